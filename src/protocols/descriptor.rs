@@ -1,0 +1,66 @@
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::routing::parameters::Tunable;
+use crate::routing::{Profile, Protocol, Setup};
+
+/// What a driver needs to know of a protocol.
+pub(crate) struct Descriptor {
+    /// As typed after `--proto`.
+    pub name: &'static str,
+    /// One line for `--help`.
+    pub summary: &'static str,
+    /// The default. A protocol that names `Tunnel` cannot run in kernel mode.
+    pub forwarding: Forwarding,
+    /// The UDP port of its control messages.
+    pub port: u16,
+    /// The longest header that it puts on a data packet; the tunnel's MTU leaves room for it.
+    pub max_header: usize,
+    pub needs_position: bool,
+    pub configure: fn(Profile) -> Box<dyn Blueprint>,
+}
+
+/// How data crosses a node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Forwarding {
+    /// The kernel forwards plain IP along the daemon's routes
+    Kernel,
+    /// The daemon carries each packet hop by hop in UDP
+    Tunnel,
+}
+
+impl fmt::Display for Forwarding {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(if *self == Self::Kernel { "kernel" } else { "tunnel" })
+    }
+}
+
+/// A protocol with its parameters, from which any number of nodes can be made.
+pub(crate) trait Blueprint: Send + Sync {
+    fn parameters(&mut self) -> &mut dyn Tunable;
+    fn build(&self, setup: &Setup) -> Box<dyn Protocol>;
+}
+
+/// The usual [`Blueprint`]: a struct of parameters and a constructor.
+pub(crate) struct Recipe<C> {
+    config: C,
+    build: fn(&C, &Setup) -> Box<dyn Protocol>,
+}
+
+impl<C: Tunable + Send + Sync + 'static> Recipe<C> {
+    pub fn boxed(config: C, build: fn(&C, &Setup) -> Box<dyn Protocol>) -> Box<dyn Blueprint> {
+        Box::new(Self { config, build })
+    }
+}
+
+impl<C: Tunable + Send + Sync> Blueprint for Recipe<C> {
+    fn parameters(&mut self) -> &mut dyn Tunable {
+        &mut self.config
+    }
+
+    fn build(&self, setup: &Setup) -> Box<dyn Protocol> {
+        (self.build)(&self.config, setup)
+    }
+}

@@ -1,0 +1,151 @@
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::{Addr, DropReason, Packet, Rng, Time};
+
+/// A protocol's view of its driver while it handles one event.
+pub struct Context<'a> {
+    pub(crate) now: Time,
+    pub(crate) rng: &'a mut Rng,
+    pub(crate) max_message: usize,
+    pub(crate) backlog: usize,
+    pub(crate) effects: &'a mut Vec<Effect>,
+}
+
+/// What a protocol asked for. Each is described at the [`Context`] method that makes it.
+#[derive(Debug)]
+pub(crate) enum Effect {
+    Send(Message),
+    SetRoute { destination: Addr, next_hop: Addr },
+    WithdrawRoute(Addr),
+    Forward { next_hop: Option<Addr>, packet: Packet },
+    Deliver(Packet),
+    Drop(Packet, DropReason),
+    Recall(Addr),
+    Probe(Addr),
+    Reject(Rejection),
+}
+
+/// A control message for one neighbour or for all.
+#[derive(Clone, Debug)]
+pub struct Message {
+    pub(crate) kind: &'static str,
+    pub(crate) to: Option<Addr>,
+    pub(crate) ttl: u8,
+    pub(crate) delay: Duration,
+    pub(crate) bytes: Bytes,
+}
+
+impl Message {
+    /// For all neighbours. `kind` labels it in statistics, in lower case: `"hello"`, `"full_dump"`.
+    pub fn broadcast(kind: &'static str, bytes: impl Into<Bytes>) -> Self {
+        Self { kind, to: None, ttl: 1, delay: Duration::ZERO, bytes: bytes.into() }
+    }
+
+    /// For one neighbour, directly, whatever the routes say.
+    pub fn unicast(to: Addr, kind: &'static str, bytes: impl Into<Bytes>) -> Self {
+        Self { to: Some(to), ..Self::broadcast(kind, bytes) }
+    }
+
+    /// Sets the IP TTL, which is otherwise 1. The message still travels one hop.
+    pub fn with_ttl(self, ttl: u8) -> Self {
+        Self { ttl, ..self }
+    }
+
+    /// Has the driver hold the message back, for jitter. It cannot be called off.
+    pub fn after(self, delay: Duration) -> Self {
+        Self { delay, ..self }
+    }
+}
+
+/// Why a received message was ignored, wholly or in part.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Rejection {
+    /// It could not be decoded, or says something impossible.
+    Malformed,
+    /// It belongs to the protocol with this wire id.
+    OtherProtocol(u8),
+    /// It is in this other version of the wire format.
+    OtherVersion(u8),
+    /// A table, or the sender's share of one, is full.
+    TableFull,
+}
+
+impl Context<'_> {
+    /// The present.
+    #[inline]
+    pub fn now(&self) -> Time {
+        self.now
+    }
+
+    /// The node's generator.
+    #[inline]
+    pub fn rng(&mut self) -> &mut Rng {
+        self.rng
+    }
+
+    /// The most bytes that a [`Message`] may hold. At least 480.
+    pub fn max_message(&self) -> usize {
+        self.max_message
+    }
+
+    /// About how many frames are waiting for the radio.
+    pub fn backlog(&self) -> usize {
+        self.backlog
+    }
+
+    /// Sends a control message.
+    pub fn send(&mut self, message: Message) {
+        self.effects.push(Effect::Send(message));
+    }
+
+    /// Makes `next_hop` the way to `destination`, replacing any other in one step. A protocol with
+    /// a next-hop table reports it in either forwarding mode. Repeating a route does no harm.
+    pub fn set_route(&mut self, destination: Addr, next_hop: Addr) {
+        self.effects.push(Effect::SetRoute { destination, next_hop });
+    }
+
+    /// Removes the route to `destination`, so that its packets come to the protocol again.
+    pub fn withdraw_route(&mut self, destination: Addr) {
+        self.effects.push(Effect::WithdrawRoute(destination));
+    }
+
+    /// Sends a packet to a neighbour. The driver looks after its TTL.
+    pub fn forward(&mut self, next_hop: Addr, packet: Packet) {
+        self.effects.push(Effect::Forward { next_hop: Some(next_hop), packet });
+    }
+
+    /// Broadcasts a packet, unacknowledged. Not possible where the kernel forwards.
+    pub fn forward_to_all(&mut self, packet: Packet) {
+        self.effects.push(Effect::Forward { next_hop: None, packet });
+    }
+
+    /// Hands a packet to this node's applications. The driver filters out repeats.
+    pub fn deliver(&mut self, packet: Packet) {
+        self.effects.push(Effect::Deliver(packet));
+    }
+
+    /// Gives a packet up.
+    pub fn drop_packet(&mut self, packet: Packet, reason: DropReason) {
+        self.effects.push(Effect::Drop(packet, reason));
+    }
+
+    /// Asks for the packets still queued for `next_hop`, as [`Event::Recalled`](super::Event), and
+    /// discards the messages queued for it. Only the simulator's link queue can be reached.
+    pub fn recall(&mut self, next_hop: Addr) {
+        self.effects.push(Effect::Recall(next_hop));
+    }
+
+    /// Has the unicast link to a neighbour checked, at the cost of a round trip or a few. The answer
+    /// is [`LinkEvent::Confirmed`](super::LinkEvent) or `Lost`, perhaps after `Suspect`.
+    pub fn probe(&mut self, neighbour: Addr) {
+        self.effects.push(Effect::Probe(neighbour));
+    }
+
+    /// Reports that the message in hand was ignored, so that the driver can count it.
+    pub fn reject(&mut self, why: Rejection) {
+        self.effects.push(Effect::Reject(why));
+    }
+}

@@ -1,0 +1,38 @@
+//! The contract between a routing protocol and its driver, and the parts that protocols share.
+//!
+//! Start at [`Protocol`].
+#![deny(clippy::disallowed_methods, clippy::disallowed_types)]
+
+mod addr;
+mod context;
+mod contract;
+mod duplicates;
+mod geo;
+mod packet;
+pub(crate) mod parameters;
+mod pending;
+mod rate;
+mod rng;
+mod sequence;
+mod time;
+pub(crate) mod wire;
+
+pub use addr::Addr;
+pub(crate) use context::Effect;
+pub use context::{Context, Message, Rejection};
+pub use contract::{Event, Frame, Interests, LinkEvent, NeighbourInfo, Protocol, RouteInfo, Setup};
+pub(crate) use duplicates::DuplicateCache;
+pub use geo::{Fix, Position};
+pub use packet::{DropReason, Packet};
+pub(crate) use parameters::{Profile, parameters};
+pub(crate) use pending::PendingQueue;
+pub(crate) use rate::RateLimit;
+pub use rng::Rng;
+pub(crate) use sequence::Sequence;
+pub use time::Time;
+pub(crate) use time::{earliest, millis, secs};
+
+/// A hash map whose order depends only on what was done to it, so that runs repeat on any platform.
+pub(crate) type Map<K, V> = indexmap::IndexMap<K, V, rustc_hash::FxBuildHasher>;
+/// The set that goes with [`Map`].
+pub(crate) type Set<K> = indexmap::IndexSet<K, rustc_hash::FxBuildHasher>;
