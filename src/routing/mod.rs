@@ -8,6 +8,8 @@ mod context;
 mod contract;
 mod duplicates;
 mod geo;
+#[cfg(test)]
+pub(crate) mod harness;
 mod packet;
 pub(crate) mod parameters;
 mod pending;

@@ -1,0 +1,37 @@
+//! A network in virtual time for protocol tests. It keeps the driver's side of the contract and
+//! asserts the protocol's.
+//!
+//! Nodes are named by index; [`addr`] gives the address. [`Network`] runs many, and [`Lone`] runs
+//! one, an event at a time.
+//!
+//! ```ignore
+//! let mut net = Network::new(3, DataPath::Kernel, 1, |setup| Box::new(Dsdv::new(&config, setup)));
+//! net.line(0..3);
+//! net.run(secs(5));
+//! assert_eq!(net.trace(0, 2, secs(1)), Some(vec![0, 1, 2]));
+//! ```
+
+mod driver;
+mod log;
+mod lone;
+mod network;
+mod watch;
+
+pub(crate) use log::{Delivery, Dropped, Log, Sent};
+pub(crate) use lone::{Effects, Lone};
+pub(crate) use network::{DataPath, Link, Network};
+
+use super::{Addr, Packet};
+
+/// The address of the node at `index`.
+pub(crate) const fn addr(index: usize) -> Addr {
+    Addr::of_node(index)
+}
+
+/// A data packet at its source.
+pub(crate) fn packet(source: usize, destination: usize, id: u32) -> Packet {
+    Packet::new(addr(source), addr(destination), id, 532, bytes::Bytes::new())
+}
+
+#[cfg(test)]
+mod tests;

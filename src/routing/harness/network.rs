@@ -1,0 +1,305 @@
+//! What a test can do to a network.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::driver::{Happening, Node};
+use super::{Log, Lone, addr};
+use crate::routing::{Addr, Event, Fix, Packet, Position, Protocol, Rng, Setup, Time, millis};
+
+/// What the driver does with data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum DataPath {
+    /// As the simulator treats `paper`: every packet is seen, and a unicast that fails, control
+    /// messages included, comes straight back in `SendFailed`.
+    Ideal,
+    /// Every packet is seen and retransmitted until the link is `Lost`; then comes `SendFailed`.
+    Tunnel,
+    /// The routes forward. There is `RouteUsed`, and `Suspect` and `Lost` some 0.15 s and 0.3 s
+    /// after a link that carries data is cut.
+    Kernel,
+}
+
+/// One direction of a link. A unicast needs the other direction to exist as well.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Link {
+    /// The share of broadcasts lost.
+    pub loss: f64,
+    /// The share of unicasts lost.
+    pub unicast_loss: f64,
+    pub delay: Duration,
+    /// Each frame takes up to this much longer, which reorders them.
+    pub jitter: Duration,
+}
+
+impl Link {
+    pub const CLEAN: Self =
+        Self { loss: 0.0, unicast_loss: 0.0, delay: millis(1), jitter: Duration::ZERO };
+
+    /// Loses this share of all frames.
+    pub const fn lossy(loss: f64) -> Self {
+        Self { loss, unicast_loss: loss, ..Self::CLEAN }
+    }
+}
+
+type Maker<P> = Box<dyn Fn(&Setup) -> Box<P>>;
+
+/// Nodes without links. They start when time first runs or something is first handed to one, so
+/// the public fields and the positions can be set before that.
+pub(crate) struct Network<P: ?Sized = dyn Protocol> {
+    pub log: Log,
+    /// Whether to panic when the routes form a circle, and not only to log it.
+    pub forbid_loops: bool,
+    /// Whether protocols that ask for it get `Overheard`.
+    pub overhearing: bool,
+    pub max_message: usize,
+    /// For [`Setup::range`].
+    pub range: Option<f64>,
+    pub(super) path: DataPath,
+    pub(super) now: Time,
+    pub(super) rng: Rng,
+    pub(super) nodes: Vec<Node<P>>,
+    /// By time, and then by order of scheduling.
+    pub(super) agenda: BTreeMap<(Time, u64), (usize, Happening)>,
+    pub(super) scheduled: u64,
+    make: Maker<P>,
+    started: bool,
+    packets: u32,
+}
+
+impl<P: Protocol + ?Sized> Network<P> {
+    pub fn new(
+        count: usize,
+        path: DataPath,
+        seed: u64,
+        make: impl Fn(&Setup) -> Box<P> + 'static,
+    ) -> Self {
+        Self {
+            log: Log::default(),
+            forbid_loops: false,
+            overhearing: false,
+            max_message: 1472,
+            range: None,
+            path,
+            now: Time::ZERO,
+            rng: Rng::new(seed),
+            nodes: (0..count).map(|_| Node::default()).collect(),
+            agenda: BTreeMap::new(),
+            scheduled: 0,
+            make: Box::new(make),
+            started: false,
+            packets: 0,
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.nodes.len()
+    }
+
+    pub fn now(&self) -> Time {
+        self.now
+    }
+
+    /// Sets one direction of a link, or removes it.
+    pub fn set_link(&mut self, from: usize, to: usize, link: Option<Link>) {
+        match link {
+            Some(link) => self.nodes[from].links.insert(to, link),
+            None => self.nodes[from].links.remove(&to),
+        };
+    }
+
+    pub fn link_with(&mut self, a: usize, b: usize, link: Link) {
+        self.set_link(a, b, Some(link));
+        self.set_link(b, a, Some(link));
+    }
+
+    /// Makes a clean link, or heals a cut one.
+    pub fn link(&mut self, a: usize, b: usize) {
+        self.link_with(a, b, Link::CLEAN);
+    }
+
+    pub fn links(&mut self, pairs: &[(usize, usize)]) {
+        pairs.iter().for_each(|&(a, b)| self.link(a, b));
+    }
+
+    /// Links each node to the one after it.
+    pub fn line(&mut self, nodes: impl IntoIterator<Item = usize>) {
+        let nodes: Vec<_> = nodes.into_iter().collect();
+        nodes.windows(2).for_each(|pair| self.link(pair[0], pair[1]));
+    }
+
+    /// Removes a link without a word to either end.
+    pub fn cut(&mut self, a: usize, b: usize) {
+        self.set_link(a, b, None);
+        self.set_link(b, a, None);
+    }
+
+    pub fn is_linked(&self, from: usize, to: usize) -> bool {
+        self.nodes[from].links.contains_key(&to)
+    }
+
+    /// Puts a node at rest, `x` metres east and `y` metres north. Its links do not change.
+    pub fn place(&mut self, node: usize, x: f64, y: f64) {
+        self.set_fix(node, Some(Fix::moving(Position::from_metres(x, y), 0.0, 0.0)));
+    }
+
+    pub fn set_fix(&mut self, node: usize, fix: Option<Fix>) {
+        self.nodes[node].fix = fix;
+        if self.nodes[node].interests.position {
+            self.dispatch(node, Event::Position(fix));
+        }
+    }
+
+    /// Links the placed nodes that are within `range` metres of each other, and cuts the others.
+    pub fn link_within(&mut self, range: f64) {
+        for a in 0..self.len() {
+            for b in 0..a {
+                match (self.nodes[a].fix, self.nodes[b].fix) {
+                    (Some(p), Some(q)) if p.position.distance_to(q.position) <= range => {
+                        self.link(a, b);
+                    }
+                    (Some(_), Some(_)) => self.cut(a, b),
+                    _ => {}
+                }
+            }
+        }
+    }
+
+    /// Stops a node in good order.
+    pub fn stop(&mut self, node: usize) {
+        self.event(node, Event::Stop);
+        self.crash(node);
+    }
+
+    /// Silences a node at once. It forwards nothing more.
+    pub fn crash(&mut self, node: usize) {
+        self.start_all();
+        self.agenda.retain(|_, (owner, what)| *owner != node || what.is_in_the_air());
+        let old = std::mem::take(&mut self.nodes[node]);
+        self.nodes[node] = Node { links: old.links, fix: old.fix, ..Node::default() };
+    }
+
+    /// Starts a node afresh, after crashing it if it was running.
+    pub fn restart(&mut self, node: usize) {
+        self.crash(node);
+        self.boot(node);
+    }
+
+    pub fn is_running(&self, node: usize) -> bool {
+        self.nodes[node].running.is_some()
+    }
+
+    fn start_all(&mut self) {
+        if !std::mem::replace(&mut self.started, true) {
+            (0..self.len()).for_each(|node| self.boot(node));
+        }
+    }
+
+    fn boot(&mut self, node: usize) {
+        let sees_every_packet = self.path != DataPath::Kernel;
+        let setup = Setup { address: addr(node), sees_every_packet, range: self.range };
+        let mut lone = Lone::with_setup(setup, &self.make);
+        lone.rng = Rng::new(self.rng.bits());
+        self.nodes[node].interests = lone.protocol.interests();
+        self.nodes[node].running = Some(lone);
+        self.dispatch(node, Event::Start);
+        if let fix @ Some(_) = self.nodes[node].fix {
+            self.set_fix(node, fix);
+        }
+    }
+
+    /// Lets time pass.
+    pub fn run(&mut self, span: Duration) {
+        self.run_until(span, |_| false);
+    }
+
+    /// Runs until `done`, which is asked after every step, and says whether that came in time.
+    pub fn run_until(&mut self, limit: Duration, mut done: impl FnMut(&Self) -> bool) -> bool {
+        self.start_all();
+        let end = self.now + limit;
+        while !done(self) {
+            assert!(self.agenda.len() < 1_000_000, "a storm at {:?}", self.now);
+            let Some(next) = self.agenda.first_entry().filter(|next| next.key().0 <= end) else {
+                self.now = end;
+                return false;
+            };
+            let ((at, _), (node, what)) = next.remove_entry();
+            self.now = at;
+            self.happen(node, what);
+        }
+        true
+    }
+
+    /// Hands any event to a node now, if it is running.
+    pub fn event(&mut self, node: usize, event: Event<'_>) {
+        self.start_all();
+        self.dispatch(node, event);
+    }
+
+    /// Has `to` hear a broadcast from `from`, which need not exist.
+    pub fn inject(&mut self, from: usize, to: usize, bytes: &[u8]) {
+        self.event(to, Event::Message { from: addr(from), ttl: 1, broadcast: true, bytes });
+    }
+
+    /// Sends a data packet and returns its id. The destination need not exist.
+    pub fn send(&mut self, source: usize, destination: usize) -> u32 {
+        self.start_all();
+        self.packets += 1;
+        self.take_packet(source, super::packet(source, destination, self.packets));
+        self.packets
+    }
+
+    /// Sends `count` packets, running for `gap` after each.
+    pub fn flow(&mut self, from: usize, to: usize, count: usize, gap: Duration) -> Vec<u32> {
+        let one = |_| {
+            let id = self.send(from, to);
+            self.run(gap);
+            id
+        };
+        (0..count).map(one).collect()
+    }
+
+    /// Sends a packet, runs until it arrives, and returns its path.
+    pub fn trace(&mut self, from: usize, to: usize, limit: Duration) -> Option<Vec<usize>> {
+        let earlier = self.log.deliveries.len();
+        let id = self.send(from, to);
+        self.run_until(limit, |net| net.log.deliveries[earlier..].iter().any(|each| each.id == id));
+        self.log.delivery(id).map(|delivery| delivery.path.clone())
+    }
+
+    /// A node that is running: its protocol, routes and backlog.
+    pub fn node(&self, node: usize) -> &Lone<P> {
+        self.nodes[node].running.as_ref().expect("the node is running")
+    }
+
+    pub fn node_mut(&mut self, node: usize) -> &mut Lone<P> {
+        self.start_all();
+        self.nodes[node].running.as_mut().expect("the node is running")
+    }
+
+    pub fn protocol(&self, node: usize) -> &P {
+        &self.node(node).protocol
+    }
+
+    pub fn next_hop(&self, node: usize, destination: usize) -> Option<usize> {
+        self.nodes.get(node)?.running.as_ref()?.next_hop(destination)
+    }
+
+    /// The path that the routes give, if they lead all the way over links that work.
+    pub fn route(&self, from: usize, to: usize) -> Option<Vec<usize>> {
+        let (mut path, mut at) = (vec![from], from);
+        while at != to {
+            let next = self.next_hop(at, to).filter(|next| !path.contains(next))?;
+            self.unicast_link(at, next)?;
+            path.push(next);
+            at = next;
+        }
+        Some(path)
+    }
+
+    /// Whether the routes lead from every running node to every other.
+    pub fn is_converged(&self) -> bool {
+        let running = || (0..self.len()).filter(|&node| self.is_running(node));
+        running().all(|from| running().all(|to| self.route(from, to).is_some()))
+    }
+}
