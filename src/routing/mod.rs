@@ -10,6 +10,7 @@ mod duplicates;
 mod geo;
 #[cfg(test)]
 pub(crate) mod harness;
+pub(crate) mod neighbours;
 mod packet;
 pub(crate) mod parameters;
 mod pending;

@@ -1,0 +1,94 @@
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::routing::{Addr, millis};
+
+const COMPLETE: u8 = 1;
+const FAREWELL: u8 = 2;
+const INTERVAL_UNIT: Duration = millis(250);
+
+/// What a node says of itself and of those it hears. Unknown flags are ignored.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Beacon {
+    epoch: [u8; 2],
+    pub(super) sequence: u8,
+    /// The next beacon comes within this many quarter seconds.
+    interval: u8,
+    flags: u8,
+    mentions: Vec<Mention>,
+}
+
+impl Beacon {
+    pub(super) const MAX_MENTIONS: usize = 100;
+    pub const MAX_LEN: usize = 6 + 3 * Self::MAX_MENTIONS;
+    pub(super) const MAX_INTERVAL: Duration = INTERVAL_UNIT.saturating_mul(255);
+
+    pub(super) fn new(
+        epoch: u16,
+        sequence: u8,
+        interval: Duration,
+        complete: bool,
+        mentions: Vec<Mention>,
+    ) -> Self {
+        let interval = interval.as_millis().div_ceil(INTERVAL_UNIT.as_millis()).min(255) as u8;
+        let flags = if complete { COMPLETE } else { 0 };
+        Self { epoch: epoch.to_be_bytes(), sequence, interval, flags, mentions }
+    }
+
+    pub(super) fn farewell(epoch: u16, sequence: u8) -> Self {
+        Self { flags: FAREWELL, ..Self::new(epoch, sequence, Duration::ZERO, false, Vec::new()) }
+    }
+
+    pub(super) fn epoch(&self) -> u16 {
+        u16::from_be_bytes(self.epoch)
+    }
+
+    pub(super) fn interval(&self) -> Duration {
+        INTERVAL_UNIT * u32::from(self.interval.max(1))
+    }
+
+    /// Whether a node that is not mentioned is not heard.
+    pub(super) fn is_complete(&self) -> bool {
+        self.flags & COMPLETE != 0
+    }
+
+    pub fn is_farewell(&self) -> bool {
+        self.flags & FAREWELL != 0
+    }
+
+    pub(super) fn mention_of(&self, node: Addr) -> Option<Mention> {
+        let wanted = tag(node);
+        self.mentions.iter().copied().find(|mention| mention.tag == wanted)
+    }
+}
+
+/// "I hear you."
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Mention {
+    tag: [u8; 2],
+    /// The top bit asks "do you hear me?"; the rest is the percentage of beacons lost.
+    state: u8,
+}
+
+impl Mention {
+    const ASKS: u8 = 0x80;
+
+    pub fn new(node: Addr, loss: f32, asks: bool) -> Self {
+        let percent = ((loss * 100.0) as u8).min(100);
+        Self { tag: tag(node), state: percent | if asks { Self::ASKS } else { 0 } }
+    }
+
+    pub fn asks(self) -> bool {
+        self.state & Self::ASKS != 0
+    }
+
+    pub fn loss(self) -> f32 {
+        f32::from((self.state & !Self::ASKS).min(100)) / 100.0
+    }
+}
+
+/// Unique within a /16. Beyond that a clash can pass a one-way link, until data tries it.
+fn tag(node: Addr) -> [u8; 2] {
+    (node.0 as u16 ^ ((node.0 >> 16) as u16).wrapping_mul(0x9e37)).to_be_bytes()
+}
