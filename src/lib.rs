@@ -1,5 +1,14 @@
 //! Routing for mobile ad hoc networks: one protocol implementation, run by a daemon and a simulator.
 #![allow(dead_code, unused_imports)]
 
+mod cli;
 mod protocols;
 pub mod routing;
+#[cfg(feature = "scenario")]
+mod scenario;
+#[cfg(feature = "sim")]
+pub mod sim;
+mod suggest;
+
+#[doc(hidden)]
+pub use cli::main;

@@ -2,8 +2,10 @@
 #![deny(clippy::disallowed_methods, clippy::disallowed_types)]
 
 mod descriptor;
+mod selection;
 
 pub(crate) use descriptor::{Blueprint, Descriptor, Forwarding, Recipe};
+pub(crate) use selection::{Choice, Selection};
 
 /// Every protocol, the default first.
 pub(crate) static ALL: &[&Descriptor] = &[];

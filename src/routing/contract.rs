@@ -1,3 +1,5 @@
+use std::fmt;
+
 use serde::{Deserialize, Serialize};
 
 use super::{Addr, Context, Fix, Packet, Time};
@@ -155,6 +157,17 @@ pub enum LinkEvent {
     /// The share of recent unicast round trips that succeeded, from 0 to 1. Sent when it has
     /// changed markedly; until then it is 1. Outages that end in `Lost` do not count.
     Quality(f32),
+}
+
+impl fmt::Display for LinkEvent {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Suspect => f.write_str("suspect"),
+            Self::Confirmed => f.write_str("confirmed"),
+            Self::Lost => f.write_str("lost"),
+            Self::Quality(share) => write!(f, "quality {share:.2}"),
+        }
+    }
 }
 
 /// One row of `manetd routes`.

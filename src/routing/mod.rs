@@ -17,6 +17,7 @@ mod pending;
 mod rate;
 mod rng;
 mod sequence;
+pub(crate) mod stack;
 mod time;
 pub(crate) mod wire;
 

@@ -80,7 +80,7 @@ pub enum DropReason {
     QueueFull,
     /// The next hop's link address was not known in time.
     Arp,
-    /// The node's battery was empty.
+    /// The node's battery was empty, or its radio switched off.
     NoEnergy,
 }
 

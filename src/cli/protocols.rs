@@ -1,0 +1,28 @@
+use anyhow::Result;
+
+use super::output;
+use crate::protocols::{ALL, Choice};
+use crate::routing::Profile;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// List this protocol's parameters
+    proto: Option<String>,
+}
+
+pub(super) fn run(args: &Args) -> Result<()> {
+    if args.proto.is_none() {
+        let rows = ALL.iter().map(|each| {
+            [each.name.to_owned(), each.forwarding.to_string(), each.summary.to_owned()]
+        });
+        return output::table(["PROTOCOL", "FORWARDING", "WHAT IT IS"], rows);
+    }
+    let choice = Choice { proto: args.proto.clone(), ..Choice::default() };
+    let (paper, field) =
+        (choice.select(Profile::Paper)?.parameters(), choice.select(Profile::Field)?.parameters());
+    let rows = paper
+        .into_iter()
+        .zip(field)
+        .map(|(paper, field)| [paper.name.into(), paper.value, field.value, paper.meaning.into()]);
+    output::table(["PARAMETER", "PAPER", "FIELD", "MEANING"], rows)
+}

@@ -1,0 +1,133 @@
+//! The results of a run, printed alike for `sim` and `lab run`.
+
+use anyhow::Result;
+use serde::Serialize;
+
+use super::output::{self, or_dash};
+use crate::scenario::Scenario;
+use crate::scenario::metrics::Metrics;
+
+#[derive(Serialize)]
+pub(super) struct Run<'a> {
+    proto: &'a str,
+    profile: Option<String>,
+    nodes: usize,
+    flows: usize,
+    duration_s: f64,
+    seed: u64,
+    #[serde(flatten)]
+    metrics: &'a Metrics,
+}
+
+pub(super) fn warn(warnings: &[String]) {
+    const SHOWN: usize = 5;
+    warnings.iter().take(SHOWN).for_each(|warning| eprintln!("warning: {warning}"));
+    if warnings.len() > SHOWN {
+        eprintln!("warning: {} flows were skipped in all", warnings.len());
+    }
+}
+
+impl<'a> Run<'a> {
+    pub fn new(
+        proto: &'a str,
+        profile: Option<String>,
+        scenario: &Scenario,
+        metrics: &'a Metrics,
+    ) -> Self {
+        let (nodes, flows) = (scenario.movement.len(), scenario.traffic.flows.len());
+        Self {
+            proto,
+            profile,
+            nodes,
+            flows,
+            duration_s: scenario.duration,
+            seed: scenario.seed,
+            metrics,
+        }
+    }
+
+    pub fn title(&self) -> String {
+        let profile =
+            self.profile.as_ref().map_or_else(String::new, |profile| format!(" ({profile})"));
+        let Self { proto, nodes, flows, duration_s, seed, .. } = self;
+        format!("{proto}{profile}: {nodes} nodes, {flows} flows, {duration_s} s, seed {seed}")
+    }
+
+    pub fn print(&self, json: bool) -> Result<()> {
+        if json {
+            return output::json(self);
+        }
+        let m = self.metrics;
+        let detail = |parts: Vec<String>| {
+            if parts.is_empty() { String::new() } else { format!(": {}", parts.join(", ")) }
+        };
+        let percentile = |rank| or_dash(m.delay_percentiles_ms.get(&rank), 1);
+        let drops = detail(
+            m.drops
+                .iter()
+                .map(|(reason, count)| format!("{} {count}", reason.replace('_', " ")))
+                .collect(),
+        );
+        let kinds = detail(
+            m.control
+                .iter()
+                .map(|(kind, count)| format!("{} {}", kind.replace('_', " "), count.packets))
+                .collect(),
+        );
+        let rows = [
+            (
+                "Delivered",
+                format!(
+                    "{} of {} packets ({}%), {:.1} kbit/s",
+                    m.delivered,
+                    m.sent,
+                    or_dash(m.pdf, 2),
+                    m.throughput_kbit_s
+                ),
+            ),
+            ("Dropped", format!("{}{drops}", m.dropped)),
+            ("In flight", m.in_flight.to_string()),
+            (
+                "Delay",
+                format!(
+                    "{} ms mean, {} median, {} at 95%, {} at 99%",
+                    or_dash(m.delay_ms, 1),
+                    percentile(50),
+                    percentile(95),
+                    percentile(99)
+                ),
+            ),
+            (
+                "Hops",
+                format!(
+                    "{} mean, {} at best; {} data transmissions",
+                    or_dash(m.hops, 2),
+                    or_dash(m.shortest_hops, 2),
+                    m.data_transmissions
+                ),
+            ),
+            ("Control", format!("{} packets, {} bytes{kinds}", m.control_packets, m.control_bytes)),
+            (
+                "Link",
+                format!(
+                    "{} packets, {} bytes of ARP, probes and acknowledgements",
+                    m.link_packets, m.link_bytes
+                ),
+            ),
+            (
+                "Overhead",
+                format!(
+                    "NRL {}, overhead ratio {}",
+                    or_dash(m.nrl, 3),
+                    or_dash(m.overhead_ratio, 3)
+                ),
+            ),
+        ];
+        let energy = m.energy_j.map(|joules| ("Energy", format!("{joules:.3} J in all")));
+        output::line(format_args!("{}\n", self.title()))?;
+        output::table(
+            ["", ""],
+            rows.into_iter().chain(energy).map(|(name, value)| [name.to_owned(), value]),
+        )
+    }
+}

@@ -1,0 +1,113 @@
+use std::fs::{self, File};
+use std::io::{self, BufWriter, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use serde_json::json;
+
+use super::{output, results};
+use crate::scenario::{Movement, Spec, Traffic, export, units};
+
+#[derive(clap::Subcommand)]
+pub(super) enum Command {
+    /// Print where the nodes are, and the flows
+    Show {
+        /// The moment for which positions are given
+        #[arg(long, value_name = "SECONDS", default_value = "0", value_parser = units::seconds)]
+        at: f64,
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        spec: Spec,
+    },
+    /// Write movement.ns and traffic.ns, which ns-2 can source
+    Export {
+        /// The folder to write them in
+        #[arg(long, value_name = "DIR")]
+        out: PathBuf,
+        /// Replace files that are there
+        #[arg(long)]
+        force: bool,
+        #[command(flatten)]
+        spec: Spec,
+    },
+}
+
+pub(super) fn run(command: &Command) -> Result<()> {
+    match command {
+        Command::Show { at, json, spec } => show(spec, *at, *json),
+        Command::Export { out, force, spec } => export(spec, out, *force),
+    }
+}
+
+/// A file given alone is shown alone, and not beside an invented other half.
+fn show(spec: &Spec, at: f64, json: bool) -> Result<()> {
+    let movement = match (&spec.movement, &spec.traffic) {
+        (None, Some(_)) => Movement::default(),
+        _ => Spec { duration: spec.duration.max(at), ..spec.clone() }.movement()?,
+    };
+    let mut warnings = Vec::new();
+    let traffic = match (&spec.movement, &spec.traffic, spec.flows) {
+        (Some(_), None, None) => Traffic::default(),
+        _ => spec.traffic(&movement, &mut warnings)?,
+    };
+    if spec.movement.is_some() {
+        spec.check_ends(&movement, &traffic)?;
+    }
+    results::warn(&warnings);
+    let nodes = movement.ids.iter().zip(movement.places_at(at));
+    let stop = |stop: f64| stop.is_finite().then_some(stop);
+    if json {
+        let nodes: Vec<_> =
+            nodes.map(|(id, place)| json!({"id": id, "x": place.x, "y": place.y})).collect();
+        let flows = traffic.flows.iter().map(|flow| {
+            json!({"src": flow.source, "dst": flow.destination, "start_s": flow.start, "stop_s": stop(flow.stop),
+                "interval_s": flow.interval, "size": flow.size})
+        });
+        return output::json(&json!({"nodes": nodes, "flows": flows.collect::<Vec<_>>()}));
+    }
+    if movement.len() > 0 {
+        let rows = nodes.map(|(id, place)| {
+            [id.to_string(), format!("{:.2}", place.x), format!("{:.2}", place.y)]
+        });
+        output::table(["NODE", "X (m)", "Y (m)"], rows)?;
+    }
+    if traffic.flows.is_empty() {
+        return Ok(());
+    }
+    if movement.len() > 0 {
+        output::line("")?;
+    }
+    let rows = traffic.flows.iter().map(|flow| {
+        let (start, stop) = (format!("{:.3}", flow.start), output::or_dash(stop(flow.stop), 3));
+        [
+            flow.source.to_string(),
+            flow.destination.to_string(),
+            start,
+            stop,
+            format!("{:.6}", flow.interval),
+            flow.size.to_string(),
+        ]
+    });
+    output::table(["FROM", "TO", "START (s)", "STOP (s)", "INTERVAL (s)", "BYTES"], rows)
+}
+
+fn export(spec: &Spec, out: &Path, force: bool) -> Result<()> {
+    let scenario = spec.build()?;
+    results::warn(&scenario.warnings);
+    let (movement, traffic) = (out.join("movement.ns"), out.join("traffic.ns"));
+    for path in [&movement, &traffic] {
+        ensure!(force || !path.exists(), "{} exists; --force replaces it", path.display());
+    }
+    fs::create_dir_all(out).with_context(|| format!("cannot make {}", out.display()))?;
+    write(&movement, |file| export::movement(&scenario.movement, file))?;
+    write(&traffic, |file| export::traffic(&scenario.traffic, file))?;
+    output::line(format_args!("Wrote {} and {}", movement.display(), traffic.display()))
+}
+
+fn write(path: &Path, contents: impl FnOnce(&mut BufWriter<File>) -> io::Result<()>) -> Result<()> {
+    let file = File::create(path).map(BufWriter::new);
+    file.and_then(|mut file| contents(&mut file).and_then(|()| file.flush()))
+        .with_context(|| format!("cannot write {}", path.display()))
+}

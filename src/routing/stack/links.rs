@@ -1,0 +1,287 @@
+//! Finds out quickly that a next hop has gone, by probing only the links that carry data.
+//!
+//! Every interval scales with the measured round trip, so that on a slow or crowded channel the
+//! probes take a bounded share of the air, and a long queue is not taken for a break.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use crate::routing::{Addr, LinkEvent, Map, Time, millis, parameters, secs};
+
+const MAX_LINKS: usize = 1024;
+/// Retry gaps of silence before a link is lost, however short `link_timeout` is.
+const GAPS_BEFORE_LOST: u32 = 5;
+const MAX_ROUND_TRIP: Duration = millis(500);
+const MAX_INTERVAL: Duration = secs(2);
+const QUALITY_GAIN: f32 = 1.0 / 24.0;
+const QUALITY_STEP: f32 = 0.12;
+/// A longer run of losses is a stall, and says little about the link's quality.
+const MAX_LOSSES_COUNTED: u32 = 2;
+
+parameters! {
+    /// The same in both profiles: the papers leave all this to the MAC.
+    pub(crate) struct LinkConfig {
+        /// Least time between probes of a link that carries data in kernel mode.
+        link_interval: Duration = (millis(70), millis(70)) in millis(5)..=secs(60),
+        /// Most of the time that one link's probes may take, judged by their round trip.
+        link_share: f64 = (0.02, 0.02) in 0.001..=1.0,
+        /// Least wait for an answer before probing again.
+        link_retry: Duration = (millis(30), millis(30)) in millis(2)..=secs(10),
+        /// Unanswered probes after which a link is suspect.
+        link_suspect: u32 = (3, 3) in 1..=100,
+        /// Least silence after which a link is lost.
+        link_timeout: Duration = (millis(260), millis(260)) in millis(10)..=secs(60),
+        /// How long the tunnel gathers frames into one acknowledgement.
+        link_ack_delay: Duration = (millis(4), millis(4)) in Duration::ZERO..=millis(200),
+    }
+}
+
+pub(super) enum LinkAction {
+    Probe,
+    Report(LinkEvent),
+}
+
+pub(super) struct Links {
+    config: LinkConfig,
+    links: Map<Addr, Link>,
+    /// Over all links: the first guess for a new one.
+    round_trip: Duration,
+    /// No later than any link's own.
+    deadline: Option<Time>,
+    actions: VecDeque<(Addr, LinkAction)>,
+}
+
+struct Link {
+    check: Option<Check>,
+    last_check: Option<Time>,
+    used_until: Time,
+    round_trip: Duration,
+    /// How long the last check took, and how many of its probes might yet be answered.
+    late: Option<(Duration, u32)>,
+    quality: f32,
+    reported_quality: f32,
+}
+
+/// A wait for an answer.
+struct Check {
+    began: Time,
+    probes: u32,
+    due: Time,
+    suspect: bool,
+    /// The protocol asked, and wants good news too.
+    requested: bool,
+}
+
+impl Link {
+    fn gap(&self, config: &LinkConfig) -> Duration {
+        config.link_retry.max(self.round_trip * 3)
+    }
+
+    fn due(&self, config: &LinkConfig) -> Option<Time> {
+        if let Some(check) = &self.check {
+            return Some(check.due);
+        }
+        let last = self.last_check.filter(|&last| self.used_until > last)?;
+        Some(
+            last + self
+                .round_trip
+                .div_f64(config.link_share)
+                .min(MAX_INTERVAL)
+                .max(config.link_interval),
+        )
+    }
+
+    fn begin_check(&mut self, now: Time, config: &LinkConfig) {
+        self.check = Some(Check {
+            began: now,
+            probes: 1,
+            due: now + self.gap(config),
+            suspect: false,
+            requested: false,
+        });
+        self.last_check = Some(now);
+        self.late = None;
+    }
+
+    fn count(&mut self, success: bool) {
+        self.quality += QUALITY_GAIN * (f32::from(u8::from(success)) - self.quality);
+    }
+}
+
+impl Links {
+    pub fn new(config: LinkConfig) -> Self {
+        Self {
+            config,
+            links: Map::default(),
+            round_trip: Duration::ZERO,
+            deadline: None,
+            actions: VecDeque::new(),
+        }
+    }
+
+    #[inline]
+    pub fn action(&mut self) -> Option<(Addr, LinkAction)> {
+        self.actions.pop_front()
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        self.deadline
+    }
+
+    /// Data is going to `neighbour`, and more is expected until `until`.
+    pub fn watch(&mut self, now: Time, neighbour: Addr, until: Time) {
+        let Some(index) = self.index(neighbour) else { return };
+        let link = &mut self.links[index];
+        link.used_until = link.used_until.max(until);
+        if link.check.is_none()
+            && (link.last_check.is_none() || link.due(&self.config).is_some_and(|due| due <= now))
+        {
+            link.begin_check(now, &self.config);
+            self.actions.push_back((neighbour, LinkAction::Probe));
+        }
+        self.schedule(index);
+    }
+
+    /// Probes now, and reports the outcome even if it is good.
+    pub fn check(&mut self, now: Time, neighbour: Addr) {
+        let Some(index) = self.index(neighbour) else { return };
+        let link = &mut self.links[index];
+        if link.check.is_none() {
+            link.begin_check(now, &self.config);
+            self.actions.push_back((neighbour, LinkAction::Probe));
+        }
+        if let Some(check) = &mut link.check {
+            check.requested = true;
+        }
+        self.schedule(index);
+    }
+
+    /// A frame that will be acknowledged has gone to `neighbour`, and serves as the first probe.
+    pub fn expect_answer(&mut self, now: Time, neighbour: Addr) {
+        if let Some(index) =
+            self.index(neighbour).filter(|&index| self.links[index].check.is_none())
+        {
+            self.links[index].begin_check(now, &self.config);
+            self.schedule(index);
+        }
+    }
+
+    /// An ARP reply does not say which request it answers. After several, only a further reply
+    /// tells that the first was slow rather than lost.
+    pub fn probe_answered(&mut self, now: Time, neighbour: Addr) {
+        let Some(index) = self.links.get_index_of(&neighbour) else { return };
+        let link = &mut self.links[index];
+        match (&link.check, link.late) {
+            (Some(check), _) if check.probes == 1 => {
+                let round_trip = now - check.began;
+                self.answered(neighbour, round_trip, 0);
+            }
+            (Some(check), _) => {
+                let unanswered = (check.probes - 1).min(MAX_LOSSES_COUNTED);
+                link.late = Some((now - check.began, unanswered));
+                self.conclude(index, unanswered);
+            }
+            (None, Some((took, unanswered))) => {
+                link.late = (unanswered > 1).then_some((took, unanswered - 1));
+                link.quality = (link.quality / (1.0 - QUALITY_GAIN)).min(1.0);
+                self.measure(index, took);
+            }
+            (None, None) => {}
+        }
+    }
+
+    pub fn answered(&mut self, neighbour: Addr, round_trip: Duration, losses: u32) {
+        if let Some(index) = self.links.get_index_of(&neighbour) {
+            self.measure(index, round_trip);
+            self.conclude(index, losses.min(MAX_LOSSES_COUNTED));
+        }
+    }
+
+    pub fn declare_lost(&mut self, neighbour: Addr) {
+        self.links.swap_remove(&neighbour);
+        self.actions.push_back((neighbour, LinkAction::Report(LinkEvent::Lost)));
+    }
+
+    pub fn tick(&mut self, now: Time) {
+        if self.deadline.is_none_or(|deadline| deadline > now) {
+            return;
+        }
+        let (config, actions) = (&self.config, &mut self.actions);
+        self.links.retain(|&neighbour, link| {
+            if link.due(config).is_none_or(|due| due > now) {
+                return true;
+            }
+            let gap = link.gap(config);
+            if let Some(check) = &mut link.check {
+                let lost_at = check.began + config.link_timeout.max(gap * GAPS_BEFORE_LOST);
+                // Counting probes too keeps a pause of our own from condemning every neighbour.
+                if now >= lost_at && check.probes >= GAPS_BEFORE_LOST {
+                    actions.push_back((neighbour, LinkAction::Report(LinkEvent::Lost)));
+                    return false;
+                }
+                if check.probes >= config.link_suspect
+                    && !std::mem::replace(&mut check.suspect, true)
+                {
+                    actions.push_back((neighbour, LinkAction::Report(LinkEvent::Suspect)));
+                }
+                check.probes += 1;
+                check.due = if now < lost_at { lost_at.min(now + gap) } else { now + gap };
+            } else {
+                link.begin_check(now, config);
+            }
+            actions.push_back((neighbour, LinkAction::Probe));
+            true
+        });
+        self.deadline = self.links.values().filter_map(|link| link.due(config)).min();
+    }
+
+    fn measure(&mut self, index: usize, sample: Duration) {
+        // One stall must not slow the watch down, but a channel that stays slow must.
+        let smooth =
+            |mean: Duration| (mean * 3 + sample.min(mean * 3 + millis(4)).min(MAX_ROUND_TRIP)) / 4;
+        self.links[index].round_trip = smooth(self.links[index].round_trip);
+        self.round_trip = smooth(self.round_trip);
+    }
+
+    fn conclude(&mut self, index: usize, losses: u32) {
+        let Some((&neighbour, link)) = self.links.get_index_mut(index) else { return };
+        if link.check.take().is_some_and(|check| check.suspect || check.requested) {
+            self.actions.push_back((neighbour, LinkAction::Report(LinkEvent::Confirmed)));
+        }
+        (0..losses).for_each(|_| link.count(false));
+        link.count(true);
+        let recovered = link.quality > 0.98 && link.reported_quality < 0.95;
+        if recovered || (link.quality - link.reported_quality).abs() >= QUALITY_STEP {
+            link.reported_quality = link.quality;
+            self.actions
+                .push_back((neighbour, LinkAction::Report(LinkEvent::Quality(link.quality))));
+        }
+        self.schedule(index);
+    }
+
+    fn schedule(&mut self, index: usize) {
+        if let Some(due) = self.links[index].due(&self.config) {
+            self.deadline = Some(self.deadline.map_or(due, |deadline| deadline.min(due)));
+        }
+    }
+
+    /// `None` if as many links as are allowed are being checked.
+    fn index(&mut self, neighbour: Addr) -> Option<usize> {
+        if let Some(index) = self.links.get_index_of(&neighbour) {
+            return Some(index);
+        }
+        if self.links.len() >= MAX_LINKS {
+            self.links.retain(|_, link| link.check.is_some());
+        }
+        let link = Link {
+            check: None,
+            last_check: None,
+            used_until: Time::ZERO,
+            round_trip: self.round_trip,
+            late: None,
+            quality: 1.0,
+            reported_quality: 1.0,
+        };
+        (self.links.len() < MAX_LINKS).then(|| self.links.insert_full(neighbour, link).0)
+    }
+}

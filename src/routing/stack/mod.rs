@@ -1,0 +1,381 @@
+//! One node's protocol, with everything around it that must behave alike in the daemon and the
+//! simulator: delayed messages, TTLs, the forwarding table, link watching and the tunnel.
+
+mod frame;
+mod links;
+#[cfg(test)]
+mod tests;
+mod tunnel;
+mod window;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+pub(crate) use frame::{Ack, TUNNEL_HEADER_LEN, TunnelFrame};
+pub(crate) use links::LinkConfig;
+use links::{LinkAction, Links};
+use tunnel::Tunnel;
+pub(crate) use window::Window;
+
+use super::{
+    Addr, Context, DropReason, DuplicateCache, Effect, Event, Frame, Interests, LinkEvent, Map,
+    Message, Packet, Protocol, Rejection, Rng, Time, earliest, millis,
+};
+
+/// How the daemon has the kernel look for a new neighbour's link address, and the simulator too.
+pub(crate) const ARP_RETRY: Duration = millis(80);
+pub(crate) const ARP_TRIES: u32 = 6;
+/// How often a flow that goes on is reported to the protocol.
+const ROUTE_USE_PERIOD: Duration = millis(450);
+const MAX_FLOWS: usize = 4096;
+const MAX_DELAYED_MESSAGES: usize = 1024;
+
+/// How data gets through a node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum DataPath {
+    /// As in the papers' simulators: through the protocol, for free, with the MAC reporting failures.
+    #[cfg_attr(not(feature = "sim"), allow(dead_code))]
+    Direct,
+    Kernel,
+    Tunnel,
+}
+
+/// What the driver must do.
+#[derive(Debug)]
+#[cfg_attr(not(all(feature = "sim", feature = "daemon")), allow(dead_code))]
+pub(crate) enum Output {
+    Message(Message),
+    /// Send plain IP to a neighbour, or on the direct path to all.
+    Packet {
+        next_hop: Option<Addr>,
+        packet: Packet,
+    },
+    /// Frames for one neighbour must keep their order.
+    Tunnel {
+        next_hop: Option<Addr>,
+        frame: TunnelFrame,
+    },
+    /// Send a unicast ARP request, and report the reply to [`Stack::probe_answered`].
+    Probe(Addr),
+    Route {
+        destination: Addr,
+        next_hop: Option<Addr>,
+    },
+    Deliver(Packet),
+    Drop(Packet, DropReason),
+    Recall(Addr),
+    Reject(Rejection),
+    /// The protocol has been told this; the driver may want to show it.
+    Link(Addr, LinkEvent),
+}
+
+struct Route {
+    next_hop: Addr,
+    used_until: Time,
+}
+
+pub(crate) struct Stack {
+    address: Addr,
+    path: DataPath,
+    protocol: Box<dyn Protocol>,
+    interests: Interests,
+    rng: Rng,
+    /// The driver keeps these two up to date; see [`Context`].
+    pub max_message: usize,
+    pub backlog: usize,
+    effects: Vec<Effect>,
+    outputs: VecDeque<Output>,
+    delayed: BTreeMap<(Time, u64), Message>,
+    messages_delayed: u64,
+    next_packet_id: u32,
+    /// Kept on the kernel path only, and no larger than the protocol's own table.
+    routes: Map<Addr, Route>,
+    reported_flows: DuplicateCache<(Addr, Addr, Option<Addr>)>,
+    links: Links,
+    tunnel: Tunnel,
+}
+
+impl Stack {
+    pub fn new(
+        address: Addr,
+        path: DataPath,
+        protocol: Box<dyn Protocol>,
+        link: LinkConfig,
+        mut rng: Rng,
+    ) -> Self {
+        Self {
+            address,
+            path,
+            interests: protocol.interests(),
+            protocol,
+            max_message: 1472,
+            backlog: 0,
+            effects: Vec::new(),
+            outputs: VecDeque::new(),
+            delayed: BTreeMap::new(),
+            messages_delayed: 0,
+            // Random, so that a node's packets are not taken for those it sent before a restart.
+            next_packet_id: rng.bits() as u32,
+            routes: Map::default(),
+            reported_flows: DuplicateCache::new(ROUTE_USE_PERIOD, MAX_FLOWS),
+            tunnel: Tunnel::new(link.link_ack_delay, Rng::new(rng.bits())),
+            links: Links::new(link),
+            rng,
+        }
+    }
+
+    #[cfg(feature = "daemon")]
+    pub fn protocol(&self) -> &dyn Protocol {
+        &*self.protocol
+    }
+
+    pub fn interests(&self) -> Interests {
+        self.interests
+    }
+
+    pub fn new_packet_id(&mut self) -> u32 {
+        self.next_packet_id = self.next_packet_id.wrapping_add(1);
+        self.next_packet_id
+    }
+
+    pub fn next_hop(&self, destination: Addr) -> Option<Addr> {
+        self.routes.get(&destination).map(|route| route.next_hop)
+    }
+
+    /// To be drained after every other call.
+    #[inline]
+    pub fn output(&mut self) -> Option<Output> {
+        self.outputs.pop_front()
+    }
+
+    #[inline]
+    pub fn deadline(&self) -> Option<Time> {
+        let delayed = self.delayed.first_key_value().map(|(&(due, _), _)| due);
+        earliest([self.protocol.deadline(), delayed, self.links.deadline(), self.tunnel.deadline()])
+    }
+
+    /// Does what is due. Harmless before the deadline.
+    pub fn tick(&mut self, now: Time) {
+        while let Some(entry) = self.delayed.first_entry().filter(|entry| entry.key().0 <= now) {
+            self.outputs.push_back(Output::Message(entry.remove()));
+        }
+        self.tunnel.send_due_acks(now, &mut self.outputs);
+        self.links.tick(now);
+        self.act_on_links(now);
+        if self.protocol.deadline().is_some_and(|due| due <= now) {
+            self.handle(now, Event::Deadline);
+        }
+    }
+
+    #[inline]
+    pub fn handle(&mut self, now: Time, event: Event<'_>) {
+        self.tell_protocol(now, event);
+        self.act_on_links(now);
+    }
+
+    /// The kernel has a packet of this flow in hand, and is expected to have more until `until`.
+    pub fn flow_seen(
+        &mut self,
+        now: Time,
+        source: Addr,
+        destination: Addr,
+        previous_hop: Option<Addr>,
+        until: Time,
+    ) {
+        if self.interests.route_use
+            && self.reported_flows.is_new(now, (source, destination, previous_hop))
+        {
+            self.handle(now, Event::RouteUsed { source, destination, previous_hop });
+        }
+        self.route_used(now, destination, until);
+    }
+
+    /// As [`Stack::flow_seen`], without telling the protocol.
+    pub fn route_used(&mut self, now: Time, destination: Addr, until: Time) {
+        if let Some(route) = self.routes.get_mut(&destination) {
+            route.used_until = route.used_until.max(until);
+            self.links.watch(now, route.next_hop, until);
+            self.act_on_links(now);
+        }
+    }
+
+    pub fn probe_answered(&mut self, now: Time, neighbour: Addr) {
+        self.links.probe_answered(now, neighbour);
+        self.act_on_links(now);
+    }
+
+    /// The driver has its own proof that a neighbour is gone.
+    pub fn neighbour_lost(&mut self, now: Time, neighbour: Addr) {
+        self.links.declare_lost(neighbour);
+        self.act_on_links(now);
+    }
+
+    pub fn tunnel_frame(&mut self, now: Time, from: Addr, broadcast: bool, frame: TunnelFrame) {
+        match frame {
+            TunnelFrame::Ack(ack) => self.acknowledged(now, from, ack),
+            TunnelFrame::Ping { number } => {
+                self.tunnel.acknowledge(now, from, number, true, &mut self.outputs)
+            }
+            TunnelFrame::Data { number, packet } => {
+                if !broadcast {
+                    self.tunnel.acknowledge(now, from, number, false, &mut self.outputs);
+                }
+                self.handle(now, Event::Packet(Packet { previous_hop: Some(from), ..packet }));
+            }
+        }
+    }
+
+    fn acknowledged(&mut self, now: Time, neighbour: Addr, ack: Ack) {
+        let Some(progress) = self.tunnel.acknowledged(now, neighbour, ack, &mut self.outputs)
+        else {
+            return;
+        };
+        self.links.answered(neighbour, progress.round_trip, progress.missing);
+        if progress.outstanding {
+            self.links.expect_answer(now, neighbour);
+        }
+        for packet in progress.abandoned {
+            self.send_failed(now, neighbour, packet);
+        }
+        self.act_on_links(now);
+    }
+
+    /// The protocol gets back a packet as it forwarded it.
+    pub fn send_failed(&mut self, now: Time, next_hop: Addr, packet: Packet) {
+        let frame = Frame::Packet(self.with_ttl_restored(packet));
+        self.handle(now, Event::SendFailed { next_hop, frame });
+    }
+
+    pub fn with_ttl_restored(&self, mut packet: Packet) -> Packet {
+        packet.ttl += u8::from(self.lowers_ttl(&packet));
+        packet
+    }
+
+    /// On the kernel path, the kernel has done so on the packet's way to the protocol.
+    fn lowers_ttl(&self, packet: &Packet) -> bool {
+        self.path != DataPath::Kernel && packet.previous_hop.is_some()
+    }
+
+    #[inline]
+    fn tell_protocol(&mut self, now: Time, event: Event<'_>) {
+        let (max_message, backlog) = (self.max_message, self.backlog);
+        let mut cx =
+            Context { now, rng: &mut self.rng, max_message, backlog, effects: &mut self.effects };
+        self.protocol.handle(&mut cx, event);
+        if !self.effects.is_empty() {
+            let mut effects = std::mem::take(&mut self.effects);
+            for effect in effects.drain(..) {
+                self.carry_out(now, effect);
+            }
+            self.effects = effects;
+        }
+    }
+
+    fn carry_out(&mut self, now: Time, effect: Effect) {
+        match effect {
+            Effect::Send(message) if message.delay.is_zero() => {
+                self.outputs.push_back(Output::Message(message))
+            }
+            Effect::Send(message) => {
+                if self.delayed.len() < MAX_DELAYED_MESSAGES {
+                    self.messages_delayed += 1;
+                    self.delayed.insert((now + message.delay, self.messages_delayed), message);
+                }
+            }
+            Effect::SetRoute { destination, next_hop } => {
+                self.set_route(now, destination, next_hop)
+            }
+            Effect::WithdrawRoute(destination) => {
+                if self.routes.swap_remove(&destination).is_some() {
+                    self.outputs.push_back(Output::Route { destination, next_hop: None });
+                }
+            }
+            Effect::Forward { next_hop, packet } => self.forward(now, next_hop, packet),
+            Effect::Deliver(packet) => {
+                if self.path != DataPath::Tunnel || self.tunnel.is_first_delivery(&packet) {
+                    self.outputs.push_back(Output::Deliver(packet));
+                }
+            }
+            Effect::Drop(packet, reason) => self.outputs.push_back(Output::Drop(packet, reason)),
+            Effect::Recall(next_hop) if self.path == DataPath::Direct => {
+                self.outputs.push_back(Output::Recall(next_hop))
+            }
+            Effect::Recall(_) => {}
+            Effect::Probe(neighbour) => self.links.check(now, neighbour),
+            Effect::Reject(why) => self.outputs.push_back(Output::Reject(why)),
+        }
+    }
+
+    fn set_route(&mut self, now: Time, destination: Addr, next_hop: Addr) {
+        if self.path != DataPath::Kernel || destination == self.address {
+            return;
+        }
+        match self.routes.get_mut(&destination) {
+            Some(route) if route.next_hop == next_hop => return,
+            Some(route) => {
+                route.next_hop = next_hop;
+                if route.used_until > now {
+                    self.links.watch(now, next_hop, route.used_until);
+                }
+            }
+            None => {
+                self.routes.insert(destination, Route { next_hop, used_until: Time::ZERO });
+            }
+        }
+        self.outputs.push_back(Output::Route { destination, next_hop: Some(next_hop) });
+    }
+
+    fn forward(&mut self, now: Time, next_hop: Option<Addr>, mut packet: Packet) {
+        if self.lowers_ttl(&packet) {
+            if packet.ttl <= 1 {
+                return self.outputs.push_back(Output::Drop(packet, DropReason::TtlExpired));
+            }
+            packet.ttl -= 1;
+        }
+        match (self.path, next_hop) {
+            (DataPath::Direct, _) => self.outputs.push_back(Output::Packet { next_hop, packet }),
+            (DataPath::Kernel, Some(neighbour)) => {
+                self.outputs.push_back(Output::Packet { next_hop, packet });
+                self.links.watch(now, neighbour, now);
+            }
+            (DataPath::Kernel, None) => {
+                self.outputs.push_back(Output::Drop(packet, DropReason::NoRoute))
+            }
+            (DataPath::Tunnel, Some(neighbour)) => {
+                if self.tunnel.send(now, neighbour, packet, &mut self.outputs) {
+                    self.links.expect_answer(now, neighbour);
+                }
+            }
+            (DataPath::Tunnel, None) => {
+                self.outputs.push_back(Output::Tunnel {
+                    next_hop,
+                    frame: TunnelFrame::Data { number: 0, packet },
+                });
+            }
+        }
+    }
+
+    #[inline]
+    fn act_on_links(&mut self, now: Time) {
+        while let Some((neighbour, action)) = self.links.action() {
+            match action {
+                LinkAction::Probe if self.path == DataPath::Tunnel => {
+                    self.tunnel.ping(now, neighbour, &mut self.outputs)
+                }
+                LinkAction::Probe => self.outputs.push_back(Output::Probe(neighbour)),
+                LinkAction::Report(event) => self.report_link(now, neighbour, event),
+            }
+        }
+    }
+
+    fn report_link(&mut self, now: Time, neighbour: Addr, event: LinkEvent) {
+        let stranded =
+            if event == LinkEvent::Lost { self.tunnel.abandon(neighbour) } else { Vec::new() };
+        self.outputs.push_back(Output::Link(neighbour, event));
+        self.tell_protocol(now, Event::Link(neighbour, event));
+        for packet in stranded {
+            let frame = Frame::Packet(self.with_ttl_restored(packet));
+            self.tell_protocol(now, Event::SendFailed { next_hop: neighbour, frame });
+        }
+    }
+}

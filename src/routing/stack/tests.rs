@@ -1,0 +1,177 @@
+use bytes::Bytes;
+
+use super::*;
+use crate::routing::{Profile, secs};
+
+const A: Addr = Addr::of_node(0);
+const B: Addr = Addr::of_node(1);
+
+/// Sends everything straight to its destination.
+struct OneHop(Addr);
+
+impl Protocol for OneHop {
+    fn handle(&mut self, cx: &mut Context<'_>, event: Event<'_>) {
+        match event {
+            Event::Start => cx.set_route(B, B),
+            Event::Packet(packet) if packet.destination == self.0 => cx.deliver(packet),
+            Event::Packet(packet) => cx.forward(packet.destination, packet),
+            Event::SendFailed { frame: Frame::Packet(packet), .. } => {
+                cx.drop_packet(packet, DropReason::LinkBroken)
+            }
+            _ => {}
+        }
+    }
+
+    fn deadline(&self) -> Option<Time> {
+        None
+    }
+}
+
+#[derive(Default)]
+struct Outcome {
+    news: Vec<(Time, LinkEvent)>,
+    probes: usize,
+    delivered: Vec<u32>,
+    returned: Vec<u32>,
+}
+
+impl Outcome {
+    fn times_of(&self, event: LinkEvent) -> Vec<Duration> {
+        self.news.iter().filter(|news| news.1 == event).map(|news| news.0 - Time::ZERO).collect()
+    }
+}
+
+/// A sends B 100 packets a second for `sending`; `link` says when a frame sent now arrives, if ever.
+fn run(path: DataPath, sending: Duration, mut link: impl FnMut(Time) -> Option<Time>) -> Outcome {
+    let node = |at| {
+        Stack::new(
+            at,
+            path,
+            Box::new(OneHop(at)),
+            LinkConfig::new(Profile::Field),
+            Rng::new(at.0.into()),
+        )
+    };
+    let (mut nodes, mut outcome) = ([node(A), node(B)], Outcome::default());
+    let mut in_flight: Vec<(Time, usize, Option<TunnelFrame>)> = Vec::new();
+    nodes[0].handle(Time::ZERO, Event::Start);
+    for step in 0..sending.as_millis() as u32 + 1000 {
+        let now = Time::ZERO + millis(step.into());
+        if step % 10 == 0 && now < Time::ZERO + sending {
+            match path {
+                DataPath::Kernel => nodes[0].flow_seen(now, A, B, None, now),
+                _ => nodes[0].handle(
+                    now,
+                    Event::Packet(Packet::new(A, B, step / 10, 1, Bytes::from_static(b"x"))),
+                ),
+            }
+        }
+        for (_, to, frame) in in_flight.extract_if(.., |frame| frame.0 <= now) {
+            match frame {
+                Some(frame) => nodes[to].tunnel_frame(now, Addr::of_node(1 - to), false, frame),
+                None => nodes[to].probe_answered(now, B),
+            }
+        }
+        for (index, node) in nodes.iter_mut().enumerate() {
+            node.tick(now);
+            while let Some(output) = node.output() {
+                match output {
+                    Output::Probe(_) => {
+                        outcome.probes += 1;
+                        in_flight.extend(link(now).and_then(&mut link).map(|back| (back, 0, None)));
+                    }
+                    Output::Tunnel { frame, .. } => {
+                        in_flight.extend(link(now).map(|at| (at, 1 - index, Some(frame))))
+                    }
+                    Output::Link(_, event) => outcome.news.push((now, event)),
+                    Output::Deliver(packet) => outcome.delivered.push(packet.id),
+                    Output::Drop(packet, _) => outcome.returned.push(packet.id),
+                    _ => {}
+                }
+            }
+        }
+    }
+    outcome
+}
+
+#[test]
+fn a_cut_is_suspected_and_then_reported() {
+    for path in [DataPath::Kernel, DataPath::Tunnel] {
+        let outcome = run(path, secs(2), |now| (now < Time::ZERO + secs(1)).then_some(now));
+        let (suspect, lost) =
+            (outcome.times_of(LinkEvent::Suspect)[0], outcome.times_of(LinkEvent::Lost)[0]);
+        assert!(suspect > secs(1) && suspect <= millis(1170), "{path:?}: {suspect:?}");
+        assert!(lost > millis(1200) && lost <= millis(1340), "{path:?}: {lost:?}");
+    }
+}
+
+#[test]
+fn every_packet_caught_by_a_cut_comes_back() {
+    let outcome = run(DataPath::Tunnel, secs(2), |now| (now < Time::ZERO + secs(1)).then_some(now));
+    assert_eq!([outcome.delivered, outcome.returned].concat(), (0..200).collect::<Vec<_>>());
+}
+
+#[test]
+fn loss_and_stalls_break_no_link_and_lose_no_tunnelled_packet() {
+    for path in [DataPath::Kernel, DataPath::Tunnel] {
+        let mut rng = Rng::new(7);
+        let mut outcome = run(path, secs(60), |now| {
+            let into_cycle = Duration::from_nanos(now.as_nanos() % 3_010_000_000);
+            (!rng.chance(0.05)).then_some(now + millis(200).saturating_sub(into_cycle))
+        });
+        assert_eq!(outcome.times_of(LinkEvent::Lost), [], "{path:?}");
+        assert_eq!(
+            outcome.times_of(LinkEvent::Suspect).len(),
+            outcome.times_of(LinkEvent::Confirmed).len()
+        );
+        if path == DataPath::Tunnel {
+            outcome.delivered.sort_unstable();
+            assert_eq!(outcome.delivered, (0..6000).collect::<Vec<_>>());
+        }
+    }
+}
+
+#[test]
+fn a_slow_channel_is_probed_less_and_an_idle_one_not_at_all() {
+    let probes = |sending, delay| run(DataPath::Kernel, sending, |now| Some(now + delay)).probes;
+    assert!((130..=150).contains(&probes(secs(10), Duration::ZERO)));
+    assert!(probes(secs(10), millis(10)) <= 16);
+    assert_eq!(probes(Duration::ZERO, Duration::ZERO), 0);
+}
+
+#[test]
+fn a_lossy_link_is_measured() {
+    let mut rng = Rng::new(3);
+    let outcome = run(DataPath::Kernel, secs(5), |now| (!rng.chance(0.3)).then_some(now));
+    assert!(
+        outcome
+            .news
+            .iter()
+            .any(|news| matches!(news.1, LinkEvent::Quality(quality) if quality < 0.7))
+    );
+}
+
+#[test]
+fn frames_are_pinned() {
+    let packet = Packet {
+        header: Bytes::from_static(&[9]),
+        ..Packet::new(A, B, 5, 2, Bytes::from_static(&[7, 8]))
+    };
+    let data =
+        [0xd5, 1, 128, 0, 0, 1, 2, 10, 77, 0, 1, 10, 77, 0, 2, 0, 0, 0, 5, 64, 0, 1, 9, 7, 8];
+    let vectors: [(TunnelFrame, &[u8]); 3] = [
+        (TunnelFrame::Data { number: 258, packet }, &data),
+        (TunnelFrame::Ping { number: 3 }, &[0xd5, 1, 128, 0, 0, 0, 3]),
+        (
+            TunnelFrame::Ack(Ack { highest: 3, received: 5 }),
+            &[0xd5, 1, 129, 0, 0, 0, 3, 0, 0, 0, 0, 0, 0, 0, 5],
+        ),
+    ];
+    for (frame, bytes) in vectors {
+        let mut encoded = Vec::new();
+        frame.encode(&mut encoded);
+        assert_eq!((encoded.as_slice(), frame.encoded_len()), (bytes, bytes.len()));
+        assert_eq!(format!("{:?}", TunnelFrame::decode(bytes).unwrap()), format!("{frame:?}"));
+    }
+    assert!((8..23).all(|cut| TunnelFrame::decode(&data[..cut]).is_none()));
+}

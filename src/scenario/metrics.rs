@@ -1,0 +1,125 @@
+//! The results of one run, simulated or real. docs/simulator.md defines each figure.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+/// The percentiles of delay that are reported.
+const PERCENTILES: [u8; 13] = [1, 5, 10, 20, 30, 40, 50, 60, 70, 80, 90, 95, 99];
+
+/// What a driver counts as it goes.
+#[derive(Debug, Default)]
+pub(crate) struct Tally {
+    pub sent: u64,
+    pub in_flight: u64,
+    pub drops: BTreeMap<&'static str, u64>,
+    pub control: BTreeMap<&'static str, Count>,
+    /// ARP, probes and the tunnel's acknowledgements.
+    pub link: Count,
+    pub data_transmissions: u64,
+    pub route_changes: u64,
+    pub energy_j: Option<f64>,
+    delays_ms: Vec<f32>,
+    delivered_bytes: u64,
+    hops: BTreeMap<u32, u64>,
+    /// Hops taken and fewest possible, summed over the packets for which both are known, and how many those are.
+    compared: (u64, u64, u64),
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Count {
+    pub packets: u64,
+    pub bytes: u64,
+}
+
+impl Count {
+    pub fn add(&mut self, bytes: usize) {
+        self.packets += 1;
+        self.bytes += bytes as u64;
+    }
+}
+
+/// A ratio whose denominator is zero is `None`, and `null` in JSON.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Metrics {
+    pub sent: u64,
+    pub delivered: u64,
+    pub dropped: u64,
+    pub in_flight: u64,
+    pub pdf: Option<f64>,
+    pub delay_ms: Option<f64>,
+    /// By percentile; 100 is the longest.
+    pub delay_percentiles_ms: BTreeMap<u8, f64>,
+    pub control_packets: u64,
+    pub control_bytes: u64,
+    pub control: BTreeMap<String, Count>,
+    pub link_packets: u64,
+    pub link_bytes: u64,
+    pub nrl: Option<f64>,
+    pub overhead_ratio: Option<f64>,
+    pub data_transmissions: u64,
+    pub hops: Option<f64>,
+    pub shortest_hops: Option<f64>,
+    pub extra_hops: Option<f64>,
+    pub hop_counts: BTreeMap<u32, u64>,
+    pub throughput_kbit_s: f64,
+    pub route_changes: u64,
+    pub energy_j: Option<f64>,
+    pub drops: BTreeMap<String, u64>,
+}
+
+impl Tally {
+    pub fn deliver(&mut self, delay_s: f64, payload: u32, hops: u32, shortest: Option<u32>) {
+        self.delays_ms.push((delay_s * 1e3) as f32);
+        self.delivered_bytes += u64::from(payload);
+        *self.hops.entry(hops).or_default() += 1;
+        if let Some(shortest) = shortest {
+            let (taken, fewest, packets) = self.compared;
+            self.compared = (taken + u64::from(hops), fewest + u64::from(shortest), packets + 1);
+        }
+    }
+
+    pub fn finish(mut self, duration_s: f64) -> Metrics {
+        let ratio = |part: f64, whole: u64| (whole > 0).then(|| part / whole as f64);
+        self.delays_ms.sort_unstable_by(f32::total_cmp);
+        let delivered = self.delays_ms.len() as u64;
+        let percentile = |rank: u8| {
+            let index = (self.delays_ms.len() * usize::from(rank)).div_ceil(100).checked_sub(1)?;
+            Some((rank, (f64::from(self.delays_ms[index]) * 1e3).round() / 1e3))
+        };
+        let control_packets = self.control.values().map(|count| count.packets).sum();
+        let (taken, fewest, compared) = self.compared;
+        Metrics {
+            sent: self.sent,
+            delivered,
+            dropped: self.drops.values().sum(),
+            in_flight: self.in_flight,
+            pdf: ratio(100.0 * delivered as f64, self.sent),
+            delay_ms: ratio(self.delays_ms.iter().copied().map(f64::from).sum(), delivered),
+            delay_percentiles_ms: PERCENTILES
+                .into_iter()
+                .chain([100])
+                .filter_map(percentile)
+                .collect(),
+            control_packets,
+            control_bytes: self.control.values().map(|count| count.bytes).sum(),
+            control: self.control.iter().map(|(&kind, &count)| (kind.to_owned(), count)).collect(),
+            link_packets: self.link.packets,
+            link_bytes: self.link.bytes,
+            nrl: ratio(control_packets as f64, delivered),
+            overhead_ratio: ratio((control_packets + self.link.packets) as f64, self.sent),
+            data_transmissions: self.data_transmissions,
+            hops: ratio(
+                self.hops.iter().map(|(&hops, &count)| f64::from(hops) * count as f64).sum(),
+                delivered,
+            ),
+            shortest_hops: ratio(fewest as f64, compared),
+            extra_hops: ratio(taken as f64 - fewest as f64, compared),
+            hop_counts: self.hops,
+            throughput_kbit_s: self.delivered_bytes as f64 * 8.0 / 1e3 / duration_s,
+            route_changes: self.route_changes,
+            energy_j: self.energy_j,
+            drops: self.drops.iter().map(|(&reason, &count)| (reason.to_owned(), count)).collect(),
+        }
+    }
+}

@@ -1,0 +1,39 @@
+//! Who is where and who sends what: generators, file readers and writers, and the metrics of a run.
+
+pub(crate) mod capture;
+pub(crate) mod export;
+pub(crate) mod metrics;
+mod mobility;
+mod movement;
+mod patterns;
+pub(crate) mod read;
+mod spec;
+mod traffic;
+pub(crate) mod units;
+
+pub(crate) use movement::{Movement, Point, Track};
+pub(crate) use spec::Spec;
+pub(crate) use traffic::{Flow, Schedule, Switch, Traffic};
+
+/// Limits far above real use, so that a mistake is refused before it fills the memory.
+pub(crate) mod limits {
+    pub const FILE_BYTES: u64 = 256 << 20;
+    pub const NODES: usize = 100_000;
+    pub const WAYPOINTS: usize = 20_000_000;
+    pub const FLOWS: usize = 1_000_000;
+    pub const PACKETS: f64 = 2e8;
+    pub const SECONDS: f64 = 1e7;
+    pub const METRES: f64 = 1e7;
+    pub const PACKET_BYTES: u32 = 65_000;
+}
+
+/// Everything about a run that does not depend on the protocol or the radio.
+#[derive(Clone, Debug)]
+pub(crate) struct Scenario {
+    pub movement: Movement,
+    pub traffic: Traffic,
+    pub duration: f64,
+    pub seed: u64,
+    /// What was left out of the files, for the user to see.
+    pub warnings: Vec<String>,
+}

@@ -1,0 +1,87 @@
+//! Generated traffic.
+
+use anyhow::{Result, ensure};
+
+use super::spec::{Pattern, Spec};
+use super::{Flow, Traffic, limits};
+use crate::routing::{Rng, Set};
+
+const DEFAULT_FLOWS: usize = 10;
+const CBRGEN_FLOWS: &str = include_str!("../../configs/experiments/cbrgen-flows.csv");
+
+pub(super) fn generate(spec: &Spec, ids: &[u32]) -> Result<Traffic> {
+    let count = spec.flows.unwrap_or(if ids.len() > 1 { DEFAULT_FLOWS } else { 0 });
+    ensure!(count == 0 || ids.len() > 1, "a flow needs two nodes, and there is only one");
+    let rng = &mut Rng::stream(spec.seed, "traffic", 0);
+    let flow = |source: usize, destination: usize, start: f64| Flow {
+        source: ids[source],
+        destination: ids[destination],
+        start,
+        stop: f64::INFINITY,
+        interval: 1.0 / spec.packet_rate,
+        size: spec.packet_size,
+        segment: spec.packet_size,
+        jitter: true,
+        max_packets: u64::MAX,
+    };
+    let mut flows = Vec::new();
+    match spec.pattern {
+        Pattern::Random => {
+            let (first, last) = spec.start.unwrap_or((spec.duration / 10.0, spec.duration / 5.0));
+            let mut taken = Set::default();
+            while flows.len() < count {
+                let source = rng.below(ids.len() as u64) as usize;
+                let destination =
+                    (source + 1 + rng.below(ids.len() as u64 - 1) as usize) % ids.len();
+                // A pair is used again only when all have been used.
+                if taken.len() / (ids.len() - 1) == ids.len() {
+                    taken.clear();
+                }
+                if taken.insert((source, destination)) {
+                    flows.push(flow(source, destination, rng.uniform(first, last)));
+                }
+            }
+        }
+        Pattern::Attachment => {
+            let sessions = (spec.duration / spec.session).ceil() as usize;
+            ensure!(
+                sessions.saturating_mul(2 * count) <= limits::FLOWS,
+                "that is over {} flows",
+                limits::FLOWS
+            );
+            for session in (0..sessions * count).map(|index| index / count) {
+                let node = 1 + rng.below(ids.len() as u64 - 1) as usize;
+                let opening = session as f64 * spec.session;
+                let start = rng.uniform(opening, spec.duration.min(opening + spec.session));
+                let down = Flow { stop: start + spec.session, ..flow(0, node, start) };
+                flows.push(Flow {
+                    stop: down.stop,
+                    interval: down.interval / spec.uplink,
+                    ..flow(node, 0, start)
+                });
+                flows.push(down);
+            }
+        }
+        Pattern::Cbrgen => {
+            let rows = CBRGEN_FLOWS.lines().filter_map(|row| {
+                let mut fields = row.split(',');
+                Some((
+                    fields.next()?.parse().ok()?,
+                    fields.next()?.parse().ok()?,
+                    fields.next()?.parse().ok()?,
+                ))
+            });
+            let listed = rows.clone().count();
+            ensure!(count <= listed, "the cbrgen pattern has only {listed} flows");
+            let possible = rows.filter(|&(source, destination, _): &(usize, usize, f64)| {
+                source.max(destination) < ids.len()
+            });
+            flows.extend(
+                possible
+                    .take(count)
+                    .map(|(source, destination, start)| flow(source, destination, start)),
+            );
+        }
+    }
+    Ok(Traffic { flows, switches: Vec::new() })
+}

@@ -1,0 +1,172 @@
+//! The flags that describe a scenario, the same for `sim`, `lab run`, `scenario` and sweep files.
+
+use std::path::PathBuf;
+
+use anyhow::{Result, bail, ensure};
+use clap::builder::RangedU64ValueParser;
+
+use super::{Movement, Scenario, Traffic, limits, mobility, patterns, read, units};
+
+#[derive(Clone, Debug, clap::Args)]
+#[command(next_help_heading = "Scenario")]
+pub(crate) struct Spec {
+    /// Length of the run
+    #[arg(long, value_name = "SECONDS", default_value = "100", value_parser = units::seconds)]
+    pub duration: f64,
+    /// Decides every random choice
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    pub seed: u64,
+
+    /// An ns-2 or BonnMotion movement file, plain or gzipped
+    #[arg(long, value_name = "FILE", help_heading = "Movement", conflicts_with_all = [
+        "nodes", "area", "mobility", "speed", "min_speed", "pause", "pause_spread", "spacing", "memory", "groups",
+        "group_radius",
+    ])]
+    pub movement: Option<PathBuf>,
+    /// How many nodes
+    #[arg(long, value_name = "N", default_value_t = 50, help_heading = "Movement",
+        value_parser = RangedU64ValueParser::<usize>::new().range(1..=limits::NODES as u64))]
+    pub nodes: usize,
+    /// Where they move, in metres
+    #[arg(long, value_name = "WxH", default_value = "670x670", value_parser = units::area, help_heading = "Movement")]
+    pub area: (f64, f64),
+    /// How they move
+    #[arg(
+        long,
+        value_name = "MODEL",
+        default_value = "random-waypoint",
+        help_heading = "Movement"
+    )]
+    pub mobility: Mobility,
+    /// Highest speed in m/s
+    #[arg(long, value_name = "MAX", default_value = "10", value_parser = units::speed, help_heading = "Movement")]
+    pub speed: f64,
+    /// Lowest speed in m/s
+    #[arg(long, value_name = "MIN", default_value = "0", value_parser = units::speed, help_heading = "Movement")]
+    pub min_speed: f64,
+    /// Seconds of rest before each trip
+    #[arg(long, value_name = "S", default_value = "0", value_parser = units::seconds, help_heading = "Movement")]
+    pub pause: f64,
+    /// Vary each pause by up to this share of it
+    #[arg(long, value_name = "0..1", default_value = "0", value_parser = units::fraction, help_heading = "Movement")]
+    pub pause_spread: f64,
+    /// Between the nodes of a line or grid
+    #[arg(long, value_name = "METRES", default_value = "200", value_parser = units::metres, help_heading = "Movement")]
+    pub spacing: f64,
+    /// How much of its course a Gauss-Markov node keeps each second
+    #[arg(long, value_name = "0..1", default_value = "0.75", value_parser = units::fraction, help_heading = "Movement")]
+    pub memory: f64,
+    /// How many groups
+    #[arg(long, value_name = "N", default_value_t = 5, help_heading = "Movement",
+        value_parser = clap::value_parser!(u32).range(1..))]
+    pub groups: u32,
+    /// How far a member strays from its group
+    #[arg(long, value_name = "METRES", default_value = "50", value_parser = units::metres, help_heading = "Movement")]
+    pub group_radius: f64,
+
+    /// An ns-2 traffic file, plain or gzipped
+    #[arg(long, value_name = "FILE", help_heading = "Traffic", conflicts_with_all = [
+        "flows", "pattern", "packet_size", "packet_rate", "start", "session", "uplink",
+    ])]
+    pub traffic: Option<PathBuf>,
+    /// Leave out the file's TCP and multicast flows instead of refusing it
+    #[arg(long, help_heading = "Traffic")]
+    pub skip_unsupported: bool,
+    /// How many flows [default: 10]
+    #[arg(long, value_name = "N", help_heading = "Traffic",
+        value_parser = RangedU64ValueParser::<usize>::new().range(0..=limits::FLOWS as u64))]
+    pub flows: Option<usize>,
+    /// Who sends to whom
+    #[arg(long, default_value = "random", help_heading = "Traffic")]
+    pub pattern: Pattern,
+    /// Payload of each packet
+    #[arg(long, value_name = "BYTES", default_value_t = 512, help_heading = "Traffic",
+        value_parser = clap::value_parser!(u32).range(1..=i64::from(limits::PACKET_BYTES)))]
+    pub packet_size: u32,
+    /// Packets a second in each flow
+    #[arg(long, value_name = "N", default_value = "4", help_heading = "Traffic",
+        value_parser = |text: &str| units::number(text, 1e-6, 1e6))]
+    pub packet_rate: f64,
+    /// When random flows start [default: the run's second tenth]
+    #[arg(long, value_name = "FROM..TO", value_parser = units::span, help_heading = "Traffic")]
+    pub start: Option<(f64, f64)>,
+    /// How long a pair of attachment flows lasts
+    #[arg(long, value_name = "SECONDS", default_value = "300", help_heading = "Traffic",
+        value_parser = |text: &str| units::number(text, 1.0, limits::SECONDS))]
+    pub session: f64,
+    /// The rate towards the point of attachment, as a share of the rate back
+    #[arg(long, value_name = "SHARE", default_value = "0.143", help_heading = "Traffic",
+        value_parser = |text: &str| units::number(text, 1e-6, 1e3))]
+    pub uplink: f64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub(crate) enum Mobility {
+    /// Pause, go straight to a random point, and again
+    RandomWaypoint,
+    /// Smoothly drifting speed and direction
+    GaussMarkov,
+    /// Groups that follow random waypoints
+    Group,
+    /// At rest, at random places
+    Static,
+    /// At rest, in a row
+    Line,
+    /// At rest, in a square
+    Grid,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub(crate) enum Pattern {
+    /// Random pairs
+    Random,
+    /// Pairs of flows to and from the first node, renewed every session
+    Attachment,
+    /// The pairs and start times of ns-2's cbrgen with seed 1, as in the MDSDV thesis
+    Cbrgen,
+}
+
+impl Spec {
+    pub fn build(&self) -> Result<Scenario> {
+        ensure!(self.duration > 0.0, "--duration must be more than 0");
+        let (movement, mut warnings) = (self.movement()?, Vec::new());
+        let traffic = self.traffic(&movement, &mut warnings)?;
+        self.check_ends(&movement, &traffic)?;
+        let packets: f64 =
+            traffic.flows.iter().map(|flow| flow.expected_packets(self.duration)).sum();
+        ensure!(
+            packets <= limits::PACKETS,
+            "this traffic is {packets:.1e} packets, and the limit is {:e}",
+            limits::PACKETS
+        );
+        Ok(Scenario { movement, traffic, duration: self.duration, seed: self.seed, warnings })
+    }
+
+    pub fn movement(&self) -> Result<Movement> {
+        self.movement.as_deref().map_or_else(|| mobility::generate(self), read::movement)
+    }
+
+    pub fn traffic(&self, movement: &Movement, warnings: &mut Vec<String>) -> Result<Traffic> {
+        match &self.traffic {
+            Some(path) => read::traffic(path, self.skip_unsupported, warnings),
+            None => patterns::generate(self, &movement.ids),
+        }
+    }
+
+    /// Refuses traffic that names a node which the movement lacks.
+    pub fn check_ends(&self, movement: &Movement, traffic: &Traffic) -> Result<()> {
+        let ends = traffic.flows.iter().flat_map(|flow| [flow.source, flow.destination]);
+        let mut named = ends.chain(traffic.switches.iter().map(|switch| switch.node));
+        if let (Some(id), Some(path)) =
+            (named.find(|&id| movement.index_of(id).is_none()), &self.traffic)
+        {
+            let (count, first, last) =
+                (movement.len(), movement.ids[0], movement.ids[movement.len() - 1]);
+            bail!(
+                "{} uses node {id}, but the movement has only {count} nodes, from {first} to {last}",
+                path.display()
+            );
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,160 @@
+//! One node's view of the medium: what it is receiving, its NAV, and its back-off counter.
+//!
+//! All that a frame will do to a listener is worked out when the frame starts, and corrected if it
+//! later collides. Bystanders therefore need no event, which is what makes the simulator fast.
+
+use super::{DIFS, EIFS, SLOT};
+use crate::sim::events::{NEVER, Nanos};
+
+/// How much stronger a frame must be to survive a later one.
+const CAPTURE_RATIO: f32 = 10.0;
+const NOBODY: u32 = u32::MAX;
+
+/// A frame on the air.
+pub(super) struct Arrival {
+    pub sender: u32,
+    pub start: Nanos,
+    pub end: Nanos,
+}
+
+#[derive(Clone)]
+#[repr(align(64))]
+pub(super) struct Carrier {
+    rx_end: Nanos,
+    /// Until when the frame being received keeps this node quiet: its duration field, or EIFS.
+    hold: Nanos,
+    /// The same for all earlier frames.
+    nav: Nanos,
+    /// Nothing can be decoded before this: the end of its own frame, or never if it is switched off.
+    deaf_until: Nanos,
+    /// When the back-off starts or resumes counting; never, if there is none or it is suspended.
+    counts_from: Nanos,
+    pub sensing_time: Nanos,
+    power: f32,
+    /// Who sends the frame being received, as long as it is intact.
+    from: u32,
+    slots: u32,
+    /// The low bits of that frame's start.
+    rx_start: u32,
+}
+
+impl Carrier {
+    pub fn new() -> Self {
+        Self {
+            rx_end: 0,
+            hold: 0,
+            nav: 0,
+            deaf_until: 0,
+            counts_from: NEVER,
+            sensing_time: 0,
+            power: 0.0,
+            from: NOBODY,
+            slots: 0,
+            rx_start: 0,
+        }
+    }
+
+    /// A frame starts. If it is decoded, the node keeps quiet until `reserved`. True if the
+    /// back-off may now end sooner than was thought.
+    #[inline(always)]
+    pub fn sense(&mut self, frame: &Arrival, power: f32, reserved: Nanos) -> bool {
+        let decodable = (power >= 1.0) & (self.deaf_until <= frame.start);
+        let (from, hold) = std::hint::select_unpredictable(
+            decodable,
+            (frame.sender, reserved),
+            (NOBODY, frame.end + EIFS),
+        );
+        let mut sooner = false;
+        if frame.start >= self.rx_end {
+            self.sensing_time += frame.end - frame.start;
+            self.nav = self.nav.max(self.hold);
+            (self.rx_end, self.rx_start, self.power, self.from, self.hold) =
+                (frame.end, frame.start as u32, power, from, hold);
+        } else {
+            sooner = self.overlap(frame, power, from, hold);
+        }
+        if self.counts_from != NEVER {
+            self.freeze(frame.start);
+            return sooner;
+        }
+        false
+    }
+
+    fn overlap(&mut self, frame: &Arrival, power: f32, from: u32, hold: Nanos) -> bool {
+        let held = self.hold;
+        self.sensing_time += frame.end.saturating_sub(self.rx_end);
+        if self.power >= CAPTURE_RATIO * power {
+            self.nav = self.nav.max(frame.end + EIFS);
+        } else if self.rx_start == frame.start as u32 && power >= CAPTURE_RATIO * self.power {
+            // Of two frames sent in the same slot, the nearer arrives first.
+            self.nav = self.nav.max(self.rx_end + EIFS);
+            (self.rx_end, self.power, self.from, self.hold) = (frame.end, power, from, hold);
+        } else {
+            if frame.end > self.rx_end {
+                (self.rx_end, self.power) = (frame.end, power);
+            }
+            self.spoil();
+        }
+        self.hold < held
+    }
+
+    /// Counts the slots that have passed, and waits for the medium again. A back-off that ends at
+    /// this very instant runs on: that is how two nodes come to collide.
+    #[inline(always)]
+    fn freeze(&mut self, now: Nanos) {
+        if now >= self.counts_from {
+            let passed = (now - self.counts_from) / SLOT;
+            if passed >= u64::from(self.slots) {
+                return;
+            }
+            self.slots -= passed as u32;
+        }
+        self.counts_from = self.nav.max(self.hold) + DIFS;
+    }
+
+    fn spoil(&mut self) {
+        (self.from, self.hold) = (NOBODY, self.rx_end + EIFS);
+    }
+
+    pub fn has_received(&self, sender: usize, now: Nanos) -> bool {
+        self.from as usize == sender && self.rx_end == now
+    }
+
+    pub fn is_idle(&self, now: Nanos) -> bool {
+        self.nav.max(self.hold) <= now
+    }
+
+    /// This node sends until `end`, which ruins whatever it was receiving.
+    pub fn transmit(&mut self, now: Nanos, end: Nanos) {
+        self.deaf_until = self.deaf_until.max(end);
+        if now < self.rx_end {
+            self.spoil();
+        }
+        if self.counts_from != NEVER {
+            self.freeze(now);
+            self.counts_from = NEVER;
+        }
+    }
+
+    pub fn switch(&mut self, on: bool) {
+        if !on {
+            (self.deaf_until, self.from) = (NEVER, NOBODY);
+        } else if self.deaf_until == NEVER {
+            self.deaf_until = 0;
+        }
+    }
+
+    /// Sets the counter, suspended.
+    pub fn load_backoff(&mut self, slots: u32) {
+        (self.slots, self.counts_from) = (slots, NEVER);
+    }
+
+    pub fn resume_backoff(&mut self, now: Nanos) {
+        self.counts_from = now.max(self.nav).max(self.hold) + DIFS;
+    }
+
+    /// When the back-off ends if the medium stays quiet.
+    pub fn backoff_end(&self) -> Nanos {
+        self.counts_from.saturating_add(u64::from(self.slots) * SLOT)
+    }
+}

@@ -1,0 +1,390 @@
+//! The 802.11 distributed coordination function, with ns-2's reading of it.
+
+mod carrier;
+
+use carrier::{Arrival, Carrier};
+
+use super::events::{Events, Kind, NEVER, Nanos};
+use super::mac::{DATA_HEADER, MICROSECOND, Mac, Rates, Report};
+use super::radio::Radio;
+use super::settings::Settings;
+use crate::routing::Rng;
+
+const SLOT: Nanos = 20 * MICROSECOND;
+const SIFS: Nanos = 10 * MICROSECOND;
+const DIFS: Nanos = SIFS + 2 * SLOT;
+/// Room for an ACK at 1 Mb/s that this node may be unable to hear.
+const EIFS: Nanos = SIFS + 304 * MICROSECOND + DIFS;
+/// What a timeout allows for the signal's way there and back.
+const ROUND_TRIP: Nanos = 4 * MICROSECOND;
+const WINDOW_MIN: u32 = 31;
+const WINDOW_MAX: u32 = 1023;
+const SHORT_RETRIES: u8 = 7;
+const LONG_RETRIES: u8 = 4;
+const RTS_BYTES: usize = 20;
+/// Of a CTS too.
+const ACK_BYTES: usize = 14;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Type {
+    Rts,
+    Cts,
+    Data,
+    Ack,
+}
+
+#[derive(Clone, Copy)]
+struct Transmission {
+    kind: Type,
+    to: Option<usize>,
+    /// The duration field: how long the exchange goes on after this frame.
+    reserves: Nanos,
+}
+
+/// The frame in hand.
+#[derive(Clone, Copy)]
+struct Job {
+    to: Option<usize>,
+    airtime: Nanos,
+    uses_rts: bool,
+    short_tries: u8,
+    long_tries: u8,
+    /// The addressee has it, and will discard a repeat.
+    accepted: bool,
+}
+
+#[derive(Clone)]
+struct Station {
+    job: Option<Job>,
+    /// What it sent last, while it is sending that or waiting for the answer.
+    exchange: Option<Transmission>,
+    timeout: Nanos,
+    /// To be sent after SIFS.
+    response: Option<Transmission>,
+    window: u32,
+    backing_off: bool,
+    /// Of the event that watches the back-off, which is never later than its true end.
+    backoff_event: Nanos,
+    /// Those who could decode its data frame when that began.
+    listeners: Vec<u32>,
+    sending_time: Nanos,
+}
+
+pub(super) struct Dcf<'a> {
+    radio: Radio<'a>,
+    rates: Rates,
+    rts_threshold: usize,
+    rts_airtime: Nanos,
+    ack_airtime: Nanos,
+    overhearing: bool,
+    carriers: Vec<Carrier>,
+    stations: Vec<Station>,
+    rng: Rng,
+}
+
+impl<'a> Dcf<'a> {
+    pub fn new(
+        radio: Radio<'a>,
+        settings: &Settings,
+        nodes: usize,
+        overhearing: bool,
+        rng: Rng,
+    ) -> Self {
+        let station = Station {
+            job: None,
+            exchange: None,
+            timeout: NEVER,
+            response: None,
+            window: WINDOW_MIN,
+            backing_off: false,
+            backoff_event: NEVER,
+            listeners: Vec::new(),
+            sending_time: 0,
+        };
+        let rates = Rates::new(settings);
+        Self {
+            radio,
+            rts_threshold: settings.rts_threshold as usize,
+            rts_airtime: rates.control_airtime(RTS_BYTES),
+            ack_airtime: rates.control_airtime(ACK_BYTES),
+            rates,
+            overhearing,
+            carriers: vec![Carrier::new(); nodes],
+            stations: vec![station; nodes],
+            rng,
+        }
+    }
+
+    fn transmit(&mut self, now: Nanos, node: usize, frame: Transmission, events: &mut Events) {
+        let station = &mut self.stations[node];
+        let airtime = match frame.kind {
+            Type::Rts => self.rts_airtime,
+            Type::Cts | Type::Ack => self.ack_airtime,
+            Type::Data => station.job.map_or(0, |job| job.airtime),
+        };
+        let arrival = Arrival { sender: node as u32, start: now, end: now + airtime };
+        station.exchange = Some(frame);
+        station.timeout = NEVER;
+        station.sending_time += airtime;
+        self.carriers[node].transmit(now, arrival.end);
+        events.push(arrival.end, Kind::FrameEnd, node);
+
+        let signals = self.radio.signals(now, node);
+        if frame.kind == Type::Data && (frame.to.is_none() || self.overhearing) {
+            station.listeners.clear();
+            station.listeners.extend(
+                signals.iter().filter(|signal| signal.power >= 1.0).map(|signal| signal.node),
+            );
+        }
+        let (addressee, reserved) = (frame.to.unwrap_or(usize::MAX), arrival.end + frame.reserves);
+        for signal in signals {
+            let listener = signal.node as usize;
+            let carrier = &mut self.carriers[listener];
+            if carrier.sense(
+                &arrival,
+                signal.power,
+                if listener == addressee { arrival.end } else { reserved },
+            ) {
+                self.stations[listener].watch_backoff(listener, carrier, events);
+            }
+        }
+    }
+
+    fn start_backoff(&mut self, now: Nanos, node: usize, events: &mut Events) {
+        let station = &mut self.stations[node];
+        station.backing_off = true;
+        self.carriers[node].load_backoff(self.rng.below(station.window.into()) as u32);
+        if station.exchange.is_none() {
+            self.end_exchange(now, node, events);
+        }
+    }
+
+    fn end_exchange(&mut self, now: Nanos, node: usize, events: &mut Events) {
+        let station = &mut self.stations[node];
+        (station.exchange, station.timeout) = (None, NEVER);
+        if station.backing_off {
+            self.carriers[node].resume_backoff(now);
+            station.watch_backoff(node, &self.carriers[node], events);
+        }
+    }
+
+    fn backoff_event(&mut self, now: Nanos, node: usize, events: &mut Events) {
+        let (station, carrier) = (&mut self.stations[node], &mut self.carriers[node]);
+        if station.backoff_event != now {
+            return;
+        }
+        station.backoff_event = NEVER;
+        if carrier.backoff_end() > now {
+            return station.watch_backoff(node, carrier, events);
+        }
+        station.backing_off = false;
+        carrier.load_backoff(0);
+        if let Some(job) = station.job {
+            let reserves = 3 * SIFS + 2 * self.ack_airtime + job.airtime;
+            let first = if job.uses_rts {
+                Transmission { kind: Type::Rts, to: job.to, reserves }
+            } else {
+                self.data(job)
+            };
+            self.transmit(now, node, first, events);
+        }
+    }
+
+    fn data(&self, job: Job) -> Transmission {
+        Transmission {
+            kind: Type::Data,
+            to: job.to,
+            reserves: if job.to.is_some() { SIFS + self.ack_airtime } else { 0 },
+        }
+    }
+
+    fn respond(&mut self, now: Nanos, node: usize, events: &mut Events) {
+        let Some(frame) = self.stations[node].response.take() else { return };
+        if frame.kind == Type::Ack || self.carriers[node].is_idle(now) {
+            self.transmit(now, node, frame, events);
+        } else if frame.kind == Type::Data {
+            self.try_again(now, node, events);
+        }
+    }
+
+    fn try_again(&mut self, now: Nanos, node: usize, events: &mut Events) {
+        let station = &mut self.stations[node];
+        station.window = WINDOW_MAX.min(2 * station.window + 1);
+        station.exchange = None;
+        self.start_backoff(now, node, events);
+    }
+
+    /// Every frame is followed by a back-off, whether or not another is waiting.
+    fn finish(
+        &mut self,
+        now: Nanos,
+        node: usize,
+        success: bool,
+        events: &mut Events,
+        report: &mut Report,
+    ) -> bool {
+        let station = &mut self.stations[node];
+        (station.job, station.exchange, station.window) = (None, None, WINDOW_MIN);
+        self.start_backoff(now, node, events);
+        (report.sender, report.finished) = (node, Some(success));
+        true
+    }
+
+    fn frame_end(
+        &mut self,
+        now: Nanos,
+        node: usize,
+        events: &mut Events,
+        report: &mut Report,
+    ) -> bool {
+        let station = &mut self.stations[node];
+        let Some(frame) = station.exchange else { return false };
+        let intact = |listener: &u32| self.carriers[*listener as usize].has_received(node, now);
+        let Some(to) = frame.to else {
+            report.received.extend(station.listeners.iter().copied().filter(intact));
+            return self.finish(now, node, true, events, report);
+        };
+        if frame.kind == Type::Data && self.overhearing {
+            report.overheard.extend(
+                station
+                    .listeners
+                    .iter()
+                    .copied()
+                    .filter(|&other| other as usize != to)
+                    .filter(intact),
+            );
+        }
+        report.sender = node;
+        match frame.kind {
+            Type::Ack => self.end_exchange(now, node, events),
+            kind => {
+                let answer = if kind == Type::Cts {
+                    frame.reserves - SIFS - self.ack_airtime
+                } else {
+                    SIFS + self.ack_airtime
+                };
+                station.timeout = now + answer + ROUND_TRIP;
+                events.push(station.timeout, Kind::Timeout, node);
+            }
+        }
+        if self.carriers.get(to).is_some_and(|carrier| carrier.has_received(node, now)) {
+            self.receive(now, to, node, frame, events, report);
+        }
+        report.finished.is_some() || !report.received.is_empty() || !report.overheard.is_empty()
+    }
+
+    fn receive(
+        &mut self,
+        now: Nanos,
+        node: usize,
+        from: usize,
+        frame: Transmission,
+        events: &mut Events,
+        report: &mut Report,
+    ) {
+        let reply = |kind, reserves| Transmission { kind, to: Some(from), reserves };
+        let awaited = self.stations[node].exchange.map(|own| (own.kind, own.to == Some(from)));
+        let response = match (frame.kind, awaited) {
+            (Type::Rts, None) => reply(Type::Cts, frame.reserves - SIFS - self.ack_airtime),
+            (Type::Cts, Some((Type::Rts, true))) => {
+                let Some(job) = &mut self.stations[node].job else { return };
+                job.short_tries = 0;
+                let job = *job;
+                self.data(job)
+            }
+            (Type::Data, Some((Type::Cts, _)) | None) => {
+                if let Some(job) = self.stations[from].job.as_mut().filter(|job| !job.accepted) {
+                    job.accepted = true;
+                    report.received.push(node as u32);
+                }
+                reply(Type::Ack, 0)
+            }
+            (Type::Ack, Some((Type::Data, true))) => {
+                self.finish(now, node, true, events, report);
+                return;
+            }
+            _ => return,
+        };
+        let station = &mut self.stations[node];
+        (station.response, station.timeout) = (Some(response), NEVER);
+        events.push(now + SIFS, Kind::Respond, node);
+    }
+
+    fn timeout(
+        &mut self,
+        now: Nanos,
+        node: usize,
+        events: &mut Events,
+        report: &mut Report,
+    ) -> bool {
+        let station = &mut self.stations[node];
+        let Some(frame) = station.exchange.filter(|_| station.timeout == now) else { return false };
+        let (tries, limit) = match (frame.kind, &mut station.job) {
+            (Type::Data, Some(job)) if job.uses_rts => (&mut job.long_tries, LONG_RETRIES),
+            (Type::Data | Type::Rts, Some(job)) => (&mut job.short_tries, SHORT_RETRIES),
+            _ => {
+                self.end_exchange(now, node, events);
+                return false;
+            }
+        };
+        *tries += 1;
+        if *tries >= limit {
+            return self.finish(now, node, false, events, report);
+        }
+        self.try_again(now, node, events);
+        false
+    }
+}
+
+impl Station {
+    fn watch_backoff(&mut self, node: usize, carrier: &Carrier, events: &mut Events) {
+        if carrier.backoff_end() < self.backoff_event {
+            self.backoff_event = carrier.backoff_end();
+            events.push(self.backoff_event, Kind::Backoff, node);
+        }
+    }
+}
+
+impl Mac for Dcf<'_> {
+    fn send(
+        &mut self,
+        now: Nanos,
+        node: usize,
+        to: Option<usize>,
+        bytes: usize,
+        events: &mut Events,
+    ) {
+        let airtime = self.rates.data_airtime(bytes, to.is_some());
+        let uses_rts = to.is_some() && bytes + DATA_HEADER >= self.rts_threshold;
+        self.stations[node].job =
+            Some(Job { to, airtime, uses_rts, short_tries: 0, long_tries: 0, accepted: false });
+        if !self.stations[node].backing_off {
+            self.start_backoff(now, node, events);
+        }
+    }
+
+    fn handle(
+        &mut self,
+        now: Nanos,
+        kind: Kind,
+        node: usize,
+        events: &mut Events,
+        report: &mut Report,
+    ) -> bool {
+        match kind {
+            Kind::FrameEnd => return self.frame_end(now, node, events, report),
+            Kind::Timeout => return self.timeout(now, node, events, report),
+            Kind::Respond => self.respond(now, node, events),
+            _ => self.backoff_event(now, node, events),
+        }
+        false
+    }
+
+    fn switch(&mut self, node: usize, on: bool) {
+        self.carriers[node].switch(on);
+    }
+
+    fn busy_time(&self, node: usize) -> (Nanos, Nanos) {
+        (self.stations[node].sending_time, self.carriers[node].sensing_time)
+    }
+}

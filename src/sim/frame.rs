@@ -1,0 +1,53 @@
+//! What the simulated link layer carries.
+
+use crate::routing::stack::TunnelFrame;
+use crate::routing::{Addr, Message, Packet};
+
+pub(super) const IP_HEADER: usize = 20;
+pub(super) const UDP_HEADER: usize = 8;
+pub(super) const ARP_BYTES: usize = 28;
+
+#[derive(Debug)]
+pub(super) struct Frame {
+    /// `None` for a broadcast.
+    pub to: Option<Addr>,
+    /// What it is charged for, from the IP header on.
+    pub bytes: usize,
+    pub body: Body,
+}
+
+#[derive(Debug)]
+pub(super) enum Body {
+    Message(Message),
+    Packet(Packet),
+    Tunnel(TunnelFrame),
+    /// Broadcast to find a neighbour, or unicast to probe it.
+    ArpRequest(Addr),
+    ArpReply,
+}
+
+impl Frame {
+    pub fn arp(to: Option<Addr>, body: Body) -> Self {
+        Self { to, bytes: ARP_BYTES, body }
+    }
+
+    pub fn packet(&self) -> Option<&Packet> {
+        match &self.body {
+            Body::Packet(packet) | Body::Tunnel(TunnelFrame::Data { packet, .. }) => Some(packet),
+            _ => None,
+        }
+    }
+
+    /// Its name in a trace.
+    pub fn kind(&self) -> &'static str {
+        match &self.body {
+            Body::Message(message) => message.kind,
+            Body::Packet(_) | Body::Tunnel(TunnelFrame::Data { .. }) => "data",
+            Body::Tunnel(TunnelFrame::Ping { .. }) => "tunnel_ping",
+            Body::Tunnel(TunnelFrame::Ack(_)) => "tunnel_ack",
+            Body::ArpRequest(_) if self.to.is_some() => "probe",
+            Body::ArpRequest(_) => "arp_request",
+            Body::ArpReply => "arp_reply",
+        }
+    }
+}

@@ -1,0 +1,186 @@
+//! Who is near whom. Positions are sampled in epochs so short that nobody strays far from the sample.
+
+use super::events::{NEVER, Nanos};
+use crate::scenario::{Point, Scenario, Track};
+
+/// With fewer nodes, looking at all of them is quicker than keeping a grid.
+const GRID_THRESHOLD: usize = 150;
+
+pub(super) struct Geography<'a> {
+    tracks: &'a [Track],
+    legs: Vec<usize>,
+    pub places: Vec<Point>,
+    reach: f64,
+    epoch_length: Nanos,
+    /// Also names the epoch.
+    pub valid_until: Nanos,
+    grid: Grid,
+}
+
+#[derive(Default)]
+struct Grid {
+    origin: Point,
+    cell: f64,
+    columns: usize,
+    rows: usize,
+    /// Nodes by cell, row after row, and where each cell starts among them.
+    members: Vec<(u32, Point)>,
+    starts: Vec<u32>,
+}
+
+impl<'a> Geography<'a> {
+    /// No position will be off by more than `tolerance`, and no search goes beyond `reach`.
+    pub fn new(scenario: &'a Scenario, reach: f64, tolerance: f64) -> Self {
+        let tracks = &scenario.movement.tracks;
+        let epoch_length =
+            (2e9 * tolerance / scenario.movement.top_speed(scenario.duration)).max(1e6) as Nanos;
+        let (legs, places) = (vec![0; tracks.len()], scenario.movement.places_at(0.0));
+        Self { tracks, legs, places, reach, epoch_length, valid_until: 0, grid: Grid::default() }
+    }
+
+    #[inline]
+    pub fn advance(&mut self, now: Nanos) {
+        if now >= self.valid_until {
+            self.sample(now);
+        }
+    }
+
+    fn sample(&mut self, now: Nanos) {
+        let start = now - now % self.epoch_length;
+        self.valid_until = start.saturating_add(self.epoch_length);
+        let middle = if self.valid_until == NEVER {
+            0.0
+        } else {
+            (start + self.epoch_length / 2) as f64 / 1e9
+        };
+        for ((place, track), leg) in self.places.iter_mut().zip(self.tracks).zip(&mut self.legs) {
+            *place = track.follow(leg, middle);
+        }
+        if self.places.len() >= GRID_THRESHOLD {
+            self.grid.fill(&self.places, self.reach);
+        }
+    }
+
+    /// Calls `visit` with every other node within reach of `node`, and its squared distance.
+    #[inline]
+    pub fn for_each_near(&self, node: usize, mut visit: impl FnMut(u32, f64)) {
+        let (here, limit) = (self.places[node], self.reach * self.reach);
+        let mut consider = |other: u32, place: Point| {
+            let squared = here.squared_distance_to(place);
+            if squared <= limit && other as usize != node {
+                visit(other, squared);
+            }
+        };
+        if self.places.len() < GRID_THRESHOLD {
+            return (0..).zip(&self.places).for_each(|(other, &place)| consider(other, place));
+        }
+        let grid = &self.grid;
+        let (column, row) = grid.cell_of(here);
+        for row in row.saturating_sub(1)..grid.rows.min(row + 2) {
+            let first = grid.starts[row * grid.columns + column.saturating_sub(1)];
+            let end = grid.starts[row * grid.columns + grid.columns.min(column + 2)];
+            grid.members[first as usize..end as usize]
+                .iter()
+                .for_each(|&(other, place)| consider(other, place));
+        }
+    }
+}
+
+impl Grid {
+    fn fill(&mut self, places: &[Point], reach: f64) {
+        let corner = |pick: fn(f64, f64) -> f64| {
+            places.iter().fold(places[0], |corner, place| Point {
+                x: pick(corner.x, place.x),
+                y: pick(corner.y, place.y),
+            })
+        };
+        let (low, high) = (corner(f64::min), corner(f64::max));
+        let (width, height, count) = (high.x - low.x, high.y - low.y, places.len() as f64);
+        self.origin = low;
+        // Never many more cells than nodes, however thinly they are spread.
+        self.cell = reach.max((width * height / count).sqrt()).max(width.max(height) / count);
+        (self.columns, self.rows) =
+            ((width / self.cell) as usize + 1, (height / self.cell) as usize + 1);
+        let cells: Vec<_> = places
+            .iter()
+            .map(|&place| self.cell_of(place))
+            .map(|(x, y)| y * self.columns + x)
+            .collect();
+        self.starts.clear();
+        self.starts.resize(self.columns * self.rows + 1, 0);
+        cells.iter().for_each(|&cell| self.starts[cell] += 1);
+        (1..self.starts.len()).for_each(|cell| self.starts[cell] += self.starts[cell - 1]);
+        self.members.resize(places.len(), (0, low));
+        for (node, &cell) in cells.iter().enumerate().rev() {
+            self.starts[cell] -= 1;
+            self.members[self.starts[cell] as usize] = (node as u32, places[node]);
+        }
+    }
+
+    fn cell_of(&self, place: Point) -> (usize, usize) {
+        (
+            ((place.x - self.origin.x) / self.cell) as usize,
+            ((place.y - self.origin.y) / self.cell) as usize,
+        )
+    }
+}
+
+/// The fewest hops between two nodes: the yardstick for the paths that protocols find.
+pub(super) struct ShortestPaths<'a> {
+    geography: Geography<'a>,
+    /// For each node, the search that last reached it and in how many hops.
+    reached: Vec<(u64, u32)>,
+    searches: u64,
+    /// By estimated total length, less the least possible.
+    frontier: Vec<Vec<u32>>,
+}
+
+impl<'a> ShortestPaths<'a> {
+    /// A yardstick can do with rougher positions than the radio.
+    const TOLERANCE: f64 = 0.02;
+
+    pub fn new(scenario: &'a Scenario, range: f64) -> Self {
+        let geography = Geography::new(scenario, range, range * Self::TOLERANCE);
+        Self {
+            reached: vec![(0, 0); geography.places.len()],
+            geography,
+            searches: 0,
+            frontier: Vec::new(),
+        }
+    }
+
+    /// The answer, and until when it holds. An A* search, with the straight line as its estimate.
+    pub fn hops(&mut self, now: Nanos, from: usize, to: usize) -> (Option<u32>, Nanos) {
+        self.geography.advance(now);
+        let Self { geography, reached, searches, frontier } = self;
+        let at_least = |node: usize| {
+            (geography.places[node].distance_to(geography.places[to]) / geography.reach).ceil()
+                as usize
+        };
+        let (least, mut level) = (at_least(from), 0);
+        *searches += 1;
+        reached[from] = (*searches, 0);
+        frontier.iter_mut().for_each(Vec::clear);
+        frontier.resize_with(frontier.len().max(1), Vec::new);
+        frontier[0].push(from as u32);
+        while reached[to].0 != *searches || reached[to].1 as usize > least + level {
+            let Some(nodes) = frontier.get_mut(level) else { break };
+            let Some(node) = nodes.pop() else {
+                level += 1;
+                continue;
+            };
+            let hops = reached[node as usize].1 + 1;
+            geography.for_each_near(node as usize, |other, _| {
+                let known = &mut reached[other as usize];
+                if known.0 != *searches || known.1 > hops {
+                    *known = (*searches, hops);
+                    let slot =
+                        (hops as usize + at_least(other as usize)).saturating_sub(least).max(level);
+                    frontier.resize_with(frontier.len().max(slot + 1), Vec::new);
+                    frontier[slot].push(other);
+                }
+            });
+        }
+        ((reached[to].0 == *searches).then_some(reached[to].1), geography.valid_until)
+    }
+}

@@ -1,0 +1,240 @@
+//! Each node's link layer: ARP, the interface queue, and handing frames to and from the MAC.
+
+use std::collections::VecDeque;
+
+use super::arp::{Arp, Step};
+use super::events::{Kind, Nanos};
+use super::frame::{Body, Frame};
+use super::mac::Report;
+use super::world::World;
+use crate::routing::stack::{ARP_RETRY, DataPath, TunnelFrame};
+use crate::routing::{self, Addr, DropReason, Event, Packet};
+
+#[derive(Default)]
+pub(super) struct Interface {
+    pub off: bool,
+    arp: Arp,
+    /// Routing traffic, which goes first.
+    urgent: VecDeque<Frame>,
+    ordinary: VecDeque<Frame>,
+    /// The MAC has a frame in hand.
+    busy: bool,
+    current: Option<Frame>,
+}
+
+impl Interface {
+    fn waiting(&self) -> usize {
+        self.urgent.len() + self.ordinary.len()
+    }
+
+    pub fn remove_frames_for(&mut self, next_hop: Addr) -> VecDeque<Frame> {
+        self.urgent.retain(|frame| frame.to != Some(next_hop));
+        let removed;
+        (removed, self.ordinary) =
+            self.ordinary.drain(..).partition(|frame| frame.to == Some(next_hop));
+        removed
+    }
+}
+
+impl World<'_> {
+    pub fn send(&mut self, node: usize, frame: Frame) {
+        let arp = &mut self.interfaces[node].arp;
+        match frame.to {
+            Some(to) if !arp.knows(to) => {
+                let step = match self.path {
+                    DataPath::Direct => arp.hold_as_ns2(to, frame),
+                    _ => arp.hold_as_linux(self.now, to, frame),
+                };
+                self.resolve(node, to, step);
+            }
+            _ => self.enqueue(node, frame),
+        }
+    }
+
+    pub fn retry_arp(&mut self, node: usize) {
+        while let Some((neighbour, step)) = self.interfaces[node].arp.retry(self.now) {
+            self.resolve(node, neighbour, step);
+        }
+    }
+
+    fn resolve(&mut self, node: usize, neighbour: Addr, step: Step) {
+        if step.ask {
+            self.enqueue(node, Frame::arp(None, Body::ArpRequest(neighbour)));
+            if self.path != DataPath::Direct {
+                self.events.push(self.now + ARP_RETRY.as_nanos() as Nanos, Kind::Arp, node);
+            }
+        }
+        if let Some(frame) = step.displaced {
+            self.discard(node, &frame, DropReason::Arp);
+        }
+        if !step.failed.is_empty() && self.path != DataPath::Direct {
+            let now = self.time();
+            self.nodes[node].stack.neighbour_lost(now, neighbour);
+            self.drain(node);
+        }
+        step.failed.into_iter().for_each(|frame| self.fail(node, frame, DropReason::Arp));
+    }
+
+    fn enqueue(&mut self, node: usize, frame: Frame) {
+        // Linux's fair queueing lets a sparse flow such as ARP pass a backlog; ns-2's queue does not.
+        let urgent = match frame.body {
+            Body::Message(_) | Body::Tunnel(TunnelFrame::Ack(_)) => true,
+            Body::ArpRequest(_) | Body::ArpReply => self.path != DataPath::Direct,
+            Body::Packet(_) | Body::Tunnel(_) => false,
+        };
+        let interface = &mut self.interfaces[node];
+        if urgent { &mut interface.urgent } else { &mut interface.ordinary }.push_back(frame);
+        if interface.waiting() > self.settings.queue as usize
+            && let Some(last) =
+                interface.ordinary.pop_back().or_else(|| interface.urgent.pop_back())
+        {
+            self.discard(node, &last, DropReason::QueueFull);
+        }
+        self.feed_mac(node);
+    }
+
+    fn feed_mac(&mut self, node: usize) {
+        while !self.interfaces[node].busy {
+            let interface = &mut self.interfaces[node];
+            let Some(frame) =
+                interface.urgent.pop_front().or_else(|| interface.ordinary.pop_front())
+            else {
+                break;
+            };
+            if !self.has_power(node) {
+                self.discard(node, &frame, DropReason::NoEnergy);
+                continue;
+            }
+            match (&frame.body, frame.packet()) {
+                (Body::Message(_), _) => {}
+                (_, Some(_)) => self.tally.data_transmissions += 1,
+                (_, None) => self.tally.link.add(frame.bytes),
+            }
+            self.recorder.transmitted(self.now, node, &frame);
+            self.mac.send(
+                self.now,
+                node,
+                frame.to.map(Addr::node_index),
+                frame.bytes,
+                &mut self.events,
+            );
+            (self.interfaces[node].busy, self.interfaces[node].current) = (true, Some(frame));
+        }
+        self.nodes[node].stack.backlog = self.interfaces[node].waiting();
+    }
+
+    fn has_power(&mut self, node: usize) -> bool {
+        if self.settings.battery.is_some_and(|battery| self.energy_used(node) >= battery) {
+            self.interfaces[node].off = true;
+            self.mac.switch(node, false);
+        }
+        !self.interfaces[node].off
+    }
+
+    fn discard(&mut self, node: usize, frame: &Frame, reason: DropReason) {
+        if let Some(packet) = frame.packet() {
+            self.drop(node, packet, reason);
+        }
+    }
+
+    /// Only on the direct path does the protocol learn of it.
+    fn fail(&mut self, node: usize, frame: Frame, reason: DropReason) {
+        let (Some(next_hop), DataPath::Direct) = (frame.to, self.path) else {
+            return self.discard(node, &frame, reason);
+        };
+        match frame.body {
+            Body::Message(message) => {
+                self.tell(
+                    node,
+                    Event::SendFailed { next_hop, frame: routing::Frame::Message(&message.bytes) },
+                );
+            }
+            Body::Packet(packet) => {
+                self.ledger.drop(&packet, reason);
+                let now = self.time();
+                self.nodes[node].stack.send_failed(now, next_hop, packet);
+                self.drain(node);
+            }
+            _ => {}
+        }
+    }
+
+    pub fn mac_reported(&mut self, report: &mut Report) {
+        let sender = report.sender;
+        let Some(frame) = self.interfaces[sender].current.take() else { return };
+        if let (None, Some(packet)) = (frame.to, frame.packet()) {
+            self.ledger.drop(packet, DropReason::NotRelayed);
+        }
+        for node in report.received.drain(..) {
+            self.receive(node as usize, sender, &frame);
+        }
+        for node in report.overheard.drain(..) {
+            self.overhear(node as usize, sender, &frame);
+        }
+        match report.finished.take() {
+            None => return self.interfaces[sender].current = Some(frame),
+            Some(true) => {}
+            Some(false) => self.fail(sender, frame, DropReason::LinkBroken),
+        }
+        self.interfaces[sender].busy = false;
+        self.feed_mac(sender);
+    }
+
+    fn receive(&mut self, node: usize, sender: usize, frame: &Frame) {
+        if self.settings.battery.is_some() && !self.has_power(node) {
+            return self.discard(node, frame, DropReason::NoEnergy);
+        }
+        let (now, from, broadcast) = (self.time(), Addr::of_node(sender), frame.to.is_none());
+        if let Some(packet) = frame.packet() {
+            self.recorder.relayed(sender, node, packet);
+        }
+        match &frame.body {
+            Body::Message(message) => {
+                self.tell(
+                    node,
+                    Event::Message { from, ttl: message.ttl, broadcast, bytes: &message.bytes },
+                );
+            }
+            Body::Packet(packet) => {
+                self.route(node, Packet { previous_hop: Some(from), ..packet.clone() })
+            }
+            Body::Tunnel(frame) => {
+                self.nodes[node].stack.tunnel_frame(now, from, broadcast, frame.clone());
+                self.drain(node);
+            }
+            Body::ArpRequest(target) if *target == Addr::of_node(node) => {
+                self.learn(node, from);
+                self.enqueue(node, Frame::arp(Some(from), Body::ArpReply));
+            }
+            // ns-2 learns from requests meant for others, and Linux does not.
+            Body::ArpRequest(_) if self.path == DataPath::Direct => self.learn(node, from),
+            Body::ArpRequest(_) => {}
+            Body::ArpReply => {
+                self.learn(node, from);
+                if self.path == DataPath::Kernel {
+                    self.nodes[node].stack.probe_answered(now, from);
+                    self.drain(node);
+                }
+            }
+        }
+    }
+
+    fn learn(&mut self, node: usize, neighbour: Addr) {
+        for frame in self.interfaces[node].arp.learn(neighbour) {
+            // The reply that has just come is all the answer that a waiting probe needs.
+            if !matches!(frame.body, Body::ArpRequest(_)) {
+                self.enqueue(node, frame);
+            }
+        }
+    }
+
+    fn overhear(&mut self, node: usize, sender: usize, frame: &Frame) {
+        let (from, Some(to)) = (Addr::of_node(sender), frame.to) else { return };
+        let frame = match &frame.body {
+            Body::Message(message) => routing::Frame::Message(&message.bytes),
+            Body::Packet(packet) => routing::Frame::Packet(packet),
+            _ => return,
+        };
+        self.tell(node, Event::Overheard { from, to, frame });
+    }
+}

@@ -1,0 +1,69 @@
+//! What the two channels have in common: frame timing, and how they report to the layer above.
+
+use super::events::{Events, Kind, Nanos};
+use super::settings::Settings;
+
+pub(super) const MICROSECOND: Nanos = 1000;
+/// 192 bits of preamble and header at 1 Mb/s.
+const PREAMBLE: Nanos = 192 * MICROSECOND;
+/// What ns-2 adds to a packet for the 802.11 header and checksum.
+pub(super) const DATA_HEADER: usize = 34;
+
+pub(super) struct Rates {
+    /// Nanoseconds per byte.
+    unicast: f64,
+    basic: f64,
+}
+
+impl Rates {
+    pub fn new(settings: &Settings) -> Self {
+        Self { unicast: 8e9 / settings.rate, basic: 8e9 / settings.basic_rate }
+    }
+
+    pub fn data_airtime(&self, bytes: usize, unicast: bool) -> Nanos {
+        PREAMBLE
+            + ((bytes + DATA_HEADER) as f64 * if unicast { self.unicast } else { self.basic })
+                as Nanos
+    }
+
+    pub fn control_airtime(&self, bytes: usize) -> Nanos {
+        PREAMBLE + (bytes as f64 * self.basic) as Nanos
+    }
+}
+
+/// What became of the frame that a node has in hand.
+#[derive(Default)]
+pub(super) struct Report {
+    pub sender: usize,
+    /// Who has just received it: as an addressee, or by overhearing if that was asked for.
+    pub received: Vec<u32>,
+    pub overheard: Vec<u32>,
+    /// The MAC is done with it, with or without success, and can take another.
+    pub finished: Option<bool>,
+}
+
+/// A channel with the MACs of all its nodes. Each node has at most one frame in hand.
+pub(super) trait Mac {
+    /// `to` is `None` for a broadcast, and may be a node that does not exist.
+    fn send(
+        &mut self,
+        now: Nanos,
+        node: usize,
+        to: Option<usize>,
+        bytes: usize,
+        events: &mut Events,
+    );
+    /// True if `report` has been filled in.
+    fn handle(
+        &mut self,
+        now: Nanos,
+        kind: Kind,
+        node: usize,
+        events: &mut Events,
+        report: &mut Report,
+    ) -> bool;
+    /// A radio that is off neither receives nor answers.
+    fn switch(&mut self, node: usize, on: bool);
+    /// Time spent sending, and time spent sensing others.
+    fn busy_time(&self, node: usize) -> (Nanos, Nanos);
+}

@@ -1,0 +1,86 @@
+//! How strongly each node hears each other: two-ray ground, as in ns-2, with optional shadowing.
+
+use super::events::Nanos;
+use super::geography::Geography;
+use super::settings::{Channel, Settings};
+use crate::routing::Rng;
+use crate::scenario::Scenario;
+
+/// Nearer than this, free space applies: 4π × 1.5 m × 1.5 m over the wavelength at 914 MHz.
+const CROSSOVER: f64 = 86.14;
+/// Positions are right to this share of the range: half a metre in 250.
+const TOLERANCE: f64 = 0.002;
+/// Shadowing is cut off at this many standard deviations, so that a frame's reach has a limit.
+const SHADOW_LIMIT: f64 = 3.0;
+
+/// A frame as one node gets it.
+#[derive(Clone, Copy)]
+pub(super) struct Signal {
+    pub node: u32,
+    /// 1 is just enough to decode.
+    pub power: f32,
+}
+
+pub(super) struct Radio<'a> {
+    geography: Geography<'a>,
+    /// For each sender, who senses it, and the epoch for which that holds.
+    audiences: Vec<(Nanos, Vec<Signal>)>,
+    loss_at_range: f64,
+    weakest: f32,
+    shadowing_db: f64,
+    shadowed: Vec<Signal>,
+    rng: Rng,
+}
+
+/// Path loss, up to a constant.
+#[inline]
+fn loss(squared_distance: f64) -> f64 {
+    squared_distance.max(1e-9) * squared_distance.max(CROSSOVER * CROSSOVER)
+}
+
+impl<'a> Radio<'a> {
+    pub fn new(scenario: &'a Scenario, settings: &Settings) -> Self {
+        let sensed = if settings.channel == Channel::Ideal {
+            settings.range
+        } else {
+            settings.sense_range()
+        };
+        let greatest_loss =
+            loss(sensed * sensed) * libm::pow(10.0, SHADOW_LIMIT * settings.shadowing / 10.0);
+        let reach = greatest_loss.sqrt().sqrt().min(greatest_loss.sqrt() / CROSSOVER).max(sensed);
+        let loss_at_range = loss(settings.range * settings.range);
+        Self {
+            geography: Geography::new(scenario, reach, settings.range * TOLERANCE),
+            audiences: vec![(0, Vec::new()); scenario.movement.len()],
+            loss_at_range,
+            weakest: (loss_at_range / loss(sensed * sensed)) as f32,
+            shadowing_db: settings.shadowing,
+            shadowed: Vec::new(),
+            rng: Rng::stream(scenario.seed, "shadowing", 0),
+        }
+    }
+
+    /// Everyone who senses a frame that `sender` starts now.
+    #[inline]
+    pub fn signals(&mut self, now: Nanos, sender: usize) -> &[Signal] {
+        self.geography.advance(now);
+        let (epoch, audience) = &mut self.audiences[sender];
+        if *epoch != self.geography.valid_until {
+            *epoch = self.geography.valid_until;
+            audience.clear();
+            self.geography.for_each_near(sender, |node, squared| {
+                audience.push(Signal { node, power: (self.loss_at_range / loss(squared)) as f32 });
+            });
+        }
+        if self.shadowing_db == 0.0 {
+            return audience;
+        }
+        self.shadowed.clear();
+        for &Signal { node, power } in audience.iter() {
+            let decibels = self.rng.normal().clamp(-SHADOW_LIMIT, SHADOW_LIMIT) * self.shadowing_db;
+            let power = power * libm::exp10(decibels / 10.0) as f32;
+            self.shadowed.extend((power >= self.weakest).then_some(Signal { node, power }));
+        }
+        &self.shadowed
+    }
+}

@@ -1,0 +1,150 @@
+//! Optional records of a run: a trace in JSON Lines, a capture, and the journeys for a replay.
+
+mod ethernet;
+
+use std::fs::File;
+use std::io::{BufWriter, Write};
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use serde_json::{Value, json};
+
+use super::events::Nanos;
+use super::frame::Frame;
+use super::ledger::{Journey, number_of};
+use crate::routing::{Addr, DropReason, LinkEvent, Packet};
+use crate::scenario::capture::Capture;
+
+/// A replay of more packets would not open in a browser; later ones are left out.
+const MAX_JOURNEYS: usize = 500_000;
+
+#[derive(Default)]
+pub(crate) struct Recorder {
+    trace: Option<BufWriter<File>>,
+    capture: Option<Capture>,
+    /// By packet number. Set it to `Some` to have it filled.
+    pub journeys: Option<Vec<Journey>>,
+    pub(super) node_ids: Vec<u32>,
+    pub(super) control_port: u16,
+    /// The first failure to write, kept for the end of the run.
+    failure: Option<anyhow::Error>,
+}
+
+impl Recorder {
+    pub fn new(trace: Option<&Path>, capture: Option<&Path>) -> Result<Self> {
+        let create = |path: &Path| {
+            File::create(path).with_context(|| format!("cannot write {}", path.display()))
+        };
+        let trace = trace.map(create).transpose()?.map(BufWriter::new);
+        Ok(Self { trace, capture: capture.map(Capture::create).transpose()?, ..Self::default() })
+    }
+
+    pub(super) fn finish(&mut self) -> Result<()> {
+        self.failure.take().map_or(Ok(()), Err)?;
+        self.trace
+            .take()
+            .map_or(Ok(()), |mut trace| trace.flush())
+            .context("cannot write the trace")?;
+        self.capture.take().map_or(Ok(()), Capture::finish)
+    }
+
+    #[inline]
+    fn log(&mut self, now: Nanos, node: usize, event: &str, details: impl FnOnce(&Self) -> Value) {
+        if self.trace.is_some() {
+            let details = details(self).to_string();
+            let line = format!(
+                r#"{{"t":{},"node":{},"event":"{event}",{}"#,
+                now as f64 / 1e9,
+                self.node_ids[node],
+                &details[1..]
+            );
+            if let Some(Err(error)) = self.trace.as_mut().map(|trace| writeln!(trace, "{line}")) {
+                (self.trace, self.failure) =
+                    (None, Some(anyhow::Error::new(error).context("cannot write the trace")));
+            }
+        }
+    }
+
+    fn id(&self, address: Addr) -> Option<u32> {
+        self.node_ids.get(address.node_index()).copied()
+    }
+
+    fn journey(&mut self, packet: &Packet) -> Option<&mut Journey> {
+        self.journeys.as_mut()?.get_mut(number_of(packet) as usize)
+    }
+
+    pub(super) fn sent(&mut self, now: Nanos, flow: usize, packet: &Packet) {
+        if let Some(journeys) =
+            self.journeys.as_mut().filter(|journeys| journeys.len() < MAX_JOURNEYS)
+        {
+            journeys.push(Journey {
+                flow,
+                sent_at: now as f64 / 1e9,
+                hops: Vec::new(),
+                delivered: false,
+            });
+        }
+        self.log(now, packet.source.node_index(), "send", |this| {
+            json!({"packet": number_of(packet), "flow": flow, "dst": this.id(packet.destination), "bytes": packet.size()})
+        });
+    }
+
+    pub(super) fn transmitted(&mut self, now: Nanos, node: usize, frame: &Frame) {
+        self.log(now, node, "transmit", |this| {
+            let (to, packet) = (frame.to.and_then(|to| this.id(to)), frame.packet().map(number_of));
+            json!({"kind": frame.kind(), "to": to, "bytes": frame.bytes, "packet": packet})
+        });
+        if let Some(capture) = &mut self.capture
+            && let Err(error) = capture.record(
+                Duration::from_nanos(now),
+                &ethernet::render(node, frame, self.control_port),
+            )
+        {
+            (self.capture, self.failure) = (None, Some(error));
+        }
+    }
+
+    pub(super) fn relayed(&mut self, from: usize, to: usize, packet: &Packet) {
+        if let Some(journey) = self.journey(packet).filter(|journey| !journey.delivered)
+            && journey.hops.iter().all(|hop| hop.1 as usize != to)
+        {
+            journey.hops.push((from as u32, to as u32));
+        }
+    }
+
+    pub(super) fn delivered(&mut self, now: Nanos, node: usize, packet: &Packet, hops: u32) {
+        if let Some(journey) = self.journey(packet) {
+            journey.delivered = true;
+        }
+        self.log(now, node, "deliver", |_| json!({"packet": number_of(packet), "hops": hops}));
+    }
+
+    pub(super) fn dropped(&mut self, now: Nanos, node: usize, packet: &Packet, reason: DropReason) {
+        self.log(
+            now,
+            node,
+            "drop",
+            |_| json!({"packet": number_of(packet), "reason": reason.name()}),
+        );
+    }
+
+    pub(super) fn route(
+        &mut self,
+        now: Nanos,
+        node: usize,
+        destination: Addr,
+        next_hop: Option<Addr>,
+    ) {
+        self.log(now, node, "route", |this| json!({"dst": this.id(destination), "via": next_hop.and_then(|via| this.id(via))}));
+    }
+
+    pub(super) fn link(&mut self, now: Nanos, node: usize, neighbour: Addr, event: LinkEvent) {
+        self.log(
+            now,
+            node,
+            "link",
+            |this| json!({"to": this.id(neighbour), "state": event.to_string()}),
+        );
+    }
+}

@@ -1,0 +1,118 @@
+use anyhow::{Result, ensure};
+
+use super::Recorder;
+use crate::protocols::{Choice, Selection};
+use crate::routing::Profile;
+use crate::routing::stack::DataPath;
+use crate::scenario::metrics::Metrics;
+use crate::scenario::{Spec, units};
+
+pub(super) const DEFAULT_PROFILE: Profile = Profile::Paper;
+
+/// Everything that decides a run's result.
+#[derive(Clone, Debug, clap::Parser)]
+#[command(no_binary_name = true, args_override_self = true, about = None, long_about = None)]
+pub(crate) struct Job {
+    #[command(flatten)]
+    pub choice: Choice,
+    #[command(flatten)]
+    pub spec: Spec,
+    #[command(flatten)]
+    pub settings: Settings,
+}
+
+/// The radio. The defaults are ns-2's.
+#[derive(Clone, Debug, clap::Args)]
+#[command(next_help_heading = "Radio")]
+pub(crate) struct Settings {
+    /// The medium
+    #[arg(long, default_value = "dcf")]
+    pub channel: Channel,
+    /// Bit rate of unicast frames
+    #[arg(long, default_value = "1Mb", value_parser = channel_rate)]
+    pub rate: f64,
+    /// Bit rate of broadcast and 802.11 control frames
+    #[arg(long, value_name = "RATE", default_value = "1Mb", value_parser = channel_rate)]
+    pub basic_rate: f64,
+    /// How far a frame can be received
+    #[arg(long, value_name = "METRES", default_value = "250", value_parser = units::metres)]
+    pub range: f64,
+    /// How far it can be sensed [default: 2.2 times the range]
+    #[arg(long, value_name = "METRES", value_parser = units::metres)]
+    pub sense_range: Option<f64>,
+    /// Standard deviation of log-normal shadowing
+    #[arg(long, value_name = "DB", default_value = "0", value_parser = |text: &str| units::number(text, 0.0, 20.0))]
+    pub shadowing: f64,
+    /// Unicast frames of at least this size follow RTS and CTS
+    #[arg(long, value_name = "BYTES", default_value_t = 0)]
+    pub rts_threshold: u32,
+    /// Frames that may wait for the radio
+    #[arg(long, value_name = "N", default_value_t = 50, value_parser = clap::value_parser!(u32).range(1..=100_000))]
+    pub queue: u32,
+    /// Charge control messages for their headers only, as the MDSDV thesis did
+    #[arg(long)]
+    pub free_control: bool,
+    /// Power drawn while sending
+    #[arg(long, value_name = "WATTS", default_value = "1.4", value_parser = energy)]
+    pub tx_power: f64,
+    /// Power drawn while a signal is sensed
+    #[arg(long, value_name = "WATTS", default_value = "1", value_parser = energy)]
+    pub rx_power: f64,
+    /// Power drawn the rest of the time
+    #[arg(long, value_name = "WATTS", default_value = "0", value_parser = energy)]
+    pub idle_power: f64,
+    /// A node falls silent when it has used this much [default: no limit]
+    #[arg(long, value_name = "JOULES", value_parser = energy)]
+    pub battery: Option<f64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub(crate) enum Channel {
+    /// 802.11, with contention and collisions
+    Dcf,
+    /// Every frame in range arrives; only its airtime counts
+    Ideal,
+}
+
+fn energy(text: &str) -> Result<f64, String> {
+    units::number(text, 0.0, 1e12)
+}
+
+fn channel_rate(text: &str) -> Result<f64, String> {
+    let rate = units::bit_rate(text)?;
+    if rate >= 100.0 {
+        Ok(rate)
+    } else {
+        Err(format!("that is {rate} bits a second; for megabits write {text}Mb"))
+    }
+}
+
+impl Settings {
+    pub fn sense_range(&self) -> f64 {
+        self.sense_range.unwrap_or(2.2 * self.range)
+    }
+
+    pub fn check(&self) -> Result<()> {
+        ensure!(self.sense_range() >= self.range, "--sense-range cannot be less than --range");
+        Ok(())
+    }
+}
+
+impl Job {
+    pub fn selection(&self) -> Result<Selection> {
+        self.choice.select(DEFAULT_PROFILE)
+    }
+
+    pub fn run(&self, recorder: &mut Recorder) -> Result<Metrics> {
+        super::run(&self.spec.build()?, &self.settings, &self.selection()?, recorder)
+    }
+}
+
+/// `paper` gets what its authors' simulator gave it, unless a real way of forwarding is asked for.
+pub(super) fn data_path(protocol: &Selection) -> DataPath {
+    if protocol.profile == Profile::Paper && !protocol.forwarding_was_chosen {
+        DataPath::Direct
+    } else {
+        protocol.data_path()
+    }
+}
