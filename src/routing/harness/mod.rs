@@ -25,7 +25,8 @@ use super::{Addr, Packet};
 
 /// The address of the node at `index`.
 pub(crate) const fn addr(index: usize) -> Addr {
-    Addr::of_node(index)
+    // Wraps, so that `node_index` can be undone for any address that a damaged message names.
+    Addr(Addr::of_node(0).0.wrapping_add(index as u32))
 }
 
 /// A data packet at its source.
