@@ -1,11 +1,14 @@
 //! The protocols, and the registry through which drivers find them.
 #![deny(clippy::disallowed_methods, clippy::disallowed_types)]
 
+#[cfg(test)]
+mod conformance;
 mod descriptor;
+mod dsdv;
 mod selection;
 
 pub(crate) use descriptor::{Blueprint, Descriptor, Forwarding, Recipe};
 pub(crate) use selection::{Choice, Selection};
 
 /// Every protocol, the default first.
-pub(crate) static ALL: &[&Descriptor] = &[];
+pub(crate) static ALL: &[&Descriptor] = &[&dsdv::DSDV];

@@ -1,0 +1,206 @@
+//! When to send updates, and what goes into them.
+
+use std::time::Duration;
+
+use super::Dsdv;
+use super::triggers::Triggers;
+use super::wire::{self, Entry, Metric, Preamble};
+use crate::routing::{Addr, Context, Message, RateLimit, Sequence, Time, earliest, secs};
+
+/// For this long after its start, a node asks new neighbours for their tables.
+const NEWCOMER_FOR: Duration = secs(5);
+
+#[derive(Debug)]
+pub(super) struct Schedule {
+    started_at: Time,
+    next_dump: Time,
+    /// When the sequence number was last raised.
+    renewed_at: Time,
+    /// No triggered update may go before this.
+    next_trigger: Time,
+    /// Without beacons, what triggers updates.
+    triggers: Triggers,
+    /// When to send news that cannot wait.
+    urgent: Option<Time>,
+    /// A new neighbour needs the whole table.
+    dump_owed: bool,
+    welcomes: RateLimit,
+    /// Two nodes that each call the other unreachable would otherwise answer each other for ever.
+    denials: RateLimit,
+}
+
+impl Schedule {
+    pub fn new() -> Self {
+        Self {
+            started_at: Time::ZERO,
+            next_dump: Time::NEVER,
+            renewed_at: Time::ZERO,
+            next_trigger: Time::ZERO,
+            triggers: Triggers::default(),
+            urgent: None,
+            dump_owed: false,
+            welcomes: RateLimit::new(secs(1), 3),
+            denials: RateLimit::new(secs(1), 20),
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        earliest([Some(self.next_dump), self.triggers.deadline(), self.urgent])
+    }
+}
+
+impl Dsdv {
+    pub(super) fn start(&mut self, cx: &mut Context<'_>) {
+        self.schedule.started_at = cx.now();
+        self.schedule.next_dump = cx.now() + cx.rng().up_to(self.config.first_dump);
+        self.neighbours.start(cx);
+    }
+
+    pub(super) fn say_farewell(&mut self, cx: &mut Context<'_>) {
+        if self.config.beacons {
+            let preamble = Preamble { beacon: Some(self.neighbours.farewell()), newcomer: false };
+            for bytes in wire::encode(preamble, &[], cx.max_message()) {
+                cx.send(Message::broadcast("farewell", bytes));
+            }
+        }
+    }
+
+    /// Has a changed route go out once it has settled: with a beacon, or else in an update of its own.
+    pub(super) fn announce(&mut self, destination: Addr) {
+        if let Some(route) = self.table.get(destination).filter(|_| !self.config.beacons) {
+            self.schedule.triggers.set(destination, route.quiet_until);
+        }
+    }
+
+    /// Announces a route whether or not it has changed or settled.
+    pub(super) fn advertise_again(&mut self, now: Time, destination: Addr) {
+        let Some(route) = self.table.get_mut(destination) else { return };
+        route.quiet_until = now;
+        self.table.news(destination).cost = true;
+        self.announce(destination);
+    }
+
+    /// Triggers an update as soon as the gap between them allows.
+    pub(super) fn hasten(&mut self, cx: &mut Context<'_>) {
+        if self.schedule.urgent.is_none() {
+            let allowed = cx.now().max(self.schedule.next_trigger);
+            self.schedule.urgent = Some(allowed + cx.rng().up_to(self.config.jitter));
+        }
+    }
+
+    /// Sends the table to a neighbour that is unlikely to know much of it.
+    pub(super) fn welcome(&mut self, cx: &mut Context<'_>) {
+        if self.config.beacons {
+            self.schedule.dump_owed = true;
+            self.hasten(cx);
+        }
+    }
+
+    /// A neighbour has advertised its route to this node.
+    pub(super) fn on_rumour_of_self(&mut self, cx: &mut Context<'_>, metric: Metric) {
+        let lead = metric.sequence.ahead_of(self.sequence);
+        if !self.config.requests {
+            if !metric.is_finite() && self.schedule.denials.allow(cx.now()) {
+                self.schedule.next_dump = cx.now();
+            }
+        } else if lead > 1 {
+            // The number is from before a restart. Until ours is newer, nobody will believe it.
+            self.raise_sequence(cx.now(), (metric.sequence | 1).wrapping_add(1));
+            self.hasten(cx);
+        } else if lead == 1 && cx.now() >= self.schedule.renewed_at + self.config.period / 2 {
+            self.raise_sequence(cx.now(), self.sequence.wrapping_add(2));
+        }
+    }
+
+    pub(super) fn raise_sequence(&mut self, now: Time, sequence: u32) {
+        (self.sequence, self.schedule.renewed_at) = (sequence, now);
+    }
+
+    pub(super) fn send_what_is_due(&mut self, cx: &mut Context<'_>) {
+        let now = cx.now();
+        if self.schedule.next_dump <= now {
+            self.send_periodic_dump(cx);
+        }
+        if self.schedule.urgent.is_some_and(|at| at <= now) {
+            self.send_triggered_update(cx);
+        }
+        while let Some(destination) = self.schedule.triggers.pop(now) {
+            let allowed = self.schedule.next_trigger;
+            if allowed <= now {
+                self.send_triggered_update(cx);
+            } else {
+                // One timer stands in for all that would go off too early.
+                while self.schedule.triggers.pop(allowed).is_some() {}
+                self.schedule.triggers.set(destination, allowed);
+            }
+        }
+        if self.neighbours.beacon_is_due(now) {
+            self.send_changes(cx, "beacon");
+        }
+    }
+
+    fn send_periodic_dump(&mut self, cx: &mut Context<'_>) {
+        let (now, period) = (cx.now(), self.config.period);
+        if self.config.route_periods > 0 {
+            for destination in self.table.expire(now, period * self.config.route_periods) {
+                self.break_route(cx, destination);
+            }
+        }
+        self.raise_sequence(now, self.sequence.wrapping_add(2));
+        self.schedule.next_dump = now + cx.rng().jittered(period);
+        self.send_table(cx);
+        self.start_gap(now);
+    }
+
+    fn send_triggered_update(&mut self, cx: &mut Context<'_>) {
+        let (now, is_urgent) = (cx.now(), self.schedule.urgent.take().is_some());
+        let changes = self.table.count_news(now);
+        if self.config.promote_updates && changes > 3 && 3 * changes > self.table.len() + 1 {
+            self.send_periodic_dump(cx);
+        } else if changes > 0 || is_urgent {
+            self.send_changes(cx, "update");
+            self.start_gap(now);
+        }
+    }
+
+    fn start_gap(&mut self, now: Time) {
+        let crowd = self.config.trigger_gap_per_neighbour * self.neighbours.usable().count() as u32;
+        self.schedule.next_trigger = now + self.config.trigger_gap.max(crowd);
+    }
+
+    fn send_table(&mut self, cx: &mut Context<'_>) {
+        self.schedule.dump_owed = false;
+        let mut entries = Vec::with_capacity(self.table.len() + 1);
+        entries.push(Entry::Route(self.me, Metric::origin(self.sequence)));
+        self.table.write_all(cx.now(), &mut entries);
+        self.send(cx, "full_dump", entries);
+    }
+
+    fn send_changes(&mut self, cx: &mut Context<'_>, kind: &'static str) {
+        if self.schedule.dump_owed && self.schedule.welcomes.allow(cx.now()) {
+            return self.send_table(cx);
+        }
+        let mut entries = Vec::new();
+        if self.config.beacons || self.config.requests {
+            entries.push(Entry::Route(self.me, Metric::origin(self.sequence)));
+        }
+        // Beacons come too often to repeat every change since the last dump.
+        self.table.write_news(cx.now(), !self.config.beacons, &mut entries);
+        self.send(cx, kind, entries);
+    }
+
+    fn send(&mut self, cx: &mut Context<'_>, kind: &'static str, mut entries: Vec<Entry>) {
+        self.schedule.urgent = None;
+        entries.extend(self.requests.take_outgoing());
+        let (mut preamble, mut delay) = (Preamble::default(), Duration::ZERO);
+        if self.config.beacons {
+            preamble.beacon = Some(self.neighbours.beacon(cx));
+            preamble.newcomer = cx.now() < self.schedule.started_at + NEWCOMER_FOR;
+        } else {
+            delay = cx.rng().up_to(self.config.jitter);
+        }
+        for bytes in wire::encode(preamble, &entries, cx.max_message()) {
+            cx.send(Message::broadcast(kind, bytes).after(delay));
+        }
+    }
+}

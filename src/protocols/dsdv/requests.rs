@@ -1,0 +1,182 @@
+//! Asking for a newer sequence number, which is the only thing that can mend a broken route.
+//!
+//! A request spreads until it meets the destination or a route that is new enough. Every node that
+//! passed it on then takes the first answer and passes that on too, without waiting for a beacon.
+
+use std::time::Duration;
+
+use super::Dsdv;
+use super::wire::{Entry, Metric, Request};
+use crate::routing::{Addr, Context, DuplicateCache, Map, RateLimit, Sequence, Time, millis, secs};
+
+const HOP_LIMIT: u8 = 64;
+const FIRST_WAIT: Duration = millis(250);
+const LONGEST_WAIT: Duration = secs(1);
+/// How long a node that has passed a request on looks out for the answer.
+const ANSWER_WITHIN: Duration = secs(2);
+const MOST_AWAITED: usize = 256;
+const MOST_PER_UPDATE: usize = 64;
+
+#[derive(Debug)]
+struct Awaited {
+    sequence: Option<u32>,
+    since: Time,
+}
+
+/// This node's own asking, which goes on while it holds packets.
+#[derive(Debug)]
+struct Search {
+    next: Time,
+    wait: Duration,
+}
+
+#[derive(Debug)]
+pub(super) struct Requests {
+    searches: Map<Addr, Search>,
+    /// No search is due before this.
+    next_search: Option<Time>,
+    /// Oldest first.
+    awaited: Map<Addr, Awaited>,
+    outgoing: Map<Addr, Request>,
+    seen: DuplicateCache<(Addr, u16)>,
+    repairs: RateLimit,
+    /// For destinations never heard of, apart so that absent hosts cannot hold up repairs.
+    enquiries: RateLimit,
+}
+
+impl Requests {
+    pub fn new() -> Self {
+        Self {
+            searches: Map::default(),
+            next_search: None,
+            awaited: Map::default(),
+            outgoing: Map::default(),
+            seen: DuplicateCache::new(secs(10), 4096),
+            repairs: RateLimit::per_second(64),
+            enquiries: RateLimit::new(millis(500), 4),
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        self.next_search
+    }
+
+    /// Whether a route answers a request that this node has made or passed on.
+    pub fn is_met_by(&self, now: Time, destination: Addr, metric: Metric) -> bool {
+        self.awaited.get(&destination).is_some_and(|awaited| {
+            now < awaited.since + ANSWER_WITHIN && satisfies(metric, awaited.sequence)
+        })
+    }
+
+    pub fn take_outgoing(&mut self) -> impl Iterator<Item = Entry> {
+        self.outgoing.drain(..).map(|(destination, request)| Entry::Request(destination, request))
+    }
+
+    fn pass_on(&mut self, now: Time, destination: Addr, request: Request) {
+        if self.outgoing.len() >= MOST_PER_UPDATE {
+            return;
+        }
+        self.outgoing.insert(destination, request);
+        if self.awaited.shift_remove(&destination).is_none() && self.awaited.len() >= MOST_AWAITED {
+            self.awaited.shift_remove_index(0);
+        }
+        self.awaited.insert(destination, Awaited { sequence: request.sequence, since: now });
+    }
+}
+
+fn satisfies(metric: Metric, wanted: Option<u32>) -> bool {
+    metric.is_finite() && wanted.is_none_or(|wanted| !wanted.is_newer_than(metric.sequence))
+}
+
+impl Dsdv {
+    /// A packet is being held for `destination`.
+    pub(super) fn search_for(&mut self, cx: &mut Context<'_>, destination: Addr) {
+        let searches = &mut self.requests.searches;
+        if !self.config.requests || searches.contains_key(&destination) || !destination.is_host() {
+            return;
+        }
+        if searches.len() >= 2 * self.config.hold_total {
+            searches.retain(|&to, _| self.pending.is_waiting_for(to));
+        }
+        searches.insert(destination, Search { next: cx.now(), wait: FIRST_WAIT });
+        self.requests.next_search = Some(cx.now());
+    }
+
+    pub(super) fn repeat_searches(&mut self, cx: &mut Context<'_>) {
+        let now = cx.now();
+        if self.requests.next_search.is_none_or(|next| now < next) {
+            return;
+        }
+        let mut due = Vec::new();
+        self.requests.searches.retain(|&destination, search| {
+            let is_needed = self.pending.is_waiting_for(destination);
+            if is_needed && search.next <= now {
+                *search =
+                    Search { next: now + search.wait, wait: LONGEST_WAIT.min(2 * search.wait) };
+                due.push(destination);
+            }
+            is_needed
+        });
+        self.requests.next_search = self.requests.searches.values().map(|search| search.next).min();
+        due.into_iter().for_each(|destination| self.ask(cx, destination));
+    }
+
+    fn ask(&mut self, cx: &mut Context<'_>, destination: Addr) {
+        let (now, requests) = (cx.now(), &mut self.requests);
+        let sequence =
+            self.table.get(destination).map(|route| route.metric().sequence.wrapping_add(1));
+        let is_under_way = requests.awaited.get(&destination).is_some_and(|awaited| {
+            awaited.sequence == sequence && now < awaited.since + FIRST_WAIT / 2
+        });
+        let limit =
+            if sequence.is_some() { &mut requests.repairs } else { &mut requests.enquiries };
+        if is_under_way || !limit.allow(now) {
+            return;
+        }
+        let id = cx.rng().bits() as u16;
+        requests.seen.is_new(now, (destination, id));
+        requests.pass_on(now, destination, Request { sequence, id, hops_left: HOP_LIMIT });
+        // The packets may be coming from a neighbour that missed the retraction.
+        self.advertise_again(now, destination);
+        self.hasten(cx);
+    }
+
+    pub(super) fn on_request(
+        &mut self,
+        cx: &mut Context<'_>,
+        from: Addr,
+        to: Addr,
+        request: Request,
+    ) {
+        let now = cx.now();
+        if !self.config.requests || !self.requests.seen.is_new(now, (to, request.id)) {
+            return;
+        }
+        let route = self.table.get(to).filter(|route| route.next_hop() != from);
+        if to == self.me {
+            if let Some(wanted) =
+                request.sequence.filter(|wanted| wanted.is_newer_than(self.sequence))
+            {
+                self.raise_sequence(now, wanted.wrapping_add(wanted % 2));
+            }
+        } else if route.is_some_and(|route| satisfies(route.metric(), request.sequence)) {
+            self.advertise_again(now, to);
+        } else if let Some(hops_left) = request.hops_left.min(HOP_LIMIT).checked_sub(1) {
+            self.requests.pass_on(now, to, Request { hops_left, ..request });
+        } else {
+            return;
+        }
+        self.hasten(cx);
+    }
+
+    /// A route has just been taken.
+    pub(super) fn answer_requests(&mut self, cx: &mut Context<'_>, to: Addr, metric: Metric) {
+        self.requests.searches.swap_remove(&to);
+        if self.requests.is_met_by(cx.now(), to, metric) {
+            self.requests.awaited.shift_remove(&to);
+            self.requests.outgoing.swap_remove(&to);
+            self.advertise_again(cx.now(), to);
+            self.hasten(cx);
+        }
+    }
+}
