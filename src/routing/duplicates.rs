@@ -20,17 +20,27 @@ impl<K: Copy + Eq + Hash> DuplicateCache<K> {
 
     /// Records `key`, and says whether this is its first sighting within the lifetime.
     pub fn is_new(&mut self, now: Time, key: K) -> bool {
+        self.forget_old(now);
+        let new = self.seen.insert(key);
+        if new {
+            self.by_age.push_back((now + self.lifetime, key));
+        }
+        new
+    }
+
+    /// Whether `key` has been seen within the lifetime. Does not record it.
+    pub fn contains(&mut self, now: Time, key: &K) -> bool {
+        self.forget_old(now);
+        self.seen.contains(key)
+    }
+
+    fn forget_old(&mut self, now: Time) {
         while let Some(&(expiry, oldest)) = self.by_age.front()
             && (expiry <= now || self.by_age.len() > self.capacity)
         {
             self.by_age.pop_front();
             self.seen.swap_remove(&oldest);
         }
-        let new = self.seen.insert(key);
-        if new {
-            self.by_age.push_back((now + self.lifetime, key));
-        }
-        new
     }
 }
 
