@@ -1,0 +1,144 @@
+//! Route discovery (RFC 4728, 8.2): requests, and the replies to them.
+
+use smallvec::smallvec;
+
+use super::Dsr;
+use super::path::{Path, is_sound, joined, reversed};
+use super::searches::Step;
+use super::table::Tier;
+use super::waiting::Postponed;
+use super::wire::{Errors, Notice, Request, Route};
+use crate::routing::{Addr, Context, Message, Time};
+
+impl Dsr {
+    pub(super) fn search(&mut self, cx: &mut Context<'_>, target: Addr, step: Step) {
+        let hop_limit = match step {
+            Step::AskNeighbours => 1,
+            Step::Flood => self.config.max_hops as u8,
+            Step::GiveUp => return self.abandon_one(cx, target),
+        };
+        self.recent_errors.retain(|&(stale, _)| cx.now() < stale);
+        let errors = self.recent_errors.iter().map(|&(_, error)| error).collect();
+        if step == Step::Flood {
+            self.recent_errors.clear();
+        }
+        self.request_id = self.request_id.wrapping_add(1);
+        let request = Request { id: self.request_id, target, record: smallvec![self.me], errors };
+        self.broadcast(cx, &request, hop_limit);
+    }
+
+    fn broadcast(&self, cx: &mut Context<'_>, request: &Request, hop_limit: u8) {
+        let jitter = cx.rng().up_to(self.config.jitter);
+        cx.send(Message::broadcast("rreq", request.encode()).with_ttl(hop_limit).after(jitter));
+    }
+
+    pub(super) fn receive_request(
+        &mut self,
+        cx: &mut Context<'_>,
+        from: Addr,
+        hop_limit: u8,
+        request: Request,
+    ) {
+        if request.record.contains(&self.me) || request.record.len() > self.config.max_hops {
+            return;
+        }
+        // The request's own errors may be about the link that it has just crossed.
+        for error in &request.errors {
+            if let Some((a, b)) = error.link().filter(|&(a, b)| a == self.me || b == self.me) {
+                self.links.distrust(cx.now(), a, b);
+            }
+        }
+        if self.links.trusts(cx.now(), from, self.me) {
+            self.process_request(cx, hop_limit, request, self.config.max_replies);
+        } else {
+            let due = cx.now() + self.config.distrust_delay;
+            self.postpone(cx, due, Postponed::Request { hop_limit, request });
+        }
+    }
+
+    /// As the target, answers unless `max_replies` copies have been answered already.
+    pub(super) fn process_request(
+        &mut self,
+        cx: &mut Context<'_>,
+        hop_limit: u8,
+        mut request: Request,
+        max_replies: u8,
+    ) {
+        let (now, id, target) = (cx.now(), request.id, request.target);
+        let initiator = request.record[0];
+        let mut is_new = |copy| self.seen_requests.is_new(now, (initiator, id, target, copy));
+        let first = is_new(0);
+        let answer =
+            target == self.me && (first || max_replies == 0 || (1..max_replies).any(is_new));
+        if first {
+            self.note_errors(now, &request.errors);
+        } else if !answer {
+            return;
+        }
+        request.record.push(self.me);
+        if answer {
+            let (notice, route) = self.reply(now, &request.record, &[]);
+            let jitter = cx.rng().up_to(self.config.jitter);
+            return self.send_notice_after(cx, &notice, &route, jitter);
+        }
+        let congested = (1..cx.backlog()).contains(&self.config.max_backlog);
+        if !congested
+            && !self.reply_from_cache(cx, &request)
+            && hop_limit > 1
+            && request.record.len() <= self.config.max_hops
+        {
+            self.broadcast(cx, &request, hop_limit - 1);
+        }
+    }
+
+    fn reply_from_cache(&mut self, cx: &mut Context<'_>, request: &Request) -> bool {
+        let now = cx.now();
+        let known = self.config.cached_replies.then(|| self.cache.find(now, request.target, &[]));
+        let Some(onward) = known.flatten().map(|path| Path::from_slice(&path[1..])) else {
+            return false;
+        };
+        let hops = request.record.len() - 1 + onward.len();
+        if hops > self.config.max_hops || !is_sound(&joined(&request.record, &onward)) {
+            return false;
+        }
+        let (notice, route) = self.reply(now, &request.record, &onward);
+        // Section 8.2.5: shorter routes go first, and may make this one needless.
+        let holdoff = self.config.reply_holdoff;
+        let due = now + holdoff * (hops as u32 - 1) + cx.rng().up_to(holdoff);
+        self.postpone(cx, due, Postponed::CachedReply(notice, route));
+        true
+    }
+
+    /// Offers the first node of `behind`, which ends with this one, a route that goes on `ahead`.
+    /// The reply retraces `behind`, so it arrives only if those links work both ways.
+    pub(super) fn reply(&mut self, now: Time, behind: &[Addr], ahead: &[Addr]) -> (Notice, Route) {
+        let way_back = reversed(behind);
+        if !self.config.two_way_links {
+            self.learn(now, Tier::Primary, &way_back);
+        }
+        let reply = Some(joined(behind, ahead));
+        let notice =
+            Notice { source: self.me, destination: behind[0], reply, errors: Errors::new() };
+        (notice, Route::new(way_back))
+    }
+
+    pub(super) fn receive_reply(&mut self, cx: &mut Context<'_>, path: Path) {
+        if self.links.trusted_part(cx.now(), &path).len() == path.len() {
+            self.accept_route(cx, &path);
+        } else {
+            self.postpone(cx, cx.now() + self.config.distrust_delay, Postponed::LastResort(path));
+        }
+    }
+
+    pub(super) fn accept_route(&mut self, cx: &mut Context<'_>, path: &[Addr]) {
+        if path.len() > self.config.max_hops + 1 {
+            return;
+        }
+        self.cache.add(cx.now(), Tier::Primary, path);
+        self.release(cx, self.config.release_gap);
+        let target = path[path.len() - 1];
+        if !self.is_waiting_for(target) {
+            self.searches.succeeded(target);
+        }
+    }
+}

@@ -1,0 +1,131 @@
+//! Carrying data packets, replies and errors along their source routes (RFC 4728, 8.1).
+
+use std::time::Duration;
+
+use super::Dsr;
+use super::links::Standing;
+use super::wire::{DataHeader, Notice, Route};
+use crate::routing::{Addr, Context, DropReason, Message, Packet, Time};
+
+impl Dsr {
+    pub(super) fn route_packet(&mut self, cx: &mut Context<'_>, packet: Packet) {
+        let now = cx.now();
+        let Some(from) = packet.previous_hop else { return self.originate(cx, packet) };
+        if packet.header.is_empty() {
+            return self.follow_flow(cx, packet);
+        }
+        let header = DataHeader::decode(&packet).ok();
+        let Some(mut header) = header.filter(|header| self.is_hop_to_me(from, &header.route))
+        else {
+            return cx.drop_packet(packet, DropReason::Malformed);
+        };
+        self.links.confirm(now, from);
+        self.learn_from_packet(now, &header.route);
+        if packet.destination == self.me {
+            return cx.deliver(packet);
+        }
+        header.route.receiver += 1;
+        if header.establishes_flow && self.config.flow_state {
+            self.flows.establish(now, &packet, header.route.clone());
+        }
+        let packet = Packet { header: header.advance(&packet.header), ..packet };
+        self.relay(cx, header.route.next_hop(), packet);
+    }
+
+    /// Sends one of this node's packets, or has it wait for a route.
+    pub(super) fn originate(&mut self, cx: &mut Context<'_>, mut packet: Packet) {
+        let destination = packet.destination;
+        if destination == self.me {
+            return cx.deliver(packet);
+        } else if !destination.is_host() {
+            return cx.drop_packet(packet, DropReason::NoRoute);
+        }
+        if self.pending.is_waiting_for(destination) {
+            self.release(cx, Duration::ZERO);
+        }
+        if let Some(next_hop) = self.stamp(cx.now(), &mut packet) {
+            return cx.forward(next_hop, packet);
+        }
+        self.pending.hold(cx, packet);
+        self.want_route(cx, destination);
+    }
+
+    /// Gives one of this node's packets its header, and names the next hop.
+    pub(super) fn stamp(&mut self, now: Time, packet: &mut Packet) -> Option<Addr> {
+        if packet.header.is_empty() || self.config.flow_state {
+            return self.flows.stamp(now, &mut self.cache, packet);
+        }
+        // It has come back, and counting that keeps a bad link from holding it for ever.
+        let salvage = DataHeader::decode(packet).map_or(0, |header| header.route.salvage);
+        let route = self.flows.choose(now, &mut self.cache, packet.destination)?;
+        packet.header = DataHeader::encode(&Route { salvage: salvage + 1, ..route.clone() }, None);
+        Some(route.next_hop())
+    }
+
+    fn follow_flow(&mut self, cx: &mut Context<'_>, packet: Packet) {
+        if packet.destination == self.me {
+            return cx.deliver(packet);
+        } else if !self.config.flow_state && self.config.loop_free_salvage {
+            // There is no telling where it has been.
+            return cx.drop_packet(packet, DropReason::Malformed);
+        }
+        match self.flows.follow(cx.now(), &packet).map(Route::next_hop) {
+            Some(next_hop) => self.relay(cx, next_hop, packet),
+            None => {
+                self.report_unknown_flow(cx, &packet);
+                self.salvage_packet(cx, packet);
+            }
+        }
+    }
+
+    /// Errors may be lost, so every packet for a failed link is a reason to send another.
+    fn relay(&mut self, cx: &mut Context<'_>, next_hop: Addr, packet: Packet) {
+        let standing = self.links.standing(cx.now(), next_hop);
+        if standing != Standing::Good {
+            self.report_packet(cx, next_hop, &packet);
+        }
+        if standing == Standing::Down {
+            self.salvage_packet(cx, packet);
+        } else {
+            cx.forward(next_hop, packet);
+        }
+    }
+
+    pub(super) fn receive_notice(
+        &mut self,
+        cx: &mut Context<'_>,
+        notice: Notice,
+        mut route: Route,
+    ) {
+        self.note_errors(cx.now(), &notice.errors);
+        if notice.destination != self.me {
+            self.learn_from_notice(cx.now(), &notice, &route);
+            route.receiver += 1;
+            return self.send_notice(cx, &notice, &route);
+        }
+        if let Some(path) = notice.reply {
+            self.receive_reply(cx, path);
+        }
+        self.receive_errors(cx, notice.errors);
+    }
+
+    pub(super) fn send_notice(&mut self, cx: &mut Context<'_>, notice: &Notice, route: &Route) {
+        self.send_notice_after(cx, notice, route, Duration::ZERO);
+    }
+
+    pub(super) fn send_notice_after(
+        &mut self,
+        cx: &mut Context<'_>,
+        notice: &Notice,
+        route: &Route,
+        delay: Duration,
+    ) {
+        let (next_hop, kind) =
+            (route.next_hop(), if notice.reply.is_some() { "rrep" } else { "rerr" });
+        cx.send(Message::unicast(next_hop, kind, notice.encode(route)).after(delay));
+        // Nothing else would tell us that the request came over a one-way link.
+        if notice.reply.is_some() && self.links.is_due_for_probe(cx.now(), next_hop) {
+            cx.probe(next_hop);
+        }
+    }
+}

@@ -1,0 +1,219 @@
+//! Route maintenance (RFC 4728, 8.3): broken links, the errors about them, and salvaging.
+
+use std::time::Duration;
+
+use smallvec::smallvec;
+
+use super::Dsr;
+use super::links::Standing;
+use super::path::{Path, joined, link_position, reversed};
+use super::waiting::Cargo;
+use super::wire::{Control, DataHeader, Errors, Fault, Notice, Route, RouteError};
+use crate::routing::{Addr, Context, DropReason, Frame, LinkEvent, Packet, Time, secs};
+
+/// An older error is not worth spreading: the link may be back.
+const ERROR_FRESHNESS: Duration = secs(1);
+/// How deep errors about errors may go.
+const MAX_NESTING: usize = 3;
+
+impl Dsr {
+    pub(super) fn link_changed(&mut self, now: Time, neighbour: Addr, news: LinkEvent) {
+        match news {
+            LinkEvent::Lost => self.lose_neighbour(now, neighbour),
+            LinkEvent::Confirmed => self.links.confirm(now, neighbour),
+            LinkEvent::Quality(quality) => {
+                self.links.set_quality(now, neighbour, quality);
+                if f64::from(quality) < self.config.min_quality
+                    && self.links.trusts(now, self.me, neighbour)
+                {
+                    self.fail_link(now, neighbour, Standing::Poor);
+                }
+            }
+            // The driver keeps the packets and tries again, so a stall costs nothing.
+            LinkEvent::Suspect => {}
+        }
+    }
+
+    pub(super) fn lose_neighbour(&mut self, now: Time, neighbour: Addr) {
+        if self.links.standing(now, neighbour) != Standing::Down {
+            self.fail_link(now, neighbour, Standing::Down);
+        }
+    }
+
+    fn fail_link(&mut self, now: Time, neighbour: Addr, standing: Standing) {
+        self.links.demote(now, neighbour, standing);
+        self.remove_link(now, self.me, neighbour);
+        // The neighbour may still hear this node's requests, and must learn not to prefer them.
+        if !self.config.distrust_time.is_zero() {
+            let fault = Fault::Unreachable(neighbour);
+            self.keep_error(
+                now,
+                RouteError { reporter: self.me, notify: self.me, salvage: 0, fault },
+            );
+        }
+    }
+
+    fn remove_link(&mut self, now: Time, from: Addr, to: Addr) {
+        self.links.distrust(now, from, to);
+        for &(from, to) in &[(from, to), (to, from)][..=usize::from(self.config.two_way_links)] {
+            self.cache.remove_link(from, to);
+            self.flows.remove_link(now, from, to, |destination| {
+                self.searches.route_broke(now, &self.config, destination);
+            });
+        }
+    }
+
+    pub(super) fn send_failed(
+        &mut self,
+        cx: &mut Context<'_>,
+        next_hop: Addr,
+        frame: Frame<'_, Packet>,
+    ) {
+        self.lose_neighbour(cx.now(), next_hop);
+        if self.config.recall {
+            cx.recall(next_hop);
+        }
+        match frame {
+            Frame::Packet(packet) => {
+                self.report_packet(cx, next_hop, &packet);
+                self.salvage_packet(cx, packet);
+            }
+            Frame::Message(bytes) => {
+                if let Ok(Control::Notice(notice, route)) = Control::decode(bytes) {
+                    self.report_break(cx, next_hop, &route, notice.errors.clone());
+                    self.salvage_notice(cx, notice, &route);
+                }
+            }
+        }
+    }
+
+    /// The route of a packet that this node has forwarded, or was about to.
+    fn route_of(&self, now: Time, packet: &Packet) -> Option<Route> {
+        let route = if packet.header.is_empty() {
+            self.flows.latest(now, packet)?.clone()
+        } else {
+            DataHeader::decode(packet).ok()?.route
+        };
+        (route.travelled().last() == Some(&self.me)).then_some(route)
+    }
+
+    pub(super) fn report_packet(&mut self, cx: &mut Context<'_>, next_hop: Addr, packet: &Packet) {
+        if let Some(route) = self.route_of(cx.now(), packet) {
+            self.report_break(cx, next_hop, &route, Errors::new());
+        }
+    }
+
+    /// Tells the node that chose `route`. `errors` are those that could not be passed on.
+    fn report_break(
+        &mut self,
+        cx: &mut Context<'_>,
+        lost: Addr,
+        route: &Route,
+        mut errors: Errors,
+    ) {
+        let (me, notify) = (self.me, route.nodes[0]);
+        if route.receiver > 1
+            && errors.len() < MAX_NESTING
+            && self.may_report(cx.now(), notify, lost)
+        {
+            let fault = Fault::Unreachable(lost);
+            errors.push(RouteError { reporter: me, notify, salvage: route.salvage, fault });
+            let notice = Notice { source: me, destination: notify, reply: None, errors };
+            self.send_notice(cx, &notice, &Route::new(reversed(route.travelled())));
+        }
+    }
+
+    pub(super) fn report_unknown_flow(&mut self, cx: &mut Context<'_>, packet: &Packet) {
+        if self.may_report(cx.now(), packet.source, packet.destination) {
+            let fault = Fault::UnknownFlow(packet.destination);
+            let error = RouteError { reporter: self.me, notify: packet.source, salvage: 0, fault };
+            self.send_errors(cx, smallvec![error]);
+        }
+    }
+
+    fn may_report(&mut self, now: Time, notify: Addr, subject: Addr) -> bool {
+        self.error_limit.ready_at() <= now
+            && self.errors_sent.is_new(now, (notify, subject))
+            && self.error_limit.allow(now)
+    }
+
+    /// Sends errors by any route to the node that the last of them is for.
+    fn send_errors(&mut self, cx: &mut Context<'_>, errors: Errors) {
+        if let Some(&RouteError { notify, .. }) = errors.last()
+            && notify != self.me
+            && notify.is_host()
+        {
+            let notice = Notice { source: self.me, destination: notify, reply: None, errors };
+            self.reroute(cx, Cargo::Notice(notice), smallvec![self.me], 0);
+        }
+    }
+
+    /// Acts on errors, whoever they are for.
+    pub(super) fn note_errors(&mut self, now: Time, errors: &[RouteError]) {
+        for (from, to) in errors.iter().filter_map(RouteError::link) {
+            self.remove_link(now, from, to);
+        }
+    }
+
+    /// Errors have reached the node that the last of them is for.
+    pub(super) fn receive_errors(&mut self, cx: &mut Context<'_>, mut errors: Errors) {
+        let Some(error) = errors.pop() else { return };
+        match error.fault {
+            Fault::Unreachable(_) => self.keep_error(cx.now(), error),
+            Fault::UnknownFlow(destination) => self.flows.announce_again(cx.now(), destination),
+        }
+        self.send_errors(cx, errors);
+    }
+
+    /// Has the next request carry an error, so that no cache answers with the broken link.
+    fn keep_error(&mut self, now: Time, error: RouteError) {
+        self.recent_errors.retain(|(_, kept)| kept.link() != error.link());
+        self.recent_errors.push_back((now + ERROR_FRESHNESS, error));
+        if self.recent_errors.len() > self.config.piggybacked_errors {
+            self.recent_errors.pop_front();
+        }
+    }
+
+    pub(super) fn salvage_packet(&mut self, cx: &mut Context<'_>, packet: Packet) {
+        let (travelled, salvage) = match self.route_of(cx.now(), &packet) {
+            Some(route) => (Path::from_slice(route.travelled()), route.salvage),
+            None => (smallvec![self.me], 0),
+        };
+        let own = packet.source == self.me;
+        // A source may always try a second time.
+        if salvage >= self.config.max_salvage.max(own.into()) {
+            cx.drop_packet(packet, DropReason::LinkBroken);
+        } else if own {
+            self.originate(cx, packet);
+        } else {
+            self.reroute(cx, Cargo::Packet(packet), travelled, salvage + 1);
+        }
+    }
+
+    fn salvage_notice(&mut self, cx: &mut Context<'_>, notice: Notice, route: &Route) {
+        let offers_the_link =
+            |path: &Path| link_position(path, route.next_hop(), self.me).is_some();
+        if notice.source == self.me {
+            self.reroute(cx, Cargo::Notice(notice), smallvec![self.me], 0);
+        } else if route.salvage < self.config.max_salvage
+            && !notice.reply.as_ref().is_some_and(offers_the_link)
+        {
+            self.reroute(cx, Cargo::Notice(notice), route.travelled().into(), route.salvage + 1);
+        }
+    }
+
+    /// A new route for something that has come along `travelled`, which ends with this node.
+    pub(super) fn new_route(
+        &self,
+        now: Time,
+        to: Addr,
+        travelled: &[Addr],
+        salvage: u8,
+    ) -> Option<Route> {
+        let behind =
+            if self.config.loop_free_salvage { &travelled[..travelled.len() - 1] } else { &[] };
+        let nodes = joined(behind, self.cache.find(now, to, behind)?);
+        let fits = nodes.len() <= self.config.max_hops + 1;
+        fits.then_some(Route { nodes, receiver: behind.len() + 1, salvage })
+    }
+}

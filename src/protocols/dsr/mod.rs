@@ -1,0 +1,201 @@
+//! Dynamic Source Routing (RFC 4728): routes are found on demand and carried by the packets.
+//!
+//! `discovery`, `forwarding`, `maintenance`, `learning` and `waiting` each hold one part of
+//! [`Dsr`]'s behaviour; the other modules are its tables. See `docs/protocols/dsr.md`.
+
+mod config;
+mod discovery;
+mod expiring;
+mod flows;
+mod forwarding;
+mod learning;
+mod links;
+mod maintenance;
+mod path;
+mod searches;
+mod table;
+mod waiting;
+mod wire;
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use self::config::Config;
+use self::expiring::Recent;
+use self::flows::Flows;
+use self::links::{Class, Links};
+use self::searches::Searches;
+use self::table::RouteCache;
+use self::waiting::{Postponed, Stranded};
+use self::wire::{Control, RouteError};
+use super::{Descriptor, Forwarding, Recipe};
+use crate::routing::{
+    Addr, Context, DuplicateCache, Event, Interests, Message, NeighbourInfo, PendingQueue,
+    Protocol, RateLimit, Rejection, RouteInfo, Set, Setup, Time, earliest, secs,
+};
+
+pub(super) static DSR: Descriptor = Descriptor {
+    name: "dsr",
+    summary: "Dynamic Source Routing (RFC 4728): on demand, with the route in each packet",
+    forwarding: Forwarding::Tunnel,
+    port: crate::routing::wire::PORT,
+    max_header: wire::MAX_HEADER,
+    needs_position: false,
+    configure: |profile| {
+        Recipe::boxed(Config::new(profile), |config, setup| Box::new(Dsr::new(config, setup)))
+    },
+};
+
+/// Longer than a request can lie in the queues of a congested network.
+const REQUEST_MEMORY: Duration = secs(30);
+/// GratReplyHoldoff, section 9.
+const SHORTENING_HOLDOFF: Duration = secs(1);
+
+struct Dsr {
+    me: Addr,
+    config: Config,
+    cache: RouteCache,
+    flows: Flows,
+    links: Links,
+    searches: Searches,
+
+    /// This node's own packets without a route.
+    pending: PendingQueue,
+    /// Other nodes' packets, and anyone's messages, that lost their route here. Oldest first.
+    stranded: VecDeque<Stranded>,
+    next_check: Option<Time>,
+    /// The cache's version when the waiting packets were last tried against it.
+    checked_version: u64,
+    /// Soonest first.
+    postponed: VecDeque<(Time, Postponed)>,
+
+    request_id: u16,
+    /// By initiator, id and target, and for this node's own answers, which copy.
+    seen_requests: DuplicateCache<(Addr, u16, Addr, u8)>,
+    /// For the next request to carry, each with the time when it becomes stale. Oldest first.
+    recent_errors: VecDeque<(Time, RouteError)>,
+    /// By who was told, and about which node.
+    errors_sent: DuplicateCache<(Addr, Addr)>,
+    error_limit: RateLimit,
+    shortened_routes: DuplicateCache<u64>,
+    /// Packets and routes that have nothing more to teach.
+    studied: Recent,
+}
+
+impl Dsr {
+    fn new(config: &Config, setup: &Setup) -> Self {
+        let Config { buffer_per_destination, buffer_size, buffer_timeout, .. } = *config;
+        Self {
+            me: setup.address,
+            config: config.clone(),
+            cache: RouteCache::new(config),
+            flows: Flows::new(config),
+            links: Links::new(config),
+            searches: Searches::new(config),
+            pending: PendingQueue::new(buffer_per_destination, buffer_size, buffer_timeout),
+            stranded: VecDeque::new(),
+            next_check: None,
+            checked_version: 0,
+            postponed: VecDeque::new(),
+            request_id: 0,
+            seen_requests: DuplicateCache::new(REQUEST_MEMORY, 8192),
+            recent_errors: VecDeque::new(),
+            errors_sent: DuplicateCache::new(config.error_holdoff, 1024),
+            error_limit: rate_limit(config.error_rate),
+            shortened_routes: DuplicateCache::new(SHORTENING_HOLDOFF, 64),
+            studied: Recent::default(),
+        }
+    }
+
+    fn receive(
+        &mut self,
+        cx: &mut Context<'_>,
+        from: Addr,
+        ttl: u8,
+        bytes: &[u8],
+    ) -> Result<(), Rejection> {
+        match Control::decode(bytes)? {
+            _ if from == self.me => {}
+            Control::Request(request) if request.record.last() == Some(&from) => {
+                let near = request.record.len() == 1 || request.target == self.me;
+                self.admit(cx, from, if near { Class::NearRequest } else { Class::FarRequest })?;
+                self.receive_request(cx, from, ttl, request);
+            }
+            Control::Notice(notice, route) if self.is_hop_to_me(from, &route) => {
+                self.admit(cx, from, Class::Notice)?;
+                self.links.confirm(cx.now(), from);
+                self.receive_notice(cx, notice, route);
+            }
+            Control::Farewell(node) if node == from && from.is_host() => {
+                self.admit(cx, from, Class::Notice)?;
+                self.lose_neighbour(cx.now(), from);
+            }
+            _ => return Err(Rejection::Malformed),
+        }
+        Ok(())
+    }
+
+    fn admit(&mut self, cx: &Context<'_>, from: Addr, class: Class) -> Result<(), Rejection> {
+        self.links.admit(cx.now(), from, class).then_some(()).ok_or(Rejection::TableFull)
+    }
+
+    fn is_hop_to_me(&self, from: Addr, route: &wire::Route) -> bool {
+        route.nodes[route.receiver - 1..=route.receiver] == [from, self.me]
+    }
+}
+
+impl Protocol for Dsr {
+    fn handle(&mut self, cx: &mut Context<'_>, event: Event<'_>) {
+        match event {
+            Event::Overheard { frame, .. } => self.overhear(cx, &frame),
+            Event::Packet(packet) => self.route_packet(cx, packet),
+            Event::Message { from, ttl, bytes, .. } => {
+                if let Err(why) = self.receive(cx, from, ttl, bytes) {
+                    cx.reject(why);
+                }
+            }
+            Event::Deadline => self.wake(cx),
+            Event::SendFailed { next_hop, frame } => self.send_failed(cx, next_hop, frame),
+            Event::Recalled { packet, .. } => self.salvage_packet(cx, packet),
+            Event::Link(neighbour, news) => self.link_changed(cx.now(), neighbour, news),
+            // Neighbours may still remember the ids from before a restart.
+            Event::Start => self.request_id = cx.rng().bits() as u16,
+            Event::Stop => cx.send(Message::broadcast("rerr", wire::farewell(self.me))),
+            Event::InterfaceUp | Event::RouteUsed { .. } | Event::Position(_) => {}
+        }
+    }
+
+    fn deadline(&self) -> Option<Time> {
+        earliest([self.next_check, self.postponed.front().map(|&(due, _)| due)])
+    }
+
+    fn interests(&self) -> Interests {
+        Interests { overhearing: self.config.overhearing, ..Interests::default() }
+    }
+
+    fn routes(&self, now: Time) -> Vec<RouteInfo> {
+        let mut routes: Set<&[Addr]> = self.flows.in_use(now).map(|path| &path[..]).collect();
+        let in_use = routes.len();
+        routes.extend(self.cache.paths(now).map(|path| &path[..]));
+        let describe = |(index, path): (usize, &[Addr])| {
+            let hops = path.len() - 1;
+            let relays: Vec<_> = path[1..hops].iter().map(Addr::to_string).collect();
+            let detail = if hops > 1 { format!("via {}", relays.join(" ")) } else { String::new() };
+            let route = RouteInfo::new(path[hops], path[1], hops as u32);
+            RouteInfo { active: index < in_use, detail, ..route }
+        };
+        routes.into_iter().enumerate().map(describe).collect()
+    }
+
+    fn neighbours(&self, now: Time) -> Vec<NeighbourInfo> {
+        self.links.describe(now, self.me)
+    }
+}
+
+/// `per_second` on average and two seconds' worth at once, or no limit for 0.
+fn rate_limit(per_second: u32) -> RateLimit {
+    RateLimit::new(secs(1).checked_div(per_second).unwrap_or_default(), 2 * per_second)
+}
+
+#[cfg(test)]
+mod tests;
