@@ -6,10 +6,11 @@ mod conformance;
 mod descriptor;
 mod dsdv;
 mod dsr;
+mod mdsdv;
 mod selection;
 
 pub(crate) use descriptor::{Blueprint, Descriptor, Forwarding, Recipe};
 pub(crate) use selection::{Choice, Selection};
 
 /// Every protocol, the default first.
-pub(crate) static ALL: &[&Descriptor] = &[&dsdv::DSDV, &dsr::DSR];
+pub(crate) static ALL: &[&Descriptor] = &[&mdsdv::MDSDV, &dsdv::DSDV, &dsr::DSR];

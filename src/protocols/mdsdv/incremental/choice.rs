@@ -1,0 +1,178 @@
+//! Which routes to keep, which to use, and what to say of them.
+//!
+//! A node's *label* for a destination is the sequence number and rank that it last advertised.
+//! Labels are ordered: newer is lower, then a lower rank, then a fixed order of the nodes. A node's
+//! label never rises, and it forwards only to neighbours whose label, as it last heard it, is lower
+//! than its own. So labels fall along every path, and no path can close. This is the feasibility
+//! condition of RFC 8966, 3.5.1, made wider in two ways: ties are broken, and the rank is sent
+//! beside the cost, so that a route whose cost grows stays feasible.
+
+use std::cmp::{Ordering, Reverse};
+
+use super::super::table::{INFINITE, Route};
+use super::super::wire::Entry;
+use super::Destination;
+use crate::routing::{Addr, Sequence, Time};
+
+/// What is kept for a destination besides its routes.
+#[derive(Debug)]
+pub(in super::super) struct State {
+    /// What was last advertised. A retraction keeps the label.
+    pub advertised: Option<Entry>,
+    /// Its number in the journal.
+    pub stamp: u64,
+    pub advertised_at: Time,
+    /// Until then, data is going there.
+    pub in_use_until: Time,
+    /// The cheapest route that there was no room for.
+    pub cheapest_dropped: u8,
+    /// One bit for each queue of the journal that it is in.
+    pub queued: u8,
+    /// It is to be advertised even if nothing has changed.
+    pub asked_for: bool,
+    /// A background request is planned.
+    pub renewing: bool,
+}
+
+impl Default for State {
+    fn default() -> Self {
+        Self {
+            advertised: None,
+            stamp: 0,
+            advertised_at: Time::ZERO,
+            in_use_until: Time::ZERO,
+            cheapest_dropped: INFINITE,
+            queued: 0,
+            asked_for: false,
+            renewing: false,
+        }
+    }
+}
+
+/// How the route in use differs from the one advertised.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Difference {
+    Sequence,
+    Path,
+    Reachability,
+    NeverAdvertised,
+}
+
+/// A route that would be better than the one in use, if its sequence number were newer.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Blocked {
+    pub via: Addr,
+    pub sequence: u16,
+    /// The cost that it would save.
+    pub gain: u8,
+}
+
+/// One node's view of one destination.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Choice {
+    pub me: Addr,
+    pub address: Addr,
+}
+
+impl Choice {
+    #[inline]
+    pub fn is_feasible(self, state: &State, route: &Route) -> bool {
+        let Some(label) = &state.advertised else { return true };
+        // The destination passes nothing on, so it is safe even after losing its sequence number.
+        route.next_hop == self.address
+            || match route.sequence.ahead_of(label.sequence) {
+                0 => (route.rank, self.order(route.next_hop)) < (label.rank, self.order(self.me)),
+                ahead => ahead > 0,
+            }
+    }
+
+    /// Differs from one destination to the next, so that no node loses every tie.
+    fn order(self, node: Addr) -> u32 {
+        (node.0 ^ self.address.0).wrapping_mul(0x9e37_79b1)
+    }
+
+    /// Takes a neighbour's route, and says whether it was kept. The cheapest are kept; among equals
+    /// the feasible, then those disjoint from the route in use, then the latest.
+    #[inline]
+    pub fn keep(self, known: &mut Destination, route: Route, max_routes: usize) -> bool {
+        if let Some(old) = known.routes.iter_mut().find(|old| old.next_hop == route.next_hop) {
+            *old = route;
+            return true;
+        } else if known.routes.len() < max_routes {
+            known.routes.push(route);
+            return true;
+        }
+        let active = known.active().copied();
+        let demerits = |route: &Route| {
+            let similar = active.is_some_and(|active| active.is_similar_to(route, self.address));
+            let infeasible = !self.is_feasible(&known.state, route);
+            (route.cost(), infeasible, similar)
+        };
+        let standbys = known
+            .routes
+            .iter()
+            .enumerate()
+            .filter(|(_, old)| Some(old.next_hop) != known.next_hop());
+        let worst = standbys.max_by_key(|(_, old)| (demerits(old), route.heard.since(old.heard)));
+        let place =
+            worst.filter(|(_, old)| demerits(&route) <= demerits(old)).map(|(place, _)| place);
+        let dropped =
+            place.map_or(route, |place| std::mem::replace(&mut known.routes[place], route));
+        known.state.cheapest_dropped = known.state.cheapest_dropped.min(dropped.cost());
+        place.is_some()
+    }
+
+    /// The cheapest feasible route. The one in use wins a tie; otherwise the neighbour that was
+    /// heard last does, being the likeliest to be still there.
+    #[inline]
+    pub fn select(self, known: &Destination, heard_at: impl Fn(Addr) -> Time) -> Option<Route> {
+        let feasible = || known.routes.iter().filter(|route| self.is_feasible(&known.state, route));
+        let least = feasible().map(Route::cost).min()?;
+        let cheapest = || feasible().filter(|route| route.cost() == least);
+        cheapest()
+            .find(|route| Some(route.next_hop) == known.next_hop())
+            .or_else(|| cheapest().max_by_key(|route| heard_at(route.next_hop)))
+            .copied()
+    }
+
+    /// The best route that only the feasibility condition keeps out of use.
+    #[inline]
+    pub fn blocked(self, known: &Destination) -> Option<Blocked> {
+        let label = known.state.advertised.as_ref()?;
+        let cost = known.active().map_or(INFINITE, Route::cost);
+        let better = known.routes.iter().filter(|route| route.cost() < cost && !route.suspect);
+        let route = better
+            .min_by_key(|route| (route.cost(), Reverse(route.sequence.ahead_of(label.sequence))))?;
+        let may_catch_up = route.sequence != label.sequence && route.onward_cost < label.rank;
+        let sequence = label.sequence.wrapping_add(u16::from(!may_catch_up));
+        Some(Blocked { via: route.next_hop, sequence, gain: cost - route.cost() })
+    }
+
+    /// What would be advertised now: `None` if there is neither a route nor one to retract.
+    #[inline]
+    pub fn entry(self, known: &Destination) -> Option<Entry> {
+        let (route, label) = (known.active(), known.state.advertised);
+        let Some(entry) = route.map(|route| route.entry(self.address)) else {
+            return label.map(|label| Entry { cost: INFINITE, hops: INFINITE, ..label });
+        };
+        Some(match label {
+            Some(label) if entry.sequence.compare_age(label.sequence) != Ordering::Greater => {
+                Entry { sequence: label.sequence, rank: label.rank.min(entry.cost), ..entry }
+            }
+            _ => entry,
+        })
+    }
+
+    #[inline]
+    pub fn difference(self, known: &Destination) -> Option<Difference> {
+        let new = self.entry(known)?;
+        let Some(old) = &known.state.advertised else { return Some(Difference::NeverAdvertised) };
+        if (new.cost == INFINITE) != (old.cost == INFINITE) {
+            Some(Difference::Reachability)
+        } else if (new.cost, new.next_hop) != (old.cost, old.next_hop) {
+            Some(Difference::Path)
+        } else {
+            (new.sequence != old.sequence).then_some(Difference::Sequence)
+        }
+    }
+}

@@ -1,0 +1,354 @@
+//! The exchange for real networks: only changes are sent, and only feasible routes are used.
+//!
+//! Effort follows traffic. News of a route that carries data goes out within milliseconds; all
+//! else shares a small budget, so control traffic is bounded however fast the network changes.
+
+mod choice;
+mod journal;
+mod outbox;
+mod peers;
+mod requests;
+mod sending;
+
+use std::time::Duration;
+
+use choice::{Choice, Difference, State};
+use journal::Journal;
+use outbox::{Outbox, Priority};
+use peers::Peers;
+use requests::Requests;
+
+use super::table::{INFINITE, Route, Tick};
+use super::wire::{Bulletin, Draft, Entries, Failure, Head, Question, Request};
+use super::{Config, Exchange, OTHER_EXCHANGE};
+use crate::routing::neighbours::{Change, Settings};
+use crate::routing::{Addr, Context, Message, Rejection, Time, earliest, secs};
+
+type Node = super::Node<State>;
+type Table = super::Table<State>;
+type Destination = super::Destination<State>;
+
+/// A route counts as in use for this long after data or an urgent request.
+const IN_USE_FOR: Duration = secs(2);
+
+pub(super) struct Incremental {
+    me: Addr,
+    pub sequence: u16,
+    journal: Journal,
+    peers: Peers,
+    outbox: Outbox,
+    requests: Requests,
+    next_purge: Option<Time>,
+}
+
+impl Incremental {
+    /// Draws the conclusions from any change to a destination's routes.
+    fn review(&mut self, cx: &mut Context<'_>, address: Addr, known: &mut Destination) {
+        let (now, choice) = (cx.now(), Choice { me: self.me, address });
+        let route = choice.select(known, |neighbour| self.peers.heard_at(neighbour));
+        known.activate(cx, address, route.map(|route| route.next_hop));
+        self.recover_dropped_routes(cx, address, known);
+
+        let awaited = self.requests.review(now, choice, known);
+        known.state.asked_for |= awaited;
+        let in_use = now < known.state.in_use_until;
+        let (priority, first) = match choice.difference(known) {
+            _ if awaited => (Priority::Now, false),
+            None => return,
+            Some(Difference::Path | Difference::Reachability | Difference::NeverAdvertised)
+                if in_use =>
+            {
+                (Priority::Now, false)
+            }
+            // Newest first, so that a real newcomer does not wait behind a flood of invented ones.
+            Some(Difference::NeverAdvertised) => (Priority::Soon, true),
+            Some(difference) => (Priority::Background, difference == Difference::Reachability),
+        };
+        self.journal.enqueue(address, known, priority, first);
+        self.outbox.wake(cx, priority);
+    }
+
+    /// Neighbours do not repeat themselves, so a route that there was no room for must be asked for
+    /// once it would be the best.
+    fn recover_dropped_routes(
+        &mut self,
+        cx: &mut Context<'_>,
+        destination: Addr,
+        known: &mut Destination,
+    ) {
+        let cheapest = known.routes.iter().map(|route| route.cost()).min().unwrap_or(INFINITE);
+        if known.state.cheapest_dropped >= cheapest {
+            return;
+        }
+        if known.routes.is_empty() {
+            known.state.cheapest_dropped = INFINITE;
+            return self.peers.hear_again(|_| true);
+        }
+        known.state.cheapest_dropped = cheapest;
+        let question = Question::Search { below: cheapest - 1, reach: 0 };
+        self.outbox.request(cx, Request { destination, urgent: false, question });
+    }
+
+    /// Takes a neighbour's route, and says whether the table had a place for it.
+    #[inline]
+    fn offer(
+        &mut self,
+        cx: &mut Context<'_>,
+        node: &mut Node,
+        address: Addr,
+        route: Route,
+    ) -> bool {
+        let needed = || address == route.next_hop || node.pending.is_waiting_for(address);
+        let Some(known) = node.table.place(address, route.next_hop, needed) else { return false };
+        if (Choice { me: node.me, address }).keep(known, route, node.config.max_routes) {
+            self.review(cx, address, known);
+        }
+        true
+    }
+
+    /// `link` is the direct route to the sender.
+    fn learn(&mut self, cx: &mut Context<'_>, node: &mut Node, link: &Route, entries: Entries<'_>) {
+        let Route { next_hop: from, link_cost, suspect, heard, .. } = *link;
+        let mut refused = false;
+        entries.for_each(|entry| {
+            let address = entry.destination;
+            if address == node.me || address == from || !address.is_host() {
+                return;
+            }
+            let leads_there = entry.next_hop != node.me
+                && entry.cost.saturating_add(link_cost) < INFINITE
+                && (1..=entry.cost).contains(&entry.rank)
+                && (1..=entry.cost).contains(&entry.hops);
+            if leads_there {
+                let route = Route { link_cost, suspect, ..Route::through(from, &entry, heard) };
+                refused |= !self.offer(cx, node, address, route);
+            } else if let Some(known) = node.table.get_mut(address)
+                && known.remove(|route| route.next_hop == from)
+            {
+                self.review(cx, address, known);
+                self.plan_purge(cx, &node.config);
+            }
+        });
+        if refused {
+            cx.reject(Rejection::TableFull);
+        }
+    }
+
+    fn drop_routes_through(&mut self, cx: &mut Context<'_>, node: &mut Node, neighbour: Addr) {
+        for (address, known) in node.table.iter_mut() {
+            if known.via(neighbour).is_some() {
+                known.remove(|route| route.next_hop == neighbour);
+                self.review(cx, address, known);
+            }
+        }
+        self.plan_purge(cx, &node.config);
+    }
+
+    fn plan_purge(&mut self, cx: &Context<'_>, config: &Config) {
+        self.next_purge.get_or_insert(cx.now() + config.forget_after / 4);
+    }
+
+    /// Forgets destinations that were retracted so long ago that no neighbour can be relying on them.
+    fn purge(&mut self, cx: &mut Context<'_>, node: &mut Node) {
+        self.next_purge = None;
+        let config = &node.config;
+        node.table.retain(|address, known| {
+            if known.next_hop().is_some() {
+                return true;
+            }
+            let state = &known.state;
+            let expired = cx.now() >= state.advertised_at + config.forget_after;
+            if state.advertised.is_some_and(|entry| entry.cost == INFINITE && expired) {
+                self.journal.forget(known);
+                self.review(cx, address, known);
+            }
+            let state = &known.state;
+            let kept = !known.routes.is_empty()
+                || state.advertised.is_some()
+                || state.queued != 0
+                || state.renewing;
+            if kept {
+                self.plan_purge(cx, config);
+            }
+            kept
+        });
+    }
+
+    fn on_bulletin(
+        &mut self,
+        cx: &mut Context<'_>,
+        node: &mut Node,
+        from: Addr,
+        bulletin: Bulletin<'_>,
+    ) {
+        node.neighbours.on_beacon(cx, from, &bulletin.beacon);
+        self.take_neighbour_changes(cx, node);
+        let Some(link_cost) = node.neighbours.cost(from) else { return };
+        let Some(verdict) = self.peers.on_bulletin(cx.now(), from, &bulletin) else { return };
+        if verdict.start_over {
+            self.drop_routes_through(cx, node, from);
+        }
+        let direct = Route::direct(node.me, from, bulletin.sequence, Tick::at(cx.now()));
+        let direct = Route { link_cost, suspect: node.neighbours.is_suspect(from), ..direct };
+        self.offer(cx, node, from, direct);
+        for entries in [bulletin.replay.map(|replay| replay.entries), bulletin.changes] {
+            if let Some(entries) = entries {
+                self.learn(cx, node, &direct, entries);
+            }
+        }
+        if let Some(ask) = bulletin.asks.iter().find(|ask| ask.neighbour == node.me) {
+            self.journal.ask_for_replay(ask.since, ask.urgent);
+        }
+        for priority in [verdict.ask, self.journal.replay_priority()].into_iter().flatten() {
+            self.outbox.wake(cx, priority);
+        }
+        for request in bulletin.requests {
+            self.on_request(cx, node, from, request);
+        }
+    }
+}
+
+impl Exchange for Incremental {
+    type State = State;
+
+    fn new(config: &Config, me: Addr) -> Self {
+        Self {
+            me,
+            sequence: 0,
+            journal: Journal::default(),
+            peers: Peers::default(),
+            outbox: Outbox::new(config),
+            requests: Requests::new(),
+            next_purge: None,
+        }
+    }
+
+    fn neighbour_settings(config: &Config) -> Settings {
+        let checked = Settings::checked(config.hello_min, config.hello_max);
+        Settings { patience: config.hello_patience, ..checked }
+    }
+
+    fn deadline(&self) -> Option<Time> {
+        earliest([self.outbox.deadline(), self.requests.deadline(), self.next_purge])
+    }
+
+    fn start(&mut self, cx: &mut Context<'_>, node: &mut Node) {
+        node.neighbours.start(cx);
+    }
+
+    fn stop(&mut self, cx: &mut Context<'_>, node: &mut Node) {
+        let farewell = Draft::new(&node.neighbours.farewell(), self.sequence);
+        cx.send(Message::broadcast("error", farewell.encode(node.me, self.journal.version())));
+    }
+
+    fn on_deadline(&mut self, cx: &mut Context<'_>, node: &mut Node) {
+        if self.next_purge.is_some_and(|due| due <= cx.now()) {
+            self.purge(cx, node);
+        }
+        self.send_due_requests(cx, node);
+        self.send_bulletin(cx, node);
+    }
+
+    fn on_message(
+        &mut self,
+        cx: &mut Context<'_>,
+        node: &mut Node,
+        from: Addr,
+        head: Head,
+        rest: &[u8],
+    ) -> Result<(), Rejection> {
+        if head != Head::Bulletin {
+            return Err(OTHER_EXCHANGE);
+        }
+        self.on_bulletin(cx, node, from, Bulletin::decode(from, rest)?);
+        Ok(())
+    }
+
+    fn on_neighbour(
+        &mut self,
+        cx: &mut Context<'_>,
+        node: &mut Node,
+        neighbour: Addr,
+        change: Change,
+    ) {
+        match change {
+            Change::Up => self.peers.add(cx.now(), neighbour),
+            Change::Down => {
+                self.peers.remove(neighbour);
+                self.drop_routes_through(cx, node, neighbour);
+            }
+            Change::Cost | Change::Suspect | Change::Cleared => {
+                let Some(link_cost) = node.neighbours.cost(neighbour) else { return };
+                let suspect = node.neighbours.is_suspect(neighbour);
+                for (address, known) in node.table.iter_mut() {
+                    if let Some(route) =
+                        known.routes.iter_mut().find(|route| route.next_hop == neighbour)
+                    {
+                        (route.link_cost, route.suspect) = (link_cost, suspect);
+                        self.review(cx, address, known);
+                    }
+                }
+                if change == Change::Cost {
+                    self.peers.hear_again(|peer| peer == neighbour);
+                }
+            }
+        }
+        self.outbox.crowd = self.peers.len();
+    }
+
+    /// The relay's own bulletin corrects the route, so it is only left for one that is as good.
+    fn on_failure(&mut self, cx: &mut Context<'_>, node: &mut Node, failure: Failure) {
+        let Failure { destination: address, first_hop, .. } = failure;
+        let Some(known) = node.table.get_mut(address) else { return };
+        let as_good = |route: &&Route| {
+            route.next_hop != first_hop && Self::is_as_good(node.me, address, known, route)
+        };
+        if known.next_hop() == Some(first_hop)
+            && let Some(&Route { next_hop, .. }) = known.routes.iter().find(as_good)
+        {
+            known.activate(cx, address, Some(next_hop));
+            self.review(cx, address, known);
+        }
+    }
+
+    fn on_use(&mut self, cx: &mut Context<'_>, node: &mut Node, address: Addr) {
+        let Some(known) = node.table.get_mut(address) else {
+            if !node.pending.is_waiting_for(address) && node.pending.len() < node.config.queue_total
+            {
+                self.ask_for_stranger(cx, address);
+            }
+            return;
+        };
+        let was_in_use = cx.now() < known.state.in_use_until;
+        known.state.in_use_until = cx.now() + IN_USE_FOR;
+        if !was_in_use || known.next_hop().is_none() {
+            self.take_over_search(address);
+            self.review(cx, address, known);
+        }
+    }
+
+    fn is_usable(me: Addr, address: Addr, known: &Destination, route: &Route) -> bool {
+        Choice { me, address }.is_feasible(&known.state, route)
+    }
+
+    /// Any feasible route is safe, so the hop that a packet names is taken unless it is worse.
+    fn choose(
+        me: Addr,
+        address: Addr,
+        known: &Destination,
+        _: Option<Addr>,
+        named: Option<Addr>,
+    ) -> (Option<Route>, bool) {
+        let named = named.and_then(|named| known.via(named));
+        let route =
+            named.filter(|route| Self::is_as_good(me, address, known, route)).or(known.active());
+        (route.copied(), route.is_none())
+    }
+}
+
+impl Incremental {
+    fn is_as_good(me: Addr, address: Addr, known: &Destination, route: &Route) -> bool {
+        Self::is_usable(me, address, known, route)
+            && known.active().is_some_and(|active| route.cost() <= active.cost())
+    }
+}

@@ -1,0 +1,161 @@
+//! When the next bulletin goes out, and how much it may hold.
+
+use std::time::Duration;
+
+use super::super::Config;
+use super::super::wire::Request;
+use crate::routing::{Addr, Context, Map, Time, earliest, millis};
+
+/// What a frame costs the channel besides its payload, in bytes: headers, preamble and back-off.
+const FRAME: f64 = 100.0;
+/// What an entry, an ask or a request is reckoned to take before it is encoded.
+const ITEM: f64 = 10.0;
+/// Less background credit than this is not worth a frame of its own.
+const WORTHWHILE: f64 = 400.0;
+/// What a quiet node may spend at once, in seconds of the undivided rate.
+const BURST: f64 = 1.0;
+const MAX_REQUESTS: usize = 256;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Priority {
+    /// Concerns a route that carries data.
+    Now,
+    /// Concerns a new destination, or a node that has just started.
+    Soon,
+    Background,
+}
+
+impl Priority {
+    pub const COUNT: usize = 3;
+    pub const ALL: [Self; Self::COUNT] = [Self::Now, Self::Soon, Self::Background];
+
+    /// Changes are gathered for this long at most. A crowd tends to speak at once, so it waits longer.
+    fn delay(self, crowd: usize) -> Duration {
+        let crowd = crowd as u32;
+        match self {
+            Self::Now => millis(2) + millis(1) * crowd / 4,
+            Self::Soon => millis(20) + millis(5) * crowd,
+            Self::Background => millis(100) + millis(25) * crowd,
+        }
+    }
+}
+
+/// A token bucket of bytes that may be overdrawn.
+#[derive(Debug)]
+struct Budget {
+    credit: f64,
+    limit: f64,
+    as_of: Time,
+}
+
+impl Budget {
+    fn new(limit: f64) -> Self {
+        Self { credit: limit, limit, as_of: Time::ZERO }
+    }
+
+    fn refill(&mut self, now: Time, rate: f64) -> f64 {
+        self.credit = self.limit.min(self.credit + (now - self.as_of).as_secs_f64() * rate);
+        self.as_of = now;
+        self.credit
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Outbox {
+    due: [Option<Time>; Priority::COUNT],
+    urgent: Budget,
+    urgent_rate: f64,
+    background: Budget,
+    shared_rate: f64,
+    /// By destination: urgent ones, and the rest.
+    requests: [Map<Addr, Request>; 2],
+    /// The number of neighbours.
+    pub crowd: usize,
+}
+
+impl Outbox {
+    pub fn new(config: &Config) -> Self {
+        let urgent_rate = f64::from(config.urgent_rate);
+        let shared_rate = f64::from(config.background_rate);
+        Self {
+            due: [None; Priority::COUNT],
+            urgent: Budget::new(2.0 * BURST * urgent_rate),
+            urgent_rate,
+            background: Budget::new((BURST * shared_rate).max(2.0 * WORTHWHILE)),
+            shared_rate,
+            requests: Default::default(),
+            crowd: 0,
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        earliest(self.due)
+    }
+
+    pub fn is_due(&self, now: Time, priority: Priority) -> bool {
+        self.due[priority as usize].is_some_and(|due| due <= now)
+    }
+
+    /// How long the background takes to advertise this many destinations.
+    pub fn time_for(&self, destinations: usize) -> Duration {
+        Duration::from_secs_f64(destinations as f64 * ITEM / self.background_rate())
+    }
+
+    fn background_rate(&self) -> f64 {
+        self.shared_rate / (self.crowd + 1) as f64
+    }
+
+    /// The credit and the rate for a priority. Routes in use may overdraw what the others have left.
+    fn account(&mut self, now: Time, priority: Priority) -> (f64, f64) {
+        let (urgent, background) = (self.urgent_rate, self.background_rate());
+        match priority {
+            Priority::Now => (self.urgent.refill(now, urgent) + self.urgent.limit / 2.0, urgent),
+            Priority::Soon => (self.urgent.refill(now, urgent), urgent),
+            Priority::Background => (self.background.refill(now, background), background),
+        }
+    }
+
+    /// Plans a bulletin, unless one is planned already.
+    #[inline]
+    pub fn wake(&mut self, cx: &mut Context<'_>, priority: Priority) {
+        if self.due[priority as usize].is_none() {
+            let (credit, rate) = self.account(cx.now(), priority);
+            let saving = Duration::from_secs_f64((WORTHWHILE - credit).max(0.0) / rate);
+            let delay = priority.delay(self.crowd);
+            let delay = delay - cx.rng().up_to(delay * 3 / 4);
+            self.due[priority as usize] = Some(cx.now() + saving + delay);
+        }
+    }
+
+    /// Calls off the bulletin planned for a priority, and says how many items it can pay for.
+    pub fn open(&mut self, now: Time, priority: Priority) -> usize {
+        self.due[priority as usize] = None;
+        (self.account(now, priority).0 / ITEM) as usize
+    }
+
+    /// Shares the price of a bulletin by the items of each priority. A hello is free.
+    pub fn charge(&mut self, length: usize, items: [usize; Priority::COUNT], was_hello: bool) {
+        let price = length as f64 + if was_hello { 0.0 } else { FRAME };
+        let [now, soon, background] = items.map(|count| count as f64);
+        let each = price / (now + soon + background).max(1.0);
+        self.urgent.credit -= each * (now + soon);
+        self.background.credit -= each * background;
+    }
+
+    /// Queues a request in place of any other for the same destination.
+    pub fn request(&mut self, cx: &mut Context<'_>, request: Request) {
+        let queue = &mut self.requests[usize::from(!request.urgent)];
+        if queue.len() < MAX_REQUESTS {
+            queue.insert(request.destination, request);
+        }
+        self.wake(cx, if request.urgent { Priority::Now } else { Priority::Background });
+    }
+
+    pub fn requests(&mut self, priority: Priority) -> Option<&mut Map<Addr, Request>> {
+        match priority {
+            Priority::Now => Some(&mut self.requests[0]),
+            Priority::Soon => None,
+            Priority::Background => Some(&mut self.requests[1]),
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! How much of each neighbour's journal this node has heard.
+
+use std::time::Duration;
+
+use super::super::wire::{Ask, Bulletin};
+use super::Priority;
+use crate::routing::{Addr, Map, Time, millis, secs};
+
+/// A node that has just found its first neighbours may ask this often for a replay at once.
+const URGENT_ASKS: u8 = 3;
+const URGENT_ASK_INTERVAL: Duration = millis(200);
+const ASK_INTERVAL: Duration = secs(1);
+/// A crowd replays slowly, so it is asked less often.
+const ASK_INTERVAL_PER_PEER: Duration = millis(250);
+
+#[derive(Debug, Default)]
+struct Peer {
+    heard_at: Time,
+    /// The latest version it has announced.
+    version: u64,
+    /// Every change up to this one has been heard.
+    complete: u64,
+    /// So has every change after this one, up to `version`.
+    unbroken_after: u64,
+    /// No change up to this one retracts a route that is still held.
+    trusted: Option<u64>,
+    next_ask: Time,
+    ask: Option<Priority>,
+}
+
+/// What to do with a neighbour's bulletin.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Verdict {
+    /// A retraction may have been missed for good, so its routes are to be dropped first.
+    pub start_over: bool,
+    /// An ask is waiting to be sent.
+    pub ask: Option<Priority>,
+}
+
+/// The usable neighbours.
+#[derive(Debug, Default)]
+pub(super) struct Peers {
+    peers: Map<Addr, Peer>,
+    urgent_asks: u8,
+}
+
+impl Peers {
+    pub fn len(&self) -> usize {
+        self.peers.len()
+    }
+
+    pub fn add(&mut self, now: Time, neighbour: Addr) {
+        if self.peers.is_empty() {
+            self.urgent_asks = URGENT_ASKS;
+        }
+        self.peers.insert(neighbour, Peer { heard_at: now, ..Peer::default() });
+    }
+
+    pub fn remove(&mut self, neighbour: Addr) {
+        self.peers.swap_remove(&neighbour);
+    }
+
+    pub fn heard_at(&self, neighbour: Addr) -> Time {
+        self.peers.get(&neighbour).map_or(Time::ZERO, |peer| peer.heard_at)
+    }
+
+    /// `None` if the sender is not usable, or the bulletin has been overtaken by a later one.
+    pub fn on_bulletin(
+        &mut self,
+        now: Time,
+        from: Addr,
+        bulletin: &Bulletin<'_>,
+    ) -> Option<Verdict> {
+        let ask_interval = ASK_INTERVAL.max(ASK_INTERVAL_PER_PEER * self.len() as u32);
+        let peer = self.peers.get_mut(&from)?;
+        // Nothing is overtaken for long: a version that stays lower belongs to a new journal.
+        if bulletin.version < peer.version && now < peer.heard_at + secs(2) {
+            return None;
+        }
+        let trusted = peer.trusted.get_or_insert(bulletin.version);
+        *trusted = peer.complete.max(*trusted);
+        let start_over = bulletin.version < peer.version
+            || bulletin.replay.is_some_and(|replay| replay.span.floor > *trusted);
+        if start_over {
+            *peer = Peer { trusted: Some(bulletin.version), ..Peer::default() };
+        }
+        let before_changes =
+            bulletin.version - bulletin.changes.map_or(0, |list| list.len() as u64);
+        if before_changes > peer.version {
+            peer.unbroken_after = before_changes;
+        }
+        (peer.version, peer.heard_at) = (bulletin.version, now);
+        if let Some(replay) = &bulletin.replay
+            && (replay.span.after..replay.span.through).contains(&peer.complete)
+        {
+            (peer.complete, peer.next_ask, peer.ask) =
+                (replay.span.through, now + ask_interval, None);
+        }
+        if peer.complete >= peer.unbroken_after {
+            (peer.complete, peer.next_ask, peer.ask) = (peer.version, Time::ZERO, None);
+        } else if peer.ask.is_none() && now >= peer.next_ask {
+            let urgent = self.urgent_asks > 0;
+            self.urgent_asks -= u8::from(urgent);
+            peer.ask = Some(if urgent { Priority::Soon } else { Priority::Background });
+            peer.next_ask = now + if urgent { URGENT_ASK_INTERVAL } else { ask_interval };
+        }
+        Some(Verdict { start_over, ask: peer.ask })
+    }
+
+    /// Has the chosen neighbours asked for their whole tables when they are next heard.
+    pub fn hear_again(&mut self, chosen: impl Fn(Addr) -> bool) {
+        for (_, peer) in self.peers.iter_mut().filter(|&(&address, _)| chosen(address)) {
+            peer.trusted = peer.trusted.map(|trusted| trusted.max(peer.complete));
+            (peer.complete, peer.unbroken_after) = (0, peer.version);
+        }
+    }
+
+    pub fn has_asks(&self, priority: Priority) -> bool {
+        self.peers.values().any(|peer| peer.ask == Some(priority))
+    }
+
+    pub fn take_asks(&mut self, priority: Priority) -> impl Iterator<Item = Ask> {
+        let due = self.peers.iter_mut().filter(move |(_, peer)| peer.ask == Some(priority));
+        due.map(move |(&neighbour, peer)| {
+            peer.ask = None;
+            Ask { neighbour, since: peer.complete, urgent: priority != Priority::Background }
+        })
+    }
+}

@@ -1,0 +1,219 @@
+//! MDSDV: multipath destination-sequenced distance vector routing (Etorban's thesis, chapter 5).
+//!
+//! The tables and the handling of data are the same in both profiles. What differs is the
+//! [`Exchange`] that fills the tables: the thesis's [`Periodic`] one, or the [`Incremental`] one.
+
+mod config;
+mod forwarding;
+mod incremental;
+mod periodic;
+mod table;
+#[cfg(test)]
+mod tests;
+mod wire;
+
+use config::Config;
+use incremental::Incremental;
+use periodic::Periodic;
+use table::{Destination, Route, Table};
+use wire::{DataHeader, Failure, Head};
+
+use super::{Descriptor, Forwarding, Recipe};
+use crate::routing::neighbours::{Change, Neighbours, Settings};
+use crate::routing::wire::{PORT, WireId};
+use crate::routing::{
+    Addr, Context, DuplicateCache, Event, Frame, Interests, LinkEvent, NeighbourInfo, PendingQueue,
+    Protocol, RateLimit, Rejection, RouteInfo, Setup, Time, earliest, secs,
+};
+
+pub(crate) static MDSDV: Descriptor = Descriptor {
+    name: "mdsdv",
+    summary: "Proactive distance vector with standby routes",
+    forwarding: Forwarding::Kernel,
+    port: PORT,
+    max_header: DataHeader::LEN,
+    needs_position: false,
+    configure: |profile| Recipe::boxed(Config::new(profile), build),
+};
+
+/// A message of the exchange that this node does not run.
+const OTHER_EXCHANGE: Rejection = Rejection::OtherProtocol(WireId::Mdsdv as u8);
+
+fn build(config: &Config, setup: &Setup) -> Box<dyn Protocol> {
+    if config.incremental {
+        Box::new(Mdsdv::<Incremental>::new(config, setup))
+    } else {
+        Box::new(Mdsdv::<Periodic>::new(config, setup))
+    }
+}
+
+/// The thesis's three tables: neighbours, routes and queued packets.
+struct Node<S> {
+    me: Addr,
+    config: Config,
+    neighbours: Neighbours,
+    table: Table<S>,
+    pending: PendingQueue,
+}
+
+/// How nodes tell each other of routes, and which of them may be used.
+trait Exchange {
+    /// What it keeps for each destination.
+    type State: Default;
+
+    fn new(config: &Config, me: Addr) -> Self;
+    fn neighbour_settings(config: &Config) -> Settings;
+    fn deadline(&self) -> Option<Time>;
+
+    fn start(&mut self, cx: &mut Context<'_>, node: &mut Node<Self::State>);
+    fn stop(&mut self, cx: &mut Context<'_>, node: &mut Node<Self::State>);
+    fn on_deadline(&mut self, cx: &mut Context<'_>, node: &mut Node<Self::State>);
+
+    /// Any message but a failure packet; `rest` is what follows its head.
+    fn on_message(
+        &mut self,
+        cx: &mut Context<'_>,
+        node: &mut Node<Self::State>,
+        from: Addr,
+        head: Head,
+        rest: &[u8],
+    ) -> Result<(), Rejection>;
+
+    fn on_neighbour(
+        &mut self,
+        cx: &mut Context<'_>,
+        node: &mut Node<Self::State>,
+        neighbour: Addr,
+        change: Change,
+    );
+
+    /// A failure packet has reached its source.
+    fn on_failure(&mut self, cx: &mut Context<'_>, node: &mut Node<Self::State>, failure: Failure);
+
+    /// Data is on its way to `destination`.
+    fn on_use(&mut self, _cx: &mut Context<'_>, _node: &mut Node<Self::State>, _destination: Addr) {
+    }
+
+    /// Whether a route in the table may carry data.
+    fn is_usable(me: Addr, address: Addr, known: &Destination<Self::State>, route: &Route) -> bool;
+
+    /// The route for a packet that came from `previous_hop` and asks to go through `named`. Also
+    /// says whether its source should be told that this is not the route it meant.
+    fn choose(
+        me: Addr,
+        address: Addr,
+        known: &Destination<Self::State>,
+        previous_hop: Option<Addr>,
+        named: Option<Addr>,
+    ) -> (Option<Route>, bool);
+
+    fn take_neighbour_changes(&mut self, cx: &mut Context<'_>, node: &mut Node<Self::State>) {
+        while let Some((neighbour, change)) = node.neighbours.pop_change() {
+            self.on_neighbour(cx, node, neighbour, change);
+        }
+    }
+}
+
+struct Mdsdv<E: Exchange> {
+    node: Node<E::State>,
+    exchange: E,
+    sees_every_packet: bool,
+    /// Failure packets lately sent: one a second is enough for each route.
+    reported: DuplicateCache<(Addr, Addr, Addr)>,
+    failure_limit: RateLimit,
+}
+
+impl<E: Exchange> Mdsdv<E> {
+    fn new(config: &Config, setup: &Setup) -> Self {
+        let me = setup.address;
+        let Config { queue_per_destination, queue_total, queue_timeout, .. } = *config;
+        Self {
+            node: Node {
+                me,
+                config: config.clone(),
+                neighbours: Neighbours::new(me, E::neighbour_settings(config)),
+                table: Table::default(),
+                pending: PendingQueue::new(queue_per_destination, queue_total, queue_timeout),
+            },
+            exchange: E::new(config, me),
+            sees_every_packet: setup.sees_every_packet,
+            reported: DuplicateCache::new(secs(1), 256),
+            failure_limit: RateLimit::per_second(10),
+        }
+    }
+
+    fn on_message(
+        &mut self,
+        cx: &mut Context<'_>,
+        from: Addr,
+        bytes: &[u8],
+    ) -> Result<(), Rejection> {
+        if from == self.node.me || !from.is_host() {
+            return Err(Rejection::Malformed);
+        }
+        match Head::decode(bytes)? {
+            (Head::Failure(failure), _) => self.on_failure(cx, from, failure),
+            (head, rest) => self.exchange.on_message(cx, &mut self.node, from, head, rest)?,
+        }
+        Ok(())
+    }
+
+    fn on_link(&mut self, cx: &mut Context<'_>, neighbour: Addr, news: LinkEvent) {
+        self.node.neighbours.on_link(cx, neighbour, news);
+        self.exchange.take_neighbour_changes(cx, &mut self.node);
+    }
+}
+
+impl<E: Exchange> Protocol for Mdsdv<E> {
+    fn handle(&mut self, cx: &mut Context<'_>, event: Event<'_>) {
+        let node = &mut self.node;
+        match event {
+            Event::Start => self.exchange.start(cx, node),
+            Event::Stop => self.exchange.stop(cx, node),
+            Event::InterfaceUp => node.neighbours.greet(cx),
+            Event::Deadline => {
+                node.pending.expire(cx);
+                node.neighbours.expire(cx);
+                self.exchange.take_neighbour_changes(cx, node);
+                self.exchange.on_deadline(cx, node);
+            }
+            Event::Message { from, bytes, .. } => match self.on_message(cx, from, bytes) {
+                Ok(()) => self.release_packets(cx),
+                Err(why) => cx.reject(why),
+            },
+            Event::Packet(packet) => self.on_packet(cx, packet),
+            Event::RouteUsed { destination, .. } if destination != node.me => {
+                self.exchange.on_use(cx, node, destination);
+            }
+            Event::SendFailed { next_hop, frame: Frame::Packet(packet) } => {
+                self.on_link(cx, next_hop, LinkEvent::Lost);
+                self.reroute(cx, packet);
+            }
+            Event::Link(neighbour, news) => {
+                self.on_link(cx, neighbour, news);
+                self.release_packets(cx);
+            }
+            _ => {}
+        }
+    }
+
+    fn deadline(&self) -> Option<Time> {
+        let Node { neighbours, pending, .. } = &self.node;
+        earliest([self.exchange.deadline(), neighbours.deadline(), pending.deadline()])
+    }
+
+    fn interests(&self) -> Interests {
+        let route_use = self.node.config.incremental && !self.sees_every_packet;
+        Interests { route_use, ..Interests::default() }
+    }
+
+    fn routes(&self, _now: Time) -> Vec<RouteInfo> {
+        self.node
+            .table
+            .rows(|address, known, route| E::is_usable(self.node.me, address, known, route))
+    }
+
+    fn neighbours(&self, now: Time) -> Vec<NeighbourInfo> {
+        self.node.neighbours.rows(now)
+    }
+}

@@ -1,0 +1,224 @@
+//! The thesis's exchange: whole tables at long intervals, and error packets (5.4.3 and 5.4.4).
+
+use super::table::{Destination, INFINITE, Route, Tick};
+use super::wire::{Entries, Failure, Head, Layout};
+use super::{Config, Exchange, OTHER_EXCHANGE};
+use crate::routing::neighbours::{Change, Settings};
+use crate::routing::{Addr, Context, LinkEvent, Message, Rejection, Set, Time, secs};
+
+type Node = super::Node<()>;
+
+/// How many lost neighbours are remembered, to greet them if they return.
+const MAX_DEPARTED: usize = 1024;
+
+pub(super) struct Periodic {
+    pub sequence: u16,
+    next_update: Option<Time>,
+    next_sweep: Time,
+    departed: Set<Addr>,
+}
+
+impl Periodic {
+    fn next_sequence(&mut self) -> u16 {
+        self.sequence = self.sequence.wrapping_add(2);
+        self.sequence
+    }
+
+    fn remove_stale_routes(&mut self, cx: &mut Context<'_>, node: &mut Node) {
+        let (now, lifetime) = (Tick::at(cx.now()), Tick::count(node.config.route_lifetime));
+        node.table.remove_routes(cx, |route| route.hops > 1 && now.since(route.heard) > lifetime);
+        self.next_sweep = cx.now() + secs(2).min(node.config.route_lifetime / 4);
+    }
+
+    /// Sends the best route to each destination: as a full dump to one neighbour, or as an update.
+    fn advertise(&mut self, cx: &mut Context<'_>, node: &Node, to: Option<Addr>) {
+        let sequence = self.next_sequence();
+        let best = |(address, known): (_, &Destination<()>)| Some(known.best(None)?.entry(address));
+        let entries: Vec<_> = node.table.iter().filter_map(best).collect();
+        let delay = cx.rng().up_to(node.config.jitter);
+        if entries.is_empty() {
+            return cx
+                .send(Message::broadcast("hello", Head::Hello { sequence }.encode()).after(delay));
+        }
+        let stride = Layout::Periodic.stride(Layout::Periodic.width(node.me, &entries));
+        for part in entries.chunks((cx.max_message() - Head::MAX_LEN) / stride) {
+            let encode = |head: Head| {
+                let mut bytes = head.encode();
+                Layout::Periodic.append(&mut bytes, node.me, part);
+                bytes
+            };
+            let message = match to {
+                Some(to) => Message::unicast(to, "full_dump", encode(Head::FullDump { sequence })),
+                None => Message::broadcast("update", encode(Head::Update { sequence })),
+            };
+            cx.send(message.after(delay));
+        }
+    }
+
+    /// Any message makes its sender a neighbour. Says whether it is one that is due a full dump.
+    fn hear(
+        &mut self,
+        cx: &mut Context<'_>,
+        node: &mut Node,
+        from: Addr,
+        sequence: u16,
+    ) -> Result<bool, Rejection> {
+        let new = !node.neighbours.is_usable(from);
+        node.neighbours.heard(cx, from);
+        self.take_neighbour_changes(cx, node);
+        if new && !node.neighbours.is_usable(from) {
+            return Err(Rejection::TableFull);
+        }
+        let known = node.table.place(from, from, || true).ok_or(Rejection::TableFull)?;
+        let route = Route::direct(node.me, from, sequence, Tick::at(cx.now()));
+        known.admit_disjoint(from, route, node.config.max_routes);
+        known.activate_best(cx, from);
+        Ok(new && (self.departed.swap_remove(&from) || node.config.dump_to_new))
+    }
+
+    /// Figure 5.8.
+    fn learn(cx: &mut Context<'_>, node: &mut Node, from: Addr, entries: Entries<'_>) {
+        let (me, now, max_routes) = (node.me, Tick::at(cx.now()), node.config.max_routes);
+        let mut refused = false;
+        entries.for_each(|entry| {
+            let address = entry.destination;
+            let through_me = address == me || entry.next_hop == me || entry.second_hop == me;
+            if through_me
+                || address == from
+                || !address.is_host()
+                || !(1..INFINITE - 1).contains(&entry.hops)
+            {
+                return;
+            }
+            let Some(known) =
+                node.table.place(address, from, || node.pending.is_waiting_for(address))
+            else {
+                return refused = true;
+            };
+            if known.admit_disjoint(address, Route::through(from, &entry, now), max_routes) {
+                known.activate_best(cx, address);
+            }
+        });
+        if refused {
+            cx.reject(Rejection::TableFull);
+        }
+    }
+
+    fn remove(cx: &mut Context<'_>, node: &mut Node, to: Addr, unwanted: impl Fn(&Route) -> bool) {
+        if let Some(known) = node.table.get_mut(to)
+            && known.remove(unwanted)
+        {
+            known.activate_best(cx, to);
+        }
+    }
+}
+
+impl Exchange for Periodic {
+    type State = ();
+
+    fn new(_: &Config, _: Addr) -> Self {
+        Self { sequence: 0, next_update: None, next_sweep: Time::ZERO, departed: Set::default() }
+    }
+
+    fn neighbour_settings(config: &Config) -> Settings {
+        Settings::plain(config.neighbour_timeout)
+    }
+
+    fn deadline(&self) -> Option<Time> {
+        self.next_update
+    }
+
+    fn start(&mut self, cx: &mut Context<'_>, node: &mut Node) {
+        self.next_update = Some(cx.now() + cx.rng().up_to(node.config.first_update));
+    }
+
+    fn stop(&mut self, cx: &mut Context<'_>, node: &mut Node) {
+        let error = Head::Error { sequence: self.next_sequence(), lost: node.me };
+        cx.send(Message::broadcast("error", error.encode()));
+    }
+
+    fn on_deadline(&mut self, cx: &mut Context<'_>, node: &mut Node) {
+        if self.next_update.is_some_and(|due| due <= cx.now()) {
+            self.remove_stale_routes(cx, node);
+            self.advertise(cx, node, None);
+            self.next_update = Some(cx.now() + cx.rng().jittered(node.config.period));
+        }
+    }
+
+    fn on_message(
+        &mut self,
+        cx: &mut Context<'_>,
+        node: &mut Node,
+        from: Addr,
+        head: Head,
+        rest: &[u8],
+    ) -> Result<(), Rejection> {
+        match head {
+            Head::Hello { sequence } => {
+                if self.hear(cx, node, from, sequence)? {
+                    self.advertise(cx, node, Some(from));
+                }
+            }
+            Head::Update { sequence } | Head::FullDump { sequence } => {
+                let entries = Layout::Periodic.read(from, rest)?;
+                if cx.now() >= self.next_sweep {
+                    self.remove_stale_routes(cx, node);
+                }
+                if self.hear(cx, node, from, sequence)? && matches!(head, Head::Update { .. }) {
+                    self.advertise(cx, node, Some(from));
+                }
+                Self::learn(cx, node, from, entries);
+            }
+            Head::Error { lost, .. } if lost == from => {
+                node.neighbours.on_link(cx, from, LinkEvent::Lost);
+                self.take_neighbour_changes(cx, node);
+            }
+            Head::Error { sequence, lost } => {
+                self.hear(cx, node, from, sequence)?;
+                // The node that was given up has just heard the sender, so it keeps the link.
+                if lost != node.me {
+                    Self::remove(cx, node, lost, |route| route.last_relay == from);
+                    Self::remove(cx, node, from, |route| route.last_relay == lost);
+                }
+            }
+            Head::Failure(_) | Head::Bulletin => return Err(OTHER_EXCHANGE),
+        }
+        Ok(())
+    }
+
+    fn on_neighbour(&mut self, cx: &mut Context<'_>, node: &mut Node, lost: Addr, change: Change) {
+        if change != Change::Down {
+            return;
+        }
+        if self.departed.len() >= MAX_DEPARTED {
+            self.departed.drain(..MAX_DEPARTED / 2);
+        }
+        self.departed.insert(lost);
+        node.table.remove_routes(cx, |route| route.next_hop == lost);
+        let error = Head::Error { sequence: self.next_sequence(), lost };
+        // Those who last heard a node at the same instant also give it up at the same instant.
+        let delay = cx.rng().up_to(node.config.jitter);
+        cx.send(Message::broadcast("error", error.encode()).after(delay));
+    }
+
+    fn on_failure(&mut self, cx: &mut Context<'_>, node: &mut Node, failure: Failure) {
+        Self::remove(cx, node, failure.destination, |route| route.next_hop == failure.first_hop);
+    }
+
+    fn is_usable(_: Addr, _: Addr, _: &Destination<()>, _: &Route) -> bool {
+        true
+    }
+
+    fn choose(
+        _: Addr,
+        _: Addr,
+        known: &Destination<()>,
+        previous_hop: Option<Addr>,
+        named: Option<Addr>,
+    ) -> (Option<Route>, bool) {
+        match named.and_then(|named| known.via(named)) {
+            Some(route) => (Some(*route), false),
+            None => (known.best(previous_hop).copied(), named.is_some()),
+        }
+    }
+}

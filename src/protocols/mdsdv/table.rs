@@ -1,0 +1,331 @@
+//! The routing table: several routes to each destination, and the thesis's rule for choosing them.
+
+use std::cmp::Ordering;
+use std::time::Duration;
+
+use smallvec::SmallVec;
+
+use super::wire::Entry;
+use crate::routing::{Addr, Context, Map, RouteInfo, Sequence, Time};
+
+/// A neighbour may introduce destinations while it has introduced fewer than there are places left:
+/// one alone gets half of these, and always leaves room for the others.
+const SHARED_PLACES: usize = 16_384;
+/// Further places, for neighbours and for destinations that packets are waiting for.
+const RESERVED_PLACES: usize = 1024;
+/// What a link adds to a route's cost while the driver doubts it.
+pub(super) const SUSPICION: u8 = 16;
+/// The cost and the hop count of no route.
+pub(super) const INFINITE: u8 = u8::MAX;
+
+/// A time in sixteenths of a second, which keeps a [`Route`] small. It wraps after eight years.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Tick(u32);
+
+impl Tick {
+    const NANOS: u64 = 62_500_000;
+
+    pub fn at(time: Time) -> Self {
+        Self((time.as_nanos() / Self::NANOS) as u32)
+    }
+
+    /// How many ticks make up `span`.
+    pub fn count(span: Duration) -> u32 {
+        Self::at(Time::ZERO + span).0
+    }
+
+    pub fn since(self, earlier: Self) -> u32 {
+        self.0.wrapping_sub(earlier.0)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Route {
+    pub next_hop: Addr,
+    /// The destination itself on a route of one or two hops.
+    pub second_hop: Addr,
+    /// The node before the destination: with it, the thesis's link id.
+    pub last_relay: Addr,
+    pub heard: Tick,
+    pub sequence: u16,
+    pub hops: u8,
+    /// The next hop's own cost.
+    pub onward_cost: u8,
+    /// The lowest cost that the next hop has advertised with this sequence number.
+    pub rank: u8,
+    pub link_cost: u8,
+    pub suspect: bool,
+}
+
+impl Route {
+    pub fn direct(me: Addr, neighbour: Addr, sequence: u16, heard: Tick) -> Self {
+        Self {
+            next_hop: neighbour,
+            second_hop: neighbour,
+            last_relay: me,
+            heard,
+            sequence,
+            hops: 1,
+            onward_cost: 0,
+            rank: 0,
+            link_cost: 1,
+            suspect: false,
+        }
+    }
+
+    /// The route that an entry of `neighbour`'s offers, over a clean link.
+    #[inline]
+    pub fn through(neighbour: Addr, entry: &Entry, heard: Tick) -> Self {
+        Self {
+            next_hop: neighbour,
+            second_hop: entry.next_hop,
+            last_relay: entry.last_relay,
+            heard,
+            sequence: entry.sequence,
+            hops: entry.hops.saturating_add(1),
+            onward_cost: entry.cost,
+            rank: entry.rank,
+            link_cost: 1,
+            suspect: false,
+        }
+    }
+
+    /// What to tell the neighbours of it.
+    pub fn entry(&self, destination: Addr) -> Entry {
+        let Self { next_hop, second_hop, last_relay, sequence, hops, .. } = *self;
+        let cost = self.cost();
+        Entry { destination, next_hop, second_hop, last_relay, sequence, hops, cost, rank: cost }
+    }
+
+    #[inline]
+    pub fn cost(&self) -> u8 {
+        let suspicion = if self.suspect { SUSPICION } else { 0 };
+        self.onward_cost.saturating_add(self.link_cost).saturating_add(suspicion).min(INFINITE - 1)
+    }
+
+    /// Whether the two share their first hop, their second hop or their last link.
+    #[inline]
+    pub fn is_similar_to(&self, other: &Self, destination: Addr) -> bool {
+        (self.next_hop == other.next_hop)
+            | (self.last_relay == other.last_relay)
+            | ((self.second_hop == other.second_hop) & (self.second_hop != destination))
+    }
+
+    /// The order for forwarding: fewest hops, then newest (thesis, 5.4.1).
+    #[inline]
+    pub fn is_better_than(&self, other: &Self) -> bool {
+        self.hops < other.hops
+            || (self.hops == other.hops && self.sequence.is_newer_than(other.sequence))
+    }
+
+    /// The order for overwriting: newest, then fewest hops (figure 5.8).
+    #[inline]
+    fn supersedes(&self, other: &Self) -> bool {
+        self.sequence.compare_age(other.sequence).then(other.hops.cmp(&self.hops))
+            == Ordering::Greater
+    }
+}
+
+/// The routes to one destination, at most one per neighbour, and the caller's own `state`.
+#[derive(Debug)]
+pub(super) struct Destination<S> {
+    pub routes: SmallVec<[Route; 4]>,
+    pub state: S,
+    /// What the driver was last told.
+    next_hop: Option<Addr>,
+    /// The neighbour whose share of the table it counts against.
+    sponsor: Addr,
+}
+
+impl<S> Destination<S> {
+    pub fn next_hop(&self) -> Option<Addr> {
+        self.next_hop
+    }
+
+    pub fn via(&self, neighbour: Addr) -> Option<&Route> {
+        self.routes.iter().find(|route| route.next_hop == neighbour)
+    }
+
+    pub fn active(&self) -> Option<&Route> {
+        self.via(self.next_hop?)
+    }
+
+    /// The best route by [`Route::is_better_than`] that does not start with `avoided`.
+    #[inline]
+    pub fn best(&self, avoided: Option<Addr>) -> Option<&Route> {
+        let allowed = self.routes.iter().filter(|route| Some(route.next_hop) != avoided);
+        allowed.reduce(|best, route| if route.is_better_than(best) { route } else { best })
+    }
+
+    /// Tells the driver of the next hop, if it has changed.
+    #[inline]
+    pub fn activate(&mut self, cx: &mut Context<'_>, destination: Addr, next_hop: Option<Addr>) {
+        if std::mem::replace(&mut self.next_hop, next_hop) != next_hop {
+            match next_hop {
+                Some(next_hop) => cx.set_route(destination, next_hop),
+                None => cx.withdraw_route(destination),
+            }
+        }
+    }
+
+    #[inline]
+    pub fn activate_best(&mut self, cx: &mut Context<'_>, destination: Addr) {
+        self.activate(cx, destination, self.best(None).map(|route| route.next_hop));
+    }
+
+    /// Says whether any route was removed.
+    pub fn remove(&mut self, mut unwanted: impl FnMut(&Route) -> bool) -> bool {
+        let before = self.routes.len();
+        self.routes.retain(|route| !unwanted(route));
+        self.routes.len() < before
+    }
+
+    /// Figure 5.8: adds a route that is similar to none, and lets one that is similar to exactly one
+    /// overwrite it. A direct route is always taken, and never overwritten by another kind. Says
+    /// whether the route was taken.
+    #[inline]
+    pub fn admit_disjoint(&mut self, destination: Addr, route: Route, max_routes: usize) -> bool {
+        let (mut similar, mut place) = (0, 0);
+        for (index, kept) in self.routes.iter().enumerate() {
+            let alike = kept.is_similar_to(&route, destination);
+            similar += usize::from(alike);
+            place = if alike { index } else { place };
+        }
+        let taken = match similar {
+            0 if self.routes.len() < max_routes => {
+                self.routes.push(route);
+                return true;
+            }
+            0 => {
+                place = self.worst();
+                route.is_better_than(&self.routes[place])
+            }
+            1 => self.routes[place].hops > 1 && route.supersedes(&self.routes[place]),
+            _ => false,
+        } || route.hops == 1;
+        if taken {
+            self.routes[place] = route;
+        }
+        taken
+    }
+
+    fn worst(&self) -> usize {
+        let routes = &self.routes[..];
+        (1..routes.len()).fold(0, |worst, index| {
+            if routes[worst].is_better_than(&routes[index]) { index } else { worst }
+        })
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Table<S = ()> {
+    destinations: Map<Addr, Destination<S>>,
+    /// How many of the destinations each neighbour introduced.
+    shares: Map<Addr, usize>,
+}
+
+impl<S: Default> Table<S> {
+    pub fn len(&self) -> usize {
+        self.destinations.len()
+    }
+
+    #[inline]
+    pub fn get(&self, destination: Addr) -> Option<&Destination<S>> {
+        self.destinations.get(&destination)
+    }
+
+    #[inline]
+    pub fn get_mut(&mut self, destination: Addr) -> Option<&mut Destination<S>> {
+        self.destinations.get_mut(&destination)
+    }
+
+    /// Finds a destination, or adds it if `sponsor` has a place for it or it is `needed`.
+    #[inline]
+    pub fn place(
+        &mut self,
+        destination: Addr,
+        sponsor: Addr,
+        needed: impl FnOnce() -> bool,
+    ) -> Option<&mut Destination<S>> {
+        let index = match self.destinations.get_index_of(&destination) {
+            Some(index) => index,
+            None => self.add(destination, sponsor, needed())?,
+        };
+        Some(&mut self.destinations[index])
+    }
+
+    #[cold]
+    fn add(&mut self, destination: Addr, sponsor: Addr, needed: bool) -> Option<usize> {
+        let share = self.shares.get(&sponsor).copied().unwrap_or(0);
+        let fits = self.len() + share < SHARED_PLACES
+            || (needed && self.len() < SHARED_PLACES + RESERVED_PLACES);
+        if !fits {
+            return None;
+        }
+        self.shares.insert(sponsor, share + 1);
+        let new =
+            Destination { routes: SmallVec::new(), state: S::default(), next_hop: None, sponsor };
+        Some(self.destinations.insert_full(destination, new).0)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (Addr, &Destination<S>)> {
+        self.destinations.iter().map(|(&address, known)| (address, known))
+    }
+
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = (Addr, &mut Destination<S>)> {
+        self.destinations.iter_mut().map(|(&address, known)| (address, known))
+    }
+
+    /// Visits every destination, and forgets those for which `keep` is false.
+    pub fn retain(&mut self, mut keep: impl FnMut(Addr, &mut Destination<S>) -> bool) {
+        let shares = &mut self.shares;
+        self.destinations.retain(|&address, known| {
+            let kept = keep(address, known);
+            if !kept && let Some(share) = shares.get_mut(&known.sponsor) {
+                *share -= 1;
+                if *share == 0 {
+                    shares.swap_remove(&known.sponsor);
+                }
+            }
+            kept
+        });
+    }
+
+    /// Removes routes, falls back on the best that remain, and forgets destinations left with none.
+    pub fn remove_routes(
+        &mut self,
+        cx: &mut Context<'_>,
+        mut unwanted: impl FnMut(&Route) -> bool,
+    ) {
+        self.retain(|address, known| {
+            if known.routes.iter().any(&mut unwanted) {
+                known.remove(&mut unwanted);
+                known.activate_best(cx, address);
+            }
+            !known.routes.is_empty()
+        });
+    }
+
+    /// The routes that are `usable`, for `Protocol::routes`.
+    pub fn rows(&self, usable: impl Fn(Addr, &Destination<S>, &Route) -> bool) -> Vec<RouteInfo> {
+        let mut rows = Vec::new();
+        for (address, known) in self.iter() {
+            for route in known.routes.iter().filter(|route| usable(address, known, route)) {
+                let detail = match route.hops {
+                    0..=2 => String::new(),
+                    3 => format!("then {}", route.second_hop),
+                    _ => format!("then {}, last {}", route.second_hop, route.last_relay),
+                };
+                rows.push(RouteInfo {
+                    cost: Some(route.cost().into()),
+                    sequence: Some(route.sequence.into()),
+                    active: known.next_hop == Some(route.next_hop),
+                    detail,
+                    ..RouteInfo::new(address, route.next_hop, route.hops.into())
+                });
+            }
+        }
+        rows.sort_by_key(|row| (row.destination, !row.active, row.hops));
+        rows
+    }
+}

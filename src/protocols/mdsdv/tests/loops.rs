@@ -1,0 +1,83 @@
+//! Random networks under random abuse.
+
+use super::*;
+
+const PATHS: [DataPath; 3] = [DataPath::Kernel, DataPath::Tunnel, DataPath::Ideal];
+
+fn pick(rng: &mut Rng, count: usize) -> usize {
+    rng.below(count as u64) as usize
+}
+
+/// Makes, breaks and degrades links under traffic, and then leaves a connected network of clean ones.
+fn shake<P: Protocol>(net: &mut Network<P>, rng: &mut Rng, restarts: bool) {
+    let (count, density) = (net.len(), rng.uniform(0.1, 0.6));
+    let loss = [0.0, 0.05, 0.3][pick(rng, 3)];
+    let pairs: Vec<_> = (0..count).flat_map(|a| (0..a).map(move |b| (a, b))).collect();
+    let redraw = |net: &mut Network<P>, rng: &mut Rng, (a, b): (usize, usize)| {
+        net.cut(a, b);
+        if rng.chance(density) {
+            net.link_with(a, b, Link { jitter: rng.up_to(millis(300)), ..Link::lossy(loss) });
+            if rng.chance(0.1) {
+                net.set_link(a, b, None);
+            }
+        }
+    };
+    pairs.iter().for_each(|&pair| redraw(net, rng, pair));
+    for _ in 0..150 {
+        for _ in 0..=pairs.len() / 30 {
+            let pair = pairs[pick(rng, pairs.len())];
+            redraw(net, rng, pair);
+        }
+        if restarts && rng.chance(0.05) {
+            net.restart(pick(rng, count));
+        }
+        (0..3).for_each(|_| _ = net.send(pick(rng, count), pick(rng, 3)));
+        net.run(rng.up_to(millis(400)));
+    }
+    for &(a, b) in &pairs {
+        if net.is_linked(a, b) && net.is_linked(b, a) { net.link(a, b) } else { net.cut(a, b) }
+    }
+    (1..count).for_each(|node| net.link(node, pick(rng, node)));
+}
+
+fn seeds() -> std::ops::Range<u64> {
+    0..option_env!("MDSDV_SEEDS").map_or(60, |count| count.parse().unwrap())
+}
+
+#[test]
+fn field_never_loops_and_always_converges() {
+    for seed in seeds() {
+        let mut rng = Rng::new(seed);
+        let mut net = field(4 + pick(&mut rng, 14), PATHS[seed as usize % 3], seed);
+        shake(&mut net, &mut rng, false);
+        net.run(secs(40));
+        assert!(net.is_converged(), "seed {seed}");
+        net.run(secs(400));
+        net.log.clear();
+        net.run(secs(20));
+        assert_eq!(net.log.count("hello"), net.log.messages.len(), "seed {seed} is not at rest");
+    }
+}
+
+#[test]
+fn field_converges_after_restarts() {
+    for seed in seeds() {
+        let mut rng = Rng::new(seed);
+        let mut net = field(4 + pick(&mut rng, 14), PATHS[seed as usize % 3], seed);
+        net.forbid_loops = false;
+        shake(&mut net, &mut rng, true);
+        net.run(secs(40));
+        assert!(net.is_converged(), "seed {seed}");
+    }
+}
+
+#[test]
+fn paper_converges() {
+    for seed in 0..20 {
+        let mut rng = Rng::new(seed);
+        let mut net = paper(4 + pick(&mut rng, 14), PATHS[seed as usize % 3], seed);
+        shake(&mut net, &mut rng, true);
+        net.run(secs(200));
+        assert!(net.is_converged(), "seed {seed}");
+    }
+}

@@ -1,0 +1,21 @@
+mod loops;
+
+use super::*;
+use crate::routing::harness::{DataPath, Link, Lone, Network, addr};
+use crate::routing::{Profile, Rng, millis};
+
+type Field = Mdsdv<Incremental>;
+type Paper = Mdsdv<Periodic>;
+
+fn field(count: usize, path: DataPath, seed: u64) -> Network<Field> {
+    let config = Config::new(Profile::Field);
+    let mut net =
+        Network::new(count, path, seed, move |setup| Box::new(Field::new(&config, setup)));
+    net.forbid_loops = true;
+    net
+}
+
+fn paper(count: usize, path: DataPath, seed: u64) -> Network<Paper> {
+    let config = Config::new(Profile::Paper);
+    Network::new(count, path, seed, move |setup| Box::new(Paper::new(&config, setup)))
+}
