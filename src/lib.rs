@@ -2,6 +2,8 @@
 #![allow(dead_code, unused_imports)]
 
 mod cli;
+#[cfg(feature = "daemon")]
+mod daemon;
 mod protocols;
 pub mod routing;
 #[cfg(feature = "scenario")]

@@ -62,6 +62,13 @@ impl Position {
         (east * METRES_PER_DEGREE, (other.latitude() - self.latitude()) * METRES_PER_DEGREE)
     }
 
+    /// The inverse of [`Position::offset_to`].
+    pub(crate) fn moved(self, east: f64, north: f64) -> Self {
+        let latitude = (self.latitude() + north / METRES_PER_DEGREE).clamp(-90.0, 90.0);
+        let narrowing = libm::cos(((self.latitude() + latitude) / 2.0).to_radians());
+        Self::wrapped(latitude, self.longitude() + east / narrowing / METRES_PER_DEGREE)
+    }
+
     /// Metres from here to `other`.
     pub fn distance_to(self, other: Self) -> f64 {
         let (east, north) = self.offset_to(other);
@@ -70,6 +77,10 @@ impl Position {
 }
 
 impl Fix {
+    pub(crate) fn at_rest(position: Position) -> Self {
+        Self { position, speed: 0.0, heading: 0.0 }
+    }
+
     /// A fix from a velocity in metres a second.
     pub(crate) fn moving(position: Position, east: f64, north: f64) -> Self {
         let heading = libm::atan2(east, north).to_degrees().rem_euclid(360.0);
@@ -91,6 +102,17 @@ mod tests {
         let west = Position::from_degrees(-60.0, 179.999).unwrap();
         let (east, north) = west.offset_to(Position::from_degrees(-60.0, -179.999).unwrap());
         assert!((east - 111.195).abs() < 0.01 && north == 0.0, "{east}, {north}");
+    }
+
+    #[test]
+    fn a_move_is_measured_back_in_every_hemisphere() {
+        for (latitude, longitude) in [(52.0, 5.0), (-27.0, 179.999), (70.0, -179.999), (0.0, 0.0)] {
+            let start = Position::from_degrees(latitude, longitude).unwrap();
+            for (east, north) in [(300.0, -400.0), (-300.0, 400.0)] {
+                let (x, y) = start.offset_to(start.moved(east, north));
+                assert!((x - east).abs() < 0.02 && (y - north).abs() < 0.02, "{x}, {y}");
+            }
+        }
     }
 
     #[test]
