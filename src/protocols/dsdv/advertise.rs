@@ -9,6 +9,8 @@ use crate::routing::{Addr, Context, Message, RateLimit, Sequence, Time, earliest
 
 /// For this long after its start, a node asks new neighbours for their tables.
 const NEWCOMER_FOR: Duration = secs(5);
+/// How many triggered updates may run ahead of their steady rate.
+const BURST: u32 = 6;
 
 #[derive(Debug)]
 pub(super) struct Schedule {
@@ -22,6 +24,10 @@ pub(super) struct Schedule {
     triggers: Triggers,
     /// When to send news that cannot wait.
     urgent: Option<Time>,
+    /// When to pass requests on, if any still need it.
+    relay: Option<Time>,
+    /// When the triggered updates sent so far will have been paid for.
+    paid_at: Time,
     /// A new neighbour needs the whole table.
     dump_owed: bool,
     welcomes: RateLimit,
@@ -38,6 +44,8 @@ impl Schedule {
             next_trigger: Time::ZERO,
             triggers: Triggers::default(),
             urgent: None,
+            relay: None,
+            paid_at: Time::ZERO,
             dump_owed: false,
             welcomes: RateLimit::new(secs(1), 3),
             denials: RateLimit::new(secs(1), 20),
@@ -45,7 +53,7 @@ impl Schedule {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        earliest([Some(self.next_dump), self.triggers.deadline(), self.urgent])
+        earliest([Some(self.next_dump), self.triggers.deadline(), self.urgent, self.relay])
     }
 }
 
@@ -88,6 +96,19 @@ impl Dsdv {
         }
     }
 
+    /// A crowd spreads its relays out, so that the first can be heard and the rest called off.
+    pub(super) fn plan_relay(&mut self, cx: &mut Context<'_>) {
+        if self.schedule.relay.is_none() {
+            let allowed = cx.now().max(self.schedule.next_trigger);
+            let spread = self.config.jitter * self.crowd().div_ceil(4);
+            self.schedule.relay = Some(allowed + cx.rng().up_to(spread));
+        }
+    }
+
+    pub(super) fn crowd(&self) -> u32 {
+        self.neighbours.usable().count() as u32
+    }
+
     /// Sends the table to a neighbour that is unlikely to know much of it.
     pub(super) fn welcome(&mut self, cx: &mut Context<'_>) {
         if self.config.beacons {
@@ -121,6 +142,10 @@ impl Dsdv {
         if self.schedule.next_dump <= now {
             self.send_periodic_dump(cx);
         }
+        let relays = self.schedule.relay.take_if(|at| *at <= now).is_some();
+        if relays && self.requests.has_outgoing() {
+            self.schedule.urgent = Some(now);
+        }
         if self.schedule.urgent.is_some_and(|at| at <= now) {
             self.send_triggered_update(cx);
         }
@@ -149,7 +174,7 @@ impl Dsdv {
         self.raise_sequence(now, self.sequence.wrapping_add(2));
         self.schedule.next_dump = now + cx.rng().jittered(period);
         self.send_table(cx);
-        self.start_gap(now);
+        self.start_gap(cx);
     }
 
     fn send_triggered_update(&mut self, cx: &mut Context<'_>) {
@@ -159,13 +184,16 @@ impl Dsdv {
             self.send_periodic_dump(cx);
         } else if changes > 0 || is_urgent {
             self.send_changes(cx, "update");
-            self.start_gap(now);
+            self.start_gap(cx);
         }
     }
 
-    fn start_gap(&mut self, now: Time) {
-        let crowd = self.config.trigger_gap_per_neighbour * self.neighbours.usable().count() as u32;
-        self.schedule.next_trigger = now + self.config.trigger_gap.max(crowd);
+    fn start_gap(&mut self, cx: &Context<'_>) {
+        let (now, load) = (cx.now(), self.crowd() + cx.backlog().min(64) as u32);
+        let price = self.config.trigger_share * load;
+        self.schedule.paid_at = self.schedule.paid_at.max(now) + price;
+        let debt = self.schedule.paid_at - (now + self.config.trigger_share * self.crowd() * BURST);
+        self.schedule.next_trigger = now + self.config.trigger_gap.max(debt);
     }
 
     fn send_table(&mut self, cx: &mut Context<'_>) {
@@ -190,7 +218,7 @@ impl Dsdv {
     }
 
     fn send(&mut self, cx: &mut Context<'_>, kind: &'static str, mut entries: Vec<Entry>) {
-        self.schedule.urgent = None;
+        (self.schedule.urgent, self.schedule.relay) = (None, None);
         entries.extend(self.requests.take_outgoing());
         let (mut preamble, mut delay) = (Preamble::default(), Duration::ZERO);
         if self.config.beacons {

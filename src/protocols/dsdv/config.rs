@@ -6,15 +6,15 @@ parameters! {
     /// The `paper` values are those of ns-2.
     pub(super) struct Config {
         /// Longest time between full dumps, each with a new sequence number.
-        period: Duration = (secs(15), secs(10)) in millis(100)..=secs(600),
+        period: Duration = (secs(15), secs(15)) in millis(100)..=secs(600),
         /// The first full dump comes within this time.
         first_dump: Duration = (secs(2), secs(2)) in Duration::ZERO..=secs(60),
         /// Longest random delay before an update.
         jitter: Duration = (millis(10), millis(10)) in Duration::ZERO..=secs(1),
         /// Least time between triggered updates.
         trigger_gap: Duration = (secs(1), millis(20)) in millis(10)..=secs(60),
-        /// The same for each neighbour, where that comes to more.
-        trigger_gap_per_neighbour: Duration = (Duration::ZERO, millis(5)) in Duration::ZERO..=secs(1),
+        /// Their least average spacing, for each neighbour and each frame waiting for the radio.
+        trigger_share: Duration = (Duration::ZERO, millis(40)) in Duration::ZERO..=secs(1),
         /// Send a full dump in place of an update that holds over a third of the table.
         promote_updates: bool = (true, false),
         /// The settling time first assumed for a destination.

@@ -1,7 +1,8 @@
 //! Asking for a newer sequence number, which is the only thing that can mend a broken route.
 //!
-//! A request spreads until it meets the destination or a route that is new enough. Every node that
-//! passed it on then takes the first answer and passes that on too, without waiting for a beacon.
+//! A request travels until it meets the destination or a route that is new enough: at first down
+//! the routes that neighbours still have, and if that fails as a flood. Every node that passed it on
+//! takes the first answer and passes that on too, without waiting for a beacon.
 
 use std::time::Duration;
 
@@ -10,8 +11,13 @@ use super::wire::{Entry, Metric, Request};
 use crate::routing::{Addr, Context, DuplicateCache, Map, RateLimit, Sequence, Time, millis, secs};
 
 const HOP_LIMIT: u8 = 64;
-const FIRST_WAIT: Duration = millis(250);
-const LONGEST_WAIT: Duration = secs(1);
+/// The wait after each try; the last repeats.
+const WAITS: [Duration; 4] = [millis(125), millis(250), millis(500), secs(1)];
+const DIRECTED_TRIES: usize = 2;
+/// With no more neighbours than this, a directed request seldom finds a way and a flood is cheap.
+const SPARSE: u32 = 3;
+/// A directed request is not passed on once this many nodes, no further away, are heard doing so.
+const ENOUGH_RELAYS: u8 = 2;
 /// How long a node that has passed a request on looks out for the answer.
 const ANSWER_WITHIN: Duration = secs(2);
 const MOST_AWAITED: usize = 256;
@@ -27,7 +33,7 @@ struct Awaited {
 #[derive(Debug)]
 struct Search {
     next: Time,
-    wait: Duration,
+    tries: usize,
 }
 
 #[derive(Debug)]
@@ -37,7 +43,8 @@ pub(super) struct Requests {
     next_search: Option<Time>,
     /// Oldest first.
     awaited: Map<Addr, Awaited>,
-    outgoing: Map<Addr, Request>,
+    /// Each with the number of relays heard.
+    outgoing: Map<Addr, (Request, u8)>,
     seen: DuplicateCache<(Addr, u16)>,
     repairs: RateLimit,
     /// For destinations never heard of, apart so that absent hosts cannot hold up repairs.
@@ -69,14 +76,29 @@ impl Requests {
     }
 
     pub fn take_outgoing(&mut self) -> impl Iterator<Item = Entry> {
-        self.outgoing.drain(..).map(|(destination, request)| Entry::Request(destination, request))
+        self.outgoing.drain(..).map(|(to, (request, _))| Entry::Request(to, request))
+    }
+
+    pub fn has_outgoing(&self) -> bool {
+        !self.outgoing.is_empty()
+    }
+
+    fn on_echo(&mut self, destination: Addr, echo: Request) {
+        let Some((ours, relays)) = self.outgoing.get_mut(&destination) else { return };
+        if ours.directed && ours.id == echo.id && echo.hops_left <= ours.hops_left {
+            *relays += 1;
+            if *relays == ENOUGH_RELAYS {
+                self.outgoing.swap_remove(&destination);
+                self.awaited.shift_remove(&destination);
+            }
+        }
     }
 
     fn pass_on(&mut self, now: Time, destination: Addr, request: Request) {
         if self.outgoing.len() >= MOST_PER_UPDATE {
             return;
         }
-        self.outgoing.insert(destination, request);
+        self.outgoing.insert(destination, (request, 0));
         if self.awaited.shift_remove(&destination).is_none() && self.awaited.len() >= MOST_AWAITED {
             self.awaited.shift_remove_index(0);
         }
@@ -98,7 +120,7 @@ impl Dsdv {
         if searches.len() >= 2 * self.config.hold_total {
             searches.retain(|&to, _| self.pending.is_waiting_for(to));
         }
-        searches.insert(destination, Search { next: cx.now(), wait: FIRST_WAIT });
+        searches.insert(destination, Search { next: cx.now(), tries: 0 });
         self.requests.next_search = Some(cx.now());
     }
 
@@ -111,31 +133,40 @@ impl Dsdv {
         self.requests.searches.retain(|&destination, search| {
             let is_needed = self.pending.is_waiting_for(destination);
             if is_needed && search.next <= now {
-                *search =
-                    Search { next: now + search.wait, wait: LONGEST_WAIT.min(2 * search.wait) };
-                due.push(destination);
+                due.push((destination, search.tries));
+                *search = Search {
+                    next: now + WAITS[search.tries],
+                    tries: (search.tries + 1).min(WAITS.len() - 1),
+                };
             }
             is_needed
         });
         self.requests.next_search = self.requests.searches.values().map(|search| search.next).min();
-        due.into_iter().for_each(|destination| self.ask(cx, destination));
+        due.into_iter().for_each(|(destination, tries)| self.ask(cx, destination, tries));
     }
 
-    fn ask(&mut self, cx: &mut Context<'_>, destination: Addr) {
+    fn ask(&mut self, cx: &mut Context<'_>, destination: Addr, tries: usize) {
+        let directed = tries < DIRECTED_TRIES && self.crowd() > SPARSE;
         let (now, requests) = (cx.now(), &mut self.requests);
-        let sequence =
-            self.table.get(destination).map(|route| route.metric().sequence.wrapping_add(1));
+        let lost = self.table.get(destination).map(|route| route.metric());
+        let sequence = lost.map(|lost| lost.sequence.wrapping_add(1));
         let is_under_way = requests.awaited.get(&destination).is_some_and(|awaited| {
-            awaited.sequence == sequence && now < awaited.since + FIRST_WAIT / 2
+            awaited.sequence == sequence && now < awaited.since + WAITS[0] / 2
         });
         let limit =
             if sequence.is_some() { &mut requests.repairs } else { &mut requests.enquiries };
         if is_under_way || !limit.allow(now) {
             return;
         }
-        let id = cx.rng().bits() as u16;
-        requests.seen.is_new(now, (destination, id));
-        requests.pass_on(now, destination, Request { sequence, id, hops_left: HOP_LIMIT });
+        let reach = lost.filter(|_| directed).map(|lost| lost.hops.saturating_add(2 * tries as u8));
+        let request = Request {
+            sequence,
+            id: cx.rng().bits() as u16,
+            hops_left: reach.unwrap_or(HOP_LIMIT),
+            directed: reach.is_some(),
+        };
+        requests.seen.is_new(now, (destination, request.id));
+        requests.pass_on(now, destination, request);
         // The packets may be coming from a neighbour that missed the retraction.
         self.advertise_again(now, destination);
         self.hasten(cx);
@@ -149,24 +180,34 @@ impl Dsdv {
         request: Request,
     ) {
         let now = cx.now();
-        if !self.config.requests || !self.requests.seen.is_new(now, (to, request.id)) {
+        if !self.config.requests {
             return;
         }
-        let route = self.table.get(to).filter(|route| route.next_hop() != from);
+        self.requests.on_echo(to, request);
+        let route = self.table.get(to).filter(|route| route.is_up() && route.next_hop() != from);
+        let metric = route.map(|route| route.metric());
+        let hops_left = match metric {
+            _ if !request.directed || to == self.me => request.hops_left.min(HOP_LIMIT),
+            Some(Metric { hops, .. }) if hops <= request.hops_left => hops,
+            _ => return,
+        };
+        if !self.requests.seen.is_new(now, (to, request.id)) {
+            return;
+        }
         if to == self.me {
             if let Some(wanted) =
                 request.sequence.filter(|wanted| wanted.is_newer_than(self.sequence))
             {
                 self.raise_sequence(now, wanted.wrapping_add(wanted % 2));
             }
-        } else if route.is_some_and(|route| satisfies(route.metric(), request.sequence)) {
+            self.hasten(cx);
+        } else if metric.is_some_and(|metric| satisfies(metric, request.sequence)) {
             self.advertise_again(now, to);
-        } else if let Some(hops_left) = request.hops_left.min(HOP_LIMIT).checked_sub(1) {
+            self.hasten(cx);
+        } else if let Some(hops_left) = hops_left.checked_sub(1) {
             self.requests.pass_on(now, to, Request { hops_left, ..request });
-        } else {
-            return;
+            self.plan_relay(cx);
         }
-        self.hasten(cx);
     }
 
     /// A route has just been taken.

@@ -38,15 +38,23 @@ fn said(effects: &Effects) -> Vec<Entry> {
 
 #[test]
 fn the_format_is_pinned() {
-    let request =
-        |sequence| Entry::Request(addr(2), Request { sequence, id: 0xabcd, hops_left: 64 });
-    let entries = [route(0, 0x0102_0304, 3), retraction(1, 7), request(Some(8)), request(None)];
+    let request = |sequence, directed| {
+        Entry::Request(addr(2), Request { sequence, id: 0xabcd, hops_left: 64, directed })
+    };
+    let entries = [
+        route(0, 0x0102_0304, 3),
+        retraction(1, 7),
+        request(Some(8), false),
+        request(None, false),
+        request(Some(8), true),
+    ];
     let bytes = [
         [0xd5, 1, 3, 0].as_slice(),
         &[10, 77, 0, 1, 1, 2, 3, 4, 0, 3, 3, 0],
-        &[10, 77, 0, 2, 0, 0, 0, 7, 255, 255, 255, 0],
+        &[10, 77, 0, 2, 0, 0, 0, 7, 255, 255, 0, 0],
         &[10, 77, 0, 3, 0, 0, 0, 8, 0xab, 0xcd, 64, 1],
         &[10, 77, 0, 3, 0, 0, 0, 0, 0xab, 0xcd, 64, 2],
+        &[10, 77, 0, 3, 0, 0, 0, 8, 0xab, 0xcd, 64, 3],
     ]
     .concat();
     assert_eq!(wire::encode(Preamble::default(), &entries, 480), [bytes.clone()]);
@@ -109,7 +117,10 @@ fn paper_ignores_failed_frames_and_loses_a_neighbour_after_three_periods() {
     assert_eq!(failure.drops(), [DropReason::LinkBroken]);
     node.advance(millis(44_999));
     assert_eq!(node.next_hop(9), Some(1));
-    assert!(said(&node.advance(millis(1001))).contains(&retraction(9, 7)));
+    assert!(
+        said(&node.advance(millis(1001)))
+            .contains(&Entry::Route(addr(9), Metric { sequence: 7, cost: u16::MAX, hops: 2 }))
+    );
     assert_eq!(node.next_hop(9), None);
 }
 
@@ -199,6 +210,18 @@ fn field_mends_a_route_by_request_without_losing_a_packet_in_the_tunnel() {
 }
 
 #[test]
+fn field_mends_a_route_in_a_crowd_with_a_few_messages() {
+    let mut net = network(Profile::Field, DataPath::Tunnel, 30);
+    (0..30).for_each(|a| (0..a).for_each(|b| net.link(a, b)));
+    net.run(secs(30));
+    net.cut(0, 1);
+    net.log.clear();
+    assert_eq!(net.trace(0, 1, millis(500)).map(|path| path.len()), Some(3));
+    net.run(secs(1));
+    assert!(net.log.count("update") <= 10, "{}", net.log.count("update"));
+}
+
+#[test]
 fn field_recovers_its_sequence_number_and_survives_the_wrap() {
     let mut net = network(Profile::Field, DataPath::Kernel, 3);
     net.line(0..3);
@@ -223,7 +246,7 @@ fn field_takes_its_leave() {
     assert_eq!(net.next_hop(1, 2), None);
     net.run(secs(2));
     assert_eq!(net.next_hop(0, 2), None);
-    net.run(secs(140));
+    net.run(secs(220));
     assert_eq!(net.protocol(0).table.len(), 1);
 }
 

@@ -8,8 +8,9 @@ const ENTRY_LEN: usize = 12;
 const HAS_BEACON: u8 = 1;
 const NEWCOMER: u8 = 2;
 const ROUTE: u8 = 0;
-const REQUEST: u8 = 1;
-const REQUEST_ANY: u8 = 2;
+const FLOODED: u8 = 1;
+const FLOODED_FOR_ANY: u8 = 2;
+const DIRECTED: u8 = 3;
 
 /// A distance. The sequence number is odd exactly if it is infinite.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,8 +30,9 @@ impl Metric {
     }
 
     /// What a route becomes when it breaks: newer than it was, older than its destination's next.
+    /// The hop count stays, as a hint of how far to search.
     pub fn broken(self) -> Self {
-        Self { sequence: self.sequence | 1, cost: u16::MAX, hops: u8::MAX }
+        Self { sequence: self.sequence | 1, cost: u16::MAX, ..self }
     }
 
     /// The same route from one link further away, unless that is too far to count.
@@ -50,6 +52,8 @@ pub(super) struct Request {
     /// Random, to tell a retry from an echo.
     pub id: u16,
     pub hops_left: u8,
+    /// Only for nodes whose own route is no longer than `hops_left`. Needs a `sequence`.
+    pub directed: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,8 +66,12 @@ impl Entry {
     fn write(self, bytes: &mut Vec<u8>) {
         let (destination, sequence, word, hops, kind) = match self {
             Self::Route(to, Metric { sequence, cost, hops }) => (to, sequence, cost, hops, ROUTE),
-            Self::Request(to, Request { sequence, id, hops_left }) => {
-                let kind = if sequence.is_some() { REQUEST } else { REQUEST_ANY };
+            Self::Request(to, Request { sequence, id, hops_left, directed }) => {
+                let kind = match sequence {
+                    None => FLOODED_FOR_ANY,
+                    Some(_) if directed => DIRECTED,
+                    Some(_) => FLOODED,
+                };
                 (to, sequence.unwrap_or(0), id, hops_left, kind)
             }
         };
@@ -81,9 +89,11 @@ impl Entry {
         match kind {
             _ if !destination.is_host() => None,
             ROUTE => Some(Self::Route(destination, Metric { sequence, cost: word, hops })),
-            REQUEST | REQUEST_ANY => {
-                let sequence = (kind == REQUEST).then_some(sequence);
-                Some(Self::Request(destination, Request { sequence, id: word, hops_left: hops }))
+            FLOODED | FLOODED_FOR_ANY | DIRECTED => {
+                let sequence = (kind != FLOODED_FOR_ANY).then_some(sequence);
+                let request =
+                    Request { sequence, id: word, hops_left: hops, directed: kind == DIRECTED };
+                Some(Self::Request(destination, request))
             }
             _ => None,
         }
