@@ -8,9 +8,11 @@ mod dsdv;
 mod dsr;
 mod mdsdv;
 mod selection;
+mod source_tracing;
 
 pub(crate) use descriptor::{Blueprint, Descriptor, Forwarding, Recipe};
 pub(crate) use selection::{Choice, Selection};
 
 /// Every protocol, the default first.
-pub(crate) static ALL: &[&Descriptor] = &[&mdsdv::MDSDV, &dsdv::DSDV, &dsr::DSR];
+pub(crate) static ALL: &[&Descriptor] =
+    &[&mdsdv::MDSDV, &dsdv::DSDV, &dsr::DSR, &source_tracing::DST, &source_tracing::BEST];

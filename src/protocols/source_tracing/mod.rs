@@ -1,0 +1,217 @@
+//! DST and BEST, the source-tracing protocols of Raju and Garcia-Luna-Aceves.
+//!
+//! A node reports the distance and the second-to-last hop of each of its routes, from which a
+//! neighbour traces whole paths and refuses those that loop. BEST keeps routes to everyone; DST
+//! finds them on demand.
+
+mod config;
+mod control;
+mod copies;
+mod data;
+mod discovery;
+mod outbox;
+mod table;
+#[cfg(test)]
+mod tests;
+mod wire;
+
+use std::time::Duration;
+
+use config::{Best, Common, Dst};
+use copies::Copies;
+use discovery::Discovery;
+use outbox::Outbox;
+use table::{RouteChange, Table};
+use wire::Entry;
+
+use super::{Descriptor, Forwarding, Recipe};
+use crate::routing::neighbours::{self, Neighbours};
+use crate::routing::wire::{PORT, WireId};
+use crate::routing::{
+    Addr, Context, DuplicateCache, Event, Frame, Interests, LinkEvent, NeighbourInfo, PendingQueue,
+    Protocol, RouteInfo, Setup, Time, earliest, millis,
+};
+
+pub(super) static DST: Descriptor = Descriptor {
+    name: "dst",
+    summary: "Dynamic source tree: source tracing, on demand",
+    forwarding: Forwarding::Kernel,
+    port: PORT,
+    max_header: 0,
+    needs_position: false,
+    configure: |profile| {
+        Recipe::boxed((Common::new(profile), Dst::new(profile)), |(common, dst), setup| {
+            Box::new(SourceTracing::dst(common, dst, setup))
+        })
+    },
+};
+
+pub(super) static BEST: Descriptor = Descriptor {
+    name: "best",
+    summary: "Bandwidth-efficient source tracing: routes to everyone, with few updates",
+    configure: |profile| {
+        Recipe::boxed((Common::new(profile), Best::new(profile)), |(common, best), setup| {
+            Box::new(SourceTracing::best(common, best, setup))
+        })
+    },
+    ..DST
+};
+
+/// Spreads the first updates of nodes that start together.
+const GREETING_DELAY: Duration = millis(500);
+
+#[derive(Debug)]
+enum Variant {
+    Dst(Box<Discovery>),
+    Best(Best),
+}
+
+#[derive(Debug)]
+struct SourceTracing {
+    me: Addr,
+    id: WireId,
+    config: Common,
+    variant: Variant,
+    neighbours: Neighbours,
+    table: Table,
+    copies: Copies,
+    outbox: Outbox,
+    pending: PendingQueue,
+    /// The previous hops whose data has lately caused an update.
+    corrected: DuplicateCache<Option<Addr>>,
+    /// When to stop waiting for the rest of a long table.
+    assembled_by: Option<Time>,
+    /// Scratch space, kept to save allocations.
+    entries: Vec<Entry>,
+    changes: Vec<RouteChange>,
+}
+
+impl SourceTracing {
+    fn dst(config: &Common, dst: &Dst, setup: &Setup) -> Self {
+        let variant = Variant::Dst(Box::new(Discovery::new(setup.address, dst)));
+        let pending = PendingQueue::new(dst.buffer_size, dst.buffer_size, dst.buffer_timeout);
+        Self::new(config, variant, pending, dst.queries_per_message, setup)
+    }
+
+    fn best(config: &Common, best: &Best, setup: &Setup) -> Self {
+        let pending = PendingQueue::new(best.buffer_size, best.buffer_size, best.buffer_timeout);
+        Self::new(config, Variant::Best(best.clone()), pending, 0, setup)
+    }
+
+    fn new(
+        config: &Common,
+        variant: Variant,
+        pending: PendingQueue,
+        errands_per_message: usize,
+        setup: &Setup,
+    ) -> Self {
+        let me = setup.address;
+        let id = if let Variant::Dst(_) = variant { WireId::Dst } else { WireId::Best };
+        Self {
+            me,
+            id,
+            config: config.clone(),
+            variant,
+            neighbours: Neighbours::new(me, config.neighbours()),
+            table: Table::new(me),
+            copies: Copies::default(),
+            outbox: Outbox::new(id, config, errands_per_message),
+            pending,
+            corrected: DuplicateCache::new(config.check_interval, neighbours::CAPACITY),
+            assembled_by: None,
+            entries: Vec::new(),
+            changes: Vec::new(),
+        }
+    }
+
+    /// Without beacons, BEST makes itself known by an update. Neighbours that knew it before a
+    /// restart would see no news in that, so it asks for their tables.
+    fn greet(&mut self, cx: &mut Context<'_>) {
+        if !self.config.beacons && matches!(self.variant, Variant::Best(_)) {
+            self.outbox.want_all();
+            self.outbox.update_within(cx, GREETING_DELAY);
+        }
+    }
+
+    fn on_link(&mut self, cx: &mut Context<'_>, neighbour: Addr, event: LinkEvent) {
+        self.neighbours.on_link(cx, neighbour, event);
+        self.follow_links(cx);
+    }
+
+    fn on_deadline(&mut self, cx: &mut Context<'_>) {
+        self.neighbours.expire(cx);
+        self.follow_links(cx);
+        if self.assembled_by.is_some_and(|at| at <= cx.now()) {
+            self.settle(cx);
+        }
+        self.pending.expire(cx);
+        if let Variant::Dst(discovery) = &mut self.variant {
+            discovery.expire(cx, &mut self.outbox, &mut self.pending);
+        }
+        self.outbox.flush(cx, &mut self.table);
+        if self.neighbours.beacon_is_due(cx.now()) {
+            let beacon = self.neighbours.beacon(cx);
+            self.send_beacon(cx, beacon);
+        }
+    }
+}
+
+impl Protocol for SourceTracing {
+    fn handle(&mut self, cx: &mut Context<'_>, event: Event<'_>) {
+        match event {
+            Event::Start => {
+                self.neighbours.start(cx);
+                self.greet(cx);
+            }
+            Event::InterfaceUp => {
+                self.neighbours.greet(cx);
+                self.greet(cx);
+            }
+            Event::Stop => {
+                let farewell = self.neighbours.farewell();
+                self.send_beacon(cx, farewell);
+            }
+            Event::Deadline => self.on_deadline(cx),
+            Event::Message { from, bytes, .. } => self.on_message(cx, from, bytes),
+            Event::Packet(packet) => self.on_packet(cx, packet),
+            Event::RouteUsed { source, destination, previous_hop } => {
+                self.on_route_used(cx, source, destination, previous_hop);
+            }
+            Event::Link(neighbour, event) => self.on_link(cx, neighbour, event),
+            Event::SendFailed { next_hop, frame } => {
+                self.on_link(cx, next_hop, LinkEvent::Lost);
+                if let Frame::Packet(packet) = frame {
+                    self.on_returned(cx, packet);
+                }
+            }
+            Event::Recalled { packet, .. } => self.on_returned(cx, packet),
+            Event::Overheard { .. } | Event::Position(_) => {}
+        }
+    }
+
+    fn deadline(&self) -> Option<Time> {
+        let searches = match &self.variant {
+            Variant::Dst(discovery) => discovery.deadline(),
+            Variant::Best(_) => None,
+        };
+        earliest([
+            self.neighbours.deadline(),
+            self.outbox.deadline(),
+            self.pending.deadline(),
+            self.assembled_by,
+            searches,
+        ])
+    }
+
+    fn interests(&self) -> Interests {
+        Interests { route_use: true, ..Interests::default() }
+    }
+
+    fn routes(&self, _now: Time) -> Vec<RouteInfo> {
+        self.table.rows(self.config.beacons)
+    }
+
+    fn neighbours(&self, now: Time) -> Vec<NeighbourInfo> {
+        self.neighbours.rows(now)
+    }
+}

@@ -1,0 +1,259 @@
+//! The distance table, with a column for each neighbour, and the routes that follow from it.
+
+mod column;
+mod directory;
+mod paths;
+mod routes;
+
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use column::{Column, Offer};
+use directory::{Directory, ME, Slot};
+pub(super) use paths::Upstream;
+use routes::{Route, Routes};
+
+use super::wire::{Entry, UNREACHABLE};
+use crate::routing::{Addr, Map, Time, secs};
+
+/// The cells of all columns together: 8 MiB.
+const MAX_CELLS: usize = 1 << 20;
+/// How long a destination that nobody offers keeps its infinite entry, while there is room.
+const LINGER: Duration = secs(60);
+const SWEEP_INTERVAL: Duration = secs(30);
+const CROWDED_SWEEP_INTERVAL: Duration = secs(1);
+
+/// A route that is not what it was. Distances may be [`UNREACHABLE`].
+#[derive(Clone, Copy, Debug)]
+pub(super) struct RouteChange {
+    pub destination: Addr,
+    pub successor: Option<Addr>,
+    pub old_successor: Option<Addr>,
+    pub distance: u8,
+    pub old_distance: u8,
+    pub announced_distance: u8,
+}
+
+/// Changes to the columns reach the routes at the next [`Table::settle`].
+#[derive(Debug)]
+pub(super) struct Table {
+    directory: Directory,
+    columns: Map<Addr, Column>,
+    routes: Routes,
+    spare_cells: usize,
+    swept_at: Time,
+    /// Something was refused since the last sweep.
+    crowded: bool,
+}
+
+impl Table {
+    pub fn new(me: Addr) -> Self {
+        let mut routes = Routes::default();
+        routes.by_slot.push(Route::UNKNOWN);
+        Self {
+            directory: Directory::new(me),
+            columns: Map::default(),
+            routes,
+            spare_cells: MAX_CELLS,
+            swept_at: Time::ZERO,
+            crowded: false,
+        }
+    }
+
+    pub fn neighbour_count(&self) -> usize {
+        self.columns.len()
+    }
+
+    /// Whether there is an entry, finite or not.
+    pub fn knows(&self, destination: Addr) -> bool {
+        self.directory.find(destination).is_some()
+    }
+
+    pub fn successor(&self, destination: Addr) -> Option<Addr> {
+        self.routes.get(self.directory.find(destination)?).successor
+    }
+
+    pub fn distance(&self, destination: Addr) -> u8 {
+        match self.directory.find(destination) {
+            Some(ME) => 0,
+            Some(slot) => self.routes.get(slot).path.distance,
+            None => UNREACHABLE,
+        }
+    }
+
+    /// Follows a change in the link to a neighbour that has a column.
+    pub fn set_link(&mut self, neighbour: Addr, cost: u8, suspect: bool) {
+        if let Some(column) = self.columns.get_mut(&neighbour)
+            && (column.cost, column.suspect) != (cost, suspect)
+        {
+            (column.cost, column.suspect) = (cost, suspect);
+            self.routes.review_all_of(column);
+        }
+    }
+
+    pub fn remove_neighbour(&mut self, neighbour: Addr) {
+        if let Some(column) = self.columns.swap_remove(&neighbour) {
+            self.spare_cells += column.len();
+            self.routes.review_all_of(&column);
+        }
+    }
+
+    /// Replaces what a neighbour offers within `range`. Says whether there was room for it all.
+    pub fn report(
+        &mut self,
+        now: Time,
+        (from, cost): (Addr, u8),
+        range: RangeInclusive<Addr>,
+        entries: &[Entry],
+    ) -> bool {
+        let index = self.columns.get_index_of(&from).or_else(|| self.add_neighbour(from, cost));
+        let fitted = index.is_some_and(|index| {
+            self.columns[index].heard_at = now;
+            self.merge(index, from, range, entries)
+        });
+        self.crowded |= !fitted;
+        fitted
+    }
+
+    fn add_neighbour(&mut self, neighbour: Addr, cost: u8) -> Option<usize> {
+        let root = self.directory.admit(neighbour, neighbour)?;
+        self.routes.by_slot.resize(self.directory.slots(), Route::UNKNOWN);
+        let mut column = Column::new(root, cost);
+        column.make_room(root, &mut self.spare_cells).then(|| {
+            // The trace of a path ends here, and our own path to the neighbour begins with us.
+            self.routes.record(&mut column, root, Offer { distance: 0, predecessor: ME });
+            self.columns.insert_full(neighbour, column).0
+        })
+    }
+
+    /// Walks the entries and the directory side by side; most entries say nothing new.
+    fn merge(
+        &mut self,
+        index: usize,
+        from: Addr,
+        range: RangeInclusive<Addr>,
+        entries: &[Entry],
+    ) -> bool {
+        let Self { directory, columns, routes, spare_cells, .. } = self;
+        let column = &mut columns[index];
+        let (Ok(mut cursor) | Err(mut cursor)) = directory.position(*range.start());
+        let mut fitted = true;
+        let mut entries = (entries.iter())
+            .filter(|entry| entry.destination != from)
+            .filter(|entry| entry.destination.is_host() && entry.predecessor.is_host());
+        loop {
+            let entry = entries.next();
+            while let Some(&(omitted, slot)) = directory.sorted().get(cursor)
+                && entry.map_or(omitted <= *range.end(), |entry| omitted < entry.destination)
+            {
+                if slot != column.root {
+                    routes.record(column, slot, Offer::NOTHING);
+                }
+                cursor += 1;
+            }
+            let Some(&Entry { destination, distance, predecessor }) = entry else { return fitted };
+            if let Some(&(address, slot)) = directory.sorted().get(cursor)
+                && address == destination
+                && column.offer(slot).distance == distance
+                && directory.address(column.offer(slot).predecessor) == predecessor
+            {
+                cursor += 1;
+                continue;
+            }
+            let slot = directory.admit(destination, from);
+            let predecessor = slot.and_then(|_| directory.admit(predecessor, from));
+            routes.by_slot.resize(directory.slots(), Route::UNKNOWN);
+            let offer = (slot.zip(predecessor))
+                .filter(|&(slot, _)| column.make_room(slot, spare_cells))
+                .map(|(_, predecessor)| Offer { distance, predecessor });
+            fitted &= offer.is_some();
+            if let Some(slot) = slot {
+                routes.record(column, slot, offer.unwrap_or(Offer::NOTHING));
+            }
+            cursor = directory.position(destination).map_or_else(|next| next, |own| own + 1);
+        }
+    }
+
+    /// Takes `neighbour`'s word for the part of other neighbours' paths that lies beyond it.
+    pub fn correct_paths_through(&mut self, neighbour: Addr) {
+        let Some(index) = self.columns.get_index_of(&neighbour) else { return };
+        let mut beyond = Vec::new();
+        for other in 0..self.columns.len() {
+            let Ok([(_, witness), (_, column)]) =
+                self.columns.get_disjoint_indices_mut([index, other])
+            else {
+                continue;
+            };
+            // A path through us is no use as a route, and check B needs it as it was reported.
+            if column.runs_through_us(witness.root) {
+                continue;
+            }
+            column.beyond(witness.root, &mut beyond);
+            beyond.sort_unstable_by_key(|&slot| (witness.offer(slot).distance, slot));
+            let lead = column.offer(witness.root).distance;
+            let extended = |slot: Slot| witness.offer(slot).distance.saturating_add(lead);
+            for slot in beyond.drain(..) {
+                let offer = Offer { distance: extended(slot), ..witness.offer(slot) };
+                // Grafted on any other branch, the offer would describe a path that nobody has.
+                let joins = offer.is_finite()
+                    && column.offer(offer.predecessor).distance == extended(offer.predecessor);
+                self.routes.record(column, slot, if joins { offer } else { Offer::NOTHING });
+            }
+        }
+    }
+
+    /// Brings the routes up to date.
+    pub fn settle(&mut self, now: Time, changes: &mut Vec<RouteChange>) {
+        self.routes.settle(now, &mut self.columns, |slot, old, new| {
+            changes.push(RouteChange {
+                destination: self.directory.address(slot),
+                successor: new.successor,
+                old_successor: old.successor,
+                distance: new.path.distance,
+                old_distance: old.path.distance,
+                announced_distance: new.announced.distance,
+            });
+        });
+        let interval = if self.crowded { CROWDED_SWEEP_INTERVAL } else { SWEEP_INTERVAL };
+        if now >= self.swept_at + interval {
+            self.sweep(now);
+        }
+    }
+
+    /// Frees the slots that no column mentions.
+    fn sweep(&mut self, now: Time) {
+        let mut mentioned = vec![false; self.directory.slots()];
+        for (slot, offer) in self.columns.values().flat_map(Column::offers) {
+            mentioned[usize::from(slot)] = true;
+            mentioned[usize::from(offer.predecessor)] = true;
+        }
+        self.directory.retain(|slot| {
+            let route = &mut self.routes.by_slot[usize::from(slot)];
+            let lingers = !self.crowded && now < route.changed_at + LINGER;
+            let keep = mentioned[usize::from(slot)] || lingers || route.announced.is_finite();
+            if !keep {
+                *route = Route::UNKNOWN;
+            }
+            keep
+        });
+        (self.swept_at, self.crowded) = (now, false);
+    }
+
+    /// Notes that the routes are being sent, and says whether they differ from those sent last.
+    pub fn mark_announced(&mut self) -> bool {
+        let mut differs = false;
+        for route in &mut self.routes.by_slot {
+            differs |= std::mem::replace(&mut route.announced, route.path) != route.path;
+        }
+        differs
+    }
+
+    /// The finite routes, in order of address.
+    pub fn entries(&self) -> impl Iterator<Item = Entry> + '_ {
+        self.directory.sorted().iter().filter_map(|&(destination, slot)| {
+            let path = Some(self.routes.get(slot).path).filter(|path| path.is_finite())?;
+            let predecessor = self.directory.address(path.predecessor);
+            Some(Entry { destination, distance: path.distance, predecessor })
+        })
+    }
+}

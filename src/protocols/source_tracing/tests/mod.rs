@@ -1,0 +1,81 @@
+//! What is particular to this family. The faults that concern every protocol are in `conformance`.
+
+mod best;
+mod dst;
+mod loops;
+mod tables;
+mod wire_format;
+
+use super::config::{Best, Common, Dst};
+use super::wire::{self, Entry, Errand, Head, Part};
+use super::{SourceTracing, WireId};
+use crate::routing::harness::{DataPath, Effects, Link, Lone, Network, addr, packet};
+use crate::routing::{DropReason, Event, LinkEvent, Packet, Profile, Setup, millis, secs};
+
+const PATHS: [DataPath; 3] = [DataPath::Ideal, DataPath::Tunnel, DataPath::Kernel];
+/// Carries data, and no updates.
+const NO_BROADCASTS: Link = Link { loss: 1.0, ..Link::CLEAN };
+
+/// Destination, distance and predecessor, as the paper writes an entry.
+type Row = (usize, u8, usize);
+
+fn make(id: WireId, profile: Profile, common: &Common, setup: &Setup) -> Box<SourceTracing> {
+    Box::new(match id {
+        WireId::Dst => SourceTracing::dst(common, &Dst::new(profile), setup),
+        _ => SourceTracing::best(common, &Best::new(profile), setup),
+    })
+}
+
+fn network(id: WireId, profile: Profile, path: DataPath, count: usize) -> Network<SourceTracing> {
+    Network::new(count, path, 1, move |setup| make(id, profile, &Common::new(profile), setup))
+}
+
+/// A `paper` node that has started and has nothing more to say.
+fn lone(id: WireId, index: usize) -> Lone<SourceTracing> {
+    let common = Common::new(Profile::Paper);
+    let mut node = Lone::new(index, true, |setup| make(id, Profile::Paper, &common, setup));
+    node.event(Event::Start);
+    node.advance(secs(1));
+    node
+}
+
+fn entries(rows: &[Row]) -> Vec<Entry> {
+    let entry = |&(destination, distance, predecessor): &Row| Entry {
+        destination: addr(destination),
+        distance,
+        predecessor: addr(predecessor),
+    };
+    let mut entries: Vec<_> = rows.iter().map(entry).collect();
+    entries.sort_by_key(|entry| entry.destination);
+    entries
+}
+
+fn datagrams(id: WireId, errands: &[Errand], rows: &[Row], limit: usize) -> Vec<Vec<u8>> {
+    let head = Part { errands: errands.to_vec(), ..Part::default() };
+    wire::encode_table(id, head, entries(rows).into_iter(), limit)
+}
+
+fn update(id: WireId, rows: &[Row]) -> Vec<u8> {
+    datagrams(id, &[], rows, usize::MAX).remove(0)
+}
+
+/// The distance and predecessor of a node's route.
+fn entry(node: &SourceTracing, destination: usize) -> Option<(u8, usize)> {
+    let entry = node.table.entries().find(|entry| entry.destination == addr(destination))?;
+    Some((entry.distance, entry.predecessor.node_index()))
+}
+
+/// A data packet arrives from its source, a neighbour.
+fn relay(node: &mut Lone<SourceTracing>, from: usize, destination: usize) -> Effects {
+    let packet = Packet { previous_hop: Some(addr(from)), ..packet(from, destination, 1) };
+    node.event(Event::Packet(packet))
+}
+
+fn lose(node: &mut Lone<SourceTracing>, neighbour: usize) -> Effects {
+    node.event(Event::Link(addr(neighbour), LinkEvent::Lost))
+}
+
+/// The kinds of message that a node sends in the next moment.
+fn says(node: &mut Lone<SourceTracing>) -> Vec<&'static str> {
+    node.advance(millis(100)).kinds()
+}
