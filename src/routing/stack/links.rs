@@ -13,6 +13,11 @@ const MAX_LINKS: usize = 1024;
 const GAPS_BEFORE_LOST: u32 = 5;
 const MAX_ROUND_TRIP: Duration = millis(500);
 const MAX_INTERVAL: Duration = secs(2);
+/// How long the channel is taken to be busy for each message heard; most of a burst is out of earshot.
+const MESSAGE_TIME: Duration = millis(10);
+const CROWD_MEMORY: Duration = millis(500);
+/// Only a loaded channel makes a round trip this long.
+const SLOW_ROUND_TRIP: Duration = millis(20);
 const QUALITY_GAIN: f32 = 1.0 / 24.0;
 const QUALITY_STEP: f32 = 0.12;
 /// A longer run of losses is a stall, and says little about the link's quality.
@@ -31,6 +36,8 @@ parameters! {
         link_suspect: u32 = (3, 3) in 1..=100,
         /// Least silence after which a link is lost.
         link_timeout: Duration = (millis(260), millis(260)) in millis(10)..=secs(60),
+        /// Most by which a busy channel may put off that verdict.
+        link_patience: Duration = (secs(2), secs(2)) in Duration::ZERO..=secs(60),
         /// How long the tunnel gathers frames into one acknowledgement.
         link_ack_delay: Duration = (millis(4), millis(4)) in Duration::ZERO..=millis(200),
     }
@@ -46,6 +53,10 @@ pub(super) struct Links {
     links: Map<Addr, Link>,
     /// Over all links: the first guess for a new one.
     round_trip: Duration,
+    /// Until then, an answer may only be waiting for its turn on the air.
+    busy_until: Time,
+    /// Until then, our own queue is put down to other nodes' messages.
+    crowded_until: Time,
     /// No later than any link's own.
     deadline: Option<Time>,
     actions: VecDeque<(Addr, LinkAction)>,
@@ -67,6 +78,8 @@ struct Check {
     began: Time,
     probes: u32,
     due: Time,
+    /// How much of the wait was put down to a busy channel.
+    excused: Duration,
     suspect: bool,
     /// The protocol asked, and wants good news too.
     requested: bool,
@@ -96,6 +109,7 @@ impl Link {
             began: now,
             probes: 1,
             due: now + self.gap(config),
+            excused: Duration::ZERO,
             suspect: false,
             requested: false,
         });
@@ -114,6 +128,8 @@ impl Links {
             config,
             links: Map::default(),
             round_trip: Duration::ZERO,
+            busy_until: Time::ZERO,
+            crowded_until: Time::ZERO,
             deadline: None,
             actions: VecDeque::new(),
         }
@@ -197,15 +213,26 @@ impl Links {
         }
     }
 
+    /// A control message was heard. Broadcasts come in bursts, which hold every answer up before
+    /// any round trip has shown it.
+    #[inline]
+    pub fn channel_used(&mut self, now: Time) {
+        let until = self.busy_until.max(now) + self.round_trip.max(MESSAGE_TIME);
+        self.busy_until = until.min(now + MAX_ROUND_TRIP);
+        self.crowded_until = now + CROWD_MEMORY;
+    }
+
     pub fn declare_lost(&mut self, neighbour: Addr) {
         self.links.swap_remove(&neighbour);
         self.actions.push_back((neighbour, LinkAction::Report(LinkEvent::Lost)));
     }
 
-    pub fn tick(&mut self, now: Time) {
+    pub fn tick(&mut self, now: Time, backlog: usize) {
         if self.deadline.is_none_or(|deadline| deadline > now) {
             return;
         }
+        let busy = self.busy_until - now;
+        let crowded = now < self.crowded_until;
         let (config, actions) = (&self.config, &mut self.actions);
         self.links.retain(|&neighbour, link| {
             if link.due(config).is_none_or(|due| due > now) {
@@ -213,7 +240,18 @@ impl Links {
             }
             let gap = link.gap(config);
             if let Some(check) = &mut link.check {
-                let lost_at = check.began + config.link_timeout.max(gap * GAPS_BEFORE_LOST);
+                // A queue alone proves nothing: retries to a dead neighbour make one too.
+                let loaded =
+                    crowded || !check.excused.is_zero() || link.round_trip > SLOW_ROUND_TRIP;
+                let busy = if loaded && backlog > 0 { busy.max(gap) } else { busy };
+                let excuse = busy.min(config.link_patience - check.excused);
+                if !excuse.is_zero() {
+                    check.excused += excuse;
+                    check.due = now + excuse;
+                    return true;
+                }
+                let lost_at =
+                    check.began + check.excused + config.link_timeout.max(gap * GAPS_BEFORE_LOST);
                 // Counting probes too keeps a pause of our own from condemning every neighbour.
                 if now >= lost_at && check.probes >= GAPS_BEFORE_LOST {
                     actions.push_back((neighbour, LinkAction::Report(LinkEvent::Lost)));

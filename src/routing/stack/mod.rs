@@ -160,7 +160,7 @@ impl Stack {
             self.outputs.push_back(Output::Message(entry.remove()));
         }
         self.tunnel.send_due_acks(now, &mut self.outputs);
-        self.links.tick(now);
+        self.links.tick(now, self.backlog);
         self.act_on_links(now);
         if self.protocol.deadline().is_some_and(|due| due <= now) {
             self.handle(now, Event::Deadline);
@@ -169,6 +169,9 @@ impl Stack {
 
     #[inline]
     pub fn handle(&mut self, now: Time, event: Event<'_>) {
+        if matches!(event, Event::Message { .. }) {
+            self.links.channel_used(now);
+        }
         self.tell_protocol(now, event);
         self.act_on_links(now);
     }

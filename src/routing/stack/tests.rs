@@ -175,3 +175,25 @@ fn frames_are_pinned() {
     }
     assert!((8..23).all(|cut| TunnelFrame::decode(&data[..cut]).is_none()));
 }
+
+#[test]
+fn a_busy_channel_puts_off_the_verdict_but_not_for_ever() {
+    let lost_after = |messages_until: u64, backlog: usize| {
+        let config = LinkConfig::new(Profile::Field);
+        let mut node = Stack::new(A, DataPath::Tunnel, Box::new(OneHop(A)), config, Rng::new(1));
+        node.backlog = backlog;
+        node.handle(Time::ZERO, Event::Packet(Packet::new(A, B, 0, 1, Bytes::new())));
+        (0..5000).find(|&step| {
+            let now = Time::ZERO + millis(step);
+            if step < messages_until && step % 10 == 0 {
+                node.handle(now, Event::Message { from: B, ttl: 1, broadcast: true, bytes: &[] });
+            }
+            node.tick(now);
+            std::iter::from_fn(|| node.output())
+                .any(|output| matches!(output, Output::Link(B, LinkEvent::Lost)))
+        })
+    };
+    assert_eq!([lost_after(0, 0), lost_after(0, 5)], [Some(260); 2]);
+    assert_eq!(lost_after(500, 0), Some(730));
+    assert_eq!([lost_after(5000, 0), lost_after(10, 5)], [Some(2260); 2]);
+}
