@@ -8,9 +8,11 @@ mod protocols;
 pub mod routing;
 #[cfg(feature = "scenario")]
 mod scenario;
+mod settings_file;
 #[cfg(feature = "sim")]
 pub mod sim;
 mod suggest;
+mod text;
 
 #[doc(hidden)]
 pub use cli::main;

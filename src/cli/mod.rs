@@ -1,28 +1,81 @@
 //! The command line: parsing and printing, one file per subcommand.
 
+#[cfg(feature = "daemon")]
+mod check;
+#[cfg(feature = "daemon")]
+mod doctor;
+#[cfg(feature = "daemon")]
+mod inspect;
+#[cfg(feature = "daemon")]
+mod keygen;
+#[cfg(feature = "manual")]
+mod manual;
 mod output;
 mod protocols;
-#[cfg(feature = "sim")]
+#[cfg(any(feature = "sim", feature = "lab"))]
 mod results;
 #[cfg(feature = "sim")]
 mod scenario;
 #[cfg(feature = "sim")]
 mod sim;
+#[cfg(feature = "daemon")]
+mod topology;
 
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
+#[cfg(feature = "daemon")]
+use crate::daemon::{self, control::Request};
+
+/// A routing daemon, testbed and simulator for mobile ad hoc networks
+///
+/// `manetd wlan0` runs the daemon in the foreground. The interface needs nothing but an address in
+/// the mesh's subnet, such as 10.77.0.5/16.
 #[derive(Parser)]
-#[command(name = "manetd", version, about)]
+#[command(
+    name = "manetd",
+    version,
+    args_conflicts_with_subcommands = true,
+    arg_required_else_help = true,
+    max_term_width = 120
+)]
 struct Cli {
     #[command(subcommand)]
-    command: Command,
+    command: Option<Command>,
+    #[cfg(feature = "daemon")]
+    #[command(flatten)]
+    daemon: daemon::config::Options,
 }
 
 #[derive(Subcommand)]
 enum Command {
+    /// Show what the running daemon is doing
+    #[cfg(feature = "daemon")]
+    Status(inspect::Args),
+    /// Show its routes, standby ones too
+    #[cfg(feature = "daemon")]
+    Routes(inspect::Args),
+    /// Show its neighbours and the quality of their links
+    #[cfg(feature = "daemon")]
+    #[command(alias = "neighbors")]
+    Neighbours(inspect::Args),
+    /// Follow its changes as they happen
+    #[cfg(feature = "daemon")]
+    Monitor(inspect::Args),
+    /// Print the mesh as it knows it, in NetJSON or for Graphviz
+    #[cfg(feature = "daemon")]
+    Topology(topology::Args),
+    /// Check a configuration file
+    #[cfg(feature = "daemon")]
+    Check(check::Args),
+    /// Say what would stop routing on an interface, and how to fix it
+    #[cfg(feature = "daemon")]
+    Doctor(Box<doctor::Args>),
+    /// Make a secret for --key-file
+    #[cfg(feature = "daemon")]
+    Keygen(keygen::Args),
     /// List the protocols, or the parameters of one
     Protocols(protocols::Args),
     /// Simulate one scenario
@@ -32,6 +85,19 @@ enum Command {
     #[cfg(feature = "sim")]
     #[command(subcommand)]
     Scenario(Box<scenario::Command>),
+    /// Print a shell's completion script
+    #[cfg(feature = "manual")]
+    Completions {
+        /// Which shell
+        shell: clap_complete::Shell,
+    },
+    /// Write the man pages
+    #[cfg(feature = "manual")]
+    Manual {
+        /// The folder to write them in
+        #[arg(long, value_name = "DIR")]
+        out: std::path::PathBuf,
+    },
 }
 
 /// The `manetd` program.
@@ -47,11 +113,59 @@ pub fn main() -> ExitCode {
 }
 
 fn run(cli: Cli) -> Result<()> {
-    match cli.command {
-        Command::Protocols(args) => protocols::run(&args),
+    let Some(command) = &cli.command else { return run_daemon(&cli) };
+    match command {
+        #[cfg(feature = "daemon")]
+        Command::Status(args) => inspect::run(Request::Status, args),
+        #[cfg(feature = "daemon")]
+        Command::Routes(args) => inspect::run(Request::Routes, args),
+        #[cfg(feature = "daemon")]
+        Command::Neighbours(args) => inspect::run(Request::Neighbours, args),
+        #[cfg(feature = "daemon")]
+        Command::Monitor(args) => inspect::run(Request::Monitor, args),
+        #[cfg(feature = "daemon")]
+        Command::Topology(args) => topology::run(args),
+        #[cfg(feature = "daemon")]
+        Command::Check(args) => check::run(args),
+        #[cfg(feature = "daemon")]
+        Command::Doctor(args) => doctor::run(args),
+        #[cfg(feature = "daemon")]
+        Command::Keygen(args) => keygen::run(args),
+        Command::Protocols(args) => protocols::run(args),
         #[cfg(feature = "sim")]
-        Command::Sim(args) => sim::run(&args),
+        Command::Sim(args) => sim::run(args),
         #[cfg(feature = "sim")]
-        Command::Scenario(command) => scenario::run(&command),
+        Command::Scenario(command) => scenario::run(command),
+        #[cfg(feature = "manual")]
+        Command::Completions { shell } => manual::completions(Cli::command(), *shell),
+        #[cfg(feature = "manual")]
+        Command::Manual { out } => manual::pages(Cli::command(), out),
     }
+}
+
+#[cfg(feature = "daemon")]
+fn run_daemon(cli: &Cli) -> Result<()> {
+    // A misspelt subcommand would otherwise be an interface to wait for. Those have a digit, or exist.
+    if let Some(word) = cli
+        .daemon
+        .interfaces
+        .first()
+        .filter(|word| !word.contains(|letter: char| letter.is_ascii_digit()))
+    {
+        let names: Vec<_> =
+            Cli::command().get_subcommands().map(|each| each.get_name().to_owned()).collect();
+        let hint = crate::suggest::did_you_mean(word, &names);
+        let is_typo =
+            !hint.is_empty() && std::env::args_os().nth(1).is_some_and(|first| first == **word);
+        anyhow::ensure!(
+            !is_typo || nix::net::if_::if_nametoindex(word.as_str()).is_ok(),
+            "there is no command or interface {word:?}{hint}"
+        );
+    }
+    daemon::run(&cli.daemon)
+}
+
+#[cfg(not(feature = "daemon"))]
+fn run_daemon(_: &Cli) -> Result<()> {
+    Ok(Cli::command().print_help()?)
 }

@@ -14,22 +14,28 @@ pub(super) fn json(value: &impl Serialize) -> Result<()> {
     line(serde_json::to_string(value)?)
 }
 
-/// Left-aligned columns. An empty `heading` prints no heading.
+/// Left-aligned columns, of which the last may have several lines. An empty `heading` prints none.
 pub(super) fn table<const N: usize>(
     heading: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
 ) -> Result<()> {
     let heading = heading.iter().any(|title| !title.is_empty()).then(|| heading.map(str::to_owned));
     let rows: Vec<_> = heading.into_iter().chain(rows).collect();
-    let widths: [usize; N] = std::array::from_fn(|column| {
-        rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
-    });
-    for row in rows {
-        let cells: Vec<_> =
-            row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
-        line(cells.join("  ").trim_end())?;
+    let width =
+        |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+    let widths: Vec<_> = (0..N - 1).map(width).collect();
+    for row in &rows {
+        let start: String =
+            row.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}  ")).collect();
+        let rest = row[N - 1].replace('\n', &format!("\n{}", " ".repeat(start.chars().count())));
+        line(printable(&(start + &rest)).trim_end())?;
     }
     Ok(())
+}
+
+/// Text from elsewhere must not drive the terminal.
+pub(super) fn printable(text: &str) -> String {
+    text.replace(|letter: char| letter.is_control() && letter != '\n', "?")
 }
 
 /// A number with so many decimals, or a dash.

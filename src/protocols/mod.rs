@@ -11,7 +11,7 @@ mod selection;
 mod source_tracing;
 
 pub(crate) use descriptor::{Blueprint, Descriptor, Forwarding, Recipe};
-pub(crate) use selection::{Choice, Selection};
+pub(crate) use selection::{Choice, Selection, find};
 
 /// Every protocol, the default first.
 pub(crate) static ALL: &[&Descriptor] =

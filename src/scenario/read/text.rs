@@ -1,12 +1,13 @@
-//! From a file, however it was saved, to text with plain line ends.
+//! Scenario files as text: perhaps gzipped, perhaps pasted from a word processor.
 
 use std::fs::File;
-use std::io::{BufRead, BufReader, Read};
+use std::io::{BufRead, BufReader};
 use std::path::Path;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 
 use crate::scenario::limits::FILE_BYTES;
+use crate::text;
 
 pub(crate) fn load(path: &Path) -> Result<String> {
     read(path)
@@ -15,37 +16,18 @@ pub(crate) fn load(path: &Path) -> Result<String> {
 }
 
 fn read(path: &Path) -> Result<Vec<u8>> {
-    let too_large = format!("it holds more than the limit of {} MiB", FILE_BYTES >> 20);
     let file = File::open(path)?;
-    ensure!(file.metadata()?.len() <= FILE_BYTES, too_large);
-    let (mut file, mut bytes) = (BufReader::new(file), Vec::new());
+    ensure!(file.metadata()?.len() <= FILE_BYTES, text::too_large(FILE_BYTES));
+    let mut file = BufReader::new(file);
     if file.fill_buf()?.starts_with(&[0x1f, 0x8b]) {
-        let mut unpacked = flate2::bufread::MultiGzDecoder::new(file).take(FILE_BYTES + 1);
-        unpacked.read_to_end(&mut bytes).context("its gzip data is damaged")?;
-    } else {
-        file.take(FILE_BYTES + 1).read_to_end(&mut bytes)?;
+        return text::read_limited(flate2::bufread::MultiGzDecoder::new(file), FILE_BYTES)
+            .context("while unpacking it");
     }
-    ensure!(bytes.len() as u64 <= FILE_BYTES, too_large);
-    Ok(bytes)
+    text::read_limited(file, FILE_BYTES)
 }
 
-/// Bytes of a legacy code page are replaced, which is harmless: they can only be in comments.
 pub(super) fn decode(bytes: &[u8]) -> Result<String> {
-    let wide = |unit: fn([u8; 2]) -> u16| {
-        String::from_utf16_lossy(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>())
-    };
-    let mut text = match bytes {
-        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => bail!("it is UTF-32: save it as UTF-8"),
-        [0xff, 0xfe, ..] | [1..=255, 0, ..] => wide(u16::from_le_bytes),
-        [0xfe, 0xff, ..] | [0, 1..=255, ..] => wide(u16::from_be_bytes),
-        _ => String::from_utf8_lossy(bytes).into_owned(),
-    };
-    // DOS ends a file with Ctrl-Z.
-    text.truncate(text.trim_end_matches(['\u{1a}', '\0']).len());
-    ensure!(!text.contains('\0'), "it is not a text file");
-    if text.contains('\r') {
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n");
-    }
+    let text = text::decode(bytes)?;
     if text.is_ascii() {
         return Ok(text);
     }

@@ -1,0 +1,35 @@
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+
+use super::output;
+use crate::daemon::config::{self, Options};
+use crate::protocols::Choice;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// The configuration file
+    file: PathBuf,
+}
+
+pub(super) fn run(args: &Args) -> Result<()> {
+    let name = args.file.display();
+    let config = config::load(&args.file, &Choice::default())
+        .map(|options| Options::resolve(&options))?
+        .with_context(|| name.to_string())?;
+    config
+        .keys
+        .iter()
+        .flat_map(|keys| &keys.warnings)
+        .for_each(|warning| eprintln!("warning: {warning}"));
+    let interfaces = config.options.interfaces.join(", ");
+    let interfaces = if interfaces.is_empty() {
+        "the interfaces named on the command line"
+    } else {
+        &interfaces
+    };
+    output::line(format_args!(
+        "{name} is valid: {} on {interfaces}",
+        config.protocol.descriptor.name
+    ))
+}

@@ -1,0 +1,149 @@
+//! `status`, `routes`, `neighbours` and `monitor`: questions to the running daemon.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Result, bail};
+
+use super::output::{self, or_dash};
+use crate::daemon::control::report::{Happening, NeighbourRow, RouteRow, Status};
+use crate::daemon::control::{Request, client};
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    /// Ask the daemon on this interface, if several are running
+    #[arg(long, short, value_name = "IFACE")]
+    interface: Option<String>,
+}
+
+pub(super) fn run(request: Request, args: &Args) -> Result<()> {
+    let daemon = client::find(args.interface.as_deref())?;
+    match request {
+        Request::Monitor => {
+            for line in daemon.lines(request)? {
+                let happening: Happening = serde_json::from_str(&line?)?;
+                let Happening { uptime_s, event, subject, detail } = &happening;
+                let text = output::printable(&format!(
+                    "{uptime_s:10.3}  {event:9}  {subject:18}  {detail}"
+                ));
+                if args.json { output::json(&happening) } else { output::line(text.trim_end()) }?;
+            }
+            bail!("the daemon has stopped")
+        }
+        _ if args.json => output::json(&daemon.ask::<serde_json::Value>(request)?),
+        Request::Status => status(daemon.ask(request)?),
+        Request::Routes => routes(daemon.ask(request)?),
+        Request::Neighbours => neighbours(daemon.ask(request)?),
+    }
+}
+
+fn status(status: Status) -> Result<()> {
+    let Status { version, pid, proto, profile, forwarding, counters, .. } = &status;
+    let uptime = humantime::format_duration(std::time::Duration::from_secs(status.uptime_s as u64));
+    let counts = |counts: &BTreeMap<String, u64>| {
+        counts
+            .iter()
+            .map(|(name, count)| format!("{} {count}", name.replace('_', " ")))
+            .collect::<Vec<_>>()
+            .join(", ")
+    };
+    let mut rows = vec![
+        ("Daemon", format!("manetd {version}, process {pid}, up {uptime}")),
+        ("Protocol", format!("{proto}, {profile} profile, {forwarding} forwarding")),
+        (
+            "Address",
+            status.address.map_or("none yet".into(), |address| {
+                format!("{address} in {}", status.mesh.join(", "))
+            }),
+        ),
+    ];
+    rows.extend(
+        status.interfaces.iter().map(|row| ("Interface", format!("{}: {}", row.name, row.state))),
+    );
+    rows.extend(status.position.iter().map(|row| {
+        let (latitude, longitude) = (or_dash(row.latitude, 6), or_dash(row.longitude, 6));
+        let fix = row.speed.map(|speed| {
+            format!("{latitude},{longitude}, {speed:.1} m/s, heading {}°", or_dash(row.heading, 0))
+        });
+        (
+            "Position",
+            format!(
+                "{} ({}: {})",
+                fix.as_deref().unwrap_or("unknown, so routing floods"),
+                row.source,
+                row.state
+            ),
+        )
+    }));
+    rows.extend([
+        (
+            "Keys",
+            if status.keys == 0 {
+                "none: anyone in range can inject routes".into()
+            } else {
+                status.keys.to_string()
+            },
+        ),
+        ("Announces", status.announce.join(", ")),
+        ("Accepts", status.accept.join(", ")),
+        ("Neighbours", status.neighbours.to_string()),
+        ("Routes", status.routes.to_string()),
+        (
+            "Sent",
+            counts(
+                &counters.sent.iter().map(|(kind, sent)| (kind.clone(), sent.packets)).collect(),
+            ),
+        ),
+        ("Events", counts(&counters.events)),
+        ("Rejected", counts(&counters.rejected)),
+        ("Dropped", counts(&counters.dropped)),
+    ]);
+    rows.extend(status.problems.iter().map(|problem| ("PROBLEM", problem.clone())));
+    output::table(
+        ["", ""],
+        rows.into_iter()
+            .filter(|row| !row.1.is_empty())
+            .map(|(name, value)| [name.to_owned(), value]),
+    )
+}
+
+pub(super) fn routes(routes: Vec<RouteRow>) -> Result<()> {
+    let rows = routes.into_iter().map(|route| {
+        let state = if route.active {
+            "active"
+        } else if route.detail.contains("unused:") {
+            "unused"
+        } else {
+            "standby"
+        };
+        let (next_hop, interface) =
+            (route.next_hop.map(|address| address.to_string()), route.interface);
+        let [next_hop, interface] =
+            [next_hop, interface].map(|cell| cell.unwrap_or_else(|| "-".into()));
+        let (hops, cost, sequence) =
+            (or_dash(route.hops, 0), or_dash(route.cost, 2), or_dash(route.sequence, 0));
+        [route.destination, next_hop, interface, hops, cost, sequence, state.into(), route.detail]
+    });
+    output::table(
+        ["DESTINATION", "NEXT HOP", "INTERFACE", "HOPS", "COST", "SEQUENCE", "STATE", "DETAIL"],
+        rows,
+    )
+}
+
+fn neighbours(neighbours: Vec<NeighbourRow>) -> Result<()> {
+    let rows = neighbours.into_iter().map(|NeighbourRow { info, interface }| {
+        let quality = info.quality.map_or("-".into(), |share| format!("{:.0}%", share * 100.0));
+        let heard = format!("{:.1} s ago", info.heard_s);
+        [
+            info.address.to_string(),
+            interface.unwrap_or_else(|| "-".into()),
+            info.state,
+            quality,
+            or_dash(info.cost, 2),
+            heard,
+        ]
+    });
+    output::table(["NEIGHBOUR", "INTERFACE", "STATE", "QUALITY", "COST", "HEARD"], rows)
+}

@@ -1,0 +1,113 @@
+use super::*;
+
+const A: Addr = Addr::of_node(0);
+const B: Addr = Addr::of_node(1);
+const TO_ALL: Route = Route { from: A, to: None, port: wire::PORT };
+const TO_B: Route = Route { to: Some(B), ..TO_ALL };
+const TO_A: Route = Route { from: B, to: Some(A), port: wire::PORT };
+
+fn node(keys: &str) -> Authenticator {
+    Authenticator::new(Keys::parse(keys.as_bytes()).unwrap())
+}
+
+fn sealed(sender: &mut Authenticator, route: Route, payload: &[u8]) -> Vec<u8> {
+    let mut bytes = payload.to_vec();
+    sender.seal(route, &mut bytes, 0);
+    bytes
+}
+
+/// Returns everything that A sent.
+fn shake_hands(a: &mut Authenticator, b: &mut Authenticator, now: Time) -> Vec<(Route, Vec<u8>)> {
+    let mut sent = vec![(TO_ALL, sealed(a, TO_ALL, &Authenticator::greeting()))];
+    while let Some((route, datagram)) = sent.last()
+        && let Verdict::Handshake(Some(reply)) = b.open(now, *route, datagram)
+        && let Verdict::Handshake(Some(reply)) = a.open(now, TO_A, &sealed(b, TO_A, &reply))
+    {
+        sent.push((TO_B, sealed(a, TO_B, &reply)));
+    }
+    sent
+}
+
+fn is_genuine(receiver: &mut Authenticator, now: Time, route: Route, datagram: &[u8]) -> bool {
+    matches!(receiver.open(now, route, datagram), Verdict::Genuine(_))
+}
+
+#[test]
+fn the_trailer_is_pinned() {
+    let mut sender =
+        Authenticator { index: 0x0102_0304_0506_0708, ..node("correct horse battery") };
+    let hex: String =
+        sealed(&mut sender, TO_B, b"hi").iter().map(|byte| format!("{byte:02x}")).collect();
+    // The tag was computed with Python's hmac module.
+    assert_eq!(hex, "6869010203040506070800000001ffca7329bbbbe184705a49a94c29c726");
+    let challenge = Challenge { question: Some([1; 8]), answer: Some(([2; 8], 300)) };
+    assert_eq!(
+        wire::encode(WireId::Challenge, &challenge),
+        [&[0xd5, 1, 131, 1][..], &[1; 8], &[1], &[2; 8], &[251, 1, 44]].concat()
+    );
+}
+
+#[test]
+fn a_changed_bit_another_key_or_another_addressee_is_a_forgery() {
+    let (mut a, mut b) = (node("one"), node("one"));
+    shake_hands(&mut a, &mut b, Time::ZERO);
+    let datagram = sealed(&mut a, TO_B, b"route");
+    for index in 0..datagram.len() {
+        let mut changed = datagram.clone();
+        changed[index] ^= 1;
+        assert_eq!(b.open(Time::ZERO, TO_B, &changed), Verdict::Forged);
+        assert_eq!(b.open(Time::ZERO, TO_B, &datagram[..index]), Verdict::Forged);
+    }
+    assert_eq!(b.open(Time::ZERO, TO_ALL, &datagram), Verdict::Forged);
+    assert_eq!(node("two").open(Time::ZERO, TO_B, &datagram), Verdict::Forged);
+    assert_eq!(b.open(Time::ZERO, TO_B, &datagram), Verdict::Genuine(b"route"));
+    assert_eq!(b.open(Time::ZERO, TO_B, &datagram), Verdict::Replayed);
+}
+
+#[test]
+fn a_recording_is_useless_after_either_side_restarts() {
+    let (mut a, mut b) = (node("one"), node("one"));
+    let mut recording = shake_hands(&mut a, &mut b, Time::ZERO);
+    recording.extend([TO_ALL, TO_B].map(|route| (route, sealed(&mut a, route, b"route"))));
+    let later = Time::ZERO + secs(1);
+    let mut restarted_b = node("one");
+    assert!(!recording.iter().any(|(route, datagram)| is_genuine(
+        &mut restarted_b,
+        later,
+        *route,
+        datagram
+    )));
+    shake_hands(&mut a, &mut restarted_b, later + secs(1));
+    let mut restarted_a = node("one");
+    shake_hands(&mut restarted_a, &mut b, later);
+    for (sender, receiver) in [(&mut a, &mut restarted_b), (&mut restarted_a, &mut b)] {
+        assert!(
+            !recording
+                .iter()
+                .any(|(route, datagram)| is_genuine(receiver, later, *route, datagram))
+        );
+        assert!(is_genuine(receiver, later, TO_ALL, &sealed(sender, TO_ALL, b"new")));
+    }
+}
+
+#[test]
+fn a_broadcast_may_arrive_long_after_later_unicasts() {
+    let (mut a, mut b) = (node("one"), node("one"));
+    shake_hands(&mut a, &mut b, Time::ZERO);
+    let held_back = sealed(&mut a, TO_ALL, b"hello");
+    assert!((0..5000).all(|_| is_genuine(
+        &mut b,
+        Time::ZERO,
+        TO_B,
+        &sealed(&mut a, TO_B, b"data")
+    )));
+    assert!(is_genuine(&mut b, Time::ZERO + millis(200), TO_ALL, &held_back));
+}
+
+#[test]
+fn key_files_read_the_same_however_they_were_saved() {
+    let tag = |bytes: &[u8]| Keys::parse(bytes).map(|keys| keys.sign(b"", b"x")).ok();
+    assert_eq!(tag(b"\xef\xbb\xbf# new\r\n\r\n secret \r\nold\r\n"), tag(b"secret"));
+    assert_ne!(tag(b"old\nsecret"), tag(b"secret"));
+    assert_eq!([tag(b""), tag(b"# only\n"), tag(b"caf\xe9")], [None; 3]);
+}

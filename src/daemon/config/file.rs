@@ -1,0 +1,104 @@
+//! The TOML file. Its keys are the flags' names, and its values go through the flags' parsers.
+
+use std::path::Path;
+
+use anyhow::{Result, anyhow};
+use clap::ValueEnum;
+
+use super::{Options, interface, listener, mesh_prefix, metric, prefix, route_protocol, table};
+use crate::protocols::Choice;
+use crate::routing::Profile;
+use crate::settings_file::{Document, Entry, Mistake};
+use crate::suggest::did_you_mean;
+
+const KEYS: [&str; 16] = [
+    "interfaces",
+    "proto",
+    "profile",
+    "forwarding",
+    "set",
+    "prefix",
+    "announce",
+    "accept",
+    "key_file",
+    "position",
+    "table",
+    "metric",
+    "route_protocol",
+    "metrics",
+    "log_level",
+    "log_format",
+];
+
+/// The file's parameters are checked against the protocol that `flags` choose, if they choose one.
+pub(crate) fn load(path: &Path, flags: &Choice) -> Result<Options> {
+    let document = Document::load(path)?;
+    let mut options =
+        parse(&document.text, flags).map_err(|mistake| anyhow!(document.explain(&mistake)))?;
+    options.key_file =
+        options.key_file.map(|key_file| path.parent().unwrap_or(path).join(key_file));
+    Ok(options)
+}
+
+pub(crate) fn parse(text: &str, flags: &Choice) -> Result<Options, Mistake> {
+    let (entries, mut options) = (Entry::parse_all(text)?, Options::default());
+    for entry in &entries {
+        match entry.key.replace('-', "_").as_str() {
+            "interfaces" => options.interfaces = entry.list(interface)?,
+            "proto" => options.choice.proto = Some(entry.value(protocol)?),
+            "profile" => options.choice.profile = Some(entry.value(word)?),
+            "forwarding" => options.choice.forwarding = Some(entry.value(word)?),
+            "set" => {}
+            "prefix" => options.prefix = entry.list(mesh_prefix)?,
+            "announce" => options.announce = entry.list(prefix)?,
+            "accept" => options.accept = entry.list(prefix)?,
+            "key_file" => options.key_file = Some(entry.value(|path| Ok(path.into()))?),
+            "position" => options.position = Some(entry.value(str::parse)?),
+            "table" => options.table = Some(entry.value(table)?),
+            "metric" => options.metric = Some(entry.value(metric)?),
+            "route_protocol" => options.route_protocol = Some(entry.value(route_protocol)?),
+            "metrics" => options.metrics = Some(entry.value(listener)?),
+            "log_level" => options.log_level = Some(entry.value(word)?),
+            "log_format" => options.log_format = Some(entry.value(word)?),
+            key => {
+                return Err(entry
+                    .wrong_key(format!("there is no setting {key:?}{}", did_you_mean(key, &KEYS))));
+            }
+        }
+    }
+    let named = |key: &str| entries.iter().find(|entry| entry.key == key);
+    if let (Some(entry), Err(error)) = (named("forwarding"), options.choice.select(Profile::Field))
+    {
+        return Err(entry.wrong_key(error.to_string()));
+    }
+    // A mistake in the flags is theirs to report, and leaves nothing to check parameters against.
+    let chosen =
+        Choice { proto: flags.proto.clone().or(options.choice.proto.clone()), ..Choice::default() };
+    let Ok(mut protocol) = chosen.select(Profile::Field) else { return Ok(options) };
+    for entry in named("set").map(Entry::table).transpose()?.unwrap_or_default() {
+        if KEYS.contains(&entry.key.as_str()) {
+            return Err(entry.wrong_key("this setting belongs above the line [set]"));
+        }
+        let value = entry.value(|value| Ok(value.to_owned()))?;
+        protocol.set(&entry.key, &value).map_err(|error| entry.wrong_key(error.to_string()))?;
+        options.choice.set.push(format!("{}={value}", entry.key));
+    }
+    Ok(options)
+}
+
+fn protocol(name: &str) -> Result<String, String> {
+    crate::protocols::find(name)
+        .map(|descriptor| descriptor.name.to_owned())
+        .map_err(|error| error.to_string())
+}
+
+fn word<T: ValueEnum>(text: &str) -> Result<T, String> {
+    T::from_str(text, true).map_err(|_| {
+        let words: Vec<_> = T::value_variants()
+            .iter()
+            .filter_map(T::to_possible_value)
+            .map(|word| word.get_name().to_owned())
+            .collect();
+        format!("expected {}{}", words.join(" or "), did_you_mean(text, &words))
+    })
+}

@@ -1,0 +1,218 @@
+//! The daemon's settings: flags, over a TOML file, over the defaults.
+
+mod file;
+#[cfg(test)]
+mod tests;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use anyhow::{Result, bail, ensure};
+pub(crate) use file::{load, parse};
+use ipnet::{IpNet, Ipv4Net};
+
+use super::auth::Keys;
+use super::directory::MAX_PREFIXES;
+use super::kernel::routes::Placement;
+use super::position::Source;
+use crate::protocols::{Choice, Selection};
+use crate::routing::Profile;
+
+const MAIN_TABLE: u32 = 254;
+/// Worse than any that a network manager gives, so that the host's own routes win.
+const DEFAULT_METRIC: u32 = 30_000;
+/// Unassigned in rtnetlink.h and in iproute2's list.
+const DEFAULT_ROUTE_PROTOCOL: u8 = 77;
+const MAX_INTERFACES: usize = 64;
+
+/// What was said, by flags or by a file.
+#[derive(Clone, Debug, Default, PartialEq, clap::Args)]
+pub(crate) struct Options {
+    /// The interfaces to route on. They need not exist yet
+    #[arg(value_name = "IFACE", value_parser = interface)]
+    pub interfaces: Vec<String>,
+    /// Read settings from a TOML file; flags override it
+    #[arg(long, short, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// Authenticate every datagram with the secrets in this file
+    #[arg(long, value_name = "FILE")]
+    pub key_file: Option<PathBuf>,
+    /// Where this node is: fixed:LAT,LON, file:PATH, nmea:PATH or gpsd[:HOST:PORT]
+    #[arg(long, value_name = "SOURCE")]
+    pub position: Option<Source>,
+    #[command(flatten)]
+    pub choice: Choice,
+
+    /// The addresses of the mesh [default: each interface's subnet]
+    #[arg(long, value_name = "CIDR", value_parser = mesh_prefix, help_heading = "Routes")]
+    pub prefix: Vec<Ipv4Net>,
+    /// Offer a network behind this node; 0.0.0.0/0 makes it a gateway
+    #[arg(long, value_name = "CIDR", value_parser = prefix, help_heading = "Routes")]
+    pub announce: Vec<IpNet>,
+    /// Install routes to offered networks that lie within this one
+    #[arg(long, value_name = "CIDR", value_parser = prefix, help_heading = "Routes")]
+    pub accept: Vec<IpNet>,
+    /// The kernel table for our routes [default: 254, the main one]
+    #[arg(long, value_name = "N", value_parser = table, help_heading = "Routes")]
+    pub table: Option<u32>,
+    /// Their metric; below the host's own default route's, the mesh's wins [default: 30000]
+    #[arg(long, value_name = "N", value_parser = metric, help_heading = "Routes")]
+    pub metric: Option<u32>,
+    /// The protocol number that marks them as ours [default: 77]
+    #[arg(long, value_name = "N", value_parser = route_protocol, help_heading = "Routes")]
+    pub route_protocol: Option<u8>,
+
+    /// Serve Prometheus metrics at http://ADDRESS:PORT/metrics
+    #[arg(long, value_name = "ADDRESS:PORT", value_parser = listener, help_heading = "Monitoring")]
+    pub metrics: Option<SocketAddr>,
+    /// The least severe messages to log [default: info]
+    #[arg(long, value_name = "LEVEL", help_heading = "Monitoring")]
+    pub log_level: Option<LogLevel>,
+    /// How to log [default: text]
+    #[arg(long, value_name = "FORMAT", help_heading = "Monitoring")]
+    pub log_format: Option<LogFormat>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, clap::ValueEnum)]
+pub(crate) enum LogLevel {
+    Error,
+    Warn,
+    #[default]
+    Info,
+    Debug,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, clap::ValueEnum)]
+pub(crate) enum LogFormat {
+    #[default]
+    Text,
+    Json,
+}
+
+/// Settings that have been merged and checked.
+pub(crate) struct Config {
+    pub options: Options,
+    pub protocol: Selection,
+    pub keys: Option<Keys>,
+    pub placement: Placement,
+}
+
+impl Options {
+    /// Reads the configuration and key files that these flags name.
+    pub fn resolve(&self) -> Result<Config> {
+        let options = match &self.config {
+            Some(path) => self.clone().over(load(path, &self.choice)?),
+            None => self.clone(),
+        };
+        let protocol = options.choice.select(Profile::Field)?;
+        if protocol.descriptor.needs_position && options.position.is_none() {
+            let name = protocol.descriptor.name;
+            bail!(
+                "{name} routes by position, and has no source of one\nGive it --position fixed:LAT,LON, file:PATH, nmea:PATH or gpsd."
+            );
+        }
+        ensure!(
+            options.interfaces.len() <= MAX_INTERFACES,
+            "there are more than the limit of {MAX_INTERFACES} interfaces"
+        );
+        ensure!(
+            options.announce.len() <= MAX_PREFIXES,
+            "a node can announce at most {MAX_PREFIXES} prefixes"
+        );
+        let placement = Placement {
+            table: options.table.unwrap_or(MAIN_TABLE),
+            metric: options.metric.unwrap_or(DEFAULT_METRIC),
+            protocol: options.route_protocol.unwrap_or(DEFAULT_ROUTE_PROTOCOL),
+        };
+        Ok(Config {
+            keys: options.key_file.as_deref().map(Keys::load).transpose()?,
+            options,
+            protocol,
+            placement,
+        })
+    }
+
+    /// A list given by flags replaces the file's; parameters are merged.
+    fn over(self, file: Self) -> Self {
+        fn either<T>(flags: Vec<T>, file: Vec<T>) -> Vec<T> {
+            if flags.is_empty() { file } else { flags }
+        }
+        let choice = Choice {
+            proto: self.choice.proto.or(file.choice.proto),
+            profile: self.choice.profile.or(file.choice.profile),
+            forwarding: self.choice.forwarding.or(file.choice.forwarding),
+            set: [file.choice.set, self.choice.set].concat(),
+        };
+        Self {
+            interfaces: either(self.interfaces, file.interfaces),
+            config: self.config,
+            key_file: self.key_file.or(file.key_file),
+            position: self.position.or(file.position),
+            choice,
+            prefix: either(self.prefix, file.prefix),
+            announce: either(self.announce, file.announce),
+            accept: either(self.accept, file.accept),
+            table: self.table.or(file.table),
+            metric: self.metric.or(file.metric),
+            route_protocol: self.route_protocol.or(file.route_protocol),
+            metrics: self.metrics.or(file.metrics),
+            log_level: self.log_level.or(file.log_level),
+            log_format: self.log_format.or(file.log_format),
+        }
+    }
+}
+
+fn interface(name: &str) -> Result<String, String> {
+    let odd =
+        |letter: char| letter.is_whitespace() || letter.is_control() || matches!(letter, '/' | ':');
+    if (1..16).contains(&name.len())
+        && !name.contains(odd)
+        && !matches!(name, "." | ".." | "all" | "default")
+    {
+        return Ok(name.to_owned());
+    }
+    Err("no interface can have this name; `ip link` lists them".into())
+}
+
+fn prefix(text: &str) -> Result<IpNet, String> {
+    let host = || text.parse::<std::net::IpAddr>().map(IpNet::from);
+    let prefix = text
+        .parse()
+        .or_else(|_| host())
+        .map_err(|_| "expected a prefix such as 192.168.1.0/24 or fd00::/8")?;
+    if prefix == IpNet::trunc(&prefix) {
+        Ok(prefix)
+    } else {
+        Err(format!("it has host bits set; did you mean {}?", prefix.trunc()))
+    }
+}
+
+fn mesh_prefix(text: &str) -> Result<Ipv4Net, String> {
+    match prefix(text)? {
+        IpNet::V4(prefix) if (1..32).contains(&prefix.prefix_len()) => Ok(prefix),
+        _ => Err("the mesh needs an IPv4 prefix from /1 to /31, such as 10.77.0.0/16".into()),
+    }
+}
+
+fn table(text: &str) -> Result<u32, String> {
+    text.parse()
+        .ok()
+        .filter(|table| ![0, 255].contains(table))
+        .ok_or("expected a table number other than 0 and 255".into())
+}
+
+/// IPv6 would turn a metric of 0 into 1024.
+fn metric(text: &str) -> Result<u32, String> {
+    text.parse::<u32>().map(|metric| metric.max(1)).map_err(|_| "expected a whole number".into())
+}
+
+fn route_protocol(text: &str) -> Result<u8, String> {
+    text.parse()
+        .ok()
+        .filter(|&number| number > 4)
+        .ok_or("expected a number from 5 to 255; lower ones are the kernel's".into())
+}
+
+fn listener(text: &str) -> Result<SocketAddr, String> {
+    text.parse().map_err(|_| "expected an address and a port, such as 127.0.0.1:9669".into())
+}

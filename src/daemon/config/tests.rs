@@ -1,0 +1,69 @@
+use clap::Parser;
+
+use super::*;
+
+#[derive(Parser)]
+struct Flags {
+    #[command(flatten)]
+    options: Options,
+}
+
+fn resolve(file: &str, flags: &str) -> Result<Config> {
+    let folder = tempfile::tempdir()?;
+    let path = folder.path().join("manetd.toml");
+    std::fs::write(&path, file)?;
+    std::fs::write(folder.path().join("key"), "0123456789abcdef")?;
+    Flags::parse_from(
+        ["manetd", "--config", path.to_str().unwrap()].into_iter().chain(flags.split_whitespace()),
+    )
+    .options
+    .resolve()
+}
+
+#[test]
+fn flags_override_the_file() {
+    let file = "interfaces = ['eth0']\nproto = 'dsdv'\nmetric = 5\nkey-file = 'key'\naccept = '::/0'\n[set]\nlink_retry = '50ms'\nlink_suspect = 9";
+    let config = resolve(file, "wlan0 --metric 7 --set link_suspect=4").unwrap();
+    assert_eq!(
+        (config.options.interfaces, config.protocol.descriptor.name),
+        (vec!["wlan0".to_owned()], "dsdv")
+    );
+    assert_eq!(
+        (config.placement.metric, config.keys.unwrap().len(), config.options.accept.len()),
+        (7, 1, 1)
+    );
+    assert_eq!(
+        (config.protocol.link.link_retry.as_millis(), config.protocol.link.link_suspect),
+        (50, 4)
+    );
+}
+
+#[test]
+fn mistakes_are_pointed_at() {
+    for (file, expected) in [
+        ("\nanounce = []", ["line 2", "did you mean \"announce\"?"]),
+        ("proto = 'dsvd'", ["line 1", "did you mean \"dsdv\"?"]),
+        ("accept = [\n'10.0.0.0/8',\n'10.1.2.3/7']", ["line 3", "did you mean 10.0.0.0/7?"]),
+        ("[set]\n\nlink_retyr = 1", ["line 3", "did you mean \"link_retry\"?"]),
+        ("[set]\nmetric = 1", ["line 2", "belongs above"]),
+        ("table = 1\ntable = 2", ["line 2", "duplicate"]),
+        ("profile = field", ["line 1", "quoted"]),
+    ] {
+        let message = format!("{:#}", resolve(file, "").err().unwrap());
+        assert!(expected.iter().all(|part| message.contains(part)), "{file}: {message}");
+    }
+}
+
+#[test]
+fn every_setting_in_the_example_is_valid() {
+    let example = include_str!("../../../configs/manetd.toml");
+    let enabled: Vec<_> = example
+        .lines()
+        .map(|line| line.strip_prefix('#').filter(|rest| !rest.starts_with(' ')).unwrap_or(line))
+        .collect();
+    let options = parse(&enabled.join("\n"), &Choice::default()).unwrap();
+    assert!(
+        options.metrics.is_some() && options.position.is_some() && !options.choice.set.is_empty()
+    );
+    assert_eq!(parse(example, &Choice::default()).unwrap().announce, []);
+}

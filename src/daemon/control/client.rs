@@ -1,0 +1,78 @@
+//! Finds the daemons of the calling thread's network namespace, and asks them.
+
+use std::io::{BufRead, BufReader, Write};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixStream};
+
+use anyhow::{Context, Result, bail};
+use serde::de::DeserializeOwned;
+
+use super::report::Status;
+use super::{NAME_PREFIX, Request};
+use crate::routing::secs;
+
+pub(crate) struct Daemon(String);
+
+/// Those that answer, each with its status.
+pub(crate) fn running() -> Vec<(Daemon, Status)> {
+    listening()
+        .into_iter()
+        .filter_map(|daemon| daemon.ask(Request::Status).ok().map(|status| (daemon, status)))
+        .collect()
+}
+
+fn listening() -> Vec<Daemon> {
+    let sockets = std::fs::read("/proc/thread-self/net/unix").unwrap_or_default();
+    let sockets = String::from_utf8_lossy(&sockets);
+    let names = sockets
+        .lines()
+        .filter_map(|line| line.rsplit_once(" @"))
+        .map(|(_, name)| name)
+        .filter(|name| name.starts_with(NAME_PREFIX));
+    std::collections::BTreeSet::from_iter(names)
+        .into_iter()
+        .map(|name| Daemon(name.to_owned()))
+        .collect()
+}
+
+/// The only daemon, or the one on `interface`.
+pub(crate) fn find(interface: Option<&str>) -> Result<Daemon> {
+    let mut listening = listening();
+    if interface.is_none() && listening.len() == 1 {
+        return Ok(listening.remove(0));
+    }
+    let mut daemons = running();
+    daemons.retain(|(_, status)| {
+        interface.is_none_or(|wanted| status.interfaces.iter().any(|row| row.name == wanted))
+    });
+    match (daemons.len(), interface) {
+        (1, _) => Ok(daemons.remove(0).0),
+        (0, None) => {
+            bail!("no manetd is running in this network namespace; start one with `manetd IFACE`")
+        }
+        (0, Some(interface)) => bail!("no manetd is running on {interface}"),
+        (count, _) => bail!("{count} daemons are running here; choose one with --interface"),
+    }
+}
+
+impl Daemon {
+    pub fn ask<T: DeserializeOwned>(&self, request: Request) -> Result<T> {
+        let line = self
+            .lines(request)?
+            .next()
+            .context("the daemon is too busy to answer")?
+            .context("the daemon does not answer")?;
+        serde_json::from_str(&line)
+            .context("the daemon's answer makes no sense; is it another version?")
+    }
+
+    pub fn lines(&self, request: Request) -> Result<impl Iterator<Item = std::io::Result<String>>> {
+        let mut stream = UnixStream::connect_addr(&SocketAddr::from_abstract_name(&self.0)?)
+            .context("cannot reach the daemon")?;
+        stream.set_read_timeout((request != Request::Monitor).then_some(secs(10)))?;
+        stream
+            .write_all(format!("{}\n", request.word()).as_bytes())
+            .context("the daemon is too busy to answer")?;
+        Ok(BufReader::new(stream).lines())
+    }
+}

@@ -1,0 +1,113 @@
+//! What the daemon answers, and `--json` prints. Fields may be added, but never removed or renamed.
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+
+use serde::{Deserialize, Serialize};
+
+use crate::protocols::Forwarding;
+use crate::routing::{Addr, NeighbourInfo, Profile, Time};
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Status {
+    pub version: String,
+    pub pid: u32,
+    pub proto: String,
+    pub profile: Profile,
+    pub forwarding: Forwarding,
+    pub address: Option<Addr>,
+    pub uptime_s: f64,
+    pub interfaces: Vec<InterfaceRow>,
+    pub mesh: Vec<String>,
+    pub announce: Vec<String>,
+    pub accept: Vec<String>,
+    /// How many, never which.
+    pub keys: usize,
+    pub position: Option<PositionRow>,
+    pub neighbours: usize,
+    pub routes: usize,
+    pub problems: Vec<String>,
+    pub counters: Counters,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct InterfaceRow {
+    pub name: String,
+    pub state: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct PositionRow {
+    pub source: String,
+    pub state: String,
+    pub latitude: Option<f64>,
+    pub longitude: Option<f64>,
+    pub speed: Option<f64>,
+    pub heading: Option<f64>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Counters {
+    /// By the protocol's own message kinds, and the five below.
+    pub sent: BTreeMap<String, Traffic>,
+    pub events: BTreeMap<String, u64>,
+    pub rejected: BTreeMap<String, u64>,
+    pub dropped: BTreeMap<String, u64>,
+}
+
+pub(crate) const PROBE: &str = "link_probe";
+pub(crate) const ACK: &str = "link_ack";
+pub(crate) const DATA: &str = "data";
+pub(crate) const DIRECTORY: &str = "directory";
+pub(crate) const CHALLENGE: &str = "challenge";
+/// What is sent beside the protocol's own messages.
+#[cfg(feature = "lab")]
+pub(crate) const DRIVER_KINDS: [&str; 5] = [PROBE, ACK, DATA, DIRECTORY, CHALLENGE];
+
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub(crate) struct Traffic {
+    pub packets: u64,
+    pub bytes: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct RouteRow {
+    /// A node's address, or a prefix.
+    pub destination: String,
+    /// The node that a prefix lies behind.
+    pub owner: Option<Addr>,
+    pub next_hop: Option<Addr>,
+    pub interface: Option<String>,
+    pub hops: Option<u32>,
+    pub cost: Option<f32>,
+    pub sequence: Option<u32>,
+    /// False for a standby route, and for one that is not allowed.
+    pub active: bool,
+    pub detail: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct NeighbourRow {
+    #[serde(flatten)]
+    pub info: NeighbourInfo,
+    pub interface: Option<String>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Happening {
+    pub uptime_s: f64,
+    pub event: String,
+    pub subject: String,
+    pub detail: String,
+}
+
+impl Happening {
+    pub fn new(now: Time, event: &str, subject: impl Display, detail: impl Display) -> Self {
+        Self {
+            uptime_s: now.as_secs_f64(),
+            event: event.into(),
+            subject: subject.to_string(),
+            detail: detail.to_string(),
+        }
+    }
+}

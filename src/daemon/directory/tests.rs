@@ -1,0 +1,122 @@
+use super::*;
+
+/// Directories in a row, each hearing the next.
+struct Line {
+    nodes: Vec<Directory>,
+    now: Time,
+}
+
+impl Line {
+    fn of(addresses: &[usize]) -> Self {
+        let mut nodes: Vec<_> = (0..)
+            .zip(addresses)
+            .map(|(seed, &node)| Directory::new(Addr::of_node(node), Rng::new(seed)))
+            .collect();
+        nodes.iter_mut().for_each(|node| node.company_found(Time::ZERO));
+        Self { nodes, now: Time::ZERO }
+    }
+
+    fn run(&mut self, span: Duration) {
+        for _ in 0..span.as_millis() / 10 {
+            self.now += millis(10);
+            for sender in 0..self.nodes.len() {
+                for datagram in self.nodes[sender].tick(self.now, 1472) {
+                    self.broadcast(sender, &datagram);
+                }
+            }
+        }
+    }
+
+    fn broadcast(&mut self, sender: usize, datagram: &[u8]) {
+        for (_, node) in
+            self.nodes.iter_mut().enumerate().filter(|(index, _)| index.abs_diff(sender) == 1)
+        {
+            node.receive(self.now, datagram, &mut RateLimit::per_second(9)).unwrap();
+        }
+    }
+
+    fn disputes(&self) -> Vec<bool> {
+        self.nodes.iter().map(|node| node.is_address_disputed(self.now)).collect()
+    }
+}
+
+fn lan() -> IpNet {
+    "192.168.1.0/24".parse().unwrap()
+}
+
+#[test]
+fn an_offer_spreads_is_doubted_in_silence_and_expires() {
+    let mut line = Line::of(&[0, 1, 2, 3]);
+    line.nodes[3].announce(Time::ZERO, vec![lan()], true);
+    line.run(secs(10));
+    let offer = Offer { prefix: lan(), owner: Addr::of_node(3), hops: 3, doubted: false };
+    assert!(line.nodes[0].offers().eq([offer]));
+    line.nodes.pop();
+    line.run(secs(5));
+    assert!(line.nodes[0].offers().eq([Offer { doubted: true, ..offer }]));
+    line.run(secs(16));
+    assert_eq!(line.nodes[0].origins.len(), 0);
+}
+
+#[test]
+fn a_farewell_withdraws_at_once() {
+    let mut line = Line::of(&[0, 1, 2]);
+    line.nodes[2].announce(Time::ZERO, vec![lan()], true);
+    line.run(secs(1));
+    assert_eq!(line.nodes[0].offers().count(), 1);
+    let farewell = line.nodes[2].farewell(line.now, 1472);
+    line.broadcast(2, &farewell[0]);
+    line.run(millis(200));
+    assert_eq!(line.nodes[0].offers().count(), 0);
+}
+
+#[test]
+fn namesakes_find_each_other_but_a_restart_is_no_namesake() {
+    let mut line = Line::of(&[0, 1, 2, 0]);
+    line.run(secs(100));
+    assert_eq!(line.disputes(), [true, false, false, true]);
+    line.nodes.pop();
+    line.run(secs(40));
+    for seed in 10..20 {
+        line.nodes[0] = Directory::new(Addr::of_node(0), Rng::new(seed));
+        line.nodes[0].company_found(line.now);
+        line.run(secs(1));
+        assert_eq!(line.disputes(), [false; 3]);
+    }
+}
+
+#[test]
+fn items_are_pinned_and_unknown_ones_skipped() {
+    let stamp = Stamp { origin: Addr::of_node(0), instance: [1, 2, 3, 4], sequence: 5 };
+    let items = [
+        Item::Announcement { stamp, hops: 6, period_s: 2, prefixes: vec![lan()] },
+        Item::Claim { stamp, objection: Some([9; 4]) },
+    ];
+    let announcement = [1, 17, 10, 77, 0, 1, 1, 2, 3, 4, 5, 6, 2, 4, 24, 192, 168, 1, 0];
+    let claim = [2, 14, 10, 77, 0, 1, 1, 2, 3, 4, 5, 1, 9, 9, 9, 9];
+    assert_eq!(items.each_ref().map(Item::encode), [&announcement[..], &claim]);
+    assert_eq!(
+        wire::decode(&[&[0xd5, 1, 130][..], &announcement, &[77, 1, 0], &claim].concat()),
+        Ok(items.to_vec())
+    );
+}
+
+#[test]
+fn invented_and_damaged_items_stay_within_bounds() {
+    let (mut rng, mut directory) = (Rng::new(1), Directory::new(Addr::of_node(0), Rng::new(2)));
+    for round in 0..20_000 {
+        let stamp = Stamp { origin: Addr::of_node(round), instance: [0; 4], sequence: 1 };
+        let item = Item::Announcement {
+            stamp,
+            hops: 0,
+            period_s: 255,
+            prefixes: vec![lan(), "fd00::/8".parse().unwrap()],
+        };
+        let mut datagram = [&[0xd5, 1, 130], &item.encode()[..]].concat();
+        let at = rng.below(datagram.len() as u64) as usize;
+        datagram[at] = rng.bits() as u8;
+        let _ = directory.receive(Time::ZERO, &datagram, &mut RateLimit::per_second(1));
+    }
+    assert_eq!((directory.origins.len(), directory.outbox.len()), (MAX_ORIGINS, MAX_WAITING_ITEMS));
+    assert_eq!(directory.tick(Time::ZERO + secs(1), 1472).len(), MAX_DATAGRAMS_AT_ONCE);
+}

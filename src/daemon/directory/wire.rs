@@ -1,0 +1,99 @@
+//! The directory's datagrams: a run of items, each with a type and a length, so that a node can
+//! skip a type that it does not know.
+
+use std::net::{Ipv4Addr, Ipv6Addr};
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use crate::routing::wire::{self, WireId};
+use crate::routing::{Addr, Rejection};
+
+pub(crate) const MAX_PREFIXES: usize = 24;
+const ANNOUNCEMENT: u8 = 1;
+const CLAIM: u8 = 2;
+
+/// One run of a daemon: random, to tell a restart from a repeat and a namesake from an echo.
+pub(super) type Instance = [u8; 4];
+
+/// The start of every item, which also names it in a flood.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(super) struct Stamp {
+    pub origin: Addr,
+    pub instance: Instance,
+    pub sequence: u16,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum Item {
+    /// These prefixes are behind the origin. None at all withdraws them.
+    Announcement { stamp: Stamp, hops: u8, period_s: u8, prefixes: Vec<IpNet> },
+    /// The origin uses this address, and perhaps objects to another instance that does.
+    Claim { stamp: Stamp, objection: Option<Instance> },
+}
+
+impl Item {
+    pub fn encode(&self) -> Vec<u8> {
+        let mut body = Vec::new();
+        let kind = match self {
+            Self::Announcement { stamp, hops, period_s, prefixes } => {
+                wire::append(&mut body, &(stamp, hops, period_s));
+                for prefix in prefixes {
+                    match prefix {
+                        IpNet::V4(net) => {
+                            wire::append(&mut body, &(4u8, net.prefix_len(), net.addr()))
+                        }
+                        IpNet::V6(net) => {
+                            wire::append(&mut body, &(6u8, net.prefix_len(), net.addr()))
+                        }
+                    }
+                }
+                ANNOUNCEMENT
+            }
+            Self::Claim { stamp, objection } => {
+                wire::append(&mut body, &(stamp, objection));
+                CLAIM
+            }
+        };
+        let mut item = Vec::new();
+        wire::append(&mut item, &(kind, body.len() as u16));
+        [item, body].concat()
+    }
+}
+
+pub(super) fn decode(datagram: &[u8]) -> Result<Vec<Item>, Rejection> {
+    let (mut rest, mut items) = (wire::body(WireId::Directory, datagram)?, Vec::new());
+    while !rest.is_empty() {
+        let ((kind, length), after) = wire::split::<(u8, u16)>(rest)?;
+        let body;
+        (body, rest) = after.split_at_checked(length.into()).ok_or(Rejection::Malformed)?;
+        match kind {
+            ANNOUNCEMENT => {
+                let ((stamp, hops, period_s), list) = wire::split(body)?;
+                items.push(Item::Announcement { stamp, hops, period_s, prefixes: prefixes(list)? });
+            }
+            CLAIM => items.push(
+                wire::split(body)
+                    .map(|((stamp, objection), _)| Item::Claim { stamp, objection })?,
+            ),
+            _ => {}
+        }
+    }
+    Ok(items)
+}
+
+fn prefixes(mut list: &[u8]) -> Result<Vec<IpNet>, Rejection> {
+    let mut prefixes = Vec::new();
+    while let [family, length, rest @ ..] = list
+        && prefixes.len() < MAX_PREFIXES
+    {
+        let address;
+        (address, list) = match family {
+            4 => wire::split::<Ipv4Addr>(rest).map(|(address, rest)| (address.into(), rest))?,
+            6 => wire::split::<Ipv6Addr>(rest).map(|(address, rest)| (address.into(), rest))?,
+            _ => return Err(Rejection::Malformed),
+        };
+        prefixes.push(IpNet::new(address, *length).map_err(|_| Rejection::Malformed)?);
+    }
+    if list.is_empty() { Ok(prefixes) } else { Err(Rejection::Malformed) }
+}

@@ -1,0 +1,119 @@
+//! What the daemon has to tell: counters, events for `monitor`, and things worth logging once.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::time::{Duration, Instant};
+
+use tokio::sync::broadcast;
+use tracing::{debug, warn};
+
+use super::control::report::{Counters, Happening, Traffic};
+use crate::routing::{Addr, DropReason, DuplicateCache, RateLimit, Time, secs};
+
+/// A monitor that falls further behind than this misses events, and is told so.
+const EVENT_BACKLOG: usize = 256;
+/// A complaint is repeated after this long, in case its cause has come back.
+const COMPLAINT_MEMORY: Duration = secs(3600);
+
+pub(crate) struct Journal {
+    epoch: Instant,
+    books: RefCell<Books>,
+}
+
+struct Books {
+    sent: BTreeMap<&'static str, Traffic>,
+    events: BTreeMap<&'static str, u64>,
+    rejected: BTreeMap<&'static str, u64>,
+    dropped: BTreeMap<&'static str, u64>,
+    complaints: DuplicateCache<(&'static str, Option<Addr>)>,
+    complaint_rate: RateLimit,
+    /// Made for the first monitor.
+    monitors: Option<broadcast::Sender<Happening>>,
+}
+
+impl Journal {
+    pub fn new() -> Self {
+        let books = Books {
+            sent: BTreeMap::new(),
+            events: BTreeMap::new(),
+            rejected: BTreeMap::new(),
+            dropped: BTreeMap::new(),
+            complaints: DuplicateCache::new(COMPLAINT_MEMORY, 1024),
+            complaint_rate: RateLimit::new(secs(10), 30),
+            monitors: None,
+        };
+        Self { epoch: Instant::now(), books: RefCell::new(books) }
+    }
+
+    /// On the monotonic clock: nothing in the daemon depends on the time of day.
+    pub fn now(&self) -> Time {
+        Time::ZERO + self.epoch.elapsed()
+    }
+
+    pub fn instant(&self, time: Time) -> Instant {
+        self.epoch + (time - Time::ZERO)
+    }
+
+    pub fn sent(&self, kind: &'static str, bytes: usize) {
+        let mut books = self.books.borrow_mut();
+        let traffic = books.sent.entry(kind).or_default();
+        traffic.packets += 1;
+        traffic.bytes += bytes as u64;
+    }
+
+    pub fn count(&self, event: &'static str) {
+        *self.books.borrow_mut().events.entry(event).or_default() += 1;
+    }
+
+    pub fn dropped(&self, reason: DropReason) {
+        *self.books.borrow_mut().dropped.entry(reason.name()).or_default() += 1;
+    }
+
+    /// Counts something that a neighbour sent and we ignored, and logs the first of its kind.
+    pub fn reject(&self, kind: &'static str, from: Addr, what: impl Display) {
+        *self.books.borrow_mut().rejected.entry(kind).or_default() += 1;
+        self.complain(kind, Some(from), format_args!("ignoring {from}: {what}"));
+    }
+
+    /// Logs once for each kind and neighbour, and never in a flood.
+    pub fn complain(&self, kind: &'static str, about: Option<Addr>, what: impl Display) {
+        let (now, mut books) = (self.now(), self.books.borrow_mut());
+        if books.complaints.is_new(now, (kind, about))
+            && (about.is_none() || books.complaint_rate.allow(now))
+        {
+            warn!("{what}");
+        }
+    }
+
+    /// `event` is one word, and `subject` an address, a prefix or an interface.
+    pub fn note(&self, event: &str, subject: impl Display, detail: impl Display) {
+        debug!("{event} {subject} {detail}");
+        if let Some(monitors) =
+            self.books.borrow().monitors.as_ref().filter(|monitors| monitors.receiver_count() > 0)
+        {
+            let _ = monitors.send(Happening::new(self.now(), event, subject, detail));
+        }
+    }
+
+    pub fn subscribe(&self) -> broadcast::Receiver<Happening> {
+        self.books
+            .borrow_mut()
+            .monitors
+            .get_or_insert_with(|| broadcast::Sender::new(EVENT_BACKLOG))
+            .subscribe()
+    }
+
+    pub fn counters(&self) -> Counters {
+        fn owned<V: Copy>(map: &BTreeMap<&'static str, V>) -> BTreeMap<String, V> {
+            map.iter().map(|(&name, &value)| (name.to_owned(), value)).collect()
+        }
+        let books = self.books.borrow();
+        Counters {
+            sent: owned(&books.sent),
+            events: owned(&books.events),
+            rejected: owned(&books.rejected),
+            dropped: owned(&books.dropped),
+        }
+    }
+}

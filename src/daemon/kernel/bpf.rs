@@ -1,0 +1,80 @@
+//! A small assembler for classic socket filters, which spare the daemon from being woken in vain.
+
+use nix::libc;
+use socket2::SockFilter;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Load {
+    Byte(u32),
+    Word(u32),
+    /// From the start of the IP header, wherever the socket's data starts.
+    IpWord(u32),
+    /// The destination port of a UDP header that follows the IP header at the start.
+    Port,
+    EtherType,
+    PacketType,
+}
+
+#[derive(Default)]
+pub(crate) struct Filter(Vec<SockFilter>);
+
+impl Filter {
+    pub fn load(mut self, what: Load) -> Self {
+        let ancillary =
+            |offset: i32| (libc::BPF_W | libc::BPF_ABS, (libc::SKF_AD_OFF + offset) as u32);
+        let (mode, offset) = match what {
+            Load::Byte(offset) => (libc::BPF_B | libc::BPF_ABS, offset),
+            Load::Word(offset) => (libc::BPF_W | libc::BPF_ABS, offset),
+            Load::IpWord(offset) => {
+                (libc::BPF_W | libc::BPF_ABS, libc::SKF_NET_OFF as u32 + offset)
+            }
+            Load::EtherType => ancillary(libc::SKF_AD_PROTOCOL),
+            Load::PacketType => ancillary(libc::SKF_AD_PKTTYPE),
+            Load::Port => {
+                self = self.push(libc::BPF_LDX | libc::BPF_B | libc::BPF_MSH, 0, 0, 0);
+                (libc::BPF_H | libc::BPF_IND, 2)
+            }
+        };
+        self.push(libc::BPF_LD | mode, 0, 0, offset)
+    }
+
+    /// Runs `then` if the value last loaded is `value`.
+    pub fn if_equal(self, value: u32, then: Self) -> Self {
+        self.push(libc::BPF_JMP | libc::BPF_JEQ, 0, then.length(), value).then(then)
+    }
+
+    pub fn unless_equal(self, value: u32, then: Self) -> Self {
+        self.push(libc::BPF_JMP | libc::BPF_JEQ, then.length(), 0, value).then(then)
+    }
+
+    /// Passes the first `bytes` of the packet to the socket.
+    pub fn accept(bytes: u32) -> Self {
+        Self::default().push(libc::BPF_RET, 0, 0, bytes)
+    }
+
+    pub fn reject() -> Self {
+        Self::accept(0)
+    }
+
+    pub fn on(what: Load) -> Self {
+        Self::default().load(what)
+    }
+
+    pub fn then(mut self, rest: Self) -> Self {
+        self.0.extend(rest.0);
+        self
+    }
+
+    pub fn attach(&self, socket: &impl std::os::fd::AsFd) -> std::io::Result<()> {
+        socket2::SockRef::from(socket).attach_filter(&self.0)
+    }
+
+    fn length(&self) -> u8 {
+        u8::try_from(self.0.len()).expect("branches are a few instructions long")
+    }
+
+    fn push(mut self, code: u32, if_true: u8, if_false: u8, value: u32) -> Self {
+        self.0.push(SockFilter::new(code as u16, if_true, if_false, value));
+        self
+    }
+}

@@ -1,0 +1,45 @@
+//! Linux: netlink, sysctls, sockets and the TUN device. Nothing here knows about routing protocols.
+
+pub(crate) mod bpf;
+pub(crate) mod netlink;
+pub(crate) mod privileges;
+pub(crate) mod routes;
+pub(crate) mod sniffer;
+pub(crate) mod survey;
+pub(crate) mod sysctl;
+pub(crate) mod tun;
+pub(crate) mod udp;
+pub(crate) mod watch;
+
+use std::io;
+use std::os::fd::AsRawFd;
+use std::task::{Context, Poll};
+
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+
+/// A non-blocking descriptor that the runtime watches for input. Output never waits: a datagram
+/// that does not fit in the kernel's buffer is lost, as it might be on the air.
+pub(crate) struct Readable<T: AsRawFd>(AsyncFd<T>);
+
+impl<T: AsRawFd> Readable<T> {
+    pub fn new(inner: T) -> io::Result<Self> {
+        AsyncFd::with_interest(inner, Interest::READABLE).map(Self)
+    }
+
+    pub fn get(&self) -> &T {
+        self.0.get_ref()
+    }
+
+    pub fn is_ready(&self, cx: &mut Context<'_>) -> bool {
+        matches!(self.0.poll_read_ready(cx), Poll::Ready(_))
+    }
+
+    /// `None` if there is nothing to read, which is known without a system call once it has been seen.
+    pub fn read<R>(&self, read: impl FnOnce(&T) -> io::Result<R>) -> Option<io::Result<R>> {
+        match self.0.try_io(Interest::READABLE, read) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => None,
+            outcome => Some(outcome),
+        }
+    }
+}

@@ -1,0 +1,119 @@
+//! Requests to the kernel's routing netlink. The kernel answers them within the call that sends
+//! them, so they need no runtime and serve the lab too.
+
+use std::io;
+
+use netlink_packet_core::{
+    Emitable, NLM_F_DUMP, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer,
+};
+use netlink_sys::protocols::NETLINK_ROUTE;
+use netlink_sys::{Socket, SocketAddr};
+use nix::libc;
+
+const HEADER_LEN: usize = 16;
+/// The kernel never sends more at once.
+pub(super) const DATAGRAM_LEN: usize = 32 << 10;
+
+pub(crate) struct Netlink {
+    socket: Socket,
+    port: u32,
+}
+
+/// Several requests for one system call.
+#[derive(Default)]
+pub(crate) struct Batch {
+    bytes: Vec<u8>,
+    count: u32,
+}
+
+impl Batch {
+    /// Only the message types that are used get linked in, which taking the crate's enum of all would defeat.
+    pub fn push(&mut self, kind: u16, flags: u16, message: &impl Emitable) {
+        let (start, length) = (self.bytes.len(), HEADER_LEN + message.buffer_len());
+        self.bytes.resize(start + length.next_multiple_of(4), 0);
+        let mut header = NetlinkBuffer::new(&mut self.bytes[start..]);
+        header.set_length(length as u32);
+        header.set_message_type(kind);
+        header.set_flags(NLM_F_REQUEST | flags);
+        header.set_sequence_number(self.count);
+        message.emit(header.payload_mut());
+        self.count += 1;
+    }
+}
+
+impl Netlink {
+    /// In the calling thread's network namespace.
+    pub fn open() -> io::Result<Self> {
+        let mut socket = Socket::new(NETLINK_ROUTE)?;
+        let port = socket.bind_auto()?.port_number();
+        socket.connect(&SocketAddr::new(0, 0))?;
+        // Lets the kernel filter a dump. Before Linux 4.20 it cannot, and callers filter anyway.
+        let _ = socket.set_netlink_get_strict_chk(true);
+        Ok(Self { socket, port })
+    }
+
+    /// Marks the notifications that this socket's requests cause.
+    pub fn port(&self) -> u32 {
+        self.port
+    }
+
+    /// Returns the requests that failed, by their place in the batch.
+    pub fn execute(&self, batch: &Batch) -> io::Result<Vec<(usize, io::Error)>> {
+        let (mut failures, mut datagram) = (Vec::new(), Vec::with_capacity(1024));
+        self.socket.send(&batch.bytes, 0)?;
+        loop {
+            datagram.clear();
+            match self.socket.recv(&mut datagram, libc::MSG_DONTWAIT) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(failures),
+                outcome => outcome?,
+            };
+            failures
+                .extend(messages(&datagram).filter_map(|reply| {
+                    Some((reply.sequence_number() as usize, failure(&reply)?))
+                }));
+        }
+    }
+
+    pub fn request(&self, kind: u16, flags: u16, message: &impl Emitable) -> io::Result<()> {
+        let mut batch = Batch::default();
+        batch.push(kind, flags, message);
+        self.execute(&batch)?.pop().map_or(Ok(()), |(_, error)| Err(error))
+    }
+
+    /// Calls `each` with every answer's payload, one datagram in memory at a time.
+    pub fn dump(
+        &self,
+        kind: u16,
+        query: &impl Emitable,
+        mut each: impl FnMut(&[u8]),
+    ) -> io::Result<()> {
+        let (mut batch, mut datagram) = (Batch::default(), Vec::with_capacity(DATAGRAM_LEN));
+        batch.push(kind, NLM_F_DUMP, query);
+        self.socket.send(&batch.bytes, 0)?;
+        loop {
+            datagram.clear();
+            self.socket.recv(&mut datagram, libc::MSG_DONTWAIT)?;
+            for reply in messages(&datagram) {
+                match reply.message_type() {
+                    NLMSG_DONE => return Ok(()),
+                    NLMSG_ERROR => return failure(&reply).map_or(Ok(()), Err),
+                    _ => each(reply.payload()),
+                }
+            }
+        }
+    }
+}
+
+pub(super) fn messages(mut datagram: &[u8]) -> impl Iterator<Item = NetlinkBuffer<&[u8]>> {
+    std::iter::from_fn(move || {
+        let message = NetlinkBuffer::new_checked(datagram).ok()?;
+        datagram =
+            datagram.get((message.length() as usize).next_multiple_of(4)..).unwrap_or_default();
+        Some(message)
+    })
+}
+
+fn failure(reply: &NetlinkBuffer<&[u8]>) -> Option<io::Error> {
+    let code = i32::from_ne_bytes(*reply.payload().first_chunk()?);
+    (reply.message_type() == NLMSG_ERROR && code != 0).then(|| io::Error::from_raw_os_error(-code))
+}

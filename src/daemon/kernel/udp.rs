@@ -1,0 +1,194 @@
+//! UDP to and from neighbours, many datagrams to a system call where the kernel can.
+
+use std::io::{self, IoSlice, IoSliceMut};
+use std::net::{Ipv4Addr, SocketAddrV4};
+use std::os::fd::AsRawFd;
+use std::task::Context;
+
+use nix::libc;
+use nix::sys::socket::{self, ControlMessage, ControlMessageOwned, MsgFlags, SockaddrIn, sockopt};
+use socket2::{Domain, Protocol, Socket, Type};
+
+use super::Readable;
+use super::bpf::{Filter, Load};
+use crate::routing::Addr;
+
+/// Room for the tunnel's bursts. It is the kernel's memory, and only taken when used.
+const BUFFER_BYTES: usize = 4 << 20;
+/// CS6, "network control", which Wi-Fi sends ahead of data.
+const URGENT_TOS: u8 = 0xc0;
+const IP_SOURCE_OFFSET: u32 = 12;
+
+pub(crate) struct UdpPort {
+    socket: Readable<Socket>,
+    pub port: u16,
+    own: Addr,
+    /// `None` for a socket that follows the routing table.
+    interface: Option<u32>,
+}
+
+/// Datagrams from one sender, end to end in the caller's buffer.
+pub(crate) struct Received {
+    pub from: Addr,
+    pub interface: u32,
+    pub broadcast: bool,
+    pub ttl: u8,
+    pub length: usize,
+    /// The size of each but the last.
+    pub segment: usize,
+}
+
+/// How to send.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct Envelope {
+    /// `None` for all neighbours.
+    pub to: Option<Addr>,
+    pub ttl: u8,
+    pub urgent: bool,
+}
+
+impl UdpPort {
+    /// Sends from `own` whichever interface it is bound to, so that a node has one name.
+    pub fn open(own: Addr, interface: Option<u32>, port: u16) -> io::Result<Self> {
+        let socket = Socket::new(Domain::IPV4, Type::DGRAM.nonblocking(), None)?;
+        socket.bind_device_by_index_v4(interface.and_then(|index| index.try_into().ok()))?;
+        socket.set_broadcast(true)?;
+        // The kernel loops our broadcasts back.
+        let not_ours = Filter::on(Load::IpWord(IP_SOURCE_OFFSET)).if_equal(own.0, Filter::reject());
+        not_ours.then(Filter::accept(u32::MAX)).attach(&socket)?;
+        socket::setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?;
+        socket::setsockopt(&socket, sockopt::Ipv4RecvTtl, &true)?;
+        // Each of these only adds speed, and an old kernel or a container may refuse it.
+        let _ = socket::setsockopt(&socket, sockopt::UdpGroSegment, &true);
+        if socket::setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_BYTES).is_err() {
+            let _ = socket.set_recv_buffer_size(BUFFER_BYTES);
+        }
+        if socket::setsockopt(&socket, sockopt::SndBufForce, &BUFFER_BYTES).is_err() {
+            let _ = socket.set_send_buffer_size(BUFFER_BYTES);
+        }
+        let local = if interface.is_some() { Ipv4Addr::UNSPECIFIED } else { own.into() };
+        socket.bind(&SocketAddrV4::new(local, port).into())?;
+        Ok(Self { socket: Readable::new(socket)?, port, own, interface })
+    }
+
+    pub fn is_ready(&self, cx: &mut Context<'_>) -> bool {
+        self.socket.is_ready(cx)
+    }
+
+    pub fn receive(&self, buffer: &mut [u8]) -> Option<Received> {
+        let read = self.socket.read(|socket| {
+            let (mut control, mut slices) =
+                (nix::cmsg_space!(libc::in_pktinfo, i32, i32), [IoSliceMut::new(buffer)]);
+            let message = socket::recvmsg::<SockaddrIn>(
+                socket.as_raw_fd(),
+                &mut slices,
+                Some(&mut control),
+                MsgFlags::empty(),
+            )?;
+            let from = message.address.map_or(Ipv4Addr::UNSPECIFIED, |address| address.ip()).into();
+            let mut received = Received {
+                from,
+                interface: 0,
+                broadcast: false,
+                ttl: 1,
+                length: message.bytes,
+                segment: message.bytes,
+            };
+            for control in message.cmsgs()? {
+                match control {
+                    ControlMessageOwned::Ipv4PacketInfo(info) => {
+                        received.interface = info.ipi_ifindex as u32;
+                        received.broadcast = info.ipi_addr != info.ipi_spec_dst;
+                    }
+                    ControlMessageOwned::Ipv4Ttl(ttl) => received.ttl = ttl as u8,
+                    ControlMessageOwned::UdpGroSegments(size) => received.segment = size as usize,
+                    _ => {}
+                }
+            }
+            Ok(received)
+        });
+        read?.ok()
+    }
+
+    /// Sends `bytes` as datagrams of `segment` bytes each, the last perhaps shorter.
+    pub fn send(&self, envelope: Envelope, bytes: &[u8], segment: usize) -> io::Result<()> {
+        self.send_through(self.interface, envelope, bytes, segment)
+    }
+
+    /// With an interface, straight to a neighbour there.
+    pub fn send_through(
+        &self,
+        interface: Option<u32>,
+        envelope: Envelope,
+        bytes: &[u8],
+        segment: usize,
+    ) -> io::Result<()> {
+        let address = SockaddrIn::from(SocketAddrV4::new(
+            envelope.to.map_or(Ipv4Addr::BROADCAST, Into::into),
+            self.port,
+        ));
+        let (info, ttl, size) =
+            (packet_info(self.own, interface), i32::from(envelope.ttl.max(1)), segment as u16);
+        let tos = if envelope.urgent { URGENT_TOS } else { 0 };
+        let controls = [
+            ControlMessage::Ipv4PacketInfo(&info),
+            ControlMessage::Ipv4Ttl(&ttl),
+            ControlMessage::Ipv4Tos(&tos),
+            ControlMessage::UdpGsoSegments(&size),
+        ];
+        let send = |bytes, controls| {
+            socket::sendmsg(
+                self.socket.get().as_raw_fd(),
+                &[IoSlice::new(bytes)],
+                controls,
+                direct(interface),
+                Some(&address),
+            )
+        };
+        // Segmentation is refused for datagrams that need fragmenting, and by some devices.
+        if bytes.len() <= segment || send(bytes, &controls).is_err() {
+            bytes
+                .chunks(segment.max(1))
+                .try_for_each(|datagram| send(datagram, &controls[..3]).map(drop))?;
+        }
+        Ok(())
+    }
+}
+
+/// Sends whole IPv4 packets.
+pub(crate) struct RawSender(Socket);
+
+impl RawSender {
+    pub fn open() -> io::Result<Self> {
+        Socket::new(Domain::IPV4, Type::RAW.nonblocking(), Some(Protocol::from(libc::IPPROTO_RAW)))
+            .map(Self)
+    }
+
+    /// With an interface, `to` is the next hop, whatever the packet and the routing table say.
+    pub fn send(&self, packet: &[u8], to: Addr, interface: Option<u32>) -> io::Result<()> {
+        let (address, info) =
+            (SockaddrIn::from(SocketAddrV4::new(to.into(), 0)), packet_info(Addr(0), interface));
+        let controls = [ControlMessage::Ipv4PacketInfo(&info)];
+        socket::sendmsg(
+            self.0.as_raw_fd(),
+            &[IoSlice::new(packet)],
+            &controls,
+            direct(interface),
+            Some(&address),
+        )?;
+        Ok(())
+    }
+}
+
+fn packet_info(source: Addr, interface: Option<u32>) -> libc::in_pktinfo {
+    let address = |address: Addr| libc::in_addr { s_addr: address.0.to_be() };
+    libc::in_pktinfo {
+        ipi_ifindex: interface.unwrap_or(0) as _,
+        ipi_spec_dst: address(source),
+        ipi_addr: address(Addr(0)),
+    }
+}
+
+fn direct(interface: Option<u32>) -> MsgFlags {
+    MsgFlags::from_bits_retain(if interface.is_some() { libc::MSG_DONTROUTE } else { 0 })
+}

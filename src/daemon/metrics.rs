@@ -1,0 +1,118 @@
+//! Prometheus metrics, over the least HTTP that serves a scraper.
+
+use std::net::SocketAddr;
+use std::rc::Rc;
+
+use anyhow::{Context, Result};
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::registry::Registry;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{TcpListener, TcpStream};
+
+use super::Shared;
+use super::control::report::Status;
+use crate::routing::secs;
+
+const MAX_CLIENTS: usize = 16;
+const MAX_REQUEST_BYTES: u64 = 8192;
+const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+pub(super) fn bind(address: Option<SocketAddr>) -> Result<Option<TcpListener>> {
+    let listen = |address| {
+        let listener = std::net::TcpListener::bind(address)?;
+        listener.set_nonblocking(true)?;
+        TcpListener::from_std(listener)
+    };
+    address
+        .map(|address| {
+            listen(address).with_context(|| format!("cannot serve metrics at {address}"))
+        })
+        .transpose()
+}
+
+pub(super) async fn serve(listener: TcpListener, supervisor: Shared) {
+    let clients = Rc::new(());
+    loop {
+        match listener.accept().await {
+            Ok((stream, _)) if Rc::strong_count(&clients) <= MAX_CLIENTS => {
+                let (seat, supervisor) = (clients.clone(), supervisor.clone());
+                tokio::task::spawn_local(async move {
+                    let _ = tokio::time::timeout(secs(5), answer(stream, &supervisor)).await;
+                    drop(seat);
+                });
+            }
+            Ok(_) => {}
+            Err(_) => tokio::time::sleep(secs(1)).await,
+        }
+    }
+}
+
+async fn answer(mut stream: TcpStream, supervisor: &Shared) -> Result<()> {
+    let mut lines = BufReader::new((&mut stream).take(MAX_REQUEST_BYTES)).lines();
+    let request = lines.next_line().await?.unwrap_or_default();
+    while lines.next_line().await?.is_some_and(|header| !header.is_empty()) {}
+    let (status, kind, body) = match request.split([' ', '?']).take(2).collect::<Vec<_>>()[..] {
+        ["GET", "/metrics" | "/"] => {
+            ("200 OK", CONTENT_TYPE, render(&supervisor.borrow().status())?)
+        }
+        _ => ("404 Not Found", "text/plain", "The metrics are at /metrics.\n".into()),
+    };
+    let head = format!(
+        "HTTP/1.1 {status}\r\nContent-Type: {kind}\r\nContent-Length: {}\r\nConnection: close\r\n\r\n",
+        body.len()
+    );
+    Ok(stream.write_all((head + &body).as_bytes()).await?)
+}
+
+fn render(status: &Status) -> Result<String> {
+    let mut registry = Registry::with_prefix("manetd");
+    for (name, help, value) in [
+        ("uptime_seconds", "Time since the daemon started", status.uptime_s),
+        ("neighbours", "Neighbours that the protocol knows", status.neighbours as f64),
+        ("routes", "Routes in use", status.routes as f64),
+        ("problems", "Problems that `manetd status` shows", status.problems.len() as f64),
+    ] {
+        registry.register(name, help, ConstGauge::new(value));
+    }
+    let mut counters = |name: &str,
+                        help: &str,
+                        label: &'static str,
+                        values: &mut dyn Iterator<Item = (&String, &u64)>| {
+        let family = Family::<[(&str, String); 1], Counter>::default();
+        for (key, &value) in values {
+            family.get_or_create(&[(label, key.clone())]).inc_by(value);
+        }
+        registry.register(name, help, family);
+    };
+    let all = &status.counters;
+    counters(
+        "sent_packets",
+        "Datagrams sent",
+        "kind",
+        &mut all.sent.iter().map(|(kind, sent)| (kind, &sent.packets)),
+    );
+    counters(
+        "sent_bytes",
+        "Bytes sent, from the IP header on",
+        "kind",
+        &mut all.sent.iter().map(|(kind, sent)| (kind, &sent.bytes)),
+    );
+    counters("events", "Things that happened", "event", &mut all.events.iter());
+    counters(
+        "rejected",
+        "Datagrams and routes that were ignored",
+        "reason",
+        &mut all.rejected.iter(),
+    );
+    counters(
+        "dropped_packets",
+        "Data packets that the daemon gave up",
+        "reason",
+        &mut all.dropped.iter(),
+    );
+    let mut text = String::new();
+    prometheus_client::encoding::text::encode(&mut text, &registry)?;
+    Ok(text)
+}

@@ -1,0 +1,282 @@
+//! From the configuration and the host's interfaces to what the daemon should be doing.
+
+use std::collections::BTreeMap;
+
+use ipnet::{IpNet, Ipv4Net};
+
+use super::config::{Config, Options};
+use super::kernel::survey::Link;
+use super::kernel::sysctl::Want;
+use crate::protocols::Forwarding;
+use crate::routing::Addr;
+use crate::routing::stack::{ARP_RETRY, ARP_TRIES};
+use crate::suggest::did_you_mean;
+
+/// Below this, the protocols' messages and the tunnel's header would not fit.
+const MIN_MTU: usize = 576;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Plan {
+    /// The node's name; `None` until an interface has an address.
+    pub address: Option<Addr>,
+    pub usable: Vec<Link>,
+    /// The other interfaces, each with what it is waiting for.
+    pub waiting: BTreeMap<String, String>,
+    pub mesh: Vec<Ipv4Net>,
+    /// The node's further addresses in the mesh.
+    pub aliases: Vec<Addr>,
+    /// The host's networks outside the mesh, with its own address in each.
+    pub local: Vec<Ipv4Net>,
+}
+
+impl Plan {
+    /// The node keeps its `current` address for as long as the host has it.
+    pub fn new(options: &Options, links: &[Link], current: Option<Addr>) -> Self {
+        let ours = || {
+            options
+                .interfaces
+                .iter()
+                .filter_map(|name| links.iter().find(|link| link.name == *name))
+        };
+        let in_prefix =
+            |net: &Ipv4Net| options.prefix.iter().any(|prefix| prefix.contains(&net.addr()));
+        let candidates = |link: &Link| {
+            let suits = |net: &Ipv4Net| {
+                if options.prefix.is_empty() { net.prefix_len() < 32 } else { in_prefix(net) }
+            };
+            let mut nets: Vec<_> = link
+                .addresses
+                .iter()
+                .copied()
+                .filter(|net| suits(net) && Addr::from(net.addr()).is_host())
+                .collect();
+            nets.sort_by_key(|net| {
+                (net.addr().is_link_local(), Some(net.addr().into()) != current)
+            });
+            nets
+        };
+        let chosen: Vec<Ipv4Net> =
+            ours().filter_map(|link| candidates(link).first().copied()).collect();
+        let mut mesh: Vec<_> =
+            chosen.iter().filter(|net| net.prefix_len() < 32).map(Ipv4Net::trunc).collect();
+        mesh.extend(&options.prefix);
+        mesh.sort();
+        mesh.dedup();
+        let in_mesh = |net: &Ipv4Net| mesh.iter().any(|prefix| prefix.contains(&net.addr()));
+
+        let by_preference = chosen
+            .iter()
+            .min_by_key(|net| (net.addr().is_link_local(), Some(net.addr().into()) != current));
+        let address = by_preference.map(|net| Addr::from(net.addr()));
+        let all_addresses = || links.iter().flat_map(|link| &link.addresses);
+        let mut aliases: Vec<_> =
+            all_addresses().filter(|net| in_mesh(net)).map(|net| Addr::from(net.addr())).collect();
+        aliases.sort();
+        aliases.dedup();
+        aliases.retain(|&alias| Some(alias) != address);
+        let local = all_addresses().copied().filter(|net| !in_mesh(net)).collect();
+
+        let mut plan = Self { address, aliases, local, mesh, ..Self::default() };
+        for name in &options.interfaces {
+            match links
+                .iter()
+                .find(|link| link.name == *name)
+                .map(|link| (link, obstacle(link, options, address)))
+            {
+                Some((link, None)) if plan.usable.contains(link) => {}
+                Some((link, None)) => plan.usable.push(link.clone()),
+                Some((_, Some(obstacle))) => drop(plan.waiting.insert(name.clone(), obstacle)),
+                None => {
+                    let names: Vec<_> =
+                        links.iter().map(|link| &link.name).filter(|name| *name != "lo").collect();
+                    plan.waiting.insert(
+                        name.clone(),
+                        format!("there is no such interface{}", did_you_mean(name, &names)),
+                    );
+                }
+            }
+        }
+        plan
+    }
+
+    pub fn is_in_mesh(&self, address: Addr) -> bool {
+        self.mesh.iter().any(|prefix| prefix.contains(&std::net::Ipv4Addr::from(address)))
+    }
+
+    pub fn is_own(&self, address: Addr) -> bool {
+        self.address == Some(address) || self.aliases.contains(&address)
+    }
+
+    /// Whether a neighbour may make us install a route to `prefix`.
+    pub fn allows(&self, prefix: IpNet, accept: &[IpNet]) -> bool {
+        let accepted = accept.iter().any(|accepted| accepted.contains(&prefix));
+        prefix == prefix.trunc()
+            && match prefix {
+                IpNet::V4(net) => {
+                    let first = Addr::from(net.addr());
+                    let is_edge = |mesh: &Ipv4Net| {
+                        mesh.prefix_len() < 31
+                            && [mesh.network(), mesh.broadcast()].contains(&net.addr())
+                    };
+                    let is_possible = match net.prefix_len() {
+                        32 => {
+                            first.is_host() && !self.is_own(first) && !self.mesh.iter().any(is_edge)
+                        }
+                        _ => first.is_host() || net.prefix_len() < 8,
+                    };
+                    let is_mesh_host = net.prefix_len() == 32 && self.is_in_mesh(first);
+                    is_possible
+                        && (is_mesh_host
+                            || (accepted && !self.local.iter().any(|local| local.contains(&net))))
+                }
+                IpNet::V6(net) => {
+                    accepted
+                        && !(net.addr().is_multicast()
+                            || net.addr().is_unicast_link_local()
+                            || net.addr().is_loopback())
+                }
+            }
+    }
+
+    /// The kernel settings that routing needs. `original` gives a setting's value from before we ran.
+    pub fn sysctls(
+        &self,
+        config: &Config,
+        links: &[Link],
+        tun: Option<&str>,
+        original: impl Fn(&str) -> Option<u32>,
+    ) -> Vec<Want> {
+        let conf = |device: &str, name: &str| format!("net/ipv4/conf/{device}/{name}");
+        let mut wants = Vec::new();
+        let mut want = |key: String, value, workable| wants.push(Want { key, value, workable });
+        let (kernel_forwards, announced) =
+            (config.protocol.forwarding == Forwarding::Kernel, &config.options.announce);
+        let ours: Vec<&str> =
+            self.usable.iter().map(|link| link.name.as_str()).chain(tun).collect();
+        // Of `all` and a device's own value the kernel takes the higher. So `all` must come down,
+        // and every other device is first raised to what it had in effect.
+        let others = links
+            .iter()
+            .map(|link| link.name.as_str())
+            .chain(["default"])
+            .filter(|name| !ours.contains(name));
+        for device in others.clone() {
+            let key = conf(device, "rp_filter");
+            if let Some(level) = original(&conf("all", "rp_filter"))
+                .filter(|&level| original(&key).is_some_and(|own| own < level))
+            {
+                want(key, level, &[]);
+            }
+        }
+        for &device in ours.iter().chain(&["all"]) {
+            // Packets come from the air while the route back still leads to the TUN device.
+            want(conf(device, "rp_filter"), 0, if Some(device) == tun { &[] } else { &[0, 2] });
+        }
+        if kernel_forwards {
+            want(conf("all", "send_redirects"), 0, &[0]);
+        }
+        for link in &self.usable {
+            let neighbour = |name: &str| format!("net/ipv4/neigh/{}/{name}", link.name);
+            want(neighbour("retrans_time_ms"), ARP_RETRY.as_millis() as u32, &[]);
+            want(neighbour("mcast_solicit"), ARP_TRIES, &[]);
+            want(neighbour("ucast_solicit"), ARP_TRIES, &[]);
+            want(conf(&link.name, "accept_redirects"), 0, &[]);
+            if kernel_forwards {
+                want(conf(&link.name, "forwarding"), 1, &[1]);
+                want(conf(&link.name, "send_redirects"), 0, &[0]);
+            }
+        }
+        if announced.iter().any(|prefix| prefix.addr().is_ipv4()) {
+            others
+                .filter(|&device| device != "default")
+                .chain(ours.iter().copied())
+                .for_each(|device| want(conf(device, "forwarding"), 1, &[1]));
+        }
+        if announced.iter().any(|prefix| prefix.addr().is_ipv6() && prefix.prefix_len() < 128) {
+            want("net/ipv6/conf/all/forwarding".into(), 1, &[1]);
+        }
+        wants
+    }
+}
+
+fn obstacle(link: &Link, options: &Options, address: Option<Addr>) -> Option<String> {
+    let name = &link.name;
+    Some(match link.addresses.first() {
+        _ if !link.up => format!("it is down; try `ip link set {name} up`"),
+        None if address.is_none() => {
+            format!("it has no IPv4 address; try `ip address add 10.77.0.5/16 dev {name}`")
+        }
+        Some(net) if address.is_none() && options.prefix.is_empty() => {
+            format!("its address {net} does not say how large the mesh is; name that with --prefix")
+        }
+        Some(net) if address.is_none() => format!("its address {net} is outside --prefix"),
+        _ if !link.carrier => "it has no carrier; has it joined an ad hoc network?".into(),
+        _ if link.mtu < MIN_MTU => {
+            format!("its MTU is {}, and must be at least {MIN_MTU}", link.mtu)
+        }
+        _ => return None,
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn link(name: &str, addresses: &[&str]) -> Link {
+        let addresses = addresses.iter().map(|text| text.parse().unwrap()).collect();
+        Link { name: name.into(), up: true, carrier: true, mtu: 1500, addresses, ..Link::default() }
+    }
+
+    fn on(interfaces: &[&str]) -> Options {
+        Options {
+            interfaces: interfaces.iter().map(|&name| name.into()).collect(),
+            ..Options::default()
+        }
+    }
+
+    #[test]
+    fn the_address_is_the_first_real_one_and_then_sticks() {
+        let links =
+            [link("wlan0", &["169.254.1.1/16", "10.77.0.1/16"]), link("eth0", &["10.77.0.2/16"])];
+        let plan = Plan::new(&on(&["wlan0", "eth0", "wlan9"]), &links, None);
+        assert_eq!(
+            (plan.address, &plan.aliases, plan.usable.len()),
+            (Some(Addr::of_node(0)), &vec![Addr::of_node(1)], 2)
+        );
+        assert!(plan.waiting["wlan9"].contains("did you mean \"wlan0\""));
+        assert_eq!(
+            Plan::new(&on(&["wlan0", "eth0"]), &links, Some(Addr::of_node(1))).address,
+            Some(Addr::of_node(1))
+        );
+    }
+
+    #[test]
+    fn only_the_mesh_and_what_is_accepted_is_allowed() {
+        let plan = Plan::new(
+            &on(&["wlan0"]),
+            &[link("wlan0", &["10.77.0.1/16"]), link("eth0", &["192.168.1.5/24"])],
+            None,
+        );
+        let allows = |prefix: &str, accept: &[&str]| {
+            plan.allows(
+                prefix.parse().unwrap(),
+                &accept.iter().map(|text| text.parse().unwrap()).collect::<Vec<_>>(),
+            )
+        };
+        assert!(allows("10.77.3.4/32", &[]));
+        for prefix in ["0.0.0.0/0", "10.78.0.1/32", "10.77.5.0/24", "192.168.2.0/24", "fd00::/64"] {
+            assert!(!allows(prefix, &[]) && allows(prefix, &["0.0.0.0/0", "::/0"]), "{prefix}");
+        }
+        for prefix in [
+            "10.77.0.1/32",
+            "10.1.2.3/7",
+            "10.77.255.255/32",
+            "127.0.0.0/8",
+            "224.0.0.1/32",
+            "192.168.1.128/25",
+            "fe80::/64",
+        ] {
+            assert!(!allows(prefix, &["0.0.0.0/0", "::/0"]), "{prefix}");
+        }
+    }
+}

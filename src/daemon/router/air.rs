@@ -1,0 +1,305 @@
+//! All the interfaces as one medium: their sockets, and sealing and sending datagrams.
+
+use std::io;
+use std::rc::Rc;
+use std::task::Context;
+
+use anyhow::{Result, anyhow};
+use tracing::{info, warn};
+
+use super::peers::Peers;
+use crate::daemon::auth::{Authenticator, Keys, Route, TRAILER_LEN};
+use crate::daemon::control::report;
+use crate::daemon::journal::Journal;
+use crate::daemon::kernel::sniffer::{Focus, Sniffer};
+use crate::daemon::kernel::survey::Link;
+use crate::daemon::kernel::udp::{Envelope, UdpPort};
+use crate::protocols;
+use crate::routing::stack::TunnelFrame;
+use crate::routing::{Addr, Message, Set, Time, secs, wire};
+
+pub(super) const IP_AND_UDP: usize = 28;
+const ARP_BYTES: usize = 28;
+/// The kernel's limits for one segmented send.
+const MAX_SEGMENTS: usize = 64;
+const MAX_BATCH_BYTES: usize = 65_000;
+/// Sending must work for this long before a new failure is worth logging.
+const RECOVERY: std::time::Duration = secs(5);
+
+pub(super) struct Air {
+    own: Addr,
+    control_port: u16,
+    pub ports: Vec<Port>,
+    pub peers: Peers,
+    pub auth: Option<Authenticator>,
+    batches: Vec<Batch>,
+    journal: Rc<Journal>,
+}
+
+pub(super) struct Port {
+    pub link: Link,
+    pub sockets: Vec<UdpPort>,
+    pub sniffer: Sniffer,
+    /// When sending last failed, and why.
+    pub failing: Option<(Time, String)>,
+}
+
+/// Tunnel frames of one size for one neighbour.
+struct Batch {
+    to: Option<Addr>,
+    segment: usize,
+    bytes: Vec<u8>,
+}
+
+impl Air {
+    pub fn new(own: Addr, journal: Rc<Journal>) -> Self {
+        Self {
+            own,
+            control_port: wire::PORT,
+            ports: Vec::new(),
+            peers: Peers::default(),
+            auth: None,
+            batches: Vec::new(),
+            journal,
+        }
+    }
+
+    /// True if authentication has just begun. Changing keys keeps the sessions, and so the routes.
+    pub fn set_keys(&mut self, keys: Option<&Keys>) -> bool {
+        let begun = self.auth.is_none() && keys.is_some();
+        match (&mut self.auth, keys) {
+            (Some(auth), Some(keys)) => auth.keys = keys.clone(),
+            (auth, keys) => *auth = keys.cloned().map(Authenticator::new),
+        }
+        begun
+    }
+
+    /// Opens and closes ports. Returns whether one was opened, the neighbours cut off, and any failure.
+    pub fn follow(
+        &mut self,
+        links: &[Link],
+        control_port: u16,
+        focus: Focus<'_>,
+    ) -> (bool, Vec<Addr>, Result<()>) {
+        let same_port = std::mem::replace(&mut self.control_port, control_port) == control_port;
+        let closed: Vec<_> = self
+            .ports
+            .extract_if(.., |port| {
+                !same_port || links.iter().all(|link| link.index != port.link.index)
+            })
+            .collect();
+        let orphans = closed
+            .into_iter()
+            .flat_map(|port| self.peers.interface_closed(port.link.index))
+            .collect();
+        let (mut opened, mut outcome) = (false, Ok(()));
+        for link in links {
+            if let Some(port) = self.ports.iter_mut().find(|port| port.link.index == link.index) {
+                port.link = link.clone();
+                continue;
+            }
+            match Port::open(self.own, link, control_port, focus) {
+                Ok(port) => {
+                    self.ports.push(port);
+                    opened = true;
+                }
+                Err(error) => outcome = Err(explain(&link.name, &error)),
+            }
+        }
+        self.refocus(focus);
+        (opened, orphans, outcome)
+    }
+
+    pub fn refocus(&self, focus: Focus<'_>) {
+        for error in self.ports.iter().filter_map(|port| port.sniffer.refocus(focus).err()) {
+            self.journal.complain(
+                "filter",
+                None,
+                format_args!("cannot change a packet filter: {error}"),
+            );
+        }
+    }
+
+    pub fn is_ready(&self, cx: &mut Context<'_>) -> bool {
+        self.ports.iter().any(|port| {
+            port.sniffer.is_ready(cx) || port.sockets.iter().any(|socket| socket.is_ready(cx))
+        })
+    }
+
+    pub fn interfaces(&self) -> impl Iterator<Item = u32> {
+        self.ports.iter().map(|port| port.link.index)
+    }
+
+    /// The first port stands in for a neighbour that has not been heard.
+    pub fn port_to(&self, neighbour: Addr) -> Option<&Port> {
+        let interface = self.peers.get(neighbour).map(|peer| peer.interface);
+        self.ports
+            .iter()
+            .find(|port| interface.is_none_or(|interface| interface == port.link.index))
+    }
+
+    pub fn mtu(&self) -> usize {
+        self.ports.iter().map(|port| port.link.mtu).min().unwrap_or(1500).min(MAX_BATCH_BYTES)
+    }
+
+    /// The most that fits in one datagram on every interface.
+    pub fn max_datagram(&self) -> usize {
+        self.mtu() - IP_AND_UDP - self.trailer_len()
+    }
+
+    fn trailer_len(&self) -> usize {
+        if self.auth.is_some() { TRAILER_LEN } else { 0 }
+    }
+
+    pub fn send_message(&mut self, message: &Message) {
+        self.send_urgent(
+            message.kind,
+            Envelope { to: message.to, ttl: message.ttl, urgent: true },
+            self.control_port,
+            &message.bytes,
+        );
+    }
+
+    /// A datagram of the daemon's own.
+    pub fn send(&mut self, kind: &'static str, to: Option<Addr>, bytes: &[u8]) {
+        self.send_urgent(kind, Envelope { to, ttl: 1, urgent: true }, wire::PORT, bytes);
+    }
+
+    fn send_urgent(&mut self, kind: &'static str, envelope: Envelope, port: u16, bytes: &[u8]) {
+        let mut datagram = bytes.to_vec();
+        self.seal(envelope.to, port, &mut datagram, 0);
+        self.journal.sent(kind, IP_AND_UDP + datagram.len());
+        self.transmit(envelope, port, &datagram, datagram.len());
+    }
+
+    pub fn seal(&mut self, to: Option<Addr>, port: u16, bytes: &mut Vec<u8>, start: usize) {
+        if let Some(auth) = &mut self.auth {
+            auth.seal(Route { from: self.own, to, port }, bytes, start);
+        }
+    }
+
+    /// Data waits for [`Air::flush`], so that a burst costs one system call.
+    pub fn send_frame(&mut self, to: Option<Addr>, frame: &TunnelFrame) {
+        let length = frame.encoded_len() + self.trailer_len();
+        let kind = match frame {
+            TunnelFrame::Data { .. } => report::DATA,
+            TunnelFrame::Ping { .. } => report::PROBE,
+            TunnelFrame::Ack(_) => {
+                let mut bytes = Vec::with_capacity(length);
+                frame.encode(&mut bytes);
+                return self.send(report::ACK, to, &bytes);
+            }
+        };
+        self.journal.sent(kind, IP_AND_UDP + length);
+        let open = self
+            .batches
+            .iter()
+            .position(|batch| batch.to == to)
+            .map(|index| self.batches.swap_remove(index));
+        let mut batch = match open {
+            Some(batch) if batch.has_room_for(length) => batch,
+            Some(full) => Batch { segment: length, ..self.send_batch(full) },
+            None => Batch { to, segment: length, bytes: Vec::new() },
+        };
+        let start = batch.bytes.len();
+        frame.encode(&mut batch.bytes);
+        self.seal(to, wire::PORT, &mut batch.bytes, start);
+        self.batches.push(batch);
+    }
+
+    pub fn flush(&mut self) {
+        while let Some(batch) = self.batches.pop() {
+            self.send_batch(batch);
+        }
+    }
+
+    /// Returns the batch, emptied.
+    fn send_batch(&mut self, mut batch: Batch) -> Batch {
+        self.transmit(
+            Envelope { to: batch.to, ttl: 1, urgent: false },
+            wire::PORT,
+            &batch.bytes,
+            batch.segment,
+        );
+        batch.bytes.clear();
+        batch
+    }
+
+    fn transmit(&mut self, envelope: Envelope, number: u16, bytes: &[u8], segment: usize) {
+        let only = envelope.to.and_then(|to| self.peers.get(to)).map(|peer| peer.interface);
+        for port in
+            self.ports.iter_mut().filter(|port| only.is_none_or(|only| only == port.link.index))
+        {
+            if let Some(socket) = port.sockets.iter().find(|socket| socket.port == number) {
+                port.note(socket.send(envelope, bytes, segment), &self.journal);
+            }
+        }
+    }
+
+    /// False if the interface has no ARP, so that there is no way to ask.
+    pub fn probe(&mut self, neighbour: Addr) -> bool {
+        let Some(port) = self.port_to(neighbour) else { return true };
+        let Some(own_mac) = port.link.mac else { return false };
+        self.journal.sent(report::PROBE, ARP_BYTES);
+        // A probe that cannot be sent goes unanswered, which is the right result.
+        let _ = port.sniffer.probe(
+            (self.own, own_mac),
+            neighbour,
+            self.peers.get(neighbour).and_then(|peer| peer.mac),
+        );
+        true
+    }
+}
+
+impl Port {
+    fn open(own: Addr, link: &Link, control_port: u16, focus: Focus<'_>) -> io::Result<Self> {
+        let needed = [wire::PORT, control_port];
+        let mut sockets = Vec::new();
+        // The other protocols' ports are only listened to, in order to say that a neighbour differs.
+        for port in
+            Set::from_iter(needed.into_iter().chain(protocols::ALL.iter().map(|each| each.port)))
+        {
+            match UdpPort::open(own, Some(link.index), port) {
+                Ok(socket) => sockets.push(socket),
+                Err(error) if needed.contains(&port) => return Err(error),
+                Err(_) => {}
+            }
+        }
+        Ok(Self {
+            link: link.clone(),
+            sockets,
+            sniffer: Sniffer::open(link.index, focus)?,
+            failing: None,
+        })
+    }
+
+    fn note(&mut self, outcome: io::Result<()>, journal: &Journal) {
+        if let Err(error) = outcome {
+            journal.count("send_error");
+            if self.failing.replace((journal.now(), error.to_string())).is_none() {
+                warn!("{}: cannot send ({error}); carrying on", self.link.name);
+            }
+        } else if self.failing.take_if(|(since, _)| journal.now() - *since > RECOVERY).is_some() {
+            info!("{}: sending works again", self.link.name);
+        }
+    }
+}
+
+impl Batch {
+    /// Only the last datagram of a batch may be shorter than the others.
+    fn has_room_for(&self, length: usize) -> bool {
+        let used = self.bytes.len();
+        length <= self.segment
+            && used.is_multiple_of(self.segment)
+            && used + length <= MAX_BATCH_BYTES.min(MAX_SEGMENTS * self.segment)
+    }
+}
+
+pub(super) fn explain(place: &str, error: &io::Error) -> anyhow::Error {
+    if error.kind() == io::ErrorKind::AddrInUse {
+        return anyhow!(
+            "another manetd is already running on {place}, or some program has its UDP port\n`manetd status` shows the daemon, and `ss -ulpn` the ports."
+        );
+    }
+    anyhow!("cannot open sockets on {place}: {error}")
+}

@@ -1,0 +1,62 @@
+//! Mutes busy flows in the sniffers' filters, so that the kernel forwards them at full speed while
+//! every packet of a quiet flow is still seen.
+
+use std::time::Duration;
+
+use crate::routing::{Addr, Map, Time, millis};
+
+/// A flow is busy with this many packets in one period.
+const BUSY_PACKETS: u32 = 12;
+const PERIOD: Duration = millis(500);
+/// A longer filter might exceed the memory that the kernel allows a socket.
+const MAX_MUTED: usize = 128;
+const MAX_COUNTED: usize = 4096;
+
+#[derive(Default)]
+pub(super) struct BusyFlows {
+    counts: Map<(Addr, Addr), u32>,
+    muted: Vec<(Addr, Addr)>,
+    period_ends: Time,
+    changed: bool,
+}
+
+impl BusyFlows {
+    /// Until when the flow is to be taken as going on.
+    pub fn seen(&mut self, now: Time, source: Addr, destination: Addr) -> Time {
+        self.roll_over(now);
+        if self.counts.len() >= MAX_COUNTED {
+            self.counts.retain(|_, count| *count >= BUSY_PACKETS);
+            self.counts.truncate(MAX_MUTED);
+        }
+        let count = self.counts.entry((source, destination)).or_default();
+        *count += 1;
+        if *count == BUSY_PACKETS && self.muted.len() < MAX_MUTED {
+            self.muted.push((source, destination));
+            self.changed = true;
+        }
+        if *count >= BUSY_PACKETS { self.period_ends } else { now }
+    }
+
+    /// Whether the filters must be made again.
+    pub fn take_changed(&mut self, now: Time) -> bool {
+        self.roll_over(now);
+        std::mem::take(&mut self.changed)
+    }
+
+    pub fn muted(&self) -> &[(Addr, Addr)] {
+        &self.muted
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        (!self.muted.is_empty()).then_some(self.period_ends)
+    }
+
+    fn roll_over(&mut self, now: Time) {
+        if now >= self.period_ends {
+            self.period_ends = now + PERIOD;
+            self.changed |= !self.muted.is_empty();
+            self.counts.clear();
+            self.muted.clear();
+        }
+    }
+}

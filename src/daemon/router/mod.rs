@@ -1,0 +1,337 @@
+//! A running node: the protocol's stack, joined to sockets, the TUN device and the routing table.
+
+mod air;
+mod data;
+mod flows;
+mod ip;
+mod peers;
+mod prefixes;
+mod receive;
+mod routes;
+mod view;
+
+use std::rc::Rc;
+use std::task::Context;
+use std::time::Duration;
+
+use air::Air;
+use anyhow::{Context as _, Result};
+use flows::BusyFlows;
+use prefixes::Prefixes;
+use tracing::info;
+
+use super::auth::Authenticator;
+use super::config::Config;
+use super::control::report;
+use super::directory::Directory;
+use super::journal::Journal;
+use super::kernel::netlink::Netlink;
+use super::kernel::routes::RouteTable;
+use super::kernel::sniffer::Focus;
+use super::kernel::survey::Link;
+use super::kernel::tun::Tun;
+use super::kernel::udp::{RawSender, UdpPort};
+use super::plan::Plan;
+use super::random;
+use crate::routing::stack::{Output, Stack};
+use crate::routing::{
+    Addr, Event, Fix, LinkEvent, Map, RateLimit, Rng, Time, earliest, millis, secs, wire,
+};
+
+/// Where packets for announced prefixes arrive in kernel mode.
+const CARRIER_PORT: u16 = wire::PORT + 1;
+/// How long routes outlive a protocol that a reload has restarted.
+const HANDOVER: Duration = secs(10);
+
+pub(crate) struct Router {
+    address: Addr,
+    config: Rc<Config>,
+    plan: Plan,
+    journal: Rc<Journal>,
+    stack: Stack,
+    started: bool,
+    /// An interface has come up, and the neighbours there have yet to be greeted.
+    greeting_due: bool,
+    fix: Option<Fix>,
+    air: Air,
+    directory: Directory,
+    disputed: bool,
+    prefixes: Prefixes,
+    next_hops: Map<Addr, Addr>,
+    handover_ends: Option<Time>,
+    /// Before the TUN device, so that it is dropped first.
+    routes: RouteTable,
+    tun: Option<Tun>,
+    carrier: Option<UdpPort>,
+    raw: RawSender,
+    icmp_rate: RateLimit,
+    busy_flows: BusyFlows,
+    buffer: Vec<u8>,
+    /// Of the datagram in hand, for the log if it is rejected.
+    sender: Addr,
+}
+
+fn new_stack(address: Addr, config: &Config) -> Stack {
+    config.protocol.stack(address, config.protocol.data_path(), None, Rng::new(random()))
+}
+
+impl Router {
+    /// Does nothing until [`Router::open`] and [`Router::resume`].
+    pub fn new(
+        address: Addr,
+        config: Rc<Config>,
+        netlink: Rc<Netlink>,
+        journal: Rc<Journal>,
+        fix: Option<Fix>,
+    ) -> Result<Self> {
+        Ok(Self {
+            address,
+            plan: Plan::default(),
+            stack: new_stack(address, &config),
+            started: false,
+            greeting_due: false,
+            fix,
+            air: Air::new(address, journal.clone()),
+            directory: Directory::new(address, Rng::new(random())),
+            disputed: false,
+            prefixes: Prefixes::default(),
+            next_hops: Map::default(),
+            handover_ends: None,
+            routes: RouteTable::new(netlink, config.placement),
+            tun: None,
+            carrier: None,
+            raw: RawSender::open().context("cannot open a raw socket")?,
+            icmp_rate: RateLimit::new(millis(5), 1000),
+            busy_flows: BusyFlows::default(),
+            buffer: vec![0; usize::from(u16::MAX)],
+            sender: address,
+            config,
+            journal,
+        })
+    }
+
+    pub fn address(&self) -> Addr {
+        self.address
+    }
+
+    pub fn tun_name(&self) -> Option<&str> {
+        self.tun.as_ref().map(|tun| tun.name.as_str())
+    }
+
+    /// Takes up new settings, and opens and closes sockets and the TUN device to match the host.
+    pub fn open(&mut self, config: Rc<Config>, plan: Plan, links: &[Link]) -> Result<()> {
+        if config.options.choice != self.config.options.choice {
+            info!(
+                "restarting the protocol as {} with its new settings",
+                config.protocol.descriptor.name
+            );
+            (self.stack, self.started) = (new_stack(self.address, &config), false);
+            self.handover_ends = Some(self.journal.now() + HANDOVER);
+        }
+        self.greeting_due |= self.air.set_keys(config.keys.as_ref());
+        (self.config, self.plan) = (config, plan);
+        let focus = focus(self.address, &self.config, &self.stack, self.busy_flows.muted());
+        let (greeting_due, orphans, opened) =
+            self.air.follow(&self.plan.usable, self.config.protocol.descriptor.port, focus);
+        self.greeting_due |= greeting_due;
+        for neighbour in orphans.into_iter().filter(|_| self.started) {
+            self.stack.neighbour_lost(self.journal.now(), neighbour);
+        }
+        self.stack.max_message = self.air.max_datagram();
+        opened?;
+        self.open_data_path(links)
+    }
+
+    /// Mends the routing table, and starts or wakes the protocol if that is due.
+    pub fn resume(&mut self) -> Result<()> {
+        let now = self.journal.now();
+        let interfaces: Vec<_> =
+            self.air.interfaces().chain(self.tun.as_ref().map(|tun| tun.index)).collect();
+        self.routes
+            .reread(self.config.placement, &interfaces)
+            .context("cannot read the routing table")?;
+        let aliases = self.plan.aliases.iter().map(|&alias| routes::host(alias));
+        let announced = &self.config.options.announce;
+        self.directory.announce(
+            now,
+            announced.iter().copied().chain(aliases).collect(),
+            !announced.is_empty(),
+        );
+        self.choose_prefixes();
+        self.rebuild_routes();
+        let greet = !self.plan.usable.is_empty() && std::mem::take(&mut self.greeting_due);
+        if greet && self.config.keys.is_some() {
+            self.air.send(report::CHALLENGE, None, &Authenticator::greeting());
+        }
+        if !self.started && !self.plan.usable.is_empty() {
+            self.started = true;
+            self.stack.handle(now, Event::Start);
+            self.set_position(self.fix);
+        } else if greet {
+            self.stack.handle(now, Event::InterfaceUp);
+        }
+        self.finish_work();
+        Ok(())
+    }
+
+    pub fn set_position(&mut self, fix: Option<Fix>) {
+        self.fix = fix;
+        if self.started && self.stack.interests().position {
+            self.stack.handle(self.journal.now(), Event::Position(fix));
+        }
+    }
+
+    pub fn arp_failed(&mut self, interface: u32, neighbour: Addr) {
+        if self.started
+            && self.air.peers.get(neighbour).is_none_or(|peer| peer.interface == interface)
+            && self.air.interfaces().any(|ours| ours == interface)
+        {
+            if self.air.peers.try_other_interface(neighbour) {
+                return self.rebuild_routes();
+            }
+            self.stack.neighbour_lost(self.journal.now(), neighbour);
+        }
+    }
+
+    pub fn say_farewell(&mut self) {
+        let now = self.journal.now();
+        for datagram in self.directory.farewell(now, self.stack.max_message) {
+            self.air.send(report::DIRECTORY, None, &datagram);
+        }
+        if self.started {
+            self.stack.handle(now, Event::Stop);
+        }
+        self.finish_work();
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        earliest([
+            self.stack.deadline(),
+            self.directory.deadline(),
+            self.busy_flows.deadline(),
+            self.handover_ends,
+        ])
+        .filter(|_| self.started)
+    }
+
+    pub fn is_ready(&self, cx: &mut Context<'_>) -> bool {
+        self.started
+            && (self.air.is_ready(cx)
+                || self.tun.as_ref().is_some_and(|tun| tun.is_ready(cx))
+                || self.carrier.as_ref().is_some_and(|carrier| carrier.is_ready(cx)))
+    }
+
+    /// Input comes before timers, so that after a pause of our own the answers count before the silence does.
+    pub fn work(&mut self) {
+        if !self.started {
+            return;
+        }
+        self.read_sniffers();
+        self.read_sockets();
+        self.read_carrier();
+        self.read_tun();
+        let now = self.journal.now();
+        self.stack.tick(now);
+        for datagram in self.directory.tick(now, self.stack.max_message) {
+            self.air.send(report::DIRECTORY, None, &datagram);
+        }
+        if self.busy_flows.take_changed(now) {
+            self.air.refocus(focus(
+                self.address,
+                &self.config,
+                &self.stack,
+                self.busy_flows.muted(),
+            ));
+        }
+        if self.handover_ends.take_if(|end| *end <= now).is_some() {
+            self.next_hops.retain(|&destination, _| self.stack.next_hop(destination).is_some());
+            self.rebuild_routes();
+        }
+        self.note_dispute(now);
+        self.finish_work();
+    }
+
+    fn finish_work(&mut self) {
+        self.carry_out();
+        if self.directory.take_changed() && self.choose_prefixes() {
+            self.rebuild_routes();
+        }
+        self.commit_routes();
+        self.air.flush();
+        self.tun.iter_mut().for_each(Tun::flush);
+    }
+
+    fn carry_out(&mut self) {
+        while let Some(output) = self.stack.output() {
+            match output {
+                Output::Message(message) => {
+                    // A neighbour may act on the message at once, and its packets must find the route in place.
+                    self.commit_routes();
+                    self.air.send_message(&message);
+                }
+                Output::Packet { next_hop: Some(next_hop), packet } => {
+                    self.send_plain(next_hop, &packet)
+                }
+                Output::Tunnel { next_hop, frame } => self.air.send_frame(next_hop, &frame),
+                Output::Probe(neighbour) if self.air.probe(neighbour) => {}
+                Output::Probe(neighbour) => {
+                    self.stack.probe_answered(self.journal.now(), neighbour)
+                }
+                Output::Route { destination, next_hop } => self.set_route(destination, next_hop),
+                Output::Deliver(packet) => {
+                    self.deliver(&packet.payload, Some(packet.ttl), packet.source)
+                }
+                Output::Drop(packet, reason) => self.dropped(&packet, reason),
+                Output::Reject(why) => self.rejected(why),
+                Output::Link(neighbour, event) => self.link_changed(neighbour, event),
+                Output::Packet { next_hop: None, .. } | Output::Recall(_) => {}
+            }
+        }
+    }
+
+    fn link_changed(&mut self, neighbour: Addr, event: LinkEvent) {
+        self.journal.note("link", neighbour, event);
+        match event {
+            LinkEvent::Suspect => {
+                self.journal.count("link_suspect");
+                if self.air.peers.try_other_interface(neighbour) {
+                    self.rebuild_routes();
+                }
+            }
+            LinkEvent::Lost => {
+                self.journal.count("link_lost");
+                self.air.peers.forget_mac(neighbour);
+            }
+            _ => {}
+        }
+    }
+
+    fn note_dispute(&mut self, now: Time) {
+        let disputed = self.directory.is_address_disputed(now);
+        if std::mem::replace(&mut self.disputed, disputed) != disputed {
+            if disputed {
+                tracing::error!("{}", self.dispute())
+            } else {
+                info!("no other node is using {} any more", self.address)
+            }
+            self.journal.note(
+                "address",
+                self.address,
+                if disputed { "duplicate" } else { "unique" },
+            );
+        }
+    }
+
+    fn dispute(&self) -> String {
+        format!(
+            "duplicate address: another node is also using {}; give one of the two a new address",
+            self.address
+        )
+    }
+}
+
+fn focus<'a>(own: Addr, config: &Config, stack: &Stack, muted: &'a [(Addr, Addr)]) -> Focus<'a> {
+    let sent = config.protocol.forwarding == crate::protocols::Forwarding::Kernel;
+    let control_ports = [wire::PORT, config.protocol.descriptor.port];
+    Focus { own, sent, received: sent && stack.interests().route_use, control_ports, muted }
+}

@@ -1,0 +1,196 @@
+//! What comes from the air: datagrams, checked before they are parsed, and what the sniffers see.
+
+use super::Router;
+use super::peers::News;
+use crate::daemon::auth::{Route, Verdict};
+use crate::daemon::control::report;
+use crate::daemon::kernel::sniffer::Sighting;
+use crate::daemon::kernel::udp::Received;
+use crate::protocols::Forwarding;
+use crate::routing::stack::TunnelFrame;
+use crate::routing::wire::{self, WireId};
+use crate::routing::{Addr, Event, Rejection, Time};
+
+/// System calls on one descriptor before the others get their turn.
+pub(super) const READ_BUDGET: usize = 32;
+
+impl Router {
+    pub(super) fn read_sockets(&mut self) {
+        let mut buffer = std::mem::take(&mut self.buffer);
+        for port in 0..self.air.ports.len() {
+            for socket in 0..self.air.ports[port].sockets.len() {
+                for _ in 0..READ_BUDGET {
+                    let source = &self.air.ports[port].sockets[socket];
+                    let Some(received) = source.receive(&mut buffer) else { break };
+                    let (now, interface, number) =
+                        (self.journal.now(), self.air.ports[port].link.index, source.port);
+                    let datagrams = buffer[..received.length].chunks(received.segment.max(1));
+                    for datagram in datagrams.chain((received.length == 0).then_some(&[][..])) {
+                        self.sender = received.from;
+                        self.datagram(now, interface, number, &received, datagram);
+                        self.carry_out();
+                    }
+                }
+            }
+        }
+        self.buffer = buffer;
+    }
+
+    fn datagram(
+        &mut self,
+        now: Time,
+        interface: u32,
+        port: u16,
+        received: &Received,
+        datagram: &[u8],
+    ) {
+        let Received { from, broadcast, ttl, .. } = *received;
+        if !from.is_host() || self.plan.is_own(from) {
+            return self.rejected(Rejection::Malformed);
+        }
+        let route = Route { from, to: (!broadcast).then_some(self.address), port };
+        let bytes = match self
+            .air
+            .auth
+            .as_mut()
+            .map_or(Verdict::Genuine(datagram), |auth| auth.open(now, route, datagram))
+        {
+            Verdict::Genuine(bytes) => bytes,
+            Verdict::Forged => {
+                return self.journal.reject(
+                    "unauthenticated",
+                    from,
+                    "it has no key, or not one of ours",
+                );
+            }
+            Verdict::Replayed if self.air.ports.len() > 1 && broadcast => {
+                return self.heard(now, from, interface);
+            }
+            Verdict::Replayed => {
+                return self.journal.reject("replayed", from, "a datagram was repeated");
+            }
+            Verdict::Handshake(reply) => {
+                return reply
+                    .into_iter()
+                    .for_each(|reply| self.air.send(report::CHALLENGE, Some(from), &reply));
+            }
+        };
+        self.heard(now, from, interface);
+        let is = |id| port == wire::PORT && bytes.starts_with(&wire::header(id));
+        if is(WireId::TunnelData) || is(WireId::TunnelAck) {
+            return match TunnelFrame::decode(bytes) {
+                _ if self.config.protocol.forwarding == Forwarding::Kernel => {
+                    self.journal.reject(
+                        "other_forwarding",
+                        from,
+                        "it forwards through the tunnel, and this node through the kernel",
+                    );
+                }
+                Some(frame) => self.stack.tunnel_frame(now, from, broadcast, frame),
+                None => self.rejected(Rejection::Malformed),
+            };
+        }
+        let Some(peer) = self.air.peers.get_mut(from) else { return };
+        self.journal.count("message_received");
+        if !peer.messages.allow(now) {
+            self.journal.reject("flood", from, "it sends far too many messages");
+        } else if is(WireId::Directory) {
+            let outcome = self.directory.receive(now, bytes, &mut peer.new_origins);
+            outcome.unwrap_or_else(|why| self.rejected(why));
+        } else if is(WireId::Challenge) {
+            self.journal.reject("keyed", from, "it uses a key, and this node has none");
+        } else if port == self.config.protocol.descriptor.port {
+            self.stack.handle(now, Event::Message { from, ttl, broadcast, bytes });
+        } else if port == wire::PORT {
+            self.rejected(
+                wire::body(WireId::Directory, bytes).err().unwrap_or(Rejection::Malformed),
+            );
+        } else {
+            self.journal.reject(
+                "other_protocol",
+                from,
+                format_args!("it runs another protocol, on UDP port {port}"),
+            );
+        }
+    }
+
+    fn heard(&mut self, now: Time, from: Addr, interface: u32) {
+        match self.air.peers.heard(now, from, interface) {
+            News::None => {}
+            News::Company => self.directory.company_found(now),
+            News::Moved => self.rebuild_routes(),
+        }
+    }
+
+    /// Of the datagram in hand.
+    pub(super) fn rejected(&self, why: Rejection) {
+        let (journal, from) = (&self.journal, self.sender);
+        match why {
+            Rejection::Malformed => {
+                journal.reject("malformed", from, "it sent a malformed datagram")
+            }
+            Rejection::OtherProtocol(id) => journal.reject(
+                "other_protocol",
+                from,
+                format_args!("it runs another protocol (wire id {id})"),
+            ),
+            Rejection::OtherVersion(version) => journal.reject(
+                "other_version",
+                from,
+                format_args!("it uses wire version {version}"),
+            ),
+            Rejection::TableFull => {
+                journal.reject("table_full", from, "it offers more than there is room for")
+            }
+        }
+    }
+
+    pub(super) fn read_sniffers(&mut self) {
+        for port in 0..self.air.ports.len() {
+            for _ in 0..4 * READ_BUDGET {
+                let Some(sighting) = self.air.ports[port].sniffer.next() else { break };
+                if let Some(sighting) = sighting {
+                    self.sighted(self.journal.now(), self.air.ports[port].link.index, sighting);
+                }
+            }
+        }
+        self.carry_out();
+    }
+
+    fn sighted(&mut self, now: Time, interface: u32, sighting: Sighting) {
+        match sighting {
+            Sighting::Arp { from, mac, is_reply } => {
+                if let Some(peer) =
+                    self.air.peers.get_mut(from).filter(|peer| peer.interface == interface)
+                {
+                    peer.mac = Some(mac);
+                }
+                if is_reply {
+                    self.stack.probe_answered(now, from);
+                }
+            }
+            Sighting::Sent { source, destination } => {
+                let until = self.busy_flows.seen(now, source, destination);
+                match self.entry_node(source) {
+                    own if own == self.address => {
+                        self.stack.flow_seen(now, own, destination, None, until)
+                    }
+                    _ => self.stack.route_used(now, destination, until),
+                }
+            }
+            Sighting::Received { source, destination, from } => {
+                let until = self.busy_flows.seen(now, source, destination);
+                if self.plan.is_in_mesh(destination) || self.next_hops.contains_key(&destination) {
+                    let previous_hop = from.and_then(|mac| self.air.peers.with_mac(mac));
+                    self.stack.flow_seen(now, source, destination, previous_hop, until);
+                }
+            }
+            Sighting::Namesake(mac) => {
+                // Two of our own interfaces may well hear each other.
+                if self.air.ports.iter().all(|port| port.link.mac != mac) {
+                    self.directory.namesake_heard(now);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,277 @@
+//! Keeps the router, the routes and the kernel's settings in step with a host that changes.
+//!
+//! There is one cure for every disturbance: look at the whole host again and mend the difference.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::task::Context;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context as _, Result, ensure};
+use sd_notify::NotifyState;
+use tracing::{error, info, warn};
+
+use super::config::Config;
+use super::control::report::{InterfaceRow, PositionRow, Status};
+use super::journal::Journal;
+use super::kernel::netlink::Netlink;
+use super::kernel::survey::survey;
+use super::kernel::sysctl::{Sysctls, Want};
+use super::kernel::watch::{Change, Watch};
+use super::plan::Plan;
+use super::position::Reading;
+use super::router::Router;
+use crate::routing::{Time, earliest, millis, secs};
+
+/// Lets a burst of notifications end before the host is looked at.
+const SETTLING: Duration = millis(20);
+/// Catches what the kernel does not announce, such as a changed `send_redirects`.
+const ROUTINE_CHECK: Duration = secs(30);
+const RETRY: Duration = millis(500);
+/// Datagrams of notifications to read before routing gets its turn.
+const NOTIFICATION_BUDGET: usize = 256;
+
+pub(crate) struct Supervisor {
+    /// First, so that it is dropped, and its routes removed, before the settings are restored.
+    pub router: Option<Router>,
+    sysctls: Sysctls,
+    config: Rc<Config>,
+    netlink: Rc<Netlink>,
+    watch: Watch,
+    pub journal: Rc<Journal>,
+    next_check: Time,
+    watchdog: Option<(Duration, Time)>,
+    /// Each interface's state as last logged.
+    interfaces: BTreeMap<String, String>,
+    failure: Option<String>,
+    position: Reading,
+}
+
+impl Supervisor {
+    /// Fails for what waiting will not cure.
+    pub fn start(config: Config) -> Result<Self> {
+        let netlink = Rc::new(Netlink::open().context("cannot open a netlink socket")?);
+        let mut supervisor = Self {
+            router: None,
+            watch: Watch::open(netlink.port())
+                .context("cannot listen to the kernel's notifications")?,
+            sysctls: Sysctls::open(),
+            config: Rc::new(config),
+            netlink,
+            journal: Rc::new(Journal::new()),
+            next_check: Time::ZERO,
+            watchdog: sd_notify::watchdog_enabled().map(|limit| (limit / 3, Time::ZERO)),
+            interfaces: BTreeMap::new(),
+            failure: None,
+            position: Reading::default(),
+        };
+        let protocol = &supervisor.config.protocol;
+        let version = env!("CARGO_PKG_VERSION");
+        info!(
+            "manetd {version}: {}, {} profile, {} forwarding",
+            protocol.descriptor.name, protocol.profile, protocol.forwarding
+        );
+        supervisor.advise();
+        supervisor.reconcile()?;
+        Ok(supervisor)
+    }
+
+    pub fn reconfigure(&mut self, config: Config) {
+        self.config = Rc::new(config);
+        self.next_check = Time::ZERO;
+        self.advise();
+    }
+
+    fn advise(&self) {
+        match &self.config.keys {
+            Some(keys) => keys.warnings.iter().for_each(|warning| warn!("{warning}")),
+            None => self.journal.complain(
+                "no key",
+                None,
+                "there is no --key-file, so anyone in range can inject routes",
+            ),
+        }
+    }
+
+    pub fn set_position(&mut self, reading: Reading) {
+        if let Some(router) = self.router.as_mut().filter(|_| reading.fix != self.position.fix) {
+            router.set_position(reading.fix);
+        }
+        self.position = reading;
+    }
+
+    pub fn stop(&mut self) {
+        if let Some(mut router) = self.router.take() {
+            router.say_farewell();
+        }
+        self.sysctls.apply(&[]);
+    }
+
+    pub fn deadline(&self) -> Instant {
+        let others = earliest([
+            self.router.as_ref().and_then(Router::deadline),
+            self.watchdog.map(|(_, due)| due),
+        ]);
+        self.journal.instant(others.map_or(self.next_check, |due| due.min(self.next_check)))
+    }
+
+    pub fn is_ready(&self, cx: &mut Context<'_>) -> bool {
+        self.watch.is_ready(cx) || self.router.as_ref().is_some_and(|router| router.is_ready(cx))
+    }
+
+    /// Does a bounded share of whatever is waiting.
+    pub fn work(&mut self) {
+        let now = self.journal.now();
+        let notifications = std::iter::from_fn(|| self.watch.next(self.config.placement.protocol));
+        for change in notifications.take(NOTIFICATION_BUDGET).flatten() {
+            match (change, &mut self.router) {
+                (Change::Anything, _) => self.next_check = self.next_check.min(now + SETTLING),
+                (Change::Unreachable(interface, neighbour), Some(router)) => {
+                    router.arp_failed(interface, neighbour)
+                }
+                (Change::Unreachable(..), None) => {}
+            }
+        }
+        if now >= self.next_check {
+            let failure = self.reconcile().err().map(|error| format!("{error:#}"));
+            if let Some(failure) = &failure {
+                self.next_check = now + RETRY;
+                if self.failure.as_ref() != Some(failure) {
+                    error!("{failure}");
+                }
+            }
+            self.failure = failure;
+        }
+        if let Some(router) = &mut self.router {
+            router.work();
+        }
+        if let Some((period, due)) = self.watchdog.as_mut().filter(|(_, due)| *due <= now) {
+            *due = now + *period;
+            super::notify(&[NotifyState::Watchdog]);
+        }
+    }
+
+    fn reconcile(&mut self) -> Result<()> {
+        self.next_check = self.journal.now() + ROUTINE_CHECK;
+        let links = survey(&self.netlink).context("cannot list the interfaces")?;
+        let current = self.router.as_ref().map(Router::address);
+        let plan = Plan::new(&self.config.options, &links, current);
+        if current != plan.address {
+            self.router
+                .take()
+                .inspect(|old| info!("{} is no longer this node's address", old.address()));
+        }
+        if let (None, Some(address)) = (&self.router, plan.address) {
+            let router = Router::new(
+                address,
+                self.config.clone(),
+                self.netlink.clone(),
+                self.journal.clone(),
+                self.position.fix,
+            )?;
+            self.router = Some(router);
+        }
+        // Sockets come first: they are what shows a second daemon, before it has changed anything.
+        let opened = self
+            .router
+            .as_mut()
+            .map_or(Ok(()), |router| router.open(self.config.clone(), plan.clone(), &links));
+        let mut unmet = Vec::new();
+        match &mut self.router {
+            Some(router) if opened.is_ok() || current.is_some() => {
+                let wants = plan.sysctls(&self.config, &links, router.tun_name(), |key| {
+                    self.sysctls.original(key)
+                });
+                unmet = self.sysctls.apply(&wants);
+                router.resume()?;
+            }
+            _ => {}
+        }
+        opened?;
+        self.log_interfaces(&plan);
+        let assignments: Vec<_> = unmet.iter().map(Want::assignment).collect();
+        ensure!(
+            unmet.is_empty(),
+            "/proc/sys cannot be written, and routing needs these settings:\n  {}\nSet them with `sysctl -w`, or Docker's --sysctl.",
+            assignments.join("\n  ")
+        );
+        Ok(())
+    }
+
+    fn log_interfaces(&mut self, plan: &Plan) {
+        let routing =
+            plan.address.map(|address| format!("routing as {address}")).unwrap_or_default();
+        let waiting = plan
+            .waiting
+            .iter()
+            .map(|(name, obstacle)| (name.clone(), format!("waiting: {obstacle}")));
+        let states: BTreeMap<_, _> = plan
+            .usable
+            .iter()
+            .map(|link| (link.name.clone(), routing.clone()))
+            .chain(waiting)
+            .collect();
+        if states == self.interfaces {
+            return;
+        }
+        for (name, state) in
+            states.iter().filter(|(name, state)| self.interfaces.get(*name) != Some(state))
+        {
+            if *state == routing {
+                info!("{name}: {state}")
+            } else {
+                warn!("{name}: {state}")
+            }
+            self.journal.note("interface", name, state);
+        }
+        let summary: Vec<_> =
+            states.iter().map(|(name, state)| format!("{name}: {state}")).collect();
+        super::notify(&[NotifyState::Status(&summary.join("; "))]);
+        self.interfaces = states;
+    }
+
+    pub fn status(&self) -> Status {
+        let (Config { options, protocol, keys, .. }, router) =
+            (&*self.config, self.router.as_ref());
+        let fix = self.position.fix;
+        let position = options.position.as_ref().map(|source| PositionRow {
+            source: source.to_string(),
+            state: self.position.note.clone(),
+            latitude: fix.map(|fix| fix.position.latitude()),
+            longitude: fix.map(|fix| fix.position.longitude()),
+            speed: fix.map(|fix| fix.speed),
+            heading: fix.map(|fix| fix.heading),
+        });
+        Status {
+            version: env!("CARGO_PKG_VERSION").into(),
+            pid: std::process::id(),
+            proto: protocol.descriptor.name.into(),
+            profile: protocol.profile,
+            forwarding: protocol.forwarding,
+            address: router.map(Router::address),
+            uptime_s: self.journal.now().as_secs_f64(),
+            interfaces: self
+                .interfaces
+                .iter()
+                .map(|(name, state)| InterfaceRow { name: name.clone(), state: state.clone() })
+                .collect(),
+            mesh: router
+                .map(|router| router.mesh().iter().map(ToString::to_string).collect())
+                .unwrap_or_default(),
+            announce: options.announce.iter().map(ToString::to_string).collect(),
+            accept: options.accept.iter().map(ToString::to_string).collect(),
+            keys: keys.as_ref().map_or(0, |keys| keys.len()),
+            position,
+            neighbours: router.map_or(0, |router| router.neighbours().len()),
+            routes: router
+                .map_or(0, |router| router.routes().iter().filter(|route| route.active).count()),
+            problems: self
+                .failure
+                .iter()
+                .cloned()
+                .chain(router.into_iter().flat_map(Router::problems))
+                .collect(),
+            counters: self.journal.counters(),
+        }
+    }
+}
