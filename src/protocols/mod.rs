@@ -14,5 +14,11 @@ pub(crate) use descriptor::{Blueprint, Descriptor, Forwarding, Recipe};
 pub(crate) use selection::{Choice, Selection, find};
 
 /// Every protocol, the default first.
-pub(crate) static ALL: &[&Descriptor] =
-    &[&mdsdv::MDSDV, &dsdv::DSDV, &dsr::DSR, &source_tracing::DST, &source_tracing::BEST];
+pub(crate) static ALL: &[&Descriptor] = &[
+    &mdsdv::MDSDV,
+    &mdsdv::MDSDV0,
+    &dsdv::DSDV,
+    &dsr::DSR,
+    &source_tracing::DST,
+    &source_tracing::BEST,
+];

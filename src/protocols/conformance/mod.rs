@@ -145,7 +145,7 @@ macro_rules! subjects {
 
 subjects! {
     mdsdv of mdsdv: [LoopFree, LossAware],
-    mdsdv0 of mdsdv: [],
+    mdsdv0 of mdsdv: [LoopFree],
     dsdv of dsdv: [LoopFree, LossAware],
     aodv of aodv: [LoopFree],
     taodv of aodv: [LoopFree],

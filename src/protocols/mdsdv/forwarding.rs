@@ -3,7 +3,7 @@
 use super::table::Route;
 use super::wire::{DataHeader, Failure, Head};
 use super::{Exchange, Mdsdv};
-use crate::routing::{Addr, Context, DropReason, Message, Packet};
+use crate::routing::{Addr, Context, DropReason, Message, Packet, wire};
 
 const FAILURE_HOPS: u8 = 16;
 
@@ -87,7 +87,8 @@ impl<E: Exchange> Mdsdv<E> {
         if let (Some(route), _) = self.route(failure.source, from, None)
             && self.failure_limit.allow(cx.now())
         {
-            cx.send(Message::unicast(route.next_hop, "failure", Head::Failure(failure).encode()));
+            let bytes = wire::encode(E::WIRE_ID, &Head::Failure(failure));
+            cx.send(Message::unicast(route.next_hop, "failure", bytes));
         }
     }
 }

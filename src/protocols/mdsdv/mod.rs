@@ -7,6 +7,7 @@ mod config;
 mod forwarding;
 mod incremental;
 mod periodic;
+mod preliminary;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -15,6 +16,7 @@ mod wire;
 use config::Config;
 use incremental::Incremental;
 use periodic::Periodic;
+pub(crate) use preliminary::MDSDV0;
 use table::{Destination, Route, Table};
 use wire::{DataHeader, Failure, Head};
 
@@ -60,6 +62,7 @@ struct Node<S> {
 trait Exchange {
     /// What it keeps for each destination.
     type State: Default;
+    const WIRE_ID: WireId = WireId::Mdsdv;
 
     fn new(config: &Config, me: Addr) -> Self;
     fn neighbour_settings(config: &Config) -> Settings;
@@ -151,7 +154,7 @@ impl<E: Exchange> Mdsdv<E> {
         if from == self.node.me || !from.is_host() {
             return Err(Rejection::Malformed);
         }
-        match Head::decode(bytes)? {
+        match Head::decode(E::WIRE_ID, bytes)? {
             (Head::Failure(failure), _) => self.on_failure(cx, from, failure),
             (head, rest) => self.exchange.on_message(cx, &mut self.node, from, head, rest)?,
         }

@@ -54,8 +54,8 @@ impl Head {
     }
 
     /// Also returns what follows.
-    pub fn decode(datagram: &[u8]) -> Result<(Self, &[u8]), Rejection> {
-        match wire::split(wire::body(WireId::Mdsdv, datagram)?)? {
+    pub fn decode(id: WireId, datagram: &[u8]) -> Result<(Self, &[u8]), Rejection> {
+        match wire::split(wire::body(id, datagram)?)? {
             (Self::Hello { .. } | Self::Error { .. } | Self::Failure(_), [_, ..]) => {
                 Err(Rejection::Malformed)
             }

@@ -1,0 +1,306 @@
+//! The exchange for real networks: the same floods, with what they need to survive loss.
+//!
+//! Every node floods an update about itself once a period, and at once when a route error names it.
+
+mod errors;
+mod label;
+mod outbox;
+mod searches;
+
+use std::time::Duration;
+
+use label::{Destination, State};
+use outbox::Outbox;
+use searches::Searches;
+
+use super::super::table::{INFINITE, Route, Tick};
+use super::super::wire::{Failure, Head};
+use super::super::{Config, Exchange};
+use super::wire::{Error, HELLO, Notice};
+use super::{OTHER_EXCHANGE, leads_onward};
+use crate::routing::neighbours::{Change, Settings};
+use crate::routing::wire::WireId;
+use crate::routing::{
+    Addr, Context, DuplicateCache, Message, RateLimit, Rejection, Sequence, Time, earliest, secs,
+};
+
+type Node = super::super::Node<State>;
+
+/// For this long after its start, a node asks new neighbours for their tables.
+const NEW_FOR: Duration = secs(5);
+
+pub(super) struct Hardened {
+    pub sequence: u16,
+    started_at: Time,
+    next_renewal: Option<Time>,
+    outbox: Outbox,
+    searches: Searches,
+    seen: DuplicateCache<(Addr, u16)>,
+    /// A neighbour that has come up during the message in hand.
+    arrival: Option<Addr>,
+    dump_owed: bool,
+    dumps: RateLimit,
+    jitter: Duration,
+}
+
+impl Hardened {
+    fn hasten(&mut self, cx: &mut Context<'_>) {
+        self.outbox.hasten(cx, self.jitter);
+    }
+
+    /// Draws the conclusions from any change to a destination's routes.
+    fn review(&mut self, cx: &mut Context<'_>, address: Addr, known: &mut Destination) {
+        let is_first = known.state.label.is_none();
+        if label::settle(cx, address, known) {
+            self.outbox.add_update(address);
+            if is_first {
+                self.hasten(cx);
+            }
+        }
+    }
+
+    /// Says whether the table had a place for the route.
+    fn offer(
+        &mut self,
+        cx: &mut Context<'_>,
+        node: &mut Node,
+        address: Addr,
+        route: Route,
+    ) -> bool {
+        let needed = || address == route.next_hop || node.pending.is_waiting_for(address);
+        let Some(known) = node.table.place(address, route.next_hop, needed) else { return false };
+        let label = known.state.label;
+        if !label::is_feasible(label, address, &route) {
+            return true;
+        }
+        let is_newer = label.is_none_or(|(sequence, _)| route.sequence.is_newer_than(sequence));
+        if is_newer && cx.now() < known.state.sought_until {
+            // Some route of the old number is broken, and it may be ours.
+            known.remove(|kept| kept.hops > 1 && route.sequence.is_newer_than(kept.sequence));
+            known.state.sought_until = Time::ZERO;
+            self.hasten(cx);
+        }
+        label::keep(known, route, node.config.max_routes);
+        self.review(cx, address, known);
+        true
+    }
+
+    fn remove(&mut self, cx: &mut Context<'_>, node: &mut Node, unwanted: impl Fn(&Route) -> bool) {
+        for (address, known) in node.table.iter_mut() {
+            if known.remove(&unwanted) {
+                self.review(cx, address, known);
+            }
+        }
+    }
+
+    /// Starts a flood of our own, and forgets what has not been flooded for long.
+    fn renew(&mut self, cx: &mut Context<'_>, node: &mut Node) {
+        let (now, Config { period, route_lifetime, forget_after, .. }) =
+            (cx.now(), node.config.clone());
+        self.sequence = self.sequence.wrapping_add(2);
+        self.next_renewal = Some(now + cx.rng().jittered(period));
+        let (tick, lifetime) = (Tick::at(now), Tick::count(route_lifetime));
+        self.remove(cx, node, |route| route.hops > 1 && tick.since(route.heard) > lifetime);
+        node.table.retain(|_, known| {
+            !known.routes.is_empty() || now < known.state.reachable_at + forget_after
+        });
+    }
+
+    fn send(&mut self, cx: &mut Context<'_>, node: &mut Node) {
+        let neighbours = node.neighbours.usable().count();
+        let is_new = neighbours == 0 || cx.now() < self.started_at + NEW_FOR;
+        let is_dump = self.dump_owed && self.dumps.allow(cx.now());
+        if is_dump {
+            self.dump_owed = false;
+            node.table.iter().for_each(|(address, _)| self.outbox.add_update(address));
+        }
+        let notice = Notice {
+            flags: if is_new { HELLO } else { 0 },
+            sequence: self.sequence,
+            beacon: Some(node.neighbours.beacon(cx)),
+            errors: self.outbox.take_errors(),
+        };
+        let entries: Vec<_> = std::iter::from_fn(|| self.outbox.take_update())
+            .filter_map(|address| Some(node.table.get(address)?.active()?.entry(address)))
+            .take(notice.capacity(cx.max_message()))
+            .collect();
+        let kind = match (notice.errors.is_empty(), entries.is_empty()) {
+            _ if is_dump => "full_dump",
+            (false, _) => "error",
+            (true, false) => "update",
+            (true, true) if is_new => "hello",
+            (true, true) => "available",
+        };
+        cx.send(Message::broadcast(kind, notice.encode(node.me, &entries)));
+        self.outbox.charge(cx, neighbours);
+        if self.outbox.has_backlog() {
+            self.hasten(cx);
+        }
+    }
+}
+
+impl Exchange for Hardened {
+    type State = State;
+    const WIRE_ID: WireId = WireId::Mdsdv0;
+
+    fn new(config: &Config, _: Addr) -> Self {
+        Self {
+            sequence: 0,
+            started_at: Time::ZERO,
+            next_renewal: None,
+            outbox: Outbox::default(),
+            searches: Searches::new(),
+            seen: DuplicateCache::new(secs(10), 4096),
+            arrival: None,
+            dump_owed: false,
+            dumps: RateLimit::new(secs(1), 3),
+            jitter: config.jitter,
+        }
+    }
+
+    fn neighbour_settings(config: &Config) -> Settings {
+        Settings::checked(config.hello_min, config.hello_max)
+    }
+
+    fn deadline(&self) -> Option<Time> {
+        earliest([self.next_renewal, self.outbox.deadline(), self.searches.deadline()])
+    }
+
+    fn start(&mut self, cx: &mut Context<'_>, node: &mut Node) {
+        self.started_at = cx.now();
+        self.next_renewal = Some(cx.now() + cx.rng().up_to(node.config.period));
+        node.neighbours.start(cx);
+    }
+
+    fn stop(&mut self, cx: &mut Context<'_>, node: &mut Node) {
+        let farewell = Notice { beacon: Some(node.neighbours.farewell()), ..Notice::default() };
+        cx.send(Message::broadcast("error", farewell.encode(node.me, &[])));
+    }
+
+    fn on_deadline(&mut self, cx: &mut Context<'_>, node: &mut Node) {
+        let now = cx.now();
+        if self.next_renewal.is_some_and(|due| due <= now) {
+            self.renew(cx, node);
+        }
+        for destination in self.searches.take_due(now, &node.pending) {
+            self.search(cx, node, destination);
+        }
+        if node.neighbours.beacon_is_due(now)
+            || self.outbox.deadline().is_some_and(|due| due <= now)
+        {
+            self.send(cx, node);
+        }
+    }
+
+    fn on_message(
+        &mut self,
+        cx: &mut Context<'_>,
+        node: &mut Node,
+        from: Addr,
+        head: Head,
+        rest: &[u8],
+    ) -> Result<(), Rejection> {
+        let (notice, entries) = Notice::decode(from, head, rest)?;
+        self.arrival = None;
+        node.neighbours.on_beacon(cx, from, &notice.beacon.ok_or(OTHER_EXCHANGE)?);
+        self.take_neighbour_changes(cx, node);
+        let Some(link_cost) = node.neighbours.cost(from) else { return Ok(()) };
+        if self.arrival == Some(from)
+            && (notice.flags & HELLO != 0 || node.table.get(from).is_none())
+        {
+            self.dump_owed = true;
+            self.hasten(cx);
+        }
+        let (me, heard) = (node.me, Tick::at(cx.now()));
+        let direct = Route { link_cost, ..Route::direct(me, from, notice.sequence, heard) };
+        let mut placed = self.offer(cx, node, from, direct);
+        entries.for_each(|entry| {
+            if entry.destination == me && entry.sequence.is_newer_than(self.sequence) {
+                // The number is from before a restart.
+                self.sequence = entry.sequence.wrapping_add(2);
+                self.hasten(cx);
+            } else if leads_onward(&entry, me, from)
+                && entry.cost.saturating_add(link_cost) < INFINITE
+            {
+                let route = Route { link_cost, ..Route::through(from, &entry, heard) };
+                placed &= self.offer(cx, node, entry.destination, route);
+            }
+        });
+        for error in notice.errors {
+            match error {
+                Error::Link { reporter, lost } => self.on_link_error(cx, node, reporter, lost),
+                Error::Route(search) => self.on_route_error(cx, node, search),
+            }
+        }
+        if !placed {
+            cx.reject(Rejection::TableFull);
+        }
+        Ok(())
+    }
+
+    fn on_neighbour(
+        &mut self,
+        cx: &mut Context<'_>,
+        node: &mut Node,
+        neighbour: Addr,
+        change: Change,
+    ) {
+        match (change, node.neighbours.cost(neighbour)) {
+            (Change::Up, _) => self.arrival = Some(neighbour),
+            (Change::Down, _) => {
+                self.remove(cx, node, |route| route.next_hop == neighbour);
+                self.outbox.add_error(Error::Link { reporter: node.me, lost: neighbour });
+            }
+            (Change::Cost, Some(cost)) => {
+                for (address, known) in node.table.iter_mut() {
+                    let is_active = known.next_hop() == Some(neighbour);
+                    if let Some(route) =
+                        known.routes.iter_mut().find(|route| route.next_hop == neighbour)
+                    {
+                        known.state.degraded |= is_active && cost > route.link_cost;
+                        route.link_cost = cost;
+                        self.review(cx, address, known);
+                    }
+                }
+            }
+            _ => {}
+        }
+    }
+
+    /// The relay searches for itself, so the route is given up only for a standby.
+    fn on_failure(&mut self, cx: &mut Context<'_>, node: &mut Node, failure: Failure) {
+        if let Some(known) = node.table.get_mut(failure.destination)
+            && known.routes.len() > 1
+            && known.remove(|route| route.next_hop == failure.first_hop)
+        {
+            self.review(cx, failure.destination, known);
+        }
+    }
+
+    fn on_use(&mut self, cx: &mut Context<'_>, node: &mut Node, address: Addr) {
+        let Some(known) = node.table.get_mut(address).filter(|known| known.next_hop().is_some())
+        else {
+            return self.searches.begin(cx.now(), address);
+        };
+        let was_degraded = std::mem::take(&mut known.state.degraded);
+        if was_degraded && known.active().is_some_and(|route| route.link_cost > 1) {
+            self.search(cx, node, address);
+        }
+    }
+
+    /// Others are not kept.
+    fn is_usable(_: Addr, _: Addr, _: &Destination, _: &Route) -> bool {
+        true
+    }
+
+    fn choose(
+        _: Addr,
+        _: Addr,
+        known: &Destination,
+        _: Option<Addr>,
+        named: Option<Addr>,
+    ) -> (Option<Route>, bool) {
+        let route = named.and_then(|named| known.via(named)).or(known.active());
+        (route.copied(), route.is_none())
+    }
+}
