@@ -16,7 +16,7 @@ parameters! {
         /// Paths cached from passing traffic.
         secondary_cache: usize = (64, 256) in 1..=4096,
         /// How long a cached path lasts unless it is seen again; 0 for ever.
-        cache_lifetime: Duration = (OFF, secs(5)) in OFF..=secs(3600),
+        cache_lifetime: Duration = (OFF, secs(3)) in OFF..=secs(3600),
         /// How long a route in use outlasts its last packet.
         idle_timeout: Duration = (secs(60), secs(10)) in secs(1)..=secs(3600),
         /// Learn only links that a unicast has crossed, and learn and forget both directions.
@@ -29,7 +29,7 @@ parameters! {
         /// How long to wait for the neighbours' answer before flooding; 0 to flood at once.
         ring_timeout: Duration = (millis(30), millis(30)) in OFF..=secs(5),
         /// The wait after the first attempt at discovery.
-        request_period: Duration = (secs(2), millis(200)) in millis(10)..=secs(60),
+        request_period: Duration = (secs(2), millis(300)) in millis(10)..=secs(60),
         /// How many times longer each further wait is.
         backoff_factor: u32 = (4, 2) in 1..=16,
         /// The longest wait between attempts.
@@ -45,9 +45,9 @@ parameters! {
         /// The longest random delay of a request, or of its target's reply.
         jitter: Duration = (millis(10), millis(10)) in OFF..=secs(1),
         /// How many copies of one request its target answers; 0 for all.
-        max_replies: u8 = (0, 3) in 0..=16,
-        /// Answer requests for other nodes from the cache.
-        cached_replies: bool = (true, true),
+        max_replies: u8 = (0, 2) in 0..=16,
+        /// Nodes up to this many hops from the initiator may answer from their caches.
+        cached_reply_hops: usize = (MAX_HOPS, 1) in 0..=MAX_HOPS,
         /// How long an answer from the cache is held back for each hop of its route.
         reply_holdoff: Duration = (OFF, millis(2)) in OFF..=millis(100),
 

@@ -93,7 +93,8 @@ impl Dsr {
 
     fn reply_from_cache(&mut self, cx: &mut Context<'_>, request: &Request) -> bool {
         let now = cx.now();
-        let known = self.config.cached_replies.then(|| self.cache.find(now, request.target, &[]));
+        let near = request.record.len() - 1 <= self.config.cached_reply_hops;
+        let known = near.then(|| self.cache.find(now, request.target, &[]));
         let Some(onward) = known.flatten().map(|path| Path::from_slice(&path[1..])) else {
             return false;
         };

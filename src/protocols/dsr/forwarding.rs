@@ -123,9 +123,23 @@ impl Dsr {
         let (next_hop, kind) =
             (route.next_hop(), if notice.reply.is_some() { "rrep" } else { "rerr" });
         cx.send(Message::unicast(next_hop, kind, notice.encode(route)).after(delay));
-        // Nothing else would tell us that the request came over a one-way link.
-        if notice.reply.is_some() && self.links.is_due_for_probe(cx.now(), next_hop) {
+        if let Some(&[first, .., last]) = notice.reply.as_deref() {
+            self.watch_reply(cx, (first, last), next_hop);
+        }
+    }
+
+    /// Replies are not acknowledged: only having to send them again shows a one-way or lossy link.
+    /// On a loaded channel they may just be late, and probes would make that worse.
+    fn watch_reply(&mut self, cx: &mut Context<'_>, ends: (Addr, Addr), next_hop: Addr) {
+        if self.config.distrust_time.is_zero() || cx.backlog() > 0 {
+            return;
+        }
+        let round = self.links.count_reply(cx.now(), ends);
+        if round >= 2 && self.links.is_due_for_probe(cx.now(), next_hop) {
             cx.probe(next_hop);
+        }
+        if round >= 3 {
+            self.links.distrust(cx.now(), self.me, next_hop);
         }
     }
 }

@@ -5,13 +5,15 @@ use std::time::Duration;
 use super::config::Config;
 use super::expiring::Expiring;
 use super::rate_limit;
-use crate::routing::{Addr, NeighbourInfo, RateLimit, Time, secs};
+use crate::routing::{Addr, NeighbourInfo, RateLimit, Time, millis, secs};
 
 const MAX_NEIGHBOURS: usize = 1024;
 const MAX_DISTRUSTED: usize = 1024;
 const NEIGHBOUR_MEMORY: Duration = secs(60);
 /// A link that has carried data or answered a probe is not probed for this long.
 const PROOF_LASTS: Duration = secs(3);
+const ROUND_OF_REPLIES: Duration = millis(150);
+const REPLY_MEMORY: Duration = secs(3);
 const PROBE_INTERVAL: Duration = secs(1);
 
 /// Each class has its own allowance, so that a flood which a neighbour merely relays cannot use up
@@ -45,6 +47,8 @@ struct Neighbour {
 pub(super) struct Links {
     neighbours: Expiring<Addr, Neighbour>,
     distrusted: Expiring<(Addr, Addr), ()>,
+    /// The latest round of replies between two nodes, and when it is over.
+    replies: Expiring<(Addr, Addr), (u8, Time)>,
     /// After this every neighbour is good, which spares forwarding a look-up.
     trouble_until: Time,
     allowance: RateLimit,
@@ -57,6 +61,7 @@ impl Links {
         Self {
             neighbours: Expiring::new(MAX_NEIGHBOURS),
             distrusted: Expiring::new(MAX_DISTRUSTED),
+            replies: Expiring::new(MAX_NEIGHBOURS),
             trouble_until: Time::ZERO,
             allowance: rate_limit(config.neighbour_rate),
             down_time: config.down_time,
@@ -80,11 +85,18 @@ impl Links {
         }
     }
 
+    /// Notes a reply that offers a route between `ends`. Which round of replies it belongs to,
+    /// from 1, tells how many rounds have failed to arrive.
+    pub fn count_reply(&mut self, now: Time, ends: (Addr, Addr)) -> u8 {
+        let (round, over) = self.replies.renew_or(now, ends, now + REPLY_MEMORY, || (0, now));
+        if *over <= now {
+            (*round, *over) = (round.saturating_add(1), now + ROUND_OF_REPLIES);
+        }
+        *round
+    }
+
     /// Whether the link should be checked now, in which case it is taken to have been.
     pub fn is_due_for_probe(&mut self, now: Time, address: Addr) -> bool {
-        if self.distrust_time.is_zero() {
-            return false;
-        }
         let neighbour = self.entry(now, address);
         let due = neighbour.next_probe <= now;
         if due {

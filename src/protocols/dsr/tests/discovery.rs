@@ -71,8 +71,8 @@ fn a_cached_reply_waits_its_turn_and_is_called_off_by_a_route_as_good() {
 }
 
 #[test]
-fn the_target_answers_every_copy_or_only_three() {
-    for (profile, replies) in [(Profile::Paper, 6), (Profile::Field, 3)] {
+fn the_target_answers_every_copy_or_only_two() {
+    for (profile, replies) in [(Profile::Paper, 6), (Profile::Field, 2)] {
         let mut node = lone(9, profile);
         let answers =
             (1..=6).map(|relay| node.receive(relay, &request(1, &[0, relay], 9).encode()));

@@ -37,7 +37,7 @@ fn a_one_way_link_is_avoided() {
     for (seed, (from, to)) in (0..10).zip([(1, 2), (2, 1)].into_iter().cycle()) {
         let mut net = with_long_way_round(seed);
         net.set_link(from, to, None);
-        assert!(net.trace(0, 3, secs(1)).is_some(), "seed {seed}");
+        assert!(net.trace(0, 3, millis(1200)).is_some(), "seed {seed}");
         let ids = net.flow(0, 3, 200, millis(250));
         assert!(takes_the_long_way(&net, &ids));
     }

@@ -35,8 +35,8 @@ fn passing_traffic_cannot_evict_a_route_that_was_used() {
 fn seeing_part_of_a_path_renews_only_that_part() {
     let mut cache = RouteCache::new(&Config::new(Profile::Field));
     cache.add(NOW, Secondary, &path(&[0, 1, 2]));
-    cache.add(NOW + secs(4), Secondary, &path(&[0, 1]));
-    assert!(cache.paths(NOW + secs(6)).eq([&path(&[0, 1])]));
+    cache.add(NOW + secs(2), Secondary, &path(&[0, 1]));
+    assert!(cache.paths(NOW + secs(4)).eq([&path(&[0, 1])]));
 }
 
 #[test]
