@@ -94,7 +94,8 @@ pub enum Event<'a> {
     /// A data packet needs a decision.
     Packet(Packet),
     /// The kernel is handling data that starts here, ends here or passes through, whether or not
-    /// there is a route for it. Comes at once for a new flow, then about twice a second.
+    /// there is a route for it. Comes at once for a new flow, then about twice a second; a flow
+    /// that arrives from two neighbours, as where it enters a loop, counts as two.
     RouteUsed {
         /// Where the data entered the mesh.
         source: Addr,

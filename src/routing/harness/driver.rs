@@ -24,7 +24,7 @@ pub(super) struct Node<P: ?Sized> {
     /// The earliest `Deadline` on the agenda.
     pub armed: Option<Time>,
     /// When each flow may next be reported.
-    pub flows: Map<(Addr, Addr), Time>,
+    pub flows: Map<(Addr, Addr, Option<Addr>), Time>,
 }
 
 impl<P: ?Sized> Default for Node<P> {
@@ -200,7 +200,7 @@ impl<P: Protocol + ?Sized> Network<P> {
             self.dispatch(node, Event::Packet(packet));
         }
         let Node { interests, flows, .. } = &mut self.nodes[node];
-        let due = flows.entry((source, destination)).or_default();
+        let due = flows.entry((source, destination, previous_hop)).or_default();
         if interests.route_use && *due <= self.now {
             *due = self.now + ROUTE_USE_INTERVAL;
             self.dispatch(node, Event::RouteUsed { source, destination, previous_hop });
