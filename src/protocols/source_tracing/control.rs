@@ -73,6 +73,7 @@ impl SourceTracing {
 
     fn on_beacon(&mut self, cx: &mut Context<'_>, from: Addr, beacon: &Beacon, version: Version) {
         self.neighbours.on_beacon(cx, from, beacon);
+        self.table.heard(cx.now(), from);
         self.follow_links(cx);
         // DST can do without a neighbour's table, but not with a wrong one.
         let is_dispensable = matches!(self.variant, Variant::Dst(_));

@@ -91,6 +91,13 @@ impl Table {
         }
     }
 
+    /// Of neighbours with equally short paths, the one heard last is the likeliest to be in reach.
+    pub fn heard(&mut self, now: Time, neighbour: Addr) {
+        if let Some(column) = self.columns.get_mut(&neighbour) {
+            column.heard_at = now;
+        }
+    }
+
     pub fn remove_neighbour(&mut self, neighbour: Addr) {
         if let Some(column) = self.columns.swap_remove(&neighbour) {
             self.spare_cells += column.len();

@@ -119,7 +119,8 @@ mod figure_5 {
         ] {
             net.inject(from, to, &table(from, distance, before));
         }
-        net.inject(entry, S, &update(id, &[(J, 1, entry)]));
+        let known = net.protocol(entry).table.entries().collect::<Vec<_>>().into_iter();
+        net.inject(entry, S, &wire::encode_table(id, Part::default(), known, 1472)[0]);
         net.run(secs(1));
         net.links(&links);
         assert!(RING.iter().all(|&(at, next)| net.next_hop(at, J) == Some(next)));
@@ -147,9 +148,9 @@ mod figure_5 {
         for (id, profile) in BOTH.into_iter().flat_map(|id| PROFILES.map(|each| (id, each))) {
             for (path, entry) in PATHS.into_iter().flat_map(|path| [K, L].map(|at| (path, at))) {
                 let mut net = looping(id, profile, path, entry);
-                net.flow(entry, J, 20, millis(100));
+                net.flow(S, J, 20, millis(100));
                 net.log.clear();
-                net.flow(entry, J, 10, millis(100));
+                net.flow(S, J, 10, millis(100));
                 assert_eq!(net.log.revisits.len(), 0, "{id:?} {profile} {path:?} from {entry}");
                 assert_eq!(net.next_hop(entry, J), None, "{id:?} {profile} {path:?} from {entry}");
             }
