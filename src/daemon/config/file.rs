@@ -61,8 +61,10 @@ pub(crate) fn parse(text: &str, flags: &Choice) -> Result<Options, Mistake> {
             "log_level" => options.log_level = Some(entry.value(word)?),
             "log_format" => options.log_format = Some(entry.value(word)?),
             key => {
-                return Err(entry
-                    .wrong_key(format!("there is no setting {key:?}{}", did_you_mean(key, &KEYS))));
+                return Err(entry.wrong_key(format!(
+                    "there is no setting {key:?}{}",
+                    did_you_mean(key, &KEYS)
+                )));
             }
         }
     }

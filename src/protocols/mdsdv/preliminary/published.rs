@@ -14,6 +14,8 @@ type Node = super::super::Node<()>;
 pub(super) struct Published {
     sequence: u16,
     next_message: Option<Time>,
+    /// Whether it has heard more than passing floods since it was last without neighbours.
+    is_greeted: bool,
 }
 
 /// Figure 4.6: whether two routes are known to share a relay or their last link.
@@ -164,7 +166,7 @@ impl Exchange for Published {
     const WIRE_ID: WireId = WireId::Mdsdv0;
 
     fn new(_: &Config, _: Addr) -> Self {
-        Self { sequence: 0, next_message: None }
+        Self { sequence: 0, next_message: None, is_greeted: false }
     }
 
     fn neighbour_settings(config: &Config) -> Settings {
@@ -186,8 +188,8 @@ impl Exchange for Published {
             self.next_message = Some(cx.now() + cx.rng().jittered(node.config.period));
             self.sequence = self.sequence.wrapping_add(2);
             node.table.retain(|_, known| !known.routes.is_empty());
-            let is_isolated = node.neighbours.usable().next().is_none();
-            let (kind, flags) = if is_isolated { ("hello", HELLO) } else { ("available", 0) };
+            self.is_greeted &= node.neighbours.usable().next().is_some();
+            let (kind, flags) = if self.is_greeted { ("available", 0) } else { ("hello", HELLO) };
             Self::broadcast(cx, node, kind, self.notice(flags).encode(node.me, &[]));
         }
     }
@@ -204,6 +206,8 @@ impl Exchange for Published {
         if notice.beacon.is_some() {
             return Err(OTHER_EXCHANGE);
         }
+        self.is_greeted |=
+            notice.flags & DUMP != 0 || (notice.errors.is_empty() && entries.len() == 0);
         let direct = Self::hear(cx, node, from, notice.sequence);
         if let Some(direct) = direct {
             if notice.flags & HELLO != 0 {
