@@ -16,6 +16,9 @@ const LEAP: f64 = 25.0;
 const CENTRE_SAMPLES: u32 = 8;
 /// A receiver at rest may claim any lower speed, in metres a second.
 const SURELY_MOVING: f64 = 3.0;
+/// But one that claims this speed on a course steady within `VEER` degrees for `STOP_TIME` is walking.
+const WALKING: f64 = 0.5;
+const VEER: f64 = 30.0;
 /// Anything faster is a correction, not a journey.
 const TOP_SPEED: f64 = 350.0;
 /// A node has stopped once it is within `STOP_RADIUS` metres of where it was `STOP_TIME` ago or more.
@@ -49,6 +52,10 @@ pub(super) struct Tracker {
     /// Oldest first.
     history: VecDeque<(Instant, Position)>,
     rest: Option<Rest>,
+    /// The receiver's last speed and heading. gpsd leaves them out of some reports.
+    velocity: Option<(Instant, (f64, f64))>,
+    /// Since when the receiver has been walking, and on what heading it began.
+    course: Option<(Instant, f64)>,
 }
 
 struct Rest {
@@ -99,8 +106,11 @@ impl Tracker {
     }
 
     fn judge(&mut self, at: Instant, Sample { position, velocity }: Sample) -> Fix {
-        let reported = velocity.map(|(speed, heading)| Fix { position, speed, heading });
-        if let Some(fix) = reported.filter(|fix| fix.speed >= SURELY_MOVING) {
+        let recent = self.velocity.filter(|&(then, _)| at - then < BASELINE);
+        self.velocity = velocity.map(|velocity| (at, velocity)).or(recent);
+        let reported = self.velocity.map(|(_, (speed, heading))| Fix { position, speed, heading });
+        let is_walking = self.keeps_course(at, reported) && !self.has_stopped(at, position);
+        if let Some(fix) = reported.filter(|fix| is_walking || fix.speed >= SURELY_MOVING) {
             self.rest = None;
             return fix;
         }
@@ -117,6 +127,15 @@ impl Tracker {
             self.history.clear();
             self.stop(position)
         })
+    }
+
+    fn keeps_course(&mut self, at: Instant, reported: Option<Fix>) -> bool {
+        self.course = reported.filter(|fix| fix.speed >= WALKING).map(|fix| {
+            let is_kept =
+                |heading: f64| (fix.heading - heading + VEER).rem_euclid(360.0) <= 2.0 * VEER;
+            self.course.filter(|&(_, heading)| is_kept(heading)).unwrap_or((at, fix.heading))
+        });
+        self.course.is_some_and(|(since, _)| at - since >= STOP_TIME)
     }
 
     fn has_stopped(&self, at: Instant, position: Position) -> bool {

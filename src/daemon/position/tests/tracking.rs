@@ -61,3 +61,14 @@ fn a_leap_across_the_world_is_no_journey() {
     let fixes = track(secs(1), [place(0.0, 0.0), place(52.0, 5.0)]);
     assert_eq!(fixes[1], Fix::at_rest(place(52.0, 5.0)));
 }
+
+#[test]
+fn a_receiver_on_a_steady_course_is_believed_even_when_some_reports_lack_it() {
+    let (mut tracker, start) = (Tracker::default(), Instant::now());
+    for second in 0..20 {
+        let position = place(-27.0, 153.0).moved(0.0, -1.2 * second as f64);
+        let sample = Sample::new(position, Some(1.25).filter(|_| second % 3 != 2), Some(180.0));
+        let fix = tracker.observe(start + secs(second), sample);
+        assert!(second < 4 || fix == Fix { position, speed: 1.25, heading: 180.0 }, "{fix:?}");
+    }
+}
