@@ -4,6 +4,7 @@
 #[cfg(test)]
 mod conformance;
 mod descriptor;
+mod dream;
 mod dsdv;
 mod dsr;
 mod mdsdv;
@@ -19,6 +20,8 @@ pub(crate) static ALL: &[&Descriptor] = &[
     &mdsdv::MDSDV0,
     &dsdv::DSDV,
     &dsr::DSR,
+    &dream::DREAM,
+    &dream::IDREAM,
     &source_tracing::DST,
     &source_tracing::BEST,
 ];

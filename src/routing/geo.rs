@@ -45,6 +45,11 @@ impl Position {
         }
     }
 
+    /// False only for one that was decoded from bad bytes.
+    pub(crate) fn is_possible(self) -> bool {
+        self.latitude().abs() <= 90.0 && self.longitude().abs() <= 180.0
+    }
+
     /// Degrees north.
     pub fn latitude(self) -> f64 {
         f64::from(self.latitude_e7) / UNITS_PER_DEGREE
@@ -73,6 +78,25 @@ impl Position {
     pub fn distance_to(self, other: Self) -> f64 {
         let (east, north) = self.offset_to(other);
         (east * east + north * north).sqrt()
+    }
+}
+
+/// Measures many offsets from one place for the price of one cosine. Good for some kilometres.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Plane {
+    origin: Position,
+    narrowing: f64,
+}
+
+impl Plane {
+    pub fn around(origin: Position) -> Self {
+        Self { origin, narrowing: libm::cos(origin.latitude().to_radians()) }
+    }
+
+    /// Metres east and north of the origin.
+    pub fn locate(&self, place: Position) -> (f64, f64) {
+        let east = wrap_degrees(place.longitude() - self.origin.longitude()) * self.narrowing;
+        (east * METRES_PER_DEGREE, (place.latitude() - self.origin.latitude()) * METRES_PER_DEGREE)
     }
 }
 

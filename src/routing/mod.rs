@@ -26,6 +26,7 @@ pub(crate) use context::Effect;
 pub use context::{Context, Message, Rejection};
 pub use contract::{Event, Frame, Interests, LinkEvent, NeighbourInfo, Protocol, RouteInfo, Setup};
 pub(crate) use duplicates::DuplicateCache;
+pub(crate) use geo::Plane;
 pub use geo::{Fix, Position};
 pub use packet::{DropReason, Packet};
 pub(crate) use parameters::{Profile, parameters};

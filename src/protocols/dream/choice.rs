@@ -1,0 +1,126 @@
+//! Which neighbours a packet goes to.
+
+use smallvec::{SmallVec, smallvec};
+
+use super::Dream;
+use super::cone::{Cone, Point, length};
+use super::neighbours::Neighbour;
+use super::wire::{MAX_RECIPIENTS, Mode, Recipients};
+use crate::routing::{Addr, Plane, Time};
+
+/// A moving neighbour that has been silent for so many steps of its way has left.
+const MISSED_STEPS: f64 = 3.0;
+/// Less progress than this, in metres, may be a rounding error.
+const LEAST_PROGRESS: f64 = 0.5;
+
+/// A neighbour that may still be there.
+struct Sighting {
+    /// `None` if either node has no fix.
+    point: Option<Point>,
+    /// It is in range wherever it has gone, and nothing speaks against the link.
+    is_sure: bool,
+}
+
+pub(super) struct Choice {
+    pub mode: Mode,
+    pub recipients: Recipients,
+    is_sure: bool,
+}
+
+impl Dream {
+    /// A packet that has left the cone for the trail keeps to it, or it would meet the same void.
+    pub(super) fn choose(&self, now: Time, destination: Addr, mode: Mode) -> Option<Choice> {
+        let prefers_trail = self.table.get(destination).is_some_and(|entry| entry.detour);
+        let trail = || self.choose_trail(now, destination);
+        let cone = || self.choose_in_cone(now, destination);
+        match mode {
+            Mode::Trail => trail(),
+            _ if prefers_trail => trail().or_else(cone),
+            _ => match cone() {
+                Some(doubtful) if !doubtful.is_sure => {
+                    trail().filter(|it| it.is_sure).or(Some(doubtful))
+                }
+                choice => choice.or_else(trail),
+            },
+        }
+    }
+
+    fn choose_trail(&self, now: Time, destination: Addr) -> Option<Choice> {
+        if !self.config.trails {
+            return None;
+        }
+        let through = |hop: Addr| {
+            let is_sure = self.sight(now, hop, self.neighbours.get(hop)?)?.is_sure;
+            Some(Choice { mode: Mode::Trail, recipients: smallvec![hop], is_sure })
+        };
+        let direct = through(destination).filter(|choice| choice.is_sure);
+        direct.or_else(|| through(self.table.get(destination)?.trail?.via))
+    }
+
+    pub(super) fn choose_in_cone(&self, now: Time, destination: Addr) -> Option<Choice> {
+        let choice = |recipients, is_sure| Some(Choice { mode: Mode::Cone, recipients, is_sure });
+        let is_unicast = self.config.recipients == 1;
+        let direct =
+            self.neighbours.get(destination).and_then(|it| self.sight(now, destination, it));
+        if direct.as_ref().is_some_and(|direct| direct.is_sure) {
+            return choice(smallvec![destination], true);
+        }
+        let cone = self.cone(now, destination);
+        if !is_unicast && cone.is_some_and(|cone| cone.is_open()) {
+            return choice(Recipients::new(), true);
+        }
+
+        // Best is a sure neighbour, then one in the cone, then the one nearest the destination.
+        let mut ranked = SmallVec::<[_; 2 * MAX_RECIPIENTS]>::new();
+        ranked.extend(direct.map(|_| ((false, true, i64::MAX), destination)));
+        for (address, neighbour) in self.neighbours.iter().filter(|&(it, _)| it != destination) {
+            let Some(cone) = cone else { break };
+            let Some(Sighting { point: Some(point), is_sure }) =
+                self.sight(now, address, neighbour)
+            else {
+                continue;
+            };
+            let (is_inside, progress) = (cone.contains(point), cone.progress(point));
+            let is_nearer = progress >= LEAST_PROGRESS;
+            if (is_inside && !is_unicast) || (is_nearer && (is_inside || self.config.widen)) {
+                ranked.push(((is_sure, is_inside, progress as i64), address));
+            }
+        }
+        ranked.sort_unstable_by(|a, b| b.cmp(a));
+        let &((is_sure, is_inside, _), _) = ranked.first()?;
+        ranked.retain(|(rank, _)| rank.1 == is_inside);
+        choice(ranked.iter().take(self.config.recipients).map(|&(_, it)| it).collect(), is_sure)
+    }
+
+    fn cone(&self, now: Time, destination: Addr) -> Option<Cone> {
+        let entry = self.table.get(destination)?;
+        let region = self.model.region(&self.plane?, &entry.motion?, entry.age(now));
+        Some(Cone::towards(region, self.least_sine))
+    }
+
+    fn sight(&self, now: Time, address: Addr, neighbour: &Neighbour) -> Option<Sighting> {
+        if neighbour.is_lost() {
+            return None;
+        }
+        let is_sound = neighbour.is_sound(now);
+        let known = self.table.get(address).and_then(|entry| Some((entry.motion?, entry.age(now))));
+        let Some((plane, (motion, age))) = self.plane.zip(known) else {
+            return Some(Sighting { point: None, is_sure: is_sound });
+        };
+        let silence = now - neighbour.heard;
+        if motion.speed() * silence.as_secs_f64() > MISSED_STEPS * self.step() {
+            return None;
+        }
+        let region = self.model.region(&plane, &motion, age);
+        let distance = length(region.centre);
+        let mut reach = self.range;
+        if distance > reach {
+            // It may have been heard from this far, whatever the range is said to be.
+            let then = Plane::around(neighbour.heard_from?);
+            let region = self.model.region(&then, &motion, age.saturating_sub(silence));
+            reach = reach.max(length(region.centre));
+        }
+        let is_sure = is_sound && distance + region.radius <= reach;
+        (distance <= reach).then_some(Sighting { point: Some(region.centre), is_sure })
+    }
+}

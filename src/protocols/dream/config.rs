@@ -1,0 +1,59 @@
+use std::time::Duration;
+
+use super::wire::MAX_RECIPIENTS;
+use crate::routing::{millis, parameters, secs};
+
+parameters! {
+    pub(super) struct Config {
+        /// The radio's range in metres, where the driver does not know it.
+        range: f64 = (250.0, 250.0) in 1.0..=1e6,
+        /// How far a node travels between location updates, in ranges.
+        step: f64 = (0.1, 0.1) in 0.001..=100.0,
+        /// Nodes this near the origin of a short update repeat it, in ranges.
+        short_reach: f64 = (0.5, 0.0) in 0.0..=100.0,
+        /// One update in so many is long, and crosses the whole network.
+        long_every: u32 = (13, 13) in 1..=10_000,
+        /// Longest time between long updates.
+        long_period: Duration = (secs(23), secs(60)) in millis(100)..=secs(3600),
+        /// Longest wait for a node's first update.
+        start_delay: Duration = (secs(2), millis(100)) in Duration::ZERO..=secs(60),
+        /// Time from the first long update to the second; it then quadruples up to long_period.
+        first_period: Duration = (secs(23), secs(4)) in millis(100)..=secs(3600),
+        /// How long a location or a silent neighbour is remembered.
+        lifetime: Duration = (secs(69), secs(180)) in secs(1)..=secs(86_400),
+        /// Whether a new or restarted neighbour is told this node's location.
+        greet: bool = (false, true),
+        /// Longest wait before a broadcast is repeated.
+        jitter: Duration = (millis(10), millis(20)) in Duration::ZERO..=secs(1),
+        /// Most location updates in one message.
+        batch: usize = (1, 40) in 1..=255,
+        /// A routine update heard this often is not repeated; 0 repeats all.
+        redundancy: u8 = (0, 3),
+        /// Least angle between the cone's axis and its edge, in degrees.
+        min_angle: f64 = (30.0, 30.0) in 0.0..=90.0,
+        /// Most neighbours that a packet is handed to. With 1 it goes by unicast.
+        recipients: usize = (MAX_RECIPIENTS, 1) in 1..=MAX_RECIPIENTS,
+        /// Whether any neighbour nearer the destination will do when the cone is empty.
+        widen: bool = (false, true),
+        /// Whether data carries the locations of its source and its destination.
+        carry_locations: bool = (false, true),
+        /// Whether the destination acknowledges each packet, and the source floods it otherwise.
+        acknowledge: bool = (true, false),
+        /// The wait for an acknowledgement, or for the first answer to a flood.
+        ack_timeout: Duration = (millis(500), millis(500)) in millis(10)..=secs(60),
+        /// Whether a packet that the cone fails follows the trail of the destination's updates.
+        trails: bool = (false, true),
+        /// Floods a second in search of nodes that are likely to answer, and as many for the rest.
+        flood_rate: u32 = (5, 5) in 1..=1000,
+        /// How long a packet waits for a trail.
+        hold_time: Duration = (secs(5), secs(5)) in millis(10)..=secs(600),
+    }
+}
+
+parameters! {
+    /// What iDREAM adds.
+    pub(super) struct Prediction {
+        /// The share of the distance a node has travelled by which its predicted position may be wrong.
+        uncertainty: f64 = (0.5, 0.5) in 0.0..=2.0,
+    }
+}

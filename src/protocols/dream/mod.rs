@@ -1,0 +1,243 @@
+//! DREAM and iDREAM: nodes spread their positions, and data goes towards the destination's.
+//!
+//! docs/protocols/dream.md describes both profiles.
+
+mod acks;
+mod announcer;
+mod choice;
+mod cone;
+mod config;
+mod forwarding;
+mod neighbours;
+mod search;
+mod table;
+#[cfg(test)]
+mod tests;
+mod updates;
+mod wire;
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::{Descriptor, Forwarding, Recipe};
+use crate::routing::wire::{PORT, WireId};
+use crate::routing::{
+    Addr, Context, DuplicateCache, Event, Fix, Frame, Interests, LinkEvent, NeighbourInfo, Packet,
+    Plane, Protocol, RouteInfo, Setup, Time, earliest, secs,
+};
+use acks::Unacknowledged;
+use announcer::Announcer;
+use cone::Model;
+use config::{Config, Prediction};
+use neighbours::Neighbours;
+use search::Searches;
+use table::{Entry, Table};
+use wire::{Control, MAX_HEADER, Mode, Motion, Reach};
+
+pub(super) static DREAM: Descriptor = Descriptor {
+    name: "dream",
+    summary: "Geographic: sends data towards where the destination was last seen",
+    forwarding: Forwarding::Tunnel,
+    port: PORT,
+    max_header: MAX_HEADER,
+    needs_position: true,
+    configure: |profile| {
+        Recipe::boxed(Config::new(profile), |config, setup| {
+            Box::new(Dream::new(config, Model::Spreading, setup))
+        })
+    },
+};
+
+pub(super) static IDREAM: Descriptor = Descriptor {
+    name: "idream",
+    summary: "DREAM that aims at where the destination's heading has taken it",
+    configure: |profile| {
+        Recipe::boxed(
+            (Config::new(profile), Prediction::new(profile)),
+            |(config, prediction), setup| {
+                Box::new(Dream::new(
+                    config,
+                    Model::Heading { uncertainty: prediction.uncertainty },
+                    setup,
+                ))
+            },
+        )
+    },
+    ..DREAM
+};
+
+/// Longer than a copy can linger in the queues of a congested network.
+const DUPLICATE_LIFETIME: Duration = secs(30);
+const MAX_DUPLICATES: usize = 8192;
+/// Tables are cleared of old entries so often in a lifetime.
+const SWEEPS: u32 = 8;
+
+struct Dream {
+    config: Config,
+    model: Model,
+    wire_id: WireId,
+    me: Addr,
+    /// Metres.
+    range: f64,
+    least_sine: f64,
+    /// This node's fix, as it is announced and as the origin of all geometry.
+    motion: Option<Motion>,
+    plane: Option<Plane>,
+    table: Table,
+    neighbours: Neighbours,
+    sweep_due: Time,
+
+    announcer: Announcer,
+    to_repeat: Vec<(Addr, Reach)>,
+    repeat_due: Time,
+    repeated: DuplicateCache<(Addr, u32)>,
+
+    /// By source, id, mode and attempt.
+    visits: DuplicateCache<(Addr, u32, Mode, u8)>,
+    /// Broadcasts that wait out their jitter, earliest first.
+    delayed: VecDeque<(Time, Packet)>,
+    unacknowledged: Unacknowledged,
+    acks_sent: DuplicateCache<(Addr, u32)>,
+    searches: Searches,
+}
+
+impl Dream {
+    fn new(config: &Config, model: Model, setup: &Setup) -> Self {
+        Self {
+            config: config.clone(),
+            model,
+            wire_id: if model == Model::Spreading { WireId::Dream } else { WireId::Idream },
+            me: setup.address,
+            range: setup.range.unwrap_or(config.range),
+            least_sine: libm::sin(config.min_angle.to_radians()),
+            motion: None,
+            plane: None,
+            table: Table::new(config.lifetime),
+            neighbours: Neighbours::default(),
+            sweep_due: Time::ZERO,
+            announcer: Announcer::new(setup.address),
+            to_repeat: Vec::new(),
+            repeat_due: Time::NEVER,
+            repeated: DuplicateCache::new(DUPLICATE_LIFETIME, MAX_DUPLICATES),
+            visits: DuplicateCache::new(DUPLICATE_LIFETIME, MAX_DUPLICATES),
+            delayed: VecDeque::new(),
+            unacknowledged: Unacknowledged::default(),
+            acks_sent: DuplicateCache::new(DUPLICATE_LIFETIME, MAX_DUPLICATES),
+            searches: Searches::new(config),
+        }
+    }
+
+    /// Metres between location updates.
+    fn step(&self) -> f64 {
+        self.config.step * self.range
+    }
+
+    fn set_fix(&mut self, now: Time, fix: Option<Fix>) {
+        self.motion = fix.map(|fix| self.model.describe(fix));
+        self.plane = fix.map(|fix| Plane::around(fix.position));
+        self.announcer.moved(now, self.motion, self.step(), &self.config);
+    }
+
+    fn heard(&mut self, cx: &mut Context<'_>, from: Addr, is_starting: bool) {
+        if from == self.me || !from.is_host() {
+            return;
+        }
+        let is_new = self.neighbours.heard(cx, from, self.motion.map(|motion| motion.position));
+        if self.config.greet && (is_new || is_starting) {
+            self.announcer.greet(cx, &self.config);
+        }
+    }
+
+    fn receive_message(&mut self, cx: &mut Context<'_>, from: Addr, bytes: &[u8]) {
+        match Control::decode(self.wire_id, bytes) {
+            Ok(Some(Control::Updates { starting, updates })) => {
+                self.heard(cx, from, starting);
+                updates.iter().for_each(|update| self.receive_update(cx, from, update));
+            }
+            Ok(Some(Control::Ack(ack))) => {
+                self.heard(cx, from, false);
+                self.receive_ack(cx, &ack);
+            }
+            Ok(None) => {}
+            Err(why) => cx.reject(why),
+        }
+    }
+
+    fn tick(&mut self, cx: &mut Context<'_>) {
+        let now = cx.now();
+        if now >= self.sweep_due {
+            self.sweep_due = now + self.config.lifetime / SWEEPS;
+            self.table.expire(now);
+            self.neighbours.expire(now, self.config.lifetime);
+        }
+        self.announce(cx);
+        self.repeat_updates(cx);
+        self.flood_unacknowledged(cx);
+        self.continue_searches(cx);
+        self.send_delayed(cx);
+    }
+
+    fn describe(&self, now: Time, destination: Addr, entry: &Entry) -> RouteInfo {
+        let choice = self.choose(now, destination, Mode::Cone);
+        let way = match choice.as_ref().map(|choice| choice.mode) {
+            Some(Mode::Cone) => "cone",
+            Some(Mode::Trail) => "trail",
+            Some(Mode::Flood) | None => "flood",
+        };
+        let place = entry.motion.map_or("no fix".into(), |motion| {
+            let (north, east) = (motion.position.latitude(), motion.position.longitude());
+            format!("{north:.5},{east:.5} at {:.1} m/s", motion.speed())
+        });
+        RouteInfo {
+            destination,
+            next_hop: choice.filter(|it| it.recipients.len() == 1).map(|it| it.recipients[0]),
+            hops: None,
+            cost: None,
+            sequence: Some(entry.serial),
+            active: true,
+            detail: format!("{way}; {place}, {} s ago", entry.age(now).as_secs()),
+        }
+    }
+}
+
+impl Protocol for Dream {
+    fn handle(&mut self, cx: &mut Context<'_>, event: Event<'_>) {
+        match event {
+            Event::Start | Event::InterfaceUp => self.announcer.start(cx, &self.config),
+            Event::Deadline => self.tick(cx),
+            Event::Position(fix) => self.set_fix(cx.now(), fix),
+            Event::Message { from, bytes, .. } => self.receive_message(cx, from, bytes),
+            Event::Packet(packet) => self.receive_packet(cx, packet),
+            Event::Link(neighbour, news) => {
+                self.neighbours.link_event(cx.now(), neighbour, news);
+                if news == LinkEvent::Confirmed {
+                    self.resume_through(cx, neighbour);
+                }
+            }
+            Event::SendFailed { next_hop, frame: Frame::Packet(packet) } => {
+                self.neighbours.link_event(cx.now(), next_hop, LinkEvent::Lost);
+                self.retry(cx, packet, None);
+            }
+            _ => {}
+        }
+    }
+
+    fn deadline(&self) -> Option<Time> {
+        let timers =
+            [self.sweep_due, self.announcer.deadline(), self.repeat_due, self.searches.deadline()];
+        let delayed = self.delayed.front().map(|&(due, _)| due);
+        earliest([timers.into_iter().min(), delayed, self.unacknowledged.deadline()])
+    }
+
+    fn interests(&self) -> Interests {
+        Interests { position: true, ..Interests::default() }
+    }
+
+    fn routes(&self, now: Time) -> Vec<RouteInfo> {
+        self.table.iter().map(|(node, entry)| self.describe(now, node, entry)).collect()
+    }
+
+    fn neighbours(&self, now: Time) -> Vec<NeighbourInfo> {
+        self.neighbours.describe(now)
+    }
+}

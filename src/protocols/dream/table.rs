@@ -1,0 +1,159 @@
+//! The location table.
+
+use std::time::Duration;
+
+use indexmap::map::Entry as Slot;
+
+use super::wire::{Location, Motion};
+use crate::routing::{Addr, Context, Map, Sequence, Time, millis, secs};
+
+pub(super) const MAX_LOCATIONS: usize = 8192;
+/// How many entries are drawn to find the one that makes way.
+const EVICTION_DRAWS: usize = 8;
+/// Serials further apart than this belong to different lives of a node.
+const SAME_LIFE: u32 = 1 << 16;
+/// An age leaves out the time spent in queues, so only a greater difference overrules the serials.
+const AGE_ERROR: Duration = secs(10);
+
+pub(super) struct Entry {
+    pub serial: u32,
+    pub motion: Option<Motion>,
+    received: Time,
+    age_when_received: Duration,
+    teller: Addr,
+    /// How often this update has been heard.
+    pub copies: u8,
+    pub trail: Option<Trail>,
+    /// Packets sent into the cone came back, so they now take the trail from here.
+    pub detour: bool,
+    /// Data has gone to it.
+    pub used: bool,
+}
+
+/// The way that a node's update came.
+#[derive(Clone, Copy)]
+pub(super) struct Trail {
+    pub via: Addr,
+    pub cost: u8,
+    pub serial: u32,
+}
+
+impl Entry {
+    pub fn age(&self, now: Time) -> Duration {
+        self.age_when_received + (now - self.received)
+    }
+
+    pub fn location(&self, node: Addr, now: Time) -> Location {
+        Location {
+            node,
+            serial: self.serial,
+            age_ms: in_millis(self.age(now)),
+            motion: self.motion,
+        }
+    }
+
+    fn is_superseded_by(&self, location: &Location, now: Time) -> bool {
+        let (ahead, age) = (location.serial.ahead_of(self.serial), millis(location.age_ms.into()));
+        match ahead {
+            0 => false,
+            _ if ahead.unsigned_abs() > SAME_LIFE => age < self.age(now),
+            1.. => true,
+            _ => age + AGE_ERROR < self.age(now),
+        }
+    }
+
+    /// Each node's trail is newer or cheaper than that of the nodes behind it, so none is a circle.
+    pub fn offer(&mut self, trail: Trail) {
+        let is_better =
+            self.trail.is_none_or(|old| old.serial != trail.serial || trail.cost < old.cost);
+        if is_better {
+            self.trail = Some(trail);
+        }
+    }
+}
+
+pub(super) fn in_millis(age: Duration) -> u32 {
+    age.as_millis().try_into().unwrap_or(u32::MAX)
+}
+
+pub(super) struct Table {
+    entries: Map<Addr, Entry>,
+    lifetime: Duration,
+}
+
+impl Table {
+    pub fn new(lifetime: Duration) -> Self {
+        Self { entries: Map::default(), lifetime }
+    }
+
+    pub fn get(&self, node: Addr) -> Option<&Entry> {
+        self.entries.get(&node)
+    }
+
+    pub fn get_mut(&mut self, node: Addr) -> Option<&mut Entry> {
+        self.entries.get_mut(&node)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (Addr, &Entry)> {
+        self.entries.iter().map(|(&node, entry)| (node, entry))
+    }
+
+    /// Records what `teller` passed on. Returns the entry, unless it holds something newer.
+    pub fn learn(
+        &mut self,
+        cx: &mut Context<'_>,
+        teller: Addr,
+        location: &Location,
+    ) -> Option<&mut Entry> {
+        let (now, age) = (cx.now(), millis(location.age_ms.into()));
+        if age >= self.lifetime {
+            return None;
+        }
+        if self.entries.len() >= MAX_LOCATIONS && !self.entries.contains_key(&location.node) {
+            self.evict(cx);
+        }
+        let fresh = Entry {
+            serial: location.serial,
+            motion: location.motion,
+            received: now,
+            age_when_received: age,
+            teller,
+            copies: 0,
+            trail: None,
+            detour: false,
+            used: false,
+        };
+        match self.entries.entry(location.node) {
+            Slot::Vacant(slot) => Some(slot.insert(fresh)),
+            Slot::Occupied(slot) => {
+                let entry = slot.into_mut();
+                if entry.is_superseded_by(location, now) {
+                    *entry = Entry {
+                        trail: entry.trail,
+                        detour: entry.detour,
+                        used: entry.used,
+                        ..fresh
+                    };
+                }
+                (entry.serial == location.serial).then_some(entry)
+            }
+        }
+    }
+
+    /// A neighbour that fills the table owns most draws, and so pays with its own idle entries.
+    fn evict(&mut self, cx: &mut Context<'_>) {
+        let draws = [(); EVICTION_DRAWS].map(|()| cx.rng().below(MAX_LOCATIONS as u64) as usize);
+        let worth = |&index: &usize| {
+            let Entry { used, teller, received, .. } = self.entries[index];
+            let rivals = draws.iter().filter(|&&other| self.entries[other].teller != teller);
+            (used, rivals.count(), received)
+        };
+        if let Some(index) = draws.into_iter().min_by_key(worth) {
+            self.entries.swap_remove_index(index);
+        }
+    }
+
+    pub fn expire(&mut self, now: Time) {
+        self.entries.retain(|_, entry| entry.age(now) < self.lifetime);
+    }
+}
