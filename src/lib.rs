@@ -4,6 +4,8 @@
 mod cli;
 #[cfg(feature = "daemon")]
 mod daemon;
+#[cfg(feature = "lab")]
+mod lab;
 mod protocols;
 pub mod routing;
 #[cfg(feature = "scenario")]

@@ -2,12 +2,16 @@
 
 #[cfg(feature = "daemon")]
 mod check;
+#[cfg(feature = "lab")]
+mod demo;
 #[cfg(feature = "daemon")]
 mod doctor;
 #[cfg(feature = "daemon")]
 mod inspect;
 #[cfg(feature = "daemon")]
 mod keygen;
+#[cfg(feature = "lab")]
+mod lab;
 #[cfg(feature = "manual")]
 mod manual;
 mod output;
@@ -78,6 +82,12 @@ enum Command {
     Keygen(keygen::Args),
     /// List the protocols, or the parameters of one
     Protocols(protocols::Args),
+    /// Watch real daemons route around a broken link, in network namespaces
+    #[cfg(feature = "lab")]
+    Demo(demo::Args),
+    /// Run a mesh of real daemons in network namespaces
+    #[cfg(feature = "lab")]
+    Lab(lab::Args),
     /// Simulate one scenario
     #[cfg(feature = "sim")]
     Sim(Box<sim::Args>),
@@ -132,6 +142,10 @@ fn run(cli: Cli) -> Result<()> {
         #[cfg(feature = "daemon")]
         Command::Keygen(args) => keygen::run(args),
         Command::Protocols(args) => protocols::run(args),
+        #[cfg(feature = "lab")]
+        Command::Demo(args) => demo::run(args),
+        #[cfg(feature = "lab")]
+        Command::Lab(args) => lab::run(args),
         #[cfg(feature = "sim")]
         Command::Sim(args) => sim::run(args),
         #[cfg(feature = "sim")]

@@ -1,7 +1,7 @@
 //! A pcap file of Ethernet frames: what was on the air, for Wireshark.
 
 use std::fs::File;
-use std::io::{BufWriter, Write};
+use std::io::BufWriter;
 use std::path::Path;
 use std::time::Duration;
 
@@ -29,8 +29,8 @@ impl Capture {
         Ok(())
     }
 
-    pub fn finish(self) -> Result<()> {
-        self.0.into_inner().flush().context("cannot write the capture")
+    pub fn flush(&mut self) -> Result<()> {
+        self.0.flush().context("cannot write the capture")
     }
 }
 

@@ -1,5 +1,6 @@
 //! The results of one run, simulated or real. docs/simulator.md defines each figure.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
@@ -13,7 +14,7 @@ pub(crate) struct Tally {
     pub sent: u64,
     pub in_flight: u64,
     pub drops: BTreeMap<&'static str, u64>,
-    pub control: BTreeMap<&'static str, Count>,
+    pub control: BTreeMap<Cow<'static, str>, Count>,
     /// ARP, probes and the tunnel's acknowledgements.
     pub link: Count,
     pub data_transmissions: u64,
@@ -34,8 +35,14 @@ pub(crate) struct Count {
 
 impl Count {
     pub fn add(&mut self, bytes: usize) {
-        self.packets += 1;
-        self.bytes += bytes as u64;
+        *self += Self { packets: 1, bytes: bytes as u64 };
+    }
+}
+
+impl std::ops::AddAssign for Count {
+    fn add_assign(&mut self, more: Self) {
+        self.packets += more.packets;
+        self.bytes += more.bytes;
     }
 }
 
@@ -103,7 +110,7 @@ impl Tally {
                 .collect(),
             control_packets,
             control_bytes: self.control.values().map(|count| count.bytes).sum(),
-            control: self.control.iter().map(|(&kind, &count)| (kind.to_owned(), count)).collect(),
+            control: self.control.iter().map(|(kind, &count)| (kind.to_string(), count)).collect(),
             link_packets: self.link.packets,
             link_bytes: self.link.bytes,
             nrl: ratio(control_packets as f64, delivered),

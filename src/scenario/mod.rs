@@ -8,6 +8,8 @@ mod movement;
 mod patterns;
 pub(crate) mod read;
 mod spec;
+#[cfg(feature = "lab")]
+pub(crate) mod topology;
 mod traffic;
 pub(crate) mod units;
 

@@ -56,6 +56,15 @@ pub(crate) fn bit_rate(text: &str) -> Result<f64, String> {
     }
 }
 
+pub(crate) fn channel_rate(text: &str) -> Result<f64, String> {
+    let rate = bit_rate(text)?;
+    if rate >= 100.0 {
+        Ok(rate)
+    } else {
+        Err(format!("that is {rate} bits a second; for megabits write {text}Mb"))
+    }
+}
+
 pub(crate) fn metres(text: &str) -> Result<f64, String> {
     number(text, 0.001, limits::METRES)
 }

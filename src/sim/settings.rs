@@ -29,10 +29,10 @@ pub(crate) struct Settings {
     #[arg(long, default_value = "dcf")]
     pub channel: Channel,
     /// Bit rate of unicast frames
-    #[arg(long, default_value = "1Mb", value_parser = channel_rate)]
+    #[arg(long, default_value = "1Mb", value_parser = units::channel_rate)]
     pub rate: f64,
     /// Bit rate of broadcast and 802.11 control frames
-    #[arg(long, value_name = "RATE", default_value = "1Mb", value_parser = channel_rate)]
+    #[arg(long, value_name = "RATE", default_value = "1Mb", value_parser = units::channel_rate)]
     pub basic_rate: f64,
     /// How far a frame can be received
     #[arg(long, value_name = "METRES", default_value = "250", value_parser = units::metres)]
@@ -76,15 +76,6 @@ pub(crate) enum Channel {
 
 fn energy(text: &str) -> Result<f64, String> {
     units::number(text, 0.0, 1e12)
-}
-
-fn channel_rate(text: &str) -> Result<f64, String> {
-    let rate = units::bit_rate(text)?;
-    if rate >= 100.0 {
-        Ok(rate)
-    } else {
-        Err(format!("that is {rate} bits a second; for megabits write {text}Mb"))
-    }
 }
 
 impl Settings {

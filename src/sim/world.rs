@@ -298,7 +298,7 @@ impl<'a> World<'a> {
             Output::Message(message) => {
                 let bytes = self.header_bytes()
                     + if self.settings.free_control { 0 } else { message.bytes.len() };
-                self.tally.control.entry(message.kind).or_default().add(bytes);
+                self.tally.control.entry(message.kind.into()).or_default().add(bytes);
                 self.send(node, Frame { to: message.to, bytes, body: Body::Message(message) });
             }
             Output::Packet { next_hop, packet } => {

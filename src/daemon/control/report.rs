@@ -48,21 +48,19 @@ pub(crate) struct PositionRow {
 
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Counters {
-    /// By the protocol's own message kinds, and the five below.
+    /// By the protocol's own message kinds, and those below.
     pub sent: BTreeMap<String, Traffic>,
     pub events: BTreeMap<String, u64>,
     pub rejected: BTreeMap<String, u64>,
     pub dropped: BTreeMap<String, u64>,
 }
 
-pub(crate) const PROBE: &str = "link_probe";
-pub(crate) const ACK: &str = "link_ack";
+pub(crate) const PROBE: &str = "probe";
+pub(crate) const PING: &str = "tunnel_ping";
+pub(crate) const ACK: &str = "tunnel_ack";
 pub(crate) const DATA: &str = "data";
 pub(crate) const DIRECTORY: &str = "directory";
 pub(crate) const CHALLENGE: &str = "challenge";
-/// What is sent beside the protocol's own messages.
-#[cfg(feature = "lab")]
-pub(crate) const DRIVER_KINDS: [&str; 5] = [PROBE, ACK, DATA, DIRECTORY, CHALLENGE];
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub(crate) struct Traffic {

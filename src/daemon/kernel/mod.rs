@@ -12,7 +12,7 @@ pub(crate) mod udp;
 pub(crate) mod watch;
 
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::task::{Context, Poll};
 
 use tokio::io::Interest;
@@ -22,9 +22,12 @@ use tokio::io::unix::AsyncFd;
 /// that does not fit in the kernel's buffer is lost, as it might be on the air.
 pub(crate) struct Readable<T: AsRawFd>(AsyncFd<T>);
 
-impl<T: AsRawFd> Readable<T> {
+impl<T: AsRawFd + AsFd + 'static> Readable<T> {
+    #[allow(unsafe_code)]
     pub fn new(inner: T) -> io::Result<Self> {
-        AsyncFd::with_interest(inner, Interest::READABLE).map(Self)
+        // SAFETY: this hands a descriptor to epoll. `inner` keeps it open, and nothing can replace
+        // `inner`, since no mutable reference to it is ever given out.
+        Ok(Self(unsafe { AsyncFd::register_with_interest(inner, Interest::READABLE) }?))
     }
 
     pub fn get(&self) -> &T {

@@ -17,6 +17,8 @@ use crate::routing::Addr;
 const BUFFER_BYTES: usize = 4 << 20;
 /// CS6, "network control", which Wi-Fi sends ahead of data.
 const URGENT_TOS: u8 = 0xc0;
+/// What the kernel charges a socket for one, roughly.
+const BYTES_PER_QUEUED_DATAGRAM: usize = 2048;
 const IP_SOURCE_OFFSET: u32 = 12;
 
 pub(crate) struct UdpPort {
@@ -73,6 +75,15 @@ impl UdpPort {
 
     pub fn is_ready(&self, cx: &mut Context<'_>) -> bool {
         self.socket.is_ready(cx)
+    }
+
+    /// About how many of our datagrams the interface has yet to send.
+    #[allow(unsafe_code)]
+    pub fn backlog(&self) -> usize {
+        let mut bytes: libc::c_int = 0;
+        // SAFETY: no crate wraps this request, which writes one int to the place given.
+        unsafe { libc::ioctl(self.socket.get().as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) };
+        usize::try_from(bytes).unwrap_or(0).div_ceil(BYTES_PER_QUEUED_DATAGRAM)
     }
 
     pub fn receive(&self, buffer: &mut [u8]) -> Option<Received> {

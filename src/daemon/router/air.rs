@@ -126,6 +126,14 @@ impl Air {
         })
     }
 
+    pub fn backlog(&self) -> usize {
+        let sockets = self.ports.iter().flat_map(|port| &port.sockets);
+        sockets
+            .filter(|socket| [wire::PORT, self.control_port].contains(&socket.port))
+            .map(UdpPort::backlog)
+            .sum()
+    }
+
     pub fn interfaces(&self) -> impl Iterator<Item = u32> {
         self.ports.iter().map(|port| port.link.index)
     }
@@ -183,7 +191,7 @@ impl Air {
         let length = frame.encoded_len() + self.trailer_len();
         let kind = match frame {
             TunnelFrame::Data { .. } => report::DATA,
-            TunnelFrame::Ping { .. } => report::PROBE,
+            TunnelFrame::Ping { .. } => report::PING,
             TunnelFrame::Ack(_) => {
                 let mut bytes = Vec::with_capacity(length);
                 frame.encode(&mut bytes);

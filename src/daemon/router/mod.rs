@@ -226,6 +226,7 @@ impl Router {
         if !self.started {
             return;
         }
+        self.stack.backlog = self.air.backlog();
         self.read_sniffers();
         self.read_sockets();
         self.read_carrier();

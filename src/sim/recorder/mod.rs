@@ -46,7 +46,7 @@ impl Recorder {
             .take()
             .map_or(Ok(()), |mut trace| trace.flush())
             .context("cannot write the trace")?;
-        self.capture.take().map_or(Ok(()), Capture::finish)
+        self.capture.as_mut().map_or(Ok(()), Capture::flush)
     }
 
     #[inline]
