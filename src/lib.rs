@@ -4,6 +4,8 @@
 mod cli;
 #[cfg(feature = "daemon")]
 mod daemon;
+#[cfg(feature = "sim")]
+mod experiment;
 #[cfg(feature = "lab")]
 mod lab;
 mod protocols;

@@ -27,6 +27,17 @@ pub(crate) struct Entry<'a> {
     value: Spanned<DeValue<'a>>,
 }
 
+#[cfg(feature = "sim")]
+impl Mistake {
+    /// For what is wrong with a whole table: shown at one of its entries, if it has any.
+    pub fn near(entry: Option<&Entry<'_>>, cause: impl Into<String>) -> Self {
+        Self {
+            span: entry.map(|entry| entry.key_span.clone()).unwrap_or_default(),
+            cause: cause.into(),
+        }
+    }
+}
+
 impl Document {
     pub fn load(path: &Path) -> Result<Self> {
         let text = crate::text::read(path, MAX_BYTES)

@@ -22,6 +22,8 @@ mod results;
 mod scenario;
 #[cfg(feature = "sim")]
 mod sim;
+#[cfg(feature = "sim")]
+mod sweep;
 #[cfg(feature = "daemon")]
 mod topology;
 
@@ -95,6 +97,15 @@ enum Command {
     #[cfg(feature = "sim")]
     #[command(subcommand)]
     Scenario(Box<scenario::Command>),
+    /// Run many simulations from a file, and write a report
+    #[cfg(feature = "sim")]
+    Sweep(sweep::Sweep),
+    /// Run a paper's experiments, and test its claims
+    #[cfg(feature = "sim")]
+    Reproduce(sweep::Reproduce),
+    /// Join the shards of a sweep into one report
+    #[cfg(feature = "sim")]
+    Merge(sweep::Merge),
     /// Print a shell's completion script
     #[cfg(feature = "manual")]
     Completions {
@@ -150,6 +161,12 @@ fn run(cli: Cli) -> Result<()> {
         Command::Sim(args) => sim::run(args),
         #[cfg(feature = "sim")]
         Command::Scenario(command) => scenario::run(command),
+        #[cfg(feature = "sim")]
+        Command::Sweep(args) => sweep::sweep(args),
+        #[cfg(feature = "sim")]
+        Command::Reproduce(args) => sweep::reproduce(args),
+        #[cfg(feature = "sim")]
+        Command::Merge(args) => sweep::merge(args),
         #[cfg(feature = "manual")]
         Command::Completions { shell } => manual::completions(Cli::command(), *shell),
         #[cfg(feature = "manual")]
@@ -166,6 +183,22 @@ fn run_daemon(cli: &Cli) -> Result<()> {
         .first()
         .filter(|word| !word.contains(|letter: char| letter.is_ascii_digit()))
     {
+        let is_left_out = [
+            "demo",
+            "lab",
+            "sim",
+            "scenario",
+            "sweep",
+            "reproduce",
+            "merge",
+            "completions",
+            "manual",
+        ]
+        .contains(&word.as_str());
+        anyhow::ensure!(
+            !is_left_out,
+            "`{word}` must be the first argument, of a manetd that was built with it"
+        );
         let names: Vec<_> =
             Cli::command().get_subcommands().map(|each| each.get_name().to_owned()).collect();
         let hint = crate::suggest::did_you_mean(word, &names);

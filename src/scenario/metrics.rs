@@ -18,6 +18,7 @@ pub(crate) struct Tally {
     /// ARP, probes and the tunnel's acknowledgements.
     pub link: Count,
     pub data_transmissions: u64,
+    pub mac_acknowledgements: u64,
     pub route_changes: u64,
     pub energy_j: Option<f64>,
     delays_ms: Vec<f32>,
@@ -114,7 +115,10 @@ impl Tally {
             link_packets: self.link.packets,
             link_bytes: self.link.bytes,
             nrl: ratio(control_packets as f64, delivered),
-            overhead_ratio: ratio((control_packets + self.link.packets) as f64, self.sent),
+            overhead_ratio: ratio(
+                (control_packets + self.mac_acknowledgements) as f64,
+                self.data_transmissions,
+            ),
             data_transmissions: self.data_transmissions,
             hops: ratio(
                 self.hops.iter().map(|(&hops, &count)| f64::from(hops) * count as f64).sum(),

@@ -14,6 +14,10 @@ const STEP: f64 = 1.0;
 const WANDER: f64 = 10.0;
 
 pub(super) fn generate(spec: &Spec) -> Result<Movement> {
+    if let Some(spread) = spec.speed_spread {
+        let (min_speed, speed) = (spec.speed * (1.0 - spread), spec.speed * (1.0 + spread));
+        return generate(&Spec { min_speed, speed, speed_spread: None, ..spec.clone() });
+    }
     ensure!(
         spec.min_speed <= spec.speed,
         "--min-speed {} is above --speed {}",

@@ -44,6 +44,9 @@ pub(crate) struct Spec {
     /// Lowest speed in m/s
     #[arg(long, value_name = "MIN", default_value = "0", value_parser = units::speed, help_heading = "Movement")]
     pub min_speed: f64,
+    /// Draw speeds from --speed plus or minus this share of it instead
+    #[arg(long, value_name = "0..1", value_parser = units::fraction, conflicts_with_all = ["min_speed", "movement"], help_heading = "Movement")]
+    pub speed_spread: Option<f64>,
     /// Seconds of rest before each trip
     #[arg(long, value_name = "S", default_value = "0", value_parser = units::seconds, help_heading = "Movement")]
     pub pause: f64,
@@ -140,6 +143,16 @@ impl Spec {
             limits::PACKETS
         );
         Ok(Scenario { movement, traffic, duration: self.duration, seed: self.seed, warnings })
+    }
+
+    /// The same scenario, without the flags that make no difference to it.
+    #[cfg(feature = "sim")]
+    pub fn simplified(&self) -> Self {
+        let never_leaves = self.pause * (1.0 - self.pause_spread) >= self.duration;
+        if self.mobility == Mobility::RandomWaypoint && never_leaves {
+            return Self { speed: 0.0, min_speed: 0.0, pause: 0.0, ..self.clone() };
+        }
+        self.clone()
     }
 
     pub fn movement(&self) -> Result<Movement> {

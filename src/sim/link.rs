@@ -173,7 +173,7 @@ impl World<'_> {
         }
         match report.finished.take() {
             None => return self.interfaces[sender].current = Some(frame),
-            Some(true) => {}
+            Some(true) => self.tally.mac_acknowledgements += u64::from(frame.to.is_some()),
             Some(false) => self.fail(sender, frame, DropReason::LinkBroken),
         }
         self.interfaces[sender].busy = false;

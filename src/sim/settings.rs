@@ -94,6 +94,11 @@ impl Job {
         self.choice.select(DEFAULT_PROFILE)
     }
 
+    /// Equal for two jobs that are the same simulation, however their flags differ.
+    pub fn essence(&self) -> String {
+        format!("{:?}", Self { spec: self.spec.simplified(), ..self.clone() })
+    }
+
     pub fn run(&self, recorder: &mut Recorder) -> Result<Metrics> {
         super::run(&self.spec.build()?, &self.settings, &self.selection()?, recorder)
     }

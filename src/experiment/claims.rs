@@ -1,0 +1,304 @@
+//! A claim is a statement that some quantity lies between bounds, and the data decide it.
+//!
+//! The quantity is worked out for each run, pairing runs by their seed. The claim holds if its 95%
+//! interval lies inside the bounds, does not hold if it lies outside them, and is otherwise undecided.
+
+use super::plan::Cell;
+use super::statistics::Estimate;
+use super::study::{Experiment, same, text, unknown};
+use super::{Outcomes, measure};
+use crate::scenario::units;
+use crate::settings_file::{Entry, Mistake};
+
+const KEYS: [&str; 9] =
+    ["text", "experiment", "metric", "of", "minus", "over", "above", "below", "everywhere"];
+
+#[derive(Default)]
+pub(super) struct Claim {
+    pub text: String,
+    pub experiment: usize,
+    metric: String,
+    of: Selection,
+    against: Option<(Operation, Selection)>,
+    above: Option<f64>,
+    below: Option<f64>,
+    /// At each selected point, and not just on average over them.
+    everywhere: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Operation {
+    Minus,
+    Over,
+}
+
+/// A series, and values for some of the axes.
+#[derive(Default)]
+struct Selection {
+    series: usize,
+    axes: Vec<(usize, usize)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Verdict {
+    Fails,
+    Undecided,
+    Holds,
+}
+
+pub(super) struct Judgement {
+    pub verdict: Verdict,
+    /// The quantity, as its mean and its interval.
+    pub found: Option<(f64, Option<(f64, f64)>)>,
+    /// For a claim about every point: the one shown, which is the worst.
+    pub point: Option<Vec<usize>>,
+}
+
+impl Claim {
+    pub fn parse(table: &[Entry<'_>], experiments: &[Experiment]) -> Result<Self, Mistake> {
+        let mut claim = Self::default();
+        if let Some(entry) = table.iter().find(|entry| entry.key == "experiment") {
+            let find = |name: &str| {
+                experiments
+                    .iter()
+                    .position(|each| each.name == name)
+                    .ok_or("there is no such experiment".into())
+            };
+            claim.experiment = entry.value(find)?;
+        }
+        let (experiment, bound) =
+            (&experiments[claim.experiment], |value: &str| units::number(value, -1e18, 1e18));
+        for entry in table {
+            match entry.key.as_str() {
+                "text" => claim.text = entry.value(text)?,
+                "experiment" => {}
+                "metric" => claim.metric = entry.value(measure::check_name)?,
+                "of" => claim.of = Selection::parse(entry, experiment)?,
+                "minus" => {
+                    claim.against = Some((Operation::Minus, Selection::parse(entry, experiment)?))
+                }
+                "over" => {
+                    claim.against = Some((Operation::Over, Selection::parse(entry, experiment)?))
+                }
+                "above" => claim.above = Some(entry.value(bound)?),
+                "below" => claim.below = Some(entry.value(bound)?),
+                "everywhere" => {
+                    claim.everywhere = entry
+                        .value(|value| value.parse().map_err(|_| "expected true or false".into()))?
+                }
+                _ => return Err(unknown(entry, &KEYS)),
+            }
+        }
+        let has = |key: &str| table.iter().any(|entry| entry.key == key);
+        if !(has("text") && has("metric") && has("of") && (has("above") || has("below")))
+            || (has("minus") && has("over"))
+        {
+            return Err(Mistake::near(
+                table.first(),
+                "a claim needs text, metric, of, above or below, and at most one of minus and over",
+            ));
+        }
+        let free = |selection: &Selection| {
+            Vec::from_iter(
+                (0..experiment.axes.len())
+                    .filter(|&axis| selection.axes.iter().all(|fixed| fixed.0 != axis)),
+            )
+        };
+        if claim.everywhere
+            && claim.against.as_ref().is_some_and(|(_, other)| free(other) != free(&claim.of))
+        {
+            return Err(Mistake::near(
+                table.first(),
+                "to be compared everywhere, both sides must fix the same axes",
+            ));
+        }
+        Ok(claim)
+    }
+
+    /// The test, in words.
+    pub fn describe(&self, experiment: &Experiment) -> String {
+        let against = self.against.as_ref().map(|(operation, other)| {
+            format!(
+                " {} that of {}",
+                if *operation == Operation::Minus { "minus" } else { "divided by" },
+                other.describe(experiment)
+            )
+        });
+        let bounds: Vec<_> = [("above", self.above), ("below", self.below)]
+            .iter()
+            .filter_map(|(side, bound)| Some(format!("{side} {}", (*bound)?)))
+            .collect();
+        let is_one_point = self.of.axes.len() == experiment.axes.len();
+        let scope = if is_one_point {
+            ""
+        } else if self.everywhere {
+            " at every point"
+        } else {
+            " on average"
+        };
+        format!(
+            "{} of {}{} is {}{scope}",
+            self.metric,
+            self.of.describe(experiment),
+            against.unwrap_or_default(),
+            bounds.join(" and ")
+        )
+    }
+
+    pub fn judge<'a>(
+        &self,
+        cells: impl Iterator<Item = &'a Cell> + Clone,
+        outcomes: &Outcomes,
+    ) -> Judgement {
+        let select = |selection: &Selection| {
+            cells.clone().filter(|cell| selection.admits(cell)).collect::<Vec<_>>()
+        };
+        let (ours, theirs) = (
+            select(&self.of),
+            self.against.as_ref().map(|(_, other)| select(other)).unwrap_or_default(),
+        );
+        if !self.everywhere {
+            return self.weigh(&ours, &theirs, outcomes);
+        }
+        let at_each = ours.iter().enumerate().map(|(index, cell)| Judgement {
+            point: Some(cell.point.clone()),
+            ..self.weigh(&[cell], theirs.get(index..=index).unwrap_or_default(), outcomes)
+        });
+        let room = |judgement: &Judgement| {
+            judgement
+                .found
+                .map_or(f64::MIN, |(mean, _)| (mean - self.lowest()).min(self.highest() - mean))
+        };
+        let worst =
+            at_each.min_by(|a, b| a.verdict.cmp(&b.verdict).then(room(a).total_cmp(&room(b))));
+        worst.unwrap_or(Judgement { verdict: Verdict::Undecided, found: None, point: None })
+    }
+
+    fn weigh(&self, ours: &[&Cell], theirs: &[&Cell], outcomes: &Outcomes) -> Judgement {
+        let mean = |cells: &[&Cell], run: usize| {
+            let values = cells
+                .iter()
+                .map(|cell| measure::value(&self.metric, outcomes.get(&(cell.tasks.start + run))?));
+            Some(values.sum::<Option<f64>>()? / cells.len() as f64)
+        };
+        let operation = self.against.as_ref().map(|against| against.0);
+        // A ratio is averaged as a logarithm, so that 2 and 1/2 cancel.
+        let quantity = |run| match operation {
+            None => mean(ours, run),
+            Some(Operation::Minus) => Some(mean(ours, run)? - mean(theirs, run)?),
+            Some(Operation::Over) => Some(libm::log(mean(ours, run)? / mean(theirs, run)?))
+                .filter(|ratio| ratio.is_finite()),
+        };
+        let scale =
+            |value| if operation == Some(Operation::Over) { libm::exp(value) } else { value };
+        let estimate =
+            Estimate::of((0..ours.first().map_or(0, |cell| cell.tasks.len())).filter_map(quantity));
+        let found = estimate.map(|estimate| {
+            (
+                scale(estimate.mean),
+                estimate.margin.map(|_| (scale(estimate.bounds().0), scale(estimate.bounds().1))),
+            )
+        });
+        Judgement { verdict: self.verdict(found.and_then(|found| found.1)), found, point: None }
+    }
+
+    fn verdict(&self, interval: Option<(f64, f64)>) -> Verdict {
+        match interval {
+            Some((low, high)) if low > self.lowest() && high < self.highest() => Verdict::Holds,
+            Some((low, high)) if high <= self.lowest() || low >= self.highest() => Verdict::Fails,
+            _ => Verdict::Undecided,
+        }
+    }
+
+    fn lowest(&self) -> f64 {
+        self.above.unwrap_or(f64::NEG_INFINITY)
+    }
+
+    fn highest(&self) -> f64 {
+        self.below.unwrap_or(f64::INFINITY)
+    }
+}
+
+impl Selection {
+    /// A series' name, or a table of `protocol` and axes.
+    fn parse(entry: &Entry<'_>, experiment: &Experiment) -> Result<Self, Mistake> {
+        let series = |name: &str| {
+            experiment
+                .series
+                .iter()
+                .position(|series| series.name == name)
+                .ok_or("the experiment does not run this protocol".into())
+        };
+        let Ok(table) = entry.table() else {
+            return Ok(Self { series: entry.value(series)?, axes: Vec::new() });
+        };
+        let mut selection = Self::default();
+        for entry in &table {
+            match experiment.axes.iter().position(|axis| axis.0 == entry.key.replace('-', "_")) {
+                Some(axis) => {
+                    let find = |value: &str| {
+                        experiment.axes[axis]
+                            .1
+                            .iter()
+                            .position(|each| same(each, value))
+                            .ok_or("the axis has no such value".into())
+                    };
+                    selection.axes.push((axis, entry.value(find)?));
+                }
+                None if entry.key == "protocol" => selection.series = entry.value(series)?,
+                None => {
+                    return Err(unknown(
+                        entry,
+                        &Vec::from_iter(
+                            experiment.axes.iter().map(|axis| axis.0.as_str()).chain(["protocol"]),
+                        ),
+                    ));
+                }
+            }
+        }
+        if experiment.series.len() > 1 && table.iter().all(|entry| entry.key != "protocol") {
+            return Err(entry.wrong_key("say which protocol"));
+        }
+        Ok(selection)
+    }
+
+    fn admits(&self, cell: &Cell) -> bool {
+        cell.series == self.series
+            && self.axes.iter().all(|&(axis, value)| cell.point[axis] == value)
+    }
+
+    fn describe(&self, experiment: &Experiment) -> String {
+        let fixed: Vec<_> = self
+            .axes
+            .iter()
+            .map(|&(axis, value)| {
+                format!("{} {}", experiment.axes[axis].0, experiment.axes[axis].1[value])
+            })
+            .collect();
+        let name = &experiment.series[self.series].name;
+        if fixed.is_empty() { name.clone() } else { format!("{name} at {}", fixed.join(", ")) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_whole_interval_decides() {
+        let claim = Claim { above: Some(0.0), below: Some(10.0), ..Claim::default() };
+        let verdicts =
+            [Some((1.0, 9.0)), Some((-1.0, 5.0)), Some((0.0, 0.0)), Some((11.0, 12.0)), None]
+                .map(|interval| claim.verdict(interval));
+        assert_eq!(
+            verdicts,
+            [
+                Verdict::Holds,
+                Verdict::Undecided,
+                Verdict::Fails,
+                Verdict::Fails,
+                Verdict::Undecided
+            ]
+        );
+    }
+}

@@ -1,0 +1,149 @@
+//! Many runs: sweeps, their statistics and their reports.
+
+mod claims;
+mod journal;
+mod measure;
+pub(crate) mod papers;
+mod plan;
+mod published;
+pub(crate) mod replay;
+mod report;
+mod runner;
+mod statistics;
+pub(crate) mod study;
+mod table;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+pub(crate) use journal::Shard;
+use journal::{Header, Journal};
+pub(crate) use plan::{Plan, Source};
+
+use crate::scenario::metrics::Metrics;
+
+const OUTPUTS: [&str; 2] = ["results.csv", "report.html"];
+
+/// The finished runs, by their place in the plan.
+type Outcomes = BTreeMap<usize, Metrics>;
+
+/// What a sweep or a merge has to say when it is done.
+pub(crate) enum Summary {
+    Shard { runs: usize, file: PathBuf },
+    Whole { runs: usize, findings: Vec<String> },
+}
+
+/// Runs whatever `out` does not hold yet, and writes the results unless this is only a shard.
+pub(crate) fn sweep(
+    plan: &Plan,
+    shard: Option<Shard>,
+    threads: usize,
+    out: &Path,
+) -> Result<Summary> {
+    let header = Header::new(plan, shard)?;
+    claim_folder(out, &header)?;
+    let (mut journal, mut outcomes) = Journal::open(out, &header, plan)?;
+    runner::run(plan, shard, threads, &mut journal, &mut outcomes)?;
+    match shard {
+        Some(_) => Ok(Summary::Shard { runs: outcomes.len(), file: journal.path }),
+        None => publish(plan, &journal.version, &outcomes, out),
+    }
+}
+
+/// Joins the shards in `inputs`, which are their files or folders.
+pub(crate) fn merge(inputs: &[PathBuf], out: &Path) -> Result<Summary> {
+    let mut files = std::collections::BTreeSet::new();
+    for input in inputs {
+        let found = if input.is_dir() { journal::files_in(input)? } else { vec![input.clone()] };
+        let shards: Vec<_> =
+            found.into_iter().filter(|file| !file.ends_with(journal::WHOLE)).collect();
+        ensure!(!shards.is_empty(), "{} holds no shard", input.display());
+        files.extend(shards.into_iter().map(|file| file.canonicalize().unwrap_or(file)));
+    }
+    let headers =
+        files.iter().map(|file| Ok((file, Header::read(file)?))).collect::<Result<Vec<_>>>()?;
+    let (first_file, first) = headers.first().context("name the shards to merge")?;
+    let count =
+        first.shard.with_context(|| format!("{} is not a shard", first_file.display()))?.count;
+    let plan = Plan::new(first.sources.clone(), first.runs)?;
+    let (mut outcomes, mut present) = (Outcomes::new(), BTreeMap::new());
+    for (file, header) in &headers {
+        let (name, first_name) = (file.display(), first_file.display());
+        ensure!(
+            header.fingerprint == first.fingerprint,
+            "{name} and {first_name} are shards of different sweeps"
+        );
+        ensure!(
+            header.version == first.version,
+            "{name} and {first_name} were made by different versions of manetd"
+        );
+        let shard = header
+            .shard
+            .filter(|shard| shard.count == count)
+            .with_context(|| format!("{name} is not one of {count} shards, as {first_name} is"))?;
+        if let Some(twin) = present.insert(shard.index, file) {
+            bail!("{name} and {} are both shard {shard}", twin.display());
+        }
+        let found = journal::read_outcomes(file, &plan)?;
+        let lacking =
+            plan.batches(Some(shard)).flatten().filter(|task| !found.contains_key(task)).count();
+        ensure!(
+            lacking == 0,
+            "shard {shard} in {name} is unfinished: {lacking} runs are missing; run it again to resume it"
+        );
+        outcomes.extend(found);
+    }
+    let missing: Vec<_> = (1..=count)
+        .filter(|index| !present.contains_key(index))
+        .take(20)
+        .map(|index| format!("{index}/{count}"))
+        .collect();
+    ensure!(missing.is_empty(), "these shards are missing: {}", missing.join(", "));
+
+    let header = Header { shard: None, ..first.clone() };
+    claim_folder(out, &header)?;
+    let (mut journal, kept) = Journal::open(out, &header, &plan)?;
+    for (task, metrics) in outcomes.iter().filter(|(task, _)| !kept.contains_key(task)) {
+        journal.record(&plan, *task, metrics)?;
+    }
+    publish(&plan, &header.version, &outcomes, out)
+}
+
+/// Makes sure that `out` holds nothing of another sweep.
+fn claim_folder(out: &Path, header: &Header) -> Result<()> {
+    std::fs::create_dir_all(out).with_context(|| format!("cannot make {}", out.display()))?;
+    let journals = journal::files_in(out)?;
+    let advice = "choose another --out, or remove that one";
+    for file in &journals {
+        ensure!(
+            Header::read(file)?.fingerprint == header.fingerprint,
+            "{} holds the results of a different sweep; {advice}",
+            out.display()
+        );
+    }
+    if let Some(name) = OUTPUTS.iter().find(|name| journals.is_empty() && out.join(name).exists()) {
+        bail!("{} already holds a {name} that is not from this sweep; {advice}", out.display());
+    }
+    Ok(())
+}
+
+fn publish(plan: &Plan, version: &str, outcomes: &Outcomes, out: &Path) -> Result<Summary> {
+    let report = report::render(plan, version, outcomes);
+    let mut files = vec![
+        (out.join(OUTPUTS[0]), table::render(plan, outcomes)?),
+        (out.join(OUTPUTS[1]), report.html),
+    ];
+    std::fs::create_dir_all(out.join("figures"))?;
+    files.extend(
+        report.figures.into_iter().map(|(name, svg)| (out.join("figures").join(name), svg)),
+    );
+    for (path, contents) in files {
+        // A reader never finds half a file.
+        let draft = path.with_extension("draft");
+        let written =
+            std::fs::write(&draft, contents).and_then(|()| std::fs::rename(&draft, &path));
+        written.with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    Ok(Summary::Whole { runs: outcomes.len(), findings: report.findings })
+}

@@ -1,0 +1,85 @@
+//! Values from a paper, to lay over ours: CSV with `protocol`, `metric`, `mean`, perhaps `ci95`,
+//! `table` and `experiment`, and a column for each flag that sets the points apart.
+
+use anyhow::{Context, Result, anyhow, ensure};
+
+use super::plan::Cell;
+use super::statistics::Estimate;
+use super::study::{Experiment, Flags, same};
+use crate::scenario::units;
+
+#[derive(Default)]
+pub(super) struct Published {
+    pub values: Vec<Value>,
+}
+
+pub(super) struct Value {
+    /// Where the paper prints it.
+    pub table: String,
+    pub series: String,
+    pub metric: String,
+    pub estimate: Estimate,
+    experiment: Option<String>,
+    flags: Flags,
+}
+
+impl Value {
+    pub fn is_for(&self, experiment: &Experiment, cell: &Cell) -> bool {
+        self.series == experiment.series[cell.series].name
+            && self.experiment.as_ref().is_none_or(|name| *name == experiment.name)
+            && self
+                .flags
+                .iter()
+                .all(|(name, value)| cell.flags.get(name).is_some_and(|ours| same(ours, value)))
+    }
+}
+
+impl Published {
+    pub fn parse(text: &str) -> Result<Self> {
+        let first_line = text.lines().find(|line| !line.starts_with('#')).unwrap_or_default();
+        let delimiter = [b';', b'\t']
+            .into_iter()
+            .find(|&mark| first_line.contains(char::from(mark)))
+            .unwrap_or(b',');
+        let mut reader = csv::ReaderBuilder::new()
+            .comment(Some(b'#'))
+            .delimiter(delimiter)
+            .trim(csv::Trim::All)
+            .from_reader(text.as_bytes());
+        let names: Vec<_> =
+            reader.headers()?.iter().map(|name| name.to_lowercase().replace('-', "_")).collect();
+        let mut values = Vec::new();
+        for record in reader.records() {
+            let record = record?;
+            let cells = names
+                .iter()
+                .cloned()
+                .zip(record.iter().map(str::to_owned))
+                .filter(|(_, cell)| !cell.is_empty());
+            let line = record.position().map_or(0, csv::Position::line);
+            let row: Flags = cells.collect();
+            if !row.is_empty() {
+                values.push(value(row).with_context(|| format!("line {line}"))?);
+            }
+        }
+        Ok(Self { values })
+    }
+}
+
+fn value(mut row: Flags) -> Result<Value> {
+    let number = |text: String| units::number(&text, -1e18, 1e18).map_err(|cause| anyhow!(cause));
+    let (table, margin) =
+        (row.remove("table").unwrap_or_default(), row.remove("ci95").map(number).transpose()?);
+    let mut needed = |name: &str| row.remove(name).with_context(|| format!("there is no {name}"));
+    let (series, metric, mean) = (needed("protocol")?, needed("metric")?, number(needed("mean")?)?);
+    super::measure::check_name(&metric).map_err(|cause| anyhow!(cause))?;
+    ensure!(margin.is_none_or(|margin| margin >= 0.0), "ci95 cannot be negative");
+    Ok(Value {
+        table,
+        series,
+        metric,
+        estimate: Estimate { mean, margin },
+        experiment: row.remove("experiment"),
+        flags: row,
+    })
+}

@@ -1,0 +1,237 @@
+//! Which charts an experiment gets: one for each metric and each value of the axes beyond the first.
+
+use std::collections::BTreeMap;
+
+use super::chart::{Chart, Line};
+use crate::experiment::measure::{self, DELAY_DISTRIBUTION, HOP_DISTRIBUTION};
+use crate::experiment::plan::Cell;
+use crate::experiment::statistics::Estimate;
+use crate::experiment::study::Experiment;
+use crate::experiment::{Outcomes, Plan};
+
+/// A page with more is of no use to anyone; results.csv has everything.
+const MAX_CHARTS: usize = 200;
+const MOST_HOPS_SHOWN: u32 = 12;
+
+pub(super) struct Figures<'a> {
+    pub plan: &'a Plan,
+    pub outcomes: &'a Outcomes,
+    pub study: usize,
+    pub number: usize,
+    /// The study's series, in the order that gives each one style throughout.
+    pub styles: &'a [&'a str],
+}
+
+pub(super) fn axis_label(name: &str) -> String {
+    let label = match name {
+        "nodes" => "Nodes",
+        "flows" => "Flows",
+        "pause" => "Pause (s)",
+        "speed" => "Top speed (m/s)",
+        "packet_rate" => "Packets a second in each flow",
+        "packet_size" => "Packet size (bytes)",
+        "range" => "Range (m)",
+        "duration" => "Duration (s)",
+        other => other,
+    };
+    label.to_owned()
+}
+
+/// Such as `pause 0, speed 20`.
+pub(super) fn describe(
+    experiment: &Experiment,
+    point: &[usize],
+    shown: impl Fn(usize) -> bool,
+) -> String {
+    let parts = experiment.axes.iter().zip(point).enumerate().filter(|(axis, _)| shown(*axis));
+    parts
+        .map(|(_, ((name, values), &index))| {
+            format!("{} {}", name.replace('_', " "), values[index])
+        })
+        .collect::<Vec<_>>()
+        .join(", ")
+}
+
+impl Figures<'_> {
+    fn experiment(&self) -> &Experiment {
+        &self.plan.studies[self.study].0.experiments[self.number]
+    }
+
+    pub fn charts(&self) -> Vec<Chart> {
+        let charts = self.experiment().metrics.iter().flat_map(|metric| match metric.as_str() {
+            HOP_DISTRIBUTION | DELAY_DISTRIBUTION => self.distributions(metric),
+            _ => self.trends(metric),
+        });
+        charts.take(MAX_CHARTS).collect()
+    }
+
+    fn line(&self, cell: &Cell) -> Line {
+        let name = self.experiment().series[cell.series].name.clone();
+        Line {
+            style: self.styles.iter().position(|known| *known == name).unwrap_or(0),
+            name,
+            published: false,
+            points: Vec::new(),
+        }
+    }
+
+    /// Where each value of the first axis goes: at its own number if all are numbers.
+    fn x_ticks(&self) -> Vec<(f64, String)> {
+        let experiment = self.experiment();
+        let Some((_, values)) = experiment.axes.first() else {
+            return (0..)
+                .map(f64::from)
+                .zip(experiment.series.iter().map(|series| series.name.clone()))
+                .collect();
+        };
+        let numbers: Option<Vec<f64>> = values
+            .iter()
+            .map(|value| value.parse().ok().filter(|number: &f64| number.is_finite()))
+            .collect();
+        numbers
+            .unwrap_or_else(|| (0..values.len()).map(|index| index as f64).collect())
+            .into_iter()
+            .zip(values.iter().cloned())
+            .collect()
+    }
+
+    fn trends(&self, metric: &str) -> Vec<Chart> {
+        let (experiment, ticks) = (self.experiment(), self.x_ticks());
+        let by_axis =
+            experiment.axes.iter().position(|axis| Some(&axis.0) == experiment.lines.as_ref());
+        let is_fixed = |axis: usize| axis > 0 && Some(axis) != by_axis;
+        let mut charts = BTreeMap::<_, (String, BTreeMap<_, Line>)>::new();
+        for cell in self.plan.cells_of(self.study, self.number) {
+            let (series, fixed) =
+                (&experiment.series[cell.series].name, describe(experiment, &cell.point, is_fixed));
+            let panel: Vec<_> = (0..cell.point.len())
+                .filter(|&axis| is_fixed(axis))
+                .map(|axis| cell.point[axis])
+                .collect();
+            let parts = [by_axis.map(|_| series.clone()).unwrap_or_default(), fixed];
+            let subtitle: Vec<_> = parts.into_iter().filter(|part| !part.is_empty()).collect();
+            let (_, lines) = charts
+                .entry((panel, by_axis.map(|_| cell.series)))
+                .or_insert_with(|| (subtitle.join(", "), BTreeMap::new()));
+            let ours = Estimate::of(
+                measure::runs(cell, self.outcomes).filter_map(|run| measure::value(metric, run)),
+            );
+            let mut printed = self.plan.studies[self.study].1.values.iter();
+            let theirs = printed
+                .find(|value| value.metric == metric && value.is_for(experiment, cell))
+                .map(|value| value.estimate);
+            for (published, estimate) in [(false, ours), (true, theirs)] {
+                let Some(estimate) = estimate else { continue };
+                let line = lines
+                    .entry((by_axis.map_or(cell.series, |axis| cell.point[axis]), published))
+                    .or_insert_with(|| match by_axis {
+                        Some(axis) => Line {
+                            name: describe(experiment, &cell.point, |each| each == axis),
+                            style: cell.point[axis],
+                            published,
+                            points: Vec::new(),
+                        },
+                        None => Line { published, ..self.line(cell) },
+                    });
+                line.points
+                    .push((ticks[cell.point.first().copied().unwrap_or(cell.series)].0, estimate));
+                line.points.sort_by(|a, b| a.0.total_cmp(&b.0));
+            }
+        }
+        let mut x_ticks = ticks;
+        x_ticks.sort_by(|a, b| a.0.total_cmp(&b.0));
+        let chart = |(subtitle, lines): (String, BTreeMap<_, Line>)| Chart {
+            title: titled(&measure::label(metric), &subtitle),
+            x_label: experiment.axes.first().map(|axis| axis_label(&axis.0)).unwrap_or_default(),
+            y_label: measure::label(metric),
+            x_ticks: x_ticks.clone(),
+            ceiling: (metric == "pdf").then_some(100.0),
+            lines: lines.into_values().collect(),
+            ..Chart::default()
+        };
+        charts.into_values().map(chart).collect()
+    }
+
+    /// At both ends of the first axis.
+    fn distributions(&self, metric: &str) -> Vec<Chart> {
+        let experiment = self.experiment();
+        let last = experiment.axes.first().map_or(0, |axis| axis.1.len() - 1);
+        let chart = |point: Vec<usize>| {
+            let cells =
+                self.plan.cells_of(self.study, self.number).filter(|cell| cell.point == point);
+            let place = describe(experiment, &point, |_| true);
+            if metric == HOP_DISTRIBUTION {
+                self.hop_chart(cells, &place)
+            } else {
+                self.delay_chart(cells, &place)
+            }
+        };
+        experiment
+            .points()
+            .filter(|point| point.first().is_none_or(|index| [0, last].contains(index)))
+            .map(chart)
+            .collect()
+    }
+
+    fn hop_chart<'a>(&self, cells: impl Iterator<Item = &'a Cell> + Clone, place: &str) -> Chart {
+        let longest = cells
+            .clone()
+            .flat_map(|cell| measure::runs(cell, self.outcomes))
+            .flat_map(|run| run.hop_counts.keys())
+            .max();
+        let lengths = 1..=longest.map_or(1, |&longest| longest.min(MOST_HOPS_SHOWN));
+        let lines = cells.map(|cell| {
+            let share = |hops: u32| {
+                let runs = measure::runs(cell, self.outcomes).filter(|run| run.delivered > 0);
+                Estimate::of(runs.map(|run| {
+                    100.0 * run.hop_counts.get(&hops).copied().unwrap_or(0) as f64
+                        / run.delivered as f64
+                }))
+            };
+            Line {
+                points: lengths
+                    .clone()
+                    .filter_map(|hops| Some((hops.into(), share(hops)?)))
+                    .collect(),
+                ..self.line(cell)
+            }
+        });
+        Chart {
+            title: titled("Length of paths", place),
+            x_label: "Hops".into(),
+            y_label: "Delivered packets (%)".into(),
+            x_ticks: lengths.clone().map(|hops| (hops.into(), hops.to_string())).collect(),
+            ceiling: Some(100.0),
+            lines: lines.collect(),
+            ..Chart::default()
+        }
+    }
+
+    fn delay_chart<'a>(&self, cells: impl Iterator<Item = &'a Cell>, place: &str) -> Chart {
+        let lines = cells.map(|cell| {
+            let mut logarithms = BTreeMap::<u8, Vec<f64>>::new();
+            for (&rank, &delay) in
+                measure::runs(cell, self.outcomes).flat_map(|run| &run.delay_percentiles_ms)
+            {
+                logarithms.entry(rank).or_default().push(libm::log10(delay.max(1e-3)));
+            }
+            let point = |(rank, logarithms): (u8, Vec<f64>)| {
+                Some((Estimate::of(logarithms)?.mean, Estimate { mean: rank.into(), margin: None }))
+            };
+            Line { points: logarithms.into_iter().filter_map(point).collect(), ..self.line(cell) }
+        });
+        Chart {
+            title: titled("Distribution of delay", place),
+            x_label: "Delay (ms), geometric mean over the runs".into(),
+            y_label: "Packets at least this quick (%)".into(),
+            logarithmic: true,
+            ceiling: Some(100.0),
+            lines: lines.collect(),
+            ..Chart::default()
+        }
+    }
+}
+
+fn titled(subject: &str, place: &str) -> String {
+    if place.is_empty() { subject.to_owned() } else { format!("{subject}: {place}") }
+}

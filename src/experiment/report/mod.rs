@@ -1,0 +1,352 @@
+//! report.html: one file that needs nothing else. It holds no date, so equal results give equal bytes.
+
+mod chart;
+mod figures;
+
+use figures::{Figures, describe};
+
+use super::claims::Verdict;
+use super::statistics::Estimate;
+use super::study::{Experiment, Flags};
+use super::{Outcomes, Plan, measure};
+use crate::routing::Set;
+
+/// A delivery ratio agrees with the paper's if it is this near, or if their intervals overlap.
+const AGREEMENT_POINTS: f64 = 3.0;
+const STYLE: &str = include_str!("style.css");
+const SCRIPT: &str = include_str!("save.js");
+const METHOD: &str = "Points are means over the runs, with 95% confidence intervals (Student's t). Hollow markers on dotted lines are \
+    published values. A claim holds if the 95% interval of its quantity, paired by seed, lies within its bounds; it does not hold if \
+    the interval lies outside them; otherwise it is undecided.";
+
+#[derive(Default)]
+pub(super) struct Report {
+    pub html: String,
+    /// Each under its file name.
+    pub figures: Vec<(String, String)>,
+    /// A few lines for the terminal.
+    pub findings: Vec<String>,
+}
+
+pub(super) fn escape(text: &str) -> String {
+    text.replace('&', "&amp;")
+        .replace('<', "&lt;")
+        .replace('>', "&gt;")
+        .replace('"', "&quot;")
+        .replace(|c: char| c.is_control() && c != '\n', " ")
+}
+
+/// To about four figures.
+fn short(value: f64) -> String {
+    let decimals =
+        if value == 0.0 { 0.0 } else { (3.0 - libm::log10(value.abs()).floor()).clamp(0.0, 6.0) }
+            as usize;
+    let text = format!("{value:.decimals$}");
+    if decimals > 0 { text.trim_end_matches('0').trim_end_matches('.').to_owned() } else { text }
+}
+
+fn with_margin(estimate: Estimate) -> String {
+    let decimals = short(estimate.mean)
+        .split_once('.')
+        .map_or(0, |(_, fraction)| fraction.len())
+        .max(usize::from(estimate.mean.abs() < 1000.0));
+    format!(
+        "{:.decimals$}{}",
+        estimate.mean,
+        estimate.margin.map(|margin| format!(" ± {margin:.decimals$}")).unwrap_or_default()
+    )
+}
+
+/// The cells are HTML already.
+fn table(heading: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
+    let heading: String =
+        heading.iter().map(|title| format!("<th>{}</th>", escape(title))).collect();
+    let rows: String = rows
+        .into_iter()
+        .map(|row| format!("<tr><td>{}</td></tr>\n", row.join("</td><td>")))
+        .collect();
+    format!(
+        "<div class=\"scroll\"><table><thead><tr>{heading}</tr></thead><tbody>\n{rows}</tbody></table></div>\n"
+    )
+}
+
+fn details(summary: &str, body: &str) -> String {
+    format!("<details><summary>{}</summary>\n{body}</details>\n", escape(summary))
+}
+
+fn listed(flags: &Flags) -> String {
+    flags.iter().map(|(name, value)| format!("{name} = {value}")).collect::<Vec<_>>().join(", ")
+}
+
+pub(super) fn render(plan: &Plan, version: &str, outcomes: &Outcomes) -> Report {
+    let titles: Vec<_> = plan
+        .studies
+        .iter()
+        .zip(&plan.sources)
+        .map(|((study, _), source)| {
+            escape(if study.title.is_empty() { &source.name } else { &study.title })
+        })
+        .collect();
+    let title = if let [only] = titles.as_slice() { only } else { "Reproductions" };
+    let mut writer = Writer { plan, outcomes, study: 0, report: Report::default() };
+    writer.report.html = format!(
+        "<!doctype html>\n<html lang=\"en\"><head><meta charset=\"utf-8\"><meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
+         <title>{title}</title><style>{STYLE}</style></head><body>\n<h1>{title}</h1>\n<p class=\"note\">{} runs by manetd {}. {METHOD}</p>\n",
+        outcomes.len(),
+        escape(version)
+    );
+    if titles.len() > 1 {
+        let links: String = titles
+            .iter()
+            .enumerate()
+            .map(|(index, title)| format!("<li><a href=\"#study-{index}\">{title}</a></li>"))
+            .collect();
+        writer.report.html += &format!("<nav><ol>{links}</ol></nav>\n");
+    }
+    for (index, title) in titles.iter().enumerate() {
+        if titles.len() > 1 {
+            writer.report.html += &format!("<h1 id=\"study-{index}\">{title}</h1>\n");
+        }
+        writer.study = index;
+        writer.write_study();
+    }
+    writer.report.html += &format!("<script>{SCRIPT}</script></body></html>\n");
+    writer.report
+}
+
+struct Writer<'a> {
+    plan: &'a Plan,
+    outcomes: &'a Outcomes,
+    study: usize,
+    report: Report,
+}
+
+impl Writer<'_> {
+    fn write_study(&mut self) {
+        let study = &self.plan.studies[self.study].0;
+        for paragraph in study.about.split("\n\n").filter(|paragraph| !paragraph.trim().is_empty())
+        {
+            self.report.html += &format!("<p>{}</p>\n", escape(paragraph.trim()));
+        }
+        self.write_claims();
+        self.write_agreement();
+        let series: Set<_> = study
+            .experiments
+            .iter()
+            .flat_map(|experiment| &experiment.series)
+            .map(|series| series.name.as_str())
+            .collect();
+        let styles = Vec::from_iter(series);
+        for (number, experiment) in study.experiments.iter().enumerate() {
+            self.write_experiment(number, experiment, &styles);
+        }
+        self.write_record();
+    }
+
+    fn finding(&mut self, finding: &str) {
+        self.report.findings.push(format!("{}: {finding}", self.plan.sources[self.study].name));
+    }
+
+    fn write_claims(&mut self) {
+        let study = &self.plan.studies[self.study].0;
+        let mut counts = [0; 3];
+        let rows = study.claims.iter().map(|claim| {
+            let experiment = &study.experiments[claim.experiment];
+            let judgement =
+                claim.judge(self.plan.cells_of(self.study, claim.experiment), self.outcomes);
+            counts[judgement.verdict as usize] += 1;
+            let verdict = match judgement.verdict {
+                Verdict::Holds => "<b class=\"holds\">✓ holds</b>",
+                Verdict::Undecided => "<b class=\"undecided\">? undecided</b>",
+                Verdict::Fails => "<b class=\"fails\">✗ does not hold</b>",
+            };
+            let found = judgement.found.map_or("no data".into(), |(mean, interval)| {
+                format!(
+                    "{}{}",
+                    short(mean),
+                    interval.map_or(" (one run)".into(), |(low, high)| format!(
+                        " ({} to {})",
+                        short(low),
+                        short(high)
+                    ))
+                )
+            });
+            let place = judgement
+                .point
+                .map(|point| format!(", at worst: {}", describe(experiment, &point, |_| true)));
+            let test = format!("In “{}”: {}", experiment.name, claim.describe(experiment));
+            vec![
+                escape(&claim.text),
+                verdict.into(),
+                escape(&(found + &place.unwrap_or_default())),
+                format!("<span class=\"note\">{}</span>", escape(&test)),
+            ]
+        });
+        let rows: Vec<_> = rows.collect();
+        if !rows.is_empty() {
+            let [failing, undecided, holding] = counts;
+            let summary = format!(
+                "of {} claims, {holding} hold, {failing} do not and {undecided} are undecided",
+                rows.len()
+            );
+            self.report.html += &format!(
+                "<h2>Claims</h2>\n<p>In all, {summary}.</p>\n{}",
+                table(&["Claim", "Verdict", "Found (95% interval)", "Test"], rows)
+            );
+            self.finding(&summary);
+        }
+    }
+
+    /// Only published means with an interval count: a single run has too much noise to be held to.
+    fn write_agreement(&mut self) {
+        let (mut compared, mut misses) = (0, Vec::new());
+        for value in self.plan.studies[self.study]
+            .1
+            .values
+            .iter()
+            .filter(|value| value.metric == "pdf" && value.estimate.margin.is_some())
+        {
+            let mut cells = self.plan.cells.iter().filter(|cell| cell.study == self.study);
+            let Some(cell) = cells.find(|cell| value.is_for(self.plan.experiment(cell), cell))
+            else {
+                continue;
+            };
+            let Some(ours) =
+                Estimate::of(measure::runs(cell, self.outcomes).filter_map(|run| run.pdf))
+            else {
+                continue;
+            };
+            compared += 1;
+            let allowed = AGREEMENT_POINTS
+                .max(ours.margin.unwrap_or(0.0) + value.estimate.margin.unwrap_or(0.0));
+            if (ours.mean - value.estimate.mean).abs() > allowed {
+                let place = describe(self.plan.experiment(cell), &cell.point, |_| true);
+                misses.push(
+                    [
+                        &value.table,
+                        &value.series,
+                        &place,
+                        &with_margin(value.estimate),
+                        &with_margin(ours),
+                    ]
+                    .map(|cell| escape(cell))
+                    .to_vec(),
+                );
+            }
+        }
+        if compared > 0 {
+            let agreeing = compared - misses.len();
+            let summary = format!(
+                "{agreeing} of {compared} published delivery ratios ({:.1}%) are within {AGREEMENT_POINTS} points of ours, or have overlapping intervals",
+                100.0 * agreeing as f64 / compared as f64
+            );
+            self.report.html += &format!("<h2>Agreement</h2>\n<p>{summary}.</p>\n");
+            if !misses.is_empty() {
+                self.report.html += &details(
+                    "The others",
+                    &table(&["Table", "Protocol", "Point", "Published", "Ours"], misses),
+                );
+            }
+            self.finding(&summary);
+        }
+    }
+
+    fn write_experiment(&mut self, number: usize, experiment: &Experiment, styles: &[&str]) {
+        let cells = self.plan.cells_of(self.study, number);
+        let seed = cells.clone().next().map_or(1, |cell| cell.job.spec.seed);
+        let heading =
+            if experiment.title.is_empty() { &experiment.name } else { &experiment.title };
+        let mut base = experiment.base.clone();
+        base.retain(|name, _| experiment.axes.iter().all(|axis| axis.0 != *name));
+        let seeds = match experiment.runs {
+            1 => format!("One run at each point, with seed {seed}."),
+            runs => format!(
+                "{runs} runs at each point, with seeds {seed} to {}.",
+                seed.wrapping_add(u64::from(runs) - 1)
+            ),
+        };
+        let mut html = format!(
+            "<h2>{}</h2>\n<p class=\"note\">{seeds} {}</p>\n<div class=\"figures\">\n",
+            escape(heading),
+            escape(&listed(&base))
+        );
+        let charts =
+            Figures { plan: self.plan, outcomes: self.outcomes, study: self.study, number, styles }
+                .charts();
+        for chart in charts {
+            let words = format!(
+                "{} {} {}",
+                self.plan.sources[self.study].name, experiment.name, chart.title
+            )
+            .to_lowercase();
+            let slug: Vec<_> = words
+                .split(|letter: char| !letter.is_ascii_alphanumeric())
+                .filter(|word| !word.is_empty())
+                .collect();
+            let (name, svg) = (
+                format!("{:03}-{:.100}.svg", self.report.figures.len() + 1, slug.join("-")),
+                chart.svg(),
+            );
+            html += &format!(
+                "<figure>{svg}<figcaption><a href=\"#\" download=\"{name}\">Save as SVG</a></figcaption></figure>\n"
+            );
+            self.report.figures.push((name, svg));
+        }
+        let metrics: Vec<_> = experiment
+            .metrics
+            .iter()
+            .filter(|metric| !metric.ends_with("_distribution"))
+            .map(String::as_str)
+            .collect();
+        let rows = cells.map(|cell| {
+            let mean = |metric: &&str| {
+                Estimate::of(
+                    measure::runs(cell, self.outcomes)
+                        .filter_map(|run| measure::value(metric, run)),
+                )
+            };
+            let names = [
+                escape(&describe(experiment, &cell.point, |_| true)),
+                escape(&experiment.series[cell.series].name),
+            ];
+            names
+                .into_iter()
+                .chain(metrics.iter().map(|metric| mean(metric).map_or("–".into(), with_margin)))
+                .collect()
+        });
+        html += &format!(
+            "</div>\n{}",
+            details("The numbers", &table(&[&["Point", "Protocol"], &metrics[..]].concat(), rows))
+        );
+        self.report.html += &html;
+    }
+
+    fn write_record(&mut self) {
+        let mut seen = Set::default();
+        let rows =
+            self.plan.cells.iter().filter(|cell| cell.study == self.study).filter_map(|cell| {
+                let series = &self.plan.experiment(cell).series[cell.series];
+                let mut protocol =
+                    seen.insert(&series.name).then(|| cell.job.selection().ok())??;
+                let parameters = protocol
+                    .parameters()
+                    .into_iter()
+                    .map(|each| (each.name.to_owned(), each.value))
+                    .collect();
+                Some(
+                    [&series.name, &listed(&series.flags), &listed(&parameters)]
+                        .map(|cell| escape(cell))
+                        .to_vec(),
+                )
+            });
+        let parameters =
+            details("Every protocol's parameters", &table(&["Name", "Flags", "Parameters"], rows));
+        let file = details(
+            "The sweep file",
+            &format!("<pre>{}</pre>\n", escape(&self.plan.sources[self.study].text)),
+        );
+        self.report.html += &format!(
+            "<h2>How this was run</h2>\n<p>Flags that are not named have the defaults of <code>manetd sim</code>.</p>\n{parameters}{file}"
+        );
+    }
+}
