@@ -1,6 +1,7 @@
 //! The protocols, and the registry through which drivers find them.
 #![deny(clippy::disallowed_methods, clippy::disallowed_types)]
 
+mod aodv;
 #[cfg(test)]
 mod conformance;
 mod descriptor;
@@ -19,6 +20,8 @@ pub(crate) static ALL: &[&Descriptor] = &[
     &mdsdv::MDSDV,
     &mdsdv::MDSDV0,
     &dsdv::DSDV,
+    &aodv::AODV,
+    &aodv::TAODV,
     &dsr::DSR,
     &dream::DREAM,
     &dream::IDREAM,

@@ -1,0 +1,48 @@
+//! Keeping floods from feeding on themselves.
+//!
+//! On a slow channel, floods delay replies and probes, which brings retries and false breaks, and
+//! so more floods. A node that hears too many requests therefore relays fewer and waits longer.
+
+use std::time::Duration;
+
+use super::Aodv;
+use crate::routing::{Context, RateLimit, Time, secs};
+
+const COOLING_OFF: Duration = secs(1);
+const PATIENCE: u32 = 4;
+
+#[derive(Debug)]
+pub(super) struct Crowding {
+    calm: RateLimit,
+    until: Time,
+}
+
+impl Crowding {
+    pub fn new(calm_requests: u32) -> Self {
+        Self { calm: RateLimit::per_second(calm_requests), until: Time::ZERO }
+    }
+
+    /// Every copy counts, since each has taken its time on the air.
+    pub fn count_request(&mut self, now: Time) {
+        if !self.calm.allow(now) {
+            self.until = now + COOLING_OFF;
+        }
+    }
+
+    pub fn is_felt(&self, now: Time) -> bool {
+        now < self.until
+    }
+
+    /// How long to wait for an answer that should take `usual`.
+    pub fn stretch(&self, now: Time, usual: Duration) -> Duration {
+        if self.is_felt(now) { usual.saturating_mul(PATIENCE) } else { usual }
+    }
+}
+
+impl Aodv {
+    /// Draws lots so that about `crowd_relays` nodes of a neighbourhood relay a request.
+    pub(super) fn leaves_relaying_to_others(&self, cx: &mut Context<'_>) -> bool {
+        self.crowding.is_felt(cx.now())
+            && cx.rng().below(self.neighbours.len() as u64) >= self.config.crowd_relays.into()
+    }
+}

@@ -1,0 +1,117 @@
+//! Hellos (RFC 3561, 6.9), and what a node says when it starts and stops (6.13).
+
+use std::time::Duration;
+
+use super::Aodv;
+use super::table::{Cost, Offer};
+use super::wire::{Reply, RouteError, whole_millis};
+use crate::routing::{Addr, Context, Message, Time, millis, secs};
+
+/// Any other interval is announced in an extension.
+const USUAL_INTERVAL: Duration = secs(1);
+const MIN_INTERVAL: Duration = millis(10);
+const START_NOTICES: u32 = 3;
+
+#[derive(Debug)]
+pub(super) struct Hellos {
+    pub due: Time,
+    /// Until when this node is part of an active route.
+    active_until: Time,
+    pub last_broadcast: Time,
+}
+
+impl Hellos {
+    pub const SILENT: Self =
+        Self { due: Time::NEVER, active_until: Time::ZERO, last_broadcast: Time::ZERO };
+}
+
+impl Aodv {
+    /// Data is passing, so hellos are in order.
+    pub(super) fn stay_active(&mut self, cx: &mut Context<'_>) {
+        self.hellos.active_until = cx.now() + self.config.active_route_timeout;
+        if self.hellos.due == Time::NEVER && !self.config.hello_interval.is_zero() {
+            let delay = cx.rng().up_to(self.config.hello_interval / 2);
+            self.hellos.due = (cx.now() + delay).max(self.silent_until);
+        }
+    }
+
+    pub(super) fn send_hello(&mut self, cx: &mut Context<'_>) {
+        let (now, interval) = (cx.now(), self.config.hello_interval.max(MIN_INTERVAL));
+        if now >= self.hellos.active_until {
+            self.hellos.due = Time::NEVER;
+            return;
+        }
+        // Any broadcast does a hello's job.
+        if now >= self.hellos.last_broadcast + interval / 2 {
+            let lifetime = whole_millis(interval * self.config.allowed_hello_loss.into());
+            let mut hello = Reply::new(self.me, self.sequence, self.me, lifetime);
+            hello.extensions.hello_interval_ms =
+                (interval != USUAL_INTERVAL).then(|| whole_millis(interval));
+            cx.send(Message::broadcast("hello", hello.encode()));
+            self.hellos.last_broadcast = now;
+        }
+        self.hellos.due = self.hellos.last_broadcast + cx.rng().jittered(interval);
+    }
+
+    pub(super) fn on_hello(&mut self, cx: &mut Context<'_>, from: Addr, hello: &Reply) {
+        let now = cx.now();
+        let lifetime = millis(match hello.extensions.hello_interval_ms {
+            Some(interval) => u64::from(interval) * u64::from(self.config.allowed_hello_loss),
+            None => hello.lifetime_ms.into(),
+        });
+        self.hear(cx, from);
+        let neighbour = self.neighbours.entry(now, from);
+        let overdue = now + lifetime.max(MIN_INTERVAL);
+        neighbour.hello_due = Some(overdue);
+        // A hello does not show that the link works both ways, so it displaces no longer route.
+        let direct = self.table.valid(from).map(|route| route.next_hop == from);
+        if direct.unwrap_or(!neighbour.is_blacklisted(now)) {
+            let offer = Offer {
+                destination: from,
+                next_hop: from,
+                sequence: hello.destination_sequence,
+                cost: Cost::DIRECT,
+                prefix_size: 0,
+                lifetime,
+            };
+            self.learn(cx, &offer);
+        }
+        self.neighbours.wake_at(overdue);
+    }
+
+    /// Broadcasts are the first frames to be lost on a busy channel, so missed hellos only have the
+    /// link probed.
+    pub(super) fn check_hellos(&mut self, cx: &mut Context<'_>, address: Addr) {
+        let now = cx.now();
+        if self.neighbours.entry(now, address).hello_due.take_if(|due| *due <= now).is_some()
+            && self.table.through(address).any(|(to, route)| to != address || route.is_in_use(now))
+        {
+            cx.probe(address);
+        }
+    }
+
+    /// Stands in for the RFC's wait of a whole `delete_period`. The neighbours are told to drop
+    /// their routes through this node. In case one does not hear, the node stays silent until old
+    /// messages have died out, and then for a while trusts only destinations' own replies.
+    pub(super) fn start(&mut self, cx: &mut Context<'_>) {
+        // Ids used before a restart may still be in other nodes' caches.
+        self.request_id = cx.rng().bits() as u32;
+        let wait = self.config.reboot_wait;
+        if wait.is_zero() {
+            return;
+        }
+        self.silent_until = cx.now() + wait;
+        self.table.doubt_until = self.silent_until + self.config.delete_period;
+        let slot = wait.min(secs(1)) / (START_NOTICES + 1);
+        for notice in 0..START_NOTICES {
+            let delay = slot * notice + cx.rng().up_to(slot);
+            cx.send(self.no_way_through_here().after(delay));
+        }
+    }
+
+    /// An error that names its own sender.
+    pub(super) fn no_way_through_here(&self) -> Message {
+        let error = RouteError { no_delete: false, unreachable: vec![(self.me, self.sequence)] };
+        Message::broadcast("rerr", error.encode())
+    }
+}

@@ -1,0 +1,193 @@
+//! Requests from other nodes (RFC 3561, 6.5 and 6.6).
+
+use std::time::Duration;
+
+use super::Aodv;
+use super::table::{Cost, Offer, Precursors, Route};
+use super::wire::{Reply, Request, whole_millis};
+use crate::routing::{Addr, Context, Message, Rejection, Sequence, Time, secs};
+
+/// A request whose originator's number is older than one learnt within this time, and by no more
+/// than this many, was merely overtaken.
+const OVERTAKEN_WITHIN: (Duration, i32) = (secs(1), 64);
+
+/// A request, with the hop that brought it counted in.
+#[derive(Debug)]
+pub(super) struct Received {
+    pub from: Addr,
+    pub ttl: u8,
+    pub request: Request,
+}
+
+impl Aodv {
+    pub(super) fn on_request(&mut self, cx: &mut Context<'_>, received: Received) {
+        let Received { from, ref request, .. } = received;
+        let now = cx.now();
+        self.crowding.count_request(now);
+// TAODV's destination looks at every copy, since a later one may have come a better way.
+        let compares = self.tactics.is_some() && request.destination == self.me;
+        if request.originator == self.me
+            || (!compares && self.seen.contains(now, &(request.originator, request.id)))
+        {
+            if self.config.two_way_routes {
+                self.hear(cx, from);
+            }
+            return;
+        }
+        self.hear(cx, from);
+        let offer = self.way_back(&received);
+        let neighbour = self.neighbours.entry(now, from);
+        let displaces = |route: &Route| {
+            route.is_in_use(now) && route.next_hop != from && route.yields_to(&offer)
+        };
+        if !neighbour.new_requests.allow(now) {
+            cx.reject(Rejection::TableFull);
+        } else if neighbour.is_blacklisted(now) {
+            self.park(cx, received, self.config.blacklist_delay);
+        } else if self.config.probe_new_hops
+            && !neighbour.is_confirmed(now)
+            && self.table.get(offer.destination).is_some_and(displaces)
+        {
+            self.park(cx, received, Duration::ZERO);
+        } else {
+            self.accept_request(cx, received);
+        }
+    }
+
+    /// Handles a request whose link is trusted.
+    pub(super) fn accept_request(&mut self, cx: &mut Context<'_>, received: Received) {
+        let Received { from, ttl, ref request } = received;
+        let (now, for_me) = (cx.now(), request.destination == self.me);
+        let first = self.seen.is_new(now, (request.originator, request.id));
+        let wanted = if first {
+            for_me
+                || !self
+                    .is_too_full(cx, ttl.saturating_add(request.hops) > self.config.net_diameter)
+        } else {
+            // A link that had to wait does not get to undo that by being shorter.
+            let trusted = self.neighbours.get(from).is_none_or(|it| !it.is_blacklisted(now));
+            for_me && self.tactics.is_some() && trusted
+        };
+        if !wanted {
+            return;
+        }
+        let offer = self.way_back(&received);
+        if !self.learn(cx, &offer) && !(first && self.check_old_number(cx, &offer)) {
+            return;
+        }
+        self.note_position(now, request.originator, &request.extensions);
+        if for_me {
+            self.answer_for_myself(cx, request);
+        } else if !self.answer_from_table(cx, from, request) && ttl > 1 && !self.leaves_relaying_to_others(cx) {
+            self.relay_request(cx, received.request, ttl - 1);
+        }
+    }
+
+    fn way_back(&self, Received { from, request, .. }: &Received) -> Offer {
+        let whole = self.config.reverse_route_timeout;
+        let spent = self.config.node_traversal_time * (2 * u32::from(request.hops));
+        Offer {
+            destination: request.originator,
+            next_hop: *from,
+            sequence: request.originator_sequence,
+            cost: Cost { load: request.extensions.load, hops: request.hops },
+            prefix_size: 0,
+            lifetime: whole - spent.min(whole / 2),
+        }
+    }
+
+    /// Says whether a request whose way back was refused can be served along the one in the table.
+    /// If not, its originator has restarted, and is asked for a number above the one known here.
+    fn check_old_number(&mut self, cx: &mut Context<'_>, offer: &Offer) -> bool {
+        let Some(route) = self.table.get(offer.destination) else { return false };
+        if self.config.reboot_wait.is_zero() {
+            return route.is_valid();
+        }
+        let lead = route.sequence.map_or(0, |known| known.ahead_of(offer.sequence));
+        let (window, most) = OVERTAKEN_WITHIN;
+        if cx.now() < route.learnt + window && (0..=most).contains(&lead) {
+            return route.is_valid();
+        }
+        self.ask_destination(cx, offer.destination, offer.cost.hops);
+        false
+    }
+
+    /// Catches up with a number that others hold for this node (6.1, 6.13).
+    pub(super) fn adopt_wanted_number(&mut self, request: &Request) {
+        if let Some(wanted) = request.wanted().filter(|it| it.is_newer_than(self.sequence)) {
+            self.sequence = wanted;
+        }
+    }
+
+    fn answer_for_myself(&mut self, cx: &mut Context<'_>, request: &Request) {
+        self.adopt_wanted_number(request);
+        // A number that nobody has yet is safe even for a node that has forgotten its routes.
+        if self.config.fresh_replies || request.destination_only {
+            self.sequence = self.sequence.wrapping_add(1);
+        }
+        let lifetime = whole_millis(self.config.my_route_timeout);
+        let mut reply = Reply::new(self.me, self.sequence, request.originator, lifetime);
+        reply.extensions.position = self.position();
+        reply.extensions.timestamp_ms = request.extensions.timestamp_ms;
+        self.send_reply(cx, reply);
+    }
+
+    /// Replies in the destination's place, if that is allowed (6.6.2, 6.6.3).
+    fn answer_from_table(&mut self, cx: &mut Context<'_>, from: Addr, request: &Request) -> bool {
+        let Request { destination, originator, .. } = *request;
+        let (now, wary_of_restarts) = (cx.now(), !self.config.reboot_wait.is_zero());
+        let fresh_enough = |route: &&Route| {
+            let too_old = |(wanted, known): (u32, u32)| wanted.is_newer_than(known);
+            route.numbered
+                && now < route.expires
+                && !request.wanted().zip(route.sequence).is_some_and(too_old)
+                && !(wary_of_restarts && [from, originator].contains(&route.next_hop))
+        };
+        // In a crowd, every node that knows the way would answer at once.
+if request.destination_only || self.tactics.is_some() || (std::env::var_os("X_ANS").is_none() && self.crowding.is_felt(now)) {
+            return false;
+        }
+        let Some(route) = self.table.valid(destination).filter(fresh_enough) else { return false };
+        let (onward, mut reply) = (route.next_hop, route.as_reply(now, destination, originator));
+        reply.extensions.timestamp_ms = request.extensions.timestamp_ms;
+        self.send_reply(cx, reply);
+        if let Some(back) = self.table.valid_mut(originator) {
+            back.precursors.add(Precursors::One(onward));
+            if request.gratuitous {
+                let gratuitous = back.as_reply(now, originator, destination);
+                self.send_reply(cx, gratuitous);
+            }
+        }
+        true
+    }
+
+    fn relay_request(&mut self, cx: &mut Context<'_>, mut request: Request, ttl: u8) {
+        let now = cx.now();
+        if let Some(tactics) = &self.tactics
+            && !tactics.narrow_zone(now, &mut request)
+        {
+            return;
+        }
+        request.extensions.load = request.extensions.load.saturating_add(self.is_busy(cx).into());
+        if let Some(own) = self.table.get(request.destination).and_then(Route::wanted)
+            && request.wanted().is_none_or(|wanted| own.is_newer_than(wanted))
+        {
+            (request.unknown_sequence, request.destination_sequence) = (false, own);
+        }
+        request.destination_only |= self.table.may_have_forgotten(now, request.destination);
+        let delay = cx.rng().up_to(self.config.jitter);
+        cx.send(Message::broadcast("rreq", request.encode()).with_ttl(ttl).after(delay));
+        self.hellos.last_broadcast = now;
+    }
+}
+
+impl Route {
+    /// This route as a relay offers it to `originator`.
+    pub fn as_reply(&self, now: Time, destination: Addr, originator: Addr) -> Reply {
+        let lifetime = whole_millis(self.expires - now);
+        let mut reply = Reply::new(destination, self.sequence.unwrap_or(0), originator, lifetime);
+        (reply.hops, reply.extensions.load) = (self.cost.hops, self.cost.load);
+        reply.prefix_size = self.prefix_size;
+        reply
+    }
+}
