@@ -64,7 +64,7 @@ impl Dream {
 
     pub(super) fn flood_unacknowledged(&mut self, cx: &mut Context<'_>) {
         while let Some(packet) = self.unacknowledged.pop_overdue(cx.now()) {
-            self.flood(cx, packet, 0, self.config.trails);
+            self.flood(cx, packet);
         }
     }
 }

@@ -12,7 +12,7 @@ use crate::routing::{Addr, Context, RateLimit, Time, millis, secs};
 const SHORT_GAP: Duration = millis(100);
 /// However many neighbours arrive.
 const GREETING_GAP: Duration = secs(1);
-/// However many floods ask, and however often the fix comes and goes.
+/// However many searches ask, and however often the fix comes and goes.
 const LONG_GAP: Duration = secs(1);
 const LONG_BURST: u32 = 3;
 
@@ -24,7 +24,6 @@ pub(super) struct Announcer {
     shorts_since_long: u32,
     short_due: Time,
     long_due: Time,
-    period: Duration,
     long_limit: RateLimit,
     /// The short update that is due is for a move, and not only a greeting.
     travelled: bool,
@@ -41,7 +40,6 @@ impl Announcer {
             shorts_since_long: 0,
             short_due: Time::NEVER,
             long_due: Time::NEVER,
-            period: Duration::ZERO,
             long_limit: RateLimit::new(LONG_GAP, LONG_BURST),
             travelled: false,
             answering: false,
@@ -55,7 +53,6 @@ impl Announcer {
             self.serial = cx.rng().bits() as u32;
         }
         self.starting = true;
-        self.period = config.first_period.min(config.long_period);
         self.want_long(cx.now() + cx.rng().up_to(config.start_delay));
     }
 
@@ -88,7 +85,7 @@ impl Announcer {
         }
     }
 
-    /// A flood has come in search of this node.
+    /// A search has come for this node.
     pub fn answer(&mut self, at: Time) {
         self.answering = true;
         self.want_long(at);
@@ -125,8 +122,10 @@ impl Announcer {
         if is_long {
             reach = if take(&mut self.answering) { Reach::Answer } else { Reach::Long };
             self.shorts_since_long = 0;
-            self.long_due = now + cx.rng().jittered(self.period);
-            self.period = (self.period * 4).min(config.long_period);
+            // Nodes that started together must not go on flooding together.
+            let spread =
+                if self.starting { config.long_period * 3 / 4 } else { config.long_period / 4 };
+            self.long_due = now + (config.long_period - cx.rng().up_to(spread));
         }
         self.short_due = Time::NEVER;
         self.serial = self.serial.wrapping_add(1);

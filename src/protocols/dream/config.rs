@@ -17,8 +17,6 @@ parameters! {
         long_period: Duration = (secs(23), secs(60)) in millis(100)..=secs(3600),
         /// Longest wait for a node's first update.
         start_delay: Duration = (secs(2), millis(100)) in Duration::ZERO..=secs(60),
-        /// Time from the first long update to the second; it then quadruples up to long_period.
-        first_period: Duration = (secs(23), secs(4)) in millis(100)..=secs(3600),
         /// How long a location or a silent neighbour is remembered.
         lifetime: Duration = (secs(69), secs(180)) in secs(1)..=secs(86_400),
         /// Whether a new or restarted neighbour is told this node's location.
@@ -39,7 +37,7 @@ parameters! {
         carry_locations: bool = (false, true),
         /// Whether the destination acknowledges each packet, and the source floods it otherwise.
         acknowledge: bool = (true, false),
-        /// The wait for an acknowledgement, or for the first answer to a flood.
+        /// The wait for an acknowledgement, or for the first answer to a search.
         ack_timeout: Duration = (millis(500), millis(500)) in millis(10)..=secs(60),
         /// Whether a packet that the cone fails follows the trail of the destination's updates.
         trails: bool = (false, true),

@@ -1,13 +1,17 @@
 //! What becomes of a data packet.
 
+use std::time::Duration;
+
 use super::Dream;
 use super::choice::Choice;
 use super::wire::{Header, Mode};
-use crate::routing::{Addr, Context, DropReason, Packet};
+use crate::routing::{Addr, Context, DropReason, Packet, Time, secs};
 
 /// A packet that has been sent on afresh so often is chasing something that it cannot catch.
 const MAX_ATTEMPTS: u8 = 16;
 const MAX_DELAYED: usize = 256;
+/// Locations change too slowly to be worth their bytes on every packet.
+const CARRY_GAP: Duration = secs(1);
 
 impl Dream {
     pub(super) fn receive_packet(&mut self, cx: &mut Context<'_>, packet: Packet) {
@@ -51,17 +55,14 @@ impl Dream {
         if packet.destination == self.me {
             return cx.deliver(packet);
         }
-        let header = Header { wants_reply: self.config.acknowledge, ..Header::default() };
+        let header = Header { wants_ack: self.config.acknowledge, ..Header::default() };
         self.is_first_visit(cx, &packet, &header);
         self.route(cx, packet, header);
     }
 
     fn arrive(&mut self, cx: &mut Context<'_>, packet: Packet, header: &Header) {
-        match header.mode {
-            _ if !header.wants_reply => {}
-            // The wait lets the flood die down nearby.
-            Mode::Flood => self.announcer.answer(cx.now() + self.config.jitter),
-            Mode::Cone | Mode::Trail => self.send_ack(cx, packet.source, packet.id()),
+        if header.wants_ack {
+            self.send_ack(cx, packet.source, packet.id());
         }
         cx.deliver(packet);
     }
@@ -98,25 +99,13 @@ impl Dream {
         else {
             return self.recover(cx, packet, header);
         };
-        let entry = self.table.get_mut(packet.destination);
-        let target = entry.map(|entry| {
-            entry.used = true;
-            entry.location(packet.destination, now)
-        });
-        if self.config.carry_locations {
-            header.locations.retain(|location| location.node == packet.source);
-            header.locations.truncate(1);
-            if packet.source == self.me {
-                header.locations = self.announcer.location(now).into_iter().collect();
-            }
-            header.locations.extend(target);
-        }
+        self.exchange_locations(now, &packet, &mut header);
         let is_unicast = mode == Mode::Trail || self.config.recipients == 1;
         let next_hop: Option<Addr> = recipients.first().copied().filter(|_| is_unicast);
         header.mode = mode;
         header.recipients = if is_unicast { Default::default() } else { recipients };
         packet.header = header.encode();
-        if header.wants_reply && packet.previous_hop.is_none() {
+        if header.wants_ack && packet.previous_hop.is_none() {
             self.unacknowledged.insert(now + self.config.ack_timeout, packet.clone());
         }
         match next_hop {
@@ -125,27 +114,34 @@ impl Dream {
         }
     }
 
+    /// The source adds both ends' locations now and then, and relays freshen the destination's.
+    fn exchange_locations(&mut self, now: Time, packet: &Packet, header: &mut Header) {
+        let Some(entry) = self.table.get_mut(packet.destination) else { return };
+        entry.used = true;
+        let target = entry.location(packet.destination, now);
+        if self.config.carry_locations && packet.source == self.me && now >= entry.carry_due {
+            entry.carry_due = now + CARRY_GAP;
+            header.locations = self.announcer.location(now).into_iter().chain([target]).collect();
+        } else if let Some(old) = header.locations.iter_mut().find(|old| old.node == target.node) {
+            *old = target;
+        }
+    }
+
     /// No neighbour will do.
     fn recover(&mut self, cx: &mut Context<'_>, mut packet: Packet, header: Header) {
         if self.config.trails {
             packet.header = header.encode();
-            self.search(cx, packet, header.attempt);
-        } else if packet.previous_hop.is_none() || !header.wants_reply || self.plane.is_none() {
-            self.flood(cx, packet, 0, false);
+            self.search(cx, packet);
+        } else if packet.previous_hop.is_none() || !header.wants_ack || self.plane.is_none() {
+            self.flood(cx, packet);
         } else {
             // Other copies may do better, and the source floods it if none does.
             cx.drop_packet(packet, DropReason::NotRelayed);
         }
     }
 
-    pub(super) fn flood(
-        &mut self,
-        cx: &mut Context<'_>,
-        mut packet: Packet,
-        attempt: u8,
-        wants_reply: bool,
-    ) {
-        let header = Header { mode: Mode::Flood, attempt, wants_reply, ..Header::default() };
+    pub(super) fn flood(&mut self, cx: &mut Context<'_>, mut packet: Packet) {
+        let header = Header { mode: Mode::Flood, ..Header::default() };
         if self.is_first_visit(cx, &packet, &header) {
             packet.header = header.encode();
             self.broadcast(cx, packet);

@@ -158,6 +158,10 @@ impl Dream {
                 self.heard(cx, from, false);
                 self.receive_ack(cx, &ack);
             }
+            Ok(Some(Control::Search(search))) => {
+                self.heard(cx, from, false);
+                self.spread_search(cx, search);
+            }
             Ok(None) => {}
             Err(why) => cx.reject(why),
         }
@@ -209,13 +213,13 @@ impl Protocol for Dream {
             Event::Message { from, bytes, .. } => self.receive_message(cx, from, bytes),
             Event::Packet(packet) => self.receive_packet(cx, packet),
             Event::Link(neighbour, news) => {
-                self.neighbours.link_event(cx.now(), neighbour, news);
+                self.neighbours.link_event(cx, neighbour, news);
                 if news == LinkEvent::Confirmed {
                     self.resume_through(cx, neighbour);
                 }
             }
             Event::SendFailed { next_hop, frame: Frame::Packet(packet) } => {
-                self.neighbours.link_event(cx.now(), next_hop, LinkEvent::Lost);
+                self.neighbours.link_event(cx, next_hop, LinkEvent::Lost);
                 self.retry(cx, packet, None);
             }
             _ => {}

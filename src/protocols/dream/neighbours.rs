@@ -86,7 +86,8 @@ impl Neighbours {
         true
     }
 
-    pub fn link_event(&mut self, now: Time, address: Addr, event: LinkEvent) {
+    pub fn link_event(&mut self, cx: &mut Context<'_>, address: Addr, event: LinkEvent) {
+        let now = cx.now();
         let Some(neighbour) = self.0.get_mut(&address) else { return };
         match event {
             LinkEvent::Confirmed => neighbour.state = State::Up,
@@ -96,6 +97,8 @@ impl Neighbours {
             LinkEvent::Lost => {
                 neighbour.state = State::Lost { next_probe: now, gap: FIRST_PROBE_GAP };
                 neighbour.quality = 1.0;
+                // The channel may only have been crowded, and a neighbour at rest is seldom heard.
+                cx.probe(address);
                 if neighbour.last_loss.replace(now).is_some_and(|last| now - last < MEMORY) {
                     neighbour.distrusted_until = now + MEMORY;
                 }

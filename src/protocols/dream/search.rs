@@ -1,10 +1,12 @@
-//! Recovery with trails: one packet is flooded, the destination answers with a location update,
-//! and the packets that waited follow its trail.
+//! Recovery with trails: a search is flooded, the destination answers with a location update, and
+//! the packets that waited follow its trail.
 
-use super::Dream;
 use super::config::Config;
-use super::wire::Mode;
-use crate::routing::{Addr, Context, DropReason, Map, Packet, PendingQueue, RateLimit, Time};
+use super::wire::{Control, Mode, Search};
+use super::{DUPLICATE_LIFETIME, Dream, MAX_DUPLICATES};
+use crate::routing::{
+    Addr, Context, DropReason, DuplicateCache, Map, Message, Packet, PendingQueue, RateLimit, Time,
+};
 
 const HELD_PER_DESTINATION: usize = 128;
 const HELD_IN_ALL: usize = 512;
@@ -15,7 +17,8 @@ const HOPEFUL_ROUNDS: u32 = 2;
 const DOUBLINGS: u32 = 3;
 
 pub(super) struct Searches {
-    open: Map<Addr, Search>,
+    open: Map<Addr, Progress>,
+    seen: DuplicateCache<Search>,
     held: PendingQueue,
     /// Apart, so that traffic to absent hosts cannot use up the floods that real ones need.
     hopeful_limit: RateLimit,
@@ -24,11 +27,7 @@ pub(super) struct Searches {
     due: Time,
 }
 
-struct Search {
-    /// A copy of the latest packet to be held.
-    scout: Packet,
-    /// Its attempt, which each flood raises so as not to be taken for the one before.
-    attempt: u8,
+struct Progress {
     rounds: u32,
     due: Time,
 }
@@ -37,6 +36,7 @@ impl Searches {
     pub fn new(config: &Config) -> Self {
         Self {
             open: Map::default(),
+            seen: DuplicateCache::new(DUPLICATE_LIFETIME, MAX_DUPLICATES),
             held: PendingQueue::new(HELD_PER_DESTINATION, HELD_IN_ALL, config.hold_time),
             hopeful_limit: RateLimit::per_second(config.flood_rate),
             long_shot_limit: RateLimit::per_second(config.flood_rate),
@@ -50,18 +50,16 @@ impl Searches {
 }
 
 impl Dream {
-    pub(super) fn search(&mut self, cx: &mut Context<'_>, packet: Packet, attempt: u8) {
+    pub(super) fn search(&mut self, cx: &mut Context<'_>, packet: Packet) {
         let (destination, searches) = (packet.destination, &mut self.searches);
         let room =
             if self.table.get(destination).is_some() { MAX_SEARCHES } else { MAX_SEARCHES / 2 };
-        if let Some(search) = searches.open.get_mut(&destination) {
-            (search.scout, search.attempt) = (packet.clone(), attempt);
-        } else if searches.open.len() < room {
-            let search = Search { scout: packet.clone(), attempt, rounds: 0, due: cx.now() };
-            searches.open.insert(destination, search);
+        if !searches.open.contains_key(&destination) {
+            if searches.open.len() >= room {
+                return cx.drop_packet(packet, DropReason::NoRoute);
+            }
+            searches.open.insert(destination, Progress { rounds: 0, due: cx.now() });
             searches.due = cx.now();
-        } else {
-            return cx.drop_packet(packet, DropReason::NoRoute);
         }
         searches.held.hold(cx, packet);
     }
@@ -72,7 +70,7 @@ impl Dream {
         if now < searches.due {
             return;
         }
-        let mut scouts = Vec::new();
+        let mut wanted = Vec::new();
         searches.open.retain(|&destination, search| {
             if now < search.due {
                 return true;
@@ -87,8 +85,7 @@ impl Dream {
                 &mut searches.long_shot_limit
             };
             if limit.allow(now) {
-                scouts.push((search.scout.clone(), search.attempt));
-                search.attempt = search.attempt.wrapping_add(1);
+                wanted.push(destination);
                 search.due = now + self.config.ack_timeout * (1 << search.rounds.min(DOUBLINGS));
                 search.rounds += 1;
             } else {
@@ -97,9 +94,23 @@ impl Dream {
             true
         });
         searches.due = searches.open.values().map(|search| search.due).min().unwrap_or(Time::NEVER);
-        for (packet, attempt) in scouts {
-            self.flood(cx, packet, attempt, true);
+        for wanted in wanted {
+            let id = cx.rng().bits() as u32;
+            self.spread_search(cx, Search { wanted, id });
         }
+    }
+
+    pub(super) fn spread_search(&mut self, cx: &mut Context<'_>, search: Search) {
+        if !self.searches.seen.is_new(cx.now(), search) {
+            return;
+        }
+        if search.wanted == self.me {
+            // The wait lets the flood die down nearby.
+            return self.announcer.answer(cx.now() + self.config.jitter);
+        }
+        let (bytes, delay) =
+            (Control::Search(search).encode(self.wire_id), cx.rng().up_to(self.config.jitter));
+        cx.send(Message::broadcast("search", bytes).after(delay));
     }
 
     /// Sends on the packets that wait for `destination`, if there is now a way in `mode`.

@@ -28,6 +28,8 @@ pub(super) struct Entry {
     pub detour: bool,
     /// Data has gone to it.
     pub used: bool,
+    /// When this node's data for it is next to carry locations.
+    pub carry_due: Time,
 }
 
 /// The way that a node's update came.
@@ -122,6 +124,7 @@ impl Table {
             trail: None,
             detour: false,
             used: false,
+            carry_due: Time::ZERO,
         };
         match self.entries.entry(location.node) {
             Slot::Vacant(slot) => Some(slot.insert(fresh)),

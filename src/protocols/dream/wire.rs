@@ -20,8 +20,9 @@ pub(super) const MAX_HEADER: usize = 5 + 4 * MAX_RECIPIENTS + 2 * MAX_LOCATION;
 
 const UPDATES: u8 = 0;
 const ACK: u8 = 1;
+const SEARCH: u8 = 2;
 const STARTING: u8 = 1;
-const WANTS_REPLY: u8 = 1;
+const WANTS_ACK: u8 = 1;
 
 /// Empty means every neighbour.
 pub(super) type Recipients = SmallVec<[Addr; MAX_RECIPIENTS]>;
@@ -59,7 +60,7 @@ pub(super) enum Reach {
     /// Repeated within so many metres of the origin.
     Short(u32),
     Long,
-    /// The answer to a flood, which every node repeats however often it has heard it.
+    /// The answer to a search, which every node repeats however often it has heard it.
     Answer,
 }
 
@@ -71,6 +72,14 @@ pub(super) struct Ack {
     pub recipients: Recipients,
 }
 
+/// Flooded, to ask a node for a location update.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(super) struct Search {
+    pub wanted: Addr,
+    /// Random, to tell one flood from another.
+    pub id: u32,
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Control {
     Updates {
@@ -79,6 +88,7 @@ pub(super) enum Control {
         updates: SmallVec<[Update; 2]>,
     },
     Ack(Ack),
+    Search(Search),
 }
 
 /// How a packet is travelling.
@@ -95,8 +105,7 @@ pub(super) struct Header {
     pub mode: Mode,
     /// How often it has been sent on afresh. Only within one attempt is a second visit a repeat.
     pub attempt: u8,
-    /// The destination is to acknowledge it or, if it was flooded, to answer with a location update.
-    pub wants_reply: bool,
+    pub wants_ack: bool,
     pub recipients: Recipients,
     pub locations: SmallVec<[Location; 2]>,
 }
@@ -111,6 +120,7 @@ impl Control {
             Self::Ack(Ack { source, id, recipients }) => {
                 with_list(wire::encode(wire_id, &(ACK, source, id)), recipients)
             }
+            Self::Search(search) => wire::encode(wire_id, &(SEARCH, search)),
         }
     }
 
@@ -128,6 +138,11 @@ impl Control {
                 let (recipients, _) = split_list(rest, MAX_RECIPIENTS)?;
                 Ok(Some(Self::Ack(Ack { source, id, recipients })))
             }
+            [SEARCH, rest @ ..] => {
+                let (search, _) = wire::split::<Search>(rest)?;
+                check(search.wanted.is_host())?;
+                Ok(Some(Self::Search(search)))
+            }
             [] | [UPDATES] => Err(Rejection::Malformed),
             _ => Ok(None),
         }
@@ -137,7 +152,7 @@ impl Control {
 impl Header {
     pub fn encode(&self) -> Bytes {
         let mut bytes = Vec::with_capacity(MAX_HEADER);
-        let flags = if self.wants_reply { WANTS_REPLY } else { 0 };
+        let flags = if self.wants_ack { WANTS_ACK } else { 0 };
         wire::append(&mut bytes, &(self.mode, self.attempt, flags));
         with_list(with_list(bytes, &self.recipients), &self.locations).into()
     }
@@ -147,7 +162,7 @@ impl Header {
         let (recipients, rest) = split_list(rest, MAX_RECIPIENTS)?;
         let (locations, _) = split_list::<[Location; 2]>(rest, 2)?;
         check(locations.iter().all(Location::is_possible))?;
-        Ok(Self { mode, attempt, wants_reply: flags & WANTS_REPLY != 0, recipients, locations })
+        Ok(Self { mode, attempt, wants_ack: flags & WANTS_ACK != 0, recipients, locations })
     }
 }
 

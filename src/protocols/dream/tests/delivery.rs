@@ -65,7 +65,7 @@ fn field_enters_a_dead_end_only_once() {
     let mut net = network(Profile::Field, &VOID);
     assert_eq!(net.trace(0, 6, secs(1)), Some(vec![0, 1, 0, 2, 3, 4, 5, 6]));
     assert_eq!(net.trace(0, 6, secs(1)), Some(vec![0, 2, 3, 4, 5, 6]));
-    assert_eq!(senders(&net, Mode::Flood), [0; 0]);
+    assert_eq!(net.log.count("search"), 0);
 }
 
 #[test]
@@ -78,7 +78,7 @@ fn field_gets_round_a_cut_with_one_flood_and_no_loss() {
         let (cut_at, ids) = (net.now(), net.flow(0, 3, 300, millis(10)));
         assert_eq!(net.log.delivered(&ids), 300);
         assert!(net.log.delivery(ids[1]).unwrap().at - cut_at < millis(500));
-        assert!(senders(&net, Mode::Flood).len() <= 5);
+        assert!(net.log.count("search") <= 5);
         assert_eq!(net.log.delivery(ids[299]).unwrap().path.len(), 4);
         net.link(path[1], path[2]);
     }
@@ -119,6 +119,6 @@ fn floods_for_an_absent_host_back_off() {
     let mut net = network(Profile::Field, &line(2, 200.0));
     let ids = net.flow(0, 9, 200, millis(100));
     // After 0, 0.5, 1.5, 3.5, 7.5, 11.5, 15.5 and 19.5 s.
-    assert_eq!(senders(&net, Mode::Flood).iter().filter(|&&node| node == 0).count(), 8);
+    assert_eq!(net.log.count("search"), 2 * 8);
     assert_eq!(net.log.drop_reason(ids[0]), Some(DropReason::Timeout));
 }

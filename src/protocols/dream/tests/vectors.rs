@@ -2,7 +2,7 @@
 
 use smallvec::smallvec;
 
-use super::super::wire::{Ack, MAX_RECIPIENTS, MAX_UPDATE, UPDATES_PREFIX};
+use super::super::wire::{Ack, MAX_RECIPIENTS, MAX_UPDATE, Search, UPDATES_PREFIX};
 use super::*;
 use crate::routing::Rejection;
 
@@ -60,10 +60,20 @@ fn acknowledgement() {
 }
 
 #[test]
+fn search() {
+    let search = Search { wanted: addr(3), id: 0x0a0b_0c0d };
+    assert_pinned(
+        WireId::Dream,
+        Control::Search(search),
+        &[0xd5, 1, 5, 2, 10, 77, 0, 4, 252, 10, 11, 12, 13],
+    );
+}
+
+#[test]
 fn data_header() {
     for (mode, code) in [(Mode::Cone, 0), (Mode::Trail, 1), (Mode::Flood, 2)] {
         let (recipients, locations) = (smallvec![addr(4)], smallvec![MOVING]);
-        let header = Header { mode, attempt: 3, wants_reply: true, recipients, locations };
+        let header = Header { mode, attempt: 3, wants_ack: true, recipients, locations };
         let bytes = [&[code, 3, 1, 1, 10, 77, 0, 5, 1], MOVING_BYTES].concat();
         assert_eq!(header.encode(), bytes);
         assert_eq!(Header::decode(&bytes), Ok(header));
@@ -83,7 +93,7 @@ fn the_stated_sizes_are_the_greatest() {
 
 #[test]
 fn a_new_kind_is_skipped_and_an_impossible_place_refused() {
-    assert_eq!(Control::decode(WireId::Dream, &[0xd5, 1, 5, 2, 9]), Ok(None));
+    assert_eq!(Control::decode(WireId::Dream, &[0xd5, 1, 5, 3, 9]), Ok(None));
     let mut bytes = [&[0xd5, 1, 5, 0, 0, 1], MOVING_BYTES, &[0, 1]].concat();
     bytes[20] = 0x7f;
     assert_eq!(Control::decode(WireId::Dream, &bytes), Err(Rejection::Malformed));
