@@ -19,6 +19,8 @@ parameters! {
         cache_lifetime: Duration = (OFF, secs(3)) in OFF..=secs(3600),
         /// How long a route in use outlasts its last packet.
         idle_timeout: Duration = (secs(60), secs(10)) in secs(1)..=secs(3600),
+        /// Keep a route in use even after the cache has let it go.
+        pin_routes: bool = (false, true),
         /// Learn only links that a unicast has crossed, and learn and forget both directions.
         two_way_links: bool = (false, true),
         /// Learn from unicasts between other nodes, and shorten their routes (simulator only).

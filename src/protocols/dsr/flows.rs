@@ -28,6 +28,34 @@ struct OwnFlow {
     announced: Time,
 }
 
+impl OwnFlow {
+    fn new(id: u16, route: Route) -> Self {
+        Self {
+            header: DataHeader::encode(&route, None),
+            route,
+            cache_version: 0,
+            id,
+            ttl: 0,
+            announcements_owed: ANNOUNCEMENTS,
+            announced: Time::ZERO,
+        }
+    }
+
+    /// With flow state: the route if the relays may need it, and otherwise nothing.
+    fn next_header(&mut self, now: Time, ttl: u8, lifetime: Duration) -> Bytes {
+        if std::mem::replace(&mut self.ttl, ttl) != ttl {
+            self.announcements_owed = ANNOUNCEMENTS;
+        }
+        let due = self.announced + ANNOUNCEMENT_INTERVAL.min(lifetime / 2);
+        if self.announcements_owed == 0 && now <= due {
+            return Bytes::new();
+        }
+        (self.announcements_owed, self.announced) =
+            (self.announcements_owed.saturating_sub(1), now);
+        DataHeader::encode(&self.route, Some((self.id, lifetime.as_secs() as u16)))
+    }
+}
+
 /// Where to send packets that come without a route.
 struct RelayedFlow {
     /// As on the hop from this node.
@@ -40,6 +68,7 @@ pub(super) struct Flows {
     own: Expiring<Addr, OwnFlow>,
     relayed: Expiring<(Addr, Addr), RelayedFlow>,
     idle_timeout: Duration,
+    pin_routes: bool,
     flow_state: bool,
     /// Odd, which marks a default flow.
     last_id: u16,
@@ -51,6 +80,7 @@ impl Flows {
             own: Expiring::new(MAX_FLOWS),
             relayed: Expiring::new(MAX_FLOWS),
             idle_timeout: config.idle_timeout,
+            pin_routes: config.pin_routes,
             flow_state: config.flow_state,
             last_id: u16::MAX,
         }
@@ -58,7 +88,7 @@ impl Flows {
 
     /// The route for this node's own traffic. It changes only when it breaks or a shorter is known.
     pub fn choose(&mut self, now: Time, cache: &mut RouteCache, to: Addr) -> Option<&Route> {
-        Self::current(&mut self.own, now, self.idle_timeout, cache, to).map(|flow| &flow.route)
+        self.current(now, cache, to).map(|flow| &flow.route)
     }
 
     /// Gives one of this node's packets its header, and names the next hop.
@@ -68,53 +98,30 @@ impl Flows {
         cache: &mut RouteCache,
         packet: &mut Packet,
     ) -> Option<Addr> {
-        let flow = Self::current(&mut self.own, now, self.idle_timeout, cache, packet.destination)?;
-        if !self.flow_state {
-            packet.header = flow.header.clone();
-            return Some(flow.route.next_hop());
-        }
-        if flow.id == 0 || flow.ttl != packet.ttl {
-            self.last_id = self.last_id.wrapping_add(2);
-            (flow.id, flow.ttl, flow.announcements_owed) =
-                (self.last_id, packet.ttl, ANNOUNCEMENTS);
-        }
-        let interval = ANNOUNCEMENT_INTERVAL.min(self.idle_timeout / 2);
-        packet.header = if flow.announcements_owed > 0 || flow.announced + interval < now {
-            flow.announcements_owed = flow.announcements_owed.saturating_sub(1);
-            flow.announced = now;
-            DataHeader::encode(&flow.route, Some((flow.id, self.idle_timeout.as_secs() as u16)))
+        let (flow_state, lifetime) = (self.flow_state, self.idle_timeout);
+        let flow = self.current(now, cache, packet.destination)?;
+        packet.header = if flow_state {
+            flow.next_header(now, packet.ttl, lifetime)
         } else {
-            Bytes::new()
+            flow.header.clone()
         };
         Some(flow.route.next_hop())
     }
 
-    fn current<'a>(
-        own: &'a mut Expiring<Addr, OwnFlow>,
-        now: Time,
-        idle_timeout: Duration,
-        cache: &mut RouteCache,
-        destination: Addr,
-    ) -> Option<&'a mut OwnFlow> {
-        let (until, cache_version) = (now + idle_timeout, cache.version());
-        let flow = own.get(now, destination);
-        if flow.is_none_or(|flow| flow.cache_version != cache_version)
-            && let Some(nodes) = cache.claim(now, destination)
-            && flow.is_none_or(|flow| nodes.len() < flow.route.nodes.len())
-        {
-            let route = Route::new(nodes);
-            let flow = OwnFlow {
-                header: DataHeader::encode(&route, None),
-                route,
-                cache_version,
-                id: 0,
-                ttl: 0,
-                announcements_owed: 0,
-                announced: now,
-            };
-            return Some(own.insert(now, destination, until, flow));
+    fn current(&mut self, now: Time, cache: &mut RouteCache, to: Addr) -> Option<&mut OwnFlow> {
+        let (until, cache_version) = (now + self.idle_timeout, cache.version());
+        let flow = self.own.get(now, to);
+        if flow.is_none_or(|flow| flow.cache_version != cache_version) {
+            match cache.claim(now, to) {
+                Some(nodes) if flow.is_none_or(|flow| nodes.len() < flow.route.nodes.len()) => {
+                    self.last_id = self.last_id.wrapping_add(2);
+                    self.own.insert(now, to, until, OwnFlow::new(self.last_id, Route::new(nodes)));
+                }
+                None if !self.pin_routes => return None,
+                _ => {}
+            }
         }
-        let flow = own.renew(now, destination, until)?;
+        let flow = self.own.renew(now, to, until)?;
         flow.cache_version = cache_version;
         Some(flow)
     }

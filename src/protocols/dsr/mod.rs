@@ -136,7 +136,8 @@ impl Dsr {
     }
 
     fn admit(&mut self, cx: &Context<'_>, from: Addr, class: Class) -> Result<(), Rejection> {
-        self.links.admit(cx.now(), from, class).then_some(()).ok_or(Rejection::TableFull)
+        let admitted = self.config.neighbour_rate == 0 || self.links.admit(cx.now(), from, class);
+        admitted.then_some(()).ok_or(Rejection::TableFull)
     }
 
     fn is_hop_to_me(&self, from: Addr, route: &wire::Route) -> bool {

@@ -16,7 +16,7 @@ pub(super) fn reversed(nodes: &[Addr]) -> Path {
 
 pub(super) fn joined(front: &[Addr], back: &[Addr]) -> Path {
     let mut path = Path::from_slice(front);
-    path.extend_from_slice(back);
+    back.iter().for_each(|&node| path.push(node));
     path
 }
 

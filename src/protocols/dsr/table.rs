@@ -7,6 +7,9 @@ use super::config::Config;
 use super::path::{Path, link_position, position, signature};
 use crate::routing::{Addr, Time};
 
+/// The tag of a free slot.
+const EMPTY: u8 = 255;
+
 /// Passing traffic has a tier of its own, so that it cannot evict the routes that were asked for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Tier {
@@ -105,6 +108,9 @@ struct Key {
 
 /// A fixed number of paths, replaced in turn when none is free.
 struct Slots {
+    /// A digest of each path's first hop, or [`EMPTY`]. Paths that differ in it have nothing in
+    /// common, so checking an overheard route reads little more than these few bytes.
+    tags: Vec<u8>,
     keys: Vec<Key>,
     paths: Vec<Path>,
     capacity: usize,
@@ -113,39 +119,47 @@ struct Slots {
 
 impl Slots {
     fn new(capacity: usize) -> Self {
-        Self { keys: Vec::new(), paths: Vec::new(), capacity, victim: 0 }
+        Self { tags: Vec::new(), keys: Vec::new(), paths: Vec::new(), capacity, victim: 0 }
     }
 
     /// Says whether the path may be news.
     fn add(&mut self, now: Time, until: Time, path: &[Addr]) -> bool {
-        let new = Key { signature: signature(&path[1..]), until };
-        let mut free = None;
-        for (slot, key) in self.keys.iter().enumerate() {
-            if key.until <= now {
-                free = Some(slot);
+        let (tag, mut chosen) = ((path[1].0 % 255) as u8, None);
+        for (slot, &other) in self.tags.iter().enumerate() {
+            if other != tag && other != EMPTY {
+                continue;
+            }
+            let known = &self.paths[slot];
+            if !known.iter().zip(path).all(|(a, b)| a == b) {
+                continue;
+            }
+            if known.len() < path.len() {
+                chosen = Some(slot);
                 break;
             }
-            let shared = key.signature & new.signature;
-            if shared == new.signature && self.paths[slot].starts_with(path) {
-                if self.paths[slot].len() == path.len() {
-                    self.keys[slot].until = key.until.max(until);
-                    return false;
-                } else if key.until >= until {
-                    return false;
-                }
-            } else if shared == key.signature && path.starts_with(&self.paths[slot]) {
-                free = Some(slot);
-                break;
+            let known_until = &mut self.keys[slot].until;
+            if known.len() == path.len() {
+                let had_lapsed = *known_until <= now;
+                *known_until = until.max(*known_until);
+                return had_lapsed;
+            } else if *known_until >= until {
+                return false;
             }
         }
-        let slot = free.unwrap_or_else(|| self.make_room());
-        self.keys[slot] = new;
+        let slot = chosen.unwrap_or_else(|| self.make_room(now, until));
+        self.tags[slot] = tag;
+        self.keys[slot] = Key { signature: signature(&path[1..]), until };
         self.paths[slot] = Path::from_slice(path);
         true
     }
 
-    fn make_room(&mut self) -> usize {
-        if self.keys.len() < self.capacity {
+    fn make_room(&mut self, now: Time, until: Time) -> usize {
+        if until < Time::NEVER
+            && let Some(lapsed) = self.keys.iter().position(|key| key.until <= now)
+        {
+            return lapsed;
+        } else if self.keys.len() < self.capacity {
+            self.tags.push(EMPTY);
             self.keys.push(Key::default());
             self.paths.push(Path::new());
             return self.keys.len() - 1;
@@ -157,7 +171,8 @@ impl Slots {
 
     fn truncate(&mut self, slot: usize, hops: usize) {
         if hops == 0 {
-            self.keys[slot] = Key::default();
+            (self.tags[slot], self.keys[slot]) = (EMPTY, Key::default());
+            self.paths[slot].clear();
         } else {
             self.paths[slot].truncate(hops + 1);
             self.keys[slot].signature = signature(&self.paths[slot][1..]);

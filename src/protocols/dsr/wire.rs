@@ -1,7 +1,7 @@
 //! RFC 4728's headers and options, in control messages and on data packets.
 
 use bytes::{BufMut, Bytes};
-use smallvec::{SmallVec, smallvec};
+use smallvec::SmallVec;
 
 use super::path::{MAX_HOPS, Path, is_sound};
 use crate::routing::Rejection::{self, Malformed};
@@ -340,9 +340,9 @@ fn address(bytes: &[u8]) -> Result<(Addr, &[u8]), Rejection> {
 
 fn read_path(first: Option<Addr>, listed: &[u8], last: Option<Addr>) -> Result<Path, Rejection> {
     let (listed, []) = listed.as_chunks() else { return Err(Malformed) };
-    let mut path: Path = first.map_or_else(Path::new, |first| smallvec![first]);
-    path.extend(listed.iter().map(|&octets| Addr(u32::from_be_bytes(octets))));
-    path.extend(last);
+    let listed = listed.iter().map(|&octets| Addr(u32::from_be_bytes(octets)));
+    let mut path = Path::new();
+    first.into_iter().chain(listed).chain(last).for_each(|node| path.push(node));
     if is_sound(&path) { Ok(path) } else { Err(Malformed) }
 }
 

@@ -75,3 +75,14 @@ fn a_relay_that_has_forgotten_a_flow_has_it_announced_again() {
     assert_eq!(header_sizes(&net, 0), [0, 24, 24, 24, 0]);
     assert_eq!(net.log.delivered(&ids), 5);
 }
+
+#[test]
+fn only_in_field_does_a_route_in_use_outlive_its_place_in_the_cache() {
+    for (profile, forwards) in [(Profile::Paper, 0), (Profile::Field, 1)] {
+        let mut node = lone(0, profile);
+        node.receive_unicast(1, &reply(&[0, 1, 2]));
+        assert_eq!(node.event(Event::Packet(packet(0, 2, 1))).forwards().len(), 1);
+        (100..250).for_each(|other| _ = node.receive_unicast(3, &reply(&[0, 3, other])));
+        assert_eq!(node.event(Event::Packet(packet(0, 2, 2))).forwards().len(), forwards);
+    }
+}
