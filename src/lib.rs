@@ -1,5 +1,4 @@
 //! Routing for mobile ad hoc networks: one protocol implementation, run by a daemon and a simulator.
-#![allow(dead_code, unused_imports)]
 
 mod cli;
 #[cfg(feature = "daemon")]

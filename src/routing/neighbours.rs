@@ -145,7 +145,7 @@ impl Neighbours {
     }
 
     /// The next beacon, which must be broadcast without a delay: a gap counts as a loss. It takes
-    /// at most [`Beacon::MAX_LEN`] bytes.
+    /// at most 306 bytes.
     pub fn beacon(&mut self, cx: &mut Context<'_>) -> Beacon {
         let now = cx.now();
         let audible = self.links.values().filter(|link| link.is_audible()).count();

@@ -8,7 +8,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use anyhow::{Result, bail, ensure};
-pub(crate) use file::{load, parse};
+pub(crate) use file::load;
 use ipnet::{IpNet, Ipv4Net};
 
 use super::auth::Keys;

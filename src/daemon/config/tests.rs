@@ -1,5 +1,6 @@
 use clap::Parser;
 
+use super::file::parse;
 use super::*;
 
 #[derive(Parser)]

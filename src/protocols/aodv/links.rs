@@ -151,8 +151,8 @@ impl Aodv {
         let slot = &mut self.neighbours.entry(now, address).unacknowledged;
         let Some(mut waiting) = slot.take_if(|waiting| waiting.due <= now) else { return };
         // Behind a queue or amid floods, the answer may simply not have had its turn.
-let calm = cx.backlog() == 0 && !self.crowding.is_felt(now);
-let unanswered = calm && waiting.missing == waiting.replies.len();
+        let calm = cx.backlog() == 0 && !self.crowding.is_felt(now);
+        let unanswered = calm && waiting.missing == waiting.replies.len();
         if waiting.resent < REPLY_RESENDS {
             if calm {
                 for reply in &waiting.replies {

@@ -86,7 +86,7 @@ struct Aodv {
     subnets: Subnets,
     neighbours: Neighbours,
     crowding: Crowding,
-hellos: Hellos,
+    hellos: Hellos,
     searches: Searches,
     pending: PendingQueue,
     reports: Reports,
@@ -109,7 +109,7 @@ impl Aodv {
             subnets: Subnets::default(),
             neighbours: Neighbours::new(config.neighbour_ratelimit),
             crowding: Crowding::new(config.calm_requests),
-hellos: Hellos::SILENT,
+            hellos: Hellos::SILENT,
             searches: Searches::new(config.rreq_ratelimit),
             pending: PendingQueue::new(
                 config.buffer_per_destination,

@@ -95,9 +95,11 @@ impl Neighbours {
         Self { known: Map::default(), requests_per_second, due: Time::NEVER }
     }
 
-    pub fn len(&self) -> usize { self.known.len() }
+    pub fn len(&self) -> usize {
+        self.known.len()
+    }
 
-pub fn get(&self, address: Addr) -> Option<&Neighbour> {
+    pub fn get(&self, address: Addr) -> Option<&Neighbour> {
         self.known.get(&address)
     }
 

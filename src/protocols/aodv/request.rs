@@ -24,7 +24,7 @@ impl Aodv {
         let Received { from, ref request, .. } = received;
         let now = cx.now();
         self.crowding.count_request(now);
-// TAODV's destination looks at every copy, since a later one may have come a better way.
+        // TAODV's destination looks at every copy, since a later one may have come a better way.
         let compares = self.tactics.is_some() && request.destination == self.me;
         if request.originator == self.me
             || (!compares && self.seen.contains(now, &(request.originator, request.id)))
@@ -72,13 +72,16 @@ impl Aodv {
             return;
         }
         let offer = self.way_back(&received);
-        if !self.learn(cx, &offer) && !(first && self.check_old_number(cx, &offer)) {
+        if !(self.learn(cx, &offer) || first && self.check_old_number(cx, &offer)) {
             return;
         }
         self.note_position(now, request.originator, &request.extensions);
         if for_me {
             self.answer_for_myself(cx, request);
-        } else if !self.answer_from_table(cx, from, request) && ttl > 1 && !self.leaves_relaying_to_others(cx) {
+        } else if !self.answer_from_table(cx, from, request)
+            && ttl > 1
+            && !self.leaves_relaying_to_others(cx)
+        {
             self.relay_request(cx, received.request, ttl - 1);
         }
     }
@@ -144,7 +147,10 @@ impl Aodv {
                 && !(wary_of_restarts && [from, originator].contains(&route.next_hop))
         };
         // In a crowd, every node that knows the way would answer at once.
-if request.destination_only || self.tactics.is_some() || (std::env::var_os("X_ANS").is_none() && self.crowding.is_felt(now)) {
+        if request.destination_only
+            || self.tactics.is_some()
+            || (std::env::var_os("X_ANS").is_none() && self.crowding.is_felt(now))
+        {
             return false;
         }
         let Some(route) = self.table.valid(destination).filter(fresh_enough) else { return false };

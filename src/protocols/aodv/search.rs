@@ -118,7 +118,8 @@ impl Aodv {
     /// Asks the destination itself for a new route, while the present one stays in use.
     pub(super) fn seek_better_route(&mut self, cx: &mut Context<'_>, destination: Addr, extra: u8) {
         if let Some(hops) = self.table.get(destination).map(|route| route.cost.hops)
-            && !self.crowding.is_felt(cx.now()) && self.searches.improvements.allow(cx.now())
+            && !self.crowding.is_felt(cx.now())
+            && self.searches.improvements.allow(cx.now())
         {
             self.ask_destination(cx, destination, hops.saturating_add(extra));
         }

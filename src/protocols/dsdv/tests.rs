@@ -57,7 +57,7 @@ fn the_format_is_pinned() {
         &[10, 77, 0, 3, 0, 0, 0, 8, 0xab, 0xcd, 64, 3],
     ]
     .concat();
-    assert_eq!(wire::encode(Preamble::default(), &entries, 480), [bytes.clone()]);
+    assert_eq!(wire::encode(Preamble::default(), &entries, 480), std::slice::from_ref(&bytes));
     assert!(wire::decode(&bytes).unwrap().1.eq(entries));
     assert_eq!(wire::decode(&bytes[..20]).err(), Some(Rejection::Malformed));
 

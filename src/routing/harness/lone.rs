@@ -137,10 +137,6 @@ impl Effects {
         })
     }
 
-    pub fn delivered(&self) -> Vec<&Packet> {
-        self.pick(|effect| if let Effect::Deliver(packet) = effect { Some(packet) } else { None })
-    }
-
     pub fn drops(&self) -> Vec<DropReason> {
         self.pick(|effect| if let Effect::Drop(_, reason) = effect { Some(*reason) } else { None })
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::driver::{Happening, Node};
 use super::{Log, Lone, addr};
-use crate::routing::{Addr, Event, Fix, Packet, Position, Protocol, Rng, Setup, Time, millis};
+use crate::routing::{Event, Fix, Position, Protocol, Rng, Setup, Time, millis};
 
 /// What the driver does with data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -21,7 +21,6 @@ pub(crate) struct Beacon {
 
 impl Beacon {
     pub(super) const MAX_MENTIONS: usize = 100;
-    pub const MAX_LEN: usize = 6 + 3 * Self::MAX_MENTIONS;
     pub(super) const MAX_INTERVAL: Duration = INTERVAL_UNIT.saturating_mul(255);
 
     pub(super) fn new(

@@ -10,7 +10,7 @@ fn churn(seed: u64) {
     let mut rng = Rng::new(seed);
     let count = 4 + rng.below(7) as usize;
     let path = [DataPath::Kernel, DataPath::Tunnel][seed as usize % 2];
-    let tactical = seed % 3 == 0;
+    let tactical = seed.is_multiple_of(3);
     println!("seed {seed}");
     let mut net = Network::new(count, path, seed, move |setup| {
         Box::new(match tactical {

@@ -3,8 +3,6 @@ mod geometry;
 mod locations;
 mod vectors;
 
-use std::time::Duration;
-
 use super::wire::{Header, Location, Update};
 use super::*;
 use crate::routing::harness::{DataPath, Effects, Link, Lone, Network, addr, packet};

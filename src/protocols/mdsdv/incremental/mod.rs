@@ -191,10 +191,10 @@ impl Incremental {
         let direct = Route::direct(node.me, from, bulletin.sequence, Tick::at(cx.now()));
         let direct = Route { link_cost, suspect: node.neighbours.is_suspect(from), ..direct };
         self.offer(cx, node, from, direct);
-        for entries in [bulletin.replay.map(|replay| replay.entries), bulletin.changes] {
-            if let Some(entries) = entries {
-                self.learn(cx, node, &direct, entries);
-            }
+        for entries in
+            [bulletin.replay.map(|replay| replay.entries), bulletin.changes].into_iter().flatten()
+        {
+            self.learn(cx, node, &direct, entries);
         }
         if let Some(ask) = bulletin.asks.iter().find(|ask| ask.neighbour == node.me) {
             self.journal.ask_for_replay(ask.since, ask.urgent);

@@ -1,7 +1,7 @@
 mod loops;
 
 use super::*;
-use crate::routing::harness::{DataPath, Link, Lone, Network, addr};
+use crate::routing::harness::{DataPath, Link, Network};
 use crate::routing::{Profile, Rng, millis};
 
 type Field = Mdsdv<Incremental>;

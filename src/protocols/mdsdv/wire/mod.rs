@@ -6,7 +6,7 @@ mod entries;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-pub(super) use bulletin::{Ask, Bulletin, Draft, Question, Replay, Request, Span};
+pub(super) use bulletin::{Ask, Bulletin, Draft, Question, Request, Span};
 pub(super) use entries::{Entries, Entry, Layout};
 
 use crate::routing::wire::{self, WireId};
