@@ -1,5 +1,5 @@
 use std::ffi::OsString;
-use std::io::{BufRead, BufReader};
+use std::io::{BufRead, BufReader, IsTerminal};
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::Stdio;
@@ -10,8 +10,8 @@ use serde::de::DeserializeOwned;
 use super::output;
 use super::results::{self, Run};
 use crate::lab::owner::{self, Ends, Entrance, LabStatus, Order};
+use crate::lab::run::Outcome;
 use crate::lab::{self, Folder, Lab, Quality, Software};
-use crate::routing::millis;
 use crate::scenario::topology::Topology;
 use crate::scenario::{Spec, read, units};
 
@@ -69,6 +69,11 @@ enum Command {
     },
     /// Stop a node's daemon and start it again
     Restart(Halt),
+    /// Print what a node's daemon has logged
+    Log {
+        /// The node's id or address
+        node: String,
+    },
     /// Show the nodes and links
     Status {
         /// Print JSON
@@ -107,6 +112,9 @@ struct Play {
     /// Print the results as one JSON object
     #[arg(long)]
     json: bool,
+    /// Send the traffic over a layout or a file as `lab up` takes it, its nodes numbered from 0
+    #[arg(long, value_name = "LAYOUT", conflicts_with_all = ["movement", "nodes", "mobility", "area", "speed"])]
+    topology: Option<String>,
     #[command(flatten)]
     setup: Setup,
     #[command(flatten)]
@@ -182,6 +190,7 @@ pub(super) fn run(args: &Args) -> Result<()> {
         Command::Restart(halt) => {
             stop(halt).and_then(|()| args.ask(&Order::Start(halt.node.clone())))
         }
+        Command::Log { node } => log(&args.ask(&Order::Enter(node.clone()))?),
         Command::Status { json: true } => output::json(&args.ask::<LabStatus>(&Order::Status)?),
         Command::Status { json: false } => status(&args.ask(&Order::Status)?),
         Command::Down if Folder::running()?.is_empty() => output::line("No lab is up."),
@@ -197,7 +206,7 @@ impl Args {
         let only = labs.first().filter(|_| self.name.is_none() && labs.len() == 1);
         let name = self.name.as_deref().unwrap_or(DEFAULT_NAME);
         match labs.iter().find(|lab| lab.0 == name).or(only) {
-            Some((_, socket)) => owner::ask(socket, order),
+            Some((_, folder)) => owner::ask(folder, order),
             None if labs.is_empty() => bail!("no lab is up; start one with `manetd lab up`"),
             None => bail!(
                 "no lab is named {name}; choose with --name among {}",
@@ -243,9 +252,7 @@ fn own(name: &str, up: &Up) -> Result<()> {
     let mut lab = up.setup.build(Folder::create(name)?, topology)?;
     let listener = owner::listen(&lab)?;
     lab.start_all()?;
-    // Long enough for a mistyped command to fail.
-    lab.wait(millis(150), None)?;
-    lab.check_daemons()?;
+    lab.await_daemons(0..count)?;
     if !up.foreground {
         nix::unistd::setsid()?;
     }
@@ -257,14 +264,18 @@ fn own(name: &str, up: &Up) -> Result<()> {
 }
 
 fn exec(entrance: &Entrance, command: &[OsString]) -> Result<()> {
-    let ours = std::env::current_exe()?;
     lab::namespace::enter(entrance.owner, &entrance.netns).context("cannot enter the node")?;
-    let program = if command[0] == "manetd" { ours.as_os_str() } else { &command[0] };
-    let error = std::process::Command::new(program)
+    let error = std::process::Command::new(&command[0])
+        .env("PATH", lab::search_path(&entrance.programs))
         .args(&command[1..])
         .envs(entrance.environment.iter().cloned())
         .exec();
     Err(error).with_context(|| format!("cannot run {}", command[0].display()))
+}
+
+fn log(entrance: &Entrance) -> Result<()> {
+    let log = std::fs::read(&entrance.log).context("no daemon has run on this node")?;
+    String::from_utf8_lossy(&log).lines().map(output::printable).try_for_each(output::line)
 }
 
 fn status(status: &LabStatus) -> Result<()> {
@@ -300,21 +311,39 @@ fn status(status: &LabStatus) -> Result<()> {
     ))
 }
 
+/// What `sim` reports, and a little more.
+#[derive(serde::Serialize)]
+struct Played<'a> {
+    #[serde(flatten)]
+    run: Run<'a>,
+    flows_connected: usize,
+}
+
 fn play(play: &Play) -> Result<()> {
-    let (protocol, scenario) = (play.setup.software.selection()?, play.spec.build()?);
+    let (protocol, range) = (play.setup.software.selection()?, play.setup.range);
+    let (scenario, topology) = if let Some(name) = &play.topology {
+        let topology = Topology::named(name, range, play.spec.seed)?;
+        (Spec { nodes: topology.names.len(), ..play.spec.clone() }.build()?, topology)
+    } else {
+        let scenario = play.spec.build()?;
+        let topology = Topology::moving(scenario.movement.clone(), range)?;
+        (scenario, topology)
+    };
     results::warn(&scenario.warnings);
-    let mut lab = play.setup.build(
-        Folder::unnamed("run")?,
-        Topology::moving(scenario.movement.clone(), play.setup.range)?,
-    )?;
-    let metrics = lab::run::play(&mut lab, &scenario, protocol.is_some())?;
+    if std::io::stderr().is_terminal() {
+        eprintln!("Playing {} s in real time.", scenario.duration);
+    }
+    let mut lab = play.setup.build(Folder::unnamed("run")?, topology)?;
+    let Outcome { metrics, flows_connected } =
+        lab::run::play(&mut lab, &scenario, protocol.is_some())?;
     lab.close()?;
     let name = protocol.as_ref().map_or("other", |protocol| protocol.descriptor.name);
-    Run::new(
-        name,
-        protocol.as_ref().map(|protocol| protocol.profile.to_string()),
-        &scenario,
-        &metrics,
-    )
-    .print(play.json)
+    let profile = protocol.as_ref().map(|protocol| protocol.profile.to_string());
+    let run = Run::new(name, profile, &scenario, &metrics);
+    if play.json {
+        return output::json(&Played { run, flows_connected });
+    }
+    run.print(false)?;
+    let flows = scenario.traffic.flows.len();
+    output::line(format_args!("\n{flows_connected} of {flows} flows got datagrams through."))
 }

@@ -2,7 +2,7 @@
 //! without a lock is that of a lab whose owner was killed, and any command can clear it away.
 
 use std::fs::{self, DirBuilder, File};
-use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, symlink};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -34,7 +34,7 @@ fn root() -> PathBuf {
 
 impl Folder {
     pub fn create(name: &str) -> Result<Self> {
-        let _turn = take_turn()?;
+        let turn = take_turn()?;
         let path = root().join(name);
         if path.exists() {
             bail!(
@@ -49,7 +49,12 @@ impl Folder {
             (File::create(path.join(LOCK))?, format!("{:016x}", crate::daemon::random()));
         lock.lock()?;
         fs::write(path.join(LOCK), &mark)?;
-        Ok(Self { path, mark, _lock: lock })
+        let folder = Self { path, mark, _lock: lock };
+        // Dropping the folder takes a turn of its own.
+        drop(turn);
+        fs::create_dir(folder.programs())?;
+        symlink(std::env::current_exe()?, folder.programs().join("manetd"))?;
+        Ok(folder)
     }
 
     /// For a lab that nobody needs to find.
@@ -57,14 +62,12 @@ impl Folder {
         Self::create(&format!("{purpose}.{:08x}", crate::daemon::random() as u32))
     }
 
-    /// The names of the labs that are up, each with its socket.
+    /// The names of the labs that are up, each with its folder.
     pub fn running() -> Result<Vec<(String, PathBuf)>> {
         let turn = take_turn()?;
         let folders = fs::read_dir(root())?.flatten();
         let mut labs: Vec<_> = folders
-            .map(|entry| {
-                (entry.file_name().to_string_lossy().into_owned(), socket_in(&entry.path()))
-            })
+            .map(|entry| (entry.file_name().to_string_lossy().into_owned(), entry.path()))
             .collect();
         labs.retain(|(name, _)| check_name(name).is_ok());
         labs.sort();
@@ -73,8 +76,9 @@ impl Folder {
         Ok(labs)
     }
 
-    pub fn socket(&self) -> PathBuf {
-        socket_in(&self.path)
+    /// Where this very program goes by the name `manetd`, installed or not.
+    pub fn programs(&self) -> PathBuf {
+        self.path.join("bin")
     }
 
     pub fn log(&self, node: usize) -> PathBuf {
@@ -98,10 +102,6 @@ impl Drop for Folder {
             let _ = fs::remove_dir(root);
         }
     }
-}
-
-fn socket_in(folder: &Path) -> PathBuf {
-    folder.join("socket")
 }
 
 /// Locks the folder of all labs, and clears away the orphans in it.

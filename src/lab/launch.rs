@@ -3,6 +3,7 @@
 use std::ffi::OsString;
 use std::fs::File;
 use std::os::unix::process::CommandExt;
+use std::path::Path;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
@@ -90,6 +91,7 @@ impl Launcher {
         };
         let log = File::options().create(true).append(true).open(folder.log(node))?;
         command.envs(environment(node, name, folder)?).env_remove("NOTIFY_SOCKET");
+        command.env("PATH", search_path(&folder.programs()));
         // A group of its own keeps the terminal's Ctrl-C for the lab, and lets the lab signal a shell's children.
         command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log).process_group(0);
         namespace.confine(&mut command)?;
@@ -100,6 +102,12 @@ impl Launcher {
             exit: None,
         }))
     }
+}
+
+/// This process's own, with `programs` in front.
+pub(crate) fn search_path(programs: &Path) -> OsString {
+    let rest = std::env::var_os("PATH").unwrap_or("/usr/sbin:/usr/bin:/sbin:/bin".into());
+    [programs.as_os_str(), &rest].join(":".as_ref())
 }
 
 /// For whatever runs on a node.

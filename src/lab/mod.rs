@@ -3,32 +3,36 @@
 //! The namespaces have no names and live only as long as descriptors and processes in them, so a
 //! lab touches nothing of the host's network and the kernel clears it away.
 
+mod channel;
 pub(crate) mod demo;
 mod folder;
 mod launch;
 pub(crate) mod namespace;
 pub(crate) mod owner;
+mod quality;
 mod radio;
 pub(crate) mod run;
 mod traffic;
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::os::fd::AsFd;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 pub(crate) use folder::{Folder, check_name};
-pub(crate) use launch::Software;
 use launch::{Launcher, Process};
+pub(crate) use launch::{Software, search_path};
 use namespace::Namespace;
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
-pub(crate) use radio::Quality;
+pub(crate) use quality::Quality;
 use radio::Radio;
 
-use crate::routing::{Addr, Position, millis};
+use crate::daemon::control::client;
+use crate::routing::{Addr, Position, millis, secs};
 use crate::scenario::Point;
 use crate::scenario::capture::Capture;
 use crate::scenario::topology::{Pairs, Topology};
@@ -36,6 +40,10 @@ use crate::scenario::topology::{Pairs, Topology};
 /// How often the links follow the movement, and every how many times the positions do.
 const MOVEMENT_STEP: Duration = millis(50);
 const STEPS_PER_FIX: u64 = 4;
+/// The longest that one of our daemons may take to start.
+const START_LIMIT: Duration = secs(30);
+/// Long enough for a mistyped command to fail.
+const FOREIGN_START: Duration = millis(150);
 
 pub(crate) struct Lab {
     nodes: Vec<Node>,
@@ -127,6 +135,26 @@ impl Lab {
             let name = &self.topology.names[node];
             self.nodes[node].daemon =
                 self.launcher.launch(node, name, &self.nodes[node].namespace, &self.folder)?;
+        }
+        Ok(())
+    }
+
+    /// Returns once the daemons of these nodes, just started, can be asked questions.
+    pub fn await_daemons(&mut self, nodes: Range<usize>) -> Result<()> {
+        if self.launcher.is_foreign() {
+            self.wait(self.elapsed() + FOREIGN_START, None)?;
+            return self.check_nodes(nodes);
+        }
+        for node in nodes {
+            let limit = self.elapsed() + START_LIMIT;
+            while self.nodes[node].daemon.is_some()
+                && !self.nodes[node].namespace.visit(|| Ok(client::is_any_listening()))?
+            {
+                self.check_nodes(node..node + 1)?;
+                let name = &self.topology.names[node];
+                ensure!(self.elapsed() < limit, "the daemon of node {name} does not start");
+                self.wait(self.elapsed() + millis(5), None)?;
+            }
         }
         Ok(())
     }
@@ -255,9 +283,16 @@ impl Lab {
 
     /// Fails, with the end of its log, if a daemon has exited by itself.
     pub fn check_daemons(&mut self) -> Result<()> {
-        for (index, node) in self.nodes.iter_mut().enumerate() {
-            if let Some(status) =
-                node.daemon.as_mut().and_then(Process::exit).filter(|status| !status.success())
+        self.check_nodes(0..self.nodes.len())
+    }
+
+    fn check_nodes(&mut self, nodes: Range<usize>) -> Result<()> {
+        for index in nodes {
+            if let Some(status) = self.nodes[index]
+                .daemon
+                .as_mut()
+                .and_then(Process::exit)
+                .filter(|status| !status.success())
             {
                 let log =
                     String::from_utf8_lossy(&std::fs::read(self.folder.log(index))?).into_owned();

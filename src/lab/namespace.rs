@@ -115,16 +115,15 @@ impl Namespace {
             // These fail only on a kernel without IPv6.
             let _ = ["accept_dad", "router_solicitations"]
                 .map(|name| sysctl::write(&format!("net/ipv6/conf/default/{name}"), 0));
-            if foreign {
-                sysctl::write("net/ipv4/ip_forward", 1)?;
-                for key in [
-                    "all/send_redirects",
-                    "default/send_redirects",
-                    "all/rp_filter",
-                    "default/rp_filter",
-                ] {
-                    sysctl::write(&format!("net/ipv4/conf/{key}"), 0)?;
-                }
+            // A new namespace inherits these from the host, and a lab must be the same on any.
+            for (key, stock, helped) in [
+                ("ip_forward", 0, 1),
+                ("conf/all/send_redirects", 1, 0),
+                ("conf/default/send_redirects", 1, 0),
+                ("conf/all/rp_filter", 0, 0),
+                ("conf/default/rp_filter", 0, 0),
+            ] {
+                sysctl::write(&format!("net/ipv4/{key}"), if foreign { helped } else { stock })?;
             }
             let address = std::net::Ipv4Addr::from(Addr::of_node(index));
             let tap = DeviceBuilder::new()

@@ -1,7 +1,8 @@
 //! A lab that stays up: the process that owns it, and the orders that other commands send it.
 
-use std::io::{BufRead, BufReader, Read, Write};
-use std::os::fd::AsFd;
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -80,10 +81,19 @@ pub(crate) struct Entrance {
     pub owner: u32,
     pub netns: PathBuf,
     pub environment: Vec<(String, String)>,
+    /// Holds `manetd`, and belongs at the front of the search path.
+    pub programs: PathBuf,
+    pub log: PathBuf,
+}
+
+/// A socket's path may be only about a hundred bytes long, so it is named through its open folder.
+fn with_socket<T>(folder: &Path, open: fn(PathBuf) -> io::Result<T>) -> io::Result<T> {
+    let folder = File::open(folder)?;
+    open(format!("/proc/self/fd/{}/socket", folder.as_raw_fd()).into())
 }
 
 pub(crate) fn listen(lab: &Lab) -> Result<UnixListener> {
-    UnixListener::bind(lab.folder.socket()).context("cannot open the lab's socket")
+    with_socket(&lab.folder.path, UnixListener::bind).context("cannot open the lab's socket")
 }
 
 /// Takes orders until one to go down, or a signal.
@@ -103,14 +113,17 @@ pub(crate) fn serve(mut lab: Lab, listener: &UnixListener) -> Result<()> {
                 reply(&stream, lab.close().map(|()| Value::Null));
                 return Ok(());
             }
-            order => reply(&stream, order.and_then(|order| obey(&mut lab, order))),
+            order => match order.and_then(|order| obey(&mut lab, order)) {
+                Err(error) if error.is::<Interrupted>() => return lab.close(),
+                outcome => reply(&stream, outcome),
+            },
         }
     }
 }
 
-pub(crate) fn ask<T: DeserializeOwned>(socket: &Path, order: &Order) -> Result<T> {
-    let mut stream =
-        UnixStream::connect(socket).context("the lab does not answer; is it still starting?")?;
+pub(crate) fn ask<T: DeserializeOwned>(folder: &Path, order: &Order) -> Result<T> {
+    let mut stream = with_socket(folder, UnixStream::connect)
+        .context("the lab does not answer; is it still starting?")?;
     writeln!(stream, "{}", serde_json::to_string(order)?)?;
     read_line::<Result<T, String>>(&stream, u64::MAX)
         .context("the lab does not answer")?
@@ -140,6 +153,8 @@ fn obey(lab: &mut Lab, order: Order) -> Result<Value> {
                 owner: std::process::id(),
                 netns: lab.nodes[node].namespace.path(),
                 environment,
+                programs: lab.folder.programs(),
+                log: lab.folder.log(node),
             })?);
         }
         Order::Cut(ends) => {
@@ -163,7 +178,11 @@ fn obey(lab: &mut Lab, order: Order) -> Result<Value> {
         Order::Stop { node, kill } => {
             lab.stop(lab.node(&node)?, if kill { Signal::SIGKILL } else { Signal::SIGTERM })
         }
-        Order::Start(node) => lab.start(lab.node(&node)?)?,
+        Order::Start(name) => {
+            let node = lab.node(&name)?;
+            lab.start(node)?;
+            lab.await_daemons(node..node + 1)?;
+        }
         Order::Down => {}
     }
     Ok(Value::Null)

@@ -11,68 +11,19 @@ use std::time::{Duration, Instant, SystemTime};
 use anyhow::{Result, anyhow};
 use bytes::Bytes;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
-use serde::{Deserialize, Serialize};
 use tun_rs::SyncDevice;
 
+use super::Quality;
+use super::channel::Channel;
 use super::traffic::{self, Cargo};
-use crate::routing::{Addr, Rng, millis};
+use crate::routing::{Addr, Rng};
 use crate::scenario::capture::{Capture, mac_of_node};
 use crate::scenario::metrics::Count;
-use crate::scenario::units;
 
-/// A sender whose frames would wait longer than this for a slow link loses them, as a full queue would.
-const MAX_QUEUEING: Duration = millis(300);
 const MAX_DELAYED_BYTES: usize = 256 << 20;
 const FRAMES_PER_TURN: usize = 16;
 /// How soon the thread notices that it is to stop.
 const IDLE_MS: u16 = 50;
-
-/// One direction of a link.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, clap::Args)]
-#[command(next_help_heading = "Links")]
-pub(crate) struct Quality {
-    /// Frames lost, in percent
-    #[arg(long, value_name = "PERCENT", default_value = "0", value_parser = percent)]
-    pub loss: f64,
-    /// Unicast frames lost on top of that, in percent
-    #[arg(long, value_name = "PERCENT", default_value = "0", value_parser = percent)]
-    pub unicast_loss: f64,
-    /// Delay of every frame, such as 5ms
-    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = time)]
-    pub delay: f64,
-    /// Further delay of broadcasts, as Wi-Fi power saving causes
-    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = time)]
-    pub broadcast_delay: f64,
-    /// Bit rate at which a node sends, such as 2Mb [default: no limit]
-    #[arg(long, value_parser = units::channel_rate)]
-    pub rate: Option<f64>,
-    /// Hold a node's frames up for this long now and then, as a scan does
-    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = time)]
-    pub stall: f64,
-    /// Time from one stall to the next
-    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = time)]
-    pub stall_every: f64,
-}
-
-impl Quality {
-    pub fn is_perfect(&self) -> bool {
-        *self == Self { stall_every: self.stall_every, ..Self::default() }
-    }
-}
-
-fn percent(text: &str) -> Result<f64, String> {
-    units::number(text.trim_end_matches('%'), 0.0, 100.0)
-}
-
-/// A bare number could as well mean milliseconds as seconds.
-fn time(text: &str) -> Result<f64, String> {
-    let seconds = units::seconds(text)?;
-    if seconds == 0.0 || text.ends_with('s') {
-        Ok(seconds)
-    } else {
-        Err(format!("give a unit, as in {text}ms"))
-    }
-}
 
 /// What a node has put on the air, in Ethernet frames.
 #[derive(Clone, Copy, Debug, Default)]
@@ -100,8 +51,9 @@ struct Transmitter {
     began: Instant,
     rng: Rng,
     capture: Option<Capture>,
-    /// For each node, when it is done sending, and where in the cycle its stalls lie.
-    free_at: Vec<Duration>,
+    capture_failure: Option<anyhow::Error>,
+    channel: Channel,
+    /// For each node, where in the cycle its stalls lie.
     stall_phase: Vec<f64>,
     delayed: BinaryHeap<Reverse<(Duration, u64, usize, Bytes)>>,
     frames_delayed: u64,
@@ -124,7 +76,8 @@ impl Radio {
             taps,
             began: Instant::now(),
             capture,
-            free_at: vec![Duration::ZERO; count],
+            capture_failure: None,
+            channel: Channel::new(count),
             stall_phase: (0..count).map(|_| rng.uniform(0.0, 1.0)).collect(),
             rng,
             delayed: BinaryHeap::new(),
@@ -166,98 +119,98 @@ impl Drop for Radio {
     }
 }
 
+impl Air {
+    /// Those in range that the frame is for. A link address that is not one of ours is for everyone.
+    fn receivers(&self, sender: usize, frame: &[u8]) -> impl Iterator<Item = (usize, Quality)> {
+        let destination @ [_, _, address @ ..] =
+            frame.first_chunk::<6>().copied().unwrap_or([0; 6]);
+        let addressee = Some(Addr(u32::from_be_bytes(address)).node_index())
+            .filter(|&node| node < self.hearers.len() && mac_of_node(node) == destination);
+        let hearers = self.hearers[sender].iter().copied();
+        hearers.filter(move |&(node, _)| addressee.is_none_or(|addressee| addressee == node))
+    }
+}
+
 impl Transmitter {
     fn run(mut self, air: &Mutex<Air>) -> Result<()> {
         let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
         for (node, tap) in (0..).zip(&self.taps) {
             epoll.add(tap.as_fd(), EpollEvent::new(EpollFlags::EPOLLIN, node))?;
         }
-        let (mut events, mut frame, mut failure) =
-            ([EpollEvent::empty(); 64], vec![0; 1 << 16], None);
+        let (mut events, mut frame) = ([EpollEvent::empty(); 64], vec![0; 1 << 16]);
         loop {
-            let wait = self
-                .release_due()
-                .map_or(IDLE_MS, |left| left.as_micros().div_ceil(1000).min(IDLE_MS.into()) as u16);
-            let count = epoll.wait(&mut events, wait).unwrap_or(0);
-            // Frames that are due go before newer ones.
-            self.release_due();
+            let count = epoll.wait(&mut events, self.patience_ms()).unwrap_or(0);
             let mut air = lock(air);
-            if air.stopping {
-                return failure
-                    .map_or_else(|| self.capture.as_mut().map_or(Ok(()), Capture::flush), Err);
+            // So that the capture can be read while the lab runs.
+            if count == 0 || air.stopping {
+                self.with_capture(Capture::flush);
             }
+            if air.stopping {
+                return self.capture_failure.map_or(Ok(()), Err);
+            }
+            // Frames that are due go before newer ones.
+            self.release_due(&mut air);
             for event in &events[..count] {
                 let node = event.data() as usize;
                 for _ in 0..FRAMES_PER_TURN {
-                    let length = match self.taps[node].recv(&mut frame) {
-                        Ok(length) => length,
+                    match self.taps[node].recv(&mut frame) {
+                        Ok(length) => self.accept(node, &frame[..length], &mut air),
                         // Someone has deleted the interface.
                         Err(error) if error.raw_os_error() == Some(nix::libc::EBADFD) => {
                             epoll.delete(self.taps[node].as_fd())?;
                             break;
                         }
                         Err(_) => break,
-                    };
-                    self.transmit(node, &frame[..length], &mut air);
-                    if let Err(error) = self.record(&frame[..length]) {
-                        (self.capture, failure) = (None, Some(error));
                     }
                 }
             }
-            // So that the capture can be read while the lab runs.
-            if let Some(capture) = self.capture.as_mut().filter(|_| count == 0) {
-                let _ = capture.flush();
-            }
         }
     }
 
-    fn record(&mut self, frame: &[u8]) -> Result<()> {
-        let now = || SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
-        self.capture.as_mut().map_or(Ok(()), |capture| capture.record(now(), frame))
+    /// How long there is nothing to do but wait for new frames.
+    fn patience_ms(&self) -> u16 {
+        let arrival = self.delayed.peek().map(|delayed| delayed.0.0);
+        let due = arrival.into_iter().chain(self.channel.next_turn()).min();
+        let left = due.map_or(Duration::MAX, |due| due.saturating_sub(self.began.elapsed()));
+        left.as_micros().div_ceil(1000).min(IDLE_MS.into()) as u16
     }
 
-    fn transmit(&mut self, sender: usize, frame: &[u8], air: &mut Air) {
-        let Some(&destination) = frame.first_chunk::<6>() else { return };
-        let is_broadcast = destination[0] & 1 == 1;
-        // A link address that is not one of ours goes to everyone, who will know.
-        let [_, _, address @ ..] = destination;
-        let addressee = Some(Addr(u32::from_be_bytes(address)).node_index())
-            .filter(|&node| node < self.taps.len() && mac_of_node(node) == destination);
-        let hearers = || {
-            air.hearers[sender]
-                .iter()
-                .filter(|(node, _)| addressee.is_none_or(|addressee| addressee == *node))
-        };
-        let now = self.began.elapsed();
-        let mut done = now;
-        if let Some(rate) = hearers().filter_map(|(_, quality)| quality.rate).reduce(f64::min) {
-            if self.free_at[sender] > now + MAX_QUEUEING {
-                return;
-            }
-            done = self.free_at[sender].max(now)
-                + Duration::from_secs_f64(frame.len() as f64 * 8.0 / rate);
-            self.free_at[sender] = done;
+    /// A capture that fails ends there, and the lab goes on.
+    fn with_capture(&mut self, write: impl FnOnce(&mut Capture) -> Result<()>) {
+        if let Some(Err(error)) = self.capture.as_mut().map(write) {
+            (self.capture, self.capture_failure) = (None, Some(error));
         }
-        let mut copy = None;
-        for &(node, quality) in hearers() {
+    }
+
+    fn accept(&mut self, sender: usize, frame: &[u8], air: &mut Air) {
+        let rates = air.receivers(sender, frame).filter_map(|(_, quality)| quality.rate);
+        match rates.reduce(f64::min) {
+            Some(rate) => {
+                let (now, urgent) = (self.began.elapsed(), traffic::is_urgent(frame));
+                self.channel.offer(now, sender, frame, rate, urgent);
+            }
+            None => self.transmit(sender, frame, None, air),
+        }
+    }
+
+    /// `end` is when the frame's last bit leaves, on a channel where that takes time.
+    fn transmit(&mut self, sender: usize, frame: &[u8], end: Option<Duration>, air: &mut Air) {
+        let is_broadcast = frame.first().is_some_and(|first| first & 1 == 1);
+        let (sent_at, mut copy) = (end.unwrap_or_else(|| self.began.elapsed()), None);
+        for (node, quality) in air.receivers(sender, frame) {
             if self.rng.chance(quality.loss / 100.0)
                 || (!is_broadcast && self.rng.chance(quality.unicast_loss / 100.0))
             {
                 continue;
             }
-            let into_cycle = (done.as_secs_f64() + self.stall_phase[sender] * quality.stall_every)
-                % quality.stall_every;
-            let held = (quality.stall - into_cycle).max(0.0)
-                + quality.delay
-                + if is_broadcast { quality.broadcast_delay } else { 0.0 };
-            let arrival = done + Duration::from_secs_f64(held);
-            if arrival == now {
+            let held = quality.holdup(sent_at, self.stall_phase[sender], is_broadcast);
+            if end.is_none() && held.is_zero() {
                 let _ = self.taps[node].send(frame);
             } else if self.delayed_bytes < MAX_DELAYED_BYTES {
-                (self.frames_delayed, self.delayed_bytes) =
-                    (self.frames_delayed + 1, self.delayed_bytes + frame.len());
+                self.frames_delayed += 1;
+                self.delayed_bytes += frame.len();
                 let copy = copy.get_or_insert_with(|| Bytes::copy_from_slice(frame)).clone();
-                self.delayed.push(Reverse((arrival, self.frames_delayed, node, copy)));
+                self.delayed.push(Reverse((sent_at + held, self.frames_delayed, node, copy)));
             }
         }
         let sent = &mut air.sent[sender];
@@ -267,16 +220,20 @@ impl Transmitter {
             Cargo::Arp => sent.arp.add(frame.len()),
             Cargo::Other => sent.other.add(frame.len()),
         }
+        let now = || SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        self.with_capture(|capture| capture.record(now(), frame));
     }
 
-    /// Returns how long the next delayed frame has yet to wait.
-    fn release_due(&mut self) -> Option<Duration> {
-        loop {
-            let left = self.delayed.peek()?.0.0.saturating_sub(self.began.elapsed());
-            if !left.is_zero() {
-                return Some(left);
-            }
-            let Reverse((_, _, node, frame)) = self.delayed.pop()?;
+    fn release_due(&mut self, air: &mut Air) {
+        let now = self.began.elapsed();
+        while let Some(sent) =
+            self.channel.take(now, |sender| air.hearers[sender].iter().map(|hearer| hearer.0))
+        {
+            self.transmit(sent.sender, &sent.frame, Some(sent.end), air);
+        }
+        while self.delayed.peek().is_some_and(|delayed| delayed.0.0 <= now)
+            && let Some(Reverse((_, _, node, frame))) = self.delayed.pop()
+        {
             self.delayed_bytes -= frame.len();
             let _ = self.taps[node].send(&frame);
         }

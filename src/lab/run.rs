@@ -1,7 +1,7 @@
 //! Plays a scenario in real time against real daemons, and measures what the simulator measures.
 
 use std::cmp::Reverse;
-use std::collections::BinaryHeap;
+use std::collections::{BTreeSet, BinaryHeap};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -23,7 +23,13 @@ enum Cue {
     Send(usize),
 }
 
-pub(crate) fn play(lab: &mut Lab, scenario: &Scenario, ours: bool) -> Result<Metrics> {
+pub(crate) struct Outcome {
+    pub metrics: Metrics,
+    /// How many flows got at least one datagram through.
+    pub flows_connected: usize,
+}
+
+pub(crate) fn play(lab: &mut Lab, scenario: &Scenario, ours: bool) -> Result<Outcome> {
     let (traffic, end) = (&scenario.traffic, Duration::from_secs_f64(scenario.duration));
     let index = |id| scenario.movement.index_of(id).expect("a scenario's flows join its own nodes");
     let mut endpoints = Endpoints::open(
@@ -50,7 +56,7 @@ pub(crate) fn play(lab: &mut Lab, scenario: &Scenario, ours: bool) -> Result<Met
     let mut cues: BinaryHeap<_> = switches.chain(firsts).collect();
 
     lab.start_all()?;
-    let mut checked = 0;
+    let (mut checked, mut flow_of_datagram) = (0, Vec::new());
     while let Some(Reverse((time, cue))) = cues.pop().filter(|cue| cue.0.0 < end) {
         endpoints.listen(lab, time)?;
         match cue {
@@ -62,6 +68,7 @@ pub(crate) fn play(lab: &mut Lab, scenario: &Scenario, ours: bool) -> Result<Met
                 flow.segments().for_each(|size| {
                     endpoints.send(lab, index(flow.source), index(flow.destination), size)
                 });
+                flow_of_datagram.resize(endpoints.datagrams.len(), number);
                 cues.extend(schedules[number].next().map(|time| at(time, Cue::Send(number))));
             }
         }
@@ -83,7 +90,13 @@ pub(crate) fn play(lab: &mut Lab, scenario: &Scenario, ours: bool) -> Result<Met
         }
     }
     count_overhead(lab, ours, &mut tally)?;
-    Ok(tally.finish(scenario.duration))
+    let arrived = endpoints
+        .datagrams
+        .iter()
+        .zip(flow_of_datagram)
+        .filter(|(datagram, _)| datagram.arrival.is_some());
+    let flows_connected = arrived.map(|(_, flow)| flow).collect::<BTreeSet<_>>().len();
+    Ok(Outcome { metrics: tally.finish(scenario.duration), flows_connected })
 }
 
 /// Our daemons say what their datagrams were. Of another daemon, all that is not data or ARP is control.

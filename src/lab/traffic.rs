@@ -38,6 +38,12 @@ pub(super) fn classify(frame: &[u8]) -> Cargo {
     }
 }
 
+/// Wi-Fi sends the classes of network control ahead of data, and the daemon's ARP probes too.
+pub(super) fn is_urgent(frame: &[u8]) -> bool {
+    const CS6: u8 = 0xc0;
+    matches!(frame.get(12..16), Some([8, 6, ..] | [8, 0, _, CS6..=u8::MAX]))
+}
+
 /// One datagram. Times are on the lab's clock.
 pub(super) struct Datagram {
     pub sent_at: Duration,

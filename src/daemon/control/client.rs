@@ -21,6 +21,11 @@ pub(crate) fn running() -> Vec<(Daemon, Status)> {
         .collect()
 }
 
+#[cfg(feature = "lab")]
+pub(crate) fn is_any_listening() -> bool {
+    !listening().is_empty()
+}
+
 fn listening() -> Vec<Daemon> {
     let sockets = std::fs::read("/proc/thread-self/net/unix").unwrap_or_default();
     let sockets = String::from_utf8_lossy(&sockets);

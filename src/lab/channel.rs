@@ -1,0 +1,136 @@
+//! Taking turns on a channel of limited rate: while a node sends, those who hear it wait.
+//! There are no collisions, and whoever has waited longest goes next.
+
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, VecDeque};
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use crate::routing::millis;
+
+/// A queue that holds this much airtime is full.
+const MAX_QUEUED: Duration = millis(300);
+
+pub(super) struct Channel {
+    stations: Vec<Station>,
+    /// Each node with frames to send: when it tries next, and its place in the line.
+    turns: BinaryHeap<Reverse<(Duration, u64, usize)>>,
+    tickets: u64,
+}
+
+#[derive(Default)]
+struct Station {
+    /// Urgent frames, then the others.
+    queues: [Queue; 2],
+    busy_until: Duration,
+}
+
+#[derive(Default)]
+struct Queue {
+    frames: VecDeque<(Bytes, Duration)>,
+    airtime: Duration,
+}
+
+pub(super) struct Transmission {
+    pub sender: usize,
+    pub frame: Bytes,
+    pub end: Duration,
+}
+
+impl Station {
+    fn is_idle(&self) -> bool {
+        self.queues.iter().all(|queue| queue.frames.is_empty())
+    }
+
+    fn pop(&mut self) -> Option<(Bytes, Duration)> {
+        let queue = self.queues.iter_mut().find(|queue| !queue.frames.is_empty())?;
+        queue.frames.pop_front().inspect(|(_, airtime)| queue.airtime -= *airtime)
+    }
+}
+
+impl Channel {
+    pub fn new(nodes: usize) -> Self {
+        let stations = (0..nodes).map(|_| Station::default()).collect();
+        Self { stations, turns: BinaryHeap::new(), tickets: 0 }
+    }
+
+    /// The frame is lost if its queue is full.
+    pub fn offer(&mut self, now: Duration, sender: usize, frame: &[u8], rate: f64, urgent: bool) {
+        if self.stations[sender].is_idle() {
+            self.join_line(now, sender);
+        }
+        let queue = &mut self.stations[sender].queues[usize::from(!urgent)];
+        if queue.airtime < MAX_QUEUED {
+            let airtime = Duration::from_secs_f64(frame.len() as f64 * 8.0 / rate);
+            queue.frames.push_back((Bytes::copy_from_slice(frame), airtime));
+            queue.airtime += airtime;
+        }
+    }
+
+    pub fn next_turn(&self) -> Option<Duration> {
+        self.turns.peek().map(|turn| turn.0.0)
+    }
+
+    /// The next transmission that has begun by `now`.
+    pub fn take<I: Iterator<Item = usize>>(
+        &mut self,
+        now: Duration,
+        hearers_of: impl Fn(usize) -> I,
+    ) -> Option<Transmission> {
+        while self.next_turn()? <= now {
+            let Reverse((start, ticket, sender)) = self.turns.pop()?;
+            let station = &mut self.stations[sender];
+            if station.busy_until > start {
+                self.turns.push(Reverse((station.busy_until, ticket, sender)));
+                continue;
+            }
+            let (frame, airtime) = station.pop()?;
+            let end = start + airtime;
+            if !station.is_idle() {
+                self.join_line(end, sender);
+            }
+            for node in hearers_of(sender).chain([sender]) {
+                self.stations[node].busy_until = self.stations[node].busy_until.max(end);
+            }
+            return Some(Transmission { sender, frame, end });
+        }
+        None
+    }
+
+    fn join_line(&mut self, from: Duration, sender: usize) {
+        self.tickets += 1;
+        self.turns.push(Reverse((from, self.tickets, sender)));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::routing::secs;
+
+    /// Nodes 0 and 1 hear each other, and nobody hears 2. A byte takes a millisecond.
+    fn play(frames: &[(usize, usize, bool)]) -> Vec<(usize, u128)> {
+        let mut channel = Channel::new(3);
+        for &(sender, length, urgent) in frames {
+            channel.offer(Duration::ZERO, sender, &vec![0; length], 8000.0, urgent);
+        }
+        let hearers_of = |sender: usize| 1usize.checked_sub(sender).into_iter();
+        std::iter::from_fn(|| channel.take(secs(9), hearers_of))
+            .map(|sent| (sent.sender, sent.end.as_millis()))
+            .collect()
+    }
+
+    #[test]
+    fn neighbours_take_turns_and_strangers_do_not_wait() {
+        assert_eq!(
+            play(&[(0, 10, false), (0, 10, false), (1, 10, false), (2, 10, false)]),
+            [(0, 10), (2, 10), (1, 20), (0, 30)]
+        );
+    }
+
+    #[test]
+    fn an_urgent_frame_passes_a_full_queue() {
+        assert_eq!(play(&[(2, 300, false), (2, 10, false), (2, 1, true)]), [(2, 1), (2, 301)]);
+    }
+}
