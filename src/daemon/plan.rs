@@ -193,6 +193,16 @@ impl Plan {
                 .for_each(|device| want(conf(device, "forwarding"), 1, &[1]));
         }
         if announced.iter().any(|prefix| prefix.addr().is_ipv6() && prefix.prefix_len() < 128) {
+            // A host that starts to forward would drop the default route that its own router advertises.
+            for device in links.iter().map(|link| link.name.as_str()).chain(["default"]) {
+                let setting = |name: &str| format!("net/ipv6/conf/{device}/{name}");
+                if original(&setting("accept_ra")) == Some(1)
+                    && original("net/ipv6/conf/all/forwarding") == Some(0)
+                    && !ours.contains(&device)
+                {
+                    want(setting("accept_ra"), 2, &[]);
+                }
+            }
             want("net/ipv6/conf/all/forwarding".into(), 1, &[1]);
         }
         wants

@@ -40,6 +40,8 @@ pub(crate) enum Verdict<'a> {
     Genuine(&'a [u8]),
     Forged,
     Replayed,
+    /// Sent before the handshake: perhaps only late, but there is no telling.
+    Early,
     /// Part of a handshake, or from a sender that has yet to complete one. Send the reply, if any.
     Handshake(Option<Vec<u8>>),
 }
@@ -61,10 +63,18 @@ pub(crate) struct Authenticator {
 }
 
 struct Neighbour {
-    session: Option<(u64, Box<[Window<64>; 2]>)>,
+    session: Option<Box<Session>>,
     nonce: Option<([u8; 8], Time)>,
     questions: RateLimit,
     answers: RateLimit,
+}
+
+/// One run of a neighbour. The arrays hold unicasts, then broadcasts.
+struct Session {
+    index: u64,
+    /// Its counters at the handshake.
+    start: [u32; 2],
+    seen: [Window<64>; 2],
 }
 
 impl Route {
@@ -120,9 +130,11 @@ impl Authenticator {
         let neighbour = self.neighbour(route.from);
         let challenge: Option<Challenge> = wire::decode(WireId::Challenge, payload).ok();
         let mut known = false;
-        if let Some((_, windows)) = neighbour.session.as_mut().filter(|session| session.0 == index)
-        {
-            if !windows[route.class()].admit(counter) {
+        if let Some(session) = neighbour.session.as_mut().filter(|session| session.index == index) {
+            if counter <= session.start[route.class()] {
+                return Verdict::Early;
+            }
+            if !session.seen[route.class()].admit(counter) {
                 return Verdict::Replayed;
             }
             known = true;
@@ -135,8 +147,9 @@ impl Authenticator {
             && neighbour.nonce.take_if(|(asked, expiry)| *asked == nonce && now < *expiry).is_some()
             && !std::mem::replace(&mut known, true)
         {
+            let start = [counter, broadcasts];
             neighbour.session =
-                Some((index, Box::new([Window::after(counter), Window::after(broadcasts)])));
+                Some(Box::new(Session { index, start, seen: start.map(Window::after) }));
         }
         let reply = Challenge {
             question: (!known && neighbour.questions.allow(now))

@@ -71,22 +71,12 @@ fn read(path: &Path) -> io::Result<(Position, Duration)> {
 }
 
 pub(super) fn parse(bytes: &[u8]) -> Result<Position, String> {
-    let text = decode(bytes);
-    let lines = text.trim_start_matches('\u{feff}').split(['\r', '\n']).map(str::trim);
+    let text = crate::text::decode(bytes).map_err(|error| error.to_string())?;
+    let lines = text.lines().map(str::trim);
     let mut lines = lines.filter(|line| !line.is_empty() && !line.starts_with('#'));
     match (lines.next(), lines.next()) {
         (Some(line), None) => parse_place(line),
         (None, _) => Err("it is empty".into()),
         _ => Err("expected one line, LAT,LON, and found more".into()),
     }
-}
-
-/// UTF-8, or UTF-16 with a byte-order mark.
-fn decode(bytes: &[u8]) -> String {
-    let unit = match bytes {
-        [0xff, 0xfe, ..] => u16::from_le_bytes,
-        [0xfe, 0xff, ..] => u16::from_be_bytes,
-        _ => return String::from_utf8_lossy(bytes).into_owned(),
-    };
-    String::from_utf16_lossy(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>())
 }

@@ -69,6 +69,7 @@ impl Router {
             Verdict::Replayed => {
                 return self.journal.reject("replayed", from, "a datagram was repeated");
             }
+            Verdict::Early => return self.journal.count("before_handshake"),
             Verdict::Handshake(reply) => {
                 return reply
                     .into_iter()
