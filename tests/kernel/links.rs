@@ -1,0 +1,70 @@
+//! Links that are bad without being broken, and a crowded channel.
+
+use crate::support::*;
+
+tests! {
+    a_clean_detour_beats_a_lossy_link for ["mdsdv", "dsdv", "best"],
+    a_link_that_loses_unicasts_is_left_for_good for ["mdsdv", "aodv", "dsr"],
+    a_one_way_link_is_not_used for ["mdsdv", "aodv", "dsr"],
+    a_new_next_hop_replaces_the_route_in_one_step,
+    forty_nodes_on_a_slow_lossy_channel_stay_quiet for ["mdsdv", "aodv"],
+}
+
+fn a_clean_detour_beats_a_lossy_link(protocol: &str) {
+    let lab = Lab::up(&format!("ring:3 --proto {protocol}"));
+    let mut flow = lab.flow(0, 2);
+    flow.settle();
+    lab.order("link 0 2 --loss 30");
+    within(secs(60), "the detour is taken, and the link is shown as costly", || {
+        let cost = lab[0].row("neighbours", "address", "10.77.0.3")["cost"].as_f64();
+        flow.stream(30) == 30 && flow.hops == 2 && cost.is_some_and(|cost| cost > 2.0)
+    });
+}
+
+fn a_link_that_loses_unicasts_is_left_for_good(protocol: &str) {
+    let lab = Lab::up(&format!("ring:3 --proto {protocol}"));
+    let mut flow = lab.flow(0, 2);
+    flow.settle();
+    lab.order("link 0 2 --unicast-loss 80");
+    // Three seconds are many beacons, each of which might tempt it back.
+    within(secs(60), "the flow stays on the detour", || {
+        (0..15).all(|_| flow.stream(20) >= 19 && flow.hops == 2)
+    });
+}
+
+fn a_one_way_link_is_not_used(protocol: &str) {
+    let lab = Lab::up(&format!("ring:3 --proto {protocol}"));
+    lab.order("cut 0 2 --one-way");
+    for mut flow in [lab.flow(0, 2), lab.flow(2, 0)] {
+        eventually("the detour is taken", || {
+            flow.settle();
+            flow.hops == 2
+        });
+    }
+}
+
+fn a_new_next_hop_replaces_the_route_in_one_step() {
+    let lab = Lab::up("ring:4 --set link_timeout=2s");
+    let mut flow = lab.flow(0, 2);
+    flow.settle();
+    eventually("there is a standby route", || {
+        let routes = lab[0].ask("routes");
+        let rows = routes.as_array().unwrap().iter();
+        rows.filter(|route| route["destination"] == "10.77.0.3").count() == 2
+    });
+    let (deleted, old) = (lab[0].watch_deletions(), lab[0].next_hop(address(2)).unwrap());
+    lab.order(&format!("cut 0 {old}"));
+    flow.settle();
+    assert!(lab[0].next_hop(address(2)).is_some_and(|new| new != old));
+    assert!(deleted().iter().all(|prefix| prefix.addr() != address(2)));
+}
+
+fn forty_nodes_on_a_slow_lossy_channel_stay_quiet(protocol: &str) {
+    let folder = tempfile::tempdir().unwrap();
+    let scenario = "--nodes 40 --area 100x100 --mobility static --flows 5 --duration 15";
+    let mut run =
+        manetd(&format!("lab run --json --proto {protocol} --rate 1Mb --loss 10 {scenario}"));
+    let results = json(run.env("TMPDIR", folder.path()));
+    let share = results["control_bytes"].as_f64().unwrap() * 8.0 / 15e6;
+    assert!(share < 0.3 && results["pdf"].as_f64() > Some(60.0), "{results}");
+}

@@ -1,0 +1,43 @@
+//! The daemon and the lab as users run them: real processes and packets, in network namespaces.
+//!
+//! The harness is our own because only a process with one thread can enter a user namespace, and
+//! because these tests mostly wait, so that more can run at once than there are processors.
+
+mod configuration;
+mod flooding;
+mod forwarding;
+mod host_changes;
+mod inspection;
+mod keys;
+mod lab;
+mod links;
+mod positions;
+mod prefixes;
+mod protocols;
+mod starting;
+mod support;
+
+use std::process::ExitCode;
+
+const TESTS_AT_ONCE: usize = 8;
+
+fn main() -> ExitCode {
+    let mut arguments = libtest_mimic::Arguments::from_args();
+    arguments.test_threads.get_or_insert(TESTS_AT_ONCE);
+    support::isolate();
+    let tests = [
+        protocols::all(),
+        forwarding::all(),
+        flooding::all(),
+        links::all(),
+        prefixes::all(),
+        host_changes::all(),
+        keys::all(),
+        lab::all(),
+        configuration::all(),
+        inspection::all(),
+        positions::all(),
+        starting::all(),
+    ];
+    libtest_mimic::run(&arguments, tests.into_iter().flatten().collect()).exit_code()
+}

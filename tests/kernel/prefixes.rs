@@ -1,0 +1,182 @@
+//! `--announce` and `--accept`: networks behind nodes, gateways and IPv6.
+
+use nix::sys::signal::Signal;
+
+use crate::support::*;
+
+/// Somewhere beyond the gateways.
+const SERVER: &str = "203.0.113.1";
+
+tests! {
+    two_lans_reach_each_other_over_ipv4_and_ipv6 for crate::protocols::ALL,
+    the_nearer_gateway_is_used_and_the_other_takes_over for ["mdsdv", "aodv", "dsr"],
+    gateways_without_an_uplink_pass_nothing_back_and_forth,
+    the_hosts_own_default_route_wins_unless_the_metric_says_otherwise,
+    a_gateway_keeps_listening_to_its_ipv6_router,
+    table_metric_and_protocol_number_can_be_set,
+    only_what_is_accepted_is_installed,
+    an_impossible_prefix_is_ignored_with_one_line,
+}
+
+/// A host on the network 192.168.`number`.0/24 and fd00:`number`::/64, behind `router`.
+fn lan(router: &Host, number: u8) -> Host {
+    let (host, v4, v6) = (Host::new(), format!("192.168.{number}"), format!("fd00:{number}"));
+    router.wire("lan", &format!("{v4}.1/24"), &host, &format!("{v4}.2/24"));
+    router.add_address("lan", &format!("{v6}::1/64"));
+    host.add_address("lan", &format!("{v6}::2/64"));
+    host.add_route("0.0.0.0/0", &format!("{v4}.1"));
+    host.add_route("::/0", &format!("{v6}::1"));
+    host
+}
+
+fn two_lans_reach_each_other_over_ipv4_and_ipv6(protocol: &str) {
+    let lab = Lab::bare("line:3");
+    let (near, far) = (lan(&lab[0], 1), lan(&lab[2], 3));
+    let before = lab[0].sysctls();
+    let mut daemons = [0, 1, 2].map(|node| {
+        let (number, east) = (node + 1, node as f64 * 0.0018);
+        let announce = format!("--announce 192.168.{number}.0/24 --announce fd00:{number}::/64");
+        lab[node].start(&format!(
+            "--proto {protocol} --position fixed:0,{east} --accept 192.168.0.0/16 --accept fd00::/8 {} wlan0",
+            if node == 1 { "" } else { &announce }
+        ))
+    });
+    Flow::new(&far, &near, "192.168.1.2").settle();
+    for address in ["192.168.3.2", "fd00:3::2"] {
+        Flow::new(&near, &far, address).settle();
+        transfer(&near, &far, address);
+    }
+    transfer(&lab[1], &far, "192.168.3.2");
+    assert_eq!(lab[1].row("routes", "destination", "fd00:3::/64")["owner"], "10.77.0.3");
+
+    assert!(daemons[0].end(Signal::SIGTERM).success());
+    eventually("its networks are withdrawn", || lab[2].route("192.168.1.0/24").is_none());
+    lab[0].assert_sysctls(&before);
+}
+
+fn the_nearer_gateway_is_used_and_the_other_takes_over(protocol: &str) {
+    let lab = Lab::bare("line:5");
+    // Each gateway has its own server at the same address, which shows who was used.
+    let servers = [0, 4].map(|gateway| {
+        let server = lan(&lab[gateway], 1);
+        server.add_address("lo", &format!("{SERVER}/32"));
+        lab[gateway].add_route("0.0.0.0/0", "192.168.1.2");
+        server
+    });
+    let _daemons = [0, 1, 2, 3, 4].map(|node| {
+        let announce = if node % 4 == 0 { "--announce 0.0.0.0/0" } else { "" };
+        lab[node].start(&format!("--proto {protocol} --accept 0.0.0.0/0 {announce} wlan0"))
+    });
+    let [mut near, mut far] = servers.each_ref().map(|server| Flow::new(&lab[1], server, SERVER));
+    near.settle();
+    Flow::new(&lab[3], &servers[1], SERVER).settle();
+    transfer(&lab[1], &servers[0], SERVER);
+    lab.order("cut 0 1");
+    target(&format!("gateway failover of {protocol}"), far.settle(), secs(5));
+    transfer(&lab[1], &servers[1], SERVER);
+    lab.order("heal");
+    near.settle();
+}
+
+fn gateways_without_an_uplink_pass_nothing_back_and_forth() {
+    let lab = Lab::bare("line:3");
+    let flags = ["--announce 0.0.0.0/0", "", "--announce 203.0.113.0/24"];
+    let _daemons =
+        [0, 1, 2].map(|node| lab[node].start(&format!("--accept 0.0.0.0/0 {} wlan0", flags[node])));
+    eventually("each knows the other's offer", || {
+        lab[0].route("203.0.113.0/24").is_some() && lab[2].route("0.0.0.0/0").is_some()
+    });
+    let (mut flow, icmp) = (Flow::new(&lab[1], &lab[2], SERVER), Icmp::at(&lab[1]));
+    eventually("the sender is told", || {
+        flow.stream(1);
+        icmp.sender_of(Icmp::HOST_UNREACHABLE, SERVER.parse().unwrap()) == Some(address(2))
+    });
+    assert_eq!(lab[0].statistic("Ip", "ForwDatagrams"), 0);
+}
+
+fn the_hosts_own_default_route_wins_unless_the_metric_says_otherwise() {
+    let lab = Lab::bare("line:2");
+    let own_router = lan(&lab[0], 1);
+    for host in [&own_router, &lab[1]] {
+        host.add_address("lo", &format!("{SERVER}/32"));
+    }
+    lab[0].add_route("0.0.0.0/0", "192.168.1.2");
+    lab[0].write("config", "accept = '0.0.0.0/0'");
+    let (daemon, _gateway) =
+        (lab[0].start("--config config wlan0"), lab[1].start("--announce 0.0.0.0/0 wlan0"));
+    eventually("the offer is installed", || lab[0].route("0.0.0.0/0").is_some());
+    Flow::new(&lab[0], &own_router, SERVER).settle();
+    lab[0].write("config", "accept = '0.0.0.0/0'\nmetric = 100");
+    daemon.reload();
+    Flow::new(&lab[0], &lab[1], SERVER).settle();
+    assert!(lab[0].routes(OURS).iter().all(|route| route.metric == 100));
+}
+
+fn a_gateway_keeps_listening_to_its_ipv6_router() {
+    let lab = Lab::bare("line:1");
+    let _uplink = lan(&lab[0], 1);
+    let before = lab[0].sysctls();
+    let mut daemon = lab[0].start("--announce ::/0 wlan0");
+    let during = lab[0].sysctls();
+    assert_eq!(
+        [&during["ipv6/conf/lan/forwarding"], &during["ipv6/conf/lan/accept_ra"]],
+        ["1", "2"]
+    );
+    daemon.end(Signal::SIGTERM);
+    lab[0].assert_sysctls(&before);
+}
+
+fn table_metric_and_protocol_number_can_be_set() {
+    let lab = Lab::bare("line:2");
+    let mut daemons = lab.start_all("--table 1000 --metric 7 --route-protocol 99");
+    eventually("the neighbour has a route", || {
+        lab[0].routes(99).iter().any(|route| route.gateway == Some(address(1)))
+    });
+    assert!(lab[0].routes(99).iter().all(|route| (route.table, route.metric) == (1000, 7)));
+    assert_eq!(lab[0].routes(OURS), []);
+    daemons[0].end(Signal::SIGTERM);
+    assert_eq!(lab[0].routes(99), []);
+}
+
+fn only_what_is_accepted_is_installed() {
+    let lab = Lab::bare("line:2");
+    let offers = "--announce 0.0.0.0/0 --announce 10.77.0.1 --announce 10.77.0.0/24 \
+        --announce 172.16.0.0/12 --announce ::/0 --announce 192.168.5.0/24";
+    let _daemons = [
+        lab[0].start("--proto dsdv --accept 192.168.0.0/16 wlan0"),
+        lab[1].start(&format!("--proto dsdv {offers} wlan0")),
+    ];
+    let send = inject(&lab[1], address(0), 6690);
+    eventually("what is allowed has come", || {
+        send(&dsdv_routes(&[address(0), SERVER.parse().unwrap(), address(8)]));
+        lab[0].route("192.168.5.0/24").is_some() && lab[0].route(address(8)).is_some()
+    });
+    let installed: Vec<_> =
+        lab[0].routes(OURS).iter().map(|route| route.prefix.to_string()).collect();
+    assert_eq!(
+        installed,
+        ["10.77.0.0/17", "10.77.0.2/32", "10.77.0.9/32", "10.77.128.0/17", "192.168.5.0/24"]
+    );
+    assert_has(&lab[0].run(&mut manetd("routes")), &["0.0.0.0/0", "--accept does not allow it"]);
+}
+
+fn an_impossible_prefix_is_ignored_with_one_line() {
+    let lab = Lab::bare("line:2");
+    let daemon = lab[0].start("--accept 0.0.0.0/0 wlan0");
+    let send = inject(&lab[1], address(0), 6690);
+    let mut sequence = 0;
+    // Each announcement also has a good prefix, which shows when it has been dealt with.
+    for good in ["192.168.1.0/24", "192.168.2.0/24", "192.168.3.0/24"] {
+        eventually("the good prefix is installed", || {
+            sequence += 1;
+            send(&announcement(
+                address(1),
+                sequence,
+                &["10.1.2.3/7", good].map(|p| p.parse().unwrap()),
+            ));
+            lab[0].route(good).is_some()
+        });
+    }
+    assert_eq!(daemon.times_logged("10.1.2.3/7"), 1);
+    assert_eq!((lab[0].route("10.0.0.0/7"), lab[0].counter("events/route_refused")), (None, 0));
+}

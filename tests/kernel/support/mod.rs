@@ -1,0 +1,26 @@
+//! What the tests share: labs, hosts, processes, traffic and patience.
+
+mod harness;
+mod host;
+mod lab;
+mod neighbour;
+#[allow(dead_code)]
+#[path = "../../../src/daemon/kernel/netlink.rs"]
+mod netlink;
+mod network;
+mod process;
+mod traffic;
+mod waiting;
+
+pub(crate) use harness::tests;
+pub use harness::{isolate, need_root, need_tool, skip, trial};
+pub use host::{Host, address, wired_pair};
+pub use lab::Lab;
+pub use neighbour::{Recorder, announcement, dsdv_routes, inject};
+pub use network::OURS;
+pub use process::{MANETD, Process, assert_has, fails, json, manetd, succeeds};
+pub use traffic::{Flow, Icmp, transfer, transfer_for};
+pub use waiting::{PATIENCE, eventually, millis, secs, target, within};
+
+/// For tests that allow no loss: a daemon that a loaded machine holds up is not taken for gone.
+pub const CALM: &str = "--set link_suspect=100 --set link_timeout=20s";
