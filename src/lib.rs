@@ -5,6 +5,9 @@ mod cli;
 mod daemon;
 #[cfg(feature = "sim")]
 mod experiment;
+#[cfg(all(any(test, fuzzing), feature = "lab", feature = "sim"))]
+#[doc(hidden)]
+pub mod fuzzing;
 #[cfg(feature = "lab")]
 mod lab;
 mod protocols;

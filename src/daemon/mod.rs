@@ -11,7 +11,7 @@ mod logging;
 mod metrics;
 mod plan;
 pub(crate) mod position;
-mod router;
+pub(crate) mod router;
 mod supervisor;
 
 use std::cell::RefCell;

@@ -8,7 +8,8 @@ mod context;
 mod contract;
 mod duplicates;
 mod geo;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
+#[cfg_attr(fuzzing, allow(dead_code, unused_imports))]
 pub(crate) mod harness;
 pub(crate) mod neighbours;
 mod packet;

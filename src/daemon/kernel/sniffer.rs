@@ -102,7 +102,7 @@ impl Sniffer {
     }
 }
 
-fn sighting(bytes: &[u8], link: LinkAddr) -> Option<Sighting> {
+pub(crate) fn sighting(bytes: &[u8], link: LinkAddr) -> Option<Sighting> {
     let address =
         |offset: usize| Some(Addr(u32::from_be_bytes(*bytes.get(offset..)?.first_chunk()?)));
     if i32::from(u16::from_be(link.protocol())) == libc::ETH_P_ARP {
@@ -156,7 +156,7 @@ fn filter(focus: Focus<'_>) -> Filter {
 }
 
 #[allow(unsafe_code)]
-fn link_address(interface: u32, ether_type: i32, mac: Mac) -> LinkAddr {
+pub(crate) fn link_address(interface: u32, ether_type: i32, mac: Mac) -> LinkAddr {
     let [a, b, c, d, e, f] = mac;
     let raw = libc::sockaddr_ll {
         sll_family: libc::AF_PACKET as u16,

@@ -70,7 +70,7 @@ fn read(path: &Path) -> io::Result<(Position, Duration)> {
     Ok((parse(&bytes).map_err(io::Error::other)?, age))
 }
 
-pub(super) fn parse(bytes: &[u8]) -> Result<Position, String> {
+pub(crate) fn parse(bytes: &[u8]) -> Result<Position, String> {
     let text = crate::text::decode(bytes).map_err(|error| error.to_string())?;
     let lines = text.lines().map(str::trim);
     let mut lines = lines.filter(|line| !line.is_empty() && !line.starts_with('#'));

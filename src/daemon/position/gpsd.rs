@@ -78,7 +78,7 @@ struct Tpv<'a> {
     track: Option<f64>,
 }
 
-pub(super) fn parse(line: &[u8]) -> Option<Report> {
+pub(crate) fn parse(line: &[u8]) -> Option<Report> {
     let tpv = serde_json::from_slice::<Tpv<'_>>(line).ok().filter(|tpv| tpv.class == "TPV")?;
     if tpv.mode < 2 {
         return Some(Report::NoFix);

@@ -4,7 +4,7 @@
 const LONGEST: usize = 2048;
 
 #[derive(Default)]
-pub(super) struct Lines {
+pub(crate) struct Lines {
     line: Vec<u8>,
     complete: bool,
 }

@@ -1,12 +1,12 @@
 //! Where this node is: `--position`.
 
-mod file;
-mod gpsd;
-mod lines;
-mod nmea;
-mod publisher;
+pub(crate) mod file;
+pub(crate) mod gpsd;
+pub(crate) mod lines;
+pub(crate) mod nmea;
+pub(crate) mod publisher;
 mod source;
-mod tracker;
+pub(crate) mod tracker;
 
 use tokio::sync::watch;
 

@@ -103,7 +103,7 @@ fn is_replaced(path: &Path, file: &mut File, opened: &Metadata) -> io::Result<bo
 
 /// Picks one report for each instant out of a receiver's sentences.
 #[derive(Default)]
-pub(super) struct Decoder {
+pub(crate) struct Decoder {
     /// Of the last report, in milliseconds since midnight.
     time: Option<i64>,
     patience: u8,

@@ -19,7 +19,7 @@ pub(super) const RETRY: Duration = secs(1);
 
 /// What a receiver says of one instant.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Report {
+pub(crate) enum Report {
     Fix(Sample),
     NoFix,
 }

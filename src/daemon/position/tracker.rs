@@ -32,7 +32,7 @@ const SPACING: Duration = millis(100);
 
 /// One position as its source gave it.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Sample {
+pub(crate) struct Sample {
     pub position: Position,
     /// The receiver's own speed and heading.
     velocity: Option<(f64, f64)>,
@@ -48,7 +48,7 @@ impl Sample {
 }
 
 #[derive(Default)]
-pub(super) struct Tracker {
+pub(crate) struct Tracker {
     /// Oldest first.
     history: VecDeque<(Instant, Position)>,
     rest: Option<Rest>,

@@ -12,13 +12,13 @@ use crate::routing::Addr;
 /// RFC 1812, 4.3.2.3: as much of the packet as keeps the error within 576 bytes.
 const MAX_QUOTED: usize = 548;
 
-pub(super) struct Header {
+pub(crate) struct Header {
     pub source: IpAddr,
     pub destination: IpAddr,
     pub ttl: u8,
 }
 
-pub(super) fn header(packet: &[u8]) -> Option<Header> {
+pub(crate) fn header(packet: &[u8]) -> Option<Header> {
     if let Ok(ip) = Ipv4HeaderSlice::from_slice(packet) {
         return Some(Header {
             source: ip.source_addr().into(),
@@ -35,7 +35,7 @@ pub(super) fn header(packet: &[u8]) -> Option<Header> {
 }
 
 /// Only for a packet that has a [`header`].
-pub(super) fn set_ttl(packet: &mut [u8], ttl: u8) {
+pub(crate) fn set_ttl(packet: &mut [u8], ttl: u8) {
     if packet[0] >> 4 == 6 {
         packet[7] = ttl;
         return;
@@ -48,13 +48,13 @@ pub(super) fn set_ttl(packet: &mut [u8], ttl: u8) {
     packet[10..12].copy_from_slice(&(!((sum + (sum >> 16)) as u16)).to_be_bytes());
 }
 
-pub(super) const UNREACHABLE: Icmpv4Type =
+pub(crate) const UNREACHABLE: Icmpv4Type =
     Icmpv4Type::DestinationUnreachable(DestUnreachableHeader::Host);
-pub(super) const EXPIRED: Icmpv4Type =
+pub(crate) const EXPIRED: Icmpv4Type =
     Icmpv4Type::TimeExceeded(TimeExceededCode::TtlExceededInTransit);
 
 /// An ICMP error about `packet`, and whom it is for; `None` where RFC 1812, 4.3.2.7 forbids one.
-pub(super) fn icmp_error(from: Addr, kind: Icmpv4Type, packet: &[u8]) -> Option<(Addr, Vec<u8>)> {
+pub(crate) fn icmp_error(from: Addr, kind: Icmpv4Type, packet: &[u8]) -> Option<(Addr, Vec<u8>)> {
     let ip = Ipv4HeaderSlice::from_slice(packet).ok()?;
     let is_echo = || {
         Icmpv4Slice::from_slice(&packet[ip.slice().len()..])

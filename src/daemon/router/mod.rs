@@ -3,7 +3,7 @@
 mod air;
 mod data;
 mod flows;
-mod ip;
+pub(crate) mod ip;
 mod peers;
 mod prefixes;
 mod receive;

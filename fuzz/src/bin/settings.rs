@@ -1,0 +1,2 @@
+#![no_main]
+manetd_fuzz::target!(SETTINGS);

@@ -1,0 +1,178 @@
+//! What the daemon itself reads: the directory, the trailer, carried IP packets, what its packet
+//! socket sees, and both ends of the control socket.
+
+use etherparse::PacketBuilder;
+use nix::libc::{ETH_P_ARP, ETH_P_IP};
+use tun_rs::{GROTable, VIRTIO_NET_HDR_LEN};
+
+use super::steps::{series, steps};
+use super::{Part, Target, run_part, seeds_of, texts};
+use crate::daemon::auth::{Authenticator, Keys, Route, Verdict};
+use crate::daemon::control::Request;
+use crate::daemon::control::report::{Happening, NeighbourRow, RouteRow, Status};
+use crate::daemon::directory::Directory;
+use crate::daemon::kernel::sniffer;
+use crate::daemon::router::ip;
+use crate::routing::wire::{self, WireId};
+use crate::routing::{Addr, RateLimit, Rng, Time, millis};
+
+pub const DAEMON: Target =
+    Target { run: |input| run_part(PARTS, input), seeds: || seeds_of(PARTS) };
+
+const PARTS: &[Part] = &[
+    (directory, directory_seeds),
+    (trailer, trailer_seeds),
+    (carried, carried_seeds),
+    (sniffed, sniffed_seeds),
+    (control, || texts(&CONTROL_LINES)),
+];
+const OWN: Addr = Addr::of_node(0);
+const PEER: Addr = Addr::of_node(1);
+const MAX_DATAGRAM: usize = 548;
+
+/// Whatever a node is told, what it passes on fits a datagram and can be read.
+fn directory(input: &[u8]) -> bool {
+    let [mut node, mut next] =
+        [0, 2].map(|index| Directory::new(Addr::of_node(index), Rng::new(index as u64)));
+    let (mut now, mut understood) = (Time::ZERO, true);
+    node.company_found(now);
+    for step in steps(input) {
+        understood &= node.receive(now, step.bytes, &mut RateLimit::per_second(1000)).is_ok();
+        let end = now + step.wait();
+        while let Some(due) = node.deadline().filter(|&due| due <= end) {
+            now = now.max(due);
+            for datagram in node.tick(now, MAX_DATAGRAM) {
+                assert!(datagram.len() <= MAX_DATAGRAM);
+                assert_eq!(next.receive(now, &datagram, &mut RateLimit::per_second(1000)), Ok(()));
+            }
+        }
+        now = end;
+        assert!(node.offers().all(|offer| offer.owner != OWN && offer.owner.is_host()));
+    }
+    understood
+}
+
+fn directory_seeds() -> Vec<Vec<u8>> {
+    let said_by = |address| {
+        let mut node = Directory::new(address, Rng::new(7));
+        let prefixes = ["0.0.0.0/0", "192.168.5.0/24", "fd00:5::/64"].map(str::parse);
+        node.announce(Time::ZERO, prefixes.into_iter().flatten().collect(), true);
+        node.company_found(Time::ZERO);
+        let ticks = (0..60).map(|tick| Time::ZERO + millis(100 * tick));
+        series(0, &ticks.flat_map(|now| node.tick(now, MAX_DATAGRAM)).collect::<Vec<_>>())
+    };
+    vec![said_by(PEER), said_by(OWN)]
+}
+
+/// A step is sent as it is, or sealed by a neighbour that has the key and answers challenges.
+fn trailer(input: &[u8]) -> bool {
+    let [mut node, mut peer] = [(); 2]
+        .map(|()| Authenticator::new(Keys::parse(b"a secret for fuzzing").expect("a valid key")));
+    let inward = Route { from: PEER, to: Some(OWN), port: wire::PORT };
+    let outward = Route { from: OWN, to: Some(PEER), ..inward };
+    let sealed = |sender: &mut Authenticator, route, mut bytes: Vec<u8>| {
+        sender.seal(route, &mut bytes, 0);
+        bytes
+    };
+    let (mut now, mut understood) = (Time::ZERO, false);
+    for step in steps(input) {
+        now += step.wait();
+        let route = Route { to: inward.to.filter(|_| step.peer % 2 == 0), ..inward };
+        assert_eq!(node.open(now, route, step.bytes), Verdict::Forged);
+        let datagram = sealed(&mut peer, route, step.bytes.to_vec());
+        match node.open(now, route, &datagram) {
+            Verdict::Genuine(payload) => {
+                assert_eq!(payload, step.bytes);
+                assert_eq!(node.open(now, route, &datagram), Verdict::Replayed);
+                understood = true;
+            }
+            Verdict::Handshake(Some(question)) if step.kind % 2 == 0 => {
+                let question = sealed(&mut node, outward, question);
+                if let Verdict::Handshake(Some(answer)) = peer.open(now, outward, &question) {
+                    node.open(now, inward, &sealed(&mut peer, inward, answer));
+                }
+            }
+            verdict => assert!(matches!(verdict, Verdict::Handshake(_)), "{verdict:?}"),
+        }
+    }
+    understood
+}
+
+fn trailer_seeds() -> Vec<Vec<u8>> {
+    let challenge = wire::encode(WireId::Challenge, &(Some([1u8; 8]), Some(([2u8; 8], 300u32))));
+    vec![series(0, &[Authenticator::greeting(), challenge, b"a message".to_vec()])]
+}
+
+/// A neighbour's packets are read, changed, answered with ICMP, and joined up for the TUN device.
+fn carried(input: &[u8]) -> bool {
+    let mut batch = Vec::new();
+    for step in steps(input) {
+        let Ok(packet) = wire::body(WireId::Carried, step.bytes) else { continue };
+        if let Some((to, error)) = ip::icmp_error(OWN, ip::EXPIRED, packet) {
+            assert!(to.is_host() && error.len() <= 576);
+            assert_eq!(ip::icmp_error(OWN, ip::UNREACHABLE, &error), None);
+        }
+        let Some(header) = ip::header(packet) else { continue };
+        let mut buffer = Vec::with_capacity(1 << 17);
+        buffer.resize(VIRTIO_NET_HDR_LEN, 0);
+        buffer.extend_from_slice(packet);
+        ip::set_ttl(&mut buffer[VIRTIO_NET_HDR_LEN..], step.kind);
+        let changed = ip::header(&buffer[VIRTIO_NET_HDR_LEN..]).expect("it is still a packet");
+        assert_eq!((changed.destination, changed.ttl), (header.destination, step.kind));
+        batch.push(buffer);
+    }
+    !batch.is_empty() && GROTable::new().apply_gro(&mut batch, VIRTIO_NET_HDR_LEN, true).is_ok()
+}
+
+fn carried_seeds() -> Vec<Vec<u8>> {
+    let v4 = || PacketBuilder::ipv4(PEER.0.to_be_bytes(), [192, 168, 5, 1], 64);
+    let v6 = || PacketBuilder::ipv6([0xfd; 16], [0xfc; 16], 64);
+    macro_rules! thrice {
+        (|$index:pat_param| $builder:expr) => {{
+            let datagram = |$index: u32| {
+                let mut bytes = wire::header(WireId::Carried).to_vec();
+                $builder.write(&mut bytes, b"data").expect("the packet is small");
+                bytes
+            };
+            series(64, &[0, 1, 2].map(datagram))
+        }};
+    }
+    vec![
+        thrice!(|_| v4().udp(1, 2)),
+        thrice!(|_| v6().udp(1, 2)),
+        thrice!(|index| v4().tcp(1, 2, 4 * index, 999).ack(1)),
+        thrice!(|index| v6().tcp(1, 2, 4 * index, 999).ack(1)),
+        thrice!(|index| v4().icmpv4_echo_request(1, index as u16)),
+    ]
+}
+
+fn sniffed(input: &[u8]) -> bool {
+    let seen_as = |kind| sniffer::sighting(input, sniffer::link_address(1, kind, [2; 6]));
+    seen_as(ETH_P_ARP).is_some() & seen_as(ETH_P_IP).is_some()
+}
+
+fn sniffed_seeds() -> Vec<Vec<u8>> {
+    let (own, peer) = (OWN.0.to_be_bytes(), PEER.0.to_be_bytes());
+    vec![[&[0, 1, 8, 0, 6, 4, 0, 2][..], &[2; 6], &peer, &[4; 6], &own].concat()]
+}
+
+/// Anyone may connect to the daemon, and anyone may pose as one.
+fn control(line: &[u8]) -> bool {
+    Request::parse(line).is_some()
+        | serde_json::from_slice::<Status>(line).is_ok()
+        | serde_json::from_slice::<Vec<RouteRow>>(line).is_ok()
+        | serde_json::from_slice::<Vec<NeighbourRow>>(line).is_ok()
+        | serde_json::from_slice::<Happening>(line).is_ok()
+}
+
+const CONTROL_LINES: [&str; 6] = [
+    "status\n",
+    "neighbours\r\n",
+    r#"{"version":"1","pid":7,"proto":"aodv","profile":"field","forwarding":"kernel",
+        "address":"10.77.0.1","uptime_s":1.5,"interfaces":[{"name":"wlan0","state":"up"}],"mesh":[],
+        "announce":[],"accept":[],"keys":0,"neighbours":1,"routes":2,"problems":[],
+        "counters":{"sent":{"hello":{"packets":1,"bytes":48}},"events":{},"rejected":{},"dropped":{}}}"#,
+    r#"[{"destination":"10.77.0.3","next_hop":"10.77.0.2","hops":2,"active":true,"detail":""}]"#,
+    r#"[{"address":"10.77.0.2","state":"up","heard_s":0.5,"quality":1.0,"interface":"wlan0"}]"#,
+    r#"{"uptime_s":2.0,"event":"route","subject":"10.77.0.3","detail":"via 10.77.0.2"}"#,
+];
