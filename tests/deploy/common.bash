@@ -21,12 +21,12 @@ clean_up() {
 }
 
 fail() {
-    echo "${0##*/}: FAILED: $*" >&2
+    echo "$0: FAILED: $*" >&2
     exit 1
 }
 
 passed() {
-    echo "${0##*/}: ok: $*"
+    echo "$0: ok: $*"
 }
 
 # Skips the script for want of root or a program, unless CI is set.
@@ -35,7 +35,7 @@ require() {
     for need; do
         if [[ $need == root ]]; then ((EUID == 0)); else command -v "$need" >/dev/null; fi && continue
         [[ -z ${CI:-} ]] || fail "it needs $need"
-        echo "${0##*/}: skipped: it needs $need"
+        echo "$0: skipped: it needs $need"
         exit 0
     done
 }
