@@ -149,7 +149,7 @@ impl Aodv {
         // In a crowd, every node that knows the way would answer at once.
         if request.destination_only
             || self.tactics.is_some()
-            || (std::env::var_os("X_ANS").is_none() && self.crowding.is_felt(now))
+            || self.crowding.is_felt(now)
         {
             return false;
         }
