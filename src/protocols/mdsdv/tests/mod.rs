@@ -1,4 +1,6 @@
 mod loops;
+mod thesis;
+mod vectors;
 
 use super::*;
 use crate::routing::harness::{DataPath, Link, Network};
