@@ -6,6 +6,7 @@
 mod addr;
 mod context;
 mod contract;
+mod cursor;
 mod duplicates;
 mod geo;
 #[cfg(any(test, fuzzing))]
@@ -26,6 +27,7 @@ pub use addr::Addr;
 pub(crate) use context::Effect;
 pub use context::{Context, Message, Rejection};
 pub use contract::{Event, Frame, Interests, LinkEvent, NeighbourInfo, Protocol, RouteInfo, Setup};
+pub(crate) use cursor::Cursor;
 pub(crate) use duplicates::DuplicateCache;
 pub(crate) use geo::Plane;
 pub use geo::{Fix, Position};
@@ -36,7 +38,7 @@ pub(crate) use rate::RateLimit;
 pub use rng::Rng;
 pub(crate) use sequence::Sequence;
 pub use time::Time;
-pub(crate) use time::{earliest, millis, secs};
+pub(crate) use time::{earliest, millis, scaled, secs};
 
 /// A hash map whose order depends only on what was done to it, so that runs repeat on any platform.
 pub(crate) type Map<K, V> = indexmap::IndexMap<K, V, rustc_hash::FxBuildHasher>;

@@ -129,6 +129,7 @@ impl Neighbours {
             return;
         }
         self.next_sweep = Time::NEVER;
+        self.discount_common_loss();
         for index in (0..self.links.len()).rev() {
             if self.links[index].tend(now) {
                 cx.probe(self.address_at(index));
@@ -249,6 +250,19 @@ impl Neighbours {
     pub fn rows(&self, now: Time) -> Vec<NeighbourInfo> {
         let row = |(&address, link): (_, &Link)| link.row(now, address, self.settings.checked);
         self.links.iter().map(row).collect()
+    }
+
+    /// On a busy channel every link loses broadcasts. If that raised costs, the updates that followed
+    /// would make it busier still.
+    fn discount_common_loss(&mut self) {
+        let audible = self.links.values().filter(|link| link.is_audible());
+        let mut losses: Vec<_> = audible.map(Link::loss_in).collect();
+        // Collisions hit some links much harder than others, hence twice the upper quartile.
+        let common = match losses.len() {
+            0..=SHORT_LIST => 0.0,
+            count => 2.0 * *losses.select_nth_unstable_by((count - 1) * 3 / 4, f32::total_cmp).1,
+        };
+        self.links.values_mut().for_each(|link| link.common_loss = common);
     }
 
     fn address_at(&self, index: usize) -> Addr {

@@ -62,8 +62,17 @@ pub(crate) const fn secs(count: u64) -> Duration {
     Duration::from_secs(count)
 }
 
+/// As `Duration::mul_f64`, but several times quicker, and it saturates.
+#[inline]
+pub(crate) fn scaled(span: Duration, factor: f64) -> Duration {
+    let nanos = span.as_secs() as f64 * 1e9 + f64::from(span.subsec_nanos());
+    Duration::from_nanos((nanos * factor) as u64)
+}
+
 /// The first of several optional deadlines.
 #[inline]
 pub(crate) fn earliest(deadlines: impl IntoIterator<Item = Option<Time>>) -> Option<Time> {
-    deadlines.into_iter().flatten().min()
+    let first =
+        deadlines.into_iter().fold(Time::NEVER, |first, due| first.min(due.unwrap_or(Time::NEVER)));
+    (first < Time::NEVER).then_some(first)
 }

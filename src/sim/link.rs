@@ -10,6 +10,9 @@ use super::world::World;
 use crate::routing::stack::{ARP_RETRY, DataPath, TunnelFrame};
 use crate::routing::{self, Addr, DropReason, Event, Packet};
 
+/// More nodes than this do not stay in the processor's cache.
+const CACHED_NODES: usize = 300;
+
 #[derive(Default)]
 pub(super) struct Interface {
     pub off: bool,
@@ -164,6 +167,12 @@ impl World<'_> {
         let Some(frame) = self.interfaces[sender].current.take() else { return };
         if let (None, Some(packet)) = (frame.to, frame.packet()) {
             self.ledger.drop(packet, DropReason::NotRelayed);
+        }
+        if self.nodes.len() > CACHED_NODES {
+            // Fetched together, the receivers' cache misses overlap.
+            for &node in &report.received {
+                std::hint::black_box(self.nodes[node as usize].stack.deadline());
+            }
         }
         for node in report.received.drain(..) {
             self.receive(node as usize, sender, &frame);

@@ -39,10 +39,11 @@ pub(super) struct World<'a> {
     shortest_paths: ShortestPaths<'a>,
 }
 
+#[repr(C, align(64))]
 pub(super) struct Node {
-    pub stack: Stack,
     /// Of its event in the queue, which is never later than the stack's deadline.
     wake_at: Nanos,
+    pub stack: Stack,
     wakes: (Nanos, u32),
     last_place: Option<(Point, Point)>,
 }

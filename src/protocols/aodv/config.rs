@@ -87,6 +87,8 @@ parameters! {
         salvage: bool = (false, true),
         /// Whether errors are always broadcast, and a break is reported even without precursors.
         broadcast_errors: bool = (true, false),
+        /// Whether precursors are kept when a route expires or breaks here.
+        lasting_precursors: bool = (true, false),
         /// Errors that a node may send in a second.
         rerr_ratelimit: u32 = (100_000, 10) in 1..=100_000,
         /// The silence after a start; 0 also turns off every other precaution for restarts.
@@ -98,6 +100,8 @@ parameters! {
         buffer_per_destination: usize = (64, 64) in 1..=4096,
         /// How long a packet may wait.
         buffer_timeout: Duration = (secs(30), secs(7)) in millis(10)..=secs(600),
+        /// The gap between packets that a new route sets free.
+        release_gap: Duration = (millis(10), secs(0)) in secs(0)..=secs(1),
     }
 }
 

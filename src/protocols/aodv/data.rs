@@ -4,9 +4,10 @@ use super::Aodv;
 use super::table::{Precursors, State};
 use crate::routing::{Addr, Context, DropReason, Packet};
 
-/// Hosts start a TTL at a multiple of 32, or as good as.
+/// Hosts start a TTL at a multiple of 32, or as good as. The kernel has counted the last hop, and
+/// names no previous one.
 fn hops_travelled(packet: &Packet) -> u8 {
-    packet.ttl.wrapping_neg() % 32
+    packet.ttl.wrapping_neg() % 32 + u8::from(packet.previous_hop.is_some())
 }
 
 impl Aodv {

@@ -55,6 +55,11 @@ impl Aodv {
     /// Invalidates a route that broke at this node, and reports it.
     pub(super) fn give_route_up(&mut self, cx: &mut Context<'_>, destination: Addr) {
         let precursors = self.table.invalidate(cx, destination);
+        if let Some(route) =
+            self.table.get_mut(destination).filter(|_| self.config.lasting_precursors)
+        {
+            route.precursors = precursors;
+        }
         let audience = if self.config.broadcast_errors { Precursors::Several } else { precursors };
         self.report(destination, audience);
     }

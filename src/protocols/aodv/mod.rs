@@ -20,6 +20,7 @@ mod tactical;
 mod tests;
 mod wire;
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use self::config::{Config, TacticalConfig};
@@ -35,8 +36,8 @@ use self::tactical::Tactics;
 use self::wire::Control;
 use super::{Descriptor, Forwarding, Recipe};
 use crate::routing::{
-    Addr, Context, DuplicateCache, Event, Frame, Interests, NeighbourInfo, PendingQueue, Profile,
-    Protocol, Rejection, RouteInfo, Setup, Time, secs,
+    Addr, Context, DuplicateCache, Event, Frame, Interests, NeighbourInfo, Packet, PendingQueue,
+    Profile, Protocol, Rejection, RouteInfo, Setup, Time, secs,
 };
 
 /// The RFC's PATH_DISCOVERY_TIME: how long a request is remembered.
@@ -72,8 +73,14 @@ fn tactical_defaults(profile: Profile) -> (Config, TacticalConfig) {
     (config, TacticalConfig::new(profile))
 }
 
+/// An echo of a request, which is most of what a node hears, touches only the first three fields.
 #[derive(Debug)]
+#[repr(C)]
 struct Aodv {
+    deadline: Time,
+    /// The latest of `seen`, if their echoes have nothing to teach.
+    echoing: [Option<(Addr, u32)>; 4],
+    crowding: Crowding,
     me: Addr,
     config: Config,
     /// Present in TAODV.
@@ -85,10 +92,11 @@ struct Aodv {
     table: Table,
     subnets: Subnets,
     neighbours: Neighbours,
-    crowding: Crowding,
     hellos: Hellos,
     searches: Searches,
     pending: PendingQueue,
+    /// Packets that have a route and wait for their turn, soonest first.
+    released: VecDeque<(Time, Packet)>,
     reports: Reports,
     /// Requests, by originator and id.
     seen: DuplicateCache<(Addr, u32)>,
@@ -99,13 +107,15 @@ struct Aodv {
 impl Aodv {
     fn new(config: &Config, setup: &Setup) -> Self {
         Self {
+            deadline: Time::NEVER,
+            echoing: [None; 4],
             me: setup.address,
             config: config.clone(),
             tactics: None,
             sequence: 0,
             request_id: 0,
             silent_until: Time::ZERO,
-            table: Table::new(config.delete_period),
+            table: Table::new(config),
             subnets: Subnets::default(),
             neighbours: Neighbours::new(config.neighbour_ratelimit),
             crowding: Crowding::new(config.calm_requests),
@@ -116,6 +126,7 @@ impl Aodv {
                 config.buffer_packets,
                 config.buffer_timeout,
             ),
+            released: VecDeque::new(),
             reports: Reports::new(config.rerr_ratelimit),
             seen: DuplicateCache::new(REQUEST_MEMORY, 2 * MAX_ROUTES),
             answered: DuplicateCache::new(REQUEST_MEMORY, MAX_ROUTES),
@@ -169,6 +180,9 @@ impl Aodv {
     fn on_deadline(&mut self, cx: &mut Context<'_>) {
         let now = cx.now();
         self.pending.expire(cx);
+        while let Some((_, packet)) = self.released.pop_front_if(|(due, _)| *due <= now) {
+            self.route_packet(cx, packet);
+        }
         if self.table.deadline() <= now {
             self.table.sweep(cx);
         }
@@ -187,6 +201,9 @@ impl Aodv {
 impl Protocol for Aodv {
     fn handle(&mut self, cx: &mut Context<'_>, event: Event<'_>) {
         match event {
+            Event::Message { bytes, .. } if self.is_echo(bytes) => {
+                return self.crowding.count_request(cx.now());
+            }
             Event::Start => self.start(cx),
             Event::Stop => cx.send(self.no_way_through_here()),
             Event::Deadline => self.on_deadline(cx),
@@ -216,13 +233,15 @@ impl Protocol for Aodv {
             Event::Message { .. } | Event::Overheard { .. } => {}
         }
         self.send_reports(cx, Duration::ZERO);
+        let first = (self.table.deadline().min(self.neighbours.deadline()))
+            .min(self.searches.due.min(self.hellos.due))
+            .min(self.released.front().map_or(Time::NEVER, |&(due, _)| due));
+        self.deadline =
+            first.min(self.reports.deadline()).min(self.pending.deadline().unwrap_or(Time::NEVER));
     }
 
     fn deadline(&self) -> Option<Time> {
-        let first = (self.table.deadline().min(self.neighbours.deadline()))
-            .min(self.searches.due.min(self.hellos.due))
-            .min(self.reports.deadline().min(self.pending.deadline().unwrap_or(Time::NEVER)));
-        (first < Time::NEVER).then_some(first)
+        (self.deadline < Time::NEVER).then_some(self.deadline)
     }
 
     fn interests(&self) -> Interests {

@@ -20,6 +20,12 @@ pub(super) struct Received {
 }
 
 impl Aodv {
+    #[inline]
+    pub(super) fn is_echo(&self, datagram: &[u8]) -> bool {
+        let name = Request::name_in(datagram);
+        name.is_some() && self.echoing.contains(&name)
+    }
+
     pub(super) fn on_request(&mut self, cx: &mut Context<'_>, received: Received) {
         let Received { from, ref request, .. } = received;
         let now = cx.now();
@@ -59,6 +65,10 @@ impl Aodv {
         let Received { from, ttl, ref request } = received;
         let (now, for_me) = (cx.now(), request.destination == self.me);
         let first = self.seen.is_new(now, (request.originator, request.id));
+        if first && !for_me && !self.config.two_way_routes {
+            self.echoing.rotate_right(1);
+            self.echoing[0] = Some((request.originator, request.id));
+        }
         let wanted = if first {
             for_me
                 || !self
@@ -147,10 +157,7 @@ impl Aodv {
                 && !(wary_of_restarts && [from, originator].contains(&route.next_hop))
         };
         // In a crowd, every node that knows the way would answer at once.
-        if request.destination_only
-            || self.tactics.is_some()
-            || self.crowding.is_felt(now)
-        {
+        if request.destination_only || self.tactics.is_some() || self.crowding.is_felt(now) {
             return false;
         }
         let Some(route) = self.table.valid(destination).filter(fresh_enough) else { return false };

@@ -22,7 +22,6 @@ struct Search {
     /// In a local repair, the length of the route that broke.
     repairing: Option<u8>,
     started: Time,
-
     due: Time,
     /// Packets that have asked for the route.
     demand: u32,
@@ -64,7 +63,6 @@ impl Searches {
             network_wide: 0,
             repairing: None,
             started: now,
-
             due: now,
             demand: 0,
         });
@@ -292,8 +290,16 @@ impl Aodv {
         if !self.config.silent_repair && search.repairing.is_some() && hops > search.repairing {
             self.report_longer_routes(cx, &[destination]);
         }
+        // ns-2's ARP holds one packet, so of a burst for a new next hop only the last would survive.
+        let mut due = cx.now();
         for packet in self.pending.take(destination) {
-            self.route_packet(cx, packet);
+            if due == cx.now() || self.released.len() >= self.config.buffer_packets {
+                self.route_packet(cx, packet);
+            } else {
+                let place = self.released.partition_point(|&(other, _)| other <= due);
+                self.released.insert(place, (due, packet));
+            }
+            due += self.config.release_gap;
         }
     }
 }

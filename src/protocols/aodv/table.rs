@@ -6,6 +6,7 @@
 use std::cmp::{Ordering, Reverse};
 use std::time::Duration;
 
+use super::config::Config;
 use crate::routing::{Addr, Context, Map, Sequence, Time, millis};
 
 pub(super) const MAX_ROUTES: usize = 8192;
@@ -126,15 +127,16 @@ pub(super) struct Offer {
 pub(super) struct Table {
     routes: Map<Addr, Route>,
     delete_period: Duration,
+    lasting_precursors: bool,
     next_expiry: Time,
     /// Until then a neighbour may be routing through this node to a destination it has forgotten.
     pub doubt_until: Time,
 }
 
 impl Table {
-    pub fn new(delete_period: Duration) -> Self {
+    pub fn new(&Config { delete_period, lasting_precursors, .. }: &Config) -> Self {
         let (next_expiry, doubt_until) = (Time::NEVER, Time::ZERO);
-        Self { routes: Map::default(), delete_period, next_expiry, doubt_until }
+        Self { routes: Map::default(), delete_period, lasting_precursors, next_expiry, doubt_until }
     }
 
     pub fn len(&self) -> usize {
@@ -259,7 +261,10 @@ impl Table {
                     State::Valid => cx.withdraw_route(destination),
                     State::Repairable => {}
                 }
-                (route.state, route.precursors) = (State::Invalid, Precursors::Nobody);
+                route.state = State::Invalid;
+                if !self.lasting_precursors {
+                    route.precursors = Precursors::Nobody;
+                }
                 (route.expires, route.has_lapsed) = (now + self.delete_period, true);
             }
             next_expiry = next_expiry.min(route.expires);

@@ -100,6 +100,13 @@ impl Control {
 }
 
 impl Request {
+    /// The originator and the id, if this is a request, without decoding the rest.
+    #[inline]
+    pub fn name_in(datagram: &[u8]) -> Option<(Addr, u32)> {
+        let fixed = datagram.first_chunk::<24>().filter(|fixed| fixed[0] == REQUEST)?;
+        Some((Addr((&fixed[16..]).get_u32()), (&fixed[4..]).get_u32()))
+    }
+
     fn decode(flags: u8, hops: u8, mut body: &[u8]) -> Result<Self, Rejection> {
         let [join, repair, gratuitous, destination_only, unknown_sequence] = unpack_flags(flags);
         Ok(Self {

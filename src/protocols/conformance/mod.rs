@@ -94,9 +94,7 @@ macro_rules! checks {
     ($($module:ident::$check:ident),* $(,)?) => {$(
         #[test]
         fn $check() {
-            if let Some(subject) = subject() {
-                super::$module::$check(&subject);
-            }
+            super::$module::$check(&subject());
         }
     )*};
 }
@@ -104,12 +102,12 @@ macro_rules! checks {
 macro_rules! subjects {
     ($($name:ident of $family:ident: [$($promise:ident),*],)*) => {
         $(mod $name {
-            fn subject() -> Option<super::Subject> {
-                Some(super::Subject {
-                    descriptor: super::ALL.iter().find(|each| each.name == stringify!($name))?,
+            fn subject() -> super::Subject {
+                super::Subject {
+                    descriptor: crate::protocols::find(stringify!($name)).unwrap(),
                     family: stringify!($family),
                     promises: &[$(super::Promise::$promise),*],
-                })
+                }
             }
 
             checks!(

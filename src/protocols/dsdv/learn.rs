@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 use super::Dsdv;
 use super::table::{News, Offer};
 use super::wire::Metric;
-use crate::routing::{Addr, Context, Rejection, Sequence, Time};
+use crate::routing::{Addr, Context, Rejection, Sequence, Time, scaled};
 
 impl Dsdv {
     pub(super) fn on_route(
@@ -82,7 +82,7 @@ impl Dsdv {
 
     /// Takes a route that is newer than the present one, or as new and cheaper.
     fn adopt(&mut self, cx: &mut Context<'_>, destination: Addr, offer: Offer) {
-        let Some(old) = self.table.get(destination).map(|route| route.metric()) else { return };
+        let Some(old) = self.table.get_mut(destination).map(|route| route.metric()) else { return };
         let (now, new) = (cx.now(), offer.metric);
         let route = self.table.replace(cx, destination, offer);
         let is_newer = new.sequence != old.sequence;
@@ -92,7 +92,7 @@ impl Dsdv {
             route.settling.on_better_route(now);
         }
         let damping = if old.is_finite() && new.is_finite() { self.config.damping } else { 0.0 };
-        route.quiet_until = now + route.settling.average.mul_f64(damping);
+        route.quiet_until = now + scaled(route.settling.average, damping);
         let has_new_cost = route.has_new_cost();
         let news = self.table.news(destination);
         *news = News { sequence: news.sequence || is_newer, cost: has_new_cost };

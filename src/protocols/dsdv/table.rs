@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::wire::{Entry, Metric};
-use crate::routing::{Addr, Context, Map, RouteInfo, Time};
+use crate::routing::{Addr, Context, Cursor, Map, RouteInfo, Time, scaled};
 
 pub(super) const CAPACITY: usize = 16_384;
 /// A neighbour that is the next hop of this many routes cannot add more.
@@ -59,7 +59,7 @@ pub(super) struct Settling {
 impl Settling {
     pub fn on_new_sequence(&mut self, now: Time, weight: f64) {
         let latest = self.best_at - self.first_at;
-        let average = self.average.mul_f64(weight) + latest.mul_f64(1.0 - weight);
+        let average = scaled(self.average, weight) + scaled(latest, 1.0 - weight);
         *self = Self { average, first_at: now, best_at: now };
     }
 
@@ -80,6 +80,7 @@ pub(super) struct News {
 #[derive(Debug, Default)]
 pub(super) struct Table {
     routes: Map<Addr, Route>,
+    cursor: Cursor,
     news: Map<Addr, News>,
     /// How many routes, broken ones too, each next hop has.
     shares: Map<Addr, usize>,
@@ -94,8 +95,10 @@ impl Table {
         self.routes.get(&destination)
     }
 
+    #[inline]
     pub fn get_mut(&mut self, destination: Addr) -> Option<&mut Route> {
-        self.routes.get_mut(&destination)
+        let index = self.cursor.seek(&self.routes, destination)?;
+        Some(&mut self.routes[index])
     }
 
     pub fn next_hop(&self, destination: Addr) -> Option<Addr> {
@@ -135,7 +138,8 @@ impl Table {
 
     /// Changes the route to a destination that is in the table, and tells the driver.
     pub fn replace(&mut self, cx: &mut Context<'_>, destination: Addr, new: Offer) -> &mut Route {
-        let route = &mut self.routes[&destination];
+        let index = self.cursor.seek(&self.routes, destination).expect("it is in the table");
+        let route = &mut self.routes[index];
         let old = std::mem::replace(&mut route.used, new);
         route.confirmed_at = cx.now();
         let moved = old.next_hop != new.next_hop;
@@ -188,6 +192,7 @@ impl Table {
     }
 
     pub fn write_news(&mut self, now: Time, cumulative: bool, entries: &mut Vec<Entry>) {
+        Cursor::sort(&mut self.news);
         self.news.retain(|&destination, news| {
             let route = &mut self.routes[&destination];
             if (news.sequence || news.cost) && route.quiet_until <= now {
@@ -199,6 +204,7 @@ impl Table {
     }
 
     pub fn write_all(&mut self, now: Time, entries: &mut Vec<Entry>) {
+        Cursor::sort(&mut self.routes);
         let settled = self.routes.iter_mut().filter(|(_, route)| route.quiet_until <= now);
         entries.extend(settled.map(|(&destination, route)| advertise(destination, route)));
         self.news.retain(|destination, _| self.routes[destination].quiet_until > now);

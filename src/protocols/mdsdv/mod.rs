@@ -17,7 +17,7 @@ use config::Config;
 use incremental::Incremental;
 use periodic::Periodic;
 pub(crate) use preliminary::MDSDV0;
-use table::{Destination, Route, Table};
+use table::{Destination, Extra, Route, Table};
 use wire::{DataHeader, Failure, Head};
 
 use super::{Descriptor, Forwarding, Recipe};
@@ -50,7 +50,7 @@ fn build(config: &Config, setup: &Setup) -> Box<dyn Protocol> {
 }
 
 /// The thesis's three tables: neighbours, routes and queued packets.
-struct Node<S> {
+struct Node<S: Extra> {
     me: Addr,
     config: Config,
     neighbours: Neighbours,
@@ -61,7 +61,7 @@ struct Node<S> {
 /// How nodes tell each other of routes, and which of them may be used.
 trait Exchange {
     /// What it keeps for each destination.
-    type State: Default;
+    type State: Extra;
     const WIRE_ID: WireId = WireId::Mdsdv;
 
     fn new(config: &Config, me: Addr) -> Self;

@@ -140,6 +140,7 @@ impl Exchange for Periodic {
     fn on_deadline(&mut self, cx: &mut Context<'_>, node: &mut Node) {
         if self.next_update.is_some_and(|due| due <= cx.now()) {
             self.remove_stale_routes(cx, node);
+            node.table.sort();
             self.advertise(cx, node, None);
             self.next_update = Some(cx.now() + cx.rng().jittered(node.config.period));
         }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use smallvec::SmallVec;
 
 use super::wire::Entry;
-use crate::routing::{Addr, Context, Map, RouteInfo, Sequence, Time};
+use crate::routing::{Addr, Context, Cursor, Map, RouteInfo, Sequence, Time};
 
 /// A neighbour may introduce destinations while it has introduced fewer than there are places left:
 /// one alone gets half of these, and always leaves room for the others.
@@ -126,10 +126,20 @@ impl Route {
     }
 }
 
+/// What an exchange keeps for each destination besides its routes.
+pub(super) trait Extra: Default + std::fmt::Debug {
+    /// As many routes as it usually has, which are stored in line.
+    type Routes: smallvec::Array<Item = Route> + std::fmt::Debug;
+}
+
+impl Extra for () {
+    type Routes = [Route; 8];
+}
+
 /// The routes to one destination, at most one per neighbour, and the caller's own `state`.
 #[derive(Debug)]
-pub(super) struct Destination<S> {
-    pub routes: SmallVec<[Route; 4]>,
+pub(super) struct Destination<S: Extra> {
+    pub routes: SmallVec<S::Routes>,
     pub state: S,
     /// What the driver was last told.
     next_hop: Option<Addr>,
@@ -137,7 +147,7 @@ pub(super) struct Destination<S> {
     sponsor: Addr,
 }
 
-impl<S> Destination<S> {
+impl<S: Extra> Destination<S> {
     pub fn next_hop(&self) -> Option<Addr> {
         self.next_hop
     }
@@ -183,7 +193,7 @@ impl<S> Destination<S> {
     /// Figure 5.8: adds a route that is similar to none, and lets one that is similar to exactly one
     /// overwrite it. A direct route is always taken, and never overwritten by another kind. Says
     /// whether the route was taken.
-    #[inline]
+    #[inline(always)]
     pub fn admit_disjoint(&mut self, destination: Addr, route: Route, max_routes: usize) -> bool {
         let (mut similar, mut place) = (0, 0);
         for (index, kept) in self.routes.iter().enumerate() {
@@ -218,13 +228,14 @@ impl<S> Destination<S> {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Table<S = ()> {
+pub(super) struct Table<S: Extra = ()> {
     destinations: Map<Addr, Destination<S>>,
+    cursor: Cursor,
     /// How many of the destinations each neighbour introduced.
     shares: Map<Addr, usize>,
 }
 
-impl<S: Default> Table<S> {
+impl<S: Extra> Table<S> {
     pub fn len(&self) -> usize {
         self.destinations.len()
     }
@@ -239,6 +250,24 @@ impl<S: Default> Table<S> {
         self.destinations.get_mut(&destination)
     }
 
+    /// Puts the destinations in order of address, so that a neighbour can read the next list of them
+    /// in one pass over its own table.
+    pub fn sort(&mut self) {
+        Cursor::sort(&mut self.destinations);
+    }
+
+    /// Whether it is unlikely to be in the processor's cache.
+    pub fn is_large(&self) -> bool {
+        self.len() > 200
+    }
+
+    /// Brings a destination into the cache. Called for many in a row, the fetches overlap.
+    #[inline]
+    pub fn warm(&self, destination: Addr) {
+        let touch = |known: &Destination<S>| (known.routes.get(2).map(|it| it.hops), known.sponsor);
+        std::hint::black_box(self.get(destination).map(touch));
+    }
+
     /// Finds a destination, or adds it if `sponsor` has a place for it or it is `needed`.
     #[inline]
     pub fn place(
@@ -247,7 +276,7 @@ impl<S: Default> Table<S> {
         sponsor: Addr,
         needed: impl FnOnce() -> bool,
     ) -> Option<&mut Destination<S>> {
-        let index = match self.destinations.get_index_of(&destination) {
+        let index = match self.cursor.seek(&self.destinations, destination) {
             Some(index) => index,
             None => self.add(destination, sponsor, needed())?,
         };
@@ -297,13 +326,17 @@ impl<S: Default> Table<S> {
         cx: &mut Context<'_>,
         mut unwanted: impl FnMut(&Route) -> bool,
     ) {
-        self.retain(|address, known| {
-            if known.routes.iter().any(&mut unwanted) {
+        let mut emptied = false;
+        for (address, known) in self.iter_mut() {
+            if known.routes.iter().fold(false, |found, route| found | unwanted(route)) {
                 known.remove(&mut unwanted);
                 known.activate_best(cx, address);
             }
-            !known.routes.is_empty()
-        });
+            emptied |= known.routes.is_empty();
+        }
+        if emptied {
+            self.retain(|_, known| !known.routes.is_empty());
+        }
     }
 
     /// The routes that are `usable`, for `Protocol::routes`.

@@ -43,7 +43,7 @@ impl Beacon {
         u16::from_be_bytes(self.epoch)
     }
 
-    pub(super) fn interval(&self) -> Duration {
+    pub fn interval(&self) -> Duration {
         INTERVAL_UNIT * u32::from(self.interval.max(1))
     }
 

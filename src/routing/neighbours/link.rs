@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{Beacon, Change, Mention};
-use crate::routing::{Addr, LinkEvent, NeighbourInfo, Sequence, Time, secs};
+use crate::routing::{Addr, LinkEvent, NeighbourInfo, Sequence, Time, scaled, secs};
 
 /// Each grade's cost, the loss at which a link sinks to it, and the loss below which it rises again.
 /// With [`MEMORY`], a loss of 5% stays five standard deviations short of the second grade.
@@ -35,6 +35,8 @@ pub(super) struct Link {
     owed_mention: bool,
     asks_left: u8,
     loss_in: f32,
+    /// The part of `loss_in` that most links suffer: collisions, which no detour avoids.
+    pub common_loss: f32,
     mentioned_loss: f32,
     loss_out: f32,
     /// Per direction, from the driver's round trips.
@@ -105,8 +107,8 @@ impl Link {
         self.last = Some((beacon.epoch(), beacon.sequence));
         self.heard_at = now;
         // Silence means less on a link that is known to lose beacons.
-        let patience = if self.grade == 0 { patience } else { 2.0 * patience };
-        self.timeout = beacon.interval().mul_f64(patience.clamp(1.0, 1000.0));
+        let patience = patience * (1.0 + 5.0 * f64::from(self.loss_in.min(0.4)));
+        self.timeout = scaled(beacon.interval(), patience.clamp(1.0, 1000.0));
 
         let mut needs_answer = !std::mem::replace(&mut self.audible, true);
         if needs_answer {
@@ -191,7 +193,7 @@ impl Link {
     }
 
     pub fn has_news(&self) -> bool {
-        self.owed_mention || !self.hears_us || (self.loss_in - self.mentioned_loss).abs() > 0.08
+        self.owed_mention || !self.hears_us || (self.own_loss() - self.mentioned_loss).abs() > 0.08
     }
 
     pub fn awaits_answer(&self) -> bool {
@@ -199,13 +201,21 @@ impl Link {
     }
 
     pub fn mention(&mut self, address: Addr) -> Mention {
-        (self.owed_mention, self.mentioned_loss) = (false, self.loss_in);
+        (self.owed_mention, self.mentioned_loss) = (false, self.own_loss());
         self.asks_left = self.asks_left.saturating_sub(1);
-        Mention::new(address, self.loss_in, !self.hears_us)
+        Mention::new(address, self.own_loss(), !self.hears_us)
+    }
+
+    pub fn loss_in(&self) -> f32 {
+        self.loss_in
+    }
+
+    fn own_loss(&self) -> f32 {
+        (self.loss_in - self.common_loss).max(0.0)
     }
 
     fn loss(&self) -> f32 {
-        self.loss_in.max(self.loss_out).max(self.loss_unicast)
+        self.own_loss().max(self.loss_out).max(self.loss_unicast)
     }
 
     /// Brings the verdict up to date, and says how it changed.

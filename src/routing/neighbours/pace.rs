@@ -68,7 +68,7 @@ impl Pace {
     pub fn sent(&mut self, cx: &mut Context<'_>, crowd: usize, unanswered: bool) -> Duration {
         let (now, crowd) = (cx.now(), crowd as u32);
         if std::mem::take(&mut self.hurried) {
-            let price = RETRY.max(millis(60) * crowd);
+            let price = RETRY.max(millis(120) * crowd);
             self.paid_at = (self.paid_at.max(now) + price).min(now + CREDIT + price);
         }
         if now >= self.next_doubling {

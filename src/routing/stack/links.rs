@@ -6,18 +6,21 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use crate::routing::{Addr, LinkEvent, Map, Time, millis, parameters, secs};
+use crate::routing::{Addr, LinkEvent, Map, Time, millis, parameters, scaled, secs};
 
 const MAX_LINKS: usize = 1024;
 /// Retry gaps of silence before a link is lost, however short `link_timeout` is.
 const GAPS_BEFORE_LOST: u32 = 5;
 const MAX_ROUND_TRIP: Duration = millis(500);
-const MAX_INTERVAL: Duration = secs(2);
-/// How long the channel is taken to be busy for each message heard; most of a burst is out of earshot.
+const MAX_INTERVAL: Duration = secs(4);
+/// How long a slow channel is taken to be busy for each message heard; most of a burst is out of
+/// earshot. A fast one gets four round trips.
 const MESSAGE_TIME: Duration = millis(10);
 const CROWD_MEMORY: Duration = millis(500);
 /// Only a loaded channel makes a round trip this long.
 const SLOW_ROUND_TRIP: Duration = millis(20);
+/// A quicker round trip is all noise, and no measure of the load.
+const QUICK_ROUND_TRIP: Duration = millis(2);
 const QUALITY_GAIN: f32 = 1.0 / 24.0;
 const QUALITY_STEP: f32 = 0.12;
 /// A longer run of losses is a stall, and says little about the link's quality.
@@ -48,18 +51,20 @@ pub(super) enum LinkAction {
     Report(LinkEvent),
 }
 
+/// In this order because every message touches the first five.
+#[repr(C)]
 pub(super) struct Links {
-    config: LinkConfig,
-    links: Map<Addr, Link>,
-    /// Over all links: the first guess for a new one.
-    round_trip: Duration,
     /// Until then, an answer may only be waiting for its turn on the air.
     busy_until: Time,
     /// Until then, our own queue is put down to other nodes' messages.
     crowded_until: Time,
+    /// Over all links: the first guess for a new one.
+    round_trip: Duration,
     /// No later than any link's own.
     deadline: Option<Time>,
     actions: VecDeque<(Addr, LinkAction)>,
+    config: LinkConfig,
+    links: Map<Addr, Link>,
 }
 
 struct Link {
@@ -67,6 +72,7 @@ struct Link {
     last_check: Option<Time>,
     used_until: Time,
     round_trip: Duration,
+    best_round_trip: Duration,
     /// How long the last check took, and how many of its probes might yet be answered.
     late: Option<(Duration, u32)>,
     quality: f32,
@@ -95,13 +101,10 @@ impl Link {
             return Some(check.due);
         }
         let last = self.last_check.filter(|&last| self.used_until > last)?;
-        Some(
-            last + self
-                .round_trip
-                .div_f64(config.link_share)
-                .min(MAX_INTERVAL)
-                .max(config.link_interval),
-        )
+        // A round trip above the best shows load, to which probes are the first to give way.
+        let load = self.round_trip.div_duration_f64(self.best_round_trip.max(QUICK_ROUND_TRIP));
+        let interval = scaled(self.round_trip, load.max(1.0).sqrt() / config.link_share);
+        Some(last + interval.min(MAX_INTERVAL).max(config.link_interval))
     }
 
     fn begin_check(&mut self, now: Time, config: &LinkConfig) {
@@ -217,7 +220,11 @@ impl Links {
     /// any round trip has shown it.
     #[inline]
     pub fn channel_used(&mut self, now: Time) {
-        let until = self.busy_until.max(now) + self.round_trip.max(MESSAGE_TIME);
+        let each = match self.round_trip {
+            Duration::ZERO => MESSAGE_TIME,
+            measured => measured.max(MESSAGE_TIME.min(4 * measured)),
+        };
+        let until = self.busy_until.max(now) + each;
         self.busy_until = until.min(now + MAX_ROUND_TRIP);
         self.crowded_until = now + CROWD_MEMORY;
     }
@@ -233,6 +240,8 @@ impl Links {
         }
         let busy = self.busy_until - now;
         let crowded = now < self.crowded_until;
+        // Later checks may only be waiting behind the retries to the first one's neighbour.
+        let first = self.links.values().filter_map(|link| Some(link.check.as_ref()?.began)).min();
         let (config, actions) = (&self.config, &mut self.actions);
         self.links.retain(|&neighbour, link| {
             if link.due(config).is_none_or(|due| due > now) {
@@ -244,23 +253,24 @@ impl Links {
                 let loaded =
                     crowded || !check.excused.is_zero() || link.round_trip > SLOW_ROUND_TRIP;
                 let busy = if loaded && backlog > 0 { busy.max(gap) } else { busy };
-                let excuse = busy.min(config.link_patience - check.excused);
+                let excuse = busy.min(gap).min(config.link_patience - check.excused);
+                let lost_at =
+                    check.began + check.excused + config.link_timeout.max(gap * GAPS_BEFORE_LOST);
+                // Counting probes too keeps a pause of our own from condemning every neighbour.
+                if excuse.is_zero() && now >= lost_at && check.probes >= GAPS_BEFORE_LOST {
+                    actions.push_back((neighbour, LinkAction::Report(LinkEvent::Lost)));
+                    return false;
+                }
+                let ignored = excuse.is_zero() && check.probes >= config.link_suspect;
+                let overdue =
+                    first == Some(check.began) && now >= check.began + gap * config.link_suspect;
+                if (ignored || overdue) && !std::mem::replace(&mut check.suspect, true) {
+                    actions.push_back((neighbour, LinkAction::Report(LinkEvent::Suspect)));
+                }
                 if !excuse.is_zero() {
                     check.excused += excuse;
                     check.due = now + excuse;
                     return true;
-                }
-                let lost_at =
-                    check.began + check.excused + config.link_timeout.max(gap * GAPS_BEFORE_LOST);
-                // Counting probes too keeps a pause of our own from condemning every neighbour.
-                if now >= lost_at && check.probes >= GAPS_BEFORE_LOST {
-                    actions.push_back((neighbour, LinkAction::Report(LinkEvent::Lost)));
-                    return false;
-                }
-                if check.probes >= config.link_suspect
-                    && !std::mem::replace(&mut check.suspect, true)
-                {
-                    actions.push_back((neighbour, LinkAction::Report(LinkEvent::Suspect)));
                 }
                 check.probes += 1;
                 check.due = if now < lost_at { lost_at.min(now + gap) } else { now + gap };
@@ -278,6 +288,7 @@ impl Links {
         let smooth =
             |mean: Duration| (mean * 3 + sample.min(mean * 3 + millis(4)).min(MAX_ROUND_TRIP)) / 4;
         self.links[index].round_trip = smooth(self.links[index].round_trip);
+        self.links[index].best_round_trip = self.links[index].best_round_trip.min(sample);
         self.round_trip = smooth(self.round_trip);
     }
 
@@ -316,6 +327,7 @@ impl Links {
             last_check: None,
             used_until: Time::ZERO,
             round_trip: self.round_trip,
+            best_round_trip: MAX_ROUND_TRIP,
             late: None,
             quality: 1.0,
             reported_quality: 1.0,

@@ -74,25 +74,29 @@ struct Route {
     used_until: Time,
 }
 
+/// What every event touches comes first: a large simulation is bound by its cache misses.
+#[repr(C)]
 pub(crate) struct Stack {
-    address: Addr,
-    path: DataPath,
     protocol: Box<dyn Protocol>,
-    interests: Interests,
-    rng: Rng,
+    effects: Vec<Effect>,
+    outputs: VecDeque<Output>,
     /// The driver keeps these two up to date; see [`Context`].
     pub max_message: usize,
     pub backlog: usize,
-    effects: Vec<Effect>,
-    outputs: VecDeque<Output>,
+    /// When the first of `delayed` is due.
+    next_delayed: Option<Time>,
+    address: Addr,
+    path: DataPath,
+    interests: Interests,
+    links: Links,
+    rng: Rng,
     delayed: BTreeMap<(Time, u64), Message>,
     messages_delayed: u64,
     next_packet_id: u32,
     /// Kept on the kernel path only, and no larger than the protocol's own table.
     routes: Map<Addr, Route>,
     reported_flows: DuplicateCache<(Addr, Addr, Option<Addr>)>,
-    links: Links,
-    tunnel: Tunnel,
+    tunnel: Box<Tunnel>,
 }
 
 impl Stack {
@@ -113,12 +117,13 @@ impl Stack {
             effects: Vec::new(),
             outputs: VecDeque::new(),
             delayed: BTreeMap::new(),
+            next_delayed: None,
             messages_delayed: 0,
             // Random, so that a node's packets are not taken for those it sent before a restart.
             next_packet_id: rng.bits() as u32,
             routes: Map::default(),
             reported_flows: DuplicateCache::new(ROUTE_USE_PERIOD, MAX_FLOWS),
-            tunnel: Tunnel::new(link.link_ack_delay, Rng::new(rng.bits())),
+            tunnel: Box::new(Tunnel::new(link.link_ack_delay, Rng::new(rng.bits()))),
             links: Links::new(link),
             rng,
         }
@@ -150,8 +155,8 @@ impl Stack {
 
     #[inline]
     pub fn deadline(&self) -> Option<Time> {
-        let delayed = self.delayed.first_key_value().map(|(&(due, _), _)| due);
-        earliest([self.protocol.deadline(), delayed, self.links.deadline(), self.tunnel.deadline()])
+        let acks = (self.path == DataPath::Tunnel).then(|| self.tunnel.deadline()).flatten();
+        earliest([self.protocol.deadline(), self.next_delayed, self.links.deadline(), acks])
     }
 
     /// Does what is due. Harmless before the deadline.
@@ -159,6 +164,7 @@ impl Stack {
         while let Some(entry) = self.delayed.first_entry().filter(|entry| entry.key().0 <= now) {
             self.outputs.push_back(Output::Message(entry.remove()));
         }
+        self.next_delayed = self.delayed.first_key_value().map(|(&(due, _), _)| due);
         self.tunnel.send_due_acks(now, &mut self.outputs);
         self.links.tick(now, self.backlog);
         self.act_on_links(now);
@@ -282,7 +288,9 @@ impl Stack {
             Effect::Send(message) => {
                 if self.delayed.len() < MAX_DELAYED_MESSAGES {
                     self.messages_delayed += 1;
-                    self.delayed.insert((now + message.delay, self.messages_delayed), message);
+                    let due = now + message.delay;
+                    self.delayed.insert((due, self.messages_delayed), message);
+                    self.next_delayed = earliest([self.next_delayed, Some(due)]);
                 }
             }
             Effect::SetRoute { destination, next_hop } => {

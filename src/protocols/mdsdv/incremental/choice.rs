@@ -9,10 +9,14 @@
 
 use std::cmp::{Ordering, Reverse};
 
-use super::super::table::{INFINITE, Route};
+use super::super::table::{Extra, INFINITE, Route};
 use super::super::wire::Entry;
 use super::Destination;
+use super::peers::Peers;
 use crate::routing::{Addr, Sequence, Time};
+
+/// What counts against moving data to a neighbour whose bulletin is overdue.
+const OVERDUE_COST: u8 = 2;
 
 /// What is kept for a destination besides its routes.
 #[derive(Debug)]
@@ -32,6 +36,10 @@ pub(in super::super) struct State {
     pub asked_for: bool,
     /// A background request is planned.
     pub renewing: bool,
+}
+
+impl Extra for State {
+    type Routes = [Route; 4];
 }
 
 impl Default for State {
@@ -123,16 +131,23 @@ impl Choice {
     }
 
     /// The cheapest feasible route. The one in use wins a tie; otherwise the neighbour that was
-    /// heard last does, being the likeliest to be still there.
+    /// heard last does, being the likeliest to be still there. Data is not moved to a neighbour
+    /// that is overdue for the sake of a hop or so.
     #[inline]
-    pub fn select(self, known: &Destination, heard_at: impl Fn(Addr) -> Time) -> Option<Route> {
+    pub fn select(self, now: Time, known: &Destination, peers: &Peers) -> Option<Addr> {
+        let (current, in_use) = (known.next_hop(), now < known.state.in_use_until);
+        let price = |route: &Route| {
+            let risky =
+                in_use && Some(route.next_hop) != current && peers.is_overdue(now, route.next_hop);
+            route.cost().saturating_add(if risky { OVERDUE_COST } else { 0 })
+        };
         let feasible = || known.routes.iter().filter(|route| self.is_feasible(&known.state, route));
-        let least = feasible().map(Route::cost).min()?;
-        let cheapest = || feasible().filter(|route| route.cost() == least);
+        let least = feasible().map(price).min()?;
+        let cheapest =
+            || feasible().filter(|route| price(route) == least).map(|route| route.next_hop);
         cheapest()
-            .find(|route| Some(route.next_hop) == known.next_hop())
-            .or_else(|| cheapest().max_by_key(|route| heard_at(route.next_hop)))
-            .copied()
+            .find(|&hop| Some(hop) == current)
+            .or_else(|| cheapest().max_by_key(|&hop| peers.heard_at(hop)))
     }
 
     /// The best route that only the feasibility condition keeps out of use.
@@ -140,7 +155,9 @@ impl Choice {
     pub fn blocked(self, known: &Destination) -> Option<Blocked> {
         let label = known.state.advertised.as_ref()?;
         let cost = known.active().map_or(INFINITE, Route::cost);
-        let better = known.routes.iter().filter(|route| route.cost() < cost && !route.suspect);
+        let better = known.routes.iter().filter(|route| {
+            route.cost() < cost && !route.suspect && !self.is_feasible(&known.state, route)
+        });
         let route = better
             .min_by_key(|route| (route.cost(), Reverse(route.sequence.ahead_of(label.sequence))))?;
         let may_catch_up = route.sequence != label.sequence && route.onward_cost < label.rank;

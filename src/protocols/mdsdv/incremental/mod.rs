@@ -45,8 +45,7 @@ impl Incremental {
     /// Draws the conclusions from any change to a destination's routes.
     fn review(&mut self, cx: &mut Context<'_>, address: Addr, known: &mut Destination) {
         let (now, choice) = (cx.now(), Choice { me: self.me, address });
-        let route = choice.select(known, |neighbour| self.peers.heard_at(neighbour));
-        known.activate(cx, address, route.map(|route| route.next_hop));
+        known.activate(cx, address, choice.select(now, known, &self.peers));
         self.recover_dropped_routes(cx, address, known);
 
         let awaited = self.requests.review(now, choice, known);
@@ -110,6 +109,9 @@ impl Incremental {
     fn learn(&mut self, cx: &mut Context<'_>, node: &mut Node, link: &Route, entries: Entries<'_>) {
         let Route { next_hop: from, link_cost, suspect, heard, .. } = *link;
         let mut refused = false;
+        if node.table.is_large() {
+            entries.for_each(|entry| node.table.warm(entry.destination));
+        }
         entries.for_each(|entry| {
             let address = entry.destination;
             if address == node.me || address == from || !address.is_host() {
@@ -319,12 +321,9 @@ impl Exchange for Incremental {
             }
             return;
         };
-        let was_in_use = cx.now() < known.state.in_use_until;
         known.state.in_use_until = cx.now() + IN_USE_FOR;
-        if !was_in_use || known.next_hop().is_none() {
-            self.take_over_search(address);
-            self.review(cx, address, known);
-        }
+        self.take_over_search(address);
+        self.review(cx, address, known);
     }
 
     fn is_usable(me: Addr, address: Addr, known: &Destination, route: &Route) -> bool {

@@ -35,7 +35,7 @@ impl Priority {
         match self {
             Self::Now => millis(2) + millis(1) * crowd / 4,
             Self::Soon => millis(20) + millis(5) * crowd,
-            Self::Background => millis(100) + millis(25) * crowd,
+            Self::Background => millis(100) + millis(6) * crowd * crowd.min(30),
         }
     }
 }

@@ -16,6 +16,8 @@ const ASK_INTERVAL_PER_PEER: Duration = millis(250);
 #[derive(Debug, Default)]
 struct Peer {
     heard_at: Time,
+    /// Its next bulletin should have come by then.
+    expected_by: Time,
     /// The latest version it has announced.
     version: u64,
     /// Every change up to this one has been heard.
@@ -64,6 +66,11 @@ impl Peers {
         self.peers.get(&neighbour).map_or(Time::ZERO, |peer| peer.heard_at)
     }
 
+    /// Whether a bulletin has gone missing, as happens first when a neighbour moves away.
+    pub fn is_overdue(&self, now: Time, neighbour: Addr) -> bool {
+        self.peers.get(&neighbour).is_some_and(|peer| now > peer.expected_by)
+    }
+
     /// `None` if the sender is not usable, or the bulletin has been overtaken by a later one.
     pub fn on_bulletin(
         &mut self,
@@ -90,6 +97,7 @@ impl Peers {
             peer.unbroken_after = before_changes;
         }
         (peer.version, peer.heard_at) = (bulletin.version, now);
+        peer.expected_by = now + bulletin.beacon.interval();
         if let Some(replay) = &bulletin.replay
             && (replay.span.after..replay.span.through).contains(&peer.complete)
         {

@@ -83,11 +83,12 @@ impl Requests {
         if blocked.is_some() && !std::mem::replace(&mut known.state.renewing, true) {
             self.renewals.push(Reverse((now + GRACE, address)));
         }
-        if now >= known.state.in_use_until {
+        let in_use = now < known.state.in_use_until;
+        if !in_use && self.repairs.is_empty() {
             return false;
         }
         let ask = blocked.filter(|blocked| blocked.gain >= URGENT_GAIN).map(|blocked| blocked.via);
-        let in_need = ask.is_some() || is_cut_off(known);
+        let in_need = in_use && (ask.is_some() || is_cut_off(known));
         if in_need {
             self.repair(now, address, ask);
         }
@@ -168,10 +169,10 @@ impl Incremental {
     ) -> bool {
         let Some(known) = node.table.get_mut(address) else { return false };
         let (now, choice) = (cx.now(), Choice { me: node.me, address });
-        if now >= known.state.in_use_until {
+        let owed = repair.owed.filter(|_| repair.attempts < RELAY_ATTEMPTS);
+        if now >= known.state.in_use_until && owed.is_none() {
             return false;
         }
-        let owed = repair.owed.filter(|_| repair.attempts < RELAY_ATTEMPTS);
         let blocked = choice.blocked(known).filter(|blocked| blocked.gain >= URGENT_GAIN);
         let question = match (blocked, owed, known.active()) {
             (Some(blocked), ..) => {
@@ -194,8 +195,10 @@ impl Incremental {
         };
         repair.asked = None;
         if let Question::Renew { via, .. } = question {
-            // Data has not tried this link, which may have broken long ago.
-            cx.probe(via);
+            // No answer, and data has not tried this link, which may have broken long ago.
+            if repair.attempts > 0 && repair.owed.is_none() {
+                cx.probe(via);
+            }
             repair.asked = Some(via);
         }
         if is_cut_off(known) && repair.reach.is_none() {
@@ -251,7 +254,6 @@ impl Incremental {
                 self.answer(cx, address, known, true);
             }
         } else if request.urgent {
-            known.state.in_use_until = now + IN_USE_FOR;
             let next_hop = known.next_hop();
             if let Some(repair) = self.requests.repair(now, address, next_hop) {
                 repair.owed =

@@ -40,13 +40,9 @@ fn shake<P: Protocol>(net: &mut Network<P>, rng: &mut Rng, restarts: bool) {
     (1..count).for_each(|node| net.link(node, pick(rng, node)));
 }
 
-fn seeds() -> std::ops::Range<u64> {
-    0..option_env!("MDSDV_SEEDS").map_or(60, |count| count.parse().unwrap())
-}
-
 #[test]
 fn field_never_loops_and_always_converges() {
-    for seed in seeds() {
+    for seed in 0..60 {
         let mut rng = Rng::new(seed);
         let mut net = field(4 + pick(&mut rng, 14), PATHS[seed as usize % 3], seed);
         shake(&mut net, &mut rng, false);
@@ -61,7 +57,7 @@ fn field_never_loops_and_always_converges() {
 
 #[test]
 fn field_converges_after_restarts() {
-    for seed in seeds() {
+    for seed in 0..60 {
         let mut rng = Rng::new(seed);
         let mut net = field(4 + pick(&mut rng, 14), PATHS[seed as usize % 3], seed);
         net.forbid_loops = false;

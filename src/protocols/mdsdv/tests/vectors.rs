@@ -63,10 +63,8 @@ fn a_bulletin_with_every_section() {
     ];
     let bytes = parts.concat();
     let bulletin = Bulletin::decode(SENDER, &bytes[4..]).unwrap();
-    let (renew, search) = (
-        Question::Renew { via: node(2), sequence: 13 },
-        Question::Search { below: 255, reach: 3 },
-    );
+    let (renew, search) =
+        (Question::Renew { via: node(2), sequence: 13 }, Question::Search { below: 255, reach: 3 });
     let mut draft = Draft::new(&bulletin.beacon, 12);
     draft.changes = vec![entry(node(9), node(9), 6, 5)];
     draft.replay =

@@ -23,6 +23,10 @@ pub(in super::super) struct State {
     pub degraded: bool,
 }
 
+impl table::Extra for State {
+    type Routes = [Route; 4];
+}
+
 /// The destination passes nothing on, so it is safe even after losing its sequence number.
 pub(super) fn is_feasible(label: Option<(u16, u8)>, address: Addr, route: &Route) -> bool {
     route.next_hop == address || improves(label, route.sequence, route.onward_cost)
