@@ -1,4 +1,6 @@
 for (const figure of document.querySelectorAll("figure")) {
-  const svg = new XMLSerializer().serializeToString(figure.querySelector("svg"));
-  figure.querySelector("a").href = URL.createObjectURL(new Blob([svg], { type: "image/svg+xml" }));
+  const [svg, link] = [figure.querySelector("svg"), figure.querySelector("a")];
+  if (!svg || !link) continue;
+  const text = new XMLSerializer().serializeToString(svg);
+  link.href = URL.createObjectURL(new Blob([text], { type: "image/svg+xml" }));
 }

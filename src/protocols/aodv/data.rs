@@ -112,7 +112,8 @@ impl Aodv {
         if self.config.silent_repair
             && self.table.valid(destination).is_some_and(|route| short_way_left(route.cost.hops))
         {
-            self.table.await_repair(cx, destination, self.config.active_route_timeout);
+            // ns-2 sets its timer to the clock's reading, and so hardly ever gives a repair up.
+            self.table.await_repair(cx, destination, self.config.delete_period / 2);
             return self.route_packet(cx, packet);
         }
         if self.config.silent_repair && self.searches.is_repairing(destination) {

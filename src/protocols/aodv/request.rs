@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Aodv;
-use super::table::{Cost, Offer, Precursors, Route};
+use super::table::{Cost, Offer, Precursors, Route, State};
 use super::wire::{Reply, Request, whole_millis};
 use crate::routing::{Addr, Context, Message, Rejection, Sequence, Time, secs};
 
@@ -160,7 +160,12 @@ impl Aodv {
         if request.destination_only || self.tactics.is_some() || self.crowding.is_felt(now) {
             return false;
         }
-        let Some(route) = self.table.valid(destination).filter(fresh_enough) else { return false };
+        // ns-2 goes on offering a route that it is trying to repair.
+        let offered = |route: &&Route| {
+            route.is_valid() || (self.config.silent_repair && route.state == State::Repairable)
+        };
+        let route = self.table.get(destination).filter(offered).filter(fresh_enough);
+        let Some(route) = route else { return false };
         let (onward, mut reply) = (route.next_hop, route.as_reply(now, destination, originator));
         reply.extensions.timestamp_ms = request.extensions.timestamp_ms;
         self.send_reply(cx, reply);

@@ -118,6 +118,13 @@ impl Route {
             || (self.hops == other.hops && self.sequence.is_newer_than(other.sequence))
     }
 
+    /// The same order as a number of 24 bits, lowest first, which compares without branches.
+    /// `reference` is any recent sequence number of the destination's.
+    #[inline]
+    fn demerit(&self, reference: u16) -> u32 {
+        u32::from(self.hops) << 16 | u32::from(reference.wrapping_sub(self.sequence) ^ 0x8000)
+    }
+
     /// The order for overwriting: newest, then fewest hops (figure 5.8).
     #[inline]
     fn supersedes(&self, other: &Self) -> bool {
@@ -163,8 +170,13 @@ impl<S: Extra> Destination<S> {
     /// The best route by [`Route::is_better_than`] that does not start with `avoided`.
     #[inline]
     pub fn best(&self, avoided: Option<Addr>) -> Option<&Route> {
-        let allowed = self.routes.iter().filter(|route| Some(route.next_hop) != avoided);
-        allowed.reduce(|best, route| if route.is_better_than(best) { route } else { best })
+        let reference = self.routes.first()?.sequence;
+        let key = |(place, route): (usize, &Route)| match Some(route.next_hop) == avoided {
+            true => u32::MAX,
+            false => route.demerit(reference) << 8 | place as u32,
+        };
+        let best = self.routes.iter().enumerate().map(key).min()?;
+        self.routes.get(usize::from(best as u8))
     }
 
     /// Tells the driver of the next hop, if it has changed.
@@ -207,7 +219,7 @@ impl<S: Extra> Destination<S> {
                 return true;
             }
             0 => {
-                place = self.worst();
+                place = self.worst(route.sequence);
                 route.is_better_than(&self.routes[place])
             }
             1 => self.routes[place].hops > 1 && route.supersedes(&self.routes[place]),
@@ -219,11 +231,11 @@ impl<S: Extra> Destination<S> {
         taken
     }
 
-    fn worst(&self) -> usize {
-        let routes = &self.routes[..];
-        (1..routes.len()).fold(0, |worst, index| {
-            if routes[worst].is_better_than(&routes[index]) { index } else { worst }
-        })
+    /// The place of the first of the worst routes.
+    #[inline]
+    fn worst(&self, reference: u16) -> usize {
+        let key = |(place, route): (usize, &Route)| route.demerit(reference) << 8 | u32::from(!(place as u8));
+        usize::from(!(self.routes.iter().enumerate().map(key).max().unwrap_or(0) as u8))
     }
 }
 

@@ -104,6 +104,9 @@ impl<'a> Script<'a> {
                 self.constants.insert(name, value);
                 self.within_limits()
             }
+            [node, "attach", agent, ..] => {
+                self.agents.command(&["$ns_", "attach-agent", node, agent], line, at)
+            }
             [subject, ref rest @ ..] => match node_id(subject) {
                 Some(id) => self.node_command(id, rest, line, at),
                 None => self.agents.command(words, line, at),

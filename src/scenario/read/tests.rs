@@ -121,7 +121,7 @@ fn stops_restarts_and_shutdowns_are_kept() {
 
 #[test]
 fn what_cannot_be_simulated_is_refused_with_its_line() {
-    let multicast = "set u [new Agent/UDP]\n$u set dst_addr_ 0xE000000\nset c [new Application/Traffic/CBR]\n$c attach-agent $u\n$c start";
+    let multicast = "set u [new Agent/UDP]\n$u set dst_addr_ 0xE000000\nset c [new Application/Traffic/CBR]\n$c attach-agent $u\n$c start\n$node_(2) attach $sink 100";
     for (extra, line, cause) in [
         (TCP, 9, "TCP cannot be simulated"),
         (multicast, 10, "multicast cannot be simulated"),
