@@ -234,7 +234,9 @@ impl<S: Extra> Destination<S> {
     /// The place of the first of the worst routes.
     #[inline]
     fn worst(&self, reference: u16) -> usize {
-        let key = |(place, route): (usize, &Route)| route.demerit(reference) << 8 | u32::from(!(place as u8));
+        let key = |(place, route): (usize, &Route)| {
+            route.demerit(reference) << 8 | u32::from(!(place as u8))
+        };
         usize::from(!(self.routes.iter().enumerate().map(key).max().unwrap_or(0) as u8))
     }
 }

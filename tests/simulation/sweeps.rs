@@ -1,0 +1,125 @@
+//! `manetd sweep`, `reproduce` and `merge`.
+
+use std::fs;
+
+use tempfile::{TempDir, tempdir};
+
+use super::*;
+
+const STUDY: &str = include_str!("stored/study.toml");
+
+pub fn folder_with(study: &str) -> TempDir {
+    let folder = tempdir().unwrap();
+    fs::write(folder.path().join("study.toml"), study).unwrap();
+    folder
+}
+
+fn outputs(folder: &Path, out: &str) -> [String; 2] {
+    ["results.csv", "report.html"].map(|name| read(&folder.join(out), name))
+}
+
+#[test]
+fn a_row_is_what_sim_gives_for_the_same_flags() {
+    let folder = folder_with(STUDY);
+    let said = manetd(folder.path(), "sweep study.toml --out out");
+    assert!(said.contains("of 2 claims, 1 hold, 1 do not"), "{said}");
+    let table = read(folder.path(), "out/results.csv");
+    let mut rows = table.lines().map(|line| line.split(',').collect::<Vec<_>>());
+    let (names, rows) = (rows.next().unwrap(), Vec::from_iter(rows));
+    assert_eq!(rows.len(), 2 * 2 * 3);
+    for row in rows {
+        let cell = |name| row[names.iter().position(|each| *each == name).unwrap()];
+        let flags = ["proto", "seed", "nodes", "area", "flows", "duration", "speed"]
+            .map(|name| format!("--{name} {}", cell(name)));
+        let alone = sim(folder.path(), &flags.join(" "));
+        assert_eq!(alone["delivered"].to_string(), cell("delivered"));
+        assert_eq!(alone["control_packets"].to_string(), cell("control_packets"));
+    }
+}
+
+#[test]
+fn threads_and_shards_change_nothing() {
+    let folder = folder_with(STUDY);
+    let folder = folder.path();
+    manetd(folder, "sweep study.toml --out one --threads 1");
+    manetd(folder, "sweep study.toml --out five --threads 5");
+    assert_eq!(outputs(folder, "one"), outputs(folder, "five"));
+
+    manetd(folder, "sweep study.toml --out shards --shard 1/3");
+    manetd(folder, "sweep study.toml --out shards --shard 3/3");
+    assert_refused(folder, "merge shards --out merged", "missing: 2/3");
+    manetd(folder, "sweep study.toml --out other --shard 2/3 --runs 2");
+    assert_refused(folder, "merge shards other --out merged", "different sweeps");
+    manetd(folder, "sweep study.toml --out elsewhere --shard 2/3");
+    manetd(folder, "merge shards elsewhere --out merged");
+    assert_eq!(outputs(folder, "one"), outputs(folder, "merged"));
+}
+
+#[test]
+fn an_interrupted_sweep_keeps_its_finished_runs() {
+    let folder = folder_with(STUDY);
+    let folder = folder.path();
+    manetd(folder, "sweep study.toml --out whole");
+    let journal = read(folder, "whole/runs.jsonl");
+    let finished: String = journal.split_inclusive('\n').take(6).collect();
+    fs::create_dir(folder.join("cut")).unwrap();
+    fs::write(folder.join("cut/runs.jsonl"), &journal[..finished.len() + 40]).unwrap();
+
+    let resumed = command(folder, "sweep study.toml --out cut").output().unwrap();
+    assert!(String::from_utf8_lossy(&resumed.stderr).contains("5 of 12 simulations are done"));
+    assert!(read(folder, "cut/runs.jsonl").starts_with(&finished));
+    assert_eq!(outputs(folder, "whole"), outputs(folder, "cut"));
+}
+
+#[test]
+fn another_sweeps_results_are_left_alone() {
+    let folder = folder_with(STUDY);
+    let folder = folder.path();
+    manetd(folder, "sweep study.toml --out out");
+    let before = outputs(folder, "out");
+    fs::write(folder.join("study.toml"), STUDY.replace("nodes = 10", "nodes = 11")).unwrap();
+    assert_refused(folder, "sweep study.toml --out out", "a different sweep");
+    fs::remove_file(folder.join("out/runs.jsonl")).unwrap();
+    assert_refused(folder, "sweep study.toml --out out", "not from this sweep");
+    assert_eq!(outputs(folder, "out"), before);
+}
+
+/// The journal is never regenerated: it stands for those that users have kept.
+#[test]
+fn a_journal_of_format_1_still_opens() {
+    let folder = folder_with(STUDY);
+    let stored = include_str!("stored/runs-format-1.jsonl");
+    fs::write(folder.path().join("runs.jsonl"), stored).unwrap();
+    manetd(folder.path(), "sweep study.toml --out .");
+    assert_eq!(read(folder.path(), "runs.jsonl"), stored, "runs were done again");
+    assert_eq!(read(folder.path(), "results.csv").lines().count(), 1 + 12);
+}
+
+#[test]
+fn a_mistake_is_pointed_at() {
+    for (right, wrong, cause) in [
+        ("flows = 2", "flws = 2", "flows"),
+        ("flows = 2", "flows = [2, 3]", "belongs in [axes]"),
+        ("[1, 20]", "[1, -20]", "study.toml, line 13"),
+        ("\"dsdv\"]", "\"dsvd\"]", "dsdv"),
+        ("format = 1", "format = 9", "reads format 1"),
+        ("metric = \"pdf\"", "metric = \"pfd\"", "no metric"),
+    ] {
+        let folder = folder_with(&STUDY.replace(right, wrong));
+        assert_refused(folder.path(), "sweep study.toml --out out", cause);
+        assert!(!folder.path().join("out").exists());
+    }
+}
+
+#[test]
+fn every_papers_study_is_sound() {
+    let folder = tempdir().unwrap();
+    for paper in ["etorban", "kumar", "ramakrishnan", "raju", "mahor"] {
+        let said =
+            manetd(folder.path(), &format!("reproduce {paper} --out {paper} --shard 1/9999"));
+        assert!(said.contains("runs are in"), "{said}");
+        assert!(
+            read(folder.path(), &format!("{paper}/shard-1-of-9999.jsonl")).contains("\"pdf\":")
+        );
+    }
+}
