@@ -8,7 +8,7 @@ from common import MANETD, measure, print_table
 
 AREA_PER_NODE = 9000
 RUNS = [
-    ("aodv", 500, 60, "--speed 5 --flows 20"),
+    ("aodv", 500, 20, "--speed 5 --flows 20"),
     ("aodv", 5000, 20, "--speed 5 --flows 20"),
     ("mdsdv", 1000, 100, "--speed 1.4 --flows 50 --profile field --channel ideal"),
 ]

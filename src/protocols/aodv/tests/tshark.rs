@@ -83,10 +83,10 @@ fn capture(messages: &[Sent]) -> Vec<u8> {
     file
 }
 
-/// One row per packet, ending in any complaint of malformation. `None` without tshark.
+/// One row per packet: its payload, its fields and any complaint of malformation. `None` without tshark.
 fn rows_by_tshark(capture: Vec<u8>) -> Option<Vec<String>> {
     let mut command = Command::new("tshark");
-    command.args(["-n", "-r", "-", "-Y", "udp.port == 654", "-T", "fields"]);
+    command.args(["-n", "-r", "-", "-Y", "udp.port == 654 && !icmp", "-Tfields", "-eudp.payload"]);
     command.args(FIELDS.map(|field| format!("-eaodv.{field}"))).arg("-e_ws.malformed");
     let started =
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
@@ -171,7 +171,24 @@ fn tshark_reads_every_kind_of_message_as_we_do() {
         return;
     };
     assert_eq!(rows.len(), messages.len());
-    for (row, sent) in rows.iter().zip(&messages) {
-        assert_eq!(*row, expected_row(&sent.message.bytes), "{sent:?}");
-    }
+    rows.iter().for_each(|row| assert_agreement(row));
+}
+
+fn assert_agreement(row: &str) {
+    let (hex, fields) = row.split_once(' ').unwrap();
+    let byte = |at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap();
+    let payload: Vec<_> = (0..hex.len()).step_by(2).map(byte).collect();
+    assert_eq!(fields, expected_row(&payload), "{hex}");
+}
+
+#[test]
+#[ignore = "set AODV_CAPTURES to a folder of other implementations' captures"]
+#[allow(clippy::disallowed_methods)]
+fn we_read_others_messages_as_tshark_does() {
+    let folder = std::env::var_os("AODV_CAPTURES").expect("AODV_CAPTURES is set");
+    let files = std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+    let rows = files.map(|file| rows_by_tshark(std::fs::read(file).unwrap()).expect("tshark runs"));
+    let count = rows.flatten().inspect(|row| assert_agreement(row)).count();
+    println!("{count} messages");
+    assert!(count > 0);
 }
