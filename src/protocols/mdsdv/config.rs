@@ -33,7 +33,7 @@ parameters! {
         /// Incremental: time between hellos while neighbours come and go.
         hello_min: Duration = (secs(1), secs(1)) in millis(50)..=secs(60),
         /// Incremental: time between hellos once nothing changes.
-        hello_max: Duration = (millis(2500), millis(2500)) in millis(50)..=secs(60),
+        hello_max: Duration = (secs(4), secs(4)) in millis(50)..=secs(60),
         /// Incremental: hello intervals of silence after which a neighbour is lost.
         hello_patience: f64 = (3.5, 3.5) in 1.5..=100.0,
         /// Incremental: bytes a second that a node and its neighbours together spend on idle routes.

@@ -5,7 +5,7 @@ use crate::routing::{Context, Time, millis, secs};
 
 /// The first interval after a start, and the wait for an answer. First datagrams are often lost.
 const RETRY: Duration = millis(250);
-/// With more neighbours than this, the shortest interval grows in proportion.
+/// With more neighbours than this, the shortest interval grows in proportion, up to 2.5 times.
 const CROWD: u32 = 10;
 /// How far hurried beacons may run ahead of their steady rate.
 const CREDIT: Duration = secs(1);
@@ -75,7 +75,8 @@ impl Pace {
             self.interval = (self.interval * 2).min(self.max);
             self.next_doubling = now + self.interval / 2;
         }
-        let interval = (self.interval * crowd.max(CROWD) / CROWD).min(self.max);
+        let stretched = (self.interval * crowd / CROWD).min(self.min * 5 / 2);
+        let interval = stretched.clamp(self.interval, self.max.max(self.interval));
         let mut due = now + cx.rng().jittered(interval);
         if unanswered {
             self.hurried = true;
