@@ -123,7 +123,13 @@ impl World<'_> {
             );
             (self.interfaces[node].busy, self.interfaces[node].current) = (true, Some(frame));
         }
-        self.nodes[node].stack.backlog = self.interfaces[node].waiting();
+        // The daemon sees its own sockets' queues, and not what the kernel is forwarding.
+        let interface = &self.interfaces[node];
+        self.nodes[node].stack.backlog = if self.path == DataPath::Kernel {
+            interface.urgent.len()
+        } else {
+            interface.waiting()
+        };
     }
 
     fn has_power(&mut self, node: usize) -> bool {

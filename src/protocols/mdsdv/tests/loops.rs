@@ -77,3 +77,49 @@ fn paper_converges() {
         assert!(net.is_converged(), "seed {seed}");
     }
 }
+
+/// The thesis argues that it cannot. The figure is on the protocol's page.
+#[test]
+fn paper_can_loop() {
+    let looped = (0..20).filter(|&seed| {
+        let mut rng = Rng::new(seed);
+        let mut net = paper(4 + pick(&mut rng, 14), DataPath::Ideal, seed);
+        shake(&mut net, &mut rng, false);
+        !net.log.loops.is_empty()
+    });
+    assert_eq!(looped.count(), 13);
+}
+
+/// The relays that a packet passes if its source gives it `route`, if it arrives.
+fn relays(net: &Network<Paper>, source: usize, to: Addr, mut route: Route) -> Option<Vec<Addr>> {
+    let (mut relays, mut previous) = (Vec::new(), Addr::of_node(source));
+    while route.next_hop != to {
+        let (relay, named) = (route.next_hop, Some(route.second_hop));
+        let known = net.protocol(relay.node_index()).node.table.get(to)?;
+        route = Periodic::choose(relay, to, known, Some(previous), named).0?;
+        relays.push(Some(relay).filter(|relay| !relays.contains(relay))?);
+        previous = relay;
+    }
+    Some(relays)
+}
+
+/// The thesis argues that all are. The figure is on the protocol's page.
+#[test]
+fn most_pairs_of_papers_routes_are_node_disjoint() {
+    let (mut net, mut rng) = (paper(50, DataPath::Ideal, 1), Rng::new(1));
+    (0..50).for_each(|node| net.place(node, rng.uniform(0.0, 1500.0), rng.uniform(0.0, 300.0)));
+    net.link_within(250.0);
+    net.run(secs(200));
+    let (mut pairs, mut disjoint) = (0, 0);
+    for source in 0..50 {
+        for (destination, known) in net.protocol(source).node.table.iter() {
+            let follow = |&route| relays(&net, source, destination, route);
+            let paths: Vec<_> = known.routes.iter().filter_map(follow).collect();
+            for (one, other) in (0..paths.len()).flat_map(|a| (0..a).map(move |b| (a, b))) {
+                pairs += 1;
+                disjoint += usize::from(paths[one].iter().all(|it| !paths[other].contains(it)));
+            }
+        }
+    }
+    assert_eq!(100 * disjoint / pairs, 0, "{disjoint} of {pairs}");
+}
