@@ -121,5 +121,5 @@ fn most_pairs_of_papers_routes_are_node_disjoint() {
             }
         }
     }
-    assert_eq!(100 * disjoint / pairs, 0, "{disjoint} of {pairs}");
+    assert_eq!(100 * disjoint / pairs, 98, "{disjoint} of {pairs}");
 }
