@@ -67,11 +67,28 @@ impl Document {
     }
 }
 
+/// For the slips at byte `at` that the parser's own words would obscure.
+fn likely_cause(text: &str, at: usize) -> Option<&'static str> {
+    let (before, after) = text.split_at(text.floor_char_boundary(at));
+    let (lead, rest) = (before.rsplit('\n').next()?, after.split(['\n', '#']).next()?);
+    let has = |letters: &[char]| lead.contains(letters) || rest.contains(letters);
+    if has(&['\u{a0}', '\u{202f}', '\u{3000}']) {
+        Some("this line has a no-break or wide space; type a plain one")
+    } else if has(&['“', '”', '„', '‘', '’']) {
+        Some("this line has typographic quotes; type plain ones")
+    } else if lead.trim_end().ends_with('=') && rest.starts_with(char::is_alphanumeric) {
+        Some("a value other than a number, true or false must be quoted")
+    } else {
+        None
+    }
+}
+
 impl<'a> Entry<'a> {
     pub fn parse_all(text: &'a str) -> Result<Vec<Self>, Mistake> {
-        let table = DeTable::parse(text).map_err(|error| Mistake {
-            span: error.span().unwrap_or_default(),
-            cause: error.message().to_owned(),
+        let table = DeTable::parse(text).map_err(|error| {
+            let span = error.span().unwrap_or_default();
+            let cause = likely_cause(text, span.start).unwrap_or(error.message()).to_owned();
+            Mistake { span, cause }
         })?;
         Ok(Self::entries(table.get_ref()))
     }

@@ -77,7 +77,8 @@ impl Topology {
 
     fn load(path: &Path, range: f64) -> Result<Self> {
         let text = read::load(path)?;
-        if text.trim_start().starts_with(['{', '[']) {
+        let is_named_json = path.extension().is_some_and(|end| end.eq_ignore_ascii_case("json"));
+        if is_named_json || text.trim_start().starts_with(['{', '[']) {
             Self::parse_graph(&text).with_context(|| path.display().to_string())
         } else {
             Self::moving(read::movement(path)?, range)
@@ -86,7 +87,7 @@ impl Topology {
 
     /// Both formats have `links` with a `source` and a `target`, and may list `nodes` with an `id`.
     pub fn parse_graph(text: &str) -> Result<Self> {
-        let graph: Value = serde_json::from_str(text)?;
+        let graph: Value = serde_json::from_str(text).context("it is not valid JSON in UTF-8")?;
         let name = |item: &Value, key: &str, list: &str, index: usize| match &item[key] {
             Value::String(name) => Ok(name.clone()),
             Value::Number(number) => Ok(number.to_string()),

@@ -49,6 +49,8 @@ fn mistakes_are_pointed_at() {
         ("[set]\nmetric = 1", ["line 2", "belongs above"]),
         ("table = 1\ntable = 2", ["line 2", "duplicate"]),
         ("profile = field", ["line 1", "quoted"]),
+        ("proto =\u{a0}'aodv'", ["line 1", "no-break"]),
+        ("proto = “aodv”", ["line 1", "typographic quotes"]),
     ] {
         let message = format!("{:#}", resolve(file, "").err().unwrap());
         assert!(expected.iter().all(|part| message.contains(part)), "{file}: {message}");
