@@ -11,7 +11,7 @@ use super::output;
 use super::results::{self, Run};
 use crate::lab::owner::{self, Ends, Entrance, LabStatus, Order};
 use crate::lab::run::Outcome;
-use crate::lab::{self, Folder, Lab, Quality, Software};
+use crate::lab::{self, Folder, Lab, Medium, Quality, Software};
 use crate::scenario::topology::Topology;
 use crate::scenario::{Spec, read, units};
 
@@ -121,7 +121,7 @@ struct Play {
     spec: Spec,
 }
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 struct Setup {
     /// How far a node is heard
     #[arg(long, value_name = "METRES", default_value = "250", value_parser = units::metres)]
@@ -333,10 +333,18 @@ fn play(play: &Play) -> Result<()> {
     if std::io::stderr().is_terminal() {
         eprintln!("Playing {} s in real time.", scenario.duration);
     }
-    let mut lab = play.setup.build(Folder::unnamed("run")?, topology)?;
-    let Outcome { metrics, flows_connected } =
+    let mut setup = play.setup.clone();
+    setup.quality.channel =
+        setup.quality.channel.or(play.topology.is_none().then_some(Medium::Dcf));
+    let mut lab = setup.build(Folder::unnamed("run")?, topology)?;
+    let Outcome { metrics, flows_connected, sent_late } =
         lab::run::play(&mut lab, &scenario, protocol.is_some())?;
     lab.close()?;
+    if sent_late as u64 > metrics.sent / 100 {
+        eprintln!(
+            "warning: this machine did not keep up ({sent_late} datagrams left late), so the results are too poor"
+        );
+    }
     let name = protocol.as_ref().map_or("other", |protocol| protocol.descriptor.name);
     let profile = protocol.as_ref().map(|protocol| protocol.profile.to_string());
     let run = Run::new(name, profile, &scenario, &metrics);

@@ -1,4 +1,4 @@
-//! Taking turns on a channel of limited rate: while a node sends, those who hear it wait.
+//! Taking turns on a channel of limited rate: while a node sends, those who sense it wait.
 //! There are no collisions, and whoever has waited longest goes next.
 
 use std::cmp::Reverse;
@@ -11,6 +11,13 @@ use crate::routing::millis;
 
 /// A queue that holds this much airtime is full.
 const MAX_QUEUED: Duration = millis(300);
+
+/// How long a frame keeps the others waiting, and how long its own sender.
+#[derive(Clone, Copy)]
+pub(super) struct Airtime {
+    pub channel: Duration,
+    pub sender: Duration,
+}
 
 pub(super) struct Channel {
     stations: Vec<Station>,
@@ -28,7 +35,7 @@ struct Station {
 
 #[derive(Default)]
 struct Queue {
-    frames: VecDeque<(Bytes, Duration)>,
+    frames: VecDeque<(Bytes, Airtime)>,
     airtime: Duration,
 }
 
@@ -38,14 +45,20 @@ pub(super) struct Transmission {
     pub end: Duration,
 }
 
+impl Airtime {
+    pub fn of(time: Duration) -> Self {
+        Self { channel: time, sender: time }
+    }
+}
+
 impl Station {
     fn is_idle(&self) -> bool {
         self.queues.iter().all(|queue| queue.frames.is_empty())
     }
 
-    fn pop(&mut self) -> Option<(Bytes, Duration)> {
+    fn pop(&mut self) -> Option<(Bytes, Airtime)> {
         let queue = self.queues.iter_mut().find(|queue| !queue.frames.is_empty())?;
-        queue.frames.pop_front().inspect(|(_, airtime)| queue.airtime -= *airtime)
+        queue.frames.pop_front().inspect(|(_, airtime)| queue.airtime -= airtime.sender)
     }
 }
 
@@ -56,15 +69,21 @@ impl Channel {
     }
 
     /// The frame is lost if its queue is full.
-    pub fn offer(&mut self, now: Duration, sender: usize, frame: &[u8], rate: f64, urgent: bool) {
+    pub fn offer(
+        &mut self,
+        now: Duration,
+        sender: usize,
+        frame: &[u8],
+        airtime: Airtime,
+        urgent: bool,
+    ) {
         if self.stations[sender].is_idle() {
             self.join_line(now, sender);
         }
         let queue = &mut self.stations[sender].queues[usize::from(!urgent)];
         if queue.airtime < MAX_QUEUED {
-            let airtime = Duration::from_secs_f64(frame.len() as f64 * 8.0 / rate);
             queue.frames.push_back((Bytes::copy_from_slice(frame), airtime));
-            queue.airtime += airtime;
+            queue.airtime += airtime.sender;
         }
     }
 
@@ -76,7 +95,7 @@ impl Channel {
     pub fn take<I: Iterator<Item = usize>>(
         &mut self,
         now: Duration,
-        hearers_of: impl Fn(usize) -> I,
+        sensers_of: impl Fn(usize) -> I,
     ) -> Option<Transmission> {
         while self.next_turn()? <= now {
             let Reverse((start, ticket, sender)) = self.turns.pop()?;
@@ -86,11 +105,12 @@ impl Channel {
                 continue;
             }
             let (frame, airtime) = station.pop()?;
-            let end = start + airtime;
+            let end = start + airtime.channel;
+            station.busy_until = start + airtime.sender;
             if !station.is_idle() {
-                self.join_line(end, sender);
+                self.join_line(start + airtime.sender, sender);
             }
-            for node in hearers_of(sender).chain([sender]) {
+            for node in sensers_of(sender) {
                 self.stations[node].busy_until = self.stations[node].busy_until.max(end);
             }
             return Some(Transmission { sender, frame, end });
@@ -109,14 +129,14 @@ mod tests {
     use super::*;
     use crate::routing::secs;
 
-    /// Nodes 0 and 1 hear each other, and nobody hears 2. A byte takes a millisecond.
-    fn play(frames: &[(usize, usize, bool)]) -> Vec<(usize, u128)> {
+    /// Nodes 0 and 1 hear each other, and nobody hears 2. Lengths are in milliseconds.
+    fn play(frames: &[(usize, u64, bool)]) -> Vec<(usize, u128)> {
         let mut channel = Channel::new(3);
         for &(sender, length, urgent) in frames {
-            channel.offer(Duration::ZERO, sender, &vec![0; length], 8000.0, urgent);
+            channel.offer(Duration::ZERO, sender, &[], Airtime::of(millis(length)), urgent);
         }
-        let hearers_of = |sender: usize| 1usize.checked_sub(sender).into_iter();
-        std::iter::from_fn(|| channel.take(secs(9), hearers_of))
+        let sensers_of = |sender: usize| 1usize.checked_sub(sender).into_iter();
+        std::iter::from_fn(|| channel.take(secs(9), sensers_of))
             .map(|sent| (sent.sender, sent.end.as_millis()))
             .collect()
     }

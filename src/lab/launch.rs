@@ -65,6 +65,10 @@ impl Launcher {
         matches!(self, Self::Foreign(command) if !command.is_empty())
     }
 
+    pub fn may_need_position(&self) -> bool {
+        !matches!(self, Self::Ours { needs_position: false, .. })
+    }
+
     pub fn launch(
         &self,
         node: usize,

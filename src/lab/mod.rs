@@ -28,7 +28,7 @@ use namespace::Namespace;
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
-pub(crate) use quality::Quality;
+pub(crate) use quality::{Medium, Quality};
 use radio::Radio;
 
 use crate::daemon::control::client;
@@ -56,6 +56,8 @@ pub(crate) struct Lab {
     orders: BTreeMap<(usize, usize), Option<Quality>>,
     began: Instant,
     steps: Option<u64>,
+    /// Whether the files of positions follow the movement.
+    tells_positions: bool,
     signals: SignalFd,
     /// Last, since dropping it ends whatever is still running.
     folder: Folder,
@@ -115,6 +117,7 @@ impl Lab {
             orders: BTreeMap::new(),
             began: Instant::now(),
             steps,
+            tells_positions: true,
             signals,
             folder,
         };
@@ -256,7 +259,7 @@ impl Lab {
                 self.in_range = in_range;
                 self.retune();
             }
-            if due / STEPS_PER_FIX > done / STEPS_PER_FIX {
+            if self.tells_positions && due / STEPS_PER_FIX > done / STEPS_PER_FIX {
                 self.write_positions(time)?;
             }
             self.steps = Some(due);

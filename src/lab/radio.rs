@@ -2,7 +2,7 @@
 //! A link that is cut is silent, as a real one is: no interface loses its carrier.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BinaryHeap};
+use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
 use std::os::fd::AsFd;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
@@ -13,8 +13,8 @@ use bytes::Bytes;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use tun_rs::SyncDevice;
 
-use super::Quality;
-use super::channel::Channel;
+use super::channel::{Airtime, Channel};
+use super::quality::{Exchange, Medium, Quality};
 use super::traffic::{self, Cargo};
 use crate::routing::{Addr, Rng};
 use crate::scenario::capture::{Capture, mac_of_node};
@@ -42,6 +42,8 @@ pub(super) struct Radio {
 
 struct Air {
     hearers: Vec<Vec<(usize, Quality)>>,
+    /// For each node, those who must wait while it sends.
+    sensers: Vec<BTreeSet<usize>>,
     sent: Vec<Sent>,
     stopping: bool,
 }
@@ -69,6 +71,7 @@ impl Radio {
         let (count, mut rng) = (taps.len(), Rng::new(crate::daemon::random()));
         let air = Arc::new(Mutex::new(Air {
             hearers: vec![Vec::new(); count],
+            sensers: Vec::new(),
             sent: vec![Sent::default(); count],
             stopping: false,
         }));
@@ -99,6 +102,7 @@ impl Radio {
         let mut air = lock(&self.air);
         air.hearers.iter_mut().for_each(Vec::clear);
         ways.iter().for_each(|(&(from, to), &quality)| air.hearers[from].push((to, quality)));
+        air.sensers = (0..air.hearers.len()).map(|node| air.sensers_of(node)).collect();
     }
 
     pub fn sent(&self) -> Vec<Sent> {
@@ -119,7 +123,31 @@ impl Drop for Radio {
     }
 }
 
+fn is_broadcast(frame: &[u8]) -> bool {
+    frame.first().is_some_and(|first| first & 1 == 1)
+}
+
 impl Air {
+    /// A carrier is sensed about twice as far as a frame is understood.
+    fn sensers_of(&self, sender: usize) -> BTreeSet<usize> {
+        let near = self.hearers[sender].iter();
+        let relays = near.clone().filter(|(_, quality)| quality.channel == Some(Medium::Dcf));
+        near.chain(relays.flat_map(|&(node, _)| &self.hearers[node]))
+            .map(|hearer| hearer.0)
+            .collect()
+    }
+
+    /// By the slowest link that the frame takes, or by any of its sender's if it reaches nobody.
+    fn airtime(&self, sender: usize, frame: &[u8]) -> Option<Airtime> {
+        let mut receivers = self.receivers(sender, frame).peekable();
+        if receivers.peek().is_none() {
+            return self.hearers[sender].first()?.1.airtime(frame.len(), Exchange::Unanswered);
+        }
+        let exchange = if is_broadcast(frame) { Exchange::Broadcast } else { Exchange::Unicast };
+        let times = receivers.filter_map(|(_, quality)| quality.airtime(frame.len(), exchange));
+        times.max_by_key(|airtime| airtime.channel)
+    }
+
     /// Those in range that the frame is for. A link address that is not one of ours is for everyone.
     fn receivers(&self, sender: usize, frame: &[u8]) -> impl Iterator<Item = (usize, Quality)> {
         let destination @ [_, _, address @ ..] =
@@ -183,11 +211,10 @@ impl Transmitter {
     }
 
     fn accept(&mut self, sender: usize, frame: &[u8], air: &mut Air) {
-        let rates = air.receivers(sender, frame).filter_map(|(_, quality)| quality.rate);
-        match rates.reduce(f64::min) {
-            Some(rate) => {
+        match air.airtime(sender, frame) {
+            Some(airtime) => {
                 let (now, urgent) = (self.began.elapsed(), traffic::is_urgent(frame));
-                self.channel.offer(now, sender, frame, rate, urgent);
+                self.channel.offer(now, sender, frame, airtime, urgent);
             }
             None => self.transmit(sender, frame, None, air),
         }
@@ -195,7 +222,7 @@ impl Transmitter {
 
     /// `end` is when the frame's last bit leaves, on a channel where that takes time.
     fn transmit(&mut self, sender: usize, frame: &[u8], end: Option<Duration>, air: &mut Air) {
-        let is_broadcast = frame.first().is_some_and(|first| first & 1 == 1);
+        let is_broadcast = is_broadcast(frame);
         let (sent_at, mut copy) = (end.unwrap_or_else(|| self.began.elapsed()), None);
         for (node, quality) in air.receivers(sender, frame) {
             if self.rng.chance(quality.loss / 100.0)
@@ -226,8 +253,7 @@ impl Transmitter {
 
     fn release_due(&mut self, air: &mut Air) {
         let now = self.began.elapsed();
-        while let Some(sent) =
-            self.channel.take(now, |sender| air.hearers[sender].iter().map(|hearer| hearer.0))
+        while let Some(sent) = self.channel.take(now, |sender| air.sensers[sender].iter().copied())
         {
             self.transmit(sent.sender, &sent.frame, Some(sent.end), air);
         }

@@ -16,6 +16,8 @@ use crate::scenario::{Scenario, Schedule};
 
 /// For the packets under way at the end.
 const GRACE: Duration = millis(250);
+/// A daemon that is held up this long begins to suspect its links.
+const LATE: Duration = millis(50);
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 enum Cue {
@@ -27,6 +29,8 @@ pub(crate) struct Outcome {
     pub metrics: Metrics,
     /// How many flows got at least one datagram through.
     pub flows_connected: usize,
+    /// How many datagrams were sent well after their time, for want of a processor.
+    pub sent_late: usize,
 }
 
 pub(crate) fn play(lab: &mut Lab, scenario: &Scenario, ours: bool) -> Result<Outcome> {
@@ -55,8 +59,9 @@ pub(crate) fn play(lab: &mut Lab, scenario: &Scenario, ours: bool) -> Result<Out
         .filter_map(|(flow, schedule)| Some(at(schedule.next()?, Cue::Send(flow))));
     let mut cues: BinaryHeap<_> = switches.chain(firsts).collect();
 
+    lab.tells_positions = lab.launcher.may_need_position();
     lab.start_all()?;
-    let (mut checked, mut flow_of_datagram) = (0, Vec::new());
+    let (mut checked, mut sent_late, mut flow_of_datagram) = (0, 0, Vec::new());
     while let Some(Reverse((time, cue))) = cues.pop().filter(|cue| cue.0.0 < end) {
         endpoints.listen(lab, time)?;
         match cue {
@@ -68,6 +73,7 @@ pub(crate) fn play(lab: &mut Lab, scenario: &Scenario, ours: bool) -> Result<Out
                 flow.segments().for_each(|size| {
                     endpoints.send(lab, index(flow.source), index(flow.destination), size)
                 });
+                sent_late += usize::from(lab.elapsed() > time + LATE);
                 flow_of_datagram.resize(endpoints.datagrams.len(), number);
                 cues.extend(schedules[number].next().map(|time| at(time, Cue::Send(number))));
             }
@@ -96,7 +102,7 @@ pub(crate) fn play(lab: &mut Lab, scenario: &Scenario, ours: bool) -> Result<Out
         .zip(flow_of_datagram)
         .filter(|(datagram, _)| datagram.arrival.is_some());
     let flows_connected = arrived.map(|(_, flow)| flow).collect::<BTreeSet<_>>().len();
-    Ok(Outcome { metrics: tally.finish(scenario.duration), flows_connected })
+    Ok(Outcome { metrics: tally.finish(scenario.duration), flows_connected, sent_late })
 }
 
 /// Our daemons say what their datagrams were. Of another daemon, all that is not data or ARP is control.

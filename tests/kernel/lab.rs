@@ -63,7 +63,7 @@ fn the_demo_fails_without_routing() {
 fn run_reports_what_sim_does() {
     let folder = TempDir::new().unwrap();
     let scenario = "--json --proto aodv --profile field --nodes 8 --area 600x200 --speed 5 \
-        --flows 4 --duration 10 --rate 2Mb";
+        --flows 4 --duration 10";
     let real = json(&mut manetd_in(&folder, &format!("lab run {scenario}")));
     for key in ["sent", "delivered", "pdf", "delay_ms", "control_packets", "nrl"] {
         assert!(real[key].as_f64() > Some(0.0), "{key} in {real}");
