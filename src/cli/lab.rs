@@ -342,7 +342,7 @@ fn play(play: &Play) -> Result<()> {
     lab.close()?;
     if sent_late as u64 > metrics.sent / 100 {
         eprintln!(
-            "warning: this machine did not keep up ({sent_late} datagrams left late), so the results are too poor"
+            "warning: this machine did not keep up ({sent_late} datagrams left late), which may have caused losses"
         );
     }
     let name = protocol.as_ref().map_or("other", |protocol| protocol.descriptor.name);

@@ -1,6 +1,6 @@
 //! A neighbour that sends nonsense, or far too much.
 
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, UdpSocket};
 
 use nix::sys::signal::Signal;
 use rand_xoshiro::SplitMix64;
@@ -11,6 +11,7 @@ use crate::support::*;
 const MEMORY_LIMIT_KIB: u64 = 32 << 10;
 
 tests! {
+    memory_stays_level_as_nodes_come_and_go,
     invented_destinations_stay_within_32_mib for crate::protocols::ALL,
     damaged_datagrams_are_dropped_and_counted for ["mdsdv", "aodv", "dsr"],
     another_protocol_is_ignored_and_named_once for ["dsdv", "aodv"],
@@ -129,6 +130,33 @@ fn invented_destinations_stay_within_32_mib(protocol: &str) {
     assert!(peak < MEMORY_LIMIT_KIB, "{peak} KiB");
     assert!(most_nodes > 100, "the flood was not believed, and so shows nothing");
     assert!(daemons[1].log().lines().count() < 100, "the log is flooded too");
+}
+
+/// Timeouts are cut short, so that each round stands for a long time.
+fn memory_stays_level_as_nodes_come_and_go() {
+    let lab = Lab::bare("line:2");
+    let brief = "--set active_route_timeout=1s --set delete_period=2s --set hello_interval=250ms";
+    let daemon = lab[0].start(&format!("--proto aodv {brief} wlan0"));
+    lab[1].add_address("lo", "10.77.128.1/17");
+    let mut visitors = (33_000..).map(address);
+    let mut memory_after = |rounds| {
+        for _ in 0..rounds {
+            let before = lab[0].counter("events/route_change");
+            eventually("visitors are given routes", || {
+                lab[1].visit(|| {
+                    for visitor in visitors.by_ref().take(100) {
+                        let socket = UdpSocket::bind((visitor, 0)).unwrap();
+                        socket.send_to(&aodv_hello(visitor), (address(0), 654)).unwrap();
+                    }
+                });
+                lab[0].counter("events/route_change") >= before + 300
+            });
+            eventually("they are forgotten", || lab[0].routes(OURS).len() == 2);
+        }
+        daemon.property("RssAnon").parse::<u64>().unwrap()
+    };
+    let (early, late) = (memory_after(5), memory_after(10));
+    assert!(late <= early + 256, "from {early} to {late} KiB");
 }
 
 fn damaged_datagrams_are_dropped_and_counted(protocol: &str) {

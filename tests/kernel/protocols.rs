@@ -1,5 +1,7 @@
 //! Every protocol, in each way of forwarding that it has.
 
+use std::net::UdpSocket;
+
 use crate::support::*;
 
 pub const ALL: [&str; 10] =
@@ -17,6 +19,8 @@ const THROUGH_THE_TUNNEL: [&str; 7] = [
 
 tests! {
     none_is_left_out,
+    two_aodv_requests_with_one_id_are_both_passed_on,
+    aodv_reaches_a_neighbour_that_knows_only_subnet_broadcasts,
     traffic_crosses_a_ring_and_survives_a_cut for ALL,
     traffic_crosses_a_ring_and_survives_a_cut for THROUGH_THE_TUNNEL,
     a_relay_that_crashes_is_soon_back for ALL,
@@ -71,4 +75,52 @@ fn a_relay_that_crashes_is_soon_back(protocol: &str) {
     through.settle();
     target(&format!("restart of {protocol}"), began.elapsed(), secs(3));
     assert_eq!((to_it.hops, through.hops), (2, 4));
+}
+
+fn aodv_reaches_a_neighbour_that_knows_only_subnet_broadcasts() {
+    const SUBNET: &str = "10.77.255.255:654";
+    let lab = Lab::bare("line:3");
+    let _daemons = [1, 2].map(|node| lab[node].start("--proto aodv wlan0"));
+    let foreign = lab[0].visit(|| UdpSocket::bind(SUBNET)).unwrap();
+    foreign.set_broadcast(true).unwrap();
+    foreign.set_nonblocking(true).unwrap();
+    let (beyond, mut absent) = (Recorder::new(&lab[1], address(2)), 100..);
+    let searcher = lab.flow(2, 0).sender;
+    eventually("a route request is passed on to it", || {
+        foreign.send_to(&aodv_hello(address(0)), SUBNET).unwrap();
+        searcher.send_to(b"anyone?", (address(absent.next().unwrap()), 9)).unwrap();
+        let mut kind = [0];
+        std::iter::from_fn(|| Some((foreign.recv_from(&mut kind).ok()?.1.ip(), kind[0])))
+            .any(|heard| heard == (address(1).into(), 1))
+    });
+
+    // The habit does not spread to the next daemon.
+    beyond.take();
+    searcher.send_to(b"anyone?", (address(99), 9)).unwrap();
+    let mut requests = Vec::new();
+    eventually("it searches three times", || {
+        let is_request = |bytes: &[u8]| bytes[0] == 1 && bytes[8..12] == address(99).octets();
+        requests.extend(beyond.take().into_iter().filter(|(_, bytes)| is_request(bytes)));
+        requests.len() >= 3
+    });
+    assert!(requests[0] != requests[1] && requests[1] != requests[2], "each is sent twice");
+}
+
+fn two_aodv_requests_with_one_id_are_both_passed_on() {
+    let lab = Lab::bare("line:3");
+    let _relay = lab[1].start("--proto aodv wlan0");
+    let (heard, mut ids) = (Recorder::new(&lab[0], address(1)), 1u32..);
+    let mut passed_on = Vec::new();
+    eventually("both originators' requests with one id are heard", || {
+        let id = ids.next().unwrap().to_be_bytes();
+        for node in [0, 2] {
+            let (target, own) = (address(99).octets(), address(node).octets());
+            let request = [&[1, 8, 0, 0][..], &id, &target, &[0; 4], &own, &id].concat();
+            inject(&lab[node], address(1), 654)(&request);
+        }
+        let requests =
+            heard.take().into_iter().filter(|(port, bytes)| (*port, bytes[0]) == (654, 1));
+        passed_on.extend(requests.map(|(_, bytes)| (bytes[4..8].to_vec(), bytes[19])));
+        passed_on.iter().any(|(id, last)| *last == 1 && passed_on.contains(&(id.clone(), 3)))
+    });
 }

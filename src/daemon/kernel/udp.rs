@@ -32,6 +32,7 @@ pub(crate) struct UdpPort {
 /// Datagrams from one sender, end to end in the caller's buffer.
 pub(crate) struct Received {
     pub from: Addr,
+    pub to: Addr,
     pub interface: u32,
     pub broadcast: bool,
     pub ttl: u8,
@@ -99,6 +100,7 @@ impl UdpPort {
             let from = message.address.map_or(Ipv4Addr::UNSPECIFIED, |address| address.ip()).into();
             let mut received = Received {
                 from,
+                to: self.own,
                 interface: 0,
                 broadcast: false,
                 ttl: 1,
@@ -109,6 +111,7 @@ impl UdpPort {
                 match control {
                     ControlMessageOwned::Ipv4PacketInfo(info) => {
                         received.interface = info.ipi_ifindex as u32;
+                        received.to = Addr(u32::from_be(info.ipi_addr.s_addr));
                         received.broadcast = info.ipi_addr != info.ipi_spec_dst;
                     }
                     ControlMessageOwned::Ipv4Ttl(ttl) => received.ttl = ttl as u8,

@@ -1,6 +1,7 @@
 //! All the interfaces as one medium: their sockets, and sealing and sending datagrams.
 
 use std::io;
+use std::net::Ipv4Addr;
 use std::rc::Rc;
 use std::task::Context;
 
@@ -13,7 +14,7 @@ use crate::daemon::control::report;
 use crate::daemon::journal::Journal;
 use crate::daemon::kernel::sniffer::{Focus, Sniffer};
 use crate::daemon::kernel::survey::Link;
-use crate::daemon::kernel::udp::{Envelope, UdpPort};
+use crate::daemon::kernel::udp::{Envelope, Received, UdpPort};
 use crate::protocols;
 use crate::routing::stack::TunnelFrame;
 use crate::routing::{Addr, Message, Set, Time, secs, wire};
@@ -25,6 +26,8 @@ const MAX_SEGMENTS: usize = 64;
 const MAX_BATCH_BYTES: usize = 65_000;
 /// Sending must work for this long before a new failure is worth logging.
 const RECOVERY: std::time::Duration = secs(5);
+/// How long a neighbour that broadcasts only to its subnet is catered for after it was last heard.
+const SUBNET_MEMORY: std::time::Duration = secs(60);
 
 pub(super) struct Air {
     own: Addr,
@@ -42,6 +45,8 @@ pub(super) struct Port {
     pub sniffer: Sniffer,
     /// When sending last failed, and why.
     pub failing: Option<(Time, String)>,
+    /// Where the protocol's broadcasts must go as well, and until when.
+    subnet_broadcast: Option<(Addr, Time)>,
 }
 
 /// Tunnel frames of one size for one neighbour.
@@ -159,6 +164,19 @@ impl Air {
         if self.auth.is_some() { TRAILER_LEN } else { 0 }
     }
 
+    /// Some implementations of AODV, such as ns-3's, use only their subnet's broadcast address.
+    pub fn broadcast_heard(&mut self, now: Time, received: &Received) {
+        let Some(peer) = self.peers.get_mut(received.from) else { return };
+        let to = Ipv4Addr::from(received.to);
+        peer.broadcasts_to_all |= to.is_broadcast();
+        let port = self.ports.iter_mut().find(|port| port.link.index == received.interface);
+        if let Some(port) = port.filter(|_| !peer.broadcasts_to_all)
+            && port.link.addresses.iter().any(|net| net.broadcast() == to)
+        {
+            port.subnet_broadcast = Some((received.to, now + SUBNET_MEMORY));
+        }
+    }
+
     pub fn send_message(&mut self, message: &Message) {
         self.send_urgent(
             message.kind,
@@ -238,9 +256,18 @@ impl Air {
         for port in
             self.ports.iter_mut().filter(|port| only.is_none_or(|only| only == port.link.index))
         {
-            if let Some(socket) = port.sockets.iter().find(|socket| socket.port == number) {
-                port.note(socket.send(envelope, bytes, segment), &self.journal);
+            let Some(socket) = port.sockets.iter().find(|socket| socket.port == number) else {
+                continue;
+            };
+            let mut outcome = socket.send(envelope, bytes, segment);
+            if let Some((subnet, until)) = port.subnet_broadcast
+                && envelope.to.is_none()
+                && number == self.control_port
+                && self.journal.now() < until
+            {
+                outcome = socket.send(Envelope { to: Some(subnet), ..envelope }, bytes, segment);
             }
+            port.note(outcome, &self.journal);
         }
     }
 
@@ -278,6 +305,7 @@ impl Port {
             sockets,
             sniffer: Sniffer::open(link.index, focus)?,
             failing: None,
+            subnet_broadcast: None,
         })
     }
 

@@ -25,6 +25,8 @@ pub(super) struct Peer {
     pub mac: Option<Mac>,
     /// Where else it has been heard, and how often since it last was on `interface`.
     other: Option<(u32, u8)>,
+    /// It has broadcast to 255.255.255.255, and so listens there too.
+    pub broadcasts_to_all: bool,
     pub messages: RateLimit,
     pub new_origins: RateLimit,
 }
@@ -60,6 +62,7 @@ impl Peers {
             interface,
             mac: None,
             other: None,
+            broadcasts_to_all: false,
             messages: RateLimit::per_second(MESSAGES_PER_SECOND),
             new_origins: RateLimit::new(millis(200), 256),
         });

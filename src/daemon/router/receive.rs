@@ -77,6 +77,9 @@ impl Router {
             }
         };
         self.heard(now, from, interface);
+        if broadcast {
+            self.air.broadcast_heard(now, received);
+        }
         let is = |id| port == wire::PORT && bytes.starts_with(&wire::header(id));
         if is(WireId::TunnelData) || is(WireId::TunnelAck) {
             return match TunnelFrame::decode(bytes) {

@@ -16,7 +16,7 @@ pub(crate) use harness::tests;
 pub use harness::{isolate, need_root, need_tool, skip, trial};
 pub use host::{Host, address, wired_pair};
 pub use lab::Lab;
-pub use neighbour::{Recorder, announcement, dsdv_routes, inject};
+pub use neighbour::{Recorder, announcement, aodv_hello, dsdv_routes, inject};
 pub use network::OURS;
 pub use process::{MANETD, Process, assert_has, fails, json, manetd, succeeds};
 pub use traffic::{Flow, Icmp, transfer, transfer_for};

@@ -18,6 +18,11 @@ pub fn inject(from: &Host, to: Ipv4Addr, port: u16) -> impl Fn(&[u8]) + use<> {
     }
 }
 
+/// AODV's hello (RFC 3561, 6.9), good for half a second.
+pub fn aodv_hello(from: Ipv4Addr) -> Vec<u8> {
+    [&[2, 0, 0, 0][..], &from.octets(), &[0, 0, 0, 1], &from.octets(), &[0, 0, 1, 244]].concat()
+}
+
 /// A DSDV update with a route of one hop to each.
 pub fn dsdv_routes(destinations: &[Ipv4Addr]) -> Vec<u8> {
     let entry = |to: &Ipv4Addr| [&to.octets()[..], &[0, 0, 0, 2, 0, 1, 1, 0]].concat();
