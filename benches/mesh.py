@@ -44,7 +44,9 @@ def failover(daemon: str) -> Figures:
             sent = [after - earlier for earlier, after in zip(before, mesh.frames(), strict=True)]
             cut = [1, 2] if sent[1] > sent[5] else [4, 5]
             streams.arrivals[0].clear()
-            with subprocess.Popen(["sh", "-c", 'sleep 0.2; exec "$@"', "-", MANETD, "lab", "--name", mesh.name, "cut", *map(str, cut)]):
+            with subprocess.Popen(
+                ["sh", "-c", 'sleep 0.2; exec "$@"', "-", MANETD, "lab", "--name", mesh.name, "cut", *map(str, cut)]
+            ):
                 streams.play(1, 100)
             streams.await_all(time.monotonic(), rate=100)
             outages.append(max(later - earlier for earlier, later in pairwise(streams.arrivals[0])))
@@ -90,7 +92,7 @@ def mobility(daemon: str) -> Figures:
 
 
 def stalls(daemon: str) -> Figures:
-    """Every link of a grid loses 5% of its frames, and every few seconds one node stalls."""
+    """Every link of a grid loses 5% of its frames, and each second one of them stalls."""
     with lab("grid:3x3", daemon, "--loss", "5%") as mesh:
         streams = Streams(mesh, [(0, 8), (6, 2), (3, 5)])
         streams.await_all(time.monotonic())
@@ -98,10 +100,22 @@ def stalls(daemon: str) -> Figures:
         links = [(link["from"], link["to"]) for link in json.loads(mesh.order("status", "--json"))["links"]]
         streams.sent, streams.arrivals = 0, [[], [], []]
         script = '"$0" lab --name "$1" cut "$2" "$3"; sleep 0.2; "$0" lab --name "$1" heal "$2" "$3"'
+        watchers = [
+            subprocess.Popen(
+                ["nsenter", f"--net={node['netns']}", "ip", "-4", "monitor", "route"], stdout=subprocess.PIPE
+            )
+            for node in mesh.nodes()
+        ]
         for ends in random.Random(1).choices(links, k=40):
             with subprocess.Popen(["sh", "-c", script, MANETD, mesh.name, *ends], stdout=subprocess.DEVNULL):
                 streams.play(1, 50)
-        return {"With 5% loss and 200 ms stalls: delivered (%)": 100 * sum(map(len, streams.arrivals)) / streams.sent}
+        for watcher in watchers:
+            watcher.terminate()
+        changes = sum(len(watcher.communicate()[0].splitlines()) for watcher in watchers)
+        return {
+            "With 5% loss and 40 stalls: delivered (%)": 100 * sum(map(len, streams.arrivals)) / streams.sent,
+            "With 5% loss and 40 stalls: route changes": changes,
+        }
 
 
 def tcp_over_cables(flags: str | None) -> float:
@@ -113,7 +127,11 @@ def tcp_over_cables(flags: str | None) -> float:
             run(*inside[index], "ip", "link", "set", "wlan0", "down")
             run(*inside[index], "ip", "address", "flush", "wlan0")
             if index < 3:
-                run(*inside[index], *"ip link add east type veth peer name west netns".split(), nodes[index + 1]["netns"])
+                run(
+                    *inside[index],
+                    *["ip", "link", "add", "east", "type", "veth", "peer", "name", "west", "netns"],
+                    nodes[index + 1]["netns"],
+                )
             sides = {"west": range(index), "east": range(index + 1, 4)}
             sides = {side: beyond for side, beyond in sides.items() if beyond}
             for side, beyond in sides.items():
@@ -125,7 +143,18 @@ def tcp_over_cables(flags: str | None) -> float:
             if flags is None:
                 run(*inside[index], "sysctl", "net.ipv4.ip_forward=1")
             else:
-                command = [MANETD, "lab", "--name", mesh.name, "exec", str(index), "--", "manetd", *flags.split(), *sides]
+                command = [
+                    MANETD,
+                    "lab",
+                    "--name",
+                    mesh.name,
+                    "exec",
+                    str(index),
+                    "--",
+                    "manetd",
+                    *flags.split(),
+                    *sides,
+                ]
                 daemons.append(subprocess.Popen(command, stderr=subprocess.DEVNULL))
         daemons.append(subprocess.Popen([*inside[3], "iperf3", "-s", "-1"], stdout=subprocess.DEVNULL))
         try:
@@ -142,17 +171,27 @@ def throughput() -> None:
     ways = [None, "--proto mdsdv", "--proto aodv", "--proto mdsdv --forwarding tunnel", "--proto dsr"]
     rounds = [[tcp_over_cables(way) for way in ways] for _ in range(3)]
     rates = [median(column) for column in zip(*rounds, strict=True)]
-    rows = ([f"`{way}`" if way else "Static routes", f"{rate:.0f}", f"{100 * rate / rates[0]:.0f}%"] for way, rate in zip(ways, rates, strict=True))
+    rows = (
+        [f"`{way}`" if way else "Static routes", f"{rate:.0f}", f"{100 * rate / rates[0]:.0f}%"]
+        for way, rate in zip(ways, rates, strict=True)
+    )
     print_table(["TCP over three hops", "Mbit/s", "Of static routes"], rows)
 
 
-TESTS: dict[str, Callable[[str], Figures]] = {test.__name__: test for test in (converge, failover, idle, mobility, stalls)}
+TESTS: dict[str, Callable[[str], Figures]] = {
+    test.__name__: test for test in (converge, failover, idle, mobility, stalls)
+}
 
 
 def main() -> None:
     cli = argparse.ArgumentParser(description=__doc__)
     cli.add_argument("tests", nargs="+", choices=[*TESTS, "throughput"])
-    cli.add_argument("--daemon", nargs="+", default=list(DAEMONS), help=f"{', '.join(DAEMONS)}, or a shell command")
+    cli.add_argument(
+        "--daemon",
+        nargs="+",
+        default=["manetd", "babeld", "babeld-fast", "bird"],
+        help=f"{', '.join(DAEMONS)}, or a shell command",
+    )
     args = cli.parse_args()
     for test in args.tests:
         if test == "throughput":

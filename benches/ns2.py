@@ -28,7 +28,9 @@ def read_trace(path: Path) -> Json:
     delays: dict[str, float] = {}
     control = 0
     with path.open(errors="replace") as trace:
-        for event, time, _, layer, _, packet, kind, *_ in (line.split() for line in trace if line[:2] in ("s ", "r ", "f ")):
+        for event, time, _, layer, _, packet, kind, *_ in (
+            line.split() for line in trace if line[:2] in ("s ", "r ", "f ")
+        ):
             if (event, layer) == ("s", "AGT"):
                 sent_at[packet] = float(time)
             elif (event, layer) == ("r", "AGT"):

@@ -26,6 +26,7 @@ protocol babel { ipv4 { import all; export all; }; interface \\"wlan0\\" { type 
 FORWARD = "sysctl -q net.ipv4.ip_forward=1 net.ipv4.conf.all.send_redirects=0 net.ipv4.conf.wlan0.send_redirects=0"
 DAEMONS = {
     "manetd": "exec manetd wlan0",
+    "manetd-paper": "exec manetd --profile paper wlan0",
     "babeld": f"{FORWARD}; exec {BABELD.format('type wireless')}",
     "babeld-fast": f"{FORWARD}; exec {BABELD.format('type wired split-horizon false hello-interval 0.1')}",
     "bird": f'{FORWARD}; cd "$MANETD_LAB_DIR"; echo "{BIRD}" >bird.conf; exec bird -f -c bird.conf -s bird.ctl',

@@ -286,7 +286,9 @@ impl Exchange for Incremental {
                     if let Some(route) =
                         known.routes.iter_mut().find(|route| route.next_hop == neighbour)
                     {
-                        (route.link_cost, route.suspect) = (link_cost, suspect);
+                        // An idle route can wait for the verdict, and so does not flap.
+                        let in_use = cx.now() < known.state.in_use_until;
+                        (route.link_cost, route.suspect) = (link_cost, suspect && in_use);
                         self.review(cx, address, known);
                     }
                 }
