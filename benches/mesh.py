@@ -81,7 +81,7 @@ def idle(daemon: str) -> Figures:
 
 
 def mobility(daemon: str) -> Figures:
-    scenario = "--nodes 50 --speed 20 --flows 10 --packet-rate 10 --duration 80 --start 20..21"
+    scenario = "--nodes 50 --speed 20 --flows 10 --packet-rate 10 --duration 80 --start 20..21 --channel ideal"
     results = manetd_json("lab", "run", "--daemon", daemon, *scenario.split())
     # An Ethernet frame holds 42 bytes besides a UDP payload.
     air = results["control_bytes"] + results["link_bytes"] + (512 + 42) * results["data_transmissions"]

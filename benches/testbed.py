@@ -23,13 +23,12 @@ BIRD = """router id $MANETD_LAB_ADDRESS; protocol device {}
 protocol static { ipv4; route $MANETD_LAB_ADDRESS/32 via \\"wlan0\\"; }
 protocol kernel { ipv4 { export where source = RTS_BABEL; }; }
 protocol babel { ipv4 { import all; export all; }; interface \\"wlan0\\" { type wireless; }; }"""
-FORWARD = "sysctl -q net.ipv4.ip_forward=1 net.ipv4.conf.all.send_redirects=0 net.ipv4.conf.wlan0.send_redirects=0"
 DAEMONS = {
     "manetd": "exec manetd wlan0",
     "manetd-paper": "exec manetd --profile paper wlan0",
-    "babeld": f"{FORWARD}; exec {BABELD.format('type wireless')}",
-    "babeld-fast": f"{FORWARD}; exec {BABELD.format('type wired split-horizon false hello-interval 0.1')}",
-    "bird": f'{FORWARD}; cd "$MANETD_LAB_DIR"; echo "{BIRD}" >bird.conf; exec bird -f -c bird.conf -s bird.ctl',
+    "babeld": f"exec {BABELD.format('type wireless')}",
+    "babeld-fast": f"exec {BABELD.format('type wired split-horizon false hello-interval 0.1')}",
+    "bird": f'cd "$MANETD_LAB_DIR"; echo "{BIRD}" >bird.conf; exec bird -f -c bird.conf -s bird.ctl',
 }
 PORT = 9000
 # Until then an interface's IPv6 address is tentative, which would hold Babel up.
