@@ -1,4 +1,6 @@
 //! Routing for mobile ad hoc networks: one protocol implementation, run by a daemon and a simulator.
+// Shared code has parts that only one driver uses. What no driver uses shows in the full build.
+#![cfg_attr(not(all(feature = "lab", feature = "sim")), allow(dead_code))]
 
 mod cli;
 #[cfg(feature = "daemon")]

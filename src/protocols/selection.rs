@@ -31,7 +31,6 @@ pub(crate) struct Selection {
     pub descriptor: &'static Descriptor,
     pub profile: Profile,
     pub forwarding: Forwarding,
-    #[cfg_attr(not(feature = "sim"), allow(dead_code))]
     pub forwarding_was_chosen: bool,
     pub link: LinkConfig,
     blueprint: Box<dyn Blueprint>,

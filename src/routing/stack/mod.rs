@@ -11,7 +11,9 @@ mod window;
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-pub(crate) use frame::{Ack, TUNNEL_HEADER_LEN, TunnelFrame};
+#[cfg(any(test, feature = "daemon"))]
+pub(crate) use frame::TUNNEL_HEADER_LEN;
+pub(crate) use frame::{Ack, TunnelFrame};
 pub(crate) use links::LinkConfig;
 use links::{LinkAction, Links};
 use tunnel::Tunnel;
@@ -34,7 +36,6 @@ const MAX_DELAYED_MESSAGES: usize = 1024;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum DataPath {
     /// As in the papers' simulators: through the protocol, for free, with the MAC reporting failures.
-    #[cfg_attr(not(feature = "sim"), allow(dead_code))]
     Direct,
     Kernel,
     Tunnel,
@@ -42,7 +43,6 @@ pub(crate) enum DataPath {
 
 /// What the driver must do.
 #[derive(Debug)]
-#[cfg_attr(not(all(feature = "sim", feature = "daemon")), allow(dead_code))]
 pub(crate) enum Output {
     Message(Message),
     /// Send plain IP to a neighbour, or on the direct path to all.
