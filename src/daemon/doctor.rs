@@ -10,6 +10,7 @@ use super::kernel::netlink::Netlink;
 use super::kernel::survey::{Link, survey};
 use super::kernel::{privileges, sysctl};
 use super::plan::Plan;
+use crate::protocols::Forwarding;
 use crate::routing::wire;
 
 const COMFORTABLE_MTU: usize = 1280;
@@ -66,7 +67,7 @@ pub(crate) fn examine(config: &Config) -> Result<Vec<Finding>> {
     );
     add("tun", tun());
     add("sysctls", sysctls(&plan.sysctls(config, &links, None, sysctl::read), privileged.is_ok()));
-    add("firewall", firewall(config.protocol.descriptor.port));
+    add("firewall", firewall(config));
     for status in client::running().into_iter().map(|(_, status)| status) {
         let verdict = if status.problems.is_empty() { Verdict::Ok } else { Verdict::Problem };
         let running = format!(
@@ -166,16 +167,23 @@ fn sysctls(wants: &[sysctl::Want], privileged: bool) -> Outcome {
     }
 }
 
-fn firewall(control_port: u16) -> Outcome {
+fn firewall(config: &Config) -> Outcome {
     let rules = [output_of("nft", &["list", "ruleset"]), output_of("iptables-legacy-save", &[])];
     if rules.iter().all(Option::is_none) {
         return (Verdict::Warning, "the rules cannot be read; that takes root and nft".into());
     }
-    firewall_rules(&rules.map(Option::unwrap_or_default).concat(), control_port)
+    let forwards = config.protocol.forwarding == Forwarding::Kernel;
+    let relaying = if forwards { &config.options.interfaces[..] } else { &[] };
+    firewall_rules(
+        &rules.map(Option::unwrap_or_default).concat(),
+        config.protocol.descriptor.port,
+        relaying,
+    )
 }
 
 /// Judges a listing by its lines; only a packet can tell what a ruleset really does.
-fn firewall_rules(rules: &str, control_port: u16) -> Outcome {
+/// `relaying` are the interfaces on which the kernel has to forward.
+fn firewall_rules(rules: &str, control_port: u16, relaying: &[String]) -> Outcome {
     let ports = [control_port, wire::PORT].map(|port| port.to_string());
     let names_port = |line: &&str| {
         line.split(|c: char| !c.is_ascii_digit())
@@ -196,6 +204,20 @@ fn firewall_rules(rules: &str, control_port: u16) -> Outcome {
         wire::PORT,
         wire::PORT + 1
     );
+    let is_opened = |name: &String| {
+        lower.lines().any(|line| line.contains(&name.to_lowercase()) && line.contains("accept"))
+    };
+    // Docker sets such a policy.
+    let closes_forwarding = |line: &&str| {
+        (line.contains("hook forward") || line.starts_with(":forward"))
+            && !relaying.iter().all(is_opened)
+    };
+    if let Some(line) = blocking.iter().copied().find(closes_forwarding) {
+        return (
+            Verdict::Problem,
+            format!("this rule stops the node from relaying: {line}\n{advice}"),
+        );
+    }
     match (blocking.iter().find(|line| names_port(line) || closes_input(line)), blocking.first()) {
         (Some(line), _) => {
             (Verdict::Problem, format!("this rule keeps routing messages out: {line}\n{advice}"))
@@ -226,8 +248,14 @@ mod tests {
             "tcp dport 23 reject",
         ];
         assert_eq!(
-            rules.map(|rules| firewall_rules(rules, 654).0),
+            rules.map(|rules| firewall_rules(rules, 654, &[]).0),
             [Verdict::Ok, Verdict::Problem, Verdict::Problem, Verdict::Warning, Verdict::Warning]
+        );
+        let docker = ":FORWARD DROP [0:0]\n-A FORWARD -o docker0 -j ACCEPT\n";
+        let mended = format!("{docker}-A FORWARD -i wlan0 -o wlan0 -j ACCEPT");
+        assert_eq!(
+            [docker, &mended].map(|rules| firewall_rules(rules, 654, &["wlan0".into()]).0),
+            [Verdict::Problem, Verdict::Warning]
         );
     }
 }

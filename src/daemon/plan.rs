@@ -148,7 +148,6 @@ impl Plan {
     ) -> Vec<Want> {
         let conf = |device: &str, name: &str| format!("net/ipv4/conf/{device}/{name}");
         let mut wants = Vec::new();
-        let mut want = |key: String, value, workable| wants.push(Want { key, value, workable });
         let (kernel_forwards, announced) =
             (config.protocol.forwarding == Forwarding::Kernel, &config.options.announce);
         let ours: Vec<&str> =
@@ -165,9 +164,11 @@ impl Plan {
             if let Some(level) = original(&conf("all", "rp_filter"))
                 .filter(|&level| original(&key).is_some_and(|own| own < level))
             {
-                want(key, level, &[]);
+                wants.push(Want { key, value: level, workable: &[], once: true });
             }
         }
+        let mut want =
+            |key, value, workable| wants.push(Want { key, value, workable, once: false });
         for &device in ours.iter().chain(&["all"]) {
             // Packets come from the air while the route back still leads to the TUN device.
             want(conf(device, "rp_filter"), 0, if Some(device) == tun { &[] } else { &[0, 2] });
@@ -187,9 +188,10 @@ impl Plan {
             }
         }
         if announced.iter().any(|prefix| prefix.addr().is_ipv4()) {
+            // In tunnel mode the air stays closed: what comes from it unchecked must not be passed on.
             others
                 .filter(|&device| device != "default")
-                .chain(ours.iter().copied())
+                .chain(tun)
                 .for_each(|device| want(conf(device, "forwarding"), 1, &[1]));
         }
         if announced.iter().any(|prefix| prefix.addr().is_ipv6() && prefix.prefix_len() < 128) {

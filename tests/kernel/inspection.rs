@@ -100,12 +100,19 @@ fn two_daemons_on_one_host_are_told_apart() {
     let [host, other] = wired_pair();
     assert_has(&host.refusal("status"), &["no manetd is running"]);
     host.wire("eth1", "10.88.0.1/16", &other, "10.88.0.2/16");
+    host.set_sysctl("ipv4/conf/all/rp_filter", 1);
     let _first = host.start("eth0");
     let second = host.spawn(&mut manetd("--proto aodv eth1"));
     second.await_log("routing as");
     let _others = (other.start("eth0"), other.spawn(&mut manetd("--proto aodv eth1")));
     Flow::new(&host, &other, "10.77.0.2").settle();
     Flow::new(&host, &other, "10.88.0.2").settle();
+    eventually("they agree on the second one's settings", || {
+        (0..20).all(|_| {
+            std::thread::sleep(millis(7));
+            host.sysctls()["ipv4/conf/eth1/rp_filter"] == "0"
+        })
+    });
     assert_has(&host.refusal("status"), &["choose one with --interface"]);
     assert_eq!(host.ask("status --interface eth1")["proto"], "aodv");
 }

@@ -13,6 +13,7 @@ tests! {
     only_holders_of_the_key_take_part for ["mdsdv", "aodv", "dsr"],
     keys_are_rotated_without_a_loss for ["mdsdv", "dsr"],
     late_broadcasts_are_accepted,
+    a_tunnel_gateway_passes_on_no_plain_packet,
     replays_are_refused_even_after_a_restart,
     the_lack_of_a_key_is_said_once,
     keygen_makes_a_private_key_that_is_never_shown,
@@ -66,6 +67,20 @@ fn keys_are_rotated_without_a_loss(protocol: &str) {
     eventually("the old key is refused", || {
         flow.stream(1);
         [1, 2].iter().any(|&node| lab[node].counter("rejected/unauthenticated") > 0)
+    });
+}
+
+fn a_tunnel_gateway_passes_on_no_plain_packet() {
+    let (lab, lan) = (Lab::bare("line:2"), Host::new());
+    lab[0].wire("lan", "192.168.1.1/24", &lan, "192.168.1.2/24");
+    lab[0].write("key", OLD);
+    let _gateway =
+        lab[0].start("--key-file key --forwarding tunnel --announce 192.168.1.0/24 wlan0");
+    lab[1].add_route("192.168.1.0/24", "10.77.0.1");
+    let mut flow = Flow::new(&lab[1], &lan, "192.168.1.2");
+    eventually("the kernel has refused several", || {
+        assert_eq!(flow.stream(5), 0);
+        lab[0].statistic("Ip", "InAddrErrors") >= 10
     });
 }
 

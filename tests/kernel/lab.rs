@@ -298,5 +298,5 @@ fn mistakes_are_named() {
         assert_has(&fails(&mut lab.command(arguments)), &[expected]);
     }
     let mut run = lab.command("run --nodes 2 --flows 1 --daemon no-such-daemon");
-    assert_has(&fails(&mut run), &["the daemon of node", "not found"]);
+    assert_has(&fails(&mut run), &["the daemon of node", "no-such-daemon"]);
 }

@@ -18,6 +18,8 @@ pub(crate) struct Want {
     pub value: u32,
     /// The values with which routing works at all; empty if any will do.
     pub workable: &'static [u32],
+    /// Set only once, so as not to fight over it with the owner of another interface.
+    pub once: bool,
 }
 
 impl Want {
@@ -92,6 +94,9 @@ impl Sysctls {
             let _ = write(&key, value);
         }
         for want in wants {
+            if want.once && self.originals.contains_key(&want.key) {
+                continue;
+            }
             if let Some(current) =
                 read(&want.key).filter(|&current| current != want.value && is_writable(&want.key))
             {
