@@ -156,7 +156,7 @@ struct Halt {
 }
 
 impl Setup {
-    fn build(&self, folder: Folder, topology: Topology) -> Result<Lab> {
+    fn build(&self, folder: impl FnOnce() -> Result<Folder>, topology: Topology) -> Result<Lab> {
         Lab::build(folder, topology, &self.software, self.quality, self.pcap.as_deref())
     }
 }
@@ -249,16 +249,17 @@ fn own(name: &str, up: &Up) -> Result<()> {
         )?,
     };
     let (count, first) = (topology.names.len(), output::printable(&topology.names[0]));
-    let mut lab = up.setup.build(Folder::create(name)?, topology)?;
+    let mut lab = up.setup.build(|| Folder::create(name), topology)?;
     let listener = owner::listen(&lab)?;
     lab.start_all()?;
     lab.await_daemons(0..count)?;
     if !up.foreground {
         nix::unistd::setsid()?;
     }
+    let look = if up.setup.software.daemon.is_some() { "ip route" } else { "manetd routes" };
     let flag = if name == DEFAULT_NAME { String::new() } else { format!(" --name {name}") };
     output::line(format_args!(
-        "Lab {name} is up with {count} nodes. Try `manetd lab{flag} exec {first} -- manetd routes`, and end it with `manetd lab{flag} down`."
+        "Lab {name} is up with {count} nodes. Try `manetd lab{flag} exec {first} -- {look}`, and end it with `manetd lab{flag} down`."
     ))?;
     owner::serve(lab, &listener)
 }
@@ -336,7 +337,7 @@ fn play(play: &Play) -> Result<()> {
     let mut setup = play.setup.clone();
     setup.quality.channel =
         setup.quality.channel.or(play.topology.is_none().then_some(Medium::Dcf));
-    let mut lab = setup.build(Folder::unnamed("run")?, topology)?;
+    let mut lab = setup.build(|| Folder::unnamed("run"), topology)?;
     let Outcome { metrics, flows_connected, sent_late } =
         lab::run::play(&mut lab, &scenario, protocol.is_some())?;
     lab.close()?;

@@ -35,7 +35,7 @@ pub(crate) struct Outage {
 impl Demo {
     pub fn start(software: &Software) -> Result<Self> {
         let mut lab = Lab::build(
-            Folder::unnamed("demo")?,
+            || Folder::unnamed("demo"),
             Topology::named("ring:6", 250.0, 1)?,
             software,
             Quality::default(),

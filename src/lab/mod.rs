@@ -85,18 +85,20 @@ impl std::error::Error for Interrupted {}
 impl Lab {
     /// Builds the network; no daemon runs yet. The process must still have only one thread.
     pub fn build(
-        folder: Folder,
+        folder: impl FnOnce() -> Result<Folder>,
         topology: Topology,
         software: &Software,
         quality: Quality,
         capture: Option<&Path>,
     ) -> Result<Self> {
         let launcher = Launcher::new(software)?;
-        let capture = capture.map(Capture::create).transpose()?;
         let stop_signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP]);
         stop_signals.thread_block()?;
         let signals =
             SignalFd::with_flags(&stop_signals, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?;
+        // Only now, when Ctrl-C can no longer leave it behind.
+        let folder = folder()?;
+        let capture = capture.map(Capture::create).transpose()?;
         namespace::gain_rights()?;
         let (mut nodes, mut taps) = (Vec::new(), Vec::new());
         for index in 0..topology.names.len() {
