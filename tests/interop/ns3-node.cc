@@ -58,8 +58,7 @@ int main(int argc, char** argv) {
     internet.Install(node);
     const auto ip = node->GetObject<Ipv4>();
     const auto index = ip->AddInterface(device);
-    // ns-3's AODV hears only its subnet's broadcast address. With this mask that is the RFC's 255.255.255.255.
-    ip->AddAddress(index, Ipv4InterfaceAddress(address.c_str(), "0.0.0.0"));
+    ip->AddAddress(index, Ipv4InterfaceAddress(address.c_str(), "255.255.0.0"));
     ip->SetUp(index);
 
     if (!ping.empty()) {
