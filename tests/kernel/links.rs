@@ -60,11 +60,35 @@ fn a_new_next_hop_replaces_the_route_in_one_step() {
 }
 
 fn forty_nodes_on_a_slow_lossy_channel_stay_quiet(protocol: &str) {
-    let folder = tempfile::tempdir().unwrap();
-    let scenario = "--nodes 40 --area 100x100 --mobility static --flows 5 --duration 15";
-    let mut run =
-        manetd(&format!("lab run --json --proto {protocol} --rate 1Mb --loss 10 {scenario}"));
-    let results = json(run.env("TMPDIR", folder.path()));
-    let share = results["control_bytes"].as_f64().unwrap() * 8.0 / 15e6;
-    assert!(share < 0.3 && results["pdf"].as_f64() > Some(60.0), "{results}");
+    let files = Host::new();
+    let place = |node| format!("$node_({node}) set X_ {node}\n$node_({node}) set Y_ 0\n");
+    files.write("crowd.ns", &(0..40).map(place).collect::<String>());
+    let crowd = files.path("crowd.ns");
+    let lab = Lab::up(&format!("{} --proto {protocol} --channel dcf --loss 10", crowd.display()));
+    let mut flows = [0, 1, 2, 3, 4].map(|node| lab.flow(node, 39 - node));
+    let airtime = || {
+        let status = lab.status();
+        let nodes = status["nodes"].as_array().unwrap().iter();
+        // At 1 Mb/s, with the preamble and contention.
+        let micros = nodes.map(|node| {
+            8.0 * node["bytes"].as_f64().unwrap() + 730.0 * node["frames"].as_f64().unwrap()
+        });
+        (micros.sum::<f64>() / 1e6, status["uptime_s"].as_f64().unwrap())
+    };
+    within(
+        secs(120),
+        "data flows for five seconds in which all frames take under 30% of the air",
+        || {
+            let before = airtime();
+            let mut arrived = 0;
+            for turn in 0..50 {
+                let flow = &mut flows[turn % 5];
+                flow.send();
+                flow.listen(millis(100));
+                arrived += usize::from(flow.latest_arrived());
+            }
+            let after = airtime();
+            arrived >= 30 && (after.0 - before.0) / (after.1 - before.1) < 0.3
+        },
+    );
 }

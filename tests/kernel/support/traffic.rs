@@ -88,6 +88,10 @@ impl Flow {
         self.arrivals.range(first..).count()
     }
 
+    pub fn latest_arrived(&self) -> bool {
+        self.arrivals.contains_key(&(self.sent - 1))
+    }
+
     /// Streams until the datagrams arrive steadily, and returns how long it was until they began to.
     #[track_caller]
     pub fn settle(&mut self) -> Duration {
