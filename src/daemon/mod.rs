@@ -21,6 +21,7 @@ use std::task::Poll;
 
 use anyhow::{Context, Result, ensure};
 use config::{Config, Options};
+use kernel::alarm::Alarm;
 use sd_notify::NotifyState;
 use supervisor::Supervisor;
 use tokio::signal::unix::{SignalKind, signal};
@@ -70,24 +71,20 @@ async fn serve(flags: &Options, config: Config) -> Result<()> {
     helpers.follow(&options, exporter, &supervisor);
     notify(&[NotifyState::Ready]);
 
-    let mut timer = std::pin::pin!(tokio::time::sleep(std::time::Duration::ZERO));
+    let mut alarm = Alarm::new().context("cannot make a timer")?;
     loop {
-        let deadline = supervisor.borrow().deadline().into();
-        if timer.deadline() != deadline || timer.is_elapsed() {
-            timer.as_mut().reset(deadline);
-        }
-        let input =
-            poll_fn(
-                |cx| if supervisor.borrow().is_ready(cx) { Poll::Ready(()) } else { Poll::Pending },
-            );
+        alarm.set(supervisor.borrow().deadline()).context("cannot set the timer")?;
+        let work = poll_fn(|cx| match supervisor.borrow().is_ready(cx) || alarm.has_rung(cx) {
+            true => Poll::Ready(()),
+            false => Poll::Pending,
+        });
         tokio::select! {
             biased;
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
             _ = hang_up.recv() => reload(flags, &supervisor, &mut helpers),
             Ok(()) = helpers.readings.changed() => supervisor.borrow_mut().set_position(helpers.readings.borrow().clone()),
-            () = input => {}
-            () = &mut timer => {}
+            () = work => {}
         }
         supervisor.borrow_mut().work();
         if poll_fn(|cx| Poll::Ready(supervisor.borrow().is_ready(cx))).await {

@@ -1,5 +1,6 @@
 //! Linux: netlink, sysctls, sockets and the TUN device. Nothing here knows about routing protocols.
 
+pub(crate) mod alarm;
 pub(crate) mod bpf;
 pub(crate) mod netlink;
 pub(crate) mod privileges;

@@ -22,10 +22,11 @@ impl Crowding {
         Self { calm: RateLimit::per_second(calm_requests), until: Time::ZERO }
     }
 
-    /// Every copy counts, since each has taken its time on the air.
-    pub fn count_request(&mut self, now: Time) {
-        if !self.calm.allow(now) {
-            self.until = now + COOLING_OFF;
+    /// Every copy counts, since each has taken its time on the air. A channel that keeps this node's
+    /// queue empty is fast enough for any number.
+    pub fn count_request(&mut self, cx: &Context<'_>) {
+        if !self.calm.allow(cx.now()) && cx.backlog() > 0 {
+            self.until = cx.now() + COOLING_OFF;
         }
     }
 

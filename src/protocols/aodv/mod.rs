@@ -202,7 +202,7 @@ impl Protocol for Aodv {
     fn handle(&mut self, cx: &mut Context<'_>, event: Event<'_>) {
         match event {
             Event::Message { bytes, .. } if self.is_echo(bytes) => {
-                return self.crowding.count_request(cx.now());
+                return self.crowding.count_request(cx);
             }
             Event::Start => self.start(cx),
             Event::Stop => cx.send(self.no_way_through_here()),

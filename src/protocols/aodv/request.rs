@@ -29,7 +29,7 @@ impl Aodv {
     pub(super) fn on_request(&mut self, cx: &mut Context<'_>, received: Received) {
         let Received { from, ref request, .. } = received;
         let now = cx.now();
-        self.crowding.count_request(now);
+        self.crowding.count_request(cx);
         // TAODV's destination looks at every copy, since a later one may have come a better way.
         let compares = self.tactics.is_some() && request.destination == self.me;
         if request.originator == self.me
