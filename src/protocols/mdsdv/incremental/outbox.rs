@@ -34,7 +34,7 @@ impl Priority {
         let crowd = crowd as u32;
         match self {
             Self::Now => millis(2) + millis(1) * crowd / 4,
-            Self::Soon => millis(6) * crowd.max(1),
+            Self::Soon => millis(20) + millis(5) * crowd,
             Self::Background => millis(100) + millis(6) * crowd * crowd.min(30),
         }
     }
