@@ -54,6 +54,12 @@ impl World<'_> {
         }
     }
 
+    /// As the daemon does it: past the kernel's ARP, and by broadcast if the address is not known.
+    pub fn probe(&mut self, node: usize, neighbour: Addr) {
+        let to = self.interfaces[node].arp.knows(neighbour).then_some(neighbour);
+        self.enqueue(node, Frame::arp(to, Body::ArpRequest(neighbour)));
+    }
+
     pub fn retry_arp(&mut self, node: usize) {
         while let Some((neighbour, step)) = self.interfaces[node].arp.retry(self.now) {
             self.resolve(node, neighbour, step);
@@ -72,7 +78,7 @@ impl World<'_> {
         }
         if !step.failed.is_empty() && self.path != DataPath::Direct {
             let now = self.time();
-            self.nodes[node].stack.neighbour_lost(now, neighbour);
+            self.nodes[node].stack.arp_failed(now, neighbour);
             self.drain(node);
         }
         step.failed.into_iter().for_each(|frame| self.fail(node, frame, DropReason::Arp));
@@ -236,10 +242,7 @@ impl World<'_> {
 
     fn learn(&mut self, node: usize, neighbour: Addr) {
         for frame in self.interfaces[node].arp.learn(neighbour) {
-            // The reply that has just come is all the answer that a waiting probe needs.
-            if !matches!(frame.body, Body::ArpRequest(_)) {
-                self.enqueue(node, frame);
-            }
+            self.enqueue(node, frame);
         }
     }
 

@@ -317,9 +317,7 @@ impl<'a> World<'a> {
                 let bytes = self.header_bytes() + frame.encoded_len();
                 self.send(node, Frame { to: next_hop, bytes, body: Body::Tunnel(frame) });
             }
-            Output::Probe(neighbour) => {
-                self.send(node, Frame::arp(Some(neighbour), Body::ArpRequest(neighbour)))
-            }
+            Output::Probe(neighbour) => self.probe(node, neighbour),
             Output::Route { destination, next_hop } => {
                 self.tally.route_changes += 1;
                 self.recorder.route(self.now, node, destination, next_hop);

@@ -189,7 +189,7 @@ impl Router {
             if self.air.peers.try_other_interface(neighbour) {
                 return self.rebuild_routes();
             }
-            self.stack.neighbour_lost(self.journal.now(), neighbour);
+            self.stack.arp_failed(self.journal.now(), neighbour);
         }
     }
 

@@ -9,6 +9,8 @@ use super::Aodv;
 use crate::routing::{Context, RateLimit, Time, secs};
 
 const COOLING_OFF: Duration = secs(1);
+/// How long other nodes' queues may take to drain.
+const AFTERMATH: Duration = secs(5);
 const PATIENCE: u32 = 4;
 
 #[derive(Debug)]
@@ -32,6 +34,10 @@ impl Crowding {
 
     pub fn is_felt(&self, now: Time) -> bool {
         now < self.until
+    }
+
+    pub fn was_felt_lately(&self, now: Time) -> bool {
+        self.until > Time::ZERO && now < self.until + AFTERMATH
     }
 
     /// How long to wait for an answer that should take `usual`.

@@ -84,6 +84,7 @@ impl Aodv {
     pub(super) fn check_hellos(&mut self, cx: &mut Context<'_>, address: Addr) {
         let now = cx.now();
         if self.neighbours.entry(now, address).hello_due.take_if(|due| *due <= now).is_some()
+            && !self.crowding.was_felt_lately(now)
             && self.table.through(address).any(|(to, route)| to != address || route.is_in_use(now))
         {
             cx.probe(address);

@@ -77,7 +77,7 @@ impl Aodv {
         if let Some(route) = self.table.valid_mut(reply.destination) {
             route.precursors.add(Precursors::One(to));
         }
-        reply.wants_ack = !self.config.next_hop_wait.is_zero();
+        reply.wants_ack = !self.config.next_hop_wait.is_zero() && !self.crowding.is_felt(cx.now());
         let bytes = Bytes::from(reply.encode());
         if reply.wants_ack {
             self.expect_acknowledgement(cx.now(), to, bytes.clone());

@@ -42,12 +42,16 @@ impl Aodv {
         }
         self.hear(cx, from);
         let offer = self.way_back(&received);
+        let crowded = self.crowding.is_felt(now);
         let neighbour = self.neighbours.entry(now, from);
         let displaces = |route: &Route| {
             route.is_in_use(now) && route.next_hop != from && route.yields_to(&offer)
         };
         if !neighbour.new_requests.allow(now) {
             cx.reject(Rejection::TableFull);
+        } else if crowded {
+            // Probes would only add to the load, and their silence would prove nothing.
+            self.accept_request(cx, received);
         } else if neighbour.is_blacklisted(now) {
             self.park(cx, received, self.config.blacklist_delay);
         } else if self.config.probe_new_hops
@@ -118,7 +122,11 @@ impl Aodv {
         }
         let lead = route.sequence.map_or(0, |known| known.ahead_of(offer.sequence));
         let (window, most) = OVERTAKEN_WITHIN;
-        if cx.now() < route.learnt + window && (0..=most).contains(&lead) {
+        // In a crowd a request can lie in queues for seconds, and each node that it reached late
+        // would start a flood of its own.
+        let may_be_late =
+            cx.now() < route.learnt + window || self.crowding.was_felt_lately(cx.now());
+        if may_be_late && (0..=most).contains(&lead) {
             return route.is_valid();
         }
         self.ask_destination(cx, offer.destination, offer.cost.hops);

@@ -219,8 +219,8 @@ impl Aodv {
             let count = u32::from(search.network_wide).min(17);
             u32::from(ttl) * if self.config.binary_backoff { 1 << (count - 1) } else { count }
         };
-        let wait = self.crowding.stretch(now, self.hop_time(destination) * 2 * hops_to_wait);
-        self.wait(destination, now + wait.min(self.config.max_reply_wait));
+        let wait = (self.hop_time(destination) * 2 * hops_to_wait).min(self.config.max_reply_wait);
+        self.wait(destination, now + self.crowding.stretch(now, wait));
         self.originate(cx, &request, ttl);
     }
 

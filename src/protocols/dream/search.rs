@@ -15,6 +15,8 @@ const MAX_SEARCHES: usize = 256;
 const HOPEFUL_ROUNDS: u32 = 2;
 /// The wait for an answer doubles so many times.
 const DOUBLINGS: u32 = 3;
+/// With so many frames waiting, a node repeats no search of its own and relays one in four.
+const LONG_QUEUE: usize = 8;
 
 pub(super) struct Searches {
     open: Map<Addr, Progress>,
@@ -70,12 +72,17 @@ impl Dream {
         if now < searches.due {
             return;
         }
-        let mut wanted = Vec::new();
+        // Behind a long queue the answer is probably on its way, and another flood would hold it up.
+        let (mut wanted, congested) = (Vec::new(), cx.backlog() >= LONG_QUEUE);
         searches.open.retain(|&destination, search| {
             if now < search.due {
                 return true;
             } else if !searches.held.is_waiting_for(destination) {
                 return false;
+            }
+            if congested && search.rounds > 0 {
+                search.due = now + self.config.ack_timeout;
+                return true;
             }
             let is_hopeful =
                 search.rounds < HOPEFUL_ROUNDS && self.table.get(destination).is_some();
@@ -107,6 +114,9 @@ impl Dream {
         if search.wanted == self.me {
             // The wait lets the flood die down nearby.
             return self.announcer.answer(cx.now() + self.config.jitter);
+        }
+        if cx.backlog() >= LONG_QUEUE && cx.rng().chance(0.75) {
+            return;
         }
         let (bytes, delay) =
             (Control::Search(search).encode(self.wire_id), cx.rng().up_to(self.config.jitter));

@@ -229,6 +229,11 @@ impl Links {
         self.crowded_until = now + CROWD_MEMORY;
     }
 
+    /// Whether an answer may well take longer than the kernel waits for one.
+    pub fn is_loaded(&self, now: Time, backlog: usize) -> bool {
+        self.round_trip > SLOW_ROUND_TRIP || (now < self.crowded_until && backlog > 0)
+    }
+
     pub fn declare_lost(&mut self, neighbour: Addr) {
         self.links.swap_remove(&neighbour);
         self.actions.push_back((neighbour, LinkAction::Report(LinkEvent::Lost)));

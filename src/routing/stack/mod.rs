@@ -25,8 +25,9 @@ use super::{
 };
 
 /// How the daemon has the kernel look for a new neighbour's link address, and the simulator too.
-pub(crate) const ARP_RETRY: Duration = millis(80);
-pub(crate) const ARP_TRIES: u32 = 6;
+/// Quicker retries would swamp a loaded channel; on a quiet one the stack's own probes are quick.
+pub(crate) const ARP_RETRY: Duration = millis(250);
+pub(crate) const ARP_TRIES: u32 = 4;
 /// How often a flow that goes on is reported to the protocol.
 const ROUTE_USE_PERIOD: Duration = millis(450);
 const MAX_FLOWS: usize = 4096;
@@ -211,6 +212,14 @@ impl Stack {
     pub fn probe_answered(&mut self, now: Time, neighbour: Addr) {
         self.links.probe_answered(now, neighbour);
         self.act_on_links(now);
+    }
+
+    /// The kernel's ARP has given up on a neighbour. Its wait is fixed, so on a loaded channel that
+    /// proves nothing, and acting on it would add to the load.
+    pub fn arp_failed(&mut self, now: Time, neighbour: Addr) {
+        if !self.links.is_loaded(now, self.backlog) {
+            self.neighbour_lost(now, neighbour);
+        }
     }
 
     /// The driver has its own proof that a neighbour is gone.
