@@ -61,7 +61,7 @@ impl Demo {
     /// The side of the ring whose relays send more of the stream on, as the radio sees it.
     pub fn path(&mut self) -> Result<[usize; 4]> {
         let before = self.lab.radio.sent();
-        self.stream(millis(400))?;
+        self.stream(millis(1500))?;
         let after = self.lab.radio.sent();
         let relayed = |path: [usize; 4]| after[path[2]].data - before[path[2]].data;
         Ok(PATHS[usize::from(relayed(PATHS[1]) > relayed(PATHS[0]))])
