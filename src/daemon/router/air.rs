@@ -28,6 +28,8 @@ const MAX_BATCH_BYTES: usize = 65_000;
 const RECOVERY: std::time::Duration = secs(5);
 /// How long a neighbour that broadcasts only to its subnet is catered for after it was last heard.
 const SUBNET_MEMORY: std::time::Duration = secs(60);
+/// A daemon's copy for the subnet follows its broadcast to all well within this time.
+const TWIN_GAP: std::time::Duration = secs(5);
 
 pub(super) struct Air {
     own: Addr,
@@ -168,9 +170,12 @@ impl Air {
     pub fn broadcast_heard(&mut self, now: Time, received: &Received) {
         let Some(peer) = self.peers.get_mut(received.from) else { return };
         let to = Ipv4Addr::from(received.to);
-        peer.broadcasts_to_all |= to.is_broadcast();
+        if to.is_broadcast() {
+            peer.broadcast_to_all = Some(now);
+        }
+        let uses_both = peer.broadcast_to_all.is_some_and(|then| now - then < TWIN_GAP);
         let port = self.ports.iter_mut().find(|port| port.link.index == received.interface);
-        if let Some(port) = port.filter(|_| !peer.broadcasts_to_all)
+        if let Some(port) = port.filter(|_| !uses_both)
             && port.link.addresses.iter().any(|net| net.broadcast() == to)
         {
             port.subnet_broadcast = Some((received.to, now + SUBNET_MEMORY));

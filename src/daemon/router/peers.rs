@@ -25,8 +25,8 @@ pub(super) struct Peer {
     pub mac: Option<Mac>,
     /// Where else it has been heard, and how often since it last was on `interface`.
     other: Option<(u32, u8)>,
-    /// It has broadcast to 255.255.255.255, and so listens there too.
-    pub broadcasts_to_all: bool,
+    /// When it last broadcast to 255.255.255.255, which shows that it listens there too.
+    pub broadcast_to_all: Option<Time>,
     pub messages: RateLimit,
     pub new_origins: RateLimit,
 }
@@ -62,7 +62,7 @@ impl Peers {
             interface,
             mac: None,
             other: None,
-            broadcasts_to_all: false,
+            broadcast_to_all: None,
             messages: RateLimit::per_second(MESSAGES_PER_SECOND),
             new_origins: RateLimit::new(millis(200), 256),
         });
