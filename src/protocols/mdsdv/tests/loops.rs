@@ -68,6 +68,22 @@ fn field_converges_after_restarts() {
 }
 
 #[test]
+fn sequence_numbers_wrap_without_a_loop() {
+    let (mut field, mut paper) = (field(12, DataPath::Kernel, 1), paper(12, DataPath::Ideal, 1));
+    for node in 0..12 {
+        field.node_mut(node).protocol.exchange.sequence = u16::MAX - 1;
+        paper.node_mut(node).protocol.exchange.sequence = u16::MAX - 9;
+    }
+    shake(&mut field, &mut Rng::new(1), false);
+    shake(&mut paper, &mut Rng::new(1), false);
+    field.run(secs(40));
+    paper.run(secs(200));
+    assert!(field.is_converged() && paper.is_converged());
+    assert!((0..12).any(|node| field.protocol(node).exchange.sequence < 1000));
+    assert!((0..12).all(|node| paper.protocol(node).exchange.sequence < 1000));
+}
+
+#[test]
 fn paper_converges() {
     for seed in 0..20 {
         let mut rng = Rng::new(seed);
