@@ -25,8 +25,9 @@ use crate::routing::{Time, earliest, millis, secs};
 
 /// Lets a burst of notifications end before the host is looked at.
 const SETTLING: Duration = millis(20);
-/// Catches what the kernel does not announce, such as a changed `send_redirects`.
-const ROUTINE_CHECK: Duration = secs(30);
+/// Catches what the kernel does not announce, such as a changed `send_redirects`. Done more often, it
+/// would be a good part of what an idle daemon costs.
+const ROUTINE_CHECK: Duration = secs(120);
 const RETRY: Duration = millis(500);
 /// Datagrams of notifications to read before routing gets its turn.
 const NOTIFICATION_BUDGET: usize = 256;
