@@ -38,6 +38,16 @@ fn a_row_is_what_sim_gives_for_the_same_flags() {
 }
 
 #[test]
+fn published_values_are_compared_or_said_to_be_unused() {
+    let folder = folder_with(&format!("published = 'paper.csv'\n{STUDY}"));
+    let values =
+        "protocol;metric;speed;mean;ci95\naodv;pdf;1;99;1\naodv;pdf;20;9;1\nadov;pdf;1;9;1\n";
+    fs::write(folder.path().join("paper.csv"), values).unwrap();
+    let said = manetd(folder.path(), "sweep study.toml --out out");
+    assert!(said.contains("1 of 2 published") && said.contains("\"adov\" are unused"), "{said}");
+}
+
+#[test]
 fn threads_and_shards_change_nothing() {
     let folder = folder_with(STUDY);
     let folder = folder.path();

@@ -136,6 +136,13 @@ impl Writer<'_> {
             .flat_map(|experiment| &experiment.series)
             .map(|series| series.name.as_str())
             .collect();
+        let published = &self.plan.studies[self.study].1.values;
+        let named: Set<_> = published.iter().map(|value| value.series.as_str()).collect();
+        for stranger in named.difference(&series) {
+            self.finding(&format!(
+                "the published values for {stranger:?} are unused: it is not run"
+            ));
+        }
         let styles = Vec::from_iter(series);
         for (number, experiment) in study.experiments.iter().enumerate() {
             self.write_experiment(number, experiment, &styles);
