@@ -14,6 +14,7 @@ pub(super) struct Published {
 }
 
 pub(super) struct Value {
+    pub line: u64,
     /// Where the paper prints it.
     pub table: String,
     pub series: String,
@@ -41,6 +42,9 @@ impl Published {
             .into_iter()
             .find(|&mark| first_line.contains(char::from(mark)))
             .unwrap_or(b',');
+        // The reader skips an empty line, but not one of spaces.
+        let lines: Vec<_> = text.lines().map(|line| line.trim_matches(' ')).collect();
+        let text = lines.join("\n");
         let mut reader = csv::ReaderBuilder::new()
             .comment(Some(b'#'))
             .delimiter(delimiter)
@@ -59,14 +63,14 @@ impl Published {
             let line = record.position().map_or(0, csv::Position::line);
             let row: Flags = cells.collect();
             if !row.is_empty() {
-                values.push(value(row).with_context(|| format!("line {line}"))?);
+                values.push(value(line, row).with_context(|| format!("line {line}"))?);
             }
         }
         Ok(Self { values })
     }
 }
 
-fn value(mut row: Flags) -> Result<Value> {
+fn value(line: u64, mut row: Flags) -> Result<Value> {
     let number = |text: String| units::number(&text, -1e18, 1e18).map_err(|cause| anyhow!(cause));
     let (table, margin) =
         (row.remove("table").unwrap_or_default(), row.remove("ci95").map(number).transpose()?);
@@ -75,6 +79,7 @@ fn value(mut row: Flags) -> Result<Value> {
     super::measure::check_name(&metric).map_err(|cause| anyhow!(cause))?;
     ensure!(margin.is_none_or(|margin| margin >= 0.0), "ci95 cannot be negative");
     Ok(Value {
+        line,
         table,
         series,
         metric,

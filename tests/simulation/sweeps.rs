@@ -41,10 +41,13 @@ fn a_row_is_what_sim_gives_for_the_same_flags() {
 fn published_values_are_compared_or_said_to_be_unused() {
     let folder = folder_with(&format!("published = 'paper.csv'\n{STUDY}"));
     let values =
-        "protocol;metric;speed;mean;ci95\naodv;pdf;1;99;1\naodv;pdf;20;9;1\nadov;pdf;1;9;1\n";
+        "protocol;metric;speed;mean;ci95\naodv;pdf;1;99;1\naodv;pdf;20;9;1\nadov;pdf;1;9;1\n  \n";
     fs::write(folder.path().join("paper.csv"), values).unwrap();
     let said = manetd(folder.path(), "sweep study.toml --out out");
-    assert!(said.contains("1 of 2 published") && said.contains("\"adov\" are unused"), "{said}");
+    assert!(
+        said.contains("1 of 2 published") && said.contains(": 1, the first on line 4"),
+        "{said}"
+    );
 }
 
 #[test]

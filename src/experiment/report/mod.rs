@@ -130,19 +130,13 @@ impl Writer<'_> {
         }
         self.write_claims();
         self.write_agreement();
+        self.note_unused_values();
         let series: Set<_> = study
             .experiments
             .iter()
             .flat_map(|experiment| &experiment.series)
             .map(|series| series.name.as_str())
             .collect();
-        let published = &self.plan.studies[self.study].1.values;
-        let named: Set<_> = published.iter().map(|value| value.series.as_str()).collect();
-        for stranger in named.difference(&series) {
-            self.finding(&format!(
-                "the published values for {stranger:?} are unused: it is not run"
-            ));
-        }
         let styles = Vec::from_iter(series);
         for (number, experiment) in study.experiments.iter().enumerate() {
             self.write_experiment(number, experiment, &styles);
@@ -201,6 +195,22 @@ impl Writer<'_> {
                 table(&["Claim", "Verdict", "Found (95% interval)", "Test"], rows)
             );
             self.finding(&summary);
+        }
+    }
+
+    fn note_unused_values(&mut self) {
+        let plan = self.plan;
+        let cells = plan.cells.iter().filter(|cell| cell.study == self.study);
+        let values = plan.studies[self.study].1.values.iter();
+        let unused: Vec<_> = values
+            .filter(|value| !cells.clone().any(|cell| value.is_for(plan.experiment(cell), cell)))
+            .collect();
+        if let Some(first) = unused.first() {
+            self.finding(&format!(
+                "published values that match no protocol and point of the sweep: {}, the first on line {}",
+                unused.len(),
+                first.line
+            ));
         }
     }
 
