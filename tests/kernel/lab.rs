@@ -258,10 +258,13 @@ fn a_graph_file_names_the_nodes() {
 fn another_daemon_finds_its_node_in_the_environment() {
     let script =
         "echo \"$MANETD_LAB_NODE at $MANETD_LAB_ADDRESS\"; manetd --proto dsr wlan0; echo over";
-    let lab = Lab::of(manetd("lab up line:3 --foreground --daemon").arg(script));
+    let mut lab = Lab::of(manetd("lab up line:3 --foreground --daemon").arg(script));
     lab.flow(0, 2).settle();
     lab.order("stop 2");
     assert_has(&lab.order("log 2"), &["2 at 10.77.0.3", "stopped"]);
+    // Killing the lab, as dropping it does, would leave the shells' children for the next command.
+    lab.order("down");
+    assert!(lab.owner.wait().success());
 }
 
 fn the_air_is_captured() {
