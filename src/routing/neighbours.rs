@@ -129,7 +129,9 @@ impl Neighbours {
             return;
         }
         self.next_sweep = Time::NEVER;
-        self.discount_common_loss();
+        if self.settings.checked {
+            self.discount_common_loss();
+        }
         for index in (0..self.links.len()).rev() {
             if self.links[index].tend(now) {
                 cx.probe(self.address_at(index));

@@ -114,11 +114,10 @@ impl Route {
     /// The order for forwarding: fewest hops, then newest (thesis, 5.4.1).
     #[inline]
     pub fn is_better_than(&self, other: &Self) -> bool {
-        self.hops < other.hops
-            || (self.hops == other.hops && self.sequence.is_newer_than(other.sequence))
+        self.demerit(self.sequence) < other.demerit(self.sequence)
     }
 
-    /// The same order as a number of 24 bits, lowest first, which compares without branches.
+    /// That order as a number of 24 bits, lowest first, which compares without branches.
     /// `reference` is any recent sequence number of the destination's.
     #[inline]
     fn demerit(&self, reference: u16) -> u32 {

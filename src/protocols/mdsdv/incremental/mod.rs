@@ -28,7 +28,7 @@ type Node = super::Node<State>;
 type Table = super::Table<State>;
 type Destination = super::Destination<State>;
 
-/// A route counts as in use for this long after data or an urgent request.
+/// A route counts as in use for this long after data, or a search that this node passes on.
 const IN_USE_FOR: Duration = secs(2);
 
 pub(super) struct Incremental {
