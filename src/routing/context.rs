@@ -10,6 +10,8 @@ pub struct Context<'a> {
     pub(crate) rng: &'a mut Rng,
     pub(crate) max_message: usize,
     pub(crate) backlog: usize,
+    /// False where the driver has no use for routes, since every packet comes to the protocol.
+    pub(crate) keeps_routes: bool,
     pub(crate) effects: &'a mut Vec<Effect>,
 }
 
@@ -104,12 +106,16 @@ impl Context<'_> {
     /// Makes `next_hop` the way to `destination`, replacing any other in one step. A protocol with
     /// a next-hop table reports it in either forwarding mode. Repeating a route does no harm.
     pub fn set_route(&mut self, destination: Addr, next_hop: Addr) {
-        self.effects.push(Effect::SetRoute { destination, next_hop });
+        if self.keeps_routes {
+            self.effects.push(Effect::SetRoute { destination, next_hop });
+        }
     }
 
     /// Removes the route to `destination`, so that its packets come to the protocol again.
     pub fn withdraw_route(&mut self, destination: Addr) {
-        self.effects.push(Effect::WithdrawRoute(destination));
+        if self.keeps_routes {
+            self.effects.push(Effect::WithdrawRoute(destination));
+        }
     }
 
     /// Sends a packet to a neighbour. The driver looks after its TTL.

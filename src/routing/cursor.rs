@@ -1,21 +1,28 @@
 use super::{Addr, Map};
 
-/// A place in a table, for looking up addresses that mostly come in the table's own order. That
-/// reads memory in sequence, which is several times faster than hashing.
+/// A place in a table that is mostly in order of address. Nodes tend to be numbered without gaps, so
+/// the distance from the last address found says where the next is, several times faster than hashing.
 #[derive(Debug, Default)]
-pub(crate) struct Cursor(usize);
+pub(crate) struct Cursor {
+    /// What to take from an address to get its index.
+    offset: u32,
+}
 
 impl Cursor {
     /// The index of `address`, wherever it is.
     #[inline]
     pub fn seek<V>(&mut self, table: &Map<Addr, V>, address: Addr) -> Option<usize> {
-        let is_at = |index| table.get_index(index).is_some_and(|(&found, _)| found == address);
-        if is_at(self.0 + 1) {
-            self.0 += 1;
-        } else if !is_at(self.0) {
-            self.0 = table.get_index_of(&address)?;
-        }
-        Some(self.0)
+        let guess = address.0.wrapping_sub(self.offset) as usize;
+        if is_at(table, guess, address) { Some(guess) } else { self.search(table, guess, address) }
+    }
+
+    /// There is always one gap, at the node's own address.
+    fn search<V>(&mut self, table: &Map<Addr, V>, guess: usize, address: Addr) -> Option<usize> {
+        let beside = [guess.wrapping_sub(1), guess.wrapping_add(1)];
+        let index = (beside.into_iter().find(|&index| is_at(table, index, address)))
+            .or_else(|| table.get_index_of(&address))?;
+        self.offset = address.0.wrapping_sub(index as u32);
+        Some(index)
     }
 
     /// Gives a table the order that all nodes' tables then share.
@@ -24,4 +31,9 @@ impl Cursor {
             table.sort_unstable_keys();
         }
     }
+}
+
+#[inline]
+fn is_at<V>(table: &Map<Addr, V>, index: usize, address: Addr) -> bool {
+    table.get_index(index).is_some_and(|(&found, _)| found == address)
 }

@@ -174,24 +174,31 @@ impl Neighbours {
         Beacon::farewell(self.epoch, self.sequence)
     }
 
-    /// Notes any other message. If unchecked, this is what makes a neighbour.
-    pub fn heard(&mut self, cx: &mut Context<'_>, from: Addr) {
+    /// Notes any other message. If unchecked, this is what makes a neighbour. Says whether it was
+    /// usable already.
+    pub fn heard(&mut self, cx: &mut Context<'_>, from: Addr) -> bool {
         let now = cx.now();
-        if self.settings.checked {
-            if let Some(link) = self.links.get_mut(&from) {
-                link.prolong(now);
-            }
-        } else if let Some(index) = self.admit(cx, from) {
+        if let Some(link) = self.links.get_mut(&from)
+            && (self.settings.checked || link.cost().is_some())
+        {
+            link.prolong(now);
+            return link.cost().is_some();
+        }
+        if !self.settings.checked
+            && let Some(index) = self.admit(cx, from)
+        {
             self.links[index].take_on_trust(now, self.settings.timeout);
             self.settle(now, index);
         }
+        false
     }
 
     pub fn on_beacon(&mut self, cx: &mut Context<'_>, from: Addr, beacon: &Beacon) {
         if !self.settings.checked && beacon.is_farewell() {
             return self.on_link(cx, from, LinkEvent::Lost);
         } else if !self.settings.checked {
-            return self.heard(cx, from);
+            self.heard(cx, from);
+            return;
         }
         let Some(index) = self.admit(cx, from) else { return };
         let now = cx.now();

@@ -106,6 +106,7 @@ mod tests {
             rng: &mut rng,
             max_message: 1472,
             backlog: 0,
+            keeps_routes: true,
             effects: &mut effects,
         };
         let mut queue = PendingQueue::new(3, 4, secs(1));

@@ -1,6 +1,7 @@
 //! Who is near whom. Positions are sampled in epochs so short that nobody strays far from the sample.
 
 use super::events::{NEVER, Nanos};
+use super::sieve::Sieve;
 use crate::scenario::{Point, Scenario, Track};
 
 /// With fewer nodes, looking at all of them is quicker than keeping a grid.
@@ -15,6 +16,7 @@ pub(super) struct Geography<'a> {
     /// Also names the epoch.
     pub valid_until: Nanos,
     grid: Grid,
+    near: Sieve<(u32, f64)>,
 }
 
 #[derive(Default)]
@@ -35,7 +37,8 @@ impl<'a> Geography<'a> {
         let epoch_length =
             (2e9 * tolerance / scenario.movement.top_speed(scenario.duration)).max(1e6) as Nanos;
         let (legs, places) = (vec![0; tracks.len()], scenario.movement.places_at(0.0));
-        Self { tracks, legs, places, reach, epoch_length, valid_until: 0, grid: Grid::default() }
+        let (grid, near) = (Grid::default(), Sieve::new(tracks.len()));
+        Self { tracks, legs, places, reach, epoch_length, valid_until: 0, grid, near }
     }
 
     #[inline]
@@ -61,28 +64,27 @@ impl<'a> Geography<'a> {
         }
     }
 
-    /// Calls `visit` with every other node within reach of `node`, and its squared distance.
+    /// Every other node within reach of `node`, with its squared distance.
     #[inline]
-    pub fn for_each_near(&self, node: usize, mut visit: impl FnMut(u32, f64)) {
+    pub fn near(&mut self, node: usize) -> &[(u32, f64)] {
         let (here, limit) = (self.places[node], self.reach * self.reach);
-        let mut consider = |other: u32, place: Point| {
+        let consider = |&(other, place): &(u32, Point)| {
             let squared = here.squared_distance_to(place);
-            if squared <= limit && other as usize != node {
-                visit(other, squared);
-            }
+            ((other, squared), (squared <= limit) & (other as usize != node))
         };
         if self.places.len() < GRID_THRESHOLD {
-            return (0..).zip(&self.places).for_each(|(other, &place)| consider(other, place));
+            let all = (0..).zip(&self.places);
+            return self.near.sift(all.map(|(other, &place)| consider(&(other, place))));
         }
+        self.near.clear();
         let grid = &self.grid;
         let (column, row) = grid.cell_of(here);
         for row in row.saturating_sub(1)..grid.rows.min(row + 2) {
             let first = grid.starts[row * grid.columns + column.saturating_sub(1)];
             let end = grid.starts[row * grid.columns + grid.columns.min(column + 2)];
-            grid.members[first as usize..end as usize]
-                .iter()
-                .for_each(|&(other, place)| consider(other, place));
+            self.near.extend(grid.members[first as usize..end as usize].iter().map(consider));
         }
+        self.near.kept()
     }
 }
 
@@ -153,11 +155,11 @@ impl<'a> ShortestPaths<'a> {
     pub fn hops(&mut self, now: Nanos, from: usize, to: usize) -> (Option<u32>, Nanos) {
         self.geography.advance(now);
         let Self { geography, reached, searches, frontier } = self;
-        let at_least = |node: usize| {
+        let at_least = |geography: &Geography<'_>, node: usize| {
             (geography.places[node].distance_to(geography.places[to]) / geography.reach).ceil()
                 as usize
         };
-        let (least, mut level) = (at_least(from), 0);
+        let (least, mut level) = (at_least(geography, from), 0);
         *searches += 1;
         reached[from] = (*searches, 0);
         frontier.iter_mut().for_each(Vec::clear);
@@ -170,16 +172,18 @@ impl<'a> ShortestPaths<'a> {
                 continue;
             };
             let hops = reached[node as usize].1 + 1;
-            geography.for_each_near(node as usize, |other, _| {
+            geography.near(node as usize);
+            for &(other, _) in geography.near.kept() {
                 let known = &mut reached[other as usize];
                 if known.0 != *searches || known.1 > hops {
                     *known = (*searches, hops);
-                    let slot =
-                        (hops as usize + at_least(other as usize)).saturating_sub(least).max(level);
+                    let slot = (hops as usize + at_least(geography, other as usize))
+                        .saturating_sub(least)
+                        .max(level);
                     frontier.resize_with(frontier.len().max(slot + 1), Vec::new);
                     frontier[slot].push(other);
                 }
-            });
+            }
         }
         ((reached[to].0 == *searches).then_some(reached[to].1), geography.valid_until)
     }

@@ -40,6 +40,7 @@ mod mac;
 mod radio;
 mod recorder;
 mod settings;
+mod sieve;
 #[cfg(test)]
 mod tests;
 mod world;

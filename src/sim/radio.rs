@@ -14,7 +14,7 @@ const TOLERANCE: f64 = 0.002;
 const SHADOW_LIMIT: f64 = 3.0;
 
 /// A frame as one node gets it.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(super) struct Signal {
     pub node: u32,
     /// 1 is just enough to decode.
@@ -68,9 +68,11 @@ impl<'a> Radio<'a> {
         if *epoch != self.geography.valid_until {
             *epoch = self.geography.valid_until;
             audience.clear();
-            self.geography.for_each_near(sender, |node, squared| {
-                audience.push(Signal { node, power: (self.loss_at_range / loss(squared)) as f32 });
-            });
+            let loss_at_range = self.loss_at_range;
+            audience.extend(self.geography.near(sender).iter().map(|&(node, squared)| Signal {
+                node,
+                power: (loss_at_range / loss(squared)) as f32,
+            }));
         }
         if self.shadowing_db == 0.0 {
             return audience;

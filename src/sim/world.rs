@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 
 use super::Recorder;
 use super::dcf::Dcf;
-use super::events::{Events, Kind, NEVER, Nanos};
+use super::events::{Events, Kind, NEVER, Nanos, SOON};
 use super::frame::{Body, Frame, IP_HEADER, UDP_HEADER};
 use super::geography::ShortestPaths;
 use super::ideal::Ideal;
@@ -44,6 +44,8 @@ pub(super) struct Node {
     /// Of its event in the queue, which is never later than the stack's deadline.
     wake_at: Nanos,
     pub stack: Stack,
+    /// Of a distant event that is still in the queue, and need not be put there again.
+    overtaken: Nanos,
     wakes: (Nanos, u32),
     last_place: Option<(Point, Point)>,
 }
@@ -72,7 +74,13 @@ impl<'a> World<'a> {
             .map(|node| {
                 stack(Addr::of_node(node), Rng::stream(scenario.seed, "protocol", node as u64))
             })
-            .map(|stack| Node { stack, wake_at: NEVER, wakes: (0, 0), last_place: None })
+            .map(|stack| Node {
+                stack,
+                wake_at: NEVER,
+                overtaken: NEVER,
+                wakes: (0, 0),
+                last_place: None,
+            })
             .collect();
         let overhearing = path == DataPath::Direct && nodes[0].stack.interests().overhearing;
         let radio = Radio::new(scenario, settings);
@@ -289,8 +297,14 @@ impl<'a> World<'a> {
         if let Some(due) =
             node.stack.deadline().map(Time::as_nanos).filter(|&due| due < node.wake_at)
         {
-            node.wake_at = due.max(self.now);
-            self.events.push(node.wake_at, Kind::Stack, index);
+            let (due, queued) = (due.max(self.now), node.overtaken);
+            let later = std::mem::replace(&mut node.wake_at, due);
+            if (self.now + SOON..NEVER).contains(&later) {
+                node.overtaken = later;
+            }
+            if due != queued || due == self.now {
+                self.events.push(due, Kind::Stack, index);
+            }
         }
     }
 

@@ -82,7 +82,7 @@ impl Dsdv {
         let (preamble, entries) = wire::decode(bytes)?;
         match &preamble.beacon {
             Some(beacon) => self.neighbours.on_beacon(cx, from, beacon),
-            None => self.neighbours.heard(cx, from),
+            None => _ = self.neighbours.heard(cx, from),
         }
         let is_new = self.follow_neighbours(cx);
         let Some(link_cost) = self.neighbours.cost(from) else { return Ok(()) };

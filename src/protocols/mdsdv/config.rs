@@ -1,5 +1,6 @@
 use std::time::Duration;
 
+use super::disjoint::MAX_ROUTES;
 use crate::routing::{millis, parameters, secs};
 
 parameters! {
@@ -7,7 +8,7 @@ parameters! {
         /// Whether to send changes and use only routes that cannot loop, instead of periodic tables.
         incremental: bool = (false, true),
         /// Routes kept per destination.
-        max_routes: usize = (8, 4) in 2..=32,
+        max_routes: usize = (8, 4) in 2..=MAX_ROUTES,
         /// Whether data packets name their second hop, where they can carry a header.
         second_hop: bool = (true, true),
         /// Whether a relay that cannot follow a packet's route tells the source.

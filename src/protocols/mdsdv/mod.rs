@@ -4,6 +4,7 @@
 //! [`Exchange`] that fills the tables: the thesis's [`Periodic`] one, or the [`Incremental`] one.
 
 mod config;
+mod disjoint;
 mod forwarding;
 mod incremental;
 mod periodic;
@@ -211,9 +212,11 @@ impl<E: Exchange> Protocol for Mdsdv<E> {
     }
 
     fn routes(&self, _now: Time) -> Vec<RouteInfo> {
-        self.node
-            .table
-            .rows(|address, known, route| E::is_usable(self.node.me, address, known, route))
+        let me = self.node.me;
+        self.node.table.rows(
+            |address, known, route| E::is_usable(me, address, known, route),
+            |address, known| Some(E::choose(me, address, known, None, None).0?.next_hop),
+        )
     }
 
     fn neighbours(&self, now: Time) -> Vec<NeighbourInfo> {

@@ -26,15 +26,17 @@ impl Periodic {
 
     fn remove_stale_routes(&mut self, cx: &mut Context<'_>, node: &mut Node) {
         let (now, lifetime) = (Tick::at(cx.now()), Tick::count(node.config.route_lifetime));
-        node.table.remove_routes(cx, |route| route.hops > 1 && now.since(route.heard) > lifetime);
+        node.table.remove_routes(cx, |routes| routes.stale(now, lifetime));
         self.next_sweep = cx.now() + secs(2).min(node.config.route_lifetime / 4);
     }
 
     /// Sends the best route to each destination: as a full dump to one neighbour, or as an update.
     fn advertise(&mut self, cx: &mut Context<'_>, node: &Node, to: Option<Addr>) {
         let sequence = self.next_sequence();
-        let best = |(address, known): (_, &Destination<()>)| Some(known.best(None)?.entry(address));
-        let entries: Vec<_> = node.table.iter().filter_map(best).collect();
+        let best =
+            |(address, known): (_, &Destination<()>)| Some(known.routes.best(None)?.entry(address));
+        let mut entries = Vec::with_capacity(node.table.len());
+        entries.extend(node.table.iter().filter_map(best));
         let delay = cx.rng().up_to(node.config.jitter);
         if entries.is_empty() {
             return cx
@@ -63,15 +65,14 @@ impl Periodic {
         from: Addr,
         sequence: u16,
     ) -> Result<bool, Rejection> {
-        let new = !node.neighbours.is_usable(from);
-        node.neighbours.heard(cx, from);
+        let new = !node.neighbours.heard(cx, from);
         self.take_neighbour_changes(cx, node);
         if new && !node.neighbours.is_usable(from) {
             return Err(Rejection::TableFull);
         }
         let known = node.table.place(from, from, || true).ok_or(Rejection::TableFull)?;
         let route = Route::direct(node.me, from, sequence, Tick::at(cx.now()));
-        known.admit_disjoint(from, route, node.config.max_routes);
+        known.routes.admit(from, route, node.config.max_routes);
         known.activate_best(cx, from);
         Ok(new && (self.departed.swap_remove(&from) || node.config.dump_to_new))
     }
@@ -80,35 +81,30 @@ impl Periodic {
     fn learn(cx: &mut Context<'_>, node: &mut Node, from: Addr, entries: Entries<'_>) {
         let (me, now, max_routes) = (node.me, Tick::at(cx.now()), node.config.max_routes);
         let mut refused = false;
-        entries.for_each(|entry| {
-            let address = entry.destination;
-            let through_me = address == me || entry.next_hop == me || entry.second_hop == me;
-            if through_me
-                || address == from
-                || !address.is_host()
-                || !(1..INFINITE - 1).contains(&entry.hops)
-            {
-                return;
-            }
-            let Some(known) =
-                node.table.place(address, from, || node.pending.is_waiting_for(address))
-            else {
-                return refused = true;
-            };
-            if known.admit_disjoint(address, Route::through(from, &entry, now), max_routes) {
-                known.activate_best(cx, address);
-            }
-        });
+        entries.for_each(
+            #[inline(always)]
+            |entry| {
+                let address = entry.destination;
+                let through_me = address == me || entry.next_hop == me || entry.second_hop == me;
+                if through_me
+                    || address == from
+                    || !address.is_host()
+                    || !(1..INFINITE - 1).contains(&entry.hops)
+                {
+                    return;
+                }
+                let Some(known) =
+                    node.table.place(address, from, || node.pending.is_waiting_for(address))
+                else {
+                    return refused = true;
+                };
+                if known.routes.admit(address, Route::through(from, &entry, now), max_routes) {
+                    known.activate_best(cx, address);
+                }
+            },
+        );
         if refused {
             cx.reject(Rejection::TableFull);
-        }
-    }
-
-    fn remove(cx: &mut Context<'_>, node: &mut Node, to: Addr, unwanted: impl Fn(&Route) -> bool) {
-        if let Some(known) = node.table.get_mut(to)
-            && known.remove(unwanted)
-        {
-            known.activate_best(cx, to);
         }
     }
 }
@@ -178,8 +174,8 @@ impl Exchange for Periodic {
                 self.hear(cx, node, from, sequence)?;
                 // The node that was given up has just heard the sender, so it keeps the link.
                 if lost != node.me {
-                    Self::remove(cx, node, lost, |route| route.last_relay == from);
-                    Self::remove(cx, node, from, |route| route.last_relay == lost);
+                    node.table.remove_routes_to(cx, lost, |routes| routes.relayed_last_by(from));
+                    node.table.remove_routes_to(cx, from, |routes| routes.relayed_last_by(lost));
                 }
             }
             Head::Failure(_) | Head::Bulletin => return Err(OTHER_EXCHANGE),
@@ -195,7 +191,7 @@ impl Exchange for Periodic {
             self.departed.drain(..MAX_DEPARTED / 2);
         }
         self.departed.insert(lost);
-        node.table.remove_routes(cx, |route| route.next_hop == lost);
+        node.table.remove_routes(cx, |routes| routes.through(lost));
         let error = Head::Error { sequence: self.next_sequence(), lost };
         // Those who last heard a node at the same instant also give it up at the same instant.
         let delay = cx.rng().up_to(node.config.jitter);
@@ -203,7 +199,8 @@ impl Exchange for Periodic {
     }
 
     fn on_failure(&mut self, cx: &mut Context<'_>, node: &mut Node, failure: Failure) {
-        Self::remove(cx, node, failure.destination, |route| route.next_hop == failure.first_hop);
+        let Failure { destination, first_hop, .. } = failure;
+        node.table.remove_routes_to(cx, destination, |routes| routes.through(first_hop));
     }
 
     fn is_usable(_: Addr, _: Addr, _: &Destination<()>, _: &Route) -> bool {
@@ -217,9 +214,9 @@ impl Exchange for Periodic {
         previous_hop: Option<Addr>,
         named: Option<Addr>,
     ) -> (Option<Route>, bool) {
-        match named.and_then(|named| known.via(named)) {
-            Some(route) => (Some(*route), false),
-            None => (known.best(previous_hop).copied(), named.is_some()),
+        match named.and_then(|named| known.routes.via(named)) {
+            Some(route) => (Some(route), false),
+            None => (known.routes.best(previous_hop), named.is_some()),
         }
     }
 }

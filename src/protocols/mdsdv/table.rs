@@ -1,12 +1,12 @@
-//! The routing table: several routes to each destination, and the thesis's rule for choosing them.
+//! The routing table: several routes to each destination.
 
-use std::cmp::Ordering;
+use std::fmt::Debug;
 use std::time::Duration;
 
 use smallvec::SmallVec;
 
 use super::wire::Entry;
-use crate::routing::{Addr, Context, Cursor, Map, RouteInfo, Sequence, Time};
+use crate::routing::{Addr, Context, Cursor, Map, RouteInfo, Time};
 
 /// A neighbour may introduce destinations while it has introduced fewer than there are places left:
 /// one alone gets half of these, and always leaves room for the others.
@@ -20,7 +20,7 @@ pub(super) const INFINITE: u8 = u8::MAX;
 
 /// A time in sixteenths of a second, which keeps a [`Route`] small. It wraps after eight years.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Tick(u32);
+pub(super) struct Tick(pub u32);
 
 impl Tick {
     const NANOS: u64 = 62_500_000;
@@ -110,42 +110,31 @@ impl Route {
             | (self.last_relay == other.last_relay)
             | ((self.second_hop == other.second_hop) & (self.second_hop != destination))
     }
-
-    /// The order for forwarding: fewest hops, then newest (thesis, 5.4.1).
-    #[inline]
-    pub fn is_better_than(&self, other: &Self) -> bool {
-        self.demerit(self.sequence) < other.demerit(self.sequence)
-    }
-
-    /// That order as a number of 24 bits, lowest first, which compares without branches.
-    /// `reference` is any recent sequence number of the destination's.
-    #[inline]
-    fn demerit(&self, reference: u16) -> u32 {
-        u32::from(self.hops) << 16 | u32::from(reference.wrapping_sub(self.sequence) ^ 0x8000)
-    }
-
-    /// The order for overwriting: newest, then fewest hops (figure 5.8).
-    #[inline]
-    fn supersedes(&self, other: &Self) -> bool {
-        self.sequence.compare_age(other.sequence).then(other.hops.cmp(&self.hops))
-            == Ordering::Greater
-    }
 }
 
 /// What an exchange keeps for each destination besides its routes.
-pub(super) trait Extra: Default + std::fmt::Debug {
-    /// As many routes as it usually has, which are stored in line.
-    type Routes: smallvec::Array<Item = Route> + std::fmt::Debug;
+pub(super) trait Extra: Default + Debug {
+    type Routes: Routes;
 }
 
-impl Extra for () {
-    type Routes = [Route; 8];
+/// A way to store the routes to one destination.
+pub(super) trait Routes: Default + Debug {
+    fn each(&self) -> impl Iterator<Item = Route>;
+}
+
+/// For an exchange that weighs costs, and keeps few routes.
+pub(super) type RouteList = SmallVec<[Route; 4]>;
+
+impl Routes for RouteList {
+    fn each(&self) -> impl Iterator<Item = Route> {
+        self.iter().copied()
+    }
 }
 
 /// The routes to one destination, at most one per neighbour, and the caller's own `state`.
 #[derive(Debug)]
 pub(super) struct Destination<S: Extra> {
-    pub routes: SmallVec<S::Routes>,
+    pub routes: S::Routes,
     pub state: S,
     /// What the driver was last told.
     next_hop: Option<Addr>,
@@ -158,26 +147,6 @@ impl<S: Extra> Destination<S> {
         self.next_hop
     }
 
-    pub fn via(&self, neighbour: Addr) -> Option<&Route> {
-        self.routes.iter().find(|route| route.next_hop == neighbour)
-    }
-
-    pub fn active(&self) -> Option<&Route> {
-        self.via(self.next_hop?)
-    }
-
-    /// The best route by [`Route::is_better_than`] that does not start with `avoided`.
-    #[inline]
-    pub fn best(&self, avoided: Option<Addr>) -> Option<&Route> {
-        let reference = self.routes.first()?.sequence;
-        let key = |(place, route): (usize, &Route)| match Some(route.next_hop) == avoided {
-            true => u32::MAX,
-            false => route.demerit(reference) << 8 | place as u32,
-        };
-        let best = self.routes.iter().enumerate().map(key).min()?;
-        self.routes.get(usize::from(best as u8))
-    }
-
     /// Tells the driver of the next hop, if it has changed.
     #[inline]
     pub fn activate(&mut self, cx: &mut Context<'_>, destination: Addr, next_hop: Option<Addr>) {
@@ -188,10 +157,15 @@ impl<S: Extra> Destination<S> {
             }
         }
     }
+}
 
-    #[inline]
-    pub fn activate_best(&mut self, cx: &mut Context<'_>, destination: Addr) {
-        self.activate(cx, destination, self.best(None).map(|route| route.next_hop));
+impl<S: Extra<Routes = RouteList>> Destination<S> {
+    pub fn via(&self, neighbour: Addr) -> Option<&Route> {
+        self.routes.iter().find(|route| route.next_hop == neighbour)
+    }
+
+    pub fn active(&self) -> Option<&Route> {
+        self.via(self.next_hop?)
     }
 
     /// Says whether any route was removed.
@@ -199,44 +173,6 @@ impl<S: Extra> Destination<S> {
         let before = self.routes.len();
         self.routes.retain(|route| !unwanted(route));
         self.routes.len() < before
-    }
-
-    /// Figure 5.8: adds a route that is similar to none, and lets one that is similar to exactly one
-    /// overwrite it. A direct route is always taken, and never overwritten by another kind. Says
-    /// whether the route was taken.
-    #[inline(always)]
-    pub fn admit_disjoint(&mut self, destination: Addr, route: Route, max_routes: usize) -> bool {
-        let (mut similar, mut place) = (0, 0);
-        for (index, kept) in self.routes.iter().enumerate() {
-            let alike = kept.is_similar_to(&route, destination);
-            similar += usize::from(alike);
-            place = if alike { index } else { place };
-        }
-        let taken = match similar {
-            0 if self.routes.len() < max_routes => {
-                self.routes.push(route);
-                return true;
-            }
-            0 => {
-                place = self.worst(route.sequence);
-                route.is_better_than(&self.routes[place])
-            }
-            1 => self.routes[place].hops > 1 && route.supersedes(&self.routes[place]),
-            _ => false,
-        } || route.hops == 1;
-        if taken {
-            self.routes[place] = route;
-        }
-        taken
-    }
-
-    /// The place of the first of the worst routes.
-    #[inline]
-    fn worst(&self, reference: u16) -> usize {
-        let key = |(place, route): (usize, &Route)| {
-            route.demerit(reference) << 8 | u32::from(!(place as u8))
-        };
-        usize::from(!(self.routes.iter().enumerate().map(key).max().unwrap_or(0) as u8))
     }
 }
 
@@ -263,6 +199,13 @@ impl<S: Extra> Table<S> {
         self.destinations.get_mut(&destination)
     }
 
+    /// As [`Table::get_mut`], but quicker in a table that is kept sorted.
+    #[inline]
+    pub fn seek(&mut self, destination: Addr) -> Option<&mut Destination<S>> {
+        let index = self.cursor.seek(&self.destinations, destination)?;
+        Some(&mut self.destinations[index])
+    }
+
     /// Puts the destinations in order of address, so that a neighbour can read the next list of them
     /// in one pass over its own table.
     pub fn sort(&mut self) {
@@ -277,12 +220,14 @@ impl<S: Extra> Table<S> {
     /// Brings a destination into the cache. Called for many in a row, the fetches overlap.
     #[inline]
     pub fn warm(&self, destination: Addr) {
-        let touch = |known: &Destination<S>| (known.routes.get(2).map(|it| it.hops), known.sponsor);
+        let touch = |known: &Destination<S>| {
+            (known.routes.each().nth(2).map(|route| route.hops), known.sponsor)
+        };
         std::hint::black_box(self.get(destination).map(touch));
     }
 
     /// Finds a destination, or adds it if `sponsor` has a place for it or it is `needed`.
-    #[inline]
+    #[inline(always)]
     pub fn place(
         &mut self,
         destination: Addr,
@@ -305,8 +250,12 @@ impl<S: Extra> Table<S> {
             return None;
         }
         self.shares.insert(sponsor, share + 1);
-        let new =
-            Destination { routes: SmallVec::new(), state: S::default(), next_hop: None, sponsor };
+        let new = Destination {
+            routes: S::Routes::default(),
+            state: S::default(),
+            next_hop: None,
+            sponsor,
+        };
         Some(self.destinations.insert_full(destination, new).0)
     }
 
@@ -333,30 +282,16 @@ impl<S: Extra> Table<S> {
         });
     }
 
-    /// Removes routes, falls back on the best that remain, and forgets destinations left with none.
-    pub fn remove_routes(
-        &mut self,
-        cx: &mut Context<'_>,
-        mut unwanted: impl FnMut(&Route) -> bool,
-    ) {
-        let mut emptied = false;
-        for (address, known) in self.iter_mut() {
-            if known.routes.iter().fold(false, |found, route| found | unwanted(route)) {
-                known.remove(&mut unwanted);
-                known.activate_best(cx, address);
-            }
-            emptied |= known.routes.is_empty();
-        }
-        if emptied {
-            self.retain(|_, known| !known.routes.is_empty());
-        }
-    }
-
-    /// The routes that are `usable`, for `Protocol::routes`.
-    pub fn rows(&self, usable: impl Fn(Addr, &Destination<S>, &Route) -> bool) -> Vec<RouteInfo> {
+    /// The routes that are `usable`, for `Protocol::routes`. Data goes to the `chosen` next hop.
+    pub fn rows(
+        &self,
+        usable: impl Fn(Addr, &Destination<S>, &Route) -> bool,
+        chosen: impl Fn(Addr, &Destination<S>) -> Option<Addr>,
+    ) -> Vec<RouteInfo> {
         let mut rows = Vec::new();
         for (address, known) in self.iter() {
-            for route in known.routes.iter().filter(|route| usable(address, known, route)) {
+            let next_hop = chosen(address, known);
+            for route in known.routes.each().filter(|route| usable(address, known, route)) {
                 let detail = match route.hops {
                     0..=2 => String::new(),
                     3 => format!("then {}", route.second_hop),
@@ -365,7 +300,7 @@ impl<S: Extra> Table<S> {
                 rows.push(RouteInfo {
                     cost: Some(route.cost().into()),
                     sequence: Some(route.sequence.into()),
-                    active: known.next_hop == Some(route.next_hop),
+                    active: next_hop == Some(route.next_hop),
                     detail,
                     ..RouteInfo::new(address, route.next_hop, route.hops.into())
                 });

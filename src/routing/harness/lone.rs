@@ -46,6 +46,7 @@ impl<P: Protocol + ?Sized> Lone<P> {
         let (me, was_deadline) = (self.setup.address, matches!(event, Event::Deadline));
         let (mut effects, mut changes) = (Vec::new(), Vec::new());
         let mut cx = Context {
+            keeps_routes: true,
             now: self.now,
             rng: &mut self.rng,
             max_message: self.max_message,

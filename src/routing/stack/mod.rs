@@ -277,8 +277,14 @@ impl Stack {
     #[inline]
     fn tell_protocol(&mut self, now: Time, event: Event<'_>) {
         let (max_message, backlog) = (self.max_message, self.backlog);
-        let mut cx =
-            Context { now, rng: &mut self.rng, max_message, backlog, effects: &mut self.effects };
+        let mut cx = Context {
+            now,
+            rng: &mut self.rng,
+            max_message,
+            backlog,
+            keeps_routes: self.path == DataPath::Kernel,
+            effects: &mut self.effects,
+        };
         self.protocol.handle(&mut cx, event);
         if !self.effects.is_empty() {
             let mut effects = std::mem::take(&mut self.effects);
@@ -327,7 +333,7 @@ impl Stack {
     }
 
     fn set_route(&mut self, now: Time, destination: Addr, next_hop: Addr) {
-        if self.path != DataPath::Kernel || destination == self.address {
+        if destination == self.address {
             return;
         }
         match self.routes.get_mut(&destination) {

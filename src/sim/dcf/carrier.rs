@@ -3,18 +3,24 @@
 //! All that a frame will do to a listener is worked out when the frame starts, and corrected if it
 //! later collides. Bystanders therefore need no event, which is what makes the simulator fast.
 
+use std::hint::select_unpredictable as select;
+
 use super::{DIFS, EIFS, SLOT};
 use crate::sim::events::{NEVER, Nanos};
+use crate::sim::radio::Signal;
 
 /// How much stronger a frame must be to survive a later one.
 const CAPTURE_RATIO: f32 = 10.0;
-const NOBODY: u32 = u32::MAX;
+pub(super) const NOBODY: u32 = u32::MAX;
 
 /// A frame on the air.
 pub(super) struct Arrival {
     pub sender: u32,
+    pub addressee: u32,
     pub start: Nanos,
     pub end: Nanos,
+    /// Until when others who decode it keep quiet.
+    pub reserved: Nanos,
 }
 
 #[derive(Clone)]
@@ -54,62 +60,66 @@ impl Carrier {
         }
     }
 
-    /// A frame starts. If it is decoded, the node keeps quiet until `reserved`. True if the
-    /// back-off may now end sooner than was thought.
     #[inline(always)]
-    pub fn sense(&mut self, frame: &Arrival, power: f32, reserved: Nanos) -> bool {
-        let decodable = (power >= 1.0) & (self.deaf_until <= frame.start);
-        let (from, hold) = std::hint::select_unpredictable(
-            decodable,
-            (frame.sender, reserved),
-            (NOBODY, frame.end + EIFS),
-        );
-        let mut sooner = false;
-        if frame.start >= self.rx_end {
-            self.sensing_time += frame.end - frame.start;
-            self.nav = self.nav.max(self.hold);
-            (self.rx_end, self.rx_start, self.power, self.from, self.hold) =
-                (frame.end, frame.start as u32, power, from, hold);
-        } else {
-            sooner = self.overlap(frame, power, from, hold);
-        }
-        if self.counts_from != NEVER {
-            self.freeze(frame.start);
-            return sooner;
-        }
-        false
+    pub fn is_receiving(&self, now: Nanos) -> bool {
+        now < self.rx_end
     }
 
-    fn overlap(&mut self, frame: &Arrival, power: f32, from: u32, hold: Nanos) -> bool {
-        let held = self.hold;
+    #[inline(always)]
+    pub fn is_counting(&self) -> bool {
+        self.counts_from != NEVER
+    }
+
+    /// Whose frame it will have, and until when it keeps quiet, if nothing disturbs this frame.
+    #[inline(always)]
+    fn prospect(&self, frame: &Arrival, signal: Signal) -> (u32, Nanos) {
+        let decodable = (signal.power >= 1.0) & (self.deaf_until <= frame.start);
+        let reserved = select(signal.node == frame.addressee, frame.end, frame.reserved);
+        select(decodable, (frame.sender, reserved), (NOBODY, frame.end + EIFS))
+    }
+
+    /// A frame starts while none is being received. [`Carrier::freeze`] must follow.
+    #[inline(always)]
+    pub fn sense(&mut self, frame: &Arrival, signal: Signal) {
+        self.sensing_time += frame.end - frame.start;
+        self.nav = self.nav.max(self.hold);
+        (self.from, self.hold) = self.prospect(frame, signal);
+        (self.rx_end, self.rx_start, self.power) = (frame.end, frame.start as u32, signal.power);
+    }
+
+    /// The same while another is.
+    #[inline(always)]
+    pub fn overlap(&mut self, frame: &Arrival, signal: Signal) {
+        let survives = self.power >= CAPTURE_RATIO * signal.power;
         self.sensing_time += frame.end.saturating_sub(self.rx_end);
-        if self.power >= CAPTURE_RATIO * power {
-            self.nav = self.nav.max(frame.end + EIFS);
-        } else if self.rx_start == frame.start as u32 && power >= CAPTURE_RATIO * self.power {
-            // Of two frames sent in the same slot, the nearer arrives first.
+        // Of two frames sent in the same slot, the nearer arrives first.
+        if self.rx_start == frame.start as u32 && signal.power >= CAPTURE_RATIO * self.power {
             self.nav = self.nav.max(self.rx_end + EIFS);
-            (self.rx_end, self.power, self.from, self.hold) = (frame.end, power, from, hold);
-        } else {
-            if frame.end > self.rx_end {
-                (self.rx_end, self.power) = (frame.end, power);
-            }
-            self.spoil();
+            (self.from, self.hold) = self.prospect(frame, signal);
+            (self.rx_end, self.power) = (frame.end, signal.power);
+            return;
         }
-        self.hold < held
+        let outlasts = !survives & (frame.end > self.rx_end);
+        self.nav = self.nav.max(select(survives, frame.end + EIFS, 0));
+        self.rx_end = select(outlasts, frame.end, self.rx_end);
+        self.power = f32::from_bits(select(outlasts, signal.power.to_bits(), self.power.to_bits()));
+        (self.from, self.hold) =
+            select(survives, (self.from, self.hold), (NOBODY, self.rx_end + EIFS));
     }
 
     /// Counts the slots that have passed, and waits for the medium again. A back-off that ends at
-    /// this very instant runs on: that is how two nodes come to collide.
+    /// this very instant runs on: that is how two nodes come to collide. True if it may now
+    /// end sooner than was thought, as when a collision cancels a reservation.
     #[inline(always)]
-    fn freeze(&mut self, now: Nanos) {
-        if now >= self.counts_from {
-            let passed = (now - self.counts_from) / SLOT;
-            if passed >= u64::from(self.slots) {
-                return;
-            }
-            self.slots -= passed as u32;
+    pub fn freeze(&mut self, now: Nanos) -> bool {
+        let passed = now.saturating_sub(self.counts_from) / SLOT;
+        if (now >= self.counts_from) & (passed >= u64::from(self.slots)) {
+            return false;
         }
+        let end = self.backoff_end();
+        self.slots -= passed as u32;
         self.counts_from = self.nav.max(self.hold) + DIFS;
+        self.backoff_end() < end
     }
 
     fn spoil(&mut self) {
@@ -117,7 +127,7 @@ impl Carrier {
     }
 
     pub fn has_received(&self, sender: usize, now: Nanos) -> bool {
-        self.from as usize == sender && self.rx_end == now
+        (self.from as usize == sender) & (self.rx_end == now)
     }
 
     pub fn is_idle(&self, now: Nanos) -> bool {
@@ -127,10 +137,10 @@ impl Carrier {
     /// This node sends until `end`, which ruins whatever it was receiving.
     pub fn transmit(&mut self, now: Nanos, end: Nanos) {
         self.deaf_until = self.deaf_until.max(end);
-        if now < self.rx_end {
+        if self.is_receiving(now) {
             self.spoil();
         }
-        if self.counts_from != NEVER {
+        if self.is_counting() {
             self.freeze(now);
             self.counts_from = NEVER;
         }

@@ -1,13 +1,16 @@
 //! The 802.11 distributed coordination function, with ns-2's reading of it.
 
 mod carrier;
+mod medium;
 
-use carrier::{Arrival, Carrier};
+use carrier::{Arrival, Carrier, NOBODY};
+use medium::Medium;
 
 use super::events::{Events, Kind, NEVER, Nanos};
 use super::mac::{DATA_HEADER, MICROSECOND, Mac, Rates, Report};
 use super::radio::Radio;
 use super::settings::Settings;
+use super::sieve::Sieve;
 use crate::routing::Rng;
 
 const SLOT: Nanos = 20 * MICROSECOND;
@@ -79,6 +82,8 @@ pub(super) struct Dcf<'a> {
     overhearing: bool,
     carriers: Vec<Carrier>,
     stations: Vec<Station>,
+    medium: Medium,
+    chosen: Sieve<u32>,
     rng: Rng,
 }
 
@@ -111,6 +116,8 @@ impl<'a> Dcf<'a> {
             overhearing,
             carriers: vec![Carrier::new(); nodes],
             stations: vec![station; nodes],
+            medium: Medium::new(nodes),
+            chosen: Sieve::new(nodes),
             rng,
         }
     }
@@ -122,7 +129,13 @@ impl<'a> Dcf<'a> {
             Type::Cts | Type::Ack => self.ack_airtime,
             Type::Data => station.job.map_or(0, |job| job.airtime),
         };
-        let arrival = Arrival { sender: node as u32, start: now, end: now + airtime };
+        let arrival = Arrival {
+            sender: node as u32,
+            addressee: frame.to.map_or(NOBODY, |to| to as u32),
+            start: now,
+            end: now + airtime,
+            reserved: now + airtime + frame.reserves,
+        };
         station.exchange = Some(frame);
         station.timeout = NEVER;
         station.sending_time += airtime;
@@ -132,22 +145,12 @@ impl<'a> Dcf<'a> {
         let signals = self.radio.signals(now, node);
         if frame.kind == Type::Data && (frame.to.is_none() || self.overhearing) {
             station.listeners.clear();
-            station.listeners.extend(
-                signals.iter().filter(|signal| signal.power >= 1.0).map(|signal| signal.node),
-            );
+            let in_range = signals.iter().map(|signal| (signal.node, signal.power >= 1.0));
+            station.listeners.extend_from_slice(self.chosen.sift(in_range));
         }
-        let (addressee, reserved) = (frame.to.unwrap_or(usize::MAX), arrival.end + frame.reserves);
-        for signal in signals {
-            let listener = signal.node as usize;
-            let carrier = &mut self.carriers[listener];
-            if carrier.sense(
-                &arrival,
-                signal.power,
-                if listener == addressee { arrival.end } else { reserved },
-            ) {
-                self.stations[listener].watch_backoff(listener, carrier, events);
-            }
-        }
+        self.medium.carry(&arrival, signals, &mut self.carriers, |listener, carrier| {
+            self.stations[listener].watch_backoff(listener, carrier, events);
+        });
     }
 
     fn start_backoff(&mut self, now: Nanos, node: usize, events: &mut Events) {
@@ -239,20 +242,16 @@ impl<'a> Dcf<'a> {
     ) -> bool {
         let station = &mut self.stations[node];
         let Some(frame) = station.exchange else { return false };
-        let intact = |listener: &u32| self.carriers[*listener as usize].has_received(node, now);
+        let intact = station.listeners.iter().map(|&other| {
+            let bystander = Some(other as usize) != frame.to;
+            (other, bystander & self.carriers[other as usize].has_received(node, now))
+        });
         let Some(to) = frame.to else {
-            report.received.extend(station.listeners.iter().copied().filter(intact));
+            report.received.extend_from_slice(self.chosen.sift(intact));
             return self.finish(now, node, true, events, report);
         };
         if frame.kind == Type::Data && self.overhearing {
-            report.overheard.extend(
-                station
-                    .listeners
-                    .iter()
-                    .copied()
-                    .filter(|&other| other as usize != to)
-                    .filter(intact),
-            );
+            report.overheard.extend_from_slice(self.chosen.sift(intact));
         }
         report.sender = node;
         match frame.kind {

@@ -9,7 +9,7 @@
 
 use std::cmp::{Ordering, Reverse};
 
-use super::super::table::{Extra, INFINITE, Route};
+use super::super::table::{Extra, INFINITE, Route, RouteList};
 use super::super::wire::Entry;
 use super::Destination;
 use super::peers::Peers;
@@ -39,7 +39,7 @@ pub(in super::super) struct State {
 }
 
 impl Extra for State {
-    type Routes = [Route; 4];
+    type Routes = RouteList;
 }
 
 impl Default for State {

@@ -112,25 +112,28 @@ impl Incremental {
         if node.table.is_large() {
             entries.for_each(|entry| node.table.warm(entry.destination));
         }
-        entries.for_each(|entry| {
-            let address = entry.destination;
-            if address == node.me || address == from || !address.is_host() {
-                return;
-            }
-            let leads_there = entry.next_hop != node.me
-                && entry.cost.saturating_add(link_cost) < INFINITE
-                && (1..=entry.cost).contains(&entry.rank)
-                && (1..=entry.cost).contains(&entry.hops);
-            if leads_there {
-                let route = Route { link_cost, suspect, ..Route::through(from, &entry, heard) };
-                refused |= !self.offer(cx, node, address, route);
-            } else if let Some(known) = node.table.get_mut(address)
-                && known.remove(|route| route.next_hop == from)
-            {
-                self.review(cx, address, known);
-                self.plan_purge(cx, &node.config);
-            }
-        });
+        entries.for_each(
+            #[inline(always)]
+            |entry| {
+                let address = entry.destination;
+                if address == node.me || address == from || !address.is_host() {
+                    return;
+                }
+                let leads_there = entry.next_hop != node.me
+                    && entry.cost.saturating_add(link_cost) < INFINITE
+                    && (1..=entry.cost).contains(&entry.rank)
+                    && (1..=entry.cost).contains(&entry.hops);
+                if leads_there {
+                    let route = Route { link_cost, suspect, ..Route::through(from, &entry, heard) };
+                    refused |= !self.offer(cx, node, address, route);
+                } else if let Some(known) = node.table.get_mut(address)
+                    && known.remove(|route| route.next_hop == from)
+                {
+                    self.review(cx, address, known);
+                    self.plan_purge(cx, &node.config);
+                }
+            },
+        );
         if refused {
             cx.reject(Rejection::TableFull);
         }

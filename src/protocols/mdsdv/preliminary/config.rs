@@ -1,6 +1,7 @@
 use std::time::Duration;
 
 use super::super::Config as Shared;
+use super::super::disjoint::MAX_ROUTES;
 use crate::routing::{Profile, millis, parameters, secs};
 
 parameters! {
@@ -12,7 +13,7 @@ parameters! {
         /// The longest random delay of a message.
         jitter: Duration = (millis(10), millis(10)) in Duration::ZERO..=secs(1),
         /// Routes kept per destination.
-        max_routes: usize = (8, 4) in 2..=32,
+        max_routes: usize = (8, 4) in 2..=MAX_ROUTES,
         /// Whether data packets name their second hop, where they can carry a header.
         second_hop: bool = (true, false),
         /// Whether a relay that cannot follow a packet's route tells the source.

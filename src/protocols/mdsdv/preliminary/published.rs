@@ -1,6 +1,6 @@
 //! The exchange as published. Figures are those of chapter 4.
 
-use super::super::table::{Destination, Route, Tick};
+use super::super::table::{Destination, Route, Routes, Tick};
 use super::super::wire::{Entries, Entry, Failure, Head};
 use super::super::{Config, Exchange, Periodic};
 use super::wire::{DUMP, Error, HELLO, NEW_LINK, Notice};
@@ -38,16 +38,18 @@ fn admit(
         route.hops < kept.hops + u8::from(wins_ties) && !kept.sequence.is_newer_than(route.sequence)
     };
     let is_direct = route.hops == 1;
-    if !is_direct && !known.routes.iter().filter(|kept| is_rival(kept)).all(yields) {
+    let routes = &mut known.routes;
+    if !is_direct && routes.each().any(|kept| is_rival(&kept) && !yields(&kept)) {
         return false;
     }
-    known.remove(is_rival);
-    if known.routes.len() < max_routes {
-        known.routes.push(route);
+    routes.remove(routes.matching(is_rival));
+    if routes.len() < max_routes {
+        routes.push(route);
         return true;
     }
-    let longest = known.routes.iter_mut().max_by_key(|kept| kept.hops);
-    longest.filter(|longest| route.hops < longest.hops).map(|longest| *longest = route).is_some()
+    let longest = routes.each().enumerate().max_by_key(|(_, kept)| kept.hops);
+    let outdone = longest.filter(|(_, longest)| route.hops < longest.hops);
+    outdone.map(|(place, _)| routes.replace(place, route)).is_some()
 }
 
 impl Published {
@@ -72,7 +74,7 @@ impl Published {
     fn send_full_dump(&mut self, cx: &mut Context<'_>, node: &Node, to: Addr) {
         self.sequence = self.sequence.wrapping_add(2);
         let entries: Vec<_> = (node.table.iter())
-            .flat_map(|(address, known)| known.routes.iter().map(move |route| route.entry(address)))
+            .flat_map(|(address, known)| known.routes.each().map(move |route| route.entry(address)))
             .collect();
         let delay = cx.rng().up_to(node.config.jitter);
         let capacity = self.notice(DUMP).capacity(cx.max_message());
@@ -149,10 +151,8 @@ impl Published {
             node.neighbours.on_link(cx, reporter, LinkEvent::Lost);
         } else if lost != node.me {
             for (end, uses_link) in ends_of_link(reporter, lost) {
-                if let Some(known) = node.table.get_mut(end) {
-                    changed |= known.remove(uses_link);
-                    known.activate_best(cx, end);
-                }
+                changed |=
+                    node.table.remove_routes_to(cx, end, |routes| routes.matching(&uses_link));
             }
         }
         if changed {
@@ -226,16 +226,14 @@ impl Exchange for Published {
 
     fn on_neighbour(&mut self, cx: &mut Context<'_>, node: &mut Node, lost: Addr, change: Change) {
         if change == Change::Down {
-            node.table.remove_routes(cx, |route| route.next_hop == lost);
+            node.table.remove_routes(cx, |routes| routes.through(lost));
             Self::broadcast(cx, node, "error", self.error(node.me, node.me, lost));
         }
     }
 
     fn on_failure(&mut self, cx: &mut Context<'_>, node: &mut Node, failure: Failure) {
-        if let Some(known) = node.table.get_mut(failure.destination) {
-            known.remove(|route| route.next_hop == failure.first_hop && route.hops > 1);
-            known.activate_best(cx, failure.destination);
-        }
+        let failed = |route: &Route| route.next_hop == failure.first_hop && route.hops > 1;
+        node.table.remove_routes_to(cx, failure.destination, |routes| routes.matching(failed));
     }
 
     fn is_usable(_: Addr, _: Addr, _: &Destination<()>, _: &Route) -> bool {

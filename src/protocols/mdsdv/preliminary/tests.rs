@@ -64,7 +64,7 @@ fn hardened(count: usize) -> Network<Mdsdv<Hardened>> {
 fn rows(protocol: &Mdsdv<Published>) -> Vec<Row> {
     let mut rows = Vec::new();
     for (address, known) in protocol.node.table.iter() {
-        for route in &known.routes {
+        for route in known.routes.each() {
             let [to, first, second, last] =
                 [address, route.next_hop, route.second_hop, route.last_relay].map(Addr::node_index);
             rows.push((to, first, second, route.hops, last));

@@ -129,8 +129,8 @@ fn most_pairs_of_papers_routes_are_node_disjoint() {
     let (mut pairs, mut disjoint) = (0, 0);
     for source in 0..50 {
         for (destination, known) in net.protocol(source).node.table.iter() {
-            let follow = |&route| relays(&net, source, destination, route);
-            let paths: Vec<_> = known.routes.iter().filter_map(follow).collect();
+            let follow = |route| relays(&net, source, destination, route);
+            let paths: Vec<_> = known.routes.each().filter_map(follow).collect();
             for (one, other) in (0..paths.len()).flat_map(|a| (0..a).map(move |b| (a, b))) {
                 pairs += 1;
                 disjoint += usize::from(paths[one].iter().all(|it| !paths[other].contains(it)));

@@ -1,7 +1,7 @@
 //! The worked examples of the thesis's chapter 5, by their table and figure numbers.
 
 use super::*;
-use crate::protocols::mdsdv::table::Tick;
+use crate::protocols::mdsdv::table::{Routes, Tick};
 use crate::protocols::mdsdv::wire::Layout;
 use crate::routing::harness::{Lone, addr};
 use crate::routing::{DropReason, Packet};
@@ -33,7 +33,7 @@ fn node_with(index: usize, rows: &[Row]) -> Lone<Paper> {
 fn table(lone: &Lone<Paper>) -> Vec<Row> {
     let mut rows = Vec::new();
     for (destination, known) in lone.protocol.node.table.iter() {
-        for route in &known.routes {
+        for route in known.routes.each() {
             let [to, first, second, relay] =
                 [destination, route.next_hop, route.second_hop, route.last_relay]
                     .map(Addr::node_index);

@@ -24,7 +24,7 @@ pub(in super::super) struct State {
 }
 
 impl table::Extra for State {
-    type Routes = [Route; 4];
+    type Routes = table::RouteList;
 }
 
 /// The destination passes nothing on, so it is safe even after losing its sequence number.

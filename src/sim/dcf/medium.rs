@@ -1,0 +1,56 @@
+//! Brings a frame to everyone who senses it. They are first sorted by what it will do to them, so
+//! that each of the simulator's innermost loops runs without a branch that could be guessed wrong.
+
+use super::carrier::{Arrival, Carrier};
+use crate::sim::events::Nanos;
+use crate::sim::radio::Signal;
+use crate::sim::sieve::Sieve;
+
+pub(super) struct Medium {
+    /// From then on no frame is on the air anywhere.
+    silent_from: Nanos,
+    free: Sieve<Signal>,
+    receiving: Sieve<Signal>,
+    counting: Sieve<u32>,
+}
+
+impl Medium {
+    pub fn new(nodes: usize) -> Self {
+        let (free, receiving, counting) = (Sieve::new(nodes), Sieve::new(nodes), Sieve::new(nodes));
+        Self { silent_from: 0, free, receiving, counting }
+    }
+
+    /// Calls `hastened` with each node whose back-off may now end sooner than was thought.
+    #[inline]
+    pub fn carry(
+        &mut self,
+        frame: &Arrival,
+        signals: &[Signal],
+        carriers: &mut [Carrier],
+        mut hastened: impl FnMut(usize, &Carrier),
+    ) {
+        let (mut free, mut receiving) = (signals, &[][..]);
+        if frame.start < self.silent_from {
+            let is_free =
+                |signal: Signal| !carriers[signal.node as usize].is_receiving(frame.start);
+            (free, receiving) = self.free.split(&mut self.receiving, signals, is_free);
+        }
+        self.silent_from = self.silent_from.max(frame.end);
+        self.counting.sift(free.iter().map(|&signal| {
+            let carrier = &mut carriers[signal.node as usize];
+            carrier.sense(frame, signal);
+            (signal.node, carrier.is_counting())
+        }));
+        let counting = self.counting.extend(receiving.iter().map(|&signal| {
+            let carrier = &mut carriers[signal.node as usize];
+            carrier.overlap(frame, signal);
+            (signal.node, carrier.is_counting())
+        }));
+        for &node in counting {
+            let carrier = &mut carriers[node as usize];
+            if carrier.freeze(frame.start) {
+                hastened(node as usize, carrier);
+            }
+        }
+    }
+}
