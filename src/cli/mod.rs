@@ -2,6 +2,8 @@
 
 #[cfg(feature = "daemon")]
 mod check;
+#[cfg(feature = "daemon")]
+mod daemon;
 #[cfg(feature = "lab")]
 mod demo;
 #[cfg(feature = "daemon")]
@@ -33,7 +35,7 @@ use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
 #[cfg(feature = "daemon")]
-use crate::daemon::{self, control::Request};
+use crate::daemon::{config::Options, control::Request};
 
 /// A routing daemon, testbed and simulator for mobile ad hoc networks
 ///
@@ -52,7 +54,7 @@ struct Cli {
     command: Option<Command>,
     #[cfg(feature = "daemon")]
     #[command(flatten)]
-    daemon: daemon::config::Options,
+    daemon: Options,
 }
 
 #[derive(Subcommand)]
@@ -134,7 +136,12 @@ pub fn main() -> ExitCode {
 }
 
 fn run(cli: Cli) -> Result<()> {
-    let Some(command) = &cli.command else { return run_daemon(&cli) };
+    let Some(command) = &cli.command else {
+        #[cfg(feature = "daemon")]
+        return daemon::run(&cli.daemon, &Cli::command());
+        #[cfg(not(feature = "daemon"))]
+        return Ok(Cli::command().print_help()?);
+    };
     match command {
         #[cfg(feature = "daemon")]
         Command::Status(args) => inspect::run(Request::Status, args),
@@ -172,47 +179,4 @@ fn run(cli: Cli) -> Result<()> {
         #[cfg(feature = "manual")]
         Command::Manual { out } => manual::pages(Cli::command(), out),
     }
-}
-
-#[cfg(feature = "daemon")]
-fn run_daemon(cli: &Cli) -> Result<()> {
-    // A misspelt subcommand would otherwise be an interface to wait for. Those have a digit, or exist.
-    if let Some(word) = cli
-        .daemon
-        .interfaces
-        .first()
-        .filter(|word| !word.contains(|letter: char| letter.is_ascii_digit()))
-    {
-        let is_left_out = [
-            "demo",
-            "lab",
-            "sim",
-            "scenario",
-            "sweep",
-            "reproduce",
-            "merge",
-            "completions",
-            "manual",
-        ]
-        .contains(&word.as_str());
-        anyhow::ensure!(
-            !is_left_out,
-            "`{word}` must be the first argument, of a manetd that was built with it"
-        );
-        let names: Vec<_> =
-            Cli::command().get_subcommands().map(|each| each.get_name().to_owned()).collect();
-        let hint = crate::suggest::did_you_mean(word, &names);
-        let is_typo =
-            !hint.is_empty() && std::env::args_os().nth(1).is_some_and(|first| first == **word);
-        anyhow::ensure!(
-            !is_typo || nix::net::if_::if_nametoindex(word.as_str()).is_ok(),
-            "there is no command or interface {word:?}{hint}"
-        );
-    }
-    daemon::run(&cli.daemon)
-}
-
-#[cfg(not(feature = "daemon"))]
-fn run_daemon(_: &Cli) -> Result<()> {
-    Ok(Cli::command().print_help()?)
 }

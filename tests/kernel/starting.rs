@@ -25,6 +25,8 @@ fn mistakes_are_named() {
     for (arguments, expected) in [
         ("--proto mdsvd eth0", "did you mean \"mdsdv\"?"),
         ("statsu", "did you mean \"status\"?"),
+        ("--proto aodv doctor eth0", "`doctor` is a command, and must be the first argument"),
+        ("eth0 neighbors", "`neighbors` is a command"),
         ("--proto aodv", "name an interface"),
         ("--proto dsr --forwarding kernel eth0", "use tunnel forwarding"),
         ("--set link_retyr=1 eth0", "did you mean \"link_retry\"?"),

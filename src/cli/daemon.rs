@@ -1,0 +1,36 @@
+//! `manetd IFACE...`, which has no subcommand.
+
+use anyhow::{Result, ensure};
+
+use crate::daemon::config::Options;
+use crate::suggest::did_you_mean;
+
+/// The subcommands that a build may lack.
+const OPTIONAL: [&str; 9] =
+    ["demo", "lab", "sim", "scenario", "sweep", "reproduce", "merge", "completions", "manual"];
+
+pub(super) fn run(options: &Options, program: &clap::Command) -> Result<()> {
+    let is_absent = |name: &&String| nix::net::if_::if_nametoindex(name.as_str()).is_err();
+    options
+        .interfaces
+        .iter()
+        .filter(is_absent)
+        .try_for_each(|word| refuse_command(word, program))?;
+    crate::daemon::run(options)
+}
+
+/// A subcommand that is misplaced or misspelt would otherwise start a daemon that waits for it.
+fn refuse_command(word: &str, program: &clap::Command) -> Result<()> {
+    ensure!(
+        word != "help" && program.find_subcommand(word).is_none(),
+        "`{word}` is a command, and must be the first argument"
+    );
+    ensure!(!OPTIONAL.contains(&word), "this manetd was built without `{word}`");
+    // An interface that is yet to come most likely has a digit.
+    let is_first_word = !word.contains(|letter: char| letter.is_ascii_digit())
+        && std::env::args_os().nth(1).is_some_and(|first| first == word);
+    let names: Vec<_> = program.get_subcommands().map(clap::Command::get_name).collect();
+    let hint = did_you_mean(word, &names);
+    ensure!(!is_first_word || hint.is_empty(), "there is no command or interface {word:?}{hint}");
+    Ok(())
+}
