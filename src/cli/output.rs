@@ -3,11 +3,24 @@
 use std::fmt::Display;
 use std::io::{self, Write};
 
-use anyhow::Result;
+use anyhow::{Context, Result, bail};
 use serde::Serialize;
 
+/// As in `manetd routes | head`, which is no failure. Any other broken pipe is one.
+#[derive(Debug)]
+pub(super) struct ReaderHasGone;
+
+impl Display for ReaderHasGone {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("standard output was closed")
+    }
+}
+
 pub(super) fn line(text: impl Display) -> Result<()> {
-    Ok(writeln!(io::stdout(), "{text}")?)
+    match writeln!(io::stdout(), "{text}") {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => bail!(ReaderHasGone),
+        written => written.context("cannot write to standard output"),
+    }
 }
 
 pub(super) fn json(value: &impl Serialize) -> Result<()> {
@@ -41,12 +54,4 @@ pub(super) fn printable(text: &str) -> String {
 /// A number with so many decimals, or a dash.
 pub(super) fn or_dash(value: Option<impl Display>, decimals: usize) -> String {
     value.map_or_else(|| "-".into(), |value| format!("{value:.decimals$}"))
-}
-
-/// As in `manetd routes | head`, which is no failure.
-pub(super) fn reader_has_gone(error: &anyhow::Error) -> bool {
-    error.chain().count() == 1
-        && error
-            .downcast_ref::<io::Error>()
-            .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
 }

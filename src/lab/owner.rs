@@ -124,7 +124,7 @@ pub(crate) fn serve(mut lab: Lab, listener: &UnixListener) -> Result<()> {
 pub(crate) fn ask<T: DeserializeOwned>(folder: &Path, order: &Order) -> Result<T> {
     let mut stream = with_socket(folder, UnixStream::connect)
         .context("the lab does not answer; is it still starting?")?;
-    writeln!(stream, "{}", serde_json::to_string(order)?)?;
+    writeln!(stream, "{}", serde_json::to_string(order)?).context("the lab does not listen")?;
     read_line::<Result<T, String>>(&stream, u64::MAX)
         .context("the lab does not answer")?
         .map_err(|error| anyhow!(error))

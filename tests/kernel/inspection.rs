@@ -18,6 +18,7 @@ tests! {
     two_daemons_on_one_host_are_told_apart,
     metrics_are_served_only_when_asked_for,
     the_log_can_be_json,
+    a_reader_that_leaves_early_is_no_failure,
     doctor_names_each_obstacle,
     doctor_sees_a_firewall,
 }
@@ -146,6 +147,13 @@ fn the_log_can_be_json() {
     let lines: Vec<Value> = log.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
     assert!(lines.iter().all(|line| line["timestamp"].is_string() && line["level"].is_string()));
     assert_eq!(lines.last().unwrap()["message"], "stopped");
+}
+
+fn a_reader_that_leaves_early_is_no_failure() {
+    let closed = std::io::pipe().unwrap().1;
+    succeeds(manetd("protocols").stdout(closed));
+    let full = std::fs::File::create("/dev/full").unwrap();
+    assert_has(&fails(manetd("protocols").stdout(full)), &["cannot write to standard output"]);
 }
 
 fn doctor_names_each_obstacle() {
