@@ -122,12 +122,13 @@ impl Plan {
                         32 => {
                             first.is_host() && !self.is_own(first) && !self.mesh.iter().any(is_edge)
                         }
-                        _ => first.is_host() || net.prefix_len() < 8,
+                        // Such as the default route, and its lower half.
+                        length => first.is_host() || (first.0 == 0 && length < 8),
                     };
                     let is_mesh_host = net.prefix_len() == 32 && self.is_in_mesh(first);
-                    is_possible
-                        && (is_mesh_host
-                            || (accepted && !self.local.iter().any(|local| local.contains(&net))))
+                    let is_local = net.addr().is_link_local()
+                        || self.local.iter().any(|local| local.contains(&net));
+                    is_possible && (is_mesh_host || (accepted && !is_local))
                 }
                 IpNet::V6(net) => {
                     accepted
@@ -263,6 +264,12 @@ mod tests {
     }
 
     #[test]
+    fn a_mesh_may_have_link_local_addresses() {
+        let plan = Plan::new(&on(&["wlan0"]), &[link("wlan0", &["169.254.1.1/16"])], None);
+        assert!(plan.allows("169.254.7.7/32".parse().unwrap(), &[]));
+    }
+
+    #[test]
     fn only_the_mesh_and_what_is_accepted_is_allowed() {
         let plan = Plan::new(
             &on(&["wlan0"]),
@@ -276,7 +283,15 @@ mod tests {
             )
         };
         assert!(allows("10.77.3.4/32", &[]));
-        for prefix in ["0.0.0.0/0", "10.78.0.1/32", "10.77.5.0/24", "192.168.2.0/24", "fd00::/64"] {
+        for prefix in [
+            "0.0.0.0/0",
+            "0.0.0.0/1",
+            "128.0.0.0/1",
+            "10.78.0.1/32",
+            "10.77.5.0/24",
+            "192.168.2.0/24",
+            "fd00::/64",
+        ] {
             assert!(!allows(prefix, &[]) && allows(prefix, &["0.0.0.0/0", "::/0"]), "{prefix}");
         }
         for prefix in [
@@ -285,6 +300,9 @@ mod tests {
             "10.77.255.255/32",
             "127.0.0.0/8",
             "224.0.0.1/32",
+            "224.0.0.0/4",
+            "169.254.0.0/16",
+            "169.254.7.7/32",
             "192.168.1.128/25",
             "fe80::/64",
         ] {
