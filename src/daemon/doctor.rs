@@ -10,6 +10,7 @@ use super::kernel::netlink::Netlink;
 use super::kernel::survey::{Link, survey};
 use super::kernel::{privileges, sysctl};
 use super::plan::Plan;
+use super::tuning;
 use crate::protocols::Forwarding;
 use crate::routing::wire;
 
@@ -66,7 +67,8 @@ pub(crate) fn examine(config: &Config) -> Result<Vec<Finding>> {
         ),
     );
     add("tun", tun());
-    add("sysctls", sysctls(&plan.sysctls(config, &links, None, sysctl::read), privileged.is_ok()));
+    let wants = tuning::wants(&plan, config, &links, None, sysctl::read);
+    add("sysctls", sysctls(&wants, privileged.is_ok()));
     add("firewall", firewall(config));
     for status in client::running().into_iter().map(|(_, status)| status) {
         let verdict = if status.problems.is_empty() { Verdict::Ok } else { Verdict::Problem };

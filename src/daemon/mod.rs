@@ -13,6 +13,7 @@ mod plan;
 pub(crate) mod position;
 pub(crate) mod router;
 mod supervisor;
+mod tuning;
 
 use std::cell::RefCell;
 use std::future::poll_fn;

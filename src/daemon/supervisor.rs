@@ -21,6 +21,7 @@ use super::kernel::watch::{Change, Watch};
 use super::plan::Plan;
 use super::position::Reading;
 use super::router::Router;
+use super::tuning;
 use crate::routing::{Time, earliest, millis, secs};
 
 /// Lets a burst of notifications end before the host is looked at.
@@ -180,7 +181,7 @@ impl Supervisor {
         let mut unmet = Vec::new();
         match &mut self.router {
             Some(router) if opened.is_ok() || current.is_some() => {
-                let wants = plan.sysctls(&self.config, &links, router.tun_name(), |key| {
+                let wants = tuning::wants(&plan, &self.config, &links, router.tun_name(), |key| {
                     self.sysctls.original(key)
                 });
                 unmet = self.sysctls.apply(&wants);
