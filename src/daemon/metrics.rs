@@ -10,6 +10,7 @@ use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::registry::Registry;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinHandle;
 
 use super::Shared;
 use super::control::report::Status;
@@ -19,20 +20,54 @@ const MAX_CLIENTS: usize = 16;
 const MAX_REQUEST_BYTES: u64 = 8192;
 const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
-pub(super) fn bind(address: Option<SocketAddr>) -> Result<Option<TcpListener>> {
-    let listen = |address| {
-        let listener = std::net::TcpListener::bind(address)?;
-        listener.set_nonblocking(true)?;
-        TcpListener::from_std(listener)
-    };
-    address
-        .map(|address| {
-            listen(address).with_context(|| format!("cannot serve metrics at {address}"))
-        })
-        .transpose()
+/// A socket, and the address that the settings give it.
+type Listener = (SocketAddr, TcpListener);
+
+/// The task that serves the metrics, if the settings ask for them.
+pub(super) struct Exporter(Option<(SocketAddr, JoinHandle<()>)>);
+
+impl Exporter {
+    pub fn start(listener: Option<Listener>, supervisor: &Shared) -> Self {
+        Self(listener.map(|(address, socket)| {
+            (address, tokio::task::spawn_local(serve(socket, supervisor.clone())))
+        }))
+    }
+
+    /// Stays where it is if the new address cannot be had.
+    pub async fn move_to(
+        &mut self,
+        address: Option<SocketAddr>,
+        supervisor: &Shared,
+    ) -> Result<()> {
+        let old = self.0.as_ref().map(|running| running.0);
+        if address == old {
+            return Ok(());
+        }
+        // The old socket is closed first, or 127.0.0.1 could not become 0.0.0.0 on the same port.
+        if let Some((_, task)) = self.0.take() {
+            task.abort();
+            let _ = task.await;
+        }
+        let (listener, outcome) = match bind(address) {
+            Ok(listener) => (listener, Ok(())),
+            Err(error) => (bind(old)?, Err(error)),
+        };
+        *self = Self::start(listener, supervisor);
+        outcome
+    }
 }
 
-pub(super) async fn serve(listener: TcpListener, supervisor: Shared) {
+pub(super) fn bind(address: Option<SocketAddr>) -> Result<Option<Listener>> {
+    let Some(address) = address else { return Ok(None) };
+    let listen = || {
+        let socket = std::net::TcpListener::bind(address)?;
+        socket.set_nonblocking(true)?;
+        TcpListener::from_std(socket)
+    };
+    Ok(Some((address, listen().with_context(|| format!("cannot serve metrics at {address}"))?)))
+}
+
+async fn serve(listener: TcpListener, supervisor: Shared) {
     let clients = Rc::new(());
     loop {
         match listener.accept().await {

@@ -23,6 +23,8 @@ use std::task::Poll;
 use anyhow::{Context, Result, ensure};
 use config::{Config, Options};
 use kernel::alarm::Alarm;
+use metrics::Exporter;
+use position::Locator;
 use sd_notify::NotifyState;
 use supervisor::Supervisor;
 use tokio::signal::unix::{SignalKind, signal};
@@ -64,12 +66,13 @@ async fn serve(flags: &Options, config: Config) -> Result<()> {
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let mut hang_up = signal(SignalKind::hangup())?;
-    let mut helpers = Helpers::new();
-    let exporter = metrics::bind(config.options.metrics)?;
-    let options = config.options.clone();
+    let listener = metrics::bind(config.options.metrics)?;
+    let mut locator = Locator::new();
+    let source = config.options.position.clone();
     let supervisor: Shared = Rc::new(RefCell::new(Supervisor::start(config)?));
     tokio::task::spawn_local(control::server::serve(control::server::bind()?, supervisor.clone()));
-    helpers.follow(&options, exporter, &supervisor);
+    let mut exporter = Exporter::start(listener, &supervisor);
+    locator.follow(source);
     notify(&[NotifyState::Ready]);
 
     let mut alarm = Alarm::new().context("cannot make a timer")?;
@@ -83,8 +86,8 @@ async fn serve(flags: &Options, config: Config) -> Result<()> {
             biased;
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
-            _ = hang_up.recv() => reload(flags, &supervisor, &mut helpers),
-            Ok(()) = helpers.readings.changed() => supervisor.borrow_mut().set_position(helpers.readings.borrow().clone()),
+            _ = hang_up.recv() => reload(flags, &supervisor, &mut exporter, &mut locator).await,
+            reading = locator.next() => supervisor.borrow_mut().set_position(reading),
             () = work => {}
         }
         supervisor.borrow_mut().work();
@@ -99,18 +102,24 @@ async fn serve(flags: &Options, config: Config) -> Result<()> {
     Ok(())
 }
 
-fn reload(flags: &Options, supervisor: &Shared, helpers: &mut Helpers) {
+async fn reload(
+    flags: &Options,
+    supervisor: &Shared,
+    exporter: &mut Exporter,
+    locator: &mut Locator,
+) {
     notify(&Vec::from_iter(
         [NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now()),
     ));
-    let moved = |config: &Config| {
-        config.options.metrics.filter(|&address| Some(address) != helpers.options.metrics)
+    let accepted = match load(flags) {
+        Ok(config) => exporter.move_to(config.options.metrics, supervisor).await.map(|()| config),
+        refused => refused,
     };
-    match load(flags).and_then(|config| Ok((metrics::bind(moved(&config))?, config))) {
-        Ok((exporter, config)) => {
+    match accepted {
+        Ok(config) => {
             logging::follow(&config.options);
             info!("reloaded the settings");
-            helpers.follow(&config.options, exporter, supervisor);
+            locator.follow(config.options.position.clone());
             supervisor.borrow_mut().reconfigure(config);
         }
         Err(error) => error!("keeping the old settings: {error:#}"),
@@ -121,43 +130,5 @@ fn reload(flags: &Options, supervisor: &Shared, helpers: &mut Helpers) {
 fn notify(states: &[NotifyState<'_>]) {
     if let Err(error) = sd_notify::notify(states) {
         warn!("cannot notify systemd: {error}");
-    }
-}
-
-/// The tasks that run only if the settings ask for them.
-struct Helpers {
-    options: Options,
-    publisher: tokio::sync::watch::Sender<position::Reading>,
-    readings: tokio::sync::watch::Receiver<position::Reading>,
-    locator: Option<tokio::task::JoinHandle<()>>,
-    exporter: Option<tokio::task::JoinHandle<()>>,
-}
-
-impl Helpers {
-    fn new() -> Self {
-        let (publisher, readings) = tokio::sync::watch::channel(position::Reading::default());
-        Self { options: Options::default(), publisher, readings, locator: None, exporter: None }
-    }
-
-    fn follow(
-        &mut self,
-        options: &Options,
-        listener: Option<tokio::net::TcpListener>,
-        supervisor: &Shared,
-    ) {
-        if options.position != self.options.position {
-            self.locator.take().inspect(|task| task.abort());
-            self.publisher.send_replace(position::Reading::default());
-            let follow =
-                |source| tokio::task::spawn_local(position::follow(source, self.publisher.clone()));
-            self.locator = options.position.clone().map(follow);
-        }
-        if options.metrics != self.options.metrics {
-            self.exporter.take().inspect(|task| task.abort());
-            self.exporter = listener.map(|listener| {
-                tokio::task::spawn_local(metrics::serve(listener, supervisor.clone()))
-            });
-        }
-        self.options = options.clone();
     }
 }

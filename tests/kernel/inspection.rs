@@ -134,6 +134,13 @@ fn metrics_are_served_only_when_asked_for() {
     eventually("the route is counted", || get("/metrics").unwrap().contains("\nmanetd_routes 1"));
     assert_has(&get("/metrics").unwrap(), &["200 OK", "manetd_sent_packets_total{kind=", "# EOF"]);
     assert_has(&get("/other").unwrap(), &["404"]);
+    lab[0].write("config", "metrics = '0.0.0.0:9669'");
+    daemons[0].reload();
+    assert!(lab[0].visit(|| TcpStream::connect((address(0), 9669))).is_ok());
+    lab[0].write("config", "metrics = '192.0.2.1:9669'");
+    daemons[0].reload();
+    assert_eq!(daemons[0].times_logged("keeping the old settings: cannot serve metrics"), 1);
+    assert_has(&get("/metrics").unwrap(), &["200 OK"]);
     lab[0].write("config", "");
     daemons[0].reload();
     eventually("the port is closed", || get("/metrics").is_err());

@@ -9,6 +9,7 @@ mod source;
 pub(crate) mod tracker;
 
 use tokio::sync::watch;
+use tokio::task::JoinHandle;
 
 use crate::routing::Fix;
 use publisher::Publisher;
@@ -22,9 +23,40 @@ pub(crate) struct Reading {
     pub note: String,
 }
 
+/// The task that follows the source, if the settings name one.
+pub(super) struct Locator {
+    running: Option<(Source, JoinHandle<()>)>,
+    sender: watch::Sender<Reading>,
+    readings: watch::Receiver<Reading>,
+}
+
+impl Locator {
+    pub fn new() -> Self {
+        let (sender, readings) = watch::channel(Reading::default());
+        Self { running: None, sender, readings }
+    }
+
+    pub fn follow(&mut self, source: Option<Source>) {
+        if source.as_ref() == self.running.as_ref().map(|running| &running.0) {
+            return;
+        }
+        self.running.take().inspect(|(_, task)| task.abort());
+        self.sender.send_replace(Reading::default());
+        self.running = source.map(|source| {
+            (source.clone(), tokio::task::spawn_local(follow(source, self.sender.clone())))
+        });
+    }
+
+    /// Waits for a change.
+    pub async fn next(&mut self) -> Reading {
+        self.readings.changed().await.expect("the sender is kept beside the receiver");
+        self.readings.borrow().clone()
+    }
+}
+
 /// Keeps `readings` up to date, and wakes its receivers only on a change. Never returns: whatever
 /// is absent or lost is tried again.
-pub(crate) async fn follow(source: Source, readings: watch::Sender<Reading>) {
+async fn follow(source: Source, readings: watch::Sender<Reading>) {
     let mut publisher = Publisher::new(readings);
     match source {
         Source::Fixed(position) => {
