@@ -6,6 +6,7 @@ use anyhow::{Result, anyhow};
 use clap::ValueEnum;
 
 use super::{Options, interface, listener, mesh_prefix, metric, prefix, route_protocol, table};
+use crate::daemon::position::Source;
 use crate::protocols::Choice;
 use crate::routing::Profile;
 use crate::settings_file::{Document, Entry, Mistake};
@@ -31,12 +32,15 @@ const KEYS: [&str; 16] = [
 ];
 
 /// The file's parameters are checked against the protocol that `flags` choose, if they choose one.
+/// Its relative paths start at its own folder.
 pub(crate) fn load(path: &Path, flags: &Choice) -> Result<Options> {
     let document = Document::load(path)?;
     let mut options =
         parse(&document.text, flags).map_err(|mistake| anyhow!(document.explain(&mistake)))?;
-    options.key_file =
-        options.key_file.map(|key_file| path.parent().unwrap_or(path).join(key_file));
+    let position_file = options.position.as_mut().and_then(Source::path_mut);
+    for named in options.key_file.iter_mut().chain(position_file) {
+        *named = path.parent().unwrap_or(path).join(&named);
+    }
     Ok(options)
 }
 
@@ -78,7 +82,7 @@ pub(crate) fn parse(text: &str, flags: &Choice) -> Result<Options, Mistake> {
         Choice { proto: flags.proto.clone().or(options.choice.proto.clone()), ..Choice::default() };
     let Ok(mut protocol) = chosen.select(Profile::Field) else { return Ok(options) };
     for entry in named("set").map(Entry::table).transpose()?.unwrap_or_default() {
-        if KEYS.contains(&entry.key.as_str()) {
+        if KEYS.contains(&entry.key.replace('-', "_").as_str()) {
             return Err(entry.wrong_key("this setting belongs above the line [set]"));
         }
         let value = entry.value(|value| Ok(value.to_owned()))?;

@@ -40,6 +40,15 @@ fn flags_override_the_file() {
 }
 
 #[test]
+fn the_files_paths_start_at_its_folder_and_those_of_flags_do_not() {
+    let config = resolve("position = 'file:here'", "").unwrap().options;
+    assert_eq!(config.position, Some(Source::File(config.config.unwrap().with_file_name("here"))));
+    let position = |file, flags| resolve(file, flags).unwrap().options.position;
+    assert_eq!(position("position = 'nmea:/dev/gps'", ""), Some(Source::Nmea("/dev/gps".into())));
+    assert_eq!(position("", "--position file:here"), Some(Source::File("here".into())));
+}
+
+#[test]
 fn mistakes_are_pointed_at() {
     for (file, expected) in [
         ("\nanounce = []", ["line 2", "did you mean \"announce\"?"]),
@@ -47,6 +56,7 @@ fn mistakes_are_pointed_at() {
         ("accept = [\n'10.0.0.0/8',\n'10.1.2.3/7']", ["line 3", "did you mean 10.0.0.0/7?"]),
         ("[set]\n\nlink_retyr = 1", ["line 3", "did you mean \"link_retry\"?"]),
         ("[set]\nmetric = 1", ["line 2", "belongs above"]),
+        ("[set]\nkey-file = 'key'", ["line 2", "belongs above"]),
         ("table = 1\ntable = 2", ["line 2", "duplicate"]),
         ("profile = field", ["line 1", "quoted"]),
         ("proto =\u{a0}'aodv'", ["line 1", "no-break"]),

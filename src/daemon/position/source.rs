@@ -21,6 +21,15 @@ pub(crate) enum Source {
     Gpsd(String),
 }
 
+impl Source {
+    pub fn path_mut(&mut self) -> Option<&mut PathBuf> {
+        match self {
+            Self::File(path) | Self::Nmea(path) => Some(path),
+            Self::Fixed(_) | Self::Gpsd(_) => None,
+        }
+    }
+}
+
 impl FromStr for Source {
     type Err = String;
 
