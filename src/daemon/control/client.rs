@@ -1,6 +1,6 @@
 //! Finds the daemons of the calling thread's network namespace, and asks them.
 
-use std::io::{BufRead, BufReader, Write};
+use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixStream};
 
@@ -10,6 +10,9 @@ use serde::de::DeserializeOwned;
 use super::report::Status;
 use super::{NAME_PREFIX, Request};
 use crate::routing::secs;
+
+/// Several times the longest table of routes. Any local user can pose as a daemon, and never end a line.
+const MAX_LINE_BYTES: u64 = 64 << 20;
 
 pub(crate) struct Daemon(String);
 
@@ -71,13 +74,37 @@ impl Daemon {
             .context("the daemon's answer makes no sense; is it another version?")
     }
 
-    pub fn lines(&self, request: Request) -> Result<impl Iterator<Item = std::io::Result<String>>> {
+    pub fn lines(&self, request: Request) -> Result<impl Iterator<Item = io::Result<String>>> {
         let mut stream = UnixStream::connect_addr(&SocketAddr::from_abstract_name(&self.0)?)
             .context("cannot reach the daemon")?;
         stream.set_read_timeout((request != Request::Monitor).then_some(secs(10)))?;
         stream
             .write_all(format!("{}\n", request.word()).as_bytes())
             .context("the daemon is too busy to answer")?;
-        Ok(BufReader::new(stream).lines())
+        Ok(bounded_lines(BufReader::new(stream), MAX_LINE_BYTES))
+    }
+}
+
+fn bounded_lines(mut source: impl BufRead, limit: u64) -> impl Iterator<Item = io::Result<String>> {
+    std::iter::from_fn(move || {
+        let mut line = String::new();
+        match source.by_ref().take(limit).read_line(&mut line) {
+            Ok(0) => None,
+            Ok(_) if line.ends_with('\n') => Some(Ok(line)),
+            Ok(_) => Some(Err(io::Error::other("its answer is cut short, or far too long"))),
+            Err(error) => Some(Err(error)),
+        }
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_limit_is_for_each_line_and_ends_an_endless_one() {
+        let source = BufReader::new(b"one\ntwo\n".chain(io::repeat(b'x')));
+        let lines: Vec<_> = bounded_lines(source, 4).take(3).map(Result::ok).collect();
+        assert_eq!(lines, [Some("one\n".into()), Some("two\n".into()), None]);
     }
 }
