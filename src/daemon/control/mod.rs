@@ -4,6 +4,7 @@
 //! changed through it, and no key is in any answer, so every local user may ask.
 
 pub(crate) mod client;
+pub(crate) mod graph;
 pub(crate) mod report;
 pub(crate) mod server;
 
