@@ -1,3 +1,5 @@
+use super::origins::MAX_ORIGINS;
+use super::outbox::{MAX_DATAGRAMS_AT_ONCE, MAX_WAITING_ITEMS};
 use super::*;
 
 /// Directories in a row, each hearing the next.
