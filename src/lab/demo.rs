@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 
+use super::links::Rule;
 use super::traffic::Endpoints;
 use super::{Folder, Lab, Quality, Software};
 use crate::daemon::control::report::RouteRow;
@@ -69,8 +70,7 @@ impl Demo {
 
     pub fn cut(&mut self, a: usize, b: usize) -> Result<Outage> {
         let (first, cut_at) = (self.endpoints.datagrams.len(), self.lab.elapsed());
-        self.lab.order(a, b, Some(None));
-        self.lab.order(b, a, Some(None));
+        self.lab.change_links(|links| links.set_both((a, b), Rule::Cut));
         self.stream_until_steady(RECOVERED_BY, "the traffic did not come back")?;
         let mut times: Vec<_> = self.arrivals(first).chain([cut_at]).collect();
         times.sort();

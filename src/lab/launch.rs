@@ -1,4 +1,4 @@
-//! Starting and stopping what runs on the nodes.
+//! What runs on a node: its command, its environment and its process.
 
 use std::ffi::OsString;
 use std::fs::File;
@@ -109,7 +109,7 @@ impl Launcher {
 }
 
 /// This process's own, with `programs` in front.
-pub(crate) fn search_path(programs: &Path) -> OsString {
+pub(super) fn search_path(programs: &Path) -> OsString {
     let rest = std::env::var_os("PATH").unwrap_or("/usr/sbin:/usr/bin:/sbin:/bin".into());
     [programs.as_os_str(), &rest].join(":".as_ref())
 }

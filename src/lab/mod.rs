@@ -4,26 +4,28 @@
 //! lab touches nothing of the host's network and the kernel clears it away.
 
 mod channel;
+mod daemons;
 pub(crate) mod demo;
 mod folder;
 mod launch;
-pub(crate) mod namespace;
+mod links;
+mod namespace;
+pub(crate) mod orders;
 pub(crate) mod owner;
 mod quality;
 mod radio;
 pub(crate) mod run;
 mod traffic;
 
-use std::collections::BTreeMap;
-use std::ops::Range;
 use std::os::fd::AsFd;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail};
 pub(crate) use folder::{Folder, check_name};
+pub(crate) use launch::Software;
 use launch::{Launcher, Process};
-pub(crate) use launch::{Software, search_path};
+use links::Links;
 use namespace::Namespace;
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::signal::{SigSet, Signal};
@@ -31,30 +33,23 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 pub(crate) use quality::{Medium, Quality};
 use radio::Radio;
 
-use crate::daemon::control::client;
-use crate::routing::{Addr, Position, millis, secs};
+use crate::routing::{Addr, Position, millis};
 use crate::scenario::Point;
 use crate::scenario::capture::Capture;
-use crate::scenario::topology::{Pairs, Topology};
+use crate::scenario::topology::Topology;
 
 /// How often the links follow the movement, and every how many times the positions do.
 const MOVEMENT_STEP: Duration = millis(50);
 const STEPS_PER_FIX: u64 = 4;
-/// The longest that one of our daemons may take to start.
-const START_LIMIT: Duration = secs(30);
-/// Long enough for a mistyped command to fail.
-const FOREIGN_START: Duration = millis(150);
 
 pub(crate) struct Lab {
     nodes: Vec<Node>,
-    pub topology: Topology,
+    topology: Topology,
     radio: Radio,
     launcher: Launcher,
-    quality: Quality,
-    in_range: Pairs,
-    /// What has been ordered for the way from one node to another; `None` cuts it.
-    orders: BTreeMap<(usize, usize), Option<Quality>>,
+    links: Links,
     began: Instant,
+    /// How many steps the movement has been followed for; `None` if nothing moves.
     steps: Option<u64>,
     /// Whether the files of positions follow the movement.
     tells_positions: bool,
@@ -67,12 +62,11 @@ struct Node {
     daemon: Option<Process>,
     namespace: Namespace,
     place: Option<Point>,
-    radio_on: bool,
 }
 
 /// The lab was told to stop by a signal.
 #[derive(Debug)]
-pub(crate) struct Interrupted;
+struct Interrupted;
 
 impl std::fmt::Display for Interrupted {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
@@ -104,74 +98,28 @@ impl Lab {
         for index in 0..topology.names.len() {
             let (namespace, tap) = Namespace::with_radio(index, launcher.is_foreign())
                 .with_context(|| format!("cannot make node {index}"))?;
-            nodes.push(Node { daemon: None, namespace, place: None, radio_on: true });
+            nodes.push(Node { daemon: None, namespace, place: None });
             taps.push(tap);
         }
-        let (radio, in_range, steps) =
-            (Radio::start(taps, capture)?, topology.pairs_at(0.0), topology.moves().then_some(0));
         let mut lab = Self {
             nodes,
-            topology,
-            radio,
+            radio: Radio::start(taps, capture)?,
             launcher,
-            quality,
-            in_range,
-            orders: BTreeMap::new(),
+            links: Links::new(topology.pairs_at(0.0), quality),
             began: Instant::now(),
-            steps,
+            steps: topology.moves().then_some(0),
+            topology,
             tells_positions: true,
             signals,
             folder,
         };
-        lab.retune();
+        lab.radio.tune(&lab.links.open());
         lab.write_positions(0.0)?;
         Ok(lab)
     }
 
-    /// Starts every daemon, and the clock that movement follows.
-    pub fn start_all(&mut self) -> Result<()> {
-        (0..self.nodes.len()).try_for_each(|node| self.start(node))?;
-        self.began = Instant::now();
-        Ok(())
-    }
-
-    pub fn start(&mut self, node: usize) -> Result<()> {
-        if self.nodes[node].daemon.as_mut().is_none_or(|daemon| daemon.exit().is_some()) {
-            let name = &self.topology.names[node];
-            self.nodes[node].daemon =
-                self.launcher.launch(node, name, &self.nodes[node].namespace, &self.folder)?;
-        }
-        Ok(())
-    }
-
-    /// Returns once the daemons of these nodes, just started, can be asked questions.
-    pub fn await_daemons(&mut self, nodes: Range<usize>) -> Result<()> {
-        if self.launcher.is_foreign() {
-            self.wait(self.elapsed() + FOREIGN_START, None)?;
-            return self.check_nodes(nodes);
-        }
-        for node in nodes {
-            let limit = self.elapsed() + START_LIMIT;
-            while self.nodes[node].daemon.is_some()
-                && !self.nodes[node].namespace.visit(|| Ok(client::is_any_listening()))?
-            {
-                self.check_nodes(node..node + 1)?;
-                let name = &self.topology.names[node];
-                ensure!(self.elapsed() < limit, "the daemon of node {name} does not start");
-                self.wait(self.elapsed() + millis(5), None)?;
-            }
-        }
-        Ok(())
-    }
-
-    pub fn stop(&mut self, node: usize, signal: Signal) {
-        if let Some(daemon) = self.nodes[node].daemon.take() {
-            daemon.stop(signal);
-        }
-    }
-
     /// By its name or its address.
-    pub fn node(&self, name: &str) -> Result<usize> {
+    fn node(&self, name: &str) -> Result<usize> {
         let names = &self.topology.names;
         let by_address = || {
             name.parse::<std::net::Ipv4Addr>()
@@ -189,48 +137,17 @@ impl Lab {
         })
     }
 
-    /// Overrules the topology for the way from `from` to `to`, or with `None` leaves it to it again.
-    pub fn order(&mut self, from: usize, to: usize, order: Option<Option<Quality>>) {
-        match order {
-            Some(order) => self.orders.insert((from, to), order),
-            None => self.orders.remove(&(from, to)),
-        };
-        self.retune();
+    fn change_links(&mut self, change: impl FnOnce(&mut Links)) {
+        change(&mut self.links);
+        self.radio.tune(&self.links.open());
     }
 
-    fn switch(&mut self, node: usize, on: bool) {
-        self.nodes[node].radio_on = on;
-        self.retune();
-    }
-
-    /// Every way that frames can take now.
-    fn ways(&self) -> BTreeMap<(usize, usize), Quality> {
-        let natural = self
-            .in_range
-            .iter()
-            .flat_map(|&(a, b)| [(a, b), (b, a)])
-            .filter(|way| !self.orders.contains_key(way));
-        natural
-            .map(|way| (way, self.quality))
-            .chain(self.orders.iter().filter_map(|(&way, &order)| Some((way, order?))))
-            .filter(|&((from, to), _)| self.nodes[from].radio_on && self.nodes[to].radio_on)
-            .collect()
-    }
-
-    fn retune(&self) {
-        self.radio.tune(&self.ways());
-    }
-
-    pub fn elapsed(&self) -> Duration {
+    fn elapsed(&self) -> Duration {
         self.began.elapsed()
     }
 
     /// Keeps the nodes moving until `until` on the lab's clock, or until `input` is readable.
-    pub fn wait(
-        &mut self,
-        until: Duration,
-        input: Option<std::os::fd::BorrowedFd<'_>>,
-    ) -> Result<()> {
+    fn wait(&mut self, until: Duration, input: Option<std::os::fd::BorrowedFd<'_>>) -> Result<()> {
         loop {
             let next_step = self.follow_movement()?;
             let left = next_step.min(until).saturating_sub(self.elapsed());
@@ -257,9 +174,8 @@ impl Lab {
         if due > done {
             let time = self.elapsed().as_secs_f64();
             let in_range = self.topology.pairs_at(time);
-            if in_range != self.in_range {
-                self.in_range = in_range;
-                self.retune();
+            if in_range != self.links.in_range {
+                self.change_links(|links| links.in_range = in_range);
             }
             if self.tells_positions && due / STEPS_PER_FIX > done / STEPS_PER_FIX {
                 self.write_positions(time)?;
@@ -281,33 +197,6 @@ impl Lab {
                     format!("{:.7},{:.7}\n", position.latitude(), position.longitude()),
                 )?;
                 std::fs::rename(draft, self.folder.position(index))?;
-            }
-        }
-        Ok(())
-    }
-
-    /// Fails, with the end of its log, if a daemon has exited by itself.
-    pub fn check_daemons(&mut self) -> Result<()> {
-        self.check_nodes(0..self.nodes.len())
-    }
-
-    fn check_nodes(&mut self, nodes: Range<usize>) -> Result<()> {
-        for index in nodes {
-            if let Some(status) = self.nodes[index]
-                .daemon
-                .as_mut()
-                .and_then(Process::exit)
-                .filter(|status| !status.success())
-            {
-                let log =
-                    String::from_utf8_lossy(&std::fs::read(self.folder.log(index))?).into_owned();
-                let last: Vec<_> =
-                    log.lines().skip(log.lines().count().saturating_sub(8)).collect();
-                bail!(
-                    "the daemon of node {} has ended ({status}):\n{}",
-                    self.topology.names[index],
-                    last.join("\n")
-                );
             }
         }
         Ok(())

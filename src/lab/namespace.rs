@@ -78,7 +78,7 @@ fn private_mounts() -> nix::Result<()> {
 }
 
 /// Moves this process, which must have one thread, to a node of the lab that `owner` keeps.
-pub(crate) fn enter(owner: u32, network: &Path) -> Result<()> {
+pub(super) fn enter(owner: u32, network: &Path) -> Result<()> {
     let theirs = |kind: &str| -> io::Result<Option<File>> {
         let file = File::open(format!("/proc/{owner}/ns/{kind}"))?;
         Ok((file.metadata()?.ino() != fs::metadata(format!("/proc/self/ns/{kind}"))?.ino())

@@ -1,99 +1,30 @@
-//! A lab that stays up: the process that owns it, and the orders that other commands send it.
+//! The process that owns a lab which stays up, and obeys the orders of other commands.
 
-use std::fs::File;
-use std::io::{self, BufRead, BufReader, Read, Write};
-use std::os::fd::{AsFd, AsRawFd};
+use std::io::Write;
+use std::os::fd::AsFd;
 use std::os::unix::net::{UnixListener, UnixStream};
-use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
-use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{Interrupted, Lab, Quality, launch};
+use super::links::{Links, Rule};
+use super::orders::{
+    Ends, Entrance, LabStatus, LinkStatus, NodeStatus, Order, read_line, with_socket,
+};
+use super::{Interrupted, Lab, launch};
 use crate::routing::{Addr, secs};
 
 const MAX_ORDER_BYTES: u64 = 1 << 16;
 
-/// A link, or one direction of it.
-#[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Ends {
-    pub from: String,
-    pub to: String,
-    pub one_way: bool,
-}
-
-#[derive(Serialize, Deserialize)]
-pub(crate) enum Order {
-    Status,
-    Enter(String),
-    Cut(Ends),
-    Link(Ends, Quality),
-    /// Every link, if none is named.
-    Heal(Option<Ends>),
-    Stop {
-        node: String,
-        kill: bool,
-    },
-    Start(String),
-    Down,
-}
-
-/// `lab status --json`. Fields may be added, but never removed or renamed.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct LabStatus {
-    pub pid: u32,
-    pub uptime_s: f64,
-    pub nodes: Vec<NodeStatus>,
-    /// Each direction that carries frames now.
-    pub links: Vec<Way>,
-    pub cuts: Vec<(String, String)>,
-}
-
-#[derive(Serialize, Deserialize)]
-pub(crate) struct NodeStatus {
-    pub id: String,
-    pub address: Addr,
-    /// `running`, `stopped` or how it ended.
-    pub daemon: String,
-    pub pid: Option<u32>,
-    pub netns: PathBuf,
-    pub log: PathBuf,
-    /// Ethernet frames put on the air.
-    pub frames: u64,
-    pub bytes: u64,
-}
-
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Way {
-    pub from: String,
-    pub to: String,
-    #[serde(flatten)]
-    pub quality: Quality,
-}
-
-/// What it takes to run a command on a node.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Entrance {
-    pub owner: u32,
-    pub netns: PathBuf,
-    pub environment: Vec<(String, String)>,
-    /// Holds `manetd`, and belongs at the front of the search path.
-    pub programs: PathBuf,
-    pub log: PathBuf,
-}
-
-/// A socket's path may be only about a hundred bytes long, so it is named through its open folder.
-fn with_socket<T>(folder: &Path, open: fn(PathBuf) -> io::Result<T>) -> io::Result<T> {
-    let folder = File::open(folder)?;
-    open(format!("/proc/self/fd/{}/socket", folder.as_raw_fd()).into())
-}
-
-pub(crate) fn listen(lab: &Lab) -> Result<UnixListener> {
-    with_socket(&lab.folder.path, UnixListener::bind).context("cannot open the lab's socket")
+/// Returns the lab's socket, once every daemon answers.
+pub(crate) fn start(lab: &mut Lab) -> Result<UnixListener> {
+    let listener = with_socket(&lab.folder.path, UnixListener::bind)
+        .context("cannot open the lab's socket")?;
+    lab.start_all()?;
+    lab.await_daemons(0..lab.nodes.len())?;
+    Ok(listener)
 }
 
 /// Takes orders until one to go down, or a signal.
@@ -121,21 +52,6 @@ pub(crate) fn serve(mut lab: Lab, listener: &UnixListener) -> Result<()> {
     }
 }
 
-pub(crate) fn ask<T: DeserializeOwned>(folder: &Path, order: &Order) -> Result<T> {
-    let mut stream = with_socket(folder, UnixStream::connect)
-        .context("the lab does not answer; is it still starting?")?;
-    writeln!(stream, "{}", serde_json::to_string(order)?).context("the lab does not listen")?;
-    read_line::<Result<T, String>>(&stream, u64::MAX)
-        .context("the lab does not answer")?
-        .map_err(|error| anyhow!(error))
-}
-
-fn read_line<T: DeserializeOwned>(stream: &UnixStream, limit: u64) -> Result<T> {
-    let mut line = String::new();
-    BufReader::new(stream.take(limit)).read_line(&mut line)?;
-    Ok(serde_json::from_str(&line)?)
-}
-
 /// A client that has gone needs no answer.
 fn reply(mut stream: &UnixStream, outcome: Result<Value>) {
     let line = serde_json::json!(outcome.map_err(|error| format!("{error:#}"))).to_string() + "\n";
@@ -159,22 +75,17 @@ fn obey(lab: &mut Lab, order: Order) -> Result<Value> {
         }
         Order::Cut(ends) => {
             let way = (lab.node(&ends.from)?, lab.node(&ends.to)?);
-            let could_link = lab.topology.moves()
-                || lab.in_range.contains(&(way.0.min(way.1), way.0.max(way.1)));
             ensure!(
-                could_link || lab.orders.contains_key(&way),
+                lab.topology.moves() || lab.links.joins(way),
                 "there is no link between {} and {}",
                 ends.from,
                 ends.to
             );
-            change(lab, &ends, Some(None))?;
+            apply(lab, &ends, Rule::Cut)?;
         }
-        Order::Link(ends, quality) => change(lab, &ends, Some(Some(quality)))?,
-        Order::Heal(Some(ends)) => change(lab, &ends, None)?,
-        Order::Heal(None) => {
-            lab.orders.clear();
-            lab.retune();
-        }
+        Order::Link(ends, quality) => apply(lab, &ends, Rule::Forced(quality))?,
+        Order::Heal(Some(ends)) => apply(lab, &ends, Rule::Natural)?,
+        Order::Heal(None) => lab.change_links(Links::heal_all),
         Order::Stop { node, kill } => {
             lab.stop(lab.node(&node)?, if kill { Signal::SIGKILL } else { Signal::SIGTERM })
         }
@@ -188,18 +99,16 @@ fn obey(lab: &mut Lab, order: Order) -> Result<Value> {
     Ok(Value::Null)
 }
 
-fn change(lab: &mut Lab, ends: &Ends, order: Option<Option<Quality>>) -> Result<()> {
+fn apply(lab: &mut Lab, ends: &Ends, rule: Rule) -> Result<()> {
     let (from, to) = (lab.node(&ends.from)?, lab.node(&ends.to)?);
     ensure!(from != to, "a link joins two different nodes");
-    lab.order(from, to, order);
-    if !ends.one_way {
-        lab.order(to, from, order);
-    }
+    let set = if ends.one_way { Links::set } else { Links::set_both };
+    lab.change_links(|links| set(links, (from, to), rule));
     Ok(())
 }
 
 fn status(lab: &mut Lab) -> LabStatus {
-    let (ways, uptime_s) = (lab.ways(), lab.elapsed().as_secs_f64());
+    let (ways, uptime_s) = (lab.links.open(), lab.elapsed().as_secs_f64());
     let name = |node: usize| lab.topology.names[node].clone();
     let nodes =
         lab.nodes.iter_mut().zip(lab.radio.sent()).enumerate().map(|(index, (node, sent))| {
@@ -228,13 +137,8 @@ fn status(lab: &mut Lab) -> LabStatus {
         nodes: nodes.collect(),
         links: ways
             .into_iter()
-            .map(|((from, to), quality)| Way { from: name(from), to: name(to), quality })
+            .map(|((from, to), quality)| LinkStatus { from: name(from), to: name(to), quality })
             .collect(),
-        cuts: lab
-            .orders
-            .iter()
-            .filter(|(_, order)| order.is_none())
-            .map(|(&(from, to), _)| (name(from), name(to)))
-            .collect(),
+        cuts: lab.links.cuts().map(|(from, to)| (name(from), name(to))).collect(),
     }
 }

@@ -14,6 +14,7 @@ use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use tun_rs::SyncDevice;
 
 use super::channel::{Airtime, Channel};
+use super::links::Way;
 use super::quality::{Exchange, Medium, Quality};
 use super::traffic::{self, Cargo};
 use crate::routing::{Addr, Rng};
@@ -98,7 +99,7 @@ impl Radio {
         })
     }
 
-    pub fn tune(&self, ways: &BTreeMap<(usize, usize), Quality>) {
+    pub fn tune(&self, ways: &BTreeMap<Way, Quality>) {
         let mut air = lock(&self.air);
         air.hearers.iter_mut().for_each(Vec::clear);
         ways.iter().for_each(|(&(from, to), &quality)| air.hearers[from].push((to, quality)));

@@ -66,7 +66,8 @@ pub(crate) fn play(lab: &mut Lab, scenario: &Scenario, ours: bool) -> Result<Out
         endpoints.listen(lab, time)?;
         match cue {
             Cue::Switch(number) => {
-                lab.switch(index(traffic.switches[number].node), traffic.switches[number].on)
+                let switch = &traffic.switches[number];
+                lab.change_links(|links| links.switch(index(switch.node), switch.on));
             }
             Cue::Send(number) => {
                 let flow = &traffic.flows[number];

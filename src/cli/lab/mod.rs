@@ -1,0 +1,172 @@
+//! `lab`, and those of its commands that are one order to a lab that is up.
+
+mod play;
+mod status;
+mod up;
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use serde::de::DeserializeOwned;
+
+use super::output;
+use crate::lab::orders::{self, DEFAULT_NAME, Ends, Entrance, LabStatus, Order};
+use crate::lab::{self, Folder, Lab, Quality, Software};
+use crate::scenario::topology::Topology;
+use crate::scenario::units;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// Which lab, when several are up
+    #[arg(long, global = true, value_parser = lab::check_name)]
+    name: Option<String>,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Build a lab and start its daemons; it stays until `lab down`
+    Up(Box<up::Args>),
+    /// Run a command on a node
+    Exec {
+        /// The node's id or address
+        node: String,
+        /// The command and its arguments, after --
+        #[arg(required = true, trailing_var_arg = true, allow_hyphen_values = true)]
+        command: Vec<OsString>,
+    },
+    /// Silence a link
+    Cut(Pair),
+    /// Undo `cut` and `link` for one link, or for all
+    Heal {
+        /// One end
+        #[arg(requires = "to")]
+        from: Option<String>,
+        /// The other
+        to: Option<String>,
+        /// Only from the first to the second
+        #[arg(long, requires = "to")]
+        one_way: bool,
+    },
+    /// Make a link, or give one another quality
+    Link {
+        #[command(flatten)]
+        pair: Pair,
+        #[command(flatten)]
+        quality: Quality,
+    },
+    /// Stop a node's daemon
+    Stop(Halt),
+    /// Start a node's daemon again
+    Start {
+        /// The node's id or address
+        node: String,
+    },
+    /// Stop a node's daemon and start it again
+    Restart(Halt),
+    /// Print what a node's daemon has logged
+    Log {
+        /// The node's id or address
+        node: String,
+    },
+    /// Show the nodes and links
+    Status {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// End the lab and everything that runs in it
+    Down,
+    /// Play a scenario in real time in a lab of its own, and report as `sim` does
+    Run(Box<play::Args>),
+}
+
+#[derive(Clone, clap::Args)]
+struct Setup {
+    /// How far a node is heard
+    #[arg(long, value_name = "METRES", default_value = "250", value_parser = units::metres)]
+    range: f64,
+    /// Capture the air to this file
+    #[arg(long, value_name = "FILE")]
+    pcap: Option<PathBuf>,
+    #[command(flatten)]
+    software: Software,
+    #[command(flatten)]
+    quality: Quality,
+}
+
+#[derive(clap::Args)]
+struct Pair {
+    /// One end: a node's id or address
+    from: String,
+    /// The other
+    to: String,
+    /// Only from the first to the second
+    #[arg(long)]
+    one_way: bool,
+}
+
+#[derive(clap::Args)]
+struct Halt {
+    /// The node's id or address
+    node: String,
+    /// With SIGKILL, as in a crash
+    #[arg(long)]
+    kill: bool,
+}
+
+impl Setup {
+    fn build(&self, folder: impl FnOnce() -> Result<Folder>, topology: Topology) -> Result<Lab> {
+        Lab::build(folder, topology, &self.software, self.quality, self.pcap.as_deref())
+    }
+}
+
+impl Pair {
+    fn ends(&self) -> Ends {
+        Ends { from: self.from.clone(), to: self.to.clone(), one_way: self.one_way }
+    }
+}
+
+pub(super) fn run(args: &Args) -> Result<()> {
+    let stop =
+        |halt: &Halt| args.ask::<()>(&Order::Stop { node: halt.node.clone(), kill: halt.kill });
+    match &args.command {
+        Command::Up(up) => up::run(args.name.as_deref().unwrap_or(DEFAULT_NAME), up),
+        Command::Exec { node, command } => {
+            args.ask::<Entrance>(&Order::Enter(node.clone()))?.exec(&command[0], &command[1..])
+        }
+        Command::Cut(pair) => args.ask(&Order::Cut(pair.ends())),
+        Command::Heal { from, to, one_way } => {
+            args.ask(&Order::Heal(from.clone().zip(to.clone()).map(|(from, to)| Ends {
+                from,
+                to,
+                one_way: *one_way,
+            })))
+        }
+        Command::Link { pair, quality } => args.ask(&Order::Link(pair.ends(), *quality)),
+        Command::Stop(halt) => stop(halt),
+        Command::Start { node } => args.ask(&Order::Start(node.clone())),
+        Command::Restart(halt) => {
+            stop(halt).and_then(|()| args.ask(&Order::Start(halt.node.clone())))
+        }
+        Command::Log { node } => log(&args.ask(&Order::Enter(node.clone()))?),
+        Command::Status { json: true } => output::json(&args.ask::<LabStatus>(&Order::Status)?),
+        Command::Status { json: false } => status::print(&args.ask(&Order::Status)?),
+        Command::Down if Folder::running()?.is_empty() => output::line("No lab is up."),
+        Command::Down => args.ask(&Order::Down),
+        Command::Run(play) => play::run(play),
+    }
+}
+
+impl Args {
+    fn ask<T: DeserializeOwned>(&self, order: &Order) -> Result<T> {
+        orders::ask(self.name.as_deref(), order)
+    }
+}
+
+fn log(entrance: &Entrance) -> Result<()> {
+    let log = std::fs::read(&entrance.log).context("no daemon has run on this node")?;
+    String::from_utf8_lossy(&log).lines().map(output::printable).try_for_each(output::line)
+}

@@ -1,0 +1,72 @@
+//! `lab run`.
+
+use std::io::IsTerminal;
+
+use anyhow::Result;
+
+use super::Setup;
+use crate::cli::output;
+use crate::cli::results::{self, Run};
+use crate::lab::run::Outcome;
+use crate::lab::{self, Folder, Medium};
+use crate::scenario::Spec;
+use crate::scenario::topology::Topology;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// Print the results as one JSON object
+    #[arg(long)]
+    json: bool,
+    /// Send the traffic over a layout or a file as `lab up` takes it, its nodes numbered from 0
+    #[arg(long, value_name = "LAYOUT", conflicts_with_all = ["movement", "nodes", "mobility", "area", "speed"])]
+    topology: Option<String>,
+    #[command(flatten)]
+    setup: Setup,
+    #[command(flatten)]
+    spec: Spec,
+}
+
+/// What `sim` reports, and a little more.
+#[derive(serde::Serialize)]
+struct Played<'a> {
+    #[serde(flatten)]
+    run: Run<'a>,
+    flows_connected: usize,
+}
+
+pub(super) fn run(play: &Args) -> Result<()> {
+    let (protocol, range) = (play.setup.software.selection()?, play.setup.range);
+    let (scenario, topology) = if let Some(name) = &play.topology {
+        let topology = Topology::named(name, range, play.spec.seed)?;
+        (Spec { nodes: topology.names.len(), ..play.spec.clone() }.build()?, topology)
+    } else {
+        let scenario = play.spec.build()?;
+        let topology = Topology::moving(scenario.movement.clone(), range)?;
+        (scenario, topology)
+    };
+    results::warn(&scenario.warnings);
+    if std::io::stderr().is_terminal() {
+        eprintln!("Playing {} s in real time.", scenario.duration);
+    }
+    let mut setup = play.setup.clone();
+    setup.quality.channel =
+        setup.quality.channel.or(play.topology.is_none().then_some(Medium::Dcf));
+    let mut lab = setup.build(|| Folder::unnamed("run"), topology)?;
+    let Outcome { metrics, flows_connected, sent_late } =
+        lab::run::play(&mut lab, &scenario, protocol.is_some())?;
+    lab.close()?;
+    if sent_late as u64 > metrics.sent / 100 {
+        eprintln!(
+            "warning: this machine did not keep up ({sent_late} datagrams left late), which may have caused losses"
+        );
+    }
+    let name = protocol.as_ref().map_or("other", |protocol| protocol.descriptor.name);
+    let profile = protocol.as_ref().map(|protocol| protocol.profile.to_string());
+    let run = Run::new(name, profile, &scenario, &metrics);
+    if play.json {
+        return output::json(&Played { run, flows_connected });
+    }
+    run.print(false)?;
+    let flows = scenario.traffic.flows.len();
+    output::line(format_args!("\n{flows_connected} of {flows} flows got datagrams through."))
+}

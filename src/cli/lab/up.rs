@@ -1,0 +1,88 @@
+//! `lab up`.
+
+use std::io::{BufRead, BufReader};
+use std::path::PathBuf;
+use std::process::Stdio;
+
+use anyhow::{Result, bail, ensure};
+
+use super::Setup;
+use crate::cli::output;
+use crate::lab::orders::DEFAULT_NAME;
+use crate::lab::{Folder, owner};
+use crate::scenario::read;
+use crate::scenario::topology::Topology;
+
+/// Tells the process that `lab up` starts that it is the one to stay.
+const DETACHED: &str = "MANETD_LAB_DETACHED";
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// line:N, ring:N, grid:WxH, random:N, or a meshnet-lab, NetJSON or movement file [default: line:5]
+    #[arg(value_name = "LAYOUT", conflicts_with_all = ["topology", "movement"])]
+    layout: Option<String>,
+    /// The same as LAYOUT
+    #[arg(long, value_name = "LAYOUT", conflicts_with = "movement")]
+    topology: Option<String>,
+    /// An ns-2 or BonnMotion movement file, played from the start in real time
+    #[arg(long, value_name = "FILE")]
+    movement: Option<PathBuf>,
+    /// Decides a random layout
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    seed: u64,
+    /// Stay in the foreground, and end at Ctrl-C
+    #[arg(long)]
+    foreground: bool,
+    #[command(flatten)]
+    setup: Setup,
+}
+
+pub(super) fn run(name: &str, up: &Args) -> Result<()> {
+    if up.foreground || std::env::var_os(DETACHED).is_some() { own(name, up) } else { detach() }
+}
+
+/// Runs this same command again in the background, and passes on its first word.
+fn detach() -> Result<()> {
+    let (reader, writer) = std::io::pipe()?;
+    let mut command = std::process::Command::new(std::env::current_exe()?);
+    command
+        .args(std::env::args_os().skip(1))
+        .env(DETACHED, "1")
+        .stdin(Stdio::null())
+        .stdout(writer.try_clone()?)
+        .stderr(writer);
+    let mut owner = command.spawn()?;
+    drop(command);
+    let mut lines = BufReader::new(reader).lines().map_while(Result::ok);
+    let first = lines.next().unwrap_or_default();
+    if first.starts_with("Lab ") {
+        return output::line(first);
+    }
+    let message = [first].into_iter().chain(lines).collect::<Vec<_>>().join("\n");
+    let status = owner.wait()?;
+    ensure!(!message.is_empty(), "the lab ended as it started ({status})");
+    bail!("{}", message.trim_start_matches("error: "))
+}
+
+fn own(name: &str, up: &Args) -> Result<()> {
+    let topology = match &up.movement {
+        Some(path) => Topology::moving(read::movement(path)?, up.setup.range)?,
+        None => Topology::named(
+            up.layout.as_deref().or(up.topology.as_deref()).unwrap_or("line:5"),
+            up.setup.range,
+            up.seed,
+        )?,
+    };
+    let (count, first) = (topology.names.len(), output::printable(&topology.names[0]));
+    let mut lab = up.setup.build(|| Folder::create(name), topology)?;
+    let listener = owner::start(&mut lab)?;
+    if !up.foreground {
+        nix::unistd::setsid()?;
+    }
+    let look = if up.setup.software.daemon.is_some() { "ip route" } else { "manetd routes" };
+    let flag = if name == DEFAULT_NAME { String::new() } else { format!(" --name {name}") };
+    output::line(format_args!(
+        "Lab {name} is up with {count} nodes. Try `manetd lab{flag} exec {first} -- {look}`, and end it with `manetd lab{flag} down`."
+    ))?;
+    owner::serve(lab, &listener)
+}
