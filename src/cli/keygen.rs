@@ -1,11 +1,9 @@
-use std::fs::File;
-use std::io::Write;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
 use super::output;
+use crate::daemon::auth::keys;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -14,11 +12,8 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: &Args) -> Result<()> {
-    let secret: String = (0..4).map(|_| format!("{:016x}", crate::daemon::random())).collect();
-    let Some(path) = &args.file else { return output::line(secret) };
-    let file = File::options().write(true).create_new(true).mode(0o600).open(path);
-    file.and_then(|mut file| writeln!(file, "{secret}"))
-        .with_context(|| format!("cannot create {}", path.display()))?;
+    let Some(path) = &args.file else { return output::line(keys::new_secret()) };
+    keys::create(path)?;
     output::line(format_args!(
         "Wrote {}. Copy it to every node, and start each with --key-file.",
         path.display()

@@ -1,7 +1,8 @@
 //! Key files: one secret a line. The first signs, and any verifies.
 
 use std::fs::File;
-use std::os::unix::fs::PermissionsExt;
+use std::io::Write;
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
@@ -18,6 +19,18 @@ const ADVISED_LEN: usize = 16;
 pub(crate) struct Keys {
     keys: Vec<Hmac<Sha256>>,
     pub warnings: Vec<String>,
+}
+
+/// 256 random bits.
+pub(crate) fn new_secret() -> String {
+    (0..4).map(|_| format!("{:016x}", crate::daemon::random())).collect()
+}
+
+/// A file with one new secret, for its owner alone. It never replaces one.
+pub(crate) fn create(path: &Path) -> Result<()> {
+    let file = File::options().write(true).create_new(true).mode(0o600).open(path);
+    file.and_then(|mut file| writeln!(file, "{}", new_secret()))
+        .with_context(|| format!("cannot create {}", path.display()))
 }
 
 impl Keys {

@@ -3,7 +3,7 @@
 //! As in RFC 8967, a sender numbers its datagrams under a random index that changes when it
 //! restarts, and a receiver believes a new index only once the sender has answered a challenge.
 
-mod keys;
+pub(crate) mod keys;
 #[cfg(test)]
 mod tests;
 
