@@ -43,7 +43,7 @@ pub(crate) struct Options {
     #[command(flatten)]
     pub choice: Choice,
 
-    /// The addresses of the mesh [default: each interface's subnet]
+    /// Addresses of the mesh besides each interface's subnet; needed with a /32 address
     #[arg(long, value_name = "CIDR", value_parser = mesh_prefix, help_heading = "Routes")]
     pub prefix: Vec<Ipv4Net>,
     /// Offer a network behind this node; 0.0.0.0/0 makes it a gateway
