@@ -111,20 +111,13 @@ fn status(status: Status) -> Result<()> {
 
 pub(super) fn routes(routes: Vec<RouteRow>) -> Result<()> {
     let rows = routes.into_iter().map(|route| {
-        let state = if route.active {
-            "active"
-        } else if route.detail.contains("unused:") {
-            "unused"
-        } else {
-            "standby"
-        };
         let (next_hop, interface) =
             (route.next_hop.map(|address| address.to_string()), route.interface);
         let [next_hop, interface] =
             [next_hop, interface].map(|cell| cell.unwrap_or_else(|| "-".into()));
         let (hops, cost, sequence) =
             (or_dash(route.hops, 0), or_dash(route.cost, 2), or_dash(route.sequence, 0));
-        [route.destination, next_hop, interface, hops, cost, sequence, state.into(), route.detail]
+        [route.destination, next_hop, interface, hops, cost, sequence, route.state, route.detail]
     });
     output::table(
         ["DESTINATION", "NEXT HOP", "INTERFACE", "HOPS", "COST", "SEQUENCE", "STATE", "DETAIL"],

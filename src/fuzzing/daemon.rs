@@ -1,5 +1,5 @@
 //! What the daemon itself reads: the directory, the trailer, carried IP packets, what its packet
-//! socket sees, and both ends of the control socket.
+//! sockets see, and both ends of the control socket.
 
 use etherparse::PacketBuilder;
 use nix::libc::{ETH_P_ARP, ETH_P_IP};
@@ -11,7 +11,7 @@ use crate::daemon::auth::{Authenticator, Keys, Route, Verdict};
 use crate::daemon::control::Request;
 use crate::daemon::control::report::{Happening, NeighbourRow, RouteRow, Status};
 use crate::daemon::directory::Directory;
-use crate::daemon::kernel::sniffer;
+use crate::daemon::kernel::{copier, sniffer};
 use crate::daemon::router::ip;
 use crate::routing::wire::{self, WireId};
 use crate::routing::{Addr, RateLimit, Rng, Time, millis};
@@ -148,6 +148,8 @@ fn carried_seeds() -> Vec<Vec<u8>> {
 
 fn sniffed(input: &[u8]) -> bool {
     let seen_as = |kind| sniffer::sighting(input, sniffer::link_address(1, kind, [2; 6]));
+    let copied = copier::finished_packet(&mut input.to_vec()).map(ip::header);
+    std::hint::black_box(copied);
     seen_as(ETH_P_ARP).is_some() & seen_as(ETH_P_IP).is_some()
 }
 
@@ -172,7 +174,7 @@ const CONTROL_LINES: [&str; 6] = [
         "address":"10.77.0.1","uptime_s":1.5,"interfaces":[{"name":"wlan0","state":"up"}],"mesh":[],
         "announce":[],"accept":[],"keys":0,"neighbours":1,"routes":2,"problems":[],
         "counters":{"sent":{"hello":{"packets":1,"bytes":48}},"events":{},"rejected":{},"dropped":{}}}"#,
-    r#"[{"destination":"10.77.0.3","next_hop":"10.77.0.2","hops":2,"active":true,"detail":""}]"#,
+    r#"[{"destination":"10.77.0.3","next_hop":"10.77.0.2","hops":2,"active":true,"state":"","detail":""}]"#,
     r#"[{"address":"10.77.0.2","state":"up","heard_s":0.5,"quality":1.0,"interface":"wlan0"}]"#,
     r#"{"uptime_s":2.0,"event":"route","subject":"10.77.0.3","detail":"via 10.77.0.2"}"#,
 ];

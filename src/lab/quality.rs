@@ -32,9 +32,11 @@ pub(crate) struct Quality {
     pub unicast_loss: f64,
     /// Delay of every frame, such as 5ms
     #[arg(long, value_name = "TIME", default_value = "0s", value_parser = time)]
+    #[serde(rename = "delay_s")]
     pub delay: f64,
     /// Further delay of broadcasts, as Wi-Fi power saving causes
     #[arg(long, value_name = "TIME", default_value = "0s", value_parser = time)]
+    #[serde(rename = "broadcast_delay_s")]
     pub broadcast_delay: f64,
     /// Bit rate, such as 2Mb; nodes that hear each other share it [default: 1Mb for dcf, else no limit]
     #[arg(long, value_parser = units::channel_rate)]
@@ -44,9 +46,11 @@ pub(crate) struct Quality {
     pub channel: Option<Medium>,
     /// Hold a node's frames up for this long now and then, as a scan does
     #[arg(long, value_name = "TIME", default_value = "0s", value_parser = time)]
+    #[serde(rename = "stall_s")]
     pub stall: f64,
     /// Time from one stall to the next
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = time)]
+    #[serde(rename = "stall_every_s")]
     pub stall_every: f64,
 }
 

@@ -18,7 +18,8 @@ use super::{Addr, Context, Fix, Packet, Time};
 ///   [`Event::SendFailed`].
 /// - Otherwise the kernel forwards along the routes given to [`Context::set_route`]. Only packets
 ///   without a route come as [`Event::Packet`]; of the rest there is [`Event::RouteUsed`]. A broken
-///   link is reported by [`Event::Link`], late, and the packets sent over it meanwhile are gone.
+///   link is reported by [`Event::Link`], late. Of the packets sent over it meanwhile, some come
+///   back in [`Event::SendFailed`], and a few of those may have arrived after all.
 pub trait Protocol {
     /// Reacts to one event. No bytes from the network may make it panic or grow without bound.
     fn handle(&mut self, cx: &mut Context<'_>, event: Event<'_>);

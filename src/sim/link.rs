@@ -7,8 +7,8 @@ use super::events::{Kind, Nanos};
 use super::frame::{Body, Frame};
 use super::mac::Report;
 use super::world::World;
-use crate::routing::stack::{ARP_RETRY, DataPath, TunnelFrame};
-use crate::routing::{self, Addr, DropReason, Event, Packet};
+use crate::routing::stack::{ARP_RETRY, BusyFlows, DataPath, TunnelFrame};
+use crate::routing::{self, Addr, DropReason, Event, Packet, Set};
 
 /// More nodes than this do not stay in the processor's cache.
 const CACHED_NODES: usize = 300;
@@ -17,6 +17,9 @@ const CACHED_NODES: usize = 300;
 pub(super) struct Interface {
     pub off: bool,
     arp: Arp,
+    /// Neighbours that have exchanged ARP with us since they were last lost.
+    answering: Set<Addr>,
+    busy_flows: BusyFlows,
     /// Routing traffic, which goes first.
     urgent: VecDeque<Frame>,
     ordinary: VecDeque<Frame>,
@@ -28,6 +31,10 @@ pub(super) struct Interface {
 impl Interface {
     fn waiting(&self) -> usize {
         self.urgent.len() + self.ordinary.len()
+    }
+
+    pub fn link_lost(&mut self, neighbour: Addr) {
+        self.answering.swap_remove(&neighbour);
     }
 
     pub fn remove_frames_for(&mut self, next_hop: Addr) -> VecDeque<Frame> {
@@ -54,9 +61,9 @@ impl World<'_> {
         }
     }
 
-    /// As the daemon does it: past the kernel's ARP, and by broadcast if the address is not known.
+    /// As the daemon does it: past the kernel's ARP, and by broadcast to a new or lost neighbour.
     pub fn probe(&mut self, node: usize, neighbour: Addr) {
-        let to = self.interfaces[node].arp.knows(neighbour).then_some(neighbour);
+        let to = self.interfaces[node].answering.contains(&neighbour).then_some(neighbour);
         self.enqueue(node, Frame::arp(to, Body::ArpRequest(neighbour)));
     }
 
@@ -64,6 +71,7 @@ impl World<'_> {
         while let Some((neighbour, step)) = self.interfaces[node].arp.retry(self.now) {
             self.resolve(node, neighbour, step);
         }
+        self.drain(node);
     }
 
     fn resolve(&mut self, node: usize, neighbour: Addr, step: Step) {
@@ -71,6 +79,10 @@ impl World<'_> {
             self.enqueue(node, Frame::arp(None, Body::ArpRequest(neighbour)));
             if self.path != DataPath::Direct {
                 self.events.push(self.now + ARP_RETRY.as_nanos() as Nanos, Kind::Arp, node);
+            }
+            if self.path == DataPath::Kernel {
+                let now = self.time();
+                self.nodes[node].stack.arp_asked(now, neighbour);
             }
         }
         if let Some(frame) = step.displaced {
@@ -91,6 +103,9 @@ impl World<'_> {
             Body::ArpRequest(_) | Body::ArpReply => self.path != DataPath::Direct,
             Body::Packet(_) | Body::Tunnel(_) => false,
         };
+        if let (DataPath::Kernel, Body::Packet(packet)) = (self.path, &frame.body) {
+            self.sniff(node, packet);
+        }
         let interface = &mut self.interfaces[node];
         if urgent { &mut interface.urgent } else { &mut interface.ordinary }.push_back(frame);
         if interface.waiting() > self.settings.queue as usize
@@ -100,6 +115,15 @@ impl World<'_> {
             self.discard(node, &last, DropReason::QueueFull);
         }
         self.feed_mac(node);
+    }
+
+    /// The daemon sees the packets that leave, unless their flow is busy.
+    fn sniff(&mut self, node: usize, packet: &Packet) {
+        let (now, flows) = (self.time(), &mut self.interfaces[node].busy_flows);
+        if !flows.is_muted(now, packet.source, packet.destination) {
+            flows.seen(now, packet.source, packet.destination, true);
+            self.nodes[node].stack.kernel_sent(now, packet);
+        }
     }
 
     fn feed_mac(&mut self, node: usize) {
@@ -226,6 +250,7 @@ impl World<'_> {
             Body::ArpRequest(target) if *target == Addr::of_node(node) => {
                 self.learn(node, from);
                 self.enqueue(node, Frame::arp(Some(from), Body::ArpReply));
+                self.drain(node);
             }
             // ns-2 learns from requests meant for others, and Linux does not.
             Body::ArpRequest(_) if self.path == DataPath::Direct => self.learn(node, from),
@@ -241,6 +266,9 @@ impl World<'_> {
     }
 
     fn learn(&mut self, node: usize, neighbour: Addr) {
+        if self.path == DataPath::Kernel {
+            self.interfaces[node].answering.insert(neighbour);
+        }
         for frame in self.interfaces[node].arp.learn(neighbour) {
             self.enqueue(node, frame);
         }

@@ -14,7 +14,7 @@ use super::mac::{Mac, Rates, Report};
 use super::radio::Radio;
 use super::settings::{Channel, Settings};
 use crate::routing::stack::{DataPath, Output, Stack};
-use crate::routing::{Addr, DropReason, Event, Fix, Packet, Position, Rng, Time};
+use crate::routing::{Addr, DropReason, Event, Fix, LinkEvent, Packet, Position, Rng, Time};
 use crate::scenario::metrics::{Metrics, Tally};
 use crate::scenario::{Point, Scenario, Schedule};
 
@@ -339,7 +339,12 @@ impl<'a> World<'a> {
             Output::Deliver(packet) => self.deliver(node, &packet),
             Output::Drop(packet, reason) => self.drop(node, &packet, reason),
             Output::Recall(next_hop) => self.give_back(node, next_hop),
-            Output::Link(neighbour, event) => self.recorder.link(self.now, node, neighbour, event),
+            Output::Link(neighbour, event) => {
+                if event == LinkEvent::Lost {
+                    self.interfaces[node].link_lost(neighbour);
+                }
+                self.recorder.link(self.now, node, neighbour, event)
+            }
             Output::Reject(_) => {}
         }
     }

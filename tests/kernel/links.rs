@@ -7,6 +7,7 @@ tests! {
     a_link_that_loses_unicasts_is_left_for_good for ["mdsdv", "aodv", "dsr"],
     a_one_way_link_is_not_used for ["mdsdv", "aodv", "dsr"],
     a_new_next_hop_replaces_the_route_in_one_step,
+    a_quiet_flow_loses_nothing_to_a_cut for ["mdsdv", "aodv", "dsdv", "best"],
     forty_nodes_on_a_slow_lossy_channel_stay_quiet for ["mdsdv", "aodv"],
 }
 
@@ -57,6 +58,22 @@ fn a_new_next_hop_replaces_the_route_in_one_step() {
     flow.settle();
     assert!(lab[0].next_hop(address(2)).is_some_and(|new| new != old));
     assert!(deleted().iter().all(|prefix| prefix.addr() != address(2)));
+}
+
+fn a_quiet_flow_loses_nothing_to_a_cut(protocol: &str) {
+    let lab = Lab::up(&format!("ring:4 --proto {protocol}"));
+    lab.flow(0, 2).settle();
+    let mut flow = lab.flow(0, 2);
+    let trickle = |flow: &mut Flow, count| {
+        for _ in 0..count {
+            flow.send();
+            flow.listen(millis(200));
+        }
+    };
+    trickle(&mut flow, 10);
+    lab.order(&format!("cut 0 {}", lab[0].next_hop(address(2)).unwrap()));
+    trickle(&mut flow, 10);
+    flow.await_arrivals(0);
 }
 
 fn forty_nodes_on_a_slow_lossy_channel_stay_quiet(protocol: &str) {

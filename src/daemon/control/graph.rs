@@ -60,7 +60,7 @@ mod tests {
         });
         let routes = [(1, Some(1)), (3, Some(2)), (4, Some(4)), (5, None)].map(|(node, hops)| {
             let (to, via) = (Addr::of_node(node), Addr::of_node(1));
-            let row = json!({"destination": to, "next_hop": via, "hops": hops, "active": true, "detail": ""});
+            let row = json!({"destination": to, "next_hop": via, "hops": hops, "active": true, "state": "active", "detail": ""});
             from_value(row).unwrap()
         });
         let edges = Graph::new(Addr::of_node(0), &neighbours, &routes).edges;

@@ -81,6 +81,8 @@ pub(crate) struct RouteRow {
     pub sequence: Option<u32>,
     /// False for a standby route, and for one that is not allowed.
     pub active: bool,
+    /// `active`, `standby` or `unused`.
+    pub state: String,
     pub detail: String,
 }
 

@@ -9,8 +9,8 @@ pub(crate) enum Load {
     Word(u32),
     /// From the start of the IP header, wherever the socket's data starts.
     IpWord(u32),
-    /// The destination port of a UDP header that follows the IP header at the start.
-    Port,
+    /// The destination port of a UDP header that follows the IP header at this offset.
+    Port(u32),
     EtherType,
     PacketType,
 }
@@ -30,9 +30,9 @@ impl Filter {
             }
             Load::EtherType => ancillary(libc::SKF_AD_PROTOCOL),
             Load::PacketType => ancillary(libc::SKF_AD_PKTTYPE),
-            Load::Port => {
-                self = self.push(libc::BPF_LDX | libc::BPF_B | libc::BPF_MSH, 0, 0, 0);
-                (libc::BPF_H | libc::BPF_IND, 2)
+            Load::Port(start) => {
+                self = self.push(libc::BPF_LDX | libc::BPF_B | libc::BPF_MSH, 0, 0, start);
+                (libc::BPF_H | libc::BPF_IND, start + 2)
             }
         };
         self.push(libc::BPF_LD | mode, 0, 0, offset)

@@ -2,6 +2,7 @@
 
 pub(crate) mod alarm;
 pub(crate) mod bpf;
+pub(crate) mod copier;
 pub(crate) mod netlink;
 pub(crate) mod privileges;
 pub(crate) mod routes;

@@ -88,38 +88,46 @@ impl RouteTable {
             .collect();
         let mut refused = Vec::new();
         for prefixes in differing.chunks(ROUTES_PER_BATCH) {
-            let mut batch = Batch::default();
             for &prefix in prefixes {
-                if let Some(&target) = self.wanted.get(&prefix) {
-                    self.installed.insert(prefix, target);
-                    batch.push(
-                        libc::RTM_NEWROUTE,
-                        NLM_F_CREATE | NLM_F_REPLACE,
-                        &addition(self.placement, prefix, target),
-                    );
-                } else {
-                    self.installed.swap_remove(&prefix);
-                    batch.push(libc::RTM_DELROUTE, 0, &removal(self.placement, prefix));
-                }
+                match self.wanted.get(&prefix) {
+                    Some(&target) => self.installed.insert(prefix, target),
+                    None => self.installed.swap_remove(&prefix),
+                };
             }
-            for (index, error) in
-                self.netlink.execute(&batch).unwrap_or_else(|error| vec![(0, error)])
-            {
-                if let Some(&prefix) = prefixes
-                    .get(index)
-                    .filter(|prefix| self.installed.swap_remove(*prefix).is_some())
-                {
+            for (prefix, error) in self.send(prefixes) {
+                if self.installed.swap_remove(&prefix).is_some() {
                     // The route that was to be replaced leads the wrong way.
-                    let _ = self.netlink.request(
-                        libc::RTM_DELROUTE,
-                        0,
-                        &removal(self.placement, prefix),
-                    );
+                    let stale = removal(self.placement, prefix);
+                    let _ = self.netlink.request(libc::RTM_DELROUTE, 0, &stale);
                     refused.push((prefix, error));
                 }
             }
         }
         refused
+    }
+
+    /// Returns the changes that failed.
+    fn send(&self, prefixes: &[IpNet]) -> Vec<(IpNet, io::Error)> {
+        let mut batch = Batch::default();
+        for &prefix in prefixes {
+            match self.wanted.get(&prefix) {
+                Some(&target) => batch.push(
+                    libc::RTM_NEWROUTE,
+                    NLM_F_CREATE | NLM_F_REPLACE,
+                    &addition(self.placement, prefix, target),
+                ),
+                None => batch.push(libc::RTM_DELROUTE, 0, &removal(self.placement, prefix)),
+            }
+        }
+        match (self.netlink.execute(&batch), prefixes) {
+            (Ok(failures), _) => failures
+                .into_iter()
+                .filter_map(|(index, error)| Some((*prefixes.get(index)?, error)))
+                .collect(),
+            (Err(error), &[only]) => vec![(only, error)],
+            // There is no telling how far the kernel got, and a repeat does no harm.
+            (Err(_), _) => prefixes.chunks(1).flat_map(|one| self.send(one)).collect(),
+        }
     }
 
     /// Learns what the kernel really holds, so that the next commit restores what is missing and

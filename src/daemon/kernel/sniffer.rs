@@ -29,6 +29,8 @@ pub(crate) enum Sighting {
         mac: Mac,
         is_reply: bool,
     },
+    /// The kernel asked for this neighbour's link address.
+    Asked(Addr),
     Sent {
         source: Addr,
         destination: Addr,
@@ -48,6 +50,8 @@ pub(crate) struct Focus<'a> {
     pub own: Addr,
     pub sent: bool,
     pub received: bool,
+    /// Whether whole packets are wanted too.
+    pub copies: bool,
     /// The daemon's own traffic is no flow.
     pub control_ports: [u16; 2],
     /// Flows that are known to be busy, as source and destination.
@@ -107,6 +111,9 @@ pub(crate) fn sighting(bytes: &[u8], link: LinkAddr) -> Option<Sighting> {
         |offset: usize| Some(Addr(u32::from_be_bytes(*bytes.get(offset..)?.first_chunk()?)));
     if i32::from(u16::from_be(link.protocol())) == libc::ETH_P_ARP {
         let (&operation, rest) = bytes.strip_prefix(&ARP_START)?.split_first()?;
+        if link.pkttype() == libc::PACKET_OUTGOING {
+            return address(24).filter(|_| operation == ARP_REQUEST).map(Sighting::Asked);
+        }
         return Some(Sighting::Arp {
             from: address(14)?,
             mac: *rest.first_chunk()?,
@@ -125,18 +132,16 @@ pub(crate) fn sighting(bytes: &[u8], link: LinkAddr) -> Option<Sighting> {
 fn filter(focus: Focus<'_>) -> Filter {
     let accept = || Filter::accept(ARP_LEN as u32);
     let only_if = |what, value| Filter::on(what).if_equal(value, accept()).then(Filter::reject());
-    let arp_for_us =
-        if focus.sent { only_if(Load::Word(24), focus.own.0) } else { Filter::reject() };
+    // The socket is not shown its own probes, so a request that leaves is the kernel's.
+    let arp = Filter::on(Load::PacketType)
+        .if_equal(libc::PACKET_OUTGOING.into(), only_if(Load::Byte(7), ARP_REQUEST.into()))
+        .then(only_if(Load::Word(24), focus.own.0));
     let direction = |kind: u8, wanted| {
         Filter::default()
             .unless_equal(if wanted { kind.into() } else { u32::MAX }, Filter::reject())
     };
-    let control = focus
-        .control_ports
-        .iter()
-        .fold(Filter::on(Load::Port), |ports, &port| ports.if_equal(port.into(), Filter::reject()));
-    let flows = Filter::on(Load::EtherType)
-        .if_equal(libc::ETH_P_ARP as u32, arp_for_us)
+    Filter::on(Load::EtherType)
+        .if_equal(libc::ETH_P_ARP as u32, if focus.sent { arp } else { Filter::reject() })
         .unless_equal(libc::ETH_P_IP as u32, Filter::reject())
         .load(Load::PacketType)
         .if_equal(libc::PACKET_BROADCAST.into(), only_if(Load::Word(12), focus.own.0))
@@ -144,15 +149,22 @@ fn filter(focus: Focus<'_>) -> Filter {
             if focus.sent { libc::PACKET_OUTGOING.into() } else { u32::MAX },
             direction(libc::PACKET_HOST, focus.received),
         )
-        .load(Load::Byte(9))
-        .if_equal(libc::IPPROTO_UDP as u32, control);
-    let unmuted = focus.muted.iter().fold(flows, |flows, (source, destination)| {
-        flows.load(Load::Word(16)).if_equal(
-            destination.0,
-            Filter::on(Load::Word(12)).if_equal(source.0, Filter::reject()),
-        )
+        .then(quiet_flows(focus, 0))
+        .then(accept())
+}
+
+/// Rejects the daemon's own traffic and busy flows, given where the IPv4 header starts.
+pub(super) fn quiet_flows(focus: Focus<'_>, start: u32) -> Filter {
+    let control = focus.control_ports.iter().fold(Filter::on(Load::Port(start)), |ports, &port| {
+        ports.if_equal(port.into(), Filter::reject())
     });
-    unmuted.then(accept())
+    let flows = Filter::on(Load::Byte(start + 9)).if_equal(libc::IPPROTO_UDP as u32, control);
+    focus.muted.iter().fold(flows, |flows, (source, destination)| {
+        flows.load(Load::Word(start + 16)).if_equal(
+            destination.0,
+            Filter::on(Load::Word(start + 12)).if_equal(source.0, Filter::reject()),
+        )
+    })
 }
 
 #[allow(unsafe_code)]

@@ -5,8 +5,8 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use tracing::warn;
@@ -88,10 +88,19 @@ impl Sysctls {
 
     /// Also restores what is no longer wanted. Returns the settings that stand in the way of routing.
     pub fn apply(&mut self, wants: &[Want]) -> Vec<Want> {
+        let remembered = self.originals.len();
         for (key, value) in
             self.originals.extract_if(.., |key, _| wants.iter().all(|want| want.key != *key))
         {
-            let _ = write(&key, value);
+            // An interface takes its settings with it.
+            if let Err(error) = write(&key, value)
+                && error.kind() != io::ErrorKind::NotFound
+            {
+                warn!("cannot set {} back to {value}: {error}", path(&key).display());
+            }
+        }
+        if self.originals.len() < remembered {
+            self.write_record();
         }
         for want in wants {
             if want.once && self.originals.contains_key(&want.key) {
@@ -110,9 +119,18 @@ impl Sysctls {
     fn remember(&mut self, key: &str, value: u32) {
         if !self.originals.contains_key(key) {
             self.originals.insert(key.to_owned(), value);
-            if let Some((_, file)) = &mut self.record {
-                let _ = file.write_all(format!("{key} {value}\n").as_bytes());
-            }
+            self.write_record();
+        }
+    }
+
+    /// In place, since the lock is on this very file.
+    fn write_record(&self) {
+        let Some((path, file)) = &self.record else { return };
+        let text: String =
+            self.originals.iter().map(|(key, value)| format!("{key} {value}\n")).collect();
+        let written = file.write_all_at(text.as_bytes(), 0);
+        if let Err(error) = written.and_then(|()| file.set_len(text.len() as u64)) {
+            warn!("cannot write {}: {error}", path.display());
         }
     }
 

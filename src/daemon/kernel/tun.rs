@@ -4,11 +4,13 @@ use std::io;
 use std::task::Context;
 
 use bytes::Bytes;
-use tun_rs::{DeviceBuilder, GROTable, IDEAL_BATCH_SIZE, SyncDevice, VIRTIO_NET_HDR_LEN};
+use tun_rs::{DeviceBuilder, GROTable, SyncDevice, VIRTIO_NET_HDR_LEN};
 
 use super::Readable;
 
 const MAX_PACKET: usize = 65_535;
+/// Enough for the largest packet on a route with the smallest MTU.
+const MAX_PIECES: usize = 160;
 /// Packets handed to the kernel together, so that it gets a TCP stream in large pieces.
 const WRITE_BATCH: usize = 64;
 
@@ -54,18 +56,19 @@ impl Tun {
         self.device.is_ready(cx)
     }
 
-    /// One packet, or the many that a large one had to be cut into. An error means that the device is gone.
+    /// One packet, the many that a large one had to be cut into, or none if it could not be cut.
+    /// An error means that the device is gone.
     pub fn read(&mut self) -> Option<io::Result<Vec<Bytes>>> {
         let read = self.device.read(|device| {
-            if self.pieces.len() < self.mtu * IDEAL_BATCH_SIZE {
+            if self.pieces.len() < self.mtu * MAX_PIECES {
                 self.incoming = vec![0; VIRTIO_NET_HDR_LEN + MAX_PACKET];
-                self.pieces = vec![0; self.mtu * IDEAL_BATCH_SIZE];
+                self.pieces = vec![0; self.mtu * MAX_PIECES];
             }
             let (mut buffers, mut lengths) =
-                (Vec::from_iter(self.pieces.chunks_exact_mut(self.mtu)), [0; IDEAL_BATCH_SIZE]);
+                (Vec::from_iter(self.pieces.chunks_exact_mut(self.mtu)), [0; MAX_PIECES]);
             let count = device.recv_multiple(
                 &mut self.incoming,
-                &mut buffers[..IDEAL_BATCH_SIZE],
+                &mut buffers[..MAX_PIECES],
                 &mut lengths,
                 0,
             )?;

@@ -12,6 +12,7 @@ use super::peers::Peers;
 use crate::daemon::auth::{Authenticator, Keys, Route, TRAILER_LEN};
 use crate::daemon::control::report;
 use crate::daemon::journal::Journal;
+use crate::daemon::kernel::copier::Copier;
 use crate::daemon::kernel::sniffer::{Focus, Sniffer};
 use crate::daemon::kernel::survey::Link;
 use crate::daemon::kernel::udp::{Envelope, Received, UdpPort};
@@ -45,6 +46,7 @@ pub(super) struct Port {
     pub link: Link,
     pub sockets: Vec<UdpPort>,
     pub sniffer: Sniffer,
+    pub copier: Option<Copier>,
     /// When sending last failed, and why.
     pub failing: Option<(Time, String)>,
     /// Where the protocol's broadcasts must go as well, and until when.
@@ -117,12 +119,12 @@ impl Air {
         (opened, orphans, outcome)
     }
 
-    pub fn refocus(&self, focus: Focus<'_>) {
-        for error in self.ports.iter().filter_map(|port| port.sniffer.refocus(focus).err()) {
+    pub fn refocus(&mut self, focus: Focus<'_>) {
+        for error in self.ports.iter_mut().filter_map(|port| port.refocus(focus).err()) {
             self.journal.complain(
                 "filter",
                 None,
-                format_args!("cannot change a packet filter: {error}"),
+                format_args!("cannot set a packet filter: {error}"),
             );
         }
     }
@@ -270,7 +272,8 @@ impl Air {
                 && number == self.control_port
                 && self.journal.now() < until
             {
-                outcome = socket.send(Envelope { to: Some(subnet), ..envelope }, bytes, segment);
+                let envelope = Envelope { to: Some(subnet), ..envelope };
+                outcome = outcome.and(socket.send(envelope, bytes, segment));
             }
             port.note(outcome, &self.journal);
         }
@@ -309,9 +312,21 @@ impl Port {
             link: link.clone(),
             sockets,
             sniffer: Sniffer::open(link.index, focus)?,
+            copier: None,
             failing: None,
             subnet_broadcast: None,
         })
+    }
+
+    fn refocus(&mut self, focus: Focus<'_>) -> io::Result<()> {
+        self.sniffer.refocus(focus)?;
+        match &self.copier {
+            // Without ARP no break is found in time for a copy to be of use.
+            _ if !focus.copies || self.link.mac.is_none() => self.copier = None,
+            Some(copier) => copier.refocus(focus)?,
+            None => self.copier = Some(Copier::open(self.link.index, focus)?),
+        }
+        Ok(())
     }
 
     fn note(&mut self, outcome: io::Result<()>, journal: &Journal) {

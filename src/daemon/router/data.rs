@@ -4,6 +4,7 @@
 //! tunnel as it is, and in kernel mode inside UDP. Its source alone picks the owner, so no two
 //! nodes can disagree about a gateway and pass a packet back and forth.
 
+use std::io::ErrorKind;
 use std::net::IpAddr;
 
 use anyhow::{Context, Result};
@@ -87,6 +88,9 @@ impl Router {
     pub(super) fn read_tun(&mut self) {
         for _ in 0..READ_BUDGET / 4 {
             match self.tun.as_mut().and_then(Tun::read) {
+                Some(Ok(packets)) if packets.is_empty() => {
+                    self.journal.dropped(DropReason::Malformed)
+                }
                 Some(Ok(packets)) => packets.into_iter().for_each(|packet| self.caught(packet)),
                 // The notice of its deletion is on its way, and will have it made again.
                 Some(Err(_)) => self.tun = None,
@@ -127,17 +131,26 @@ impl Router {
             }
             (Some(offer), _) => offer.owner,
             (None, IpAddr::V4(address)) if self.is_routable(address.into()) => address.into(),
-            (None, _) => return,
+            (None, _) => return self.journal.dropped(DropReason::NoRoute),
         };
-        let source = if let IpAddr::V4(source) = header.source {
-            self.entry_node(source.into())
-        } else {
-            self.address
-        };
-        let packet =
-            Packet::new(source, destination, self.stack.new_packet_id(), bytes.len() as u16, bytes);
-        self.stack.handle(self.journal.now(), Event::Packet(Packet { ttl: header.ttl, ..packet }));
+        let packet = self.packet(&header, destination, bytes);
+        self.stack.handle(self.journal.now(), Event::Packet(packet));
         self.carry_out();
+    }
+
+    /// An IP packet as the protocol sees it, on its way to the node `destination`.
+    pub(super) fn packet(
+        &mut self,
+        header: &ip::Header,
+        destination: Addr,
+        bytes: Bytes,
+    ) -> Packet {
+        let source = match header.source {
+            IpAddr::V4(source) => self.entry_node(source.into()),
+            IpAddr::V6(_) => self.address,
+        };
+        let (id, length) = (self.stack.new_packet_id(), bytes.len() as u16);
+        Packet { ttl: header.ttl, ..Packet::new(source, destination, id, length, bytes) }
     }
 
     fn carry(&mut self, owner: Addr, packet: &[u8]) {
@@ -150,10 +163,13 @@ impl Router {
             .port_to(owner)
             .filter(|_| !self.is_routable(owner))
             .map(|port| port.link.index);
-        if self.carrier.as_ref().is_none_or(|carrier| {
-            carrier.send_through(only, envelope, &datagram, datagram.len()).is_err()
-        }) {
-            self.journal.dropped(DropReason::QueueFull);
+        let Some(carrier) = &self.carrier else { return self.journal.dropped(DropReason::NoRoute) };
+        if let Err(error) = carrier.send_through(only, envelope, &datagram, datagram.len()) {
+            self.journal.dropped(match error.kind() {
+                ErrorKind::NetworkUnreachable | ErrorKind::HostUnreachable => DropReason::NoRoute,
+                ErrorKind::WouldBlock => DropReason::QueueFull,
+                _ => DropReason::LinkBroken,
+            });
         }
     }
 

@@ -2,7 +2,6 @@
 
 mod air;
 mod data;
-mod flows;
 pub(crate) mod ip;
 mod peers;
 mod prefixes;
@@ -16,7 +15,6 @@ use std::time::Duration;
 
 use air::Air;
 use anyhow::{Context as _, Result};
-use flows::BusyFlows;
 use prefixes::Prefixes;
 use tracing::info;
 
@@ -33,7 +31,7 @@ use super::kernel::tun::Tun;
 use super::kernel::udp::{RawSender, UdpPort};
 use super::plan::Plan;
 use super::random;
-use crate::routing::stack::{Output, Stack};
+use crate::routing::stack::{BusyFlows, Output, Stack};
 use crate::routing::{
     Addr, Event, Fix, LinkEvent, Map, RateLimit, Rng, Time, earliest, millis, secs, wire,
 };
@@ -334,5 +332,6 @@ impl Router {
 fn focus<'a>(own: Addr, config: &Config, stack: &Stack, muted: &'a [(Addr, Addr)]) -> Focus<'a> {
     let sent = config.protocol.forwarding == crate::protocols::Forwarding::Kernel;
     let control_ports = [wire::PORT, config.protocol.descriptor.port];
-    Focus { own, sent, received: sent && stack.interests().route_use, control_ports, muted }
+    let (received, copies) = (sent && stack.interests().route_use, sent && stack.keeps_copies());
+    Focus { own, sent, received, copies, control_ports, muted }
 }

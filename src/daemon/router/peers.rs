@@ -78,6 +78,18 @@ impl Peers {
         if lonely { News::Company } else { News::None }
     }
 
+    /// A broadcast has come a second time, as it does when two interfaces hear its sender. Anyone
+    /// can repeat one, so this moves nobody.
+    pub fn heard_again(&mut self, address: Addr, interface: u32) {
+        match self.peers.get_mut(&address) {
+            Some(peer) if peer.interface == interface => {
+                peer.other = peer.other.map(|(other, _)| (other, 0));
+            }
+            Some(peer) => peer.other = peer.other.or(Some((interface, 0))),
+            None => {}
+        }
+    }
+
     /// False if the neighbour has been heard nowhere else.
     pub fn try_other_interface(&mut self, address: Addr) -> bool {
         self.peers.get_mut(&address).is_some_and(Peer::move_over)
@@ -103,5 +115,20 @@ impl Peers {
 impl Peer {
     fn move_over(&mut self) -> bool {
         self.other.take().map(|(other, _)| (self.interface, self.mac) = (other, None)).is_some()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_fresh_datagrams_move_a_neighbour_to_another_interface() {
+        let (mut peers, neighbour) = (Peers::default(), Addr::of_node(1));
+        peers.heard(Time::ZERO, neighbour, 1);
+        (0..10).for_each(|_| peers.heard_again(neighbour, 2));
+        assert_eq!(peers.get(neighbour).unwrap().interface, 1);
+        let moved = [(); 3].map(|()| peers.heard(Time::ZERO, neighbour, 2) == News::Moved);
+        assert_eq!(moved, [false, false, true]);
     }
 }

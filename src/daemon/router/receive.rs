@@ -1,7 +1,11 @@
 //! What comes from the air: datagrams, checked before they are parsed, and what the sniffers see.
 
-use super::Router;
+use std::net::IpAddr;
+
+use bytes::Bytes;
+
 use super::peers::News;
+use super::{Router, ip};
 use crate::daemon::auth::{Route, Verdict};
 use crate::daemon::control::report;
 use crate::daemon::kernel::sniffer::Sighting;
@@ -64,7 +68,7 @@ impl Router {
                 );
             }
             Verdict::Replayed if self.air.ports.len() > 1 && broadcast => {
-                return self.heard(now, from, interface);
+                return self.air.peers.heard_again(from, interface);
             }
             Verdict::Replayed => {
                 return self.journal.reject("replayed", from, "a datagram was repeated");
@@ -151,14 +155,36 @@ impl Router {
 
     pub(super) fn read_sniffers(&mut self) {
         for port in 0..self.air.ports.len() {
+            let mut left = false;
             for _ in 0..4 * READ_BUDGET {
                 let Some(sighting) = self.air.ports[port].sniffer.next() else { break };
                 if let Some(sighting) = sighting {
+                    left |= matches!(sighting, Sighting::Sent { .. });
                     self.sighted(self.journal.now(), self.air.ports[port].link.index, sighting);
                 }
             }
+            if left {
+                self.read_copier(port);
+            }
         }
         self.carry_out();
+    }
+
+    fn read_copier(&mut self, port: usize) {
+        let mut buffer = std::mem::take(&mut self.buffer);
+        for _ in 0..8 * READ_BUDGET {
+            let copier = self.air.ports[port].copier.as_ref();
+            let Some(copy) = copier.and_then(|copier| copier.next(&mut buffer)) else { break };
+            if let Some(bytes) = copy
+                && let Some(header) = ip::header(bytes)
+                && let IpAddr::V4(destination) = header.destination
+            {
+                let packet =
+                    self.packet(&header, destination.into(), Bytes::copy_from_slice(bytes));
+                self.stack.kernel_sent(self.journal.now(), &packet);
+            }
+        }
+        self.buffer = buffer;
     }
 
     fn sighted(&mut self, now: Time, interface: u32, sighting: Sighting) {
@@ -173,8 +199,13 @@ impl Router {
                     self.stack.probe_answered(now, from);
                 }
             }
+            Sighting::Asked(neighbour) => {
+                if self.air.peers.get(neighbour).is_some_and(|peer| peer.interface == interface) {
+                    self.stack.arp_asked(now, neighbour);
+                }
+            }
             Sighting::Sent { source, destination } => {
-                let until = self.busy_flows.seen(now, source, destination);
+                let until = self.busy_flows.seen(now, source, destination, true);
                 match self.entry_node(source) {
                     own if own == self.address => {
                         self.stack.flow_seen(now, own, destination, None, until)
@@ -183,7 +214,7 @@ impl Router {
                 }
             }
             Sighting::Received { source, destination, from } => {
-                let until = self.busy_flows.seen(now, source, destination);
+                let until = self.busy_flows.seen(now, source, destination, false);
                 if self.plan.is_in_mesh(destination) || self.next_hops.contains_key(&destination) {
                     let previous_hop = from.and_then(|mac| self.air.peers.with_mac(mac));
                     self.stack.flow_seen(now, source, destination, previous_hop, until);

@@ -46,18 +46,18 @@ impl Router {
                 cost: route.cost,
                 sequence: route.sequence,
                 active: route.active && allowed,
-                detail: if allowed {
-                    route.detail
-                } else {
-                    "unused: outside the mesh and --accept".into()
-                },
+                state: state(route.active, allowed),
+                detail: if allowed { route.detail } else { "outside the mesh and --accept".into() },
             }
         });
         let mut offers: Vec<_> = self.directory.offers().collect();
         offers.sort_by_key(|offer| (offer.prefix, offer.hops));
         let prefixes = offers.into_iter().map(|offer| {
             let next_hop = self.next_hops.get(&offer.owner).copied();
-            let remark = self.objection(&offer).map(|objection| format!("; unused: {objection}"));
+            let remark = self.objection(&offer).map(|objection| format!("; {objection}"));
+            let chosen = self.prefixes.get(offer.prefix);
+            let active = chosen.is_some_and(|chosen| chosen.owner == offer.owner)
+                && self.routes.is_installed(offer.prefix);
             RouteRow {
                 destination: offer.prefix.to_string(),
                 owner: Some(offer.owner),
@@ -66,11 +66,8 @@ impl Router {
                 hops: Some(offer.hops.into()),
                 cost: None,
                 sequence: None,
-                active: self
-                    .prefixes
-                    .get(offer.prefix)
-                    .is_some_and(|chosen| chosen.owner == offer.owner)
-                    && self.routes.is_installed(offer.prefix),
+                active,
+                state: state(active, remark.is_none()),
                 detail: format!(
                     "behind {}{}",
                     offer.owner,
@@ -88,4 +85,13 @@ impl Router {
     fn interface_to(&self, neighbour: Addr) -> Option<String> {
         self.air.port_to(neighbour).map(|port| port.link.name.clone())
     }
+}
+
+fn state(active: bool, allowed: bool) -> String {
+    match (allowed, active) {
+        (false, _) => "unused",
+        (true, false) => "standby",
+        (true, true) => "active",
+    }
+    .into()
 }

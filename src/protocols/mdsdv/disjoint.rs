@@ -307,3 +307,59 @@ impl Table<()> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::routing::Rng;
+
+    /// The rule of [`Disjoint::admit`], a route at a time.
+    fn admit(routes: &mut Vec<Route>, destination: Addr, route: Route, max_routes: usize) {
+        let similar: Vec<_> =
+            (0..routes.len()).filter(|&at| routes[at].is_similar_to(&route, destination)).collect();
+        let badness = |it: &Route| (it.hops, route.sequence.wrapping_sub(it.sequence) as i16);
+        let place = match similar[..] {
+            [] if routes.len() < max_routes => return routes.push(route),
+            [] => (0..routes.len())
+                .rev()
+                .max_by_key(|&at| badness(&routes[at]))
+                .filter(|&at| route.hops == 1 || badness(&route) < badness(&routes[at])),
+            [.., last] if route.hops == 1 => Some(last),
+            [only] => {
+                let (hops, age) = badness(&routes[only]);
+                (hops > 1 && (age, hops) > (0, route.hops)).then_some(only)
+            }
+            _ => None,
+        };
+        place.into_iter().for_each(|place| routes[place] = route);
+    }
+
+    #[test]
+    fn comparing_eight_routes_at_once_is_the_same_as_one_by_one() {
+        let (mut rng, destination) = (Rng::new(1), Addr::of_node(0));
+        let fields = |it: Route| (it.next_hop, it.second_hop, it.last_relay, it.sequence, it.hops);
+        for max_routes in [1, 3, LANES, LANES + 1, MAX_ROUTES] {
+            let (mut routes, mut expected, mut most) = (Disjoint::default(), Vec::new(), 0);
+            for _ in 0..2000 {
+                let mut node = || Addr::of_node(rng.below(150) as usize);
+                let route = Route {
+                    next_hop: node(),
+                    second_hop: node(),
+                    last_relay: node(),
+                    sequence: (rng.below(8) as u16).wrapping_sub(4),
+                    hops: 1 + rng.below(6) as u8,
+                    ..routes.get(0)
+                };
+                routes.admit(destination, route, max_routes);
+                admit(&mut expected, destination, route, max_routes);
+                most = most.max(routes.len());
+                if rng.chance(0.02) {
+                    routes.remove(routes.matching(|it| it.hops == route.hops));
+                    expected.retain(|it| it.hops != route.hops);
+                }
+                assert!(routes.each().map(fields).eq(expected.iter().copied().map(fields)));
+            }
+            assert_eq!(most, max_routes);
+        }
+    }
+}

@@ -99,7 +99,9 @@ trait Exchange {
     }
 
     /// Whether a route in the table may carry data.
-    fn is_usable(me: Addr, address: Addr, known: &Destination<Self::State>, route: &Route) -> bool;
+    fn is_usable(_me: Addr, _to: Addr, _: &Destination<Self::State>, _: &Route) -> bool {
+        true
+    }
 
     /// The route for a packet that came from `previous_hop` and asks to go through `named`. Also
     /// says whether its source should be told that this is not the route it meant.

@@ -203,10 +203,6 @@ impl Exchange for Periodic {
         node.table.remove_routes_to(cx, destination, |routes| routes.through(first_hop));
     }
 
-    fn is_usable(_: Addr, _: Addr, _: &Destination<()>, _: &Route) -> bool {
-        true
-    }
-
     fn choose(
         _: Addr,
         _: Addr,

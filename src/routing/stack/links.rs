@@ -6,19 +6,30 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use crate::routing::{Addr, LinkEvent, Map, Time, millis, parameters, scaled, secs};
+use super::copies::Copies;
+use crate::routing::{Addr, LinkEvent, Map, Packet, Time, millis, parameters, scaled, secs};
 
 const MAX_LINKS: usize = 1024;
-/// Retry gaps of silence before a link is lost, however short `link_timeout` is.
-const GAPS_BEFORE_LOST: u32 = 5;
+/// Unanswered probes before a link is lost, however short `link_timeout` is.
+const PROBES_BEFORE_LOST: u32 = 3;
+/// The same for a link below [`CLEAN`], where a few losses in a row are no surprise.
+const PROBES_BEFORE_LOSSY_IS_LOST: u32 = 5;
+const CLEAN: f32 = 0.97;
+/// The MAC's retries of one frame, with their growing waits, take about this many round trips.
+/// A probe sent sooner only queues behind the last one.
+const ROUND_TRIPS_OF_RETRIES: u32 = 12;
+/// What a round trip takes beyond this is spent in queues, and does not slow the retries.
+const UNQUEUED_ROUND_TRIP: Duration = millis(15);
 const MAX_ROUND_TRIP: Duration = millis(500);
-const MAX_INTERVAL: Duration = secs(4);
+const MAX_INTERVAL: Duration = secs(2);
 /// How long a slow channel is taken to be busy for each message heard; most of a burst is out of
 /// earshot. A fast one gets four round trips.
 const MESSAGE_TIME: Duration = millis(10);
 const CROWD_MEMORY: Duration = millis(500);
 /// Only a loaded channel makes a round trip this long.
 const SLOW_ROUND_TRIP: Duration = millis(20);
+/// On a channel this full, a packet sent again would only push another out.
+const SATURATED_ROUND_TRIP: Duration = millis(50);
 /// A quicker round trip is all noise, and no measure of the load.
 const QUICK_ROUND_TRIP: Duration = millis(2);
 const QUALITY_GAIN: f32 = 1.0 / 24.0;
@@ -41,6 +52,8 @@ parameters! {
         link_timeout: Duration = (millis(260), millis(260)) in millis(10)..=secs(60),
         /// Most by which a busy channel may put off that verdict.
         link_patience: Duration = (secs(2), secs(2)) in Duration::ZERO..=secs(60),
+        /// Most packets kept in kernel mode, to be sent another way if their link proves broken.
+        link_copies: usize = (64, 64) in 0..=1024,
         /// How long the tunnel gathers frames into one acknowledgement.
         link_ack_delay: Duration = (millis(4), millis(4)) in Duration::ZERO..=millis(200),
     }
@@ -65,6 +78,7 @@ pub(super) struct Links {
     actions: VecDeque<(Addr, LinkAction)>,
     config: LinkConfig,
     links: Map<Addr, Link>,
+    copies: Copies,
 }
 
 struct Link {
@@ -93,7 +107,19 @@ struct Check {
 
 impl Link {
     fn gap(&self, config: &LinkConfig) -> Duration {
-        config.link_retry.max(self.round_trip * 3)
+        let retries = self.round_trip.min(UNQUEUED_ROUND_TRIP) * ROUND_TRIPS_OF_RETRIES;
+        config.link_retry.max(retries).max(self.round_trip * 3)
+    }
+
+    /// Fewer do where each is given longer, but one loss is never enough.
+    fn probes_before_suspect(&self, config: &LinkConfig) -> u32 {
+        let silence = config.link_retry * config.link_suspect;
+        let probes = silence.as_nanos().div_ceil(self.gap(config).as_nanos()) as u32;
+        probes.max(2).min(config.link_suspect)
+    }
+
+    fn probes_before_lost(&self) -> u32 {
+        if self.quality < CLEAN { PROBES_BEFORE_LOSSY_IS_LOST } else { PROBES_BEFORE_LOST }
     }
 
     fn due(&self, config: &LinkConfig) -> Option<Time> {
@@ -128,6 +154,7 @@ impl Link {
 impl Links {
     pub fn new(config: LinkConfig) -> Self {
         Self {
+            copies: Copies::new(config.link_copies),
             config,
             links: Map::default(),
             round_trip: Duration::ZERO,
@@ -161,6 +188,29 @@ impl Links {
         self.schedule(index);
     }
 
+    /// As [`Links::watch`], for a packet that is then kept until the neighbour next answers.
+    pub fn watch_packet(&mut self, now: Time, neighbour: Addr, packet: &Packet) {
+        self.watch(now, neighbour, now);
+        // A packet sent just after an answer has most likely arrived, and would arrive twice.
+        let in_doubt = self.links.get(&neighbour).is_some_and(|link| {
+            link.check.is_some()
+                || link.last_check.is_some_and(|last| now > last + self.config.link_interval)
+        });
+        if in_doubt && self.round_trip < SATURATED_ROUND_TRIP {
+            self.copies.keep(neighbour, packet);
+        }
+    }
+
+    #[cfg(feature = "daemon")]
+    pub fn keeps_copies(&self) -> bool {
+        self.config.link_copies > 0
+    }
+
+    /// What may have been lost with the link to `neighbour`.
+    pub fn take_copies(&mut self, neighbour: Addr) -> Vec<Packet> {
+        self.copies.take(neighbour)
+    }
+
     /// Probes now, and reports the outcome even if it is good.
     pub fn check(&mut self, now: Time, neighbour: Addr) {
         let Some(index) = self.index(neighbour) else { return };
@@ -175,7 +225,7 @@ impl Links {
         self.schedule(index);
     }
 
-    /// A frame that will be acknowledged has gone to `neighbour`, and serves as the first probe.
+    /// A frame that will be answered has gone to `neighbour`, and serves as the first probe.
     pub fn expect_answer(&mut self, now: Time, neighbour: Addr) {
         if let Some(index) =
             self.index(neighbour).filter(|&index| self.links[index].check.is_none())
@@ -253,6 +303,8 @@ impl Links {
                 return true;
             }
             let gap = link.gap(config);
+            let (suspect_at, last_probe) =
+                (link.probes_before_suspect(config), link.probes_before_lost());
             if let Some(check) = &mut link.check {
                 // A queue alone proves nothing: retries to a dead neighbour make one too.
                 let loaded =
@@ -260,15 +312,14 @@ impl Links {
                 let busy = if loaded && backlog > 0 { busy.max(gap) } else { busy };
                 let excuse = busy.min(gap).min(config.link_patience - check.excused);
                 let lost_at =
-                    check.began + check.excused + config.link_timeout.max(gap * GAPS_BEFORE_LOST);
+                    check.began + check.excused + config.link_timeout.max(gap * last_probe);
                 // Counting probes too keeps a pause of our own from condemning every neighbour.
-                if excuse.is_zero() && now >= lost_at && check.probes >= GAPS_BEFORE_LOST {
+                if excuse.is_zero() && now >= lost_at && check.probes >= last_probe {
                     actions.push_back((neighbour, LinkAction::Report(LinkEvent::Lost)));
                     return false;
                 }
-                let ignored = excuse.is_zero() && check.probes >= config.link_suspect;
-                let overdue =
-                    first == Some(check.began) && now >= check.began + gap * config.link_suspect;
+                let ignored = excuse.is_zero() && check.probes >= suspect_at;
+                let overdue = first == Some(check.began) && now >= check.began + gap * suspect_at;
                 if (ignored || overdue) && !std::mem::replace(&mut check.suspect, true) {
                     actions.push_back((neighbour, LinkAction::Report(LinkEvent::Suspect)));
                 }
@@ -299,6 +350,7 @@ impl Links {
 
     fn conclude(&mut self, index: usize, losses: u32) {
         let Some((&neighbour, link)) = self.links.get_index_mut(index) else { return };
+        self.copies.forget(neighbour);
         if link.check.take().is_some_and(|check| check.suspect || check.requested) {
             self.actions.push_back((neighbour, LinkAction::Report(LinkEvent::Confirmed)));
         }

@@ -1,6 +1,8 @@
 //! One node's protocol, with everything around it that must behave alike in the daemon and the
 //! simulator: delayed messages, TTLs, the forwarding table, link watching and the tunnel.
 
+mod copies;
+mod flows;
 mod frame;
 mod links;
 #[cfg(test)]
@@ -11,6 +13,7 @@ mod window;
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
+pub(crate) use flows::BusyFlows;
 #[cfg(any(test, feature = "daemon"))]
 pub(crate) use frame::TUNNEL_HEADER_LEN;
 pub(crate) use frame::{Ack, TunnelFrame};
@@ -135,6 +138,11 @@ impl Stack {
         &*self.protocol
     }
 
+    #[cfg(feature = "daemon")]
+    pub fn keeps_copies(&self) -> bool {
+        self.links.keeps_copies()
+    }
+
     pub fn interests(&self) -> Interests {
         self.interests
     }
@@ -209,9 +217,24 @@ impl Stack {
         }
     }
 
+    /// The kernel has sent this packet along its route. It comes back to the protocol if the link
+    /// turns out to have been broken.
+    pub fn kernel_sent(&mut self, now: Time, packet: &Packet) {
+        if let Some(next_hop) = self.next_hop(packet.destination) {
+            self.links.watch_packet(now, next_hop, packet);
+            self.act_on_links(now);
+        }
+    }
+
     pub fn probe_answered(&mut self, now: Time, neighbour: Addr) {
         self.links.probe_answered(now, neighbour);
         self.act_on_links(now);
+    }
+
+    /// The kernel is asking for a neighbour's link address. Until it has one, nothing is seen of
+    /// the packets that it holds, so the question serves as a first probe.
+    pub fn arp_asked(&mut self, now: Time, neighbour: Addr) {
+        self.links.expect_answer(now, neighbour);
     }
 
     /// The kernel's ARP has given up on a neighbour. Its wait is fixed, so on a loaded channel that
@@ -361,8 +384,8 @@ impl Stack {
         match (self.path, next_hop) {
             (DataPath::Direct, _) => self.outputs.push_back(Output::Packet { next_hop, packet }),
             (DataPath::Kernel, Some(neighbour)) => {
+                self.links.watch_packet(now, neighbour, &packet);
                 self.outputs.push_back(Output::Packet { next_hop, packet });
-                self.links.watch(now, neighbour, now);
             }
             (DataPath::Kernel, None) => {
                 self.outputs.push_back(Output::Drop(packet, DropReason::NoRoute))
@@ -395,8 +418,11 @@ impl Stack {
     }
 
     fn report_link(&mut self, now: Time, neighbour: Addr, event: LinkEvent) {
-        let stranded =
-            if event == LinkEvent::Lost { self.tunnel.abandon(neighbour) } else { Vec::new() };
+        let stranded = match (event, self.path) {
+            (LinkEvent::Lost, DataPath::Tunnel) => self.tunnel.abandon(neighbour),
+            (LinkEvent::Lost, _) => self.links.take_copies(neighbour),
+            _ => Vec::new(),
+        };
         self.outputs.push_back(Output::Link(neighbour, event));
         self.tell_protocol(now, Event::Link(neighbour, event));
         for packet in stranded {

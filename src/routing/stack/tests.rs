@@ -111,6 +111,54 @@ fn every_packet_caught_by_a_cut_comes_back() {
     assert_eq!([outcome.delivered, outcome.returned].concat(), (0..200).collect::<Vec<_>>());
 }
 
+/// The kernel sends B a packet every 50 ms until 2 s; B answers probes at once until `cut`.
+fn returned_by_the_kernel_path(config: LinkConfig, cut: u32) -> Vec<u32> {
+    let mut node = Stack::new(A, DataPath::Kernel, Box::new(OneHop(A)), config, Rng::new(1));
+    let mut returned = Vec::new();
+    node.handle(Time::ZERO, Event::Start);
+    for step in 0..3000_u32 {
+        let now = Time::ZERO + millis(step.into());
+        if step % 50 == 0 && step < 2000 {
+            let packet = Packet::new(A, B, step, 4, Bytes::copy_from_slice(&step.to_be_bytes()));
+            // As one that the daemon has sent itself is seen twice.
+            (0..2).for_each(|_| node.kernel_sent(now, &packet));
+        }
+        node.tick(now);
+        while let Some(output) = node.output() {
+            match output {
+                Output::Probe(_) if step < cut => node.probe_answered(now, B),
+                Output::Drop(packet, _) => returned.push(packet.id),
+                _ => {}
+            }
+        }
+    }
+    returned
+}
+
+#[test]
+fn what_the_kernel_sent_while_a_probe_went_unanswered_comes_back_once() {
+    let config = || LinkConfig::new(Profile::Field);
+    assert_eq!(returned_by_the_kernel_path(config(), 3000), [0; 0]);
+    // The probe at 1,750 ms is the first to go unanswered.
+    assert_eq!(returned_by_the_kernel_path(config(), 1720), [1750, 1800, 1850, 1900, 1950]);
+    let keeping = |link_copies| LinkConfig { link_copies, ..config() };
+    assert_eq!(returned_by_the_kernel_path(keeping(2), 1720), [1900, 1950]);
+    assert_eq!(returned_by_the_kernel_path(keeping(0), 1720), [0; 0]);
+}
+
+#[test]
+fn a_neighbour_that_the_kernel_asks_for_in_vain_is_lost_as_soon_as_any_other() {
+    let config = LinkConfig::new(Profile::Field);
+    let mut node = Stack::new(A, DataPath::Kernel, Box::new(OneHop(A)), config, Rng::new(1));
+    node.arp_asked(Time::ZERO, B);
+    let lost_at = (0..1000).find(|&step| {
+        node.tick(Time::ZERO + millis(step));
+        std::iter::from_fn(|| node.output())
+            .any(|output| matches!(output, Output::Link(B, LinkEvent::Lost)))
+    });
+    assert_eq!(lost_at, Some(260));
+}
+
 #[test]
 fn loss_and_stalls_break_no_link_and_lose_no_tunnelled_packet() {
     for path in [DataPath::Kernel, DataPath::Tunnel] {

@@ -132,7 +132,7 @@ impl Flow {
     }
 
     #[track_caller]
-    fn await_arrivals(&mut self, first: u32) {
+    pub fn await_arrivals(&mut self, first: u32) {
         let (began, sent) = (Instant::now(), (self.sent - first) as usize);
         while let missing @ 1.. = sent - self.arrivals.range(first..).count() {
             assert!(began.elapsed() < PATIENCE, "{missing} of {sent} to {} were lost", self.to);

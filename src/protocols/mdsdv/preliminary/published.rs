@@ -236,10 +236,6 @@ impl Exchange for Published {
         node.table.remove_routes_to(cx, failure.destination, |routes| routes.matching(failed));
     }
 
-    fn is_usable(_: Addr, _: Addr, _: &Destination<()>, _: &Route) -> bool {
-        true
-    }
-
     fn choose(
         me: Addr,
         address: Addr,

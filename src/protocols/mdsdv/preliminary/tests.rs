@@ -1,6 +1,7 @@
 use super::super::wire::Head;
 use super::wire::{DUMP, Error, HELLO, NEW_LINK, Notice, Search};
 use super::*;
+use crate::protocols::mdsdv::table::Routes;
 use crate::routing::harness::{DataPath, Effects, Lone, Network, addr};
 use crate::routing::{Event, Profile, millis, secs};
 

@@ -1,6 +1,7 @@
 //! Random networks under random abuse.
 
 use super::*;
+use crate::protocols::mdsdv::table::Routes;
 
 const PATHS: [DataPath; 3] = [DataPath::Kernel, DataPath::Tunnel, DataPath::Ideal];
 

@@ -57,7 +57,9 @@ impl Hardened {
         node: &mut Node,
         mut search: Search,
     ) {
-        if !self.seen.is_new(cx.now(), (search.destination, search.id)) {
+        if !search.destination.is_host()
+            || !self.seen.is_new(cx.now(), (search.destination, search.id))
+        {
             return;
         }
         if search.destination == node.me {

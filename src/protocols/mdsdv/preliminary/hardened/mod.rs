@@ -289,10 +289,6 @@ impl Exchange for Hardened {
     }
 
     /// Others are not kept.
-    fn is_usable(_: Addr, _: Addr, _: &Destination, _: &Route) -> bool {
-        true
-    }
-
     fn choose(
         _: Addr,
         _: Addr,

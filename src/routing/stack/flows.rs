@@ -1,5 +1,5 @@
-//! Mutes busy flows in the sniffers' filters, so that the kernel forwards them at full speed while
-//! every packet of a quiet flow is still seen.
+//! Tells which flows are too busy for the daemon to watch, so that the kernel forwards them at full
+//! speed while every packet of a quiet flow is still seen.
 
 use std::time::Duration;
 
@@ -13,8 +13,9 @@ const MAX_MUTED: usize = 128;
 const MAX_COUNTED: usize = 4096;
 
 #[derive(Default)]
-pub(super) struct BusyFlows {
-    counts: Map<(Addr, Addr), u32>,
+pub(crate) struct BusyFlows {
+    /// A relay sees each packet come and go, so the two ways are counted apart.
+    counts: Map<(Addr, Addr, bool), u32>,
     muted: Vec<(Addr, Addr)>,
     period_ends: Time,
     changed: bool,
@@ -22,19 +23,28 @@ pub(super) struct BusyFlows {
 
 impl BusyFlows {
     /// Until when the flow is to be taken as going on.
-    pub fn seen(&mut self, now: Time, source: Addr, destination: Addr) -> Time {
+    pub fn seen(&mut self, now: Time, source: Addr, destination: Addr, leaving: bool) -> Time {
         self.roll_over(now);
         if self.counts.len() >= MAX_COUNTED {
             self.counts.retain(|_, count| *count >= BUSY_PACKETS);
             self.counts.truncate(MAX_MUTED);
         }
-        let count = self.counts.entry((source, destination)).or_default();
+        let count = self.counts.entry((source, destination, leaving)).or_default();
         *count += 1;
-        if *count == BUSY_PACKETS && self.muted.len() < MAX_MUTED {
+        if *count == BUSY_PACKETS
+            && self.muted.len() < MAX_MUTED
+            && !self.muted.contains(&(source, destination))
+        {
             self.muted.push((source, destination));
             self.changed = true;
         }
         if *count >= BUSY_PACKETS { self.period_ends } else { now }
+    }
+
+    #[cfg(any(test, feature = "sim"))]
+    pub fn is_muted(&mut self, now: Time, source: Addr, destination: Addr) -> bool {
+        self.roll_over(now);
+        self.muted.contains(&(source, destination))
     }
 
     /// Whether the filters must be made again.
