@@ -16,6 +16,7 @@ pub(crate) mod neighbours;
 mod packet;
 pub(crate) mod parameters;
 mod pending;
+mod prefetch;
 mod rate;
 mod rng;
 mod sequence;
@@ -34,6 +35,9 @@ pub use geo::{Fix, Position};
 pub use packet::{DropReason, Packet};
 pub(crate) use parameters::{Profile, parameters};
 pub(crate) use pending::PendingQueue;
+pub(crate) use prefetch::prefetch;
+#[cfg(feature = "sim")]
+pub(crate) use prefetch::prefetch_start;
 pub(crate) use rate::RateLimit;
 pub use rng::Rng;
 pub(crate) use sequence::Sequence;

@@ -126,6 +126,15 @@ impl Events {
         Some((event.time, event.kind, event.index as usize))
     }
 
+    /// Probably the next to be popped.
+    #[inline]
+    pub fn peek(&self) -> Option<(Kind, usize)> {
+        let soon = self.entries[self.spokes[self.next_spoke()] as usize].0;
+        let later = self.later.peek().map_or(Event::LAST, |later| later.0);
+        let event = if later.time < soon.time { later } else { soon };
+        (event.time != NEVER).then_some((event.kind, event.index as usize))
+    }
+
     /// The first from now on that has entries, or any if none has.
     #[inline]
     fn next_spoke(&self) -> usize {

@@ -10,16 +10,13 @@ use super::world::World;
 use crate::routing::stack::{ARP_RETRY, BusyFlows, DataPath, TunnelFrame};
 use crate::routing::{self, Addr, DropReason, Event, Packet, Set};
 
-/// More nodes than this do not stay in the processor's cache.
-const CACHED_NODES: usize = 300;
-
 #[derive(Default)]
 pub(super) struct Interface {
     pub off: bool,
     arp: Arp,
     /// Neighbours that have exchanged ARP with us since they were last lost.
     answering: Set<Addr>,
-    busy_flows: BusyFlows,
+    busy_flows: Box<BusyFlows>,
     /// Routing traffic, which goes first.
     urgent: VecDeque<Frame>,
     ordinary: VecDeque<Frame>,
@@ -204,12 +201,7 @@ impl World<'_> {
         if let (None, Some(packet)) = (frame.to, frame.packet()) {
             self.ledger.drop(packet, DropReason::NotRelayed);
         }
-        if self.nodes.len() > CACHED_NODES {
-            // Fetched together, the receivers' cache misses overlap.
-            for &node in &report.received {
-                std::hint::black_box(self.nodes[node as usize].stack.deadline());
-            }
-        }
+        self.prefetch_receivers(&report.received);
         for node in report.received.drain(..) {
             self.receive(node as usize, sender, &frame);
         }

@@ -62,6 +62,8 @@ pub(super) trait Mac {
         events: &mut Events,
         report: &mut Report,
     ) -> bool;
+    /// An event of this node's is about to come.
+    fn prefetch(&self, _node: usize) {}
     /// A radio that is off neither receives nor answers.
     fn switch(&mut self, node: usize, on: bool);
     /// Time spent sending, and time spent sensing others.

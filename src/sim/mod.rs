@@ -57,6 +57,9 @@ use crate::routing::{Addr, Rng};
 use crate::scenario::Scenario;
 use crate::scenario::metrics::Metrics;
 
+/// More nodes than this do not stay in the processor's cache.
+const CACHED_NODES: usize = 300;
+
 /// Runs one of our protocols.
 pub(crate) fn run(
     scenario: &Scenario,

@@ -1,9 +1,10 @@
 //! How strongly each node hears each other: two-ray ground, as in ns-2, with optional shadowing.
 
+use super::CACHED_NODES;
 use super::events::Nanos;
 use super::geography::Geography;
 use super::settings::{Channel, Settings};
-use crate::routing::Rng;
+use crate::routing::{Rng, prefetch};
 use crate::scenario::Scenario;
 
 /// Nearer than this, free space applies: 4π × 1.5 m × 1.5 m over the wavelength at 914 MHz.
@@ -60,11 +61,20 @@ impl<'a> Radio<'a> {
         }
     }
 
+    #[inline]
+    pub fn prefetch(&self, sender: usize) {
+        prefetch(&self.audiences[sender]);
+        prefetch(&self.geography.places[sender]);
+    }
+
     /// Everyone who senses a frame that `sender` starts now.
     #[inline]
     pub fn signals(&mut self, now: Nanos, sender: usize) -> &[Signal] {
         self.geography.advance(now);
         let (epoch, audience) = &mut self.audiences[sender];
+        if self.geography.places.len() > CACHED_NODES {
+            prefetch(audience.as_slice());
+        }
         if *epoch != self.geography.valid_until {
             *epoch = self.geography.valid_until;
             audience.clear();

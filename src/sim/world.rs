@@ -2,7 +2,6 @@
 
 use anyhow::{Result, ensure};
 
-use super::Recorder;
 use super::dcf::Dcf;
 use super::events::{Events, Kind, NEVER, Nanos, SOON};
 use super::frame::{Body, Frame, IP_HEADER, UDP_HEADER};
@@ -13,11 +12,16 @@ use super::link::Interface;
 use super::mac::{Mac, Rates, Report};
 use super::radio::Radio;
 use super::settings::{Channel, Settings};
+use super::{CACHED_NODES, Recorder};
 use crate::routing::stack::{DataPath, Output, Stack};
-use crate::routing::{Addr, DropReason, Event, Fix, LinkEvent, Packet, Position, Rng, Time};
+use crate::routing::{
+    Addr, DropReason, Event, Fix, LinkEvent, Packet, Position, Rng, Time, prefetch, prefetch_start,
+};
 use crate::scenario::metrics::{Metrics, Tally};
 use crate::scenario::{Point, Scenario, Schedule};
 
+/// How much of a [`Node`] every message touches.
+const HOT_BYTES: usize = 256;
 /// Between position fixes: as from a good satellite receiver.
 const FIX_PERIOD: Nanos = 200_000_000;
 /// A protocol that is woken this often at one instant will never let time go on.
@@ -125,6 +129,9 @@ impl<'a> World<'a> {
         let (end, mut report) = (nanos(self.scenario.duration), Report::default());
         while let Some((now, kind, index)) = self.events.pop().filter(|event| event.0 < end) {
             self.now = now;
+            if self.nodes.len() > CACHED_NODES {
+                self.prefetch_for_next_event();
+            }
             match kind {
                 Kind::Stack => self.wake(index)?,
                 Kind::Flow => self.originate(index),
@@ -141,6 +148,34 @@ impl<'a> World<'a> {
         self.ledger.close(&mut self.tally);
         self.tally.energy_j = Some((0..self.nodes.len()).map(|node| self.energy_used(node)).sum());
         Ok(self.tally.finish(self.scenario.duration))
+    }
+
+    #[inline]
+    fn prefetch_for_next_event(&self) {
+        match self.events.peek() {
+            Some((Kind::Stack, node)) => {
+                prefetch(&self.nodes[node]);
+                prefetch(&self.interfaces[node]);
+                self.mac.prefetch(node);
+            }
+            Some((Kind::FrameEnd, node)) => {
+                prefetch(&self.interfaces[node]);
+                prefetch_start(&self.nodes[node], HOT_BYTES);
+                self.mac.prefetch(node);
+            }
+            Some((Kind::Backoff | Kind::Respond | Kind::Timeout, node)) => self.mac.prefetch(node),
+            _ => {}
+        }
+    }
+
+    /// Fetched together, the cache misses of a frame's receivers overlap.
+    #[inline]
+    pub fn prefetch_receivers(&self, receivers: &[u32]) {
+        if self.nodes.len() > CACHED_NODES {
+            let nodes = receivers.iter().map(|&node| &self.nodes[node as usize]);
+            nodes.clone().for_each(|node| prefetch_start(node, HOT_BYTES));
+            nodes.for_each(|node| node.stack.prefetch_protocol());
+        }
     }
 
     fn start(&mut self) {

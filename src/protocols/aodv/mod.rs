@@ -37,7 +37,7 @@ use self::wire::Control;
 use super::{Descriptor, Forwarding, Recipe};
 use crate::routing::{
     Addr, Context, DuplicateCache, Event, Frame, Interests, NeighbourInfo, Packet, PendingQueue,
-    Profile, Protocol, Rejection, RouteInfo, Setup, Time, secs,
+    Profile, Protocol, Rejection, RouteInfo, Setup, Time, prefetch, secs,
 };
 
 /// The RFC's PATH_DISCOVERY_TIME: how long a request is remembered.
@@ -200,10 +200,13 @@ impl Aodv {
 
 impl Protocol for Aodv {
     fn handle(&mut self, cx: &mut Context<'_>, event: Event<'_>) {
-        match event {
-            Event::Message { bytes, .. } if self.is_echo(bytes) => {
+        if let Event::Message { bytes, .. } = event {
+            if self.is_echo(bytes) {
                 return self.crowding.count_request(cx);
             }
+            prefetch(self);
+        }
+        match event {
             Event::Start => self.start(cx),
             Event::Stop => cx.send(self.no_way_through_here()),
             Event::Deadline => self.on_deadline(cx),

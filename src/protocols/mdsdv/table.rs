@@ -6,7 +6,7 @@ use std::time::Duration;
 use smallvec::SmallVec;
 
 use super::wire::Entry;
-use crate::routing::{Addr, Context, Cursor, Map, RouteInfo, Time};
+use crate::routing::{Addr, Context, Cursor, Map, RouteInfo, Time, prefetch};
 
 /// A neighbour may introduce destinations while it has introduced fewer than there are places left:
 /// one alone gets half of these, and always leaves room for the others.
@@ -220,10 +220,7 @@ impl<S: Extra> Table<S> {
     /// Brings a destination into the cache. Called for many in a row, the fetches overlap.
     #[inline]
     pub fn warm(&self, destination: Addr) {
-        let touch = |known: &Destination<S>| {
-            (known.routes.each().nth(2).map(|route| route.hops), known.sponsor)
-        };
-        std::hint::black_box(self.get(destination).map(touch));
+        self.get(destination).into_iter().for_each(prefetch);
     }
 
     /// Finds a destination, or adds it if `sponsor` has a place for it or it is `needed`.

@@ -10,7 +10,7 @@ mod tests;
 mod tunnel;
 mod window;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::time::Duration;
 
 pub(crate) use flows::BusyFlows;
@@ -94,8 +94,8 @@ pub(crate) struct Stack {
     interests: Interests,
     links: Links,
     rng: Rng,
-    delayed: BTreeMap<(Time, u64), Message>,
-    messages_delayed: u64,
+    /// Soonest first.
+    delayed: VecDeque<(Time, Message)>,
     next_packet_id: u32,
     /// Kept on the kernel path only, and no larger than the protocol's own table.
     routes: Map<Addr, Route>,
@@ -120,9 +120,8 @@ impl Stack {
             backlog: 0,
             effects: Vec::new(),
             outputs: VecDeque::new(),
-            delayed: BTreeMap::new(),
+            delayed: VecDeque::new(),
             next_delayed: None,
-            messages_delayed: 0,
             // Random, so that a node's packets are not taken for those it sent before a restart.
             next_packet_id: rng.bits() as u32,
             routes: Map::default(),
@@ -156,6 +155,13 @@ impl Stack {
         self.routes.get(&destination).map(|route| route.next_hop)
     }
 
+    /// Fetches what the protocol needs for its commonest events, which it keeps first.
+    #[cfg(feature = "sim")]
+    #[inline]
+    pub fn prefetch_protocol(&self) {
+        super::prefetch_start(&*self.protocol, 128);
+    }
+
     /// To be drained after every other call.
     #[inline]
     pub fn output(&mut self) -> Option<Output> {
@@ -170,11 +176,13 @@ impl Stack {
 
     /// Does what is due. Harmless before the deadline.
     pub fn tick(&mut self, now: Time) {
-        while let Some(entry) = self.delayed.first_entry().filter(|entry| entry.key().0 <= now) {
-            self.outputs.push_back(Output::Message(entry.remove()));
+        while let Some((_, message)) = self.delayed.pop_front_if(|(due, _)| *due <= now) {
+            self.outputs.push_back(Output::Message(message));
         }
-        self.next_delayed = self.delayed.first_key_value().map(|(&(due, _), _)| due);
-        self.tunnel.send_due_acks(now, &mut self.outputs);
+        self.next_delayed = self.delayed.front().map(|&(due, _)| due);
+        if self.path == DataPath::Tunnel {
+            self.tunnel.send_due_acks(now, &mut self.outputs);
+        }
         self.links.tick(now, self.backlog);
         self.act_on_links(now);
         if self.protocol.deadline().is_some_and(|due| due <= now) {
@@ -325,9 +333,9 @@ impl Stack {
             }
             Effect::Send(message) => {
                 if self.delayed.len() < MAX_DELAYED_MESSAGES {
-                    self.messages_delayed += 1;
                     let due = now + message.delay;
-                    self.delayed.insert((due, self.messages_delayed), message);
+                    let place = self.delayed.partition_point(|&(other, _)| other <= due);
+                    self.delayed.insert(place, (due, message));
                     self.next_delayed = earliest([self.next_delayed, Some(due)]);
                 }
             }

@@ -11,7 +11,7 @@ use super::mac::{DATA_HEADER, MICROSECOND, Mac, Rates, Report};
 use super::radio::Radio;
 use super::settings::Settings;
 use super::sieve::Sieve;
-use crate::routing::Rng;
+use crate::routing::{Rng, prefetch};
 
 const SLOT: Nanos = 20 * MICROSECOND;
 const SIFS: Nanos = 10 * MICROSECOND;
@@ -377,6 +377,12 @@ impl Mac for Dcf<'_> {
             _ => self.backoff_event(now, node, events),
         }
         false
+    }
+
+    fn prefetch(&self, node: usize) {
+        prefetch(&self.stations[node]);
+        prefetch(&self.carriers[node]);
+        self.radio.prefetch(node);
     }
 
     fn switch(&mut self, node: usize, on: bool) {

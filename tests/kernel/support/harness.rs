@@ -1,11 +1,14 @@
 //! Listing tests, skipping them, and keeping them away from the machine's own network.
 
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::path::PathBuf;
 use std::sync::OnceLock;
 
 use libtest_mimic::{Completion, Trial};
+use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, unshare};
+use nix::sys::stat::{Mode, SFlag, mknod};
 use nix::unistd::{getegid, geteuid};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -14,6 +17,8 @@ enum Rights {
     UserNamespace,
     None,
 }
+
+const TUN: &str = "/dev/net/tun";
 
 static RIGHTS: OnceLock<Rights> = OnceLock::new();
 
@@ -56,6 +61,23 @@ pub fn isolate() {
         Err(_) if become_root().is_ok() => Rights::UserNamespace,
         Err(_) => Rights::None,
     });
+    let closed = std::fs::metadata(TUN).ok().filter(|device| device.mode() & 0o006 != 0o006);
+    if let Some(device) = closed.filter(|_| RIGHTS.get() == Some(&Rights::Root))
+        && let Err(error) = make_own_tun_node(device.rdev())
+    {
+        eprintln!("cannot give the tests a {TUN} of their own: {error}");
+    }
+}
+
+/// udev opens the device to all users, and a machine without udev does not. The tests then get the
+/// usual one in a mount namespace, and the machine's own stays as it is.
+fn make_own_tun_node(device: u64) -> std::io::Result<()> {
+    const NONE: Option<&str> = None;
+    unshare(CloneFlags::CLONE_NEWNS)?;
+    mount(NONE, "/", NONE, MsFlags::MS_REC | MsFlags::MS_SLAVE, NONE)?;
+    mount(Some("tmpfs"), "/dev/net", Some("tmpfs"), MsFlags::empty(), Some("mode=755"))?;
+    mknod(TUN, SFlag::S_IFCHR, Mode::empty(), device)?;
+    std::fs::set_permissions(TUN, std::fs::Permissions::from_mode(0o666))
 }
 
 pub fn trial(name: String, test: impl FnOnce() + Send + 'static) -> Trial {
@@ -63,7 +85,7 @@ pub fn trial(name: String, test: impl FnOnce() + Send + 'static) -> Trial {
         if RIGHTS.get() == Some(&Rights::None) {
             skip("it needs root or user namespaces");
         }
-        if std::fs::File::options().write(true).open("/dev/net/tun").is_err() {
+        if std::fs::File::options().write(true).open(TUN).is_err() {
             skip("it needs /dev/net/tun");
         }
         test();
