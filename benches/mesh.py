@@ -3,6 +3,7 @@
 
 import argparse
 import json
+import math
 import random
 import re
 import subprocess
@@ -85,9 +86,10 @@ def mobility(daemon: str) -> Figures:
     results = manetd_json("lab", "run", "--daemon", daemon, *scenario.split())
     # An Ethernet frame holds 42 bytes besides a UDP payload.
     air = results["control_bytes"] + results["link_bytes"] + (512 + 42) * results["data_transmissions"]
+    delivered = 512 * results["delivered"]
     return {
         "Moving at up to 20 m/s: delivered (%)": results["pdf"],
-        "Moving: bytes sent for each delivered": air / (512 * results["delivered"]),
+        "Moving: bytes sent for each delivered": air / delivered if delivered else math.inf,
     }
 
 
