@@ -3,8 +3,9 @@
 use anyhow::{Result, anyhow, bail};
 
 use super::{ALL, Blueprint, Descriptor, Forwarding};
+use crate::routing::link::LinkConfig;
 use crate::routing::parameters::{Parameter, Tunable};
-use crate::routing::stack::{DataPath, LinkConfig, Stack};
+use crate::routing::stack::{DataPath, Stack};
 use crate::routing::{Addr, Profile, Rng, Setup};
 use crate::suggest::did_you_mean;
 

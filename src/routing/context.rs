@@ -2,6 +2,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::link::Links;
 use super::{Addr, DropReason, Packet, Rng, Time};
 
 /// A protocol's view of its driver while it handles one event.
@@ -12,11 +13,12 @@ pub struct Context<'a> {
     pub(crate) backlog: usize,
     /// False where the driver has no use for routes, since every packet comes to the protocol.
     pub(crate) keeps_routes: bool,
+    pub(crate) links: &'a mut Links,
     pub(crate) effects: &'a mut Vec<Effect>,
 }
 
 /// What a protocol asked for. Each is described at the [`Context`] method that makes it.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) enum Effect {
     Send(Message),
     SetRoute { destination: Addr, next_hop: Addr },

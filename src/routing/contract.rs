@@ -2,6 +2,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use super::link::{Links, Settings};
 use super::{Addr, Context, Fix, Packet, Time};
 
 /// A routing protocol on one node: a state machine that does no I/O, reads no clock and draws no
@@ -38,7 +39,13 @@ pub trait Protocol {
         Vec::new()
     }
 
-    /// The neighbours it knows, for people to read.
+    /// As [`Protocol::routes`], for a protocol that picks its next hops from the neighbour table.
+    #[doc(hidden)]
+    fn routes_over(&self, now: Time, _links: &Links) -> Vec<RouteInfo> {
+        self.routes(now)
+    }
+
+    /// The neighbours it knows, for people to read, if it keeps a table beside the link layer's.
     fn neighbours(&self, _now: Time) -> Vec<NeighbourInfo> {
         Vec::new()
     }
@@ -66,6 +73,7 @@ pub struct Interests {
     pub overhearing: bool,
     /// [`Event::Position`].
     pub position: bool,
+    pub(crate) links: Settings,
 }
 
 /// Something that happened to a node.
@@ -159,6 +167,12 @@ pub enum LinkEvent {
     /// The share of recent unicast round trips that succeeded, from 0 to 1. Sent when it has
     /// changed markedly; until then it is 1. Outages that end in `Lost` do not count.
     Quality(f32),
+    /// Its cost has changed. A clean link on a cable or an unknown medium costs 1, and a radio link
+    /// more, in proportion to its expected airtime.
+    Cost(u8),
+    /// It can be used. Only for the built-in protocols that keep routes through idle neighbours.
+    #[doc(hidden)]
+    Up,
 }
 
 impl fmt::Display for LinkEvent {
@@ -167,6 +181,8 @@ impl fmt::Display for LinkEvent {
             Self::Suspect => f.write_str("suspect"),
             Self::Confirmed => f.write_str("confirmed"),
             Self::Lost => f.write_str("lost"),
+            Self::Cost(cost) => write!(f, "cost {cost}"),
+            Self::Up => f.write_str("up"),
             Self::Quality(share) => write!(f, "quality {share:.2}"),
         }
     }
@@ -182,7 +198,7 @@ pub struct RouteInfo {
     pub next_hop: Option<Addr>,
     /// Its length, if known.
     pub hops: Option<u32>,
-    /// The loss-aware cost, in which a clean hop counts 1.
+    /// The sum of its links' costs; see [`LinkEvent::Cost`].
     pub cost: Option<f32>,
     /// The destination's sequence number.
     pub sequence: Option<u32>,
@@ -220,7 +236,7 @@ pub struct NeighbourInfo {
     pub heard_s: f64,
     /// The share of frames that get through, from 0 to 1.
     pub quality: Option<f32>,
-    /// The loss-aware cost, in which a clean link counts 1.
+    /// See [`LinkEvent::Cost`].
     pub cost: Option<f32>,
 }
 

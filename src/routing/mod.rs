@@ -12,7 +12,7 @@ mod geo;
 #[cfg(any(test, fuzzing))]
 #[cfg_attr(fuzzing, allow(dead_code, unused_imports))]
 pub(crate) mod harness;
-pub(crate) mod neighbours;
+pub(crate) mod link;
 mod packet;
 pub(crate) mod parameters;
 mod pending;

@@ -26,6 +26,7 @@ pub(super) enum Kind {
     Respond,
     Timeout,
     Backoff,
+    Beacon,
     Switch,
     Positions,
     Arp,

@@ -22,8 +22,19 @@ pub(super) enum Body {
     Packet(Packet),
     Tunnel(TunnelFrame),
     /// Broadcast to find a neighbour, or unicast to probe it.
-    ArpRequest(Addr),
-    ArpReply,
+    ArpRequest(Origin, Addr),
+    /// From the kernel, or from the daemon.
+    ArpReply(Origin),
+}
+
+/// Who sends an ARP frame. The daemon's go ahead of data, and the kernel's do not.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Origin {
+    Kernel,
+    Daemon {
+        /// The other daemon is to reply as well as its kernel.
+        urgent: bool,
+    },
 }
 
 impl Frame {
@@ -45,9 +56,9 @@ impl Frame {
             Body::Packet(_) | Body::Tunnel(TunnelFrame::Data { .. }) => "data",
             Body::Tunnel(TunnelFrame::Ping { .. }) => "tunnel_ping",
             Body::Tunnel(TunnelFrame::Ack(_)) => "tunnel_ack",
-            Body::ArpRequest(_) if self.to.is_some() => "probe",
-            Body::ArpRequest(_) => "arp_request",
-            Body::ArpReply => "arp_reply",
+            Body::ArpRequest(..) if self.to.is_some() => "probe",
+            Body::ArpRequest(..) => "arp_request",
+            Body::ArpReply(_) => "arp_reply",
         }
     }
 }

@@ -1,12 +1,14 @@
-//! Each node's link layer: ARP, the interface queue, and handing frames to and from the MAC.
+//! Each node's interface: ARP, the interface queue, and handing frames to and from the MAC.
 
 use std::collections::VecDeque;
 
 use super::arp::{Arp, Step};
 use super::events::{Kind, Nanos};
-use super::frame::{Body, Frame};
+use super::frame::{ARP_BYTES, Body, Frame, Origin};
 use super::mac::Report;
+use super::settings::Channel;
 use super::world::World;
+use crate::routing::link::{Observation, Probe};
 use crate::routing::stack::{ARP_RETRY, BusyFlows, DataPath, TunnelFrame};
 use crate::routing::{self, Addr, DropReason, Event, Packet, Set};
 
@@ -58,10 +60,24 @@ impl World<'_> {
         }
     }
 
-    /// As the daemon does it: past the kernel's ARP, and by broadcast to a new or lost neighbour.
-    pub fn probe(&mut self, node: usize, neighbour: Addr) {
-        let to = self.interfaces[node].answering.contains(&neighbour).then_some(neighbour);
-        self.enqueue(node, Frame::arp(to, Body::ArpRequest(neighbour)));
+    /// As the daemon does it: past the kernel's ARP, and by broadcast unless the address is known.
+    pub fn probe(&mut self, node: usize, Probe { neighbour, urgent, padding }: Probe) {
+        let is_known = self.interfaces[node].answering.contains(&neighbour);
+        let body = Body::ArpRequest(Origin::Daemon { urgent }, neighbour);
+        self.enqueue(
+            node,
+            Frame { to: is_known.then_some(neighbour), bytes: ARP_BYTES + padding, body },
+        );
+    }
+
+    pub fn observe(&mut self, node: usize, neighbour: Addr) {
+        let (now, observation) =
+            (self.time(), self.mac.observe(self.now, node, neighbour.node_index()));
+        // On a radio the daemon learns link addresses from the frames that it hears.
+        if observation != Observation::default() {
+            self.interfaces[node].answering.insert(neighbour);
+        }
+        self.nodes[node].stack.observe(now, neighbour, observation);
     }
 
     pub fn retry_arp(&mut self, node: usize) {
@@ -73,7 +89,7 @@ impl World<'_> {
 
     fn resolve(&mut self, node: usize, neighbour: Addr, step: Step) {
         if step.ask {
-            self.enqueue(node, Frame::arp(None, Body::ArpRequest(neighbour)));
+            self.enqueue(node, Frame::arp(None, Body::ArpRequest(Origin::Kernel, neighbour)));
             if self.path != DataPath::Direct {
                 self.events.push(self.now + ARP_RETRY.as_nanos() as Nanos, Kind::Arp, node);
             }
@@ -94,10 +110,11 @@ impl World<'_> {
     }
 
     fn enqueue(&mut self, node: usize, frame: Frame) {
-        // Linux's fair queueing lets a sparse flow such as ARP pass a backlog; ns-2's queue does not.
         let urgent = match frame.body {
             Body::Message(_) | Body::Tunnel(TunnelFrame::Ack(_)) => true,
-            Body::ArpRequest(_) | Body::ArpReply => self.path != DataPath::Direct,
+            Body::ArpRequest(origin, _) | Body::ArpReply(origin) => {
+                origin != Origin::Kernel && self.path != DataPath::Direct
+            }
             Body::Packet(_) | Body::Tunnel(_) => false,
         };
         if let (DataPath::Kernel, Body::Packet(packet)) = (self.path, &frame.body) {
@@ -225,6 +242,12 @@ impl World<'_> {
         if let Some(packet) = frame.packet() {
             self.recorder.relayed(sender, node, packet);
         }
+        if self.path != DataPath::Direct
+            && matches!(frame.body, Body::Message(_) | Body::Tunnel(_))
+            && self.nodes[node].stack.wants_observation(now, from)
+        {
+            self.observe(node, from);
+        }
         match &frame.body {
             Body::Message(message) => {
                 self.tell(
@@ -239,17 +262,20 @@ impl World<'_> {
                 self.nodes[node].stack.tunnel_frame(now, from, broadcast, frame.clone());
                 self.drain(node);
             }
-            Body::ArpRequest(target) if *target == Addr::of_node(node) => {
+            Body::ArpRequest(origin, target) if *target == Addr::of_node(node) => {
                 self.learn(node, from);
-                self.enqueue(node, Frame::arp(Some(from), Body::ArpReply));
+                self.enqueue(node, Frame::arp(Some(from), Body::ArpReply(Origin::Kernel)));
+                if *origin == (Origin::Daemon { urgent: true }) && self.path != DataPath::Direct {
+                    self.enqueue(node, Frame::arp(Some(from), Body::ArpReply(*origin)));
+                }
                 self.drain(node);
             }
             // ns-2 learns from requests meant for others, and Linux does not.
-            Body::ArpRequest(_) if self.path == DataPath::Direct => self.learn(node, from),
-            Body::ArpRequest(_) => {}
-            Body::ArpReply => {
+            Body::ArpRequest(..) if self.path == DataPath::Direct => self.learn(node, from),
+            Body::ArpRequest(..) => {}
+            Body::ArpReply(_) => {
                 self.learn(node, from);
-                if self.path == DataPath::Kernel {
+                if self.path == DataPath::Kernel || self.settings.channel == Channel::Wifi {
                     self.nodes[node].stack.probe_answered(now, from);
                     self.drain(node);
                 }

@@ -1,7 +1,8 @@
-//! What the two channels have in common: frame timing, and how they report to the layer above.
+//! What the channels have in common: frame timing, and how they report to the layer above.
 
 use super::events::{Events, Kind, Nanos};
 use super::settings::Settings;
+use crate::routing::link::Observation;
 
 pub(super) const MICROSECOND: Nanos = 1000;
 /// 192 bits of preamble and header at 1 Mb/s.
@@ -68,4 +69,8 @@ pub(super) trait Mac {
     fn switch(&mut self, node: usize, on: bool);
     /// Time spent sending, and time spent sensing others.
     fn busy_time(&self, node: usize) -> (Nanos, Nanos);
+    /// What the driver of `node`'s radio could tell of a neighbour.
+    fn observe(&self, _now: Nanos, _node: usize, _neighbour: usize) -> Observation {
+        Observation::default()
+    }
 }

@@ -41,8 +41,10 @@ mod radio;
 mod recorder;
 mod settings;
 mod sieve;
+mod stations;
 #[cfg(test)]
 mod tests;
+mod wifi;
 mod world;
 
 use anyhow::Result;

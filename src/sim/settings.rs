@@ -34,10 +34,10 @@ pub(crate) struct Settings {
     /// Bit rate of broadcast and 802.11 control frames
     #[arg(long, value_name = "RATE", default_value = "1Mb", value_parser = units::channel_rate)]
     pub basic_rate: f64,
-    /// How far a frame can be received
+    /// How far a frame can be received; under 802.11g, at about 9 Mb/s
     #[arg(long, value_name = "METRES", default_value = "250", value_parser = units::metres)]
     pub range: f64,
-    /// How far it can be sensed [default: 2.2 times the range]
+    /// How far it can be sensed [default: 2.2 times the range, or 1.5 under 802.11g]
     #[arg(long, value_name = "METRES", value_parser = units::metres)]
     pub sense_range: Option<f64>,
     /// Standard deviation of log-normal shadowing
@@ -68,8 +68,11 @@ pub(crate) struct Settings {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub(crate) enum Channel {
-    /// 802.11, with contention and collisions
+    /// ns-2's 802.11, with contention and collisions at one rate
     Dcf,
+    /// 802.11g, with fading and rates that follow the signal
+    #[value(name = "802.11g")]
+    Wifi,
     /// Every frame in range arrives; only its airtime counts
     Ideal,
 }
@@ -85,7 +88,7 @@ impl Settings {
 
     pub fn check(&self) -> Result<()> {
         ensure!(self.sense_range() >= self.range, "--sense-range cannot be less than --range");
-        Ok(())
+        if self.channel == Channel::Wifi { super::wifi::check(self) } else { Ok(()) }
     }
 }
 

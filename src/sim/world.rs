@@ -12,6 +12,7 @@ use super::link::Interface;
 use super::mac::{Mac, Rates, Report};
 use super::radio::Radio;
 use super::settings::{Channel, Settings};
+use super::wifi::Wifi;
 use super::{CACHED_NODES, Recorder};
 use crate::routing::stack::{DataPath, Output, Stack};
 use crate::routing::{
@@ -87,16 +88,19 @@ impl<'a> World<'a> {
             })
             .collect();
         let overhearing = path == DataPath::Direct && nodes[0].stack.interests().overhearing;
-        let radio = Radio::new(scenario, settings);
+        let (radio, mut events) = (|| Radio::new(scenario, settings), Events::default());
         let mac: Box<dyn Mac> = match settings.channel {
             Channel::Dcf => Box::new(Dcf::new(
-                radio,
+                radio(),
                 settings,
                 count,
-                overhearing,
+                (overhearing, nodes[0].stack.uses_station_data()),
                 Rng::stream(scenario.seed, "mac", 0),
             )),
-            Channel::Ideal => Box::new(Ideal::new(radio, Rates::new(settings), count, overhearing)),
+            Channel::Wifi => Box::new(Wifi::new(scenario, settings, overhearing, &mut events)),
+            Channel::Ideal => {
+                Box::new(Ideal::new(radio(), Rates::new(settings), count, overhearing))
+            }
         };
         let index =
             |id| scenario.movement.index_of(id).expect("a scenario's flows join its own nodes");
@@ -112,7 +116,7 @@ impl<'a> World<'a> {
             settings,
             path,
             now: 0,
-            events: Events::default(),
+            events,
             mac,
             nodes,
             interfaces: (0..count).map(|_| Interface::default()).collect(),
@@ -366,7 +370,8 @@ impl<'a> World<'a> {
                 let bytes = self.header_bytes() + frame.encoded_len();
                 self.send(node, Frame { to: next_hop, bytes, body: Body::Tunnel(frame) });
             }
-            Output::Probe(neighbour) => self.probe(node, neighbour),
+            Output::Probe(probe) => self.probe(node, probe),
+            Output::Observe(neighbour) => self.observe(node, neighbour),
             Output::Route { destination, next_hop } => {
                 self.tally.route_changes += 1;
                 self.recorder.route(self.now, node, destination, next_hop);

@@ -272,10 +272,11 @@ impl Router {
                     self.send_plain(next_hop, &packet)
                 }
                 Output::Tunnel { next_hop, frame } => self.air.send_frame(next_hop, &frame),
-                Output::Probe(neighbour) if self.air.probe(neighbour) => {}
-                Output::Probe(neighbour) => {
-                    self.stack.probe_answered(self.journal.now(), neighbour)
+                Output::Probe(probe) if self.air.probe(probe.neighbour) => {}
+                Output::Probe(probe) => {
+                    self.stack.probe_answered(self.journal.now(), probe.neighbour)
                 }
+                Output::Observe(_) => {}
                 Output::Route { destination, next_hop } => self.set_route(destination, next_hop),
                 Output::Deliver(packet) => {
                     self.deliver(&packet.payload, Some(packet.ttl), packet.source)

@@ -24,7 +24,12 @@ impl Router {
     }
 
     pub fn neighbours(&self) -> Vec<NeighbourRow> {
-        let mut neighbours = self.stack.protocol().neighbours(self.journal.now());
+        let mut neighbours = self
+            .stack
+            .neighbours(self.journal.now())
+            .into_iter()
+            .map(|link| link.info)
+            .collect::<Vec<_>>();
         neighbours.sort_by_key(|neighbour| neighbour.address);
         neighbours
             .into_iter()
@@ -33,7 +38,7 @@ impl Router {
     }
 
     pub fn routes(&self) -> Vec<RouteRow> {
-        let mut routes = self.stack.protocol().routes(self.journal.now());
+        let mut routes = self.stack.routes(self.journal.now());
         routes.sort_by_key(|route| (route.destination, !route.active, route.hops));
         let nodes = routes.into_iter().map(|route| {
             let allowed = self.is_routable(route.destination);

@@ -49,7 +49,7 @@ impl Crowding {
 impl Aodv {
     /// Draws lots so that about `crowd_relays` nodes of a neighbourhood relay a request.
     pub(super) fn leaves_relaying_to_others(&self, cx: &mut Context<'_>) -> bool {
-        self.crowding.is_felt(cx.now())
-            && cx.rng().below(self.neighbours.len() as u64) >= self.config.crowd_relays.into()
+        let crowd = cx.links.len().max(1) as u64;
+        self.crowding.is_felt(cx.now()) && cx.rng().below(crowd) >= self.config.crowd_relays.into()
     }
 }

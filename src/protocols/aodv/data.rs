@@ -91,6 +91,7 @@ impl Aodv {
             self.keep_neighbour(cx, next_hop);
         }
         self.stay_active(cx);
+        self.watch_next_hop(cx, next_hop);
         Some(next_hop)
     }
 

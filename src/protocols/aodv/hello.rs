@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use super::Aodv;
 use super::table::{Cost, Offer};
+use super::waiting::Exchange;
 use super::wire::{Reply, RouteError, whole_millis};
+use crate::routing::link::Neighbour;
 use crate::routing::{Addr, Context, Message, Time, millis, secs};
 
 /// Any other interval is announced in an extension.
@@ -60,12 +62,12 @@ impl Aodv {
             None => hello.lifetime_ms.into(),
         });
         self.hear(cx, from);
-        let neighbour = self.neighbours.entry(now, from);
-        let overdue = now + lifetime.max(MIN_INTERVAL);
-        neighbour.hello_due = Some(overdue);
+        let silence = lifetime.max(MIN_INTERVAL);
+        let overdue = now + silence;
+        self.exchanges.entry(now, from).hello_due = Some((overdue, silence));
         // A hello does not show that the link works both ways, so it displaces no longer route.
         let direct = self.table.valid(from).map(|route| route.next_hop == from);
-        if direct.unwrap_or(!neighbour.is_blacklisted(now)) {
+        if direct.unwrap_or_else(|| self.deserves_direct_route(cx, from)) {
             let offer = Offer {
                 destination: from,
                 next_hop: from,
@@ -76,15 +78,20 @@ impl Aodv {
             };
             self.learn(cx, &offer);
         }
-        self.neighbours.wake_at(overdue);
+        self.exchanges.wake_at(overdue);
     }
 
     /// Broadcasts are the first frames to be lost on a busy channel, so missed hellos only have the
     /// link probed.
     pub(super) fn check_hellos(&mut self, cx: &mut Context<'_>, address: Addr) {
         let now = cx.now();
-        if self.neighbours.entry(now, address).hello_due.take_if(|due| *due <= now).is_some()
-            && !self.crowding.was_felt_lately(now)
+        let Some(Exchange { hello_due, .. }) = self.exchanges.get_mut(address) else { return };
+        let Some((_, silence)) = hello_due.take_if(|(due, _)| *due <= now) else { return };
+        // Any other message does a hello's job.
+        let heard_at = cx.links.get(address).and_then(Neighbour::heard_at).unwrap_or_default();
+        if now < heard_at + silence {
+            *hello_due = Some((heard_at + silence, silence));
+        } else if !self.crowding.was_felt_lately(now)
             && self.table.through(address).any(|(to, route)| to != address || route.is_in_use(now))
         {
             cx.probe(address);

@@ -5,9 +5,10 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::Aodv;
-use super::neighbours::{Parked, Unacknowledged};
 use super::request::Received;
+use super::waiting::{Parked, Unacknowledged};
 use super::wire::ACKNOWLEDGEMENT;
+use crate::routing::link::Neighbour;
 use crate::routing::{Addr, Context, LinkEvent, Message, Time, millis, secs};
 
 /// How long an answered unicast vouches for a link.
@@ -17,138 +18,154 @@ const PROBE_WAIT: Duration = millis(400);
 /// Per neighbour, of parked requests and of unacknowledged replies.
 const MAX_WAITING: usize = 8;
 const REPLY_RESENDS: u8 = 2;
-/// A link that breaks twice under data within this time is unreliable.
-const FLAPPING: Duration = secs(3);
-/// In blacklist timeouts. It is long because the driver does not repeat a measurement that stands.
-const LOSSY_HOLD: u32 = 10;
-/// The first pause between searches for a way around an unreliable link. It doubles five times.
+/// The first pause between searches for a way around a slow or unreliable link. It doubles five times.
 const DETOUR_INTERVAL: Duration = millis(500);
+
+fn is_confirmed(cx: &Context<'_>, address: Addr, at: Time) -> bool {
+    let confirmed = cx.links.get(address).and_then(Neighbour::confirmed_at);
+    confirmed.is_some_and(|then| at < then + CONFIRMATION)
+}
 
 impl Aodv {
     /// Notes a message from a neighbour, and makes sure of a route to it (6.5, 6.7).
     pub(super) fn hear(&mut self, cx: &mut Context<'_>, from: Addr) {
-        let now = cx.now();
-        let neighbour = self.neighbours.entry(now, from);
-        if let Some(due) = &mut neighbour.hello_due {
-            *due += now - neighbour.heard;
-        }
-        neighbour.heard = now;
+        cx.heard(from);
         if self.config.two_way_routes
-            && !neighbour.is_blacklisted(now)
-            && self.table.add_neighbour(cx, from, now + self.config.active_route_timeout)
+            && self.deserves_direct_route(cx, from)
+            && self.table.add_neighbour(cx, from, cx.now() + self.config.active_route_timeout)
         {
             self.route_found(cx, from);
         }
     }
 
-    pub(super) fn on_link_event(&mut self, cx: &mut Context<'_>, address: Addr, event: LinkEvent) {
-        let (now, until) = (cx.now(), cx.now() + self.config.blacklist_timeout);
-        let neighbour = self.neighbours.entry(now, address);
-        match event {
-            // There is no standby route, and a search is too dear for what may be a short stall.
-            LinkEvent::Suspect => {}
-            LinkEvent::Confirmed => self.confirm(cx, address),
-            LinkEvent::Lost => {
-                (neighbour.lost_until, neighbour.confirmed_until) = (until, Time::ZERO);
-                neighbour.parked.clear();
-                let carried_data = self.table.through(address).any(|(_, each)| each.is_in_use(now));
-                if carried_data
-                    && neighbour.broke.replace(now).is_some_and(|last| now < last + FLAPPING)
-                {
-                    neighbour.unreliable_until = neighbour.unreliable_until.max(until);
-                }
-                self.break_link(cx, address);
-            }
-            LinkEvent::Quality(quality) => {
-                neighbour.quality = Some(quality);
-                if f64::from(quality) < self.config.min_quality {
-                    neighbour.unreliable_until = now + self.config.blacklist_timeout * LOSSY_HOLD;
-                    neighbour.detour.get_or_insert((now, 0));
-                    self.neighbours.wake_at(now);
-                } else if f64::from(quality) > self.config.min_quality.midpoint(1.0) {
-                    neighbour.unreliable_until = Time::ZERO;
-                }
-            }
+    /// If not, a search decides whether the link is the best way there.
+    pub(super) fn deserves_direct_route(&self, cx: &Context<'_>, address: Addr) -> bool {
+        !self.is_blacklisted(cx, address) && !cx.links.get(address).is_some_and(Neighbour::is_slow)
+    }
+
+    /// Whether a link is lossy or keeps breaking.
+    fn is_unreliable(&self, now: Time, link: &Neighbour) -> bool {
+        link.is_held_down(now) || f64::from(link.quality()) < self.config.min_quality
+    }
+
+    pub(super) fn is_blacklisted(&self, cx: &Context<'_>, address: Addr) -> bool {
+        let (now, timeout) = (cx.now(), self.config.blacklist_timeout);
+        let in_trouble = |link: &Neighbour| {
+            link.lost_at().is_some_and(|at| now < at + timeout) || self.is_unreliable(now, link)
+        };
+        !timeout.is_zero()
+            && (self.exchanges.get(address).is_some_and(|each| now < each.deaf_until)
+                || cx.links.get(address).is_some_and(in_trouble))
+    }
+
+    fn needs_detour(&self, cx: &Context<'_>, address: Addr) -> bool {
+        cx.links.get(address).is_some_and(|it| it.is_slow() || self.is_unreliable(cx.now(), it))
+    }
+
+    /// Data is crossing the link to `address`.
+    pub(super) fn watch_next_hop(&mut self, cx: &Context<'_>, address: Addr) {
+        if !self.config.blacklist_timeout.is_zero() && self.needs_detour(cx, address) {
+            let (due, _) =
+                *self.exchanges.entry(cx.now(), address).detour.get_or_insert((cx.now(), 0));
+            self.exchanges.wake_at(due);
         }
     }
 
-    fn confirm(&mut self, cx: &mut Context<'_>, address: Addr) {
-        self.neighbours.entry(cx.now(), address).confirmed_until = cx.now() + CONFIRMATION;
-        self.release_parked(cx, address);
+    pub(super) fn on_link_event(&mut self, cx: &mut Context<'_>, address: Addr, event: LinkEvent) {
+        match event {
+            LinkEvent::Confirmed => self.release_parked(cx, address),
+            LinkEvent::Lost => {
+                self.exchanges.get_mut(address).into_iter().for_each(|each| each.parked.clear());
+                self.break_link(cx, address);
+            }
+            // There is no standby route, and a search is too dear for what may be a short stall.
+            _ => {}
+        }
     }
 
-    /// Holds a request until its link has answered a probe and `delay` has passed. Meanwhile a copy
-    /// that comes another way takes its place.
-    pub(super) fn park(&mut self, cx: &mut Context<'_>, received: Received, delay: Duration) {
+    /// Holds a request for `delay`, and if it `needs_proof` until its link has answered a probe.
+    /// Meanwhile a copy that comes another way takes its place.
+    pub(super) fn park(
+        &mut self,
+        cx: &mut Context<'_>,
+        received: Received,
+        delay: Duration,
+        needs_proof: bool,
+    ) {
         let (from, not_before) = (received.from, cx.now() + delay);
-        let neighbour = self.neighbours.entry(cx.now(), from);
-        if neighbour.parked.len() < MAX_WAITING {
-            if !neighbour.is_confirmed(not_before) {
+        let needs_proof = needs_proof && !is_confirmed(cx, from, not_before);
+        let exchange = self.exchanges.entry(cx.now(), from);
+        let is_full = exchange.parked.len() >= MAX_WAITING;
+        if !needs_proof && (delay.is_zero() || is_full) {
+            self.accept_request(cx, received);
+        } else if !is_full {
+            if needs_proof {
                 cx.probe(from);
             }
             let expires = not_before + PROBE_WAIT;
-            neighbour.parked.push(Parked { received, not_before, expires });
-            self.neighbours.wake_at(if delay.is_zero() { expires } else { not_before });
+            exchange.parked.push(Parked { received, needs_proof, not_before, expires });
+            self.exchanges.wake_at(if delay.is_zero() { expires } else { not_before });
         }
     }
 
     fn release_parked(&mut self, cx: &mut Context<'_>, address: Addr) {
-        let now = cx.now();
-        let neighbour = self.neighbours.entry(now, address);
-        neighbour.parked.retain(|parked| now < parked.expires);
-        if neighbour.is_confirmed(now) {
-            let ripe: Vec<_> = neighbour.parked.extract_if(.., |it| it.not_before <= now).collect();
-            ripe.into_iter().for_each(|parked| self.accept_request(cx, parked.received));
-        }
+        let Some(exchange) = self.exchanges.get_mut(address) else { return };
+        let (now, confirmed) = (cx.now(), is_confirmed(cx, address, cx.now()));
+        exchange.parked.retain(|parked| now < parked.expires);
+        let is_ripe = |it: &mut Parked| it.not_before <= now && (confirmed || !it.needs_proof);
+        let ripe: Vec<_> = exchange.parked.extract_if(.., is_ripe).collect();
+        ripe.into_iter().for_each(|parked| self.accept_request(cx, parked.received));
     }
 
     /// Leaving a reply unacknowledged is how the other end of an unreliable link, which sends no
     /// data over it and so measures nothing, comes to blacklist it too.
     pub(super) fn acknowledge(&mut self, cx: &mut Context<'_>, to: Addr) {
-        if !self.neighbours.get(to).is_some_and(|neighbour| neighbour.is_unreliable(cx.now())) {
+        if !cx.links.get(to).is_some_and(|link| self.is_unreliable(cx.now(), link)) {
             cx.send(Message::unicast(to, "rrep_ack", ACKNOWLEDGEMENT));
         }
     }
 
     pub(super) fn expect_acknowledgement(&mut self, now: Time, from: Addr, reply: Bytes) {
         let due = now + self.crowding.stretch(now, self.config.next_hop_wait);
-        let waiting = self.neighbours.entry(now, from).unacknowledged.get_or_insert_with(|| {
+        let waiting = self.exchanges.entry(now, from).unacknowledged.get_or_insert_with(|| {
             Unacknowledged { replies: Vec::new(), missing: 0, resent: 0, due }
         });
         if waiting.replies.len() < MAX_WAITING {
             waiting.replies.push(reply);
             waiting.missing += 1;
         }
-        self.neighbours.wake_at(due);
+        self.exchanges.wake_at(due);
     }
 
     pub(super) fn on_acknowledgement(&mut self, cx: &mut Context<'_>, from: Addr) {
-        let neighbour = self.neighbours.entry(cx.now(), from);
-        neighbour.deaf_until = Time::ZERO;
-        neighbour.unacknowledged.take_if(|waiting| {
+        let exchange = self.exchanges.entry(cx.now(), from);
+        exchange.deaf_until = Time::ZERO;
+        exchange.unacknowledged.take_if(|waiting| {
             waiting.missing -= 1;
             waiting.missing == 0
         });
-        self.confirm(cx, from);
+        cx.link_confirmed(from);
+        self.release_parked(cx, from);
     }
 
     pub(super) fn blacklist_deaf(&mut self, now: Time, address: Addr) {
-        self.neighbours.entry(now, address).deaf_until = now + self.config.blacklist_timeout;
+        self.exchanges.entry(now, address).deaf_until = now + self.config.blacklist_timeout;
     }
 
     pub(super) fn tend_links(&mut self, cx: &mut Context<'_>) {
-        for address in self.neighbours.needing_attention(cx.now()) {
+        for address in self.exchanges.needing_attention(cx.now()) {
             self.check_hellos(cx, address);
             self.resend_replies(cx, address);
             self.release_parked(cx, address);
             self.seek_detours(cx, address);
         }
-        self.neighbours.tidy(cx.now());
+        self.exchanges.tidy(cx.now());
     }
 
     fn resend_replies(&mut self, cx: &mut Context<'_>, address: Addr) {
         let now = cx.now();
-        let slot = &mut self.neighbours.entry(now, address).unacknowledged;
+        let Some(exchange) = self.exchanges.get_mut(address) else { return };
+        let slot = &mut exchange.unacknowledged;
         let Some(mut waiting) = slot.take_if(|waiting| waiting.due <= now) else { return };
         // Behind a queue or amid floods, the answer may simply not have had its turn.
         let calm = cx.backlog() == 0 && !self.crowding.is_felt(now);
@@ -170,18 +187,17 @@ impl Aodv {
         }
     }
 
-    /// Looks for other ways for the data that crosses an unreliable link, which serves meanwhile.
+    /// Looks for other ways for the data that crosses a slow or unreliable link, which serves meanwhile.
     fn seek_detours(&mut self, cx: &mut Context<'_>, address: Addr) {
-        let now = cx.now();
-        let neighbour = self.neighbours.entry(now, address);
-        let Some((_, tries)) = neighbour.detour.take_if(|(due, _)| *due <= now) else { return };
-        if !neighbour.is_unreliable(now) {
-            return;
-        }
+        let (now, needed) = (cx.now(), self.needs_detour(cx, address));
+        let Some(exchange) = self.exchanges.get_mut(address) else { return };
+        let Some((_, tries)) = exchange.detour.take_if(|(due, _)| *due <= now) else { return };
         let in_use = self.table.through(address).filter(|(_, route)| route.is_in_use(now));
         let destinations: Vec<_> = in_use.map(|(destination, _)| destination).collect();
-        let tries = if destinations.is_empty() { 0 } else { tries };
-        neighbour.detour = Some((now + DETOUR_INTERVAL * (1 << tries), (tries + 1).min(5)));
+        if !needed || destinations.is_empty() {
+            return;
+        }
+        exchange.detour = Some((now + DETOUR_INTERVAL * (1 << tries), (tries + 1).min(5)));
         for destination in destinations {
             self.seek_better_route(cx, destination, self.config.ttl_increment.saturating_mul(2));
         }

@@ -9,7 +9,6 @@ mod errors;
 mod extensions;
 mod hello;
 mod links;
-mod neighbours;
 mod reply;
 mod request;
 mod search;
@@ -18,6 +17,7 @@ mod table;
 mod tactical;
 #[cfg(test)]
 mod tests;
+mod waiting;
 mod wire;
 
 use std::collections::VecDeque;
@@ -27,21 +27,24 @@ use self::config::{Config, TacticalConfig};
 use self::crowding::Crowding;
 use self::errors::Reports;
 use self::hello::Hellos;
-use self::neighbours::Neighbours;
 use self::request::Received;
 use self::search::Searches;
 use self::subnets::Subnets;
 use self::table::{MAX_ROUTES, Route, Table};
 use self::tactical::Tactics;
+use self::waiting::Exchanges;
 use self::wire::Control;
 use super::{Descriptor, Forwarding, Recipe};
+use crate::routing::link::{Scale, Sensing, Settings};
 use crate::routing::{
-    Addr, Context, DuplicateCache, Event, Frame, Interests, NeighbourInfo, Packet, PendingQueue,
-    Profile, Protocol, Rejection, RouteInfo, Setup, Time, prefetch, secs,
+    Addr, Context, DuplicateCache, Event, Frame, Interests, Packet, PendingQueue, Profile,
+    Protocol, Rejection, RouteInfo, Setup, Time, prefetch, secs,
 };
 
 /// The RFC's PATH_DISCOVERY_TIME: how long a request is remembered.
 const REQUEST_MEMORY: Duration = secs(6);
+/// A link that breaks twice within this time is routed around.
+const FLAPPING: Duration = secs(3);
 
 pub(super) static AODV: Descriptor = Descriptor {
     name: "aodv",
@@ -91,7 +94,7 @@ struct Aodv {
     silent_until: Time,
     table: Table,
     subnets: Subnets,
-    neighbours: Neighbours,
+    exchanges: Exchanges,
     hellos: Hellos,
     searches: Searches,
     pending: PendingQueue,
@@ -117,7 +120,7 @@ impl Aodv {
             silent_until: Time::ZERO,
             table: Table::new(config),
             subnets: Subnets::default(),
-            neighbours: Neighbours::new(config.neighbour_ratelimit),
+            exchanges: Exchanges::new(config.neighbour_ratelimit),
             crowding: Crowding::new(config.calm_requests),
             hellos: Hellos::SILENT,
             searches: Searches::new(config.rreq_ratelimit),
@@ -186,7 +189,7 @@ impl Aodv {
         if self.table.deadline() <= now {
             self.table.sweep(cx);
         }
-        if self.neighbours.deadline() <= now {
+        if self.exchanges.deadline() <= now {
             self.tend_links(cx);
         }
         if self.searches.due <= now {
@@ -236,7 +239,7 @@ impl Protocol for Aodv {
             Event::Message { .. } | Event::Overheard { .. } => {}
         }
         self.send_reports(cx, Duration::ZERO);
-        let first = (self.table.deadline().min(self.neighbours.deadline()))
+        let first = (self.table.deadline().min(self.exchanges.deadline()))
             .min(self.searches.due.min(self.hellos.due))
             .min(self.released.front().map_or(Time::NEVER, |&(due, _)| due));
         self.deadline =
@@ -248,7 +251,16 @@ impl Protocol for Aodv {
     }
 
     fn interests(&self) -> Interests {
-        Interests { route_use: true, position: self.tactics.is_some(), ..Interests::default() }
+        let hold_down = self.config.blacklist_timeout;
+        let memory = waiting::MEMORY.max(hold_down);
+        let links =
+            Settings::new(Sensing::OnDemand { memory, flapping: FLAPPING, hold_down }, Scale::FINE);
+        Interests {
+            route_use: true,
+            position: self.tactics.is_some(),
+            links,
+            ..Interests::default()
+        }
     }
 
     fn routes(&self, now: Time) -> Vec<RouteInfo> {
@@ -265,9 +277,5 @@ impl Protocol for Aodv {
             RouteInfo { sequence: route.sequence, detail, ..info }
         };
         self.table.iter().filter(|(_, route)| route.is_valid()).map(row).collect()
-    }
-
-    fn neighbours(&self, now: Time) -> Vec<NeighbourInfo> {
-        self.neighbours.describe(now)
     }
 }

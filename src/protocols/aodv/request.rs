@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::Aodv;
 use super::table::{Cost, Offer, Precursors, Route, State};
 use super::wire::{Reply, Request, whole_millis};
+use crate::routing::link::Neighbour;
 use crate::routing::{Addr, Context, Message, Rejection, Sequence, Time, secs};
 
 /// A request whose originator's number is older than one learnt within this time, and by no more
@@ -41,26 +42,23 @@ impl Aodv {
             return;
         }
         self.hear(cx, from);
+        if !self.exchanges.entry(now, from).new_requests.allow(now) {
+            return cx.reject(Rejection::TableFull);
+        }
         let offer = self.way_back(&received);
-        let crowded = self.crowding.is_felt(now);
-        let neighbour = self.neighbours.entry(now, from);
+        let delay = cx.links.get(from).map_or(Duration::ZERO, Neighbour::request_delay);
         let displaces = |route: &Route| {
             route.is_in_use(now) && route.next_hop != from && route.yields_to(&offer)
         };
-        if !neighbour.new_requests.allow(now) {
-            cx.reject(Rejection::TableFull);
-        } else if crowded {
+        if self.crowding.is_felt(now) {
             // Probes would only add to the load, and their silence would prove nothing.
-            self.accept_request(cx, received);
-        } else if neighbour.is_blacklisted(now) {
-            self.park(cx, received, self.config.blacklist_delay);
-        } else if self.config.probe_new_hops
-            && !neighbour.is_confirmed(now)
-            && self.table.get(offer.destination).is_some_and(displaces)
-        {
-            self.park(cx, received, Duration::ZERO);
+            self.park(cx, received, delay, false);
+        } else if self.is_blacklisted(cx, from) {
+            self.park(cx, received, delay + self.config.blacklist_delay, true);
         } else {
-            self.accept_request(cx, received);
+            let needs_proof = self.config.probe_new_hops
+                && self.table.get(offer.destination).is_some_and(displaces);
+            self.park(cx, received, delay, needs_proof);
         }
     }
 
@@ -79,8 +77,13 @@ impl Aodv {
                     .is_too_full(cx, ttl.saturating_add(request.hops) > self.config.net_diameter)
         } else {
             // A link that had to wait does not get to undo that by being shorter.
-            let trusted = self.neighbours.get(from).is_none_or(|it| !it.is_blacklisted(now));
-            for_me && self.tactics.is_some() && trusted
+            let waited = cx.links.get(from).is_some_and(|it| !it.request_delay().is_zero());
+            let is_less_loaded = (self.table.get(request.originator))
+                .is_some_and(|route| request.extensions.load < route.cost.load);
+            for_me
+                && self.tactics.is_some()
+                && !self.is_blacklisted(cx, from)
+                && (!waited || is_less_loaded)
         };
         if !wanted {
             return;

@@ -53,7 +53,7 @@ impl Dream {
     /// An acknowledgement goes through the cone as data does, but is not worth a flood.
     pub(super) fn send_ack(&mut self, cx: &mut Context<'_>, source: Addr, id: u32) {
         if self.acks_sent.is_new(cx.now(), (source, id))
-            && let Some(choice) = self.choose_in_cone(cx.now(), source)
+            && let Some(choice) = self.choose_in_cone(cx.now(), cx.links, source)
         {
             let bytes = Control::Ack(Ack { source, id, recipients: choice.recipients })
                 .encode(self.wire_id);

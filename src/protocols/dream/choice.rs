@@ -4,14 +4,21 @@ use smallvec::{SmallVec, smallvec};
 
 use super::Dream;
 use super::cone::{Cone, Point, length};
-use super::neighbours::Neighbour;
 use super::wire::{MAX_RECIPIENTS, Mode, Recipients};
+use crate::routing::link::{Links, Neighbour};
 use crate::routing::{Addr, Plane, Time};
 
 /// A moving neighbour that has been silent for so many steps of its way has left.
 const MISSED_STEPS: f64 = 3.0;
 /// Less progress than this, in metres, may be a rounding error.
 const LEAST_PROGRESS: f64 = 0.5;
+const POOR_QUALITY: f32 = 0.5;
+
+/// Whether nothing speaks against a link.
+pub(super) fn is_sound(now: Time, link: &Neighbour) -> bool {
+    !(link.has_failed() || link.is_suspect() || link.is_held_down(now) || link.is_slow())
+        && link.quality() >= POOR_QUALITY
+}
 
 /// A neighbour that may still be there.
 struct Sighting {
@@ -29,10 +36,16 @@ pub(super) struct Choice {
 
 impl Dream {
     /// A packet that has left the cone for the trail keeps to it, or it would meet the same void.
-    pub(super) fn choose(&self, now: Time, destination: Addr, mode: Mode) -> Option<Choice> {
+    pub(super) fn choose(
+        &self,
+        now: Time,
+        links: &Links,
+        destination: Addr,
+        mode: Mode,
+    ) -> Option<Choice> {
         let prefers_trail = self.table.get(destination).is_some_and(|entry| entry.detour);
-        let trail = || self.choose_trail(now, destination);
-        let cone = || self.choose_in_cone(now, destination);
+        let trail = || self.choose_trail(now, links, destination);
+        let cone = || self.choose_in_cone(now, links, destination);
         match mode {
             Mode::Trail => trail(),
             _ if prefers_trail => trail().or_else(cone),
@@ -45,23 +58,27 @@ impl Dream {
         }
     }
 
-    fn choose_trail(&self, now: Time, destination: Addr) -> Option<Choice> {
+    fn choose_trail(&self, now: Time, links: &Links, destination: Addr) -> Option<Choice> {
         if !self.config.trails {
             return None;
         }
         let through = |hop: Addr| {
-            let is_sure = self.sight(now, hop, self.neighbours.get(hop)?)?.is_sure;
+            let is_sure = self.sight(now, hop, links.get(hop)?)?.is_sure;
             Some(Choice { mode: Mode::Trail, recipients: smallvec![hop], is_sure })
         };
         let direct = through(destination).filter(|choice| choice.is_sure);
         direct.or_else(|| through(self.table.get(destination)?.trail?.via))
     }
 
-    pub(super) fn choose_in_cone(&self, now: Time, destination: Addr) -> Option<Choice> {
+    pub(super) fn choose_in_cone(
+        &self,
+        now: Time,
+        links: &Links,
+        destination: Addr,
+    ) -> Option<Choice> {
         let choice = |recipients, is_sure| Some(Choice { mode: Mode::Cone, recipients, is_sure });
         let is_unicast = self.config.recipients == 1;
-        let direct =
-            self.neighbours.get(destination).and_then(|it| self.sight(now, destination, it));
+        let direct = links.get(destination).and_then(|it| self.sight(now, destination, it));
         if direct.as_ref().is_some_and(|direct| direct.is_sure) {
             return choice(smallvec![destination], true);
         }
@@ -70,10 +87,11 @@ impl Dream {
             return choice(Recipients::new(), true);
         }
 
-        // Best is a sure neighbour, then one in the cone, then the one nearest the destination.
+        // Best is a sure neighbour, then one in the cone, then the one that brings the packet
+        // nearest to the destination for its airtime.
         let mut ranked = SmallVec::<[_; 2 * MAX_RECIPIENTS]>::new();
         ranked.extend(direct.map(|_| ((false, true, i64::MAX), destination)));
-        for (address, neighbour) in self.neighbours.iter().filter(|&(it, _)| it != destination) {
+        for (address, neighbour) in links.iter().filter(|&(it, _)| it != destination) {
             let Some(cone) = cone else { break };
             let Some(Sighting { point: Some(point), is_sure }) =
                 self.sight(now, address, neighbour)
@@ -83,7 +101,8 @@ impl Dream {
             let (is_inside, progress) = (cone.contains(point), cone.progress(point));
             let is_nearer = progress >= LEAST_PROGRESS;
             if (is_inside && !is_unicast) || (is_nearer && (is_inside || self.config.widen)) {
-                ranked.push(((is_sure, is_inside, progress as i64), address));
+                let worth = progress / neighbour.airtime().map_or(1.0, |it| it.as_secs_f64() * 1e3);
+                ranked.push(((is_sure, is_inside, worth as i64), address));
             }
         }
         ranked.sort_unstable_by(|a, b| b.cmp(a));
@@ -99,15 +118,14 @@ impl Dream {
     }
 
     fn sight(&self, now: Time, address: Addr, neighbour: &Neighbour) -> Option<Sighting> {
-        if neighbour.is_lost() {
-            return None;
-        }
-        let is_sound = neighbour.is_sound(now);
-        let known = self.table.get(address).and_then(|entry| Some((entry.motion?, entry.age(now))));
-        let Some((plane, (motion, age))) = self.plane.zip(known) else {
+        let heard_at =
+            neighbour.heard_at().filter(|&at| at >= self.heard_since && !neighbour.has_failed())?;
+        let is_sound = is_sound(now, neighbour);
+        let known = self.table.get(address).and_then(|entry| Some((entry.motion?, entry)));
+        let Some((plane, (motion, entry))) = self.plane.zip(known) else {
             return Some(Sighting { point: None, is_sure: is_sound });
         };
-        let silence = now - neighbour.heard;
+        let (age, silence) = (entry.age(now), now - heard_at);
         if motion.speed() * silence.as_secs_f64() > MISSED_STEPS * self.step() {
             return None;
         }
@@ -116,7 +134,7 @@ impl Dream {
         let mut reach = self.range;
         if distance > reach {
             // It may have been heard from this far, whatever the range is said to be.
-            let then = Plane::around(neighbour.heard_from?);
+            let then = Plane::around(entry.heard_from?);
             let region = self.model.region(&then, &motion, age.saturating_sub(silence));
             reach = reach.max(length(region.centre));
         }

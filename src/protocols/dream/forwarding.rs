@@ -30,6 +30,7 @@ impl Dream {
         for location in header.locations.iter().filter(|location| location.node != self.me) {
             self.table.learn(cx, from, location);
         }
+        self.note_where_heard(from);
         let is_new = self.is_first_visit(cx, &packet, &header);
         match header.mode {
             _ if is_mine && is_new => self.arrive(cx, packet, &header),
@@ -95,7 +96,7 @@ impl Dream {
     fn route(&mut self, cx: &mut Context<'_>, mut packet: Packet, mut header: Header) {
         let now = cx.now();
         let Some(Choice { mode, recipients, .. }) =
-            self.choose(now, packet.destination, header.mode)
+            self.choose(now, cx.links, packet.destination, header.mode)
         else {
             return self.recover(cx, packet, header);
         };

@@ -8,7 +8,6 @@ mod choice;
 mod cone;
 mod config;
 mod forwarding;
-mod neighbours;
 mod search;
 mod table;
 #[cfg(test)]
@@ -20,16 +19,16 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::{Descriptor, Forwarding, Recipe};
+use crate::routing::link::{Links, Neighbour, Scale, Sensing, Settings};
 use crate::routing::wire::{PORT, WireId};
 use crate::routing::{
-    Addr, Context, DuplicateCache, Event, Fix, Frame, Interests, LinkEvent, NeighbourInfo, Packet,
-    Plane, Protocol, RouteInfo, Setup, Time, earliest, secs,
+    Addr, Context, DuplicateCache, Event, Fix, Frame, Interests, LinkEvent, Packet, Plane,
+    Protocol, RouteInfo, Setup, Time, earliest, secs,
 };
 use acks::Unacknowledged;
 use announcer::Announcer;
 use cone::Model;
 use config::{Config, Prediction};
-use neighbours::Neighbours;
 use search::Searches;
 use table::{Entry, Table};
 use wire::{Control, MAX_HEADER, Mode, Motion, Reach};
@@ -71,6 +70,8 @@ const DUPLICATE_LIFETIME: Duration = secs(30);
 const MAX_DUPLICATES: usize = 8192;
 /// Tables are cleared of old entries so often in a lifetime.
 const SWEEPS: u32 = 8;
+/// A link that is lost twice within this time is held down for as long.
+const FLAPPING: Duration = secs(60);
 
 struct Dream {
     config: Config,
@@ -84,7 +85,8 @@ struct Dream {
     motion: Option<Motion>,
     plane: Option<Plane>,
     table: Table,
-    neighbours: Neighbours,
+    /// Neighbours that have been silent since before this are gone.
+    heard_since: Time,
     sweep_due: Time,
 
     announcer: Announcer,
@@ -113,7 +115,7 @@ impl Dream {
             motion: None,
             plane: None,
             table: Table::new(config.lifetime),
-            neighbours: Neighbours::default(),
+            heard_since: Time::ZERO,
             sweep_due: Time::ZERO,
             announcer: Announcer::new(setup.address),
             to_repeat: Vec::new(),
@@ -142,9 +144,20 @@ impl Dream {
         if from == self.me || !from.is_host() {
             return;
         }
-        let is_new = self.neighbours.heard(cx, from, self.motion.map(|motion| motion.position));
+        let is_new = !cx.heard(from);
+        // Hearing a lost neighbour is not enough, as the link may work one way only.
+        if cx.links.get(from).is_some_and(Neighbour::has_failed) {
+            cx.verify_link(from);
+        }
+        self.note_where_heard(from);
         if self.config.greet && (is_new || is_starting) {
             self.announcer.greet(cx, &self.config);
+        }
+    }
+
+    fn note_where_heard(&mut self, from: Addr) {
+        if let Some(entry) = self.table.get_mut(from) {
+            entry.heard_from = self.motion.map(|motion| motion.position);
         }
     }
 
@@ -153,6 +166,7 @@ impl Dream {
             Ok(Some(Control::Updates { starting, updates })) => {
                 self.heard(cx, from, starting);
                 updates.iter().for_each(|update| self.receive_update(cx, from, update));
+                self.note_where_heard(from);
             }
             Ok(Some(Control::Ack(ack))) => {
                 self.heard(cx, from, false);
@@ -172,7 +186,7 @@ impl Dream {
         if now >= self.sweep_due {
             self.sweep_due = now + self.config.lifetime / SWEEPS;
             self.table.expire(now);
-            self.neighbours.expire(now, self.config.lifetime);
+            self.heard_since = Time::ZERO + (now - (Time::ZERO + self.config.lifetime));
         }
         self.announce(cx);
         self.repeat_updates(cx);
@@ -181,8 +195,8 @@ impl Dream {
         self.send_delayed(cx);
     }
 
-    fn describe(&self, now: Time, destination: Addr, entry: &Entry) -> RouteInfo {
-        let choice = self.choose(now, destination, Mode::Cone);
+    fn describe(&self, now: Time, links: &Links, destination: Addr, entry: &Entry) -> RouteInfo {
+        let choice = self.choose(now, links, destination, Mode::Cone);
         let way = match choice.as_ref().map(|choice| choice.mode) {
             Some(Mode::Cone) => "cone",
             Some(Mode::Trail) => "trail",
@@ -212,14 +226,12 @@ impl Protocol for Dream {
             Event::Position(fix) => self.set_fix(cx.now(), fix),
             Event::Message { from, bytes, .. } => self.receive_message(cx, from, bytes),
             Event::Packet(packet) => self.receive_packet(cx, packet),
-            Event::Link(neighbour, news) => {
-                self.neighbours.link_event(cx, neighbour, news);
-                if news == LinkEvent::Confirmed {
-                    self.resume_through(cx, neighbour);
-                }
-            }
+            // The channel may only have been crowded, and a neighbour at rest is seldom heard.
+            Event::Link(neighbour, LinkEvent::Lost) => cx.verify_link(neighbour),
+            Event::Link(neighbour, LinkEvent::Confirmed) => self.resume_through(cx, neighbour),
             Event::SendFailed { next_hop, frame: Frame::Packet(packet) } => {
-                self.neighbours.link_event(cx, next_hop, LinkEvent::Lost);
+                cx.link_failed(next_hop);
+                cx.verify_link(next_hop);
                 self.retry(cx, packet, None);
             }
             _ => {}
@@ -234,14 +246,17 @@ impl Protocol for Dream {
     }
 
     fn interests(&self) -> Interests {
-        Interests { position: true, ..Interests::default() }
+        // Hellos would not do: a node at rest is to be silent.
+        let memory = self.config.lifetime + self.config.lifetime / SWEEPS;
+        let sensing = Sensing::OnDemand { memory, flapping: FLAPPING, hold_down: FLAPPING };
+        Interests {
+            position: true,
+            links: Settings::new(sensing, Scale::COARSE),
+            ..Interests::default()
+        }
     }
 
-    fn routes(&self, now: Time) -> Vec<RouteInfo> {
-        self.table.iter().map(|(node, entry)| self.describe(now, node, entry)).collect()
-    }
-
-    fn neighbours(&self, now: Time) -> Vec<NeighbourInfo> {
-        self.neighbours.describe(now)
+    fn routes_over(&self, now: Time, links: &Links) -> Vec<RouteInfo> {
+        self.table.iter().map(|(node, entry)| self.describe(now, links, node, entry)).collect()
     }
 }

@@ -126,7 +126,7 @@ impl Dream {
     /// Sends on the packets that wait for `destination`, if there is now a way in `mode`.
     pub(super) fn resume(&mut self, cx: &mut Context<'_>, destination: Addr, mode: Mode) {
         if self.searches.open.contains_key(&destination)
-            && self.choose(cx.now(), destination, mode).is_some()
+            && self.choose(cx.now(), cx.links, destination, mode).is_some()
         {
             self.searches.open.swap_remove(&destination);
             for packet in self.searches.held.take(destination) {
@@ -138,7 +138,7 @@ impl Dream {
     /// The link to `neighbour` works again.
     pub(super) fn resume_through(&mut self, cx: &mut Context<'_>, neighbour: Addr) {
         for destination in self.searches.open.keys().copied().collect::<Vec<_>>() {
-            let choice = self.choose(cx.now(), destination, Mode::Cone);
+            let choice = self.choose(cx.now(), cx.links, destination, Mode::Cone);
             if choice.is_some_and(|choice| choice.recipients.contains(&neighbour)) {
                 self.resume(cx, destination, Mode::Cone);
             }

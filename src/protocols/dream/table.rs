@@ -5,7 +5,7 @@ use std::time::Duration;
 use indexmap::map::Entry as Slot;
 
 use super::wire::{Location, Motion};
-use crate::routing::{Addr, Context, Map, Sequence, Time, millis, secs};
+use crate::routing::{Addr, Context, Map, Position, Sequence, Time, millis, secs};
 
 pub(super) const MAX_LOCATIONS: usize = 8192;
 /// How many entries are drawn to find the one that makes way.
@@ -21,6 +21,8 @@ pub(super) struct Entry {
     received: Time,
     age_when_received: Duration,
     teller: Addr,
+    /// For a neighbour, where this node was when it last heard it.
+    pub heard_from: Option<Position>,
     /// How often this update has been heard.
     pub copies: u8,
     pub trail: Option<Trail>,
@@ -120,6 +122,7 @@ impl Table {
             received: now,
             age_when_received: age,
             teller,
+            heard_from: None,
             copies: 0,
             trail: None,
             detour: false,
@@ -132,6 +135,7 @@ impl Table {
                 let entry = slot.into_mut();
                 if entry.is_superseded_by(location, now) {
                     *entry = Entry {
+                        heard_from: entry.heard_from,
                         trail: entry.trail,
                         detour: entry.detour,
                         used: entry.used,

@@ -1,13 +1,15 @@
 //! Sending, learning from and repeating location updates.
 
 use super::Dream;
+use super::choice::is_sound;
 use super::cone::length;
 use super::table::Trail;
 use super::wire::{Control, MAX_UPDATE, Mode, Reach, UPDATES_PREFIX, Update};
+use crate::routing::link::extend_path;
 use crate::routing::{Addr, Context, Message, Rejection, Time};
 
 const MAX_WAITING: usize = 512;
-/// What a link counts in a trail if something speaks against it.
+/// The least that a link counts in a trail if something speaks against it.
 const POOR_LINK_COST: u8 = 3;
 
 impl Dream {
@@ -27,11 +29,15 @@ impl Dream {
         }
         let Some(entry) = self.table.learn(cx, from, location) else { return };
         // A trail must lead back, so a copy that came over a lost link neither makes nor spreads one.
-        let Some(neighbour) = self.neighbours.get(from).filter(|each| !each.is_lost()) else {
+        let Some(neighbour) = cx.links.get(from).filter(|each| !each.has_failed()) else {
             return;
         };
-        let link_cost = if neighbour.is_sound(now) { 1 } else { POOR_LINK_COST };
-        let Some(cost) = update.cost.checked_add(link_cost) else { return };
+        let least = if is_sound(now, neighbour) { 1 } else { POOR_LINK_COST };
+        let link_cost = neighbour.airtime_cost().max(least);
+        let Some(cost) = (update.cost < u8::MAX).then(|| extend_path(update.cost, link_cost))
+        else {
+            return;
+        };
         entry.offer(Trail { via: from, cost, serial: location.serial });
         entry.copies = entry.copies.saturating_add(1);
         if entry.copies > 1 {

@@ -57,16 +57,20 @@ impl Schedule {
     }
 }
 
+pub(super) fn crowd(cx: &Context<'_>) -> u32 {
+    cx.links.count_usable() as u32
+}
+
 impl Dsdv {
     pub(super) fn start(&mut self, cx: &mut Context<'_>) {
         self.schedule.started_at = cx.now();
         self.schedule.next_dump = cx.now() + cx.rng().up_to(self.config.first_dump);
-        self.neighbours.start(cx);
+        cx.start_hellos();
     }
 
     pub(super) fn say_farewell(&mut self, cx: &mut Context<'_>) {
         if self.config.beacons {
-            let preamble = Preamble { beacon: Some(self.neighbours.farewell()), newcomer: false };
+            let preamble = Preamble { beacon: Some(cx.farewell()), newcomer: false };
             for bytes in wire::encode(preamble, &[], cx.max_message()) {
                 cx.send(Message::broadcast("farewell", bytes));
             }
@@ -100,13 +104,9 @@ impl Dsdv {
     pub(super) fn plan_relay(&mut self, cx: &mut Context<'_>) {
         if self.schedule.relay.is_none() {
             let allowed = cx.now().max(self.schedule.next_trigger);
-            let spread = self.config.jitter * self.crowd().div_ceil(4);
+            let spread = self.config.jitter * crowd(cx).div_ceil(4);
             self.schedule.relay = Some(allowed + cx.rng().up_to(spread));
         }
-    }
-
-    pub(super) fn crowd(&self) -> u32 {
-        self.neighbours.usable().count() as u32
     }
 
     /// Sends the table to a neighbour that is unlikely to know much of it.
@@ -159,7 +159,7 @@ impl Dsdv {
                 self.schedule.triggers.set(destination, allowed);
             }
         }
-        if self.neighbours.beacon_is_due(now) {
+        if cx.hello_is_due() {
             self.send_changes(cx, "beacon");
         }
     }
@@ -189,10 +189,10 @@ impl Dsdv {
     }
 
     fn start_gap(&mut self, cx: &Context<'_>) {
-        let (now, load) = (cx.now(), self.crowd() + cx.backlog().min(64) as u32);
+        let (now, load) = (cx.now(), crowd(cx) + cx.backlog().min(64) as u32);
         let price = self.config.trigger_share * load;
         self.schedule.paid_at = self.schedule.paid_at.max(now) + price;
-        let debt = self.schedule.paid_at - (now + self.config.trigger_share * self.crowd() * BURST);
+        let debt = self.schedule.paid_at - (now + self.config.trigger_share * crowd(cx) * BURST);
         self.schedule.next_trigger = now + self.config.trigger_gap.max(debt);
     }
 
@@ -222,7 +222,7 @@ impl Dsdv {
         entries.extend(self.requests.take_outgoing());
         let (mut preamble, mut delay) = (Preamble::default(), Duration::ZERO);
         if self.config.beacons {
-            preamble.beacon = Some(self.neighbours.beacon(cx));
+            preamble.beacon = Some(cx.hello());
             preamble.newcomer = cx.now() < self.schedule.started_at + NEWCOMER_FOR;
         } else {
             delay = cx.rng().up_to(self.config.jitter);

@@ -17,7 +17,7 @@ impl Dsdv {
         advertised: Metric,
     ) -> Result<(), Rejection> {
         let metric = advertised.extended(link_cost).ok_or(Rejection::Malformed)?;
-        let offer = Offer { next_hop: from, metric };
+        let offer = Offer { next_hop: from, metric, link_cost };
         let Some(route) = self.table.get_mut(destination) else {
             return self.add_destination(cx, destination, offer);
         };
@@ -122,7 +122,8 @@ impl Dsdv {
 
     pub(super) fn break_route(&mut self, cx: &mut Context<'_>, destination: Addr) {
         let Some(route) = self.table.get(destination) else { return };
-        let broken = Offer { next_hop: route.next_hop(), metric: route.metric().broken() };
+        let broken =
+            Offer { next_hop: route.next_hop(), metric: route.metric().broken(), link_cost: 0 };
         self.table.replace(cx, destination, broken);
         self.advertise_again(cx.now(), destination);
         self.adopt_standby(cx, destination);
@@ -133,7 +134,8 @@ impl Dsdv {
         if self.config.beacons || self.table.get(neighbour).is_some() {
             return;
         }
-        let offer = Offer { next_hop: neighbour, metric: Metric { sequence: 0, cost: 1, hops: 1 } };
+        let metric = Metric { sequence: 0, cost: 1, hops: 1 };
+        let offer = Offer { next_hop: neighbour, metric, link_cost: 1 };
         if let Some(route) = self.table.insert(cx, neighbour, offer, self.config.settling_time) {
             route.quiet_until = Time::NEVER;
             self.put_to_use(cx, neighbour, offer);

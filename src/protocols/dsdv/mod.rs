@@ -20,10 +20,10 @@ use table::Table;
 use wire::Entry;
 
 use super::{Descriptor, Forwarding, Recipe};
-use crate::routing::neighbours::{Change, Neighbours, Settings};
+use crate::routing::link::{Scale, Sensing, Settings};
 use crate::routing::{
-    Addr, Context, DropReason, Event, Frame, LinkEvent, NeighbourInfo, Packet, PendingQueue,
-    Protocol, Rejection, RouteInfo, Setup, Time, earliest,
+    Addr, Context, DropReason, Event, Frame, Interests, LinkEvent, Packet, PendingQueue, Protocol,
+    Rejection, RouteInfo, Setup, Time, earliest,
 };
 
 pub(super) static DSDV: Descriptor = Descriptor {
@@ -43,7 +43,6 @@ struct Dsdv {
     me: Addr,
     /// Always even.
     sequence: u32,
-    neighbours: Neighbours,
     table: Table,
     schedule: Schedule,
     requests: Requests,
@@ -52,16 +51,10 @@ struct Dsdv {
 
 impl Dsdv {
     fn new(config: &Config, setup: &Setup) -> Self {
-        let settings = if config.beacons {
-            Settings::checked(config.min_beacon_interval, config.max_beacon_interval)
-        } else {
-            Settings::plain(config.period * config.neighbour_periods)
-        };
         Self {
             config: config.clone(),
             me: setup.address,
             sequence: 0,
-            neighbours: Neighbours::new(setup.address, settings),
             table: Table::default(),
             schedule: Schedule::new(),
             requests: Requests::new(),
@@ -81,11 +74,11 @@ impl Dsdv {
     ) -> Result<(), Rejection> {
         let (preamble, entries) = wire::decode(bytes)?;
         match &preamble.beacon {
-            Some(beacon) => self.neighbours.on_beacon(cx, from, beacon),
-            None => _ = self.neighbours.heard(cx, from),
+            Some(beacon) => cx.hello_heard(from, beacon),
+            None => _ = cx.heard(from),
         }
         let is_new = self.follow_neighbours(cx);
-        let Some(link_cost) = self.neighbours.cost(from) else { return Ok(()) };
+        let Some(link_cost) = cx.links.cost(from) else { return Ok(()) };
         if is_new && (preamble.newcomer || self.table.get(from).is_none()) {
             self.welcome(cx);
         }
@@ -106,22 +99,22 @@ impl Dsdv {
     /// Breaks the routes through neighbours that have gone, and says whether any has come.
     fn follow_neighbours(&mut self, cx: &mut Context<'_>) -> bool {
         let mut arrival = false;
-        while let Some((neighbour, change)) = self.neighbours.pop_change() {
-            arrival |= change == Change::Up;
-            if change == Change::Down {
-                for destination in self.table.abandon(neighbour) {
-                    self.break_route(cx, destination);
-                }
-            }
+        while let Some((neighbour, change)) = cx.link_event() {
+            arrival |= change == LinkEvent::Up;
+            self.on_link(cx, neighbour, change);
         }
         arrival
     }
 
     fn on_link(&mut self, cx: &mut Context<'_>, neighbour: Addr, news: LinkEvent) {
-        let was_usable = self.neighbours.is_usable(neighbour);
-        self.neighbours.on_link(cx, neighbour, news);
-        self.follow_neighbours(cx);
-        if was_usable && news == LinkEvent::Lost {
+        if news != LinkEvent::Lost {
+            return;
+        }
+        for destination in self.table.abandon(neighbour) {
+            self.break_route(cx, destination);
+        }
+        // A neighbour that has only fallen silent can wait for the next update.
+        if cx.links.get(neighbour).is_some_and(|link| link.lost_at() == Some(cx.now())) {
             cx.recall(neighbour);
             self.hasten(cx);
         }
@@ -142,7 +135,8 @@ impl Dsdv {
     fn route_packet(&mut self, cx: &mut Context<'_>, packet: Packet) {
         let destination = packet.destination;
         if let Some(next_hop) = self.table.next_hop(destination) {
-            return cx.forward(next_hop, packet);
+            cx.forward(next_hop, packet);
+            return self.keep_route_good(cx, destination);
         }
         self.pending.hold(cx, packet);
         self.search_for(cx, destination);
@@ -155,10 +149,7 @@ impl Protocol for Dsdv {
         match event {
             Event::Start => self.start(cx),
             Event::Stop => self.say_farewell(cx),
-            Event::InterfaceUp => self.neighbours.greet(cx),
             Event::Deadline => {
-                self.neighbours.expire(cx);
-                self.follow_neighbours(cx);
                 self.pending.expire(cx);
                 self.repeat_searches(cx);
                 self.send_what_is_due(cx);
@@ -171,31 +162,35 @@ impl Protocol for Dsdv {
             Event::Packet(packet) => self.on_packet(cx, packet),
             Event::Recalled { packet, .. } => self.route_packet(cx, packet),
             Event::SendFailed { next_hop, frame: Frame::Packet(packet) } if reports => {
-                self.on_link(cx, next_hop, LinkEvent::Lost);
+                cx.link_failed(next_hop);
+                self.follow_neighbours(cx);
                 self.route_packet(cx, packet);
             }
             Event::SendFailed { frame: Frame::Packet(packet), .. } => {
                 cx.drop_packet(packet, DropReason::LinkBroken);
             }
-            Event::Link(neighbour, news) if reports => self.on_link(cx, neighbour, news),
+            Event::RouteUsed { destination, .. } => self.keep_route_good(cx, destination),
+            Event::Link(neighbour, news) => self.on_link(cx, neighbour, news),
             _ => {}
         }
     }
 
     fn deadline(&self) -> Option<Time> {
-        earliest([
-            self.schedule.deadline(),
-            self.neighbours.deadline(),
-            self.requests.deadline(),
-            self.pending.deadline(),
-        ])
+        earliest([self.schedule.deadline(), self.requests.deadline(), self.pending.deadline()])
     }
 
     fn routes(&self, now: Time) -> Vec<RouteInfo> {
         self.table.rows(now)
     }
 
-    fn neighbours(&self, now: Time) -> Vec<NeighbourInfo> {
-        self.neighbours.rows(now)
+    fn interests(&self) -> Interests {
+        let config = &self.config;
+        let sensing = if config.beacons {
+            Sensing::hellos(config.min_beacon_interval, config.max_beacon_interval)
+        } else {
+            Sensing::Timeout(config.period * config.neighbour_periods)
+        };
+        let links = Settings { sensing, scale: Scale::FINE, heeds_probes: config.use_link_reports };
+        Interests { route_use: config.requests, links, ..Interests::default() }
     }
 }

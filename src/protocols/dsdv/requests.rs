@@ -7,6 +7,7 @@
 use std::time::Duration;
 
 use super::Dsdv;
+use super::advertise::crowd;
 use super::wire::{Entry, Metric, Request};
 use crate::routing::{Addr, Context, DuplicateCache, Map, RateLimit, Sequence, Time, millis, secs};
 
@@ -49,6 +50,8 @@ pub(super) struct Requests {
     repairs: RateLimit,
     /// For destinations never heard of, apart so that absent hosts cannot hold up repairs.
     enquiries: RateLimit,
+    /// Destinations lately asked for while their route still worked.
+    refreshed: DuplicateCache<Addr>,
 }
 
 impl Requests {
@@ -61,6 +64,7 @@ impl Requests {
             seen: DuplicateCache::new(secs(10), 4096),
             repairs: RateLimit::per_second(64),
             enquiries: RateLimit::new(millis(500), 4),
+            refreshed: DuplicateCache::new(ANSWER_WITHIN, MOST_AWAITED),
         }
     }
 
@@ -124,6 +128,20 @@ impl Dsdv {
         self.requests.next_search = Some(cx.now());
     }
 
+    /// A route's cost can only rise with a new sequence number. So when data crosses a link that has
+    /// faded since the route was taken, that number is asked for before the link breaks.
+    pub(super) fn keep_route_good(&mut self, cx: &mut Context<'_>, destination: Addr) {
+        let Some(route) = self.table.get(destination).filter(|_| self.config.requests) else {
+            return;
+        };
+        let has_faded = cx.links.get(route.next_hop()).is_some_and(|link| {
+            link.is_slow() && link.cost().is_some_and(|cost| cost / 2 >= route.link_cost())
+        });
+        if route.is_up() && has_faded && self.requests.refreshed.is_new(cx.now(), destination) {
+            self.ask(cx, destination, 1);
+        }
+    }
+
     pub(super) fn repeat_searches(&mut self, cx: &mut Context<'_>) {
         let now = cx.now();
         if self.requests.next_search.is_none_or(|next| now < next) {
@@ -146,10 +164,10 @@ impl Dsdv {
     }
 
     fn ask(&mut self, cx: &mut Context<'_>, destination: Addr, tries: usize) {
-        let directed = tries < DIRECTED_TRIES && self.crowd() > SPARSE;
+        let directed = tries < DIRECTED_TRIES && crowd(cx) > SPARSE;
         let (now, requests) = (cx.now(), &mut self.requests);
         let lost = self.table.get(destination).map(|route| route.metric());
-        let sequence = lost.map(|lost| lost.sequence.wrapping_add(1));
+        let sequence = lost.map(|lost| (lost.sequence | 1).wrapping_add(1));
         let is_under_way = requests.awaited.get(&destination).is_some_and(|awaited| {
             awaited.sequence == sequence && now < awaited.since + WAITS[0] / 2
         });

@@ -14,6 +14,8 @@ pub(super) const SHARE: usize = 8192;
 pub(super) struct Offer {
     pub next_hop: Addr,
     pub metric: Metric,
+    /// What the first link added to the metric.
+    pub link_cost: u8,
 }
 
 #[derive(Debug)]
@@ -37,6 +39,10 @@ impl Route {
 
     pub fn metric(&self) -> Metric {
         self.used.metric
+    }
+
+    pub fn link_cost(&self) -> u8 {
+        self.used.link_cost
     }
 
     pub fn is_up(&self) -> bool {
@@ -117,7 +123,7 @@ impl Table {
         let has_room = if destination == offer.next_hop {
             self.len() < CAPACITY
         } else {
-            self.len() < CAPACITY - crate::routing::neighbours::CAPACITY && share < SHARE
+            self.len() < CAPACITY - crate::routing::link::CAPACITY && share < SHARE
         };
         if !has_room {
             return None;
@@ -213,7 +219,7 @@ impl Table {
     pub fn rows(&self, now: Time) -> Vec<RouteInfo> {
         let mut rows = Vec::new();
         for (&destination, route) in self.routes.iter().filter(|(_, route)| route.is_up()) {
-            let row = |Offer { next_hop, metric }, active: bool| RouteInfo {
+            let row = |Offer { next_hop, metric, .. }, active: bool| RouteInfo {
                 cost: Some(metric.cost.into()),
                 sequence: Some(metric.sequence),
                 active,

@@ -1,6 +1,6 @@
 //! The one message: a byte of flags, perhaps a beacon, and entries of twelve bytes each.
 
-use crate::routing::neighbours::Beacon;
+use crate::routing::link::Hello;
 use crate::routing::wire::{self, WireId};
 use crate::routing::{Addr, Rejection};
 
@@ -103,7 +103,7 @@ impl Entry {
 /// What precedes the entries.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(super) struct Preamble {
-    pub beacon: Option<Beacon>,
+    pub beacon: Option<Hello>,
     /// The sender has just started, and would like a full dump.
     pub newcomer: bool,
 }

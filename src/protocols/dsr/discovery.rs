@@ -1,5 +1,7 @@
 //! Route discovery (RFC 4728, 8.2): requests, and the replies to them.
 
+use std::time::Duration;
+
 use smallvec::smallvec;
 
 use super::Dsr;
@@ -8,6 +10,7 @@ use super::searches::Step;
 use super::table::Tier;
 use super::waiting::Postponed;
 use super::wire::{Errors, Notice, Request, Route};
+use crate::routing::link::Neighbour;
 use crate::routing::{Addr, Context, Message, Time};
 
 impl Dsr {
@@ -48,11 +51,20 @@ impl Dsr {
                 self.links.distrust(cx.now(), a, b);
             }
         }
-        if self.links.trusts(cx.now(), from, self.me) {
-            self.process_request(cx, hop_limit, request, self.config.max_replies);
-        } else {
-            let due = cx.now() + self.config.distrust_delay;
-            self.postpone(cx, due, Postponed::Request { hop_limit, request });
+        let link = cx.links.get(from);
+        // The flood that follows will find this link too, and perhaps a better way.
+        if hop_limit == 1 && request.record.len() == 1 && link.is_some_and(Neighbour::is_slow) {
+            return;
+        }
+        let mut delay = link.map_or(Duration::ZERO, Neighbour::request_delay);
+        if !self.links.trusts(cx.now(), from, self.me) {
+            delay += self.config.distrust_delay;
+        } else if delay.is_zero() {
+            return self.process_request(cx, hop_limit, request, self.config.max_replies);
+        }
+        let name = (request.record[0], request.id, request.target, 0);
+        if !self.seen_requests.contains(cx.now(), &name) {
+            self.postpone(cx, cx.now() + delay, Postponed::Request { hop_limit, request });
         }
     }
 

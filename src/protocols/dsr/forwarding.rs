@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Dsr;
-use super::links::Standing;
+use super::maintenance::Standing;
 use super::wire::{DataHeader, Notice, Route};
 use crate::routing::{Addr, Context, DropReason, Message, Packet, Time};
 
@@ -19,7 +19,7 @@ impl Dsr {
         else {
             return cx.drop_packet(packet, DropReason::Malformed);
         };
-        self.links.confirm(now, from);
+        cx.link_confirmed(from);
         self.learn_from_packet(now, &header.route);
         if packet.destination == self.me {
             return cx.deliver(packet);
@@ -44,6 +44,8 @@ impl Dsr {
             self.release(cx, Duration::ZERO);
         }
         if let Some(next_hop) = self.stamp(cx.now(), &mut packet) {
+            // If the link is poor, this is the last packet to take it before a new search.
+            self.standing(cx, next_hop);
             return cx.forward(next_hop, packet);
         }
         self.pending.hold(cx, packet);
@@ -80,7 +82,7 @@ impl Dsr {
 
     /// Errors may be lost, so every packet for a failed link is a reason to send another.
     fn relay(&mut self, cx: &mut Context<'_>, next_hop: Addr, packet: Packet) {
-        let standing = self.links.standing(cx.now(), next_hop);
+        let standing = self.standing(cx, next_hop);
         if standing != Standing::Good {
             self.report_packet(cx, next_hop, &packet);
         }
@@ -135,8 +137,8 @@ impl Dsr {
             return;
         }
         let round = self.links.count_reply(cx.now(), ends);
-        if round >= 2 && self.links.is_due_for_probe(cx.now(), next_hop) {
-            cx.probe(next_hop);
+        if round >= 2 {
+            cx.verify_link(next_hop);
         }
         if round >= 3 {
             self.links.distrust(cx.now(), self.me, next_hop);

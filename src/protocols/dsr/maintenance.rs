@@ -5,43 +5,59 @@ use std::time::Duration;
 use smallvec::smallvec;
 
 use super::Dsr;
-use super::links::Standing;
+use super::config::Config;
 use super::path::{Path, joined, link_position, reversed};
 use super::waiting::Cargo;
 use super::wire::{Control, DataHeader, Errors, Fault, Notice, Route, RouteError};
-use crate::routing::{Addr, Context, DropReason, Frame, LinkEvent, Packet, Time, secs};
+use crate::routing::{Addr, Context, DropReason, Frame, Packet, Time, secs};
 
 /// An older error is not worth spreading: the link may be back.
 const ERROR_FRESHNESS: Duration = secs(1);
 /// How deep errors about errors may go.
 const MAX_NESTING: usize = 3;
 
+/// How a neighbour does as a next hop.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Standing {
+    Good,
+    /// Better than nothing, but sources should look for another way.
+    Poor,
+    Down,
+}
+
 impl Dsr {
-    pub(super) fn link_changed(&mut self, now: Time, neighbour: Addr, news: LinkEvent) {
-        match news {
-            LinkEvent::Lost => self.lose_neighbour(now, neighbour),
-            LinkEvent::Confirmed => self.links.confirm(now, neighbour),
-            LinkEvent::Quality(quality) => {
-                self.links.set_quality(now, neighbour, quality);
-                if f64::from(quality) < self.config.min_quality
-                    && self.links.trusts(now, self.me, neighbour)
-                {
-                    self.fail_link(now, neighbour, Standing::Poor);
-                }
+    /// Judges a link that a packet is about to take. A lossy or slow one is reported as broken once
+    /// in each `distrust_time`, so that its sources leave it while it still works.
+    pub(super) fn standing(&mut self, cx: &Context<'_>, neighbour: Addr) -> Standing {
+        let (now, Config { down_time, distrust_time, min_quality, .. }) = (cx.now(), &self.config);
+        let Some(link) = cx.links.get(neighbour).filter(|_| !down_time.is_zero()) else {
+            return Standing::Good;
+        };
+        if link.has_failed() && link.lost_at().is_some_and(|at| now < at + *down_time) {
+            return Standing::Down;
+        }
+        let is_poor = f64::from(link.quality()) < *min_quality || link.is_slow();
+        if !is_poor || distrust_time.is_zero() {
+            return Standing::Good;
+        }
+        match self.links.distrusted_since(now, self.me, neighbour) {
+            Some(since) if now >= since + *down_time => Standing::Good,
+            Some(_) => Standing::Poor,
+            None => {
+                self.give_link_up(now, neighbour);
+                Standing::Poor
             }
-            // The driver keeps the packets and tries again, so a stall costs nothing.
-            LinkEvent::Suspect => {}
         }
     }
 
-    pub(super) fn lose_neighbour(&mut self, now: Time, neighbour: Addr) {
-        if self.links.standing(now, neighbour) != Standing::Down {
-            self.fail_link(now, neighbour, Standing::Down);
+    pub(super) fn lose_neighbour(&mut self, cx: &mut Context<'_>, neighbour: Addr) {
+        if self.standing(cx, neighbour) != Standing::Down {
+            cx.link_failed(neighbour);
+            self.give_link_up(cx.now(), neighbour);
         }
     }
 
-    fn fail_link(&mut self, now: Time, neighbour: Addr, standing: Standing) {
-        self.links.demote(now, neighbour, standing);
+    pub(super) fn give_link_up(&mut self, now: Time, neighbour: Addr) {
         self.remove_link(now, self.me, neighbour);
         // The neighbour may still hear this node's requests, and must learn not to prefer them.
         if !self.config.distrust_time.is_zero() {
@@ -69,7 +85,7 @@ impl Dsr {
         next_hop: Addr,
         frame: Frame<'_, Packet>,
     ) {
-        self.lose_neighbour(cx.now(), next_hop);
+        self.lose_neighbour(cx, next_hop);
         if self.config.recall {
             cx.recall(next_hop);
         }

@@ -23,15 +23,16 @@ use std::time::Duration;
 use self::config::Config;
 use self::expiring::Recent;
 use self::flows::Flows;
-use self::links::{Class, Links};
+use self::links::{Class, Links, NEIGHBOUR_MEMORY};
 use self::searches::Searches;
 use self::table::RouteCache;
 use self::waiting::{Postponed, Stranded};
 use self::wire::{Control, RouteError};
 use super::{Descriptor, Forwarding, Recipe};
+use crate::routing::link::{Scale, Sensing, Settings};
 use crate::routing::{
-    Addr, Context, DuplicateCache, Event, Interests, Message, NeighbourInfo, PendingQueue,
-    Protocol, RateLimit, Rejection, RouteInfo, Set, Setup, Time, earliest, secs,
+    Addr, Context, DuplicateCache, Event, Interests, LinkEvent, Message, PendingQueue, Protocol,
+    RateLimit, Rejection, RouteInfo, Set, Setup, Time, earliest, secs,
 };
 
 pub(super) static DSR: Descriptor = Descriptor {
@@ -123,21 +124,24 @@ impl Dsr {
             }
             Control::Notice(notice, route) if self.is_hop_to_me(from, &route) => {
                 self.admit(cx, from, Class::Notice)?;
-                self.links.confirm(cx.now(), from);
+                cx.link_confirmed(from);
                 self.receive_notice(cx, notice, route);
             }
             Control::Farewell(node) if node == from && from.is_host() => {
                 self.admit(cx, from, Class::Notice)?;
-                self.lose_neighbour(cx.now(), from);
+                self.lose_neighbour(cx, from);
             }
             _ => return Err(Rejection::Malformed),
         }
         Ok(())
     }
 
-    fn admit(&mut self, cx: &Context<'_>, from: Addr, class: Class) -> Result<(), Rejection> {
-        let admitted = self.config.neighbour_rate == 0 || self.links.admit(cx.now(), from, class);
-        admitted.then_some(()).ok_or(Rejection::TableFull)
+    fn admit(&mut self, cx: &mut Context<'_>, from: Addr, class: Class) -> Result<(), Rejection> {
+        if self.config.neighbour_rate == 0 {
+            return Ok(());
+        }
+        cx.heard(from);
+        self.links.admit(cx.now(), from, class).then_some(()).ok_or(Rejection::TableFull)
     }
 
     fn is_hop_to_me(&self, from: Addr, route: &wire::Route) -> bool {
@@ -158,11 +162,13 @@ impl Protocol for Dsr {
             Event::Deadline => self.wake(cx),
             Event::SendFailed { next_hop, frame } => self.send_failed(cx, next_hop, frame),
             Event::Recalled { packet, .. } => self.salvage_packet(cx, packet),
-            Event::Link(neighbour, news) => self.link_changed(cx.now(), neighbour, news),
+            Event::Link(neighbour, LinkEvent::Lost) => self.give_link_up(cx.now(), neighbour),
             // Neighbours may still remember the ids from before a restart.
             Event::Start => self.request_id = cx.rng().bits() as u16,
             Event::Stop => cx.send(Message::broadcast("rerr", wire::farewell(self.me))),
-            Event::InterfaceUp | Event::RouteUsed { .. } | Event::Position(_) => {}
+            // A link that is only suspect keeps its packets, so a stall costs nothing.
+            Event::Link(..) | Event::InterfaceUp | Event::RouteUsed { .. } | Event::Position(_) => {
+            }
         }
     }
 
@@ -171,7 +177,11 @@ impl Protocol for Dsr {
     }
 
     fn interests(&self) -> Interests {
-        Interests { overhearing: self.config.overhearing, ..Interests::default() }
+        let never = Duration::ZERO;
+        let sensing =
+            Sensing::OnDemand { memory: NEIGHBOUR_MEMORY, flapping: never, hold_down: never };
+        let links = Settings::new(sensing, Scale::FINE);
+        Interests { overhearing: self.config.overhearing, links, ..Interests::default() }
     }
 
     fn routes(&self, now: Time) -> Vec<RouteInfo> {
@@ -186,10 +196,6 @@ impl Protocol for Dsr {
             RouteInfo { active: index < in_use, detail, ..route }
         };
         routes.into_iter().enumerate().map(describe).collect()
-    }
-
-    fn neighbours(&self, now: Time) -> Vec<NeighbourInfo> {
-        self.links.describe(now, self.me)
     }
 }
 

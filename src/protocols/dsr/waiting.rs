@@ -50,7 +50,7 @@ pub(super) enum Postponed {
     /// One of several packets that were set free at once.
     Packet(Addr, Packet),
     CachedReply(Notice, Route),
-    /// It crossed a distrusted link, and counts only if no other copy comes first.
+    /// It crossed a radio link or a distrusted one, and counts only if no other copy comes first.
     Request {
         hop_limit: u8,
         request: Request,

@@ -22,11 +22,11 @@ use table::{Destination, Extra, Route, Table};
 use wire::{DataHeader, Failure, Head};
 
 use super::{Descriptor, Forwarding, Recipe};
-use crate::routing::neighbours::{Change, Neighbours, Settings};
+use crate::routing::link::Settings;
 use crate::routing::wire::{PORT, WireId};
 use crate::routing::{
-    Addr, Context, DuplicateCache, Event, Frame, Interests, LinkEvent, NeighbourInfo, PendingQueue,
-    Protocol, RateLimit, Rejection, RouteInfo, Setup, Time, earliest, secs,
+    Addr, Context, DuplicateCache, Event, Frame, Interests, LinkEvent, PendingQueue, Protocol,
+    RateLimit, Rejection, RouteInfo, Setup, Time, earliest, secs,
 };
 
 pub(crate) static MDSDV: Descriptor = Descriptor {
@@ -50,11 +50,10 @@ fn build(config: &Config, setup: &Setup) -> Box<dyn Protocol> {
     }
 }
 
-/// The thesis's three tables: neighbours, routes and queued packets.
+/// Two of the thesis's three tables. The third, of neighbours, is the link layer's.
 struct Node<S: Extra> {
     me: Addr,
     config: Config,
-    neighbours: Neighbours,
     table: Table<S>,
     pending: PendingQueue,
 }
@@ -66,7 +65,7 @@ trait Exchange {
     const WIRE_ID: WireId = WireId::Mdsdv;
 
     fn new(config: &Config, me: Addr) -> Self;
-    fn neighbour_settings(config: &Config) -> Settings;
+    fn link_settings(config: &Config) -> Settings;
     fn deadline(&self) -> Option<Time>;
 
     fn start(&mut self, cx: &mut Context<'_>, node: &mut Node<Self::State>);
@@ -88,7 +87,7 @@ trait Exchange {
         cx: &mut Context<'_>,
         node: &mut Node<Self::State>,
         neighbour: Addr,
-        change: Change,
+        change: LinkEvent,
     );
 
     /// A failure packet has reached its source.
@@ -114,7 +113,7 @@ trait Exchange {
     ) -> (Option<Route>, bool);
 
     fn take_neighbour_changes(&mut self, cx: &mut Context<'_>, node: &mut Node<Self::State>) {
-        while let Some((neighbour, change)) = node.neighbours.pop_change() {
+        while let Some((neighbour, change)) = cx.link_event() {
             self.on_neighbour(cx, node, neighbour, change);
         }
     }
@@ -137,7 +136,6 @@ impl<E: Exchange> Mdsdv<E> {
             node: Node {
                 me,
                 config: config.clone(),
-                neighbours: Neighbours::new(me, E::neighbour_settings(config)),
                 table: Table::default(),
                 pending: PendingQueue::new(queue_per_destination, queue_total, queue_timeout),
             },
@@ -163,11 +161,6 @@ impl<E: Exchange> Mdsdv<E> {
         }
         Ok(())
     }
-
-    fn on_link(&mut self, cx: &mut Context<'_>, neighbour: Addr, news: LinkEvent) {
-        self.node.neighbours.on_link(cx, neighbour, news);
-        self.exchange.take_neighbour_changes(cx, &mut self.node);
-    }
 }
 
 impl<E: Exchange> Protocol for Mdsdv<E> {
@@ -176,11 +169,8 @@ impl<E: Exchange> Protocol for Mdsdv<E> {
         match event {
             Event::Start => self.exchange.start(cx, node),
             Event::Stop => self.exchange.stop(cx, node),
-            Event::InterfaceUp => node.neighbours.greet(cx),
             Event::Deadline => {
                 node.pending.expire(cx);
-                node.neighbours.expire(cx);
-                self.exchange.take_neighbour_changes(cx, node);
                 self.exchange.on_deadline(cx, node);
             }
             Event::Message { from, bytes, .. } => match self.on_message(cx, from, bytes) {
@@ -192,11 +182,12 @@ impl<E: Exchange> Protocol for Mdsdv<E> {
                 self.exchange.on_use(cx, node, destination);
             }
             Event::SendFailed { next_hop, frame: Frame::Packet(packet) } => {
-                self.on_link(cx, next_hop, LinkEvent::Lost);
+                cx.link_failed(next_hop);
+                self.exchange.take_neighbour_changes(cx, node);
                 self.reroute(cx, packet);
             }
             Event::Link(neighbour, news) => {
-                self.on_link(cx, neighbour, news);
+                self.exchange.on_neighbour(cx, node, neighbour, news);
                 self.release_packets(cx);
             }
             _ => {}
@@ -204,13 +195,12 @@ impl<E: Exchange> Protocol for Mdsdv<E> {
     }
 
     fn deadline(&self) -> Option<Time> {
-        let Node { neighbours, pending, .. } = &self.node;
-        earliest([self.exchange.deadline(), neighbours.deadline(), pending.deadline()])
+        earliest([self.exchange.deadline(), self.node.pending.deadline()])
     }
 
     fn interests(&self) -> Interests {
         let route_use = self.node.config.incremental && !self.sees_every_packet;
-        Interests { route_use, ..Interests::default() }
+        Interests { route_use, links: E::link_settings(&self.node.config), ..Interests::default() }
     }
 
     fn routes(&self, _now: Time) -> Vec<RouteInfo> {
@@ -219,9 +209,5 @@ impl<E: Exchange> Protocol for Mdsdv<E> {
             |address, known, route| E::is_usable(me, address, known, route),
             |address, known| Some(E::choose(me, address, known, None, None).0?.next_hop),
         )
-    }
-
-    fn neighbours(&self, now: Time) -> Vec<NeighbourInfo> {
-        self.node.neighbours.rows(now)
     }
 }

@@ -3,7 +3,7 @@
 use super::table::{Destination, INFINITE, Route, Tick};
 use super::wire::{Entries, Failure, Head, Layout};
 use super::{Config, Exchange, OTHER_EXCHANGE};
-use crate::routing::neighbours::{Change, Settings};
+use crate::routing::link::{Scale, Sensing, Settings};
 use crate::routing::{Addr, Context, LinkEvent, Message, Rejection, Set, Time, secs};
 
 type Node = super::Node<()>;
@@ -65,9 +65,9 @@ impl Periodic {
         from: Addr,
         sequence: u16,
     ) -> Result<bool, Rejection> {
-        let new = !node.neighbours.heard(cx, from);
+        let new = !cx.heard(from);
         self.take_neighbour_changes(cx, node);
-        if new && !node.neighbours.is_usable(from) {
+        if new && !cx.links.is_usable(from) {
             return Err(Rejection::TableFull);
         }
         let known = node.table.place(from, from, || true).ok_or(Rejection::TableFull)?;
@@ -116,8 +116,8 @@ impl Exchange for Periodic {
         Self { sequence: 0, next_update: None, next_sweep: Time::ZERO, departed: Set::default() }
     }
 
-    fn neighbour_settings(config: &Config) -> Settings {
-        Settings::plain(config.neighbour_timeout)
+    fn link_settings(config: &Config) -> Settings {
+        Settings::new(Sensing::Timeout(config.neighbour_timeout), Scale::FINE)
     }
 
     fn deadline(&self) -> Option<Time> {
@@ -167,7 +167,7 @@ impl Exchange for Periodic {
                 Self::learn(cx, node, from, entries);
             }
             Head::Error { lost, .. } if lost == from => {
-                node.neighbours.on_link(cx, from, LinkEvent::Lost);
+                cx.link_failed(from);
                 self.take_neighbour_changes(cx, node);
             }
             Head::Error { sequence, lost } => {
@@ -183,8 +183,14 @@ impl Exchange for Periodic {
         Ok(())
     }
 
-    fn on_neighbour(&mut self, cx: &mut Context<'_>, node: &mut Node, lost: Addr, change: Change) {
-        if change != Change::Down {
+    fn on_neighbour(
+        &mut self,
+        cx: &mut Context<'_>,
+        node: &mut Node,
+        lost: Addr,
+        change: LinkEvent,
+    ) {
+        if change != LinkEvent::Lost {
             return;
         }
         if self.departed.len() >= MAX_DEPARTED {

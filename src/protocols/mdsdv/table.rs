@@ -6,6 +6,7 @@ use std::time::Duration;
 use smallvec::SmallVec;
 
 use super::wire::Entry;
+use crate::routing::link::extend_path;
 use crate::routing::{Addr, Context, Cursor, Map, RouteInfo, Time, prefetch};
 
 /// A neighbour may introduce destinations while it has introduced fewer than there are places left:
@@ -100,7 +101,14 @@ impl Route {
     #[inline]
     pub fn cost(&self) -> u8 {
         let suspicion = if self.suspect { SUSPICION } else { 0 };
-        self.onward_cost.saturating_add(self.link_cost).saturating_add(suspicion).min(INFINITE - 1)
+        extend_path(self.onward_cost, self.link_cost).saturating_add(suspicion).min(INFINITE - 1)
+    }
+
+    /// By how much another route must be cheaper to be better for certain. Hops are counted
+    /// exactly, but airtime is an estimate.
+    #[inline]
+    pub fn margin(&self) -> u8 {
+        extend_path(self.onward_cost, self.link_cost).saturating_sub(self.hops) / 12
     }
 
     /// Whether the two share their first hop, their second hop or their last link.

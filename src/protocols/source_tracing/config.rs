@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::wire::MAX_ERRANDS;
-use crate::routing::neighbours::Settings;
+use crate::routing::link::{Scale, Sensing, Settings};
 use crate::routing::{millis, parameters, secs};
 
 parameters! {
@@ -70,12 +70,13 @@ parameters! {
 }
 
 impl Common {
-    pub fn neighbours(&self) -> Settings {
-        if self.beacons {
-            Settings::checked(self.beacon_min, self.beacon_max)
+    pub fn links(&self) -> Settings {
+        let sensing = if self.beacons {
+            Sensing::hellos(self.beacon_min, self.beacon_max)
         } else {
-            Settings::plain(Duration::MAX)
-        }
+            Sensing::Timeout(Duration::MAX)
+        };
+        Settings::new(sensing, Scale::COARSE)
     }
 }
 

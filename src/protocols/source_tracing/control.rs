@@ -8,8 +8,8 @@ use smallvec::SmallVec;
 use super::table::RouteChange;
 use super::wire::{self, Head, Part, UNREACHABLE, Version};
 use super::{SourceTracing, Variant};
-use crate::routing::neighbours::{Beacon, Change};
-use crate::routing::{Addr, Context, Message, Rejection, millis};
+use crate::routing::link::Hello;
+use crate::routing::{Addr, Context, LinkEvent, Message, Rejection, millis};
 
 /// How long the routes wait for the rest of a table that takes several datagrams.
 const ASSEMBLY_TIME: Duration = millis(100);
@@ -35,9 +35,9 @@ impl SourceTracing {
         if part.wants_all || part.wanted.contains(&self.me) {
             self.outbox.update(cx);
         }
-        self.neighbours.heard(cx, from);
-        self.follow_links(cx);
-        let Some(cost) = self.neighbours.cost(from) else { return };
+        cx.heard(from);
+        self.follow_links(cx, None);
+        let Some(cost) = cx.links.cost(from) else { return };
         if !self.table.report(now, (from, cost), part.range(), &self.entries) {
             cx.reject(Rejection::TableFull);
         }
@@ -71,45 +71,49 @@ impl SourceTracing {
         }
     }
 
-    fn on_beacon(&mut self, cx: &mut Context<'_>, from: Addr, beacon: &Beacon, version: Version) {
-        self.neighbours.on_beacon(cx, from, beacon);
+    fn on_beacon(&mut self, cx: &mut Context<'_>, from: Addr, beacon: &Hello, version: Version) {
+        cx.hello_heard(from, beacon);
         self.table.heard(cx.now(), from);
-        self.follow_links(cx);
+        self.follow_links(cx, None);
         // DST can do without a neighbour's table, but not with a wrong one.
         let is_dispensable = matches!(self.variant, Variant::Dst(_));
-        if self.neighbours.is_usable(from)
+        if cx.links.is_usable(from)
             && !self.copies.is_current(from, version).unwrap_or(is_dispensable)
         {
             self.outbox.want(cx, from, REQUEST_TRIES);
         }
     }
 
-    pub(super) fn send_beacon(&self, cx: &mut Context<'_>, beacon: Beacon) {
+    pub(super) fn send_beacon(&self, cx: &mut Context<'_>, beacon: Hello) {
         let head = Head::Beacon(beacon, self.outbox.version());
         cx.send(Message::broadcast("beacon", wire::encode(self.id, &head)));
     }
 
-    /// Applies what has become of the neighbours.
+    /// Applies what has become of the neighbours, beginning with the event in hand.
     ///
     /// A new one gets its column only with its table. Without, it would offer the shortest way to
     /// itself and none beyond, and so void every path that runs through it.
-    pub(super) fn follow_links(&mut self, cx: &mut Context<'_>) {
+    pub(super) fn follow_links(
+        &mut self,
+        cx: &mut Context<'_>,
+        mut first: Option<(Addr, LinkEvent)>,
+    ) {
         let mut changed = false;
-        while let Some((neighbour, change)) = self.neighbours.pop_change() {
-            match (change, self.neighbours.cost(neighbour)) {
-                (Change::Down, _) | (_, None) => {
+        while let Some((neighbour, change)) = first.take().or_else(|| cx.link_event()) {
+            match (change, cx.links.cost(neighbour)) {
+                (LinkEvent::Lost, _) | (_, None) => {
                     self.table.remove_neighbour(neighbour);
                     self.copies.forget(neighbour);
                     self.outbox.stop_wanting(neighbour);
                     changed = true;
                 }
-                (Change::Up, _) => {
+                (LinkEvent::Up, _) => {
                     if self.config.beacons && matches!(self.variant, Variant::Best(_)) {
                         self.outbox.want(cx, neighbour, REQUEST_TRIES);
                     }
                 }
                 (_, Some(cost)) => {
-                    self.table.set_link(neighbour, cost, self.neighbours.is_suspect(neighbour));
+                    self.table.set_link(neighbour, cost, cx.links.is_suspect(neighbour));
                     changed = true;
                 }
             }

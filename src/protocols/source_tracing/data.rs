@@ -53,7 +53,7 @@ impl SourceTracing {
     ) -> bool {
         if let Variant::Dst(discovery) = &mut self.variant
             && self.config.beacons
-            && self.neighbours.cost(successor).is_some_and(|cost| cost > 1)
+            && cx.links.get(successor).is_some_and(|link| link.is_poor(cx.now()))
         {
             discovery.seek_detour(cx, &mut self.outbox, destination);
         }

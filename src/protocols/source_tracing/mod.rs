@@ -25,11 +25,11 @@ use table::{RouteChange, Table};
 use wire::Entry;
 
 use super::{Descriptor, Forwarding, Recipe};
-use crate::routing::neighbours::{self, Neighbours};
+use crate::routing::link;
 use crate::routing::wire::{PORT, WireId};
 use crate::routing::{
-    Addr, Context, DuplicateCache, Event, Frame, Interests, LinkEvent, NeighbourInfo, PendingQueue,
-    Protocol, RouteInfo, Setup, Time, earliest, millis,
+    Addr, Context, DuplicateCache, Event, Frame, Interests, PendingQueue, Protocol, RouteInfo,
+    Setup, Time, earliest, millis,
 };
 
 pub(super) static DST: Descriptor = Descriptor {
@@ -72,7 +72,6 @@ struct SourceTracing {
     id: WireId,
     config: Common,
     variant: Variant,
-    neighbours: Neighbours,
     table: Table,
     copies: Copies,
     outbox: Outbox,
@@ -112,12 +111,11 @@ impl SourceTracing {
             id,
             config: config.clone(),
             variant,
-            neighbours: Neighbours::new(me, config.neighbours()),
             table: Table::new(me),
             copies: Copies::default(),
             outbox: Outbox::new(id, config, errands_per_message),
             pending,
-            corrected: DuplicateCache::new(config.check_interval, neighbours::CAPACITY),
+            corrected: DuplicateCache::new(config.check_interval, link::CAPACITY),
             assembled_by: None,
             entries: Vec::new(),
             changes: Vec::new(),
@@ -133,14 +131,7 @@ impl SourceTracing {
         }
     }
 
-    fn on_link(&mut self, cx: &mut Context<'_>, neighbour: Addr, event: LinkEvent) {
-        self.neighbours.on_link(cx, neighbour, event);
-        self.follow_links(cx);
-    }
-
     fn on_deadline(&mut self, cx: &mut Context<'_>) {
-        self.neighbours.expire(cx);
-        self.follow_links(cx);
         if self.assembled_by.is_some_and(|at| at <= cx.now()) {
             self.settle(cx);
         }
@@ -149,8 +140,8 @@ impl SourceTracing {
             discovery.expire(cx, &mut self.outbox, &mut self.pending);
         }
         self.outbox.flush(cx, &mut self.table);
-        if self.neighbours.beacon_is_due(cx.now()) {
-            let beacon = self.neighbours.beacon(cx);
+        if cx.hello_is_due() {
+            let beacon = cx.hello();
             self.send_beacon(cx, beacon);
         }
     }
@@ -160,15 +151,12 @@ impl Protocol for SourceTracing {
     fn handle(&mut self, cx: &mut Context<'_>, event: Event<'_>) {
         match event {
             Event::Start => {
-                self.neighbours.start(cx);
+                cx.start_hellos();
                 self.greet(cx);
             }
-            Event::InterfaceUp => {
-                self.neighbours.greet(cx);
-                self.greet(cx);
-            }
+            Event::InterfaceUp => self.greet(cx),
             Event::Stop => {
-                let farewell = self.neighbours.farewell();
+                let farewell = cx.farewell();
                 self.send_beacon(cx, farewell);
             }
             Event::Deadline => self.on_deadline(cx),
@@ -177,9 +165,10 @@ impl Protocol for SourceTracing {
             Event::RouteUsed { source, destination, previous_hop } => {
                 self.on_route_used(cx, source, destination, previous_hop);
             }
-            Event::Link(neighbour, event) => self.on_link(cx, neighbour, event),
+            Event::Link(neighbour, event) => self.follow_links(cx, Some((neighbour, event))),
             Event::SendFailed { next_hop, frame } => {
-                self.on_link(cx, next_hop, LinkEvent::Lost);
+                cx.link_failed(next_hop);
+                self.follow_links(cx, None);
                 if let Frame::Packet(packet) = frame {
                     self.on_returned(cx, packet);
                 }
@@ -194,24 +183,14 @@ impl Protocol for SourceTracing {
             Variant::Dst(discovery) => discovery.deadline(),
             Variant::Best(_) => None,
         };
-        earliest([
-            self.neighbours.deadline(),
-            self.outbox.deadline(),
-            self.pending.deadline(),
-            self.assembled_by,
-            searches,
-        ])
+        earliest([self.outbox.deadline(), self.pending.deadline(), self.assembled_by, searches])
     }
 
     fn interests(&self) -> Interests {
-        Interests { route_use: true, ..Interests::default() }
+        Interests { route_use: true, links: self.config.links(), ..Interests::default() }
     }
 
     fn routes(&self, _now: Time) -> Vec<RouteInfo> {
         self.table.rows(self.config.beacons)
-    }
-
-    fn neighbours(&self, now: Time) -> Vec<NeighbourInfo> {
-        self.neighbours.rows(now)
     }
 }

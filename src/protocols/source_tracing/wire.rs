@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
-use crate::routing::neighbours::Beacon;
+use crate::routing::link::Hello;
 use crate::routing::wire::{self, WireId};
 use crate::routing::{Addr, Rejection};
 
@@ -22,7 +22,7 @@ pub(super) type Version = [u8; 2];
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) enum Head {
     Table(Part),
-    Beacon(Beacon, Version),
+    Beacon(Hello, Version),
     /// These neighbours are asked for their tables.
     Request(Vec<Addr>),
 }

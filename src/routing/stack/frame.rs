@@ -6,6 +6,9 @@ use crate::routing::wire::{self, HEADER_LEN, WireId};
 /// What a data frame adds to a packet and its protocol header.
 pub(crate) const TUNNEL_HEADER_LEN: usize = HEADER_LEN + 19;
 
+/// The number of a frame that wants no acknowledgement. Older daemons send one, which is ignored.
+pub(super) const UNNUMBERED: u32 = 0;
+
 #[derive(Clone, Debug)]
 pub(crate) enum TunnelFrame {
     /// `number` counts the frames on one link; a packet that is sent again gets a new one.

@@ -1,10 +1,8 @@
 //! One node's protocol, with everything around it that must behave alike in the daemon and the
-//! simulator: delayed messages, TTLs, the forwarding table, link watching and the tunnel.
+//! simulator: delayed messages, TTLs, the forwarding table, the link layer and the tunnel.
 
-mod copies;
 mod flows;
 mod frame;
-mod links;
 #[cfg(test)]
 mod tests;
 mod tunnel;
@@ -16,15 +14,15 @@ use std::time::Duration;
 pub(crate) use flows::BusyFlows;
 #[cfg(any(test, feature = "daemon"))]
 pub(crate) use frame::TUNNEL_HEADER_LEN;
+use frame::UNNUMBERED;
 pub(crate) use frame::{Ack, TunnelFrame};
-pub(crate) use links::LinkConfig;
-use links::{LinkAction, Links};
 use tunnel::Tunnel;
 pub(crate) use window::Window;
 
+use super::link::{Action, LinkConfig, LinkInfo, Links, Observation, Probe};
 use super::{
     Addr, Context, DropReason, DuplicateCache, Effect, Event, Frame, Interests, LinkEvent, Map,
-    Message, Packet, Protocol, Rejection, Rng, Time, earliest, millis,
+    Message, Packet, Protocol, Rejection, Rng, RouteInfo, Time, earliest, millis,
 };
 
 /// How the daemon has the kernel look for a new neighbour's link address, and the simulator too.
@@ -60,7 +58,9 @@ pub(crate) enum Output {
         frame: TunnelFrame,
     },
     /// Send a unicast ARP request, and report the reply to [`Stack::probe_answered`].
-    Probe(Addr),
+    Probe(Probe),
+    /// Answer at once with [`Stack::observe`].
+    Observe(Addr),
     Route {
         destination: Addr,
         next_hop: Option<Addr>,
@@ -69,7 +69,7 @@ pub(crate) enum Output {
     Drop(Packet, DropReason),
     Recall(Addr),
     Reject(Rejection),
-    /// The protocol has been told this; the driver may want to show it.
+    /// What the probes have found; the driver may want to show it.
     Link(Addr, LinkEvent),
 }
 
@@ -80,8 +80,8 @@ struct Route {
 
 /// What every event touches comes first: a large simulation is bound by its cache misses.
 #[repr(C)]
-pub(crate) struct Stack {
-    protocol: Box<dyn Protocol>,
+pub(crate) struct Stack<P: ?Sized = dyn Protocol> {
+    pub protocol: Box<P>,
     effects: Vec<Effect>,
     outputs: VecDeque<Output>,
     /// The driver keeps these two up to date; see [`Context`].
@@ -101,20 +101,24 @@ pub(crate) struct Stack {
     routes: Map<Addr, Route>,
     reported_flows: DuplicateCache<(Addr, Addr, Option<Addr>)>,
     tunnel: Box<Tunnel>,
+    /// Every effect that the protocol has asked for, if a test wants them.
+    #[cfg(any(test, fuzzing))]
+    pub tap: Option<Vec<Effect>>,
 }
 
-impl Stack {
+impl<P: Protocol + ?Sized> Stack<P> {
     pub fn new(
         address: Addr,
         path: DataPath,
-        protocol: Box<dyn Protocol>,
+        protocol: Box<P>,
         link: LinkConfig,
         mut rng: Rng,
     ) -> Self {
+        let interests = protocol.interests();
         Self {
             address,
             path,
-            interests: protocol.interests(),
+            interests,
             protocol,
             max_message: 1472,
             backlog: 0,
@@ -127,19 +131,28 @@ impl Stack {
             routes: Map::default(),
             reported_flows: DuplicateCache::new(ROUTE_USE_PERIOD, MAX_FLOWS),
             tunnel: Box::new(Tunnel::new(link.link_ack_delay, Rng::new(rng.bits()))),
-            links: Links::new(link),
+            links: Links::new(address, link, interests.links),
             rng,
+            #[cfg(any(test, fuzzing))]
+            tap: None,
         }
     }
 
-    #[cfg(feature = "daemon")]
-    pub fn protocol(&self) -> &dyn Protocol {
-        &*self.protocol
+    pub fn routes(&self, now: Time) -> Vec<RouteInfo> {
+        self.protocol.routes_over(now, &self.links)
+    }
+
+    pub fn neighbours(&self, now: Time) -> Vec<LinkInfo> {
+        self.links.describe(now)
     }
 
     #[cfg(feature = "daemon")]
     pub fn keeps_copies(&self) -> bool {
-        self.links.keeps_copies()
+        self.links.config().link_copies > 0
+    }
+
+    pub fn uses_station_data(&self) -> bool {
+        self.links.config().link_station_data
     }
 
     pub fn interests(&self) -> Interests {
@@ -185,15 +198,17 @@ impl Stack {
         }
         self.links.tick(now, self.backlog);
         self.act_on_links(now);
-        if self.protocol.deadline().is_some_and(|due| due <= now) {
+        if self.protocol.deadline().is_some_and(|due| due <= now) || self.links.hello_is_due(now) {
             self.handle(now, Event::Deadline);
         }
     }
 
     #[inline]
     pub fn handle(&mut self, now: Time, event: Event<'_>) {
-        if matches!(event, Event::Message { .. }) {
-            self.links.channel_used(now);
+        match event {
+            Event::Message { .. } => self.links.message_heard(now),
+            Event::InterfaceUp => self.links.greet(now, &mut self.rng),
+            _ => {}
         }
         self.tell_protocol(now, event);
         self.act_on_links(now);
@@ -234,6 +249,16 @@ impl Stack {
         }
     }
 
+    /// Whether to call [`Stack::observe`] before handing over what has come from `neighbour`.
+    pub fn wants_observation(&self, now: Time, neighbour: Addr) -> bool {
+        self.links.wants_observation(now, neighbour)
+    }
+
+    pub fn observe(&mut self, now: Time, neighbour: Addr, observation: Observation) {
+        self.links.observe(now, neighbour, observation);
+        self.act_on_links(now);
+    }
+
     pub fn probe_answered(&mut self, now: Time, neighbour: Addr) {
         self.links.probe_answered(now, neighbour);
         self.act_on_links(now);
@@ -266,7 +291,7 @@ impl Stack {
                 self.tunnel.acknowledge(now, from, number, true, &mut self.outputs)
             }
             TunnelFrame::Data { number, packet } => {
-                if !broadcast {
+                if !broadcast && number != UNNUMBERED {
                     self.tunnel.acknowledge(now, from, number, false, &mut self.outputs);
                 }
                 self.handle(now, Event::Packet(Packet { previous_hop: Some(from), ..packet }));
@@ -279,7 +304,7 @@ impl Stack {
         else {
             return;
         };
-        self.links.answered(neighbour, progress.round_trip, progress.missing);
+        self.links.acknowledged(now, neighbour, progress.round_trip, progress.missing);
         if progress.outstanding {
             self.links.expect_answer(now, neighbour);
         }
@@ -308,17 +333,23 @@ impl Stack {
     #[inline]
     fn tell_protocol(&mut self, now: Time, event: Event<'_>) {
         let (max_message, backlog) = (self.max_message, self.backlog);
+        let keeps_routes = self.path == DataPath::Kernel;
+        #[cfg(any(test, fuzzing))]
+        let keeps_routes = keeps_routes || self.tap.is_some();
         let mut cx = Context {
             now,
             rng: &mut self.rng,
             max_message,
             backlog,
-            keeps_routes: self.path == DataPath::Kernel,
+            keeps_routes,
+            links: &mut self.links,
             effects: &mut self.effects,
         };
         self.protocol.handle(&mut cx, event);
         if !self.effects.is_empty() {
             let mut effects = std::mem::take(&mut self.effects);
+            #[cfg(any(test, fuzzing))]
+            self.tap.iter_mut().for_each(|tap| tap.extend_from_slice(&effects));
             for effect in effects.drain(..) {
                 self.carry_out(now, effect);
             }
@@ -390,49 +421,87 @@ impl Stack {
             packet.ttl -= 1;
         }
         match (self.path, next_hop) {
-            (DataPath::Direct, _) => self.outputs.push_back(Output::Packet { next_hop, packet }),
-            (DataPath::Kernel, Some(neighbour)) => {
-                self.links.watch_packet(now, neighbour, &packet);
-                self.outputs.push_back(Output::Packet { next_hop, packet });
-            }
+            (_, Some(neighbour)) => self.transmit(now, neighbour, packet),
+            (DataPath::Direct, None) => self.outputs.push_back(Output::Packet { next_hop, packet }),
             (DataPath::Kernel, None) => {
                 self.outputs.push_back(Output::Drop(packet, DropReason::NoRoute))
             }
-            (DataPath::Tunnel, Some(neighbour)) => {
+            (DataPath::Tunnel, None) => {
+                let frame = TunnelFrame::Data { number: UNNUMBERED, packet };
+                self.outputs.push_back(Output::Tunnel { next_hop, frame });
+            }
+        }
+    }
+
+    fn transmit(&mut self, now: Time, neighbour: Addr, packet: Packet) {
+        let next_hop = Some(neighbour);
+        match self.path {
+            DataPath::Direct => self.outputs.push_back(Output::Packet { next_hop, packet }),
+            DataPath::Kernel => {
+                self.links.watch_packet(now, neighbour, &packet);
+                self.outputs.push_back(Output::Packet { next_hop, packet });
+            }
+            // The radio acknowledges every frame already, and doing so again would take as much air.
+            DataPath::Tunnel
+                if self.links.has_counters(neighbour)
+                    && self.tunnel.was_asked_lately(now, neighbour) =>
+            {
+                self.links.watch_packet(now, neighbour, &packet);
+                let frame = TunnelFrame::Data { number: UNNUMBERED, packet };
+                self.outputs.push_back(Output::Tunnel { next_hop, frame });
+            }
+            DataPath::Tunnel => {
                 if self.tunnel.send(now, neighbour, packet, &mut self.outputs) {
                     self.links.expect_answer(now, neighbour);
                 }
-            }
-            (DataPath::Tunnel, None) => {
-                self.outputs.push_back(Output::Tunnel {
-                    next_hop,
-                    frame: TunnelFrame::Data { number: 0, packet },
-                });
             }
         }
     }
 
     #[inline]
     fn act_on_links(&mut self, now: Time) {
-        while let Some((neighbour, action)) = self.links.action() {
-            match action {
-                LinkAction::Probe if self.path == DataPath::Tunnel => {
-                    self.tunnel.ping(now, neighbour, &mut self.outputs)
+        loop {
+            if let Some((neighbour, event)) = self.links.event() {
+                self.tell_protocol(now, Event::Link(neighbour, event));
+            } else if let Some(action) = self.links.action() {
+                self.take_link_action(now, action);
+            } else {
+                return;
+            }
+        }
+    }
+
+    fn take_link_action(&mut self, now: Time, action: Action) {
+        match action {
+            Action::Probe(probe) if self.path == DataPath::Tunnel => {
+                self.tunnel.ping(now, probe.neighbour, &mut self.outputs)
+            }
+            Action::Probe(probe) | Action::Time(probe) => {
+                self.outputs.push_back(Output::Probe(probe))
+            }
+            Action::Observe(neighbour) => self.outputs.push_back(Output::Observe(neighbour)),
+            Action::Report(neighbour, event) => self.report_link(now, neighbour, event),
+            Action::Answered(neighbour, failures) => {
+                // The driver does not say which frames it gave up, unless that was all of them.
+                let copies = self.links.take_copies(neighbour);
+                if copies.len() <= failures as usize {
+                    copies.into_iter().for_each(|packet| self.transmit(now, neighbour, packet));
                 }
-                LinkAction::Probe => self.outputs.push_back(Output::Probe(neighbour)),
-                LinkAction::Report(event) => self.report_link(now, neighbour, event),
             }
         }
     }
 
     fn report_link(&mut self, now: Time, neighbour: Addr, event: LinkEvent) {
-        let stranded = match (event, self.path) {
-            (LinkEvent::Lost, DataPath::Tunnel) => self.tunnel.abandon(neighbour),
-            (LinkEvent::Lost, _) => self.links.take_copies(neighbour),
-            _ => Vec::new(),
-        };
+        let mut stranded = Vec::new();
+        if event == LinkEvent::Lost {
+            stranded = self.tunnel.abandon(neighbour);
+            stranded.extend(self.links.take_copies(neighbour));
+        }
         self.outputs.push_back(Output::Link(neighbour, event));
-        self.tell_protocol(now, Event::Link(neighbour, event));
+        self.links.accept(now, &mut self.rng, neighbour, event);
+        while let Some((neighbour, event)) = self.links.event() {
+            self.tell_protocol(now, Event::Link(neighbour, event));
+        }
         for packet in stranded {
             let frame = Frame::Packet(self.with_ttl_restored(packet));
             self.tell_protocol(now, Event::SendFailed { next_hop: neighbour, frame });

@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::{Ack, Output, TunnelFrame, Window};
-use crate::routing::{Addr, DropReason, Map, Packet, Rng, Sequence, Time};
+use crate::routing::{Addr, DropReason, Map, Packet, Rng, Sequence, Time, secs};
 
 const MAX_NEIGHBOURS: usize = 1024;
 const MAX_SOURCES: usize = 4096;
@@ -18,6 +18,8 @@ const BOOKKEEPING: usize = 192;
 const MAX_TRIES: u8 = 8;
 /// Half of an acknowledgement's reach, so that every frame is acknowledged twice.
 const FRAMES_PER_ACK: u32 = 32;
+/// A radio acknowledges frames even if its daemon has died, so the daemon is asked this often.
+const PROOF_OF_LIFE: Duration = secs(3);
 
 pub(super) struct Tunnel {
     ack_delay: Duration,
@@ -31,6 +33,7 @@ pub(super) struct Tunnel {
 
 struct Outgoing {
     last_number: u32,
+    numbered_at: Time,
     unacknowledged: VecDeque<Sent>,
     bytes: usize,
 }
@@ -86,6 +89,11 @@ impl Tunnel {
         }
     }
 
+    /// Whether a neighbour has lately been asked for an acknowledgement.
+    pub fn was_asked_lately(&self, now: Time, neighbour: Addr) -> bool {
+        self.outgoing.get(&neighbour).is_some_and(|link| now < link.numbered_at + PROOF_OF_LIFE)
+    }
+
     pub fn ping(&mut self, now: Time, to: Addr, outputs: &mut VecDeque<Output>) {
         self.transmit(now, to, None, 1, outputs);
     }
@@ -107,11 +115,12 @@ impl Tunnel {
         }
         let link = self.outgoing.entry(to).or_insert_with(|| Outgoing {
             last_number: self.rng.bits() as u32,
+            numbered_at: now,
             unacknowledged: VecDeque::new(),
             bytes: 0,
         });
         let number = link.last_number.wrapping_add(1);
-        link.last_number = number;
+        (link.last_number, link.numbered_at) = (number, now);
         link.bytes += weight(packet.as_ref());
         self.bytes += weight(packet.as_ref());
         let frame = match packet.clone() {

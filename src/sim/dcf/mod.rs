@@ -11,6 +11,8 @@ use super::mac::{DATA_HEADER, MICROSECOND, Mac, Rates, Report};
 use super::radio::Radio;
 use super::settings::Settings;
 use super::sieve::Sieve;
+use super::stations::{Outcome, Stations};
+use crate::routing::link::Observation;
 use crate::routing::{Rng, prefetch};
 
 const SLOT: Nanos = 20 * MICROSECOND;
@@ -82,6 +84,8 @@ pub(super) struct Dcf<'a> {
     overhearing: bool,
     carriers: Vec<Carrier>,
     stations: Vec<Station>,
+    /// Kept only for nodes that read them.
+    records: Option<Stations>,
     medium: Medium,
     chosen: Sieve<u32>,
     rng: Rng,
@@ -92,7 +96,7 @@ impl<'a> Dcf<'a> {
         radio: Radio<'a>,
         settings: &Settings,
         nodes: usize,
-        overhearing: bool,
+        (overhearing, keeps_records): (bool, bool),
         rng: Rng,
     ) -> Self {
         let station = Station {
@@ -116,6 +120,7 @@ impl<'a> Dcf<'a> {
             overhearing,
             carriers: vec![Carrier::new(); nodes],
             stations: vec![station; nodes],
+            records: keeps_records.then(|| Stations::new(nodes)),
             medium: Medium::new(nodes),
             chosen: Sieve::new(nodes),
             rng,
@@ -227,6 +232,9 @@ impl<'a> Dcf<'a> {
         report: &mut Report,
     ) -> bool {
         let station = &mut self.stations[node];
+        if let (Some(records), Some(Job { to: Some(to), .. })) = (&mut self.records, station.job) {
+            records.sent(now, node, to, Outcome { acknowledged: success, ..Outcome::default() });
+        }
         (station.job, station.exchange, station.window) = (None, None, WINDOW_MIN);
         self.start_backoff(now, node, events);
         (report.sender, report.finished) = (node, Some(success));
@@ -371,7 +379,16 @@ impl Mac for Dcf<'_> {
         report: &mut Report,
     ) -> bool {
         match kind {
-            Kind::FrameEnd => return self.frame_end(now, node, events, report),
+            Kind::FrameEnd => {
+                let is_news = self.frame_end(now, node, events, report);
+                if let Some(records) = &mut self.records {
+                    report
+                        .received
+                        .iter()
+                        .for_each(|&at| records.heard(now, at as usize, node, None));
+                }
+                return is_news;
+            }
             Kind::Timeout => return self.timeout(now, node, events, report),
             Kind::Respond => self.respond(now, node, events),
             _ => self.backoff_event(now, node, events),
@@ -391,5 +408,11 @@ impl Mac for Dcf<'_> {
 
     fn busy_time(&self, node: usize) -> (Nanos, Nanos) {
         (self.stations[node].sending_time, self.carriers[node].sensing_time)
+    }
+
+    /// This radio has one rate and an ideal receiver, so it tells only what became of frames.
+    fn observe(&self, now: Nanos, node: usize, neighbour: usize) -> Observation {
+        let station = self.records.as_ref().and_then(|records| records.get(now, node, neighbour));
+        Observation { station, ..Observation::default() }
     }
 }

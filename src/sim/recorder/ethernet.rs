@@ -34,8 +34,8 @@ pub(super) fn render(node: usize, frame: &Frame, control_port: u16) -> Vec<u8> {
             frame.encode(&mut bytes);
             (0, udp(from, to, 1, wire::PORT, &bytes))
         }
-        Body::ArpRequest(target) => arp(1, *target, [0; 6]),
-        Body::ArpReply => arp(2, to, to_mac),
+        Body::ArpRequest(_, target) => arp(1, *target, [0; 6]),
+        Body::ArpReply(_) => arp(2, to, to_mac),
     };
     [&to_mac[..], &from_mac, &[0x08, ether_type], &payload].concat()
 }

@@ -17,6 +17,8 @@ use crate::routing::{Addr, Sequence, Time};
 
 /// What counts against moving data to a neighbour whose bulletin is overdue.
 const OVERDUE_COST: u8 = 2;
+/// A blocked route that saves less than this, beyond twice the margin, is not urgent.
+const URGENT_GAIN: u8 = 2;
 
 /// What is kept for a destination besides its routes.
 #[derive(Debug)]
@@ -61,6 +63,8 @@ impl Default for State {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Difference {
     Sequence,
+    /// The same next hop, at a cost that is not much different.
+    Cost,
     Path,
     Reachability,
     NeverAdvertised,
@@ -71,8 +75,8 @@ pub(super) enum Difference {
 pub(super) struct Blocked {
     pub via: Addr,
     pub sequence: u16,
-    /// The cost that it would save.
-    pub gain: u8,
+    /// Whether it would save enough to be asked for in a hurry.
+    pub urgent: bool,
 }
 
 /// One node's view of one destination.
@@ -130,8 +134,8 @@ impl Choice {
         place.is_some()
     }
 
-    /// The cheapest feasible route. The one in use wins a tie; otherwise the neighbour that was
-    /// heard last does, being the likeliest to be still there. Data is not moved to a neighbour
+    /// The cheapest feasible route. The one in use stays within its margin. Other ties go to the
+    /// neighbour that was heard last, being the likeliest to be still there. Data is not moved to a neighbour
     /// that is overdue for the sake of a hop or so.
     #[inline]
     pub fn select(self, now: Time, known: &Destination, peers: &Peers) -> Option<Addr> {
@@ -143,26 +147,30 @@ impl Choice {
         };
         let feasible = || known.routes.iter().filter(|route| self.is_feasible(&known.state, route));
         let least = feasible().map(price).min()?;
-        let cheapest =
-            || feasible().filter(|route| price(route) == least).map(|route| route.next_hop);
-        cheapest()
-            .find(|&hop| Some(hop) == current)
-            .or_else(|| cheapest().max_by_key(|&hop| peers.heard_at(hop)))
+        let stays = |route: &&Route| {
+            Some(route.next_hop) == current && route.cost() - route.margin() <= least
+        };
+        let cheapest = feasible().filter(|route| price(route) == least);
+        (feasible().find(stays))
+            .or_else(|| cheapest.max_by_key(|route| peers.heard_at(route.next_hop)))
+            .map(|route| route.next_hop)
     }
 
     /// The best route that only the feasibility condition keeps out of use.
     #[inline]
     pub fn blocked(self, known: &Destination) -> Option<Blocked> {
         let label = known.state.advertised.as_ref()?;
-        let cost = known.active().map_or(INFINITE, Route::cost);
+        let (cost, margin) =
+            known.active().map_or((INFINITE, 0), |route| (route.cost(), route.margin()));
         let better = known.routes.iter().filter(|route| {
-            route.cost() < cost && !route.suspect && !self.is_feasible(&known.state, route)
+            route.cost() < cost - margin && !route.suspect && !self.is_feasible(&known.state, route)
         });
         let route = better
             .min_by_key(|route| (route.cost(), Reverse(route.sequence.ahead_of(label.sequence))))?;
         let may_catch_up = route.sequence != label.sequence && route.onward_cost < label.rank;
         let sequence = label.sequence.wrapping_add(u16::from(!may_catch_up));
-        Some(Blocked { via: route.next_hop, sequence, gain: cost - route.cost() })
+        let urgent = cost - route.cost() >= URGENT_GAIN + 2 * margin;
+        Some(Blocked { via: route.next_hop, sequence, urgent })
     }
 
     /// What would be advertised now: `None` if there is neither a route nor one to retract.
@@ -184,10 +192,14 @@ impl Choice {
     pub fn difference(self, known: &Destination) -> Option<Difference> {
         let new = self.entry(known)?;
         let Some(old) = &known.state.advertised else { return Some(Difference::NeverAdvertised) };
+        let (change, margin) =
+            (new.cost.abs_diff(old.cost), known.active().map_or(0, Route::margin));
         if (new.cost == INFINITE) != (old.cost == INFINITE) {
             Some(Difference::Reachability)
-        } else if (new.cost, new.next_hop) != (old.cost, old.next_hop) {
+        } else if new.next_hop != old.next_hop || change > 3 * margin {
             Some(Difference::Path)
+        } else if change > margin / 2 {
+            Some(Difference::Cost)
         } else {
             (new.sequence != old.sequence).then_some(Difference::Sequence)
         }

@@ -21,8 +21,8 @@ use requests::Requests;
 use super::table::{INFINITE, Route, Tick};
 use super::wire::{Bulletin, Draft, Entries, Failure, Head, Question, Request};
 use super::{Config, Exchange, OTHER_EXCHANGE};
-use crate::routing::neighbours::{Change, Settings};
-use crate::routing::{Addr, Context, Message, Rejection, Time, earliest, secs};
+use crate::routing::link::{Scale, Sensing, Settings, extend_path};
+use crate::routing::{Addr, Context, LinkEvent, Message, Rejection, Time, earliest, secs};
 
 type Node = super::Node<State>;
 type Table = super::Table<State>;
@@ -75,8 +75,9 @@ impl Incremental {
         destination: Addr,
         known: &mut Destination,
     ) {
-        let cheapest = known.routes.iter().map(|route| route.cost()).min().unwrap_or(INFINITE);
-        if known.state.cheapest_dropped >= cheapest {
+        let best = known.routes.iter().min_by_key(|route| route.cost());
+        let (cheapest, margin) = best.map_or((INFINITE, 0), |route| (route.cost(), route.margin()));
+        if known.state.cheapest_dropped >= cheapest - 2 * margin {
             return;
         }
         if known.routes.is_empty() {
@@ -120,7 +121,7 @@ impl Incremental {
                     return;
                 }
                 let leads_there = entry.next_hop != node.me
-                    && entry.cost.saturating_add(link_cost) < INFINITE
+                    && extend_path(entry.cost, link_cost) < INFINITE
                     && (1..=entry.cost).contains(&entry.rank)
                     && (1..=entry.cost).contains(&entry.hops);
                 if leads_there {
@@ -186,15 +187,15 @@ impl Incremental {
         from: Addr,
         bulletin: Bulletin<'_>,
     ) {
-        node.neighbours.on_beacon(cx, from, &bulletin.beacon);
+        cx.hello_heard(from, &bulletin.beacon);
         self.take_neighbour_changes(cx, node);
-        let Some(link_cost) = node.neighbours.cost(from) else { return };
+        let Some(link_cost) = cx.links.cost(from) else { return };
         let Some(verdict) = self.peers.on_bulletin(cx.now(), from, &bulletin) else { return };
         if verdict.start_over {
             self.drop_routes_through(cx, node, from);
         }
         let direct = Route::direct(node.me, from, bulletin.sequence, Tick::at(cx.now()));
-        let direct = Route { link_cost, suspect: node.neighbours.is_suspect(from), ..direct };
+        let direct = Route { link_cost, suspect: cx.links.is_suspect(from), ..direct };
         self.offer(cx, node, from, direct);
         for entries in
             [bulletin.replay.map(|replay| replay.entries), bulletin.changes].into_iter().flatten()
@@ -228,21 +229,22 @@ impl Exchange for Incremental {
         }
     }
 
-    fn neighbour_settings(config: &Config) -> Settings {
-        let checked = Settings::checked(config.hello_min, config.hello_max);
-        Settings { patience: config.hello_patience, ..checked }
+    fn link_settings(config: &Config) -> Settings {
+        let Config { hello_min, hello_max, hello_patience: patience, .. } = *config;
+        let hellos = Sensing::Hellos { min_interval: hello_min, max_interval: hello_max, patience };
+        Settings::new(hellos, Scale::FINE)
     }
 
     fn deadline(&self) -> Option<Time> {
         earliest([self.outbox.deadline(), self.requests.deadline(), self.next_purge])
     }
 
-    fn start(&mut self, cx: &mut Context<'_>, node: &mut Node) {
-        node.neighbours.start(cx);
+    fn start(&mut self, cx: &mut Context<'_>, _: &mut Node) {
+        cx.start_hellos();
     }
 
     fn stop(&mut self, cx: &mut Context<'_>, node: &mut Node) {
-        let farewell = Draft::new(&node.neighbours.farewell(), self.sequence);
+        let farewell = Draft::new(&cx.farewell(), self.sequence);
         cx.send(Message::broadcast("error", farewell.encode(node.me, self.journal.version())));
     }
 
@@ -274,17 +276,19 @@ impl Exchange for Incremental {
         cx: &mut Context<'_>,
         node: &mut Node,
         neighbour: Addr,
-        change: Change,
+        change: LinkEvent,
     ) {
         match change {
-            Change::Up => self.peers.add(cx.now(), neighbour),
-            Change::Down => {
+            LinkEvent::Up => {
+                self.peers.add(cx.now(), neighbour, cx.links.cost(neighbour).unwrap_or(1));
+            }
+            LinkEvent::Lost => {
                 self.peers.remove(neighbour);
                 self.drop_routes_through(cx, node, neighbour);
             }
-            Change::Cost | Change::Suspect | Change::Cleared => {
-                let Some(link_cost) = node.neighbours.cost(neighbour) else { return };
-                let suspect = node.neighbours.is_suspect(neighbour);
+            _ => {
+                let Some(link_cost) = cx.links.cost(neighbour) else { return };
+                let suspect = cx.links.is_suspect(neighbour);
                 for (address, known) in node.table.iter_mut() {
                     if let Some(route) =
                         known.routes.iter_mut().find(|route| route.next_hop == neighbour)
@@ -295,9 +299,7 @@ impl Exchange for Incremental {
                         self.review(cx, address, known);
                     }
                 }
-                if change == Change::Cost {
-                    self.peers.hear_again(|peer| peer == neighbour);
-                }
+                self.peers.link_cost_changed(neighbour, link_cost);
             }
         }
         self.outbox.crowd = self.peers.len();

@@ -16,6 +16,8 @@ const ASK_INTERVAL_PER_PEER: Duration = millis(250);
 #[derive(Debug, Default)]
 struct Peer {
     heard_at: Time,
+    /// The highest cost of its link since its whole table was last heard.
+    dearest: u8,
     /// Its next bulletin should have come by then.
     expected_by: Time,
     /// The latest version it has announced.
@@ -51,11 +53,11 @@ impl Peers {
         self.peers.len()
     }
 
-    pub fn add(&mut self, now: Time, neighbour: Addr) {
+    pub fn add(&mut self, now: Time, neighbour: Addr, link_cost: u8) {
         if self.peers.is_empty() {
             self.urgent_asks = URGENT_ASKS;
         }
-        self.peers.insert(neighbour, Peer { heard_at: now, ..Peer::default() });
+        self.peers.insert(neighbour, Peer { heard_at: now, dearest: link_cost, ..Peer::default() });
     }
 
     pub fn remove(&mut self, neighbour: Addr) {
@@ -89,7 +91,8 @@ impl Peers {
         let start_over = bulletin.version < peer.version
             || bulletin.replay.is_some_and(|replay| replay.span.floor > *trusted);
         if start_over {
-            *peer = Peer { trusted: Some(bulletin.version), ..Peer::default() };
+            *peer =
+                Peer { trusted: Some(bulletin.version), dearest: peer.dearest, ..Peer::default() };
         }
         let before_changes =
             bulletin.version - bulletin.changes.map_or(0, |list| list.len() as u64);
@@ -113,6 +116,16 @@ impl Peers {
             peer.next_ask = now + if urgent { URGENT_ASK_INTERVAL } else { ask_interval };
         }
         Some(Verdict { start_over, ask: peer.ask })
+    }
+
+    /// Routes that there was no room for may be worth having once their link costs half as much.
+    pub fn link_cost_changed(&mut self, neighbour: Addr, cost: u8) {
+        let Some(peer) = self.peers.get_mut(&neighbour) else { return };
+        peer.dearest = peer.dearest.max(cost);
+        if cost <= peer.dearest / 2 {
+            peer.dearest = cost;
+            self.hear_again(|other| other == neighbour);
+        }
     }
 
     /// Has the chosen neighbours asked for their whole tables when they are next heard.

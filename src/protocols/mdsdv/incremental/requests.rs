@@ -20,8 +20,6 @@ const LONGEST_REACH: u8 = 16;
 const ANSWERS: f64 = 8.0;
 /// A blocked route usually comes free by itself within this time.
 const GRACE: Duration = millis(500);
-/// A blocked route that saves less than this is not urgent.
-const URGENT_GAIN: u8 = 2;
 
 /// The urgent business for one destination.
 #[derive(Debug, Default)]
@@ -87,7 +85,7 @@ impl Requests {
         if !in_use && self.repairs.is_empty() {
             return false;
         }
-        let ask = blocked.filter(|blocked| blocked.gain >= URGENT_GAIN).map(|blocked| blocked.via);
+        let ask = blocked.filter(|blocked| blocked.urgent).map(|blocked| blocked.via);
         let in_need = in_use && (ask.is_some() || is_cut_off(known));
         if in_need {
             self.repair(now, address, ask);
@@ -173,7 +171,7 @@ impl Incremental {
         if now >= known.state.in_use_until && owed.is_none() {
             return false;
         }
-        let blocked = choice.blocked(known).filter(|blocked| blocked.gain >= URGENT_GAIN);
+        let blocked = choice.blocked(known).filter(|blocked| blocked.urgent);
         let question = match (blocked, owed, known.active()) {
             (Some(blocked), ..) => {
                 let newer = owed.filter(|owed| owed.is_newer_than(blocked.sequence));

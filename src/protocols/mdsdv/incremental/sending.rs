@@ -9,7 +9,7 @@ impl Incremental {
     /// Sends a bulletin if a hello or anything else is due.
     pub(super) fn send_bulletin(&mut self, cx: &mut Context<'_>, node: &mut Node) {
         let now = cx.now();
-        let hello = node.neighbours.beacon_is_due(now);
+        let hello = cx.hello_is_due();
         let due = Priority::ALL.map(|priority| self.outbox.is_due(now, priority));
         if !hello && due == [false; Priority::COUNT] {
             return;
@@ -17,7 +17,7 @@ impl Incremental {
         // A short frame is the least likely to collide, so what is most urgent travels alone.
         let alone = !hello && due == [true, false, false];
         let priorities = &Priority::ALL[..if alone { 1 } else { Priority::COUNT }];
-        let mut draft = Draft::new(&node.neighbours.beacon(cx), self.sequence);
+        let mut draft = Draft::new(&cx.hello(), self.sequence);
         let capacity = draft.capacity(cx.max_message());
         let mut items = [0; Priority::COUNT];
         for &priority in priorities {

@@ -5,7 +5,7 @@ use super::super::wire::{Entries, Entry, Failure, Head};
 use super::super::{Config, Exchange, Periodic};
 use super::wire::{DUMP, Error, HELLO, NEW_LINK, Notice};
 use super::{OTHER_EXCHANGE, ends_of_link, leads_onward};
-use crate::routing::neighbours::{Change, Settings};
+use crate::routing::link::{Scale, Sensing, Settings};
 use crate::routing::wire::WireId;
 use crate::routing::{Addr, Context, LinkEvent, Message, Rejection, Sequence, Time};
 
@@ -86,8 +86,8 @@ impl Published {
 
     /// Any message makes its sender a neighbour. Returns the direct route.
     fn hear(cx: &mut Context<'_>, node: &mut Node, from: Addr, sequence: u16) -> Option<Route> {
-        node.neighbours.heard(cx, from);
-        node.neighbours.cost(from)?;
+        cx.heard(from);
+        cx.links.cost(from)?;
         let known = node.table.place(from, from, || true)?;
         let direct = Route::direct(node.me, from, sequence, Tick::at(cx.now()));
         admit(known, from, direct, true, node.config.max_routes);
@@ -146,9 +146,9 @@ impl Published {
         let mut changed = false;
         if reporter == node.me {
             return;
-        } else if lost == node.me && from != reporter && node.neighbours.is_usable(reporter) {
+        } else if lost == node.me && from != reporter && cx.links.is_usable(reporter) {
             // Our own error follows from the loss of the neighbour.
-            node.neighbours.on_link(cx, reporter, LinkEvent::Lost);
+            cx.link_failed(reporter);
         } else if lost != node.me {
             for (end, uses_link) in ends_of_link(reporter, lost) {
                 changed |=
@@ -169,8 +169,8 @@ impl Exchange for Published {
         Self { sequence: 0, next_message: None, is_greeted: false }
     }
 
-    fn neighbour_settings(config: &Config) -> Settings {
-        Settings::plain(config.neighbour_timeout)
+    fn link_settings(config: &Config) -> Settings {
+        Settings::new(Sensing::Timeout(config.neighbour_timeout), Scale::FINE)
     }
 
     fn deadline(&self) -> Option<Time> {
@@ -188,7 +188,7 @@ impl Exchange for Published {
             self.next_message = Some(cx.now() + cx.rng().jittered(node.config.period));
             self.sequence = self.sequence.wrapping_add(2);
             node.table.retain(|_, known| !known.routes.is_empty());
-            self.is_greeted &= node.neighbours.usable().next().is_some();
+            self.is_greeted &= cx.links.count_usable() > 0;
             let (kind, flags) = if self.is_greeted { ("available", 0) } else { ("hello", HELLO) };
             Self::broadcast(cx, node, kind, self.notice(flags).encode(node.me, &[]));
         }
@@ -224,8 +224,14 @@ impl Exchange for Published {
         direct.map(drop).ok_or(Rejection::TableFull)
     }
 
-    fn on_neighbour(&mut self, cx: &mut Context<'_>, node: &mut Node, lost: Addr, change: Change) {
-        if change == Change::Down {
+    fn on_neighbour(
+        &mut self,
+        cx: &mut Context<'_>,
+        node: &mut Node,
+        lost: Addr,
+        change: LinkEvent,
+    ) {
+        if change == LinkEvent::Lost {
             node.table.remove_routes(cx, |routes| routes.through(lost));
             Self::broadcast(cx, node, "error", self.error(node.me, node.me, lost));
         }

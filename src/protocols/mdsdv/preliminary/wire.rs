@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::super::wire::{Entries, Entry, Head, Layout};
-use crate::routing::neighbours::Beacon;
+use crate::routing::link::Hello;
 use crate::routing::wire::{self, WireId};
 use crate::routing::{Addr, Rejection};
 
@@ -42,7 +42,7 @@ pub(super) struct Notice {
     pub flags: u8,
     /// The sender's own.
     pub sequence: u16,
-    pub beacon: Option<Beacon>,
+    pub beacon: Option<Hello>,
     pub errors: Vec<Error>,
 }
 

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Entries, Entry, Head, Layout};
-use crate::routing::neighbours::Beacon;
+use crate::routing::link::Hello;
 use crate::routing::{Addr, Rejection, wire};
 
 const CHANGES: u8 = 1;
@@ -52,7 +52,7 @@ pub(in crate::protocols::mdsdv) struct Replay<'a> {
 
 #[derive(Debug, PartialEq, Eq)]
 pub(in crate::protocols::mdsdv) struct Bulletin<'a> {
-    pub beacon: Beacon,
+    pub beacon: Hello,
     /// The sender's own.
     pub sequence: u16,
     /// The number of the sender's latest change, which stands for its whole table.
@@ -111,7 +111,7 @@ impl Draft {
     /// The most that the version and the framing of both lists can take.
     const FRAMING: usize = 9 + 2 * 5 + 3 * 9;
 
-    pub fn new(beacon: &Beacon, sequence: u16) -> Self {
+    pub fn new(beacon: &Hello, sequence: u16) -> Self {
         let mut start = Head::Bulletin.encode();
         wire::append(&mut start, &(beacon, sequence));
         Self { start, changes: Vec::new(), replay: None, asks: Vec::new(), requests: Vec::new() }

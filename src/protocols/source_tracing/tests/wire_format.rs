@@ -1,5 +1,5 @@
 use super::*;
-use crate::routing::neighbours::Beacon;
+use crate::routing::link::Hello;
 use crate::routing::{Addr, Rejection};
 
 fn read(id: WireId, bytes: &[u8]) -> Result<(Head, Vec<Entry>), Rejection> {
@@ -50,7 +50,7 @@ fn a_part_with_a_query_and_a_reply_is_pinned() {
 #[test]
 fn a_request_and_a_beacon_are_pinned() {
     let beacon = [0xab, 0xcd, 7, 4, 1, 1, 0, 2, 0x80];
-    let (value, _): (Beacon, _) = crate::routing::wire::split(&beacon).unwrap();
+    let (value, _): (Hello, _) = crate::routing::wire::split(&beacon).unwrap();
     for (head, bytes) in [
         (Head::Request(vec![addr(1)]), vec![0xd5, 1, 8, 2, 1, 10, 77, 0, 2, 0]),
         (Head::Beacon(value, [1, 2]), [&[0xd5, 1, 8, 1], &beacon[..], &[1, 2, 0]].concat()),

@@ -18,10 +18,11 @@ use super::super::wire::{Failure, Head};
 use super::super::{Config, Exchange};
 use super::wire::{Error, HELLO, Notice};
 use super::{OTHER_EXCHANGE, leads_onward};
-use crate::routing::neighbours::{Change, Settings};
+use crate::routing::link::{Scale, Sensing, Settings, extend_path};
 use crate::routing::wire::WireId;
 use crate::routing::{
-    Addr, Context, DuplicateCache, Message, RateLimit, Rejection, Sequence, Time, earliest, secs,
+    Addr, Context, DuplicateCache, LinkEvent, Message, RateLimit, Rejection, Sequence, Time,
+    earliest, secs,
 };
 
 type Node = super::super::Node<State>;
@@ -107,7 +108,7 @@ impl Hardened {
     }
 
     fn send(&mut self, cx: &mut Context<'_>, node: &mut Node) {
-        let neighbours = node.neighbours.usable().count();
+        let neighbours = cx.links.count_usable();
         let is_new = neighbours == 0 || cx.now() < self.started_at + NEW_FOR;
         let is_dump = self.dump_owed && self.dumps.allow(cx.now());
         if is_dump {
@@ -117,7 +118,7 @@ impl Hardened {
         let notice = Notice {
             flags: if is_new { HELLO } else { 0 },
             sequence: self.sequence,
-            beacon: Some(node.neighbours.beacon(cx)),
+            beacon: Some(cx.hello()),
             errors: self.outbox.take_errors(),
         };
         let entries: Vec<_> = std::iter::from_fn(|| self.outbox.take_update())
@@ -158,8 +159,8 @@ impl Exchange for Hardened {
         }
     }
 
-    fn neighbour_settings(config: &Config) -> Settings {
-        Settings::checked(config.hello_min, config.hello_max)
+    fn link_settings(config: &Config) -> Settings {
+        Settings::new(Sensing::hellos(config.hello_min, config.hello_max), Scale::COARSE)
     }
 
     fn deadline(&self) -> Option<Time> {
@@ -169,11 +170,11 @@ impl Exchange for Hardened {
     fn start(&mut self, cx: &mut Context<'_>, node: &mut Node) {
         self.started_at = cx.now();
         self.next_renewal = Some(cx.now() + cx.rng().up_to(node.config.period));
-        node.neighbours.start(cx);
+        cx.start_hellos();
     }
 
     fn stop(&mut self, cx: &mut Context<'_>, node: &mut Node) {
-        let farewell = Notice { beacon: Some(node.neighbours.farewell()), ..Notice::default() };
+        let farewell = Notice { beacon: Some(cx.farewell()), ..Notice::default() };
         cx.send(Message::broadcast("error", farewell.encode(node.me, &[])));
     }
 
@@ -185,9 +186,7 @@ impl Exchange for Hardened {
         for destination in self.searches.take_due(now, &node.pending) {
             self.search(cx, node, destination);
         }
-        if node.neighbours.beacon_is_due(now)
-            || self.outbox.deadline().is_some_and(|due| due <= now)
-        {
+        if cx.hello_is_due() || self.outbox.deadline().is_some_and(|due| due <= now) {
             self.send(cx, node);
         }
     }
@@ -202,9 +201,9 @@ impl Exchange for Hardened {
     ) -> Result<(), Rejection> {
         let (notice, entries) = Notice::decode(from, head, rest)?;
         self.arrival = None;
-        node.neighbours.on_beacon(cx, from, &notice.beacon.ok_or(OTHER_EXCHANGE)?);
+        cx.hello_heard(from, &notice.beacon.ok_or(OTHER_EXCHANGE)?);
         self.take_neighbour_changes(cx, node);
-        let Some(link_cost) = node.neighbours.cost(from) else { return Ok(()) };
+        let Some(link_cost) = cx.links.cost(from) else { return Ok(()) };
         if self.arrival == Some(from)
             && (notice.flags & HELLO != 0 || node.table.get(from).is_none())
         {
@@ -220,7 +219,7 @@ impl Exchange for Hardened {
                 self.sequence = entry.sequence.wrapping_add(2);
                 self.hasten(cx);
             } else if leads_onward(&entry, me, from)
-                && entry.cost.saturating_add(link_cost) < INFINITE
+                && extend_path(entry.cost, link_cost) < INFINITE
             {
                 let route = Route { link_cost, ..Route::through(from, &entry, heard) };
                 placed &= self.offer(cx, node, entry.destination, route);
@@ -243,15 +242,15 @@ impl Exchange for Hardened {
         cx: &mut Context<'_>,
         node: &mut Node,
         neighbour: Addr,
-        change: Change,
+        change: LinkEvent,
     ) {
-        match (change, node.neighbours.cost(neighbour)) {
-            (Change::Up, _) => self.arrival = Some(neighbour),
-            (Change::Down, _) => {
+        match (change, cx.links.cost(neighbour)) {
+            (LinkEvent::Up, _) => self.arrival = Some(neighbour),
+            (LinkEvent::Lost, _) => {
                 self.remove(cx, node, |route| route.next_hop == neighbour);
                 self.outbox.add_error(Error::Link { reporter: node.me, lost: neighbour });
             }
-            (Change::Cost, Some(cost)) => {
+            (LinkEvent::Cost(_), Some(cost)) => {
                 for (address, known) in node.table.iter_mut() {
                     let is_active = known.next_hop() == Some(neighbour);
                     if let Some(route) =
@@ -283,7 +282,8 @@ impl Exchange for Hardened {
             return self.searches.begin(cx.now(), address);
         };
         let was_degraded = std::mem::take(&mut known.state.degraded);
-        if was_degraded && known.active().is_some_and(|route| route.link_cost > 1) {
+        let link = known.next_hop().and_then(|next_hop| cx.links.get(next_hop));
+        if was_degraded && link.is_some_and(|link| link.is_poor(cx.now())) {
             self.search(cx, node, address);
         }
     }

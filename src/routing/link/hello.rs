@@ -10,17 +10,17 @@ const INTERVAL_UNIT: Duration = millis(250);
 
 /// What a node says of itself and of those it hears. Unknown flags are ignored.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Beacon {
+pub(crate) struct Hello {
     epoch: [u8; 2],
     pub(super) sequence: u8,
-    /// The next beacon comes within this many quarter seconds.
+    /// The next hello comes within this many quarter seconds.
     interval: u8,
     flags: u8,
-    mentions: Vec<Mention>,
+    ihus: Vec<Ihu>,
 }
 
-impl Beacon {
-    pub(super) const MAX_MENTIONS: usize = 100;
+impl Hello {
+    pub(super) const MAX_IHUS: usize = 100;
     pub(super) const MAX_INTERVAL: Duration = INTERVAL_UNIT.saturating_mul(255);
 
     pub(super) fn new(
@@ -28,11 +28,11 @@ impl Beacon {
         sequence: u8,
         interval: Duration,
         complete: bool,
-        mentions: Vec<Mention>,
+        ihus: Vec<Ihu>,
     ) -> Self {
         let interval = interval.as_millis().div_ceil(INTERVAL_UNIT.as_millis()).min(255) as u8;
         let flags = if complete { COMPLETE } else { 0 };
-        Self { epoch: epoch.to_be_bytes(), sequence, interval, flags, mentions }
+        Self { epoch: epoch.to_be_bytes(), sequence, interval, flags, ihus }
     }
 
     pub(super) fn farewell(epoch: u16, sequence: u8) -> Self {
@@ -47,7 +47,7 @@ impl Beacon {
         INTERVAL_UNIT * u32::from(self.interval.max(1))
     }
 
-    /// Whether a node that is not mentioned is not heard.
+    /// Whether a node that is not listed is not heard.
     pub(super) fn is_complete(&self) -> bool {
         self.flags & COMPLETE != 0
     }
@@ -56,21 +56,21 @@ impl Beacon {
         self.flags & FAREWELL != 0
     }
 
-    pub(super) fn mention_of(&self, node: Addr) -> Option<Mention> {
+    pub(super) fn ihu_for(&self, node: Addr) -> Option<Ihu> {
         let wanted = tag(node);
-        self.mentions.iter().copied().find(|mention| mention.tag == wanted)
+        self.ihus.iter().copied().find(|ihu| ihu.tag == wanted)
     }
 }
 
-/// "I hear you."
+/// "I heard you", as in RFC 8966, 3.4.2.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Mention {
+pub(super) struct Ihu {
     tag: [u8; 2],
-    /// The top bit asks "do you hear me?"; the rest is the percentage of beacons lost.
+    /// The top bit asks "do you hear me?"; the rest is the percentage of hellos lost.
     state: u8,
 }
 
-impl Mention {
+impl Ihu {
     const ASKS: u8 = 0x80;
 
     pub fn new(node: Addr, loss: f32, asks: bool) -> Self {

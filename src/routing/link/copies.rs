@@ -1,10 +1,11 @@
-//! Copies of packets that the kernel has sent. It never reports a frame that failed, so these are
+//! Copies of packets that have been sent. Linux never gives back a frame that failed, so these are
 //! all that can be sent another way once a link is found broken.
 
 use std::collections::VecDeque;
 
 use crate::routing::{Addr, Packet};
 
+#[derive(Debug)]
 pub(super) struct Copies {
     limit: usize,
     /// Each with its next hop, oldest first.

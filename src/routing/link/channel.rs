@@ -1,0 +1,60 @@
+//! How loaded the channel is, so that a late answer is not taken for a broken link.
+
+use std::time::Duration;
+
+use crate::routing::{Time, millis};
+
+pub(super) const MAX_ROUND_TRIP: Duration = millis(500);
+/// Only a loaded channel makes a round trip this long.
+pub(super) const SLOW_ROUND_TRIP: Duration = millis(20);
+/// On a channel this full, a packet sent again would only push another out.
+const SATURATED_ROUND_TRIP: Duration = millis(50);
+/// How long a slow channel is taken to be busy for each message heard; most of a burst is out of
+/// earshot. A fast one gets four round trips.
+const MESSAGE_TIME: Duration = millis(10);
+const CROWD_MEMORY: Duration = millis(500);
+
+#[derive(Debug, Default)]
+pub(super) struct Channel {
+    /// Until then, an answer may only be waiting for its turn on the air.
+    pub busy_until: Time,
+    /// Until then, a backlog in our transmit queue is blamed on the channel and not on a dead link.
+    crowded_until: Time,
+    /// Over all links: the first guess for a new one.
+    pub round_trip: Duration,
+    /// Whether the driver has ever counted a failed frame. Some have the counter and never do.
+    pub counts_failures: bool,
+}
+
+impl Channel {
+    /// A control message was heard. Broadcasts come in bursts, which hold every answer up before
+    /// any round trip has shown it.
+    #[inline]
+    pub fn message_heard(&mut self, now: Time) {
+        let each = match self.round_trip {
+            Duration::ZERO => MESSAGE_TIME,
+            measured => measured.max(MESSAGE_TIME.min(4 * measured)),
+        };
+        self.busy_until = (self.busy_until.max(now) + each).min(now + MAX_ROUND_TRIP);
+        self.crowded_until = now + CROWD_MEMORY;
+    }
+
+    pub fn is_crowded(&self, now: Time) -> bool {
+        now < self.crowded_until
+    }
+
+    /// Whether an answer may well take longer than the kernel waits for one.
+    pub fn is_loaded(&self, now: Time, backlog: usize) -> bool {
+        self.round_trip > SLOW_ROUND_TRIP || (self.is_crowded(now) && backlog > 0)
+    }
+
+    pub fn is_saturated(&self) -> bool {
+        self.round_trip >= SATURATED_ROUND_TRIP
+    }
+}
+
+/// Takes a sample into a mean round trip. One stall must not slow the probes down, but a channel
+/// that stays slow must.
+pub(super) fn smooth(mean: Duration, sample: Duration) -> Duration {
+    (mean * 3 + sample.min(mean * 3 + millis(4)).min(MAX_ROUND_TRIP)) / 4
+}

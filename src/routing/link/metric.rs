@@ -1,0 +1,239 @@
+//! What a link costs: the time that a full packet is expected to take on it.
+//!
+//! The signal gives a first estimate for every neighbour at no cost in airtime. Cards misreport it
+//! by several decibels, so the rate and the retries of real traffic correct it.
+
+use std::time::Duration;
+
+use super::{Medium, Observation, Station};
+use crate::routing::{Time, millis, secs};
+
+const PACKET_BITS: f32 = 12_000.0;
+/// What a frame takes besides its bits, in microseconds: back-off, preamble and acknowledgement.
+const OFDM_OVERHEAD: f32 = 185.0;
+const DSSS_OVERHEAD: f32 = 550.0;
+/// Rates in Mb/s, and the signal in dBm at which half the frames arrive. For OFDM these are the
+/// least sensitivities that IEEE 802.11 allows (table 17-18), which common cards beat by 8 dB.
+const SENSITIVITIES: [(f32, f32); 10] = [
+    (1.0, -94.0),
+    (2.0, -92.0),
+    (6.0, -90.0),
+    (9.0, -89.0),
+    (12.0, -87.0),
+    (18.0, -85.0),
+    (24.0, -82.0),
+    (36.0, -78.0),
+    (48.0, -74.0),
+    (54.0, -73.0),
+];
+/// The scale of a logistic curve that stands for fading of about 3 dB.
+const FADING_DB: f32 = 1.75;
+const LONGEST_AIRTIME: f32 = 100_000.0;
+
+/// Closer samples repeat each other, since the driver's figure is an average already.
+const SAMPLE_INTERVAL: Duration = millis(400);
+const MOST_SAMPLES: f32 = 16.0;
+/// Three standard deviations of mac80211's average under such fading: more shows movement.
+const MOVEMENT_DB: f32 = 2.5;
+/// Assumed where a driver gives a rate but no signal.
+const NOMINAL_SIGNAL: f32 = -82.0;
+
+/// Rate control needs about this many frames to learn anything.
+const FRAMES_PER_CORRECTION: u32 = 32;
+const CORRECTION_STEP_DB: f32 = 0.25;
+const LARGEST_CORRECTION_DB: f32 = 15.0;
+/// Collisions slow every link that is busy. If that raised its cost, traffic would move to an idle
+/// link and then back, so a link must be this much slower than expected before it counts.
+const TOLERATED_SLOWDOWN: f32 = 1.6;
+const TOLERATED_SPEEDUP: f32 = 1.1;
+/// A correction fades by one step in this time, so that a link that is shunned gets another try.
+const CORRECTION_FADES: Duration = secs(15);
+/// Assumed for a radio link of which nothing is known: the slowest OFDM rate.
+const UNMEASURED: f32 = 2200.0;
+
+/// How airtime becomes a whole number. A link whose medium is unknown costs 1.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Scale {
+    unit_us: f32,
+    most: u8,
+}
+
+impl Scale {
+    /// A cable costs 1, and a radio link from 3 at 54 Mb/s to 60 at 1 Mb/s.
+    pub const FINE: Self = Self { unit_us: 150.0, most: 60 };
+    /// From 1 to 12, for protocols that pay much for every change of cost.
+    pub const COARSE: Self = Self { unit_us: 480.0, most: 12 };
+
+    pub(super) fn most(self) -> u8 {
+        self.most
+    }
+
+    /// The `present` cost stands until it is clearly wrong.
+    pub(super) fn cost(self, airtime_us: f32, present: Option<u8>) -> u8 {
+        let exact = (airtime_us / self.unit_us).clamp(1.0, self.most.into());
+        let stands = |cost: &u8| (exact - f32::from(*cost)).abs() < 0.7_f32.max(0.15 * exact);
+        present.filter(stands).unwrap_or(libm::roundf(exact) as u8)
+    }
+}
+
+/// Adds a link to a path whose cost must fit a byte. Links count for less on a path that is dear
+/// already, so that 80 hops of the worst links, or 254 of the best, still lead somewhere.
+#[inline]
+pub(crate) fn extend_path(path: u8, link: u8) -> u8 {
+    const EXACT: u8 = 128;
+    const REDUCED: u8 = 192;
+    match path.saturating_add(link) {
+        sum @ ..=EXACT => sum,
+        _ if path >= REDUCED => path.saturating_add(1),
+        sum => {
+            let base = path.max(EXACT);
+            (base + (sum - base).div_ceil(8)).min(REDUCED)
+        }
+    }
+}
+
+fn frame_time(rate_mbit_s: f32) -> f32 {
+    (if rate_mbit_s < 6.0 { DSSS_OVERHEAD } else { OFDM_OVERHEAD }) + PACKET_BITS / rate_mbit_s
+}
+
+/// In microseconds, at the rate that suits the signal best, with its retries.
+fn airtime_at(signal_dbm: f32) -> f32 {
+    let at_rate = |&(rate, needed): &(f32, f32)| {
+        frame_time(rate) * (1.0 + libm::expf((needed - signal_dbm) / FADING_DB))
+    };
+    SENSITIVITIES.iter().map(at_rate).fold(LONGEST_AIRTIME, f32::min)
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Metric {
+    pub medium: Medium,
+    /// The mean signal since it last moved, and how many samples that holds.
+    signal: Option<(f32, f32)>,
+    sampled_at: Time,
+    correction_db: f32,
+    corrected_at: Time,
+    /// Packets and retries at the last correction.
+    counters: Option<(u32, u32)>,
+    /// The driver's figure, once enough frames have been sent to believe it.
+    rate_mbit_s: Option<f32>,
+    /// In microseconds, by the driver's figures or by probes.
+    airtime: Option<f32>,
+}
+
+impl Metric {
+    pub fn observe(&mut self, now: Time, Observation { medium, station }: Observation) {
+        if medium != self.medium {
+            *self = Self { medium, ..Self::default() };
+        }
+        match (medium, station) {
+            (Medium::Cable { mbit_s }, _) if mbit_s > 0.0 => {
+                (self.rate_mbit_s, self.airtime) = (Some(mbit_s), Some(PACKET_BITS / mbit_s));
+            }
+            (Medium::Radio, Some(station)) => {
+                let sampled = station.signal_dbm.is_some_and(|signal| self.sample(now, signal));
+                if self.correct(now, &station) || sampled {
+                    self.airtime = Some(airtime_at(self.corrected_signal()));
+                }
+            }
+            _ => {}
+        }
+    }
+
+    /// Averages for long at rest, so that costs settle, and starts afresh on movement.
+    fn sample(&mut self, now: Time, signal: f32) -> bool {
+        self.signal = Some(match self.signal {
+            Some((mean, count)) if (signal - mean).abs() < MOVEMENT_DB => {
+                if now < self.sampled_at + SAMPLE_INTERVAL {
+                    return false;
+                }
+                let count = MOST_SAMPLES.min(count + 1.0);
+                (mean + (signal - mean) / count, count)
+            }
+            _ => (signal, 1.0),
+        });
+        self.sampled_at = now;
+        true
+    }
+
+    /// Moves one step towards what the traffic shows, so that no single reading does harm.
+    fn correct(&mut self, now: Time, station: &Station) -> bool {
+        let (packets, retries) = *self.counters.get_or_insert((station.packets, station.retries));
+        let sent = station.packets.wrapping_sub(packets);
+        let rate = station.rate_mbit_s.filter(|&rate| rate > 0.0 && sent >= FRAMES_PER_CORRECTION);
+        let step = match rate {
+            Some(rate) => {
+                let tries = 1.0 + station.retries.wrapping_sub(retries) as f32 / sent as f32;
+                (self.counters, self.rate_mbit_s) =
+                    (Some((station.packets, station.retries)), Some(rate));
+                self.step_towards(frame_time(rate) * tries)
+            }
+            None if now >= self.corrected_at + CORRECTION_FADES && self.correction_db != 0.0 => {
+                -CORRECTION_STEP_DB * self.correction_db.signum()
+            }
+            None => return false,
+        };
+        self.correction_db =
+            (self.correction_db + step).clamp(-LARGEST_CORRECTION_DB, LARGEST_CORRECTION_DB);
+        self.corrected_at = now;
+        true
+    }
+
+    fn step_towards(&self, measured: f32) -> f32 {
+        let signal = self.corrected_signal();
+        let expected = airtime_at(signal);
+        // A radio that is faster than 802.11g says nothing about a signal that is strong anyway.
+        let could_improve = expected > TOLERATED_SPEEDUP * airtime_at(signal + 6.0);
+        if measured > expected * TOLERATED_SLOWDOWN {
+            -CORRECTION_STEP_DB
+        } else if measured * TOLERATED_SPEEDUP < expected && could_improve {
+            CORRECTION_STEP_DB
+        } else {
+            0.0
+        }
+    }
+
+    fn corrected_signal(&self) -> f32 {
+        self.signal_dbm().unwrap_or(NOMINAL_SIGNAL) + self.correction_db
+    }
+
+    /// A probe with so many bytes of padding took this much longer than a plain one.
+    pub fn timed(&mut self, bytes: usize, took: Duration) {
+        let rate = 8.0 * bytes as f32 / (took.as_micros() as f32).max(1.0);
+        let airtime = frame_time(rate.min(54.0));
+        // Noise only ever adds to a round trip.
+        self.airtime = Some(self.airtime.map_or(airtime, |old| airtime.min(old.midpoint(airtime))));
+        self.rate_mbit_s = Some(rate.min(54.0));
+    }
+
+    /// In microseconds; `None` if the medium is unknown. `loss` is the share of hellos lost, which
+    /// go at the lowest rate: without a signal, losing any is the best sign of a slow link.
+    pub fn airtime(&self, loss: f32) -> Option<f32> {
+        match self.medium {
+            Medium::Radio if self.signal.is_none() => {
+                let by_loss = UNMEASURED * (1.0 + 15.0 * loss);
+                Some(match self.airtime {
+                    Some(measured) if loss < 0.2 => measured,
+                    measured => by_loss.max(measured.unwrap_or(0.0)),
+                })
+            }
+            _ => self.airtime,
+        }
+    }
+
+    pub fn is_measured(&self) -> bool {
+        self.airtime.is_some()
+    }
+
+    pub fn signal_dbm(&self) -> Option<f32> {
+        self.signal.map(|(mean, _)| mean)
+    }
+
+    pub fn rate_mbit_s(&self) -> Option<f32> {
+        self.rate_mbit_s
+    }
+
+    /// Whether only probes can tell the rate.
+    pub fn needs_timing(&self) -> bool {
+        self.medium == Medium::Radio && self.signal.is_none() && self.counters.is_none()
+    }
+}

@@ -1,0 +1,194 @@
+//! The link layer: who is a neighbour, and what the link to it costs. Every protocol uses this one table.
+//!
+//! The stack feeds it with the driver's observations, the answers to probes and the passing of time
+//! (`watch.rs`). The protocol passes on the hellos that ride on its messages (`sensing.rs`), looks
+//! links up through `Context::links`, and is told of changes by `Event::Link`.
+
+mod channel;
+mod config;
+mod copies;
+mod hello;
+mod metric;
+mod neighbour;
+mod observation;
+mod probe;
+mod sensing;
+mod state;
+#[cfg(test)]
+mod tests;
+mod timer;
+mod timing;
+mod watch;
+
+use std::collections::VecDeque;
+
+use channel::Channel;
+pub(crate) use config::{LinkConfig, Sensing, Settings};
+use copies::Copies;
+pub(crate) use hello::Hello;
+pub(crate) use metric::{Scale, extend_path};
+pub(crate) use neighbour::Neighbour;
+pub(super) use observation::Action;
+pub(crate) use observation::{LinkInfo, Medium, Observation, Probe, Station};
+use probe::Prober;
+use sensing::Hellos;
+use timing::Timing;
+
+use super::{Addr, LinkEvent, Map, Time, earliest};
+
+/// The most neighbours that are remembered, usable or not.
+pub(crate) const CAPACITY: usize = 256;
+/// The same on demand, where a neighbour costs the protocol nothing.
+const ON_DEMAND_CAPACITY: usize = 1024;
+
+/// The type is public only so that a hidden method of `Protocol` can name it.
+#[derive(Debug)]
+#[repr(C)] // Every message touches the first four fields.
+pub struct Links {
+    channel: Channel,
+    /// The earliest deadline of any part. It may be too early, never too late.
+    deadline: Option<Time>,
+    actions: VecDeque<Action>,
+    /// For the protocol.
+    events: VecDeque<(Addr, LinkEvent)>,
+    config: LinkConfig,
+    settings: Settings,
+    me: Addr,
+    table: Map<Addr, Neighbour>,
+    hellos: Hellos,
+    /// No neighbour's state needs attention before this.
+    next_sweep: Time,
+    /// Nor does any prober before this.
+    next_probe: Option<Time>,
+    timing: Timing,
+    copies: Copies,
+}
+
+impl Links {
+    pub(super) fn new(me: Addr, config: LinkConfig, settings: Settings) -> Self {
+        Self {
+            channel: Channel::default(),
+            deadline: None,
+            actions: VecDeque::new(),
+            events: VecDeque::new(),
+            copies: Copies::new(config.link_copies),
+            config,
+            settings,
+            me,
+            table: Map::default(),
+            hellos: Hellos::new(settings.sensing),
+            next_sweep: Time::NEVER,
+            next_probe: None,
+            timing: Timing::default(),
+        }
+    }
+
+    pub(crate) fn get(&self, address: Addr) -> Option<&Neighbour> {
+        self.table.get(&address)
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (Addr, &Neighbour)> {
+        self.table.iter().map(|(&address, neighbour)| (address, neighbour))
+    }
+
+    /// How many neighbours are remembered, usable or not.
+    pub(crate) fn len(&self) -> usize {
+        self.table.len()
+    }
+
+    /// `None` unless the neighbour is usable.
+    pub(crate) fn cost(&self, address: Addr) -> Option<u8> {
+        self.get(address)?.cost()
+    }
+
+    pub(crate) fn is_usable(&self, address: Addr) -> bool {
+        self.cost(address).is_some()
+    }
+
+    pub(crate) fn is_suspect(&self, address: Addr) -> bool {
+        self.get(address).is_some_and(Neighbour::is_suspect)
+    }
+
+    pub(crate) fn count_usable(&self) -> usize {
+        self.table.values().filter(|neighbour| neighbour.cost().is_some()).count()
+    }
+
+    pub(crate) fn config(&self) -> &LinkConfig {
+        &self.config
+    }
+
+    pub(crate) fn describe(&self, now: Time) -> Vec<LinkInfo> {
+        let graded = !matches!(self.settings.sensing, Sensing::Timeout(_));
+        let heard = self.iter().filter(|(_, each)| each.state.heard_at > Time::ZERO);
+        heard.map(|(address, each)| each.describe(now, address, graded)).collect()
+    }
+
+    #[inline]
+    pub(super) fn deadline(&self) -> Option<Time> {
+        self.deadline
+    }
+
+    #[inline]
+    pub(super) fn event(&mut self) -> Option<(Addr, LinkEvent)> {
+        self.events.pop_front()
+    }
+
+    /// Does what is due.
+    pub(super) fn tick(&mut self, now: Time, backlog: usize) {
+        if self.deadline.is_none_or(|deadline| deadline > now) {
+            return;
+        }
+        if self.next_probe.is_some_and(|due| due <= now) {
+            self.tick_probers(now, backlog);
+        }
+        // Sweeping along with a hello saves a wake-up of its own.
+        if self.next_sweep <= now || self.hello_is_due(now) {
+            self.sweep(now);
+        }
+        if self.timing.due.is_some_and(|due| due <= now) {
+            self.continue_timing(now);
+        }
+        self.plan();
+    }
+
+    fn plan(&mut self) {
+        self.deadline =
+            earliest([self.next_probe, Some(self.next_sweep), self.hellos.due(), self.timing.due]);
+    }
+
+    /// Finds or makes a neighbour's row. A full table gives up the longest silent of those that
+    /// nothing depends on.
+    fn admit(&mut self, address: Addr) -> Option<usize> {
+        if let found @ Some(_) = self.table.get_index_of(&address) {
+            return found;
+        } else if address == self.me || !address.is_host() {
+            return None;
+        }
+        let on_demand = self.settings.sensing.is_on_demand();
+        if self.table.len() >= if on_demand { ON_DEMAND_CAPACITY } else { CAPACITY } {
+            let spare =
+                |each: &Neighbour| each.prober.is_idle() && (on_demand || each.cost().is_none());
+            let candidates = self.table.values().enumerate().filter(|(_, each)| spare(each));
+            let (index, _) = candidates.min_by_key(|(_, each)| each.state.heard_at)?;
+            self.table.swap_remove_index(index);
+        }
+        let prober = Prober::new(self.channel.round_trip);
+        Some(self.table.insert_full(address, Neighbour::new(prober, self.config.link_airtime)).0)
+    }
+
+    /// Draws the conclusions from whatever was just done to a neighbour.
+    fn settle(&mut self, now: Time, index: usize) {
+        let Some((&address, neighbour)) = self.table.get_index_mut(index) else { return };
+        let on_demand = self.settings.sensing.is_on_demand();
+        for event in neighbour.judge(now, self.settings.scale).into_iter().flatten() {
+            if matches!(event, LinkEvent::Up | LinkEvent::Lost) {
+                self.hellos.neighbours_changed();
+            }
+            if !on_demand || matches!(event, LinkEvent::Cost(_)) {
+                self.events.push_back((address, event));
+            }
+        }
+        self.next_sweep = self.next_sweep.min(neighbour.state.deadline(now));
+        self.plan();
+    }
+}

@@ -1,0 +1,168 @@
+//! One row of the neighbour table, and the verdict on it.
+
+use std::time::Duration;
+
+use super::metric::Metric;
+use super::probe::Prober;
+use super::state::State;
+use super::{LinkInfo, Medium, Scale};
+use crate::routing::{Addr, LinkEvent, NeighbourInfo, Time, millis};
+
+/// By what loss multiplies a link's cost, the loss at which a link sinks to that grade, and the loss
+/// below which it rises again. A loss of 5% stays five standard deviations short of the second.
+const GRADES: [(u8, f32, f32); 3] = [(1, 0.0, 0.0), (3, 0.19, 0.10), (8, 0.55, 0.40)];
+const LAST_RESORT: u8 = GRADES[2].0;
+/// A radio link that takes longer than this is worth a detour: it has fallen below 9 Mb/s.
+const SLOW: Duration = Duration::from_micros(2400);
+/// A flooded request waits this many times its link's airtime, so that a frame's worth of airtime
+/// outweighs the jitter of a hop.
+const REQUEST_DELAY_FACTOR: u32 = 16;
+const LONGEST_REQUEST_DELAY: Duration = millis(100);
+
+#[derive(Debug)]
+pub(crate) struct Neighbour {
+    pub(super) state: State,
+    pub(super) prober: Prober,
+    pub(super) metric: Metric,
+    pub(super) observed_at: Option<Time>,
+    pub(super) timed_at: Option<Time>,
+    /// Whether its airtime counts, or only its loss.
+    uses_airtime: bool,
+    grade: usize,
+    /// The cost before loss is counted in, and the airtime that gave it.
+    base: Option<(u8, f32)>,
+    /// The cost and the suspicion that the protocol was last told of.
+    verdict: Option<(u8, bool)>,
+}
+
+impl Neighbour {
+    pub(super) fn new(prober: Prober, uses_airtime: bool) -> Self {
+        Self {
+            state: State::default(),
+            prober,
+            metric: Metric::default(),
+            observed_at: None,
+            timed_at: None,
+            uses_airtime,
+            grade: 0,
+            base: None,
+            verdict: None,
+        }
+    }
+
+    /// `None` unless it is usable.
+    pub fn cost(&self) -> Option<u8> {
+        self.verdict.map(|(cost, _)| cost)
+    }
+
+    pub fn is_suspect(&self) -> bool {
+        self.verdict.is_some_and(|(_, suspect)| suspect)
+    }
+
+    /// `None` if it has been silent for too long.
+    pub fn heard_at(&self) -> Option<Time> {
+        self.state.audible.then_some(self.state.heard_at)
+    }
+
+    /// Whether unicasts to it have failed, and none has got through since.
+    pub fn has_failed(&self) -> bool {
+        self.state.failed
+    }
+
+    pub fn lost_at(&self) -> Option<Time> {
+        self.state.lost_at
+    }
+
+    pub fn confirmed_at(&self) -> Option<Time> {
+        self.state.confirmed_at
+    }
+
+    /// Whether it has broken too often of late.
+    pub fn is_held_down(&self, now: Time) -> bool {
+        now < self.state.held_until
+    }
+
+    /// The share of unicast round trips that succeed.
+    pub fn quality(&self) -> f32 {
+        (1.0 - self.state.loss_unicast) * (1.0 - self.state.loss_unicast)
+    }
+
+    /// For a radio link that has been measured.
+    pub fn airtime(&self) -> Option<Duration> {
+        let (_, airtime) = self.base.filter(|_| self.metric.medium == Medium::Radio)?;
+        self.metric.is_measured().then(|| Duration::from_micros(airtime as u64))
+    }
+
+    /// Its cost if it lost nothing.
+    pub fn airtime_cost(&self) -> u8 {
+        self.base.map_or(1, |(cost, _)| cost)
+    }
+
+    pub fn is_slow(&self) -> bool {
+        self.airtime().is_some_and(|airtime| airtime > SLOW)
+    }
+
+    /// Whether another path may well be better than this one link.
+    pub fn is_poor(&self, now: Time) -> bool {
+        self.grade > 0 || self.is_held_down(now) || self.is_slow()
+    }
+
+    /// How long to hold a flooded request that came this way. Nodes heed the first copy of a
+    /// request, which then is the one that took the least airtime, with no change to the wire.
+    pub fn request_delay(&self) -> Duration {
+        (self.airtime().unwrap_or_default() * REQUEST_DELAY_FACTOR).min(LONGEST_REQUEST_DELAY)
+    }
+
+    /// Whether it loses so many unicasts that no data will come to show when that ends.
+    pub(super) fn is_shunned(&self) -> bool {
+        self.grade > 0 && self.state.loss_unicast >= GRADES[1].2
+    }
+
+    /// Brings the verdict up to date, and says how it changed.
+    pub(super) fn judge(&mut self, now: Time, scale: Scale) -> [Option<LinkEvent>; 2] {
+        let cost = self.assess(now, scale);
+        let (usable, suspect) = (self.state.is_usable(), self.state.suspect);
+        let suspicion = if suspect { LinkEvent::Suspect } else { LinkEvent::Confirmed };
+        match (std::mem::replace(&mut self.verdict, usable.then_some((cost, suspect))), usable) {
+            (None, false) => [None, None],
+            (None, true) => [Some(LinkEvent::Up), suspect.then_some(suspicion)],
+            (Some(_), false) => [Some(LinkEvent::Lost), None],
+            (Some((old_cost, was_suspect)), true) => [
+                (cost != old_cost).then_some(LinkEvent::Cost(cost)),
+                (suspect != was_suspect).then_some(suspicion),
+            ],
+        }
+    }
+
+    fn assess(&mut self, now: Time, scale: Scale) -> u8 {
+        let airtime = self.metric.airtime(self.state.loss()).filter(|_| self.uses_airtime);
+        let present = self.base.map(|(cost, _)| cost);
+        self.base = airtime.map(|airtime| (scale.cost(airtime, present), airtime));
+        // A radio retries unicasts but not hellos, whose loss is mostly collisions.
+        let on_radio = self.base.is_some() && self.metric.medium == Medium::Radio;
+        let loss = if on_radio { self.state.loss_unicast } else { self.state.loss() };
+        while GRADES.get(self.grade + 1).is_some_and(|&(_, sink, _)| loss >= sink) {
+            self.grade += 1;
+        }
+        while loss < GRADES[self.grade].2 {
+            self.grade -= 1;
+        }
+        let factor = if self.is_held_down(now) { LAST_RESORT } else { GRADES[self.grade].0 };
+        self.airtime_cost().saturating_mul(factor).min(scale.most())
+    }
+
+    pub(super) fn describe(&self, now: Time, address: Addr, graded: bool) -> LinkInfo {
+        let info = NeighbourInfo {
+            state: self.state.name(now).into(),
+            quality: graded.then(|| 1.0 - self.state.loss()),
+            cost: self.cost().filter(|_| graded).map(f32::from),
+            ..NeighbourInfo::new(address, now - self.state.heard_at)
+        };
+        LinkInfo {
+            info,
+            signal_dbm: self.metric.signal_dbm().map(|signal| libm::roundf(signal * 10.0) / 10.0),
+            rate_mbit_s: self.metric.rate_mbit_s(),
+            airtime_us: self.metric.airtime(self.state.loss()).map(|time| libm::ceilf(time) as u32),
+        }
+    }
+}

@@ -1,0 +1,241 @@
+//! The protocol's side of the link layer: hellos, and other news of neighbours.
+//!
+//! With [`Sensing::Hellos`] the protocol gets `Event::Deadline` whenever a hello is due, and
+//! broadcasts [`Context::hello`] inside a message of its own. It may do so at any other time too.
+
+use std::time::Duration;
+
+use super::timer::HelloTimer;
+use super::{Hello, Links, Sensing};
+use crate::routing::{Addr, Context, LinkEvent, Rejection, Rng, Time, secs};
+
+/// A hello names every neighbour if there are no more than this, and otherwise only now and then.
+const SHORT_LIST: usize = 6;
+const FULL_LIST_INTERVAL: Duration = secs(20);
+
+/// This node's own hellos.
+#[derive(Debug)]
+pub(super) struct Hellos {
+    timer: Option<HelloTimer>,
+    /// Drawn at each start, so that the neighbours notice a restart.
+    epoch: u16,
+    sequence: u8,
+    next_full_list: Time,
+}
+
+impl Hellos {
+    pub fn new(sensing: Sensing) -> Self {
+        let timer = match sensing {
+            Sensing::Hellos { min_interval, max_interval, .. } => {
+                Some(HelloTimer::new(min_interval, max_interval))
+            }
+            _ => None,
+        };
+        Self { timer, epoch: 0, sequence: 0, next_full_list: Time::ZERO }
+    }
+
+    pub fn due(&self) -> Option<Time> {
+        self.timer.as_ref()?.due()
+    }
+
+    pub fn neighbours_changed(&mut self) {
+        self.timer.iter_mut().for_each(HelloTimer::churn);
+    }
+}
+
+impl Context<'_> {
+    /// For `Event::Start`.
+    pub(crate) fn start_hellos(&mut self) {
+        self.links.hellos.epoch = self.rng.bits() as u16;
+        self.links.greet(self.now, self.rng);
+    }
+
+    pub(crate) fn hello_is_due(&self) -> bool {
+        self.links.hello_is_due(self.now)
+    }
+
+    /// The next hello, which must be broadcast without a delay: a gap counts as a loss. It takes at
+    /// most 306 bytes.
+    pub(crate) fn hello(&mut self) -> Hello {
+        let Links { table, hellos, .. } = self.links;
+        let audible = table.values().filter(|each| each.state.audible).count();
+        let complete = audible <= SHORT_LIST
+            || (audible <= Hello::MAX_IHUS && self.now >= hellos.next_full_list);
+        if complete {
+            hellos.next_full_list = self.now + FULL_LIST_INTERVAL;
+        }
+        let ihus: Vec<_> = (table.iter_mut())
+            .filter(|(_, each)| each.state.audible && (complete || each.state.has_news()))
+            .take(Hello::MAX_IHUS)
+            .map(|(&address, each)| each.state.ihu(address))
+            .collect();
+        let unanswered = table.values().any(|each| each.state.awaits_answer());
+        let interval = (hellos.timer.as_mut())
+            .map_or(Duration::ZERO, |timer| timer.sent(self.now, self.rng, audible, unanswered));
+        hellos.sequence = hellos.sequence.wrapping_add(1);
+        let hello = Hello::new(hellos.epoch, hellos.sequence, interval, complete, ihus);
+        self.links.plan();
+        hello
+    }
+
+    /// For `Event::Stop`: a hello that makes the neighbours give this node up.
+    pub(crate) fn farewell(&mut self) -> Hello {
+        let hellos = &mut self.links.hellos;
+        hellos.sequence = hellos.sequence.wrapping_add(1);
+        Hello::farewell(hellos.epoch, hellos.sequence)
+    }
+
+    pub(crate) fn hello_heard(&mut self, from: Addr, hello: &Hello) {
+        let Sensing::Hellos { patience, .. } = self.links.settings.sensing else {
+            return if hello.is_farewell() { self.link_failed(from) } else { _ = self.heard(from) };
+        };
+        let Some(index) = self.admit(from) else { return };
+        let (now, links) = (self.now, &mut *self.links);
+        if links.table[index].state.has_restarted(hello) || hello.is_farewell() {
+            links.table[index].state.start_over();
+            links.settle(now, index);
+        }
+        if hello.is_farewell() {
+            return;
+        }
+        if links.table[index].state.on_hello(now, hello, links.me, patience) {
+            links.hurry(now, self.rng);
+        }
+        links.probe_if_troubled(now, index);
+        links.settle(now, index);
+    }
+
+    /// Notes any other message. Without hellos, this is what makes a neighbour. Says whether it was
+    /// known already.
+    pub(crate) fn heard(&mut self, from: Addr) -> bool {
+        let timeout = match self.links.settings.sensing {
+            Sensing::Hellos { .. } => None,
+            Sensing::Timeout(timeout) | Sensing::OnDemand { memory: timeout, .. } => Some(timeout),
+        };
+        if let Some(neighbour) = self.links.table.get_mut(&from)
+            && (timeout.is_none() || neighbour.state.audible)
+        {
+            neighbour.state.heard_at = self.now;
+            return neighbour.state.audible;
+        }
+        if let Some(timeout) = timeout
+            && let Some(index) = self.admit(from)
+        {
+            self.links.table[index].state.take_on_trust(self.now, timeout);
+            self.links.settle(self.now, index);
+        }
+        false
+    }
+
+    /// The protocol has its own proof that unicasts to a neighbour fail, such as `Event::SendFailed`.
+    pub(crate) fn link_failed(&mut self, neighbour: Addr) {
+        let index = match self.links.settings.sensing {
+            Sensing::OnDemand { .. } => self.links.admit(neighbour),
+            _ => self.links.table.get_index_of(&neighbour),
+        };
+        if let Some(index) = index {
+            self.links.apply(self.now, self.rng, index, LinkEvent::Lost);
+        }
+    }
+
+    /// The protocol has its own proof that they get through.
+    pub(crate) fn link_confirmed(&mut self, neighbour: Addr) {
+        self.heard(neighbour);
+        let Some((index, _, known)) = self.links.table.get_full_mut(&neighbour) else { return };
+        if known.state.failed {
+            self.links.apply(self.now, self.rng, index, LinkEvent::Confirmed);
+        } else {
+            known.state.confirmed_at = Some(self.now);
+        }
+    }
+
+    /// As [`Context::probe`], unless the link has lately been confirmed or probed for this reason.
+    pub(crate) fn verify_link(&mut self, neighbour: Addr) {
+        if let Some(index) = self.links.admit(neighbour)
+            && self.links.table[index].state.take_verification(self.now)
+        {
+            self.probe(neighbour);
+        }
+    }
+
+    /// What the calls above have changed, for a protocol that must know before it goes on.
+    /// Whatever it does not take comes as `Event::Link`.
+    pub(crate) fn link_event(&mut self) -> Option<(Addr, LinkEvent)> {
+        self.links.event()
+    }
+
+    fn admit(&mut self, from: Addr) -> Option<usize> {
+        let index = self.links.admit(from);
+        if index.is_none() && from != self.links.me && from.is_host() {
+            self.reject(Rejection::TableFull);
+        }
+        index
+    }
+}
+
+impl Links {
+    /// Plans a few hellos in quick succession.
+    pub(in crate::routing) fn greet(&mut self, now: Time, rng: &mut Rng) {
+        self.hellos.timer.iter_mut().for_each(|timer| timer.start(now, rng));
+        self.plan();
+    }
+
+    pub(in crate::routing) fn hello_is_due(&self, now: Time) -> bool {
+        self.hellos.due().is_some_and(|due| due <= now)
+    }
+
+    fn hurry(&mut self, now: Time, rng: &mut Rng) {
+        let crowd = self.table.len();
+        self.hellos.timer.iter_mut().for_each(|timer| timer.hurry(now, rng, crowd));
+    }
+
+    /// Takes a finding about a link into its state.
+    pub(super) fn apply(&mut self, now: Time, rng: &mut Rng, index: usize, finding: LinkEvent) {
+        let neighbour = &mut self.table[index];
+        let was_usable = neighbour.cost().is_some();
+        neighbour.state.on_report(now, finding, self.settings.sensing);
+        if was_usable && finding == LinkEvent::Lost {
+            // If it was a false alarm, the neighbour's answer starts the way back.
+            self.hurry(now, rng);
+        }
+        self.settle(now, index);
+    }
+
+    pub(super) fn sweep(&mut self, now: Time) {
+        self.next_sweep = Time::NEVER;
+        if self.settings.sensing.has_hellos() {
+            self.discount_common_loss();
+        }
+        for index in (0..self.table.len()).rev() {
+            self.table[index].state.expire(now);
+            self.probe_if_troubled(now, index);
+            self.settle(now, index);
+            let neighbour = &self.table[index];
+            if neighbour.state.is_forgotten(now, self.settings.sensing)
+                && !neighbour.prober.is_needed(now)
+            {
+                self.table.swap_remove_index(index);
+            }
+        }
+    }
+
+    fn probe_if_troubled(&mut self, now: Time, index: usize) {
+        let neighbour = &mut self.table[index];
+        if neighbour.state.take_probe(now, neighbour.is_shunned()) {
+            self.with_prober(now, index, |prober, env| prober.check(env));
+        }
+    }
+
+    /// On a busy channel every link loses broadcasts. If that raised costs, the updates that followed
+    /// would make it busier still.
+    fn discount_common_loss(&mut self) {
+        let audible = self.table.values().filter(|each| each.state.audible);
+        let mut losses: Vec<_> = audible.map(|each| each.state.loss_in).collect();
+        // Collisions hit some links much harder than others, hence twice the upper quartile.
+        let common = match losses.len() {
+            0..=SHORT_LIST => 0.0,
+            count => 2.0 * *losses.select_nth_unstable_by((count - 1) * 3 / 4, f32::total_cmp).1,
+        };
+        self.table.values_mut().for_each(|each| each.state.common_loss = common);
+    }
+}

@@ -1,0 +1,249 @@
+//! Whether a neighbour can be used, by what has been heard from it and what the probes have found.
+
+use std::time::Duration;
+
+use super::hello::Ihu;
+use super::{Hello, Sensing};
+use crate::routing::{Addr, LinkEvent, Sequence, Time, scaled, secs};
+
+/// The weight of the past in the loss of hellos: about 32 are averaged.
+const MEMORY: f32 = 31.0 / 32.0;
+/// A longer run of missing hellos is an absence, and says no more about the link's quality.
+const LONGEST_GAP: i32 = 3;
+/// A hello overtaken by a later one is no older than this.
+const REORDERING: Duration = secs(1);
+/// How often a neighbour is asked in a hurry whether it hears us.
+const QUICK_ASKS: u8 = 3;
+/// Only links in use are probed, so one shunned for losing unicasts is probed this often.
+const PROBE_INTERVAL: Duration = secs(2);
+const LONGEST_PROBE_WAIT: Duration = secs(16);
+/// How long the loss of unicasts and the count of failures are remembered.
+const TROUBLE_MEMORY: Duration = secs(300);
+/// How long a neighbour whose hellos have stopped stays in the table.
+const REMEMBERED_FOR: Duration = secs(20);
+/// A link that has carried a unicast needs no probe for this long.
+const PROOF_LASTS: Duration = secs(3);
+
+#[derive(Debug, Default)]
+pub(super) struct State {
+    /// Epoch and sequence number of its last hello.
+    last: Option<(u16, u8)>,
+    pub heard_at: Time,
+    timeout: Duration,
+    pub audible: bool,
+    hears_us: bool,
+    /// It has asked whether we hear it, or has not been told yet.
+    owed_ihu: bool,
+    asks_left: u8,
+    pub loss_in: f32,
+    /// The part of `loss_in` that most links suffer: collisions, which no detour avoids.
+    pub common_loss: f32,
+    announced_loss: f32,
+    loss_out: f32,
+    /// Per direction.
+    pub loss_unicast: f32,
+    pub suspect: bool,
+    /// Unicasts have failed, and none has got through since.
+    pub failed: bool,
+    /// It failed after its last hello. The next one tells whether broadcasts failed too.
+    failed_unexplained: bool,
+    pub lost_at: Option<Time>,
+    pub confirmed_at: Option<Time>,
+    /// How often unicasts have failed while broadcasts got through.
+    strikes: u32,
+    pub held_until: Time,
+    trouble_until: Time,
+    next_probe: Time,
+}
+
+impl State {
+    pub fn is_usable(&self) -> bool {
+        self.audible && self.hears_us && !self.failed
+    }
+
+    /// Without hellos, hearing a neighbour is all the proof there is.
+    pub fn take_on_trust(&mut self, now: Time, timeout: Duration) {
+        (self.heard_at, self.timeout) = (now, timeout);
+        (self.audible, self.hears_us) = (true, true);
+    }
+
+    pub fn has_restarted(&self, hello: &Hello) -> bool {
+        self.last.is_some_and(|(epoch, _)| epoch != hello.epoch())
+    }
+
+    pub fn start_over(&mut self) {
+        *self = Self { heard_at: self.heard_at, ..Self::default() };
+    }
+
+    /// Says whether the neighbour is waiting for a hello of ours.
+    pub fn on_hello(&mut self, now: Time, hello: &Hello, me: Addr, patience: f64) -> bool {
+        let step = self.last.map_or(1, |(_, last)| hello.sequence.ahead_of(last));
+        if step <= 0 && now - self.heard_at < REORDERING && step > -16 {
+            return false;
+        }
+        if !std::mem::take(&mut self.failed_unexplained) {
+            for _ in 0..(step - 1).min(LONGEST_GAP) {
+                self.loss_in = 1.0 - (1.0 - self.loss_in) * MEMORY;
+            }
+        } else if step == 1 {
+            self.strike(now);
+        }
+        self.loss_in *= MEMORY;
+        self.last = Some((hello.epoch(), hello.sequence));
+        self.heard_at = now;
+        // Silence means less on a link that is known to lose hellos.
+        let patience = patience * (1.0 + 5.0 * f64::from(self.loss_in.min(0.4)));
+        self.timeout = scaled(hello.interval(), patience.clamp(1.0, 1000.0));
+
+        let mut needs_answer = !std::mem::replace(&mut self.audible, true);
+        if needs_answer {
+            self.asks_left = QUICK_ASKS;
+        }
+        if let Some(ihu) = hello.ihu_for(me) {
+            (self.hears_us, self.loss_out) = (true, ihu.loss());
+            needs_answer |= ihu.asks();
+        } else if hello.is_complete() && std::mem::take(&mut self.hears_us) {
+            (self.asks_left, needs_answer) = (QUICK_ASKS, true);
+        }
+        self.owed_ihu |= needs_answer;
+        needs_answer
+    }
+
+    /// One failure may be chance. After more, probes come later and the link is a last resort.
+    fn strike(&mut self, now: Time) {
+        self.strikes = (self.strikes + 1).min(8);
+        self.trouble_until = now + TROUBLE_MEMORY;
+        if self.strikes > 1 {
+            let hold = secs(1 << self.strikes);
+            self.next_probe = now + (hold / 8).min(LONGEST_PROBE_WAIT);
+            self.held_until = self.next_probe + hold;
+        }
+    }
+
+    /// Takes in what the probes have found. Repeats do no harm.
+    pub fn on_report(&mut self, now: Time, report: LinkEvent, sensing: Sensing) {
+        match report {
+            LinkEvent::Suspect => self.suspect = true,
+            LinkEvent::Confirmed => {
+                self.hears_us |= self.failed;
+                (self.suspect, self.failed, self.failed_unexplained) = (false, false, false);
+                self.confirmed_at = Some(now);
+            }
+            LinkEvent::Lost => self.lose(now, sensing),
+            LinkEvent::Quality(share) if !matches!(sensing, Sensing::Timeout(_)) => {
+                self.loss_unicast = 1.0 - share.clamp(0.0, 1.0).sqrt();
+                self.trouble_until = now + TROUBLE_MEMORY;
+            }
+            _ => {}
+        }
+    }
+
+    fn lose(&mut self, now: Time, sensing: Sensing) {
+        let lost_before = self.lost_at.replace(now);
+        (self.suspect, self.confirmed_at) = (false, None);
+        match sensing {
+            Sensing::Hellos { .. } => {
+                if !self.failed {
+                    (self.hears_us, self.asks_left, self.next_probe) = (false, 1, now);
+                }
+                (self.failed, self.failed_unexplained) = (true, true);
+            }
+            Sensing::Timeout(_) => self.audible = false,
+            Sensing::OnDemand { flapping, hold_down, .. } => {
+                if !std::mem::replace(&mut self.failed, true) {
+                    (self.next_probe, self.strikes) = (now, 0);
+                    if lost_before.is_some_and(|before| now < before + flapping) {
+                        self.held_until = now + hold_down;
+                    }
+                }
+            }
+        }
+    }
+
+    /// Whether a link with hellos is to be probed now, because it has failed or is `shunned`.
+    pub fn take_probe(&mut self, now: Time, shunned: bool) -> bool {
+        let wanted = self.last.is_some() && self.audible && self.hears_us;
+        if !wanted || !(self.failed || shunned) || self.failed_unexplained || now < self.next_probe
+        {
+            return false;
+        }
+        self.next_probe = now + if self.failed { PROBE_INTERVAL / 4 } else { PROBE_INTERVAL };
+        true
+    }
+
+    /// Whether a link that the protocol doubts is to be probed now. The wait doubles up to 8 s.
+    pub fn take_verification(&mut self, now: Time) -> bool {
+        if self.confirmed_at.is_some_and(|at| now < at + PROOF_LASTS) || now < self.next_probe {
+            return false;
+        }
+        self.strikes = if self.failed { (self.strikes + 1).min(4) } else { 1 };
+        (self.next_probe, self.trouble_until) =
+            (now + secs(1 << (self.strikes - 1)), now + TROUBLE_MEMORY);
+        true
+    }
+
+    pub fn expire(&mut self, now: Time) {
+        if now >= self.heard_at + self.timeout {
+            (self.audible, self.hears_us, self.suspect) = (false, false, false);
+        }
+        if now >= self.trouble_until {
+            (self.strikes, self.loss_unicast) = (0, 0.0);
+        }
+    }
+
+    /// When [`State::expire`] or a probe is next needed. What is less urgent waits for a hello.
+    pub fn deadline(&self, now: Time) -> Time {
+        match (self.audible, self.failed && self.next_probe > now) {
+            (true, true) => self.next_probe.min(self.heard_at + self.timeout),
+            (true, false) => self.heard_at + self.timeout,
+            (false, _) => Time::NEVER,
+        }
+    }
+
+    pub fn is_forgotten(&self, now: Time, sensing: Sensing) -> bool {
+        !self.audible
+            && match sensing {
+                Sensing::Hellos { .. } => now >= self.heard_at + self.timeout + REMEMBERED_FOR,
+                Sensing::Timeout(_) => true,
+                Sensing::OnDemand { memory, .. } => {
+                    now >= self.held_until && self.lost_at.is_none_or(|at| now >= at + memory)
+                }
+            }
+    }
+
+    pub fn has_news(&self) -> bool {
+        self.owed_ihu || !self.hears_us || (self.own_loss() - self.announced_loss).abs() > 0.08
+    }
+
+    pub fn awaits_answer(&self) -> bool {
+        self.audible && !self.hears_us && self.asks_left > 0
+    }
+
+    pub fn ihu(&mut self, address: Addr) -> Ihu {
+        (self.owed_ihu, self.announced_loss) = (false, self.own_loss());
+        self.asks_left = self.asks_left.saturating_sub(1);
+        Ihu::new(address, self.own_loss(), !self.hears_us)
+    }
+
+    fn own_loss(&self) -> f32 {
+        (self.loss_in - self.common_loss).max(0.0)
+    }
+
+    /// The worst of hellos in, hellos out and unicasts.
+    pub fn loss(&self) -> f32 {
+        self.own_loss().max(self.loss_out).max(self.loss_unicast)
+    }
+
+    /// The word for it in `manetd neighbours`.
+    pub fn name(&self, now: Time) -> &'static str {
+        match self.is_usable() {
+            true if self.suspect => "suspect",
+            true if now < self.held_until => "held",
+            true => "up",
+            false if !self.audible || self.failed_unexplained => "lost",
+            false if self.failed && self.last.is_none() => "lost",
+            false if self.failed => "held",
+            false => "one-way",
+        }
+    }
+}

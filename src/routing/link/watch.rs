@@ -1,0 +1,167 @@
+//! The stack's side of the link layer: data that is sent, answers, and the driver's observations.
+
+use std::time::Duration;
+
+use super::probe::{Env, Prober};
+use super::{Action, Links, Observation};
+use crate::routing::{Addr, LinkEvent, Packet, Rng, Time, earliest, millis};
+
+/// A neighbour that is merely heard is observed no more often than this.
+const OBSERVATION_INTERVAL: Duration = millis(200);
+/// The same where the driver has no station data, so that only the medium can change.
+const MEDIUM_INTERVAL: Duration = millis(2000);
+
+impl Links {
+    #[inline]
+    pub(in crate::routing) fn action(&mut self) -> Option<Action> {
+        self.actions.pop_front()
+    }
+
+    #[inline]
+    pub(in crate::routing) fn message_heard(&mut self, now: Time) {
+        self.channel.message_heard(now);
+    }
+
+    /// Whether an answer may well take longer than the kernel waits for one.
+    pub(in crate::routing) fn is_loaded(&self, now: Time, backlog: usize) -> bool {
+        self.channel.is_loaded(now, backlog)
+    }
+
+    /// Whether the driver tells what becomes of frames to a neighbour.
+    pub(in crate::routing) fn has_counters(&self, neighbour: Addr) -> bool {
+        self.get(neighbour).is_some_and(|each| each.prober.has_counters() && !each.has_failed())
+    }
+
+    pub(in crate::routing) fn wants_observation(&self, now: Time, neighbour: Addr) -> bool {
+        (self.config.link_airtime || self.config.link_station_data)
+            && self.get(neighbour).is_none_or(|each| {
+                let changes = each.metric.signal_dbm().is_some();
+                let interval = if changes { OBSERVATION_INTERVAL } else { MEDIUM_INTERVAL };
+                each.observed_at.is_none_or(|at| now >= at + interval)
+            })
+    }
+
+    pub(in crate::routing) fn observe(&mut self, now: Time, address: Addr, mut seen: Observation) {
+        let Some(index) = self.admit(address) else { return };
+        seen.station = seen.station.filter(|_| self.config.link_station_data);
+        let neighbour = &mut self.table[index];
+        neighbour.observed_at = Some(now);
+        neighbour.metric.observe(now, seen);
+        if neighbour.metric.needs_timing() && self.config.link_airtime {
+            self.timing.due.get_or_insert(now + MEDIUM_INTERVAL);
+        }
+        if self.with_prober(now, index, |prober, env| prober.observe(env, seen.station.as_ref())) {
+            self.copies.forget(address);
+        }
+        self.settle(now, index);
+    }
+
+    /// Data is going to `neighbour`, and more is expected until `until`.
+    pub(in crate::routing) fn watch(&mut self, now: Time, neighbour: Addr, until: Time) {
+        self.on_prober(now, neighbour, |prober, env| prober.watch(env, until));
+    }
+
+    /// As [`Links::watch`], for a packet that is then kept until the link is known to work.
+    pub(in crate::routing) fn watch_packet(&mut self, now: Time, neighbour: Addr, packet: &Packet) {
+        let in_doubt = self.on_prober(now, neighbour, |prober, env| {
+            prober.watch(env, now);
+            prober.is_in_doubt(env)
+        });
+        if in_doubt == Some(true) {
+            self.copies.keep(neighbour, packet);
+        }
+    }
+
+    /// What may have been lost on the way to `neighbour`.
+    pub(in crate::routing) fn take_copies(&mut self, neighbour: Addr) -> Vec<Packet> {
+        self.copies.take(neighbour)
+    }
+
+    /// Probes now, and reports the outcome even if it is good.
+    pub(in crate::routing) fn check(&mut self, now: Time, neighbour: Addr) {
+        self.on_prober(now, neighbour, Prober::check);
+    }
+
+    /// A frame that will be answered has gone to `neighbour`, and serves as the first probe.
+    pub(in crate::routing) fn expect_answer(&mut self, now: Time, neighbour: Addr) {
+        self.on_prober(now, neighbour, Prober::expect_answer);
+    }
+
+    pub(in crate::routing) fn probe_answered(&mut self, now: Time, neighbour: Addr) {
+        if let Some(index) = self.table.get_index_of(&neighbour) {
+            let round_trip = self.with_prober(now, index, Prober::probe_answered);
+            self.timing.answered(neighbour, round_trip);
+        }
+    }
+
+    pub(in crate::routing) fn acknowledged(
+        &mut self,
+        now: Time,
+        neighbour: Addr,
+        round_trip: Duration,
+        losses: u32,
+    ) {
+        self.on_prober(now, neighbour, |prober, env| prober.answered(env, round_trip, losses));
+    }
+
+    /// The driver has its own proof that a neighbour is gone.
+    pub(in crate::routing) fn declare_lost(&mut self, neighbour: Addr) {
+        self.actions.push_back(Action::Report(neighbour, LinkEvent::Lost));
+    }
+
+    /// Takes in an [`Action::Report`], and queues what the protocol is to be told.
+    pub(in crate::routing) fn accept(
+        &mut self,
+        now: Time,
+        rng: &mut Rng,
+        neighbour: Addr,
+        finding: LinkEvent,
+    ) {
+        if self.settings.sensing.is_on_demand() {
+            self.events.push_back((neighbour, finding));
+        }
+        let Some(index) = self.table.get_index_of(&neighbour) else { return };
+        if finding == LinkEvent::Lost {
+            self.table[index].prober.reset(self.channel.round_trip);
+        }
+        if self.settings.heeds_probes {
+            self.apply(now, rng, index, finding);
+        }
+    }
+
+    pub(super) fn tick_probers(&mut self, now: Time, backlog: usize) {
+        let oldest = self.table.values().filter_map(|each| each.prober.check_began()).min();
+        self.next_probe = None;
+        for index in 0..self.table.len() {
+            if self.table[index].prober.deadline(&self.config).is_some() {
+                self.with_prober(now, index, |prober, env| prober.tick(env, backlog, oldest));
+            }
+        }
+    }
+
+    /// `None` if the table has no room for the neighbour.
+    fn on_prober<R>(
+        &mut self,
+        now: Time,
+        neighbour: Addr,
+        act: impl FnOnce(&mut Prober, &mut Env<'_>) -> R,
+    ) -> Option<R> {
+        let index = self.admit(neighbour)?;
+        Some(self.with_prober(now, index, act))
+    }
+
+    pub(super) fn with_prober<R>(
+        &mut self,
+        now: Time,
+        index: usize,
+        act: impl FnOnce(&mut Prober, &mut Env<'_>) -> R,
+    ) -> R {
+        let Self { table, config, channel, actions, .. } = self;
+        let (neighbour, failed) = (table.keys()[index], table[index].has_failed());
+        let prober = &mut table[index].prober;
+        let outcome = act(prober, &mut Env { now, neighbour, failed, config, channel, actions });
+        self.next_probe = earliest([self.next_probe, prober.deadline(config)]);
+        self.deadline = earliest([self.deadline, self.next_probe]);
+        outcome
+    }
+}

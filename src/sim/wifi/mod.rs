@@ -1,0 +1,311 @@
+//! An 802.11g radio in ad hoc mode: rates that follow the signal, fading, beacons, and no RTS.
+
+mod phy;
+
+use anyhow::{Result, anyhow, ensure};
+use phy::{ACK_BYTES, NOISE_DBM, RATES, Rate, SIFS, SLOT};
+
+use super::events::{Events, Kind, Nanos};
+use super::geography::Geography;
+use super::mac::{Mac, Report};
+use super::settings::Settings;
+use super::stations::{Outcome, Stations};
+use crate::routing::Rng;
+use crate::routing::link::{Medium, Observation};
+use crate::scenario::Scenario;
+
+/// The standard deviation from frame to frame, to which `--shadowing` adds.
+const FADING_DB: f64 = 3.0;
+/// Beyond this many standard deviations below the lowest rate's needs, a frame has no effect.
+const FADING_REACH: f32 = 3.0;
+/// Positions are right to this share of the range.
+const TOLERANCE: f64 = 0.002;
+/// The QoS data header, LLC and the checksum.
+const FRAMING: usize = 38;
+const BEACON_BYTES: usize = 84;
+const BEACON_INTERVAL: Nanos = 1_024_000_000;
+/// The best-effort class.
+const AIFS: Nanos = SIFS + 3 * SLOT;
+const WINDOW_MIN: u64 = 16;
+const WINDOW_MAX: u64 = 1024;
+/// For each try of a frame, how many steps below the best rate it goes.
+const RETRY_CHAIN: [usize; 9] = [0, 0, 0, 1, 1, 1, 3, 3, 3];
+/// Like Minstrel, rate control spends this share of first tries on a faster rate.
+const SAMPLING: f64 = 0.1;
+
+#[derive(Clone, Copy)]
+struct Job {
+    to: Option<usize>,
+    bytes: usize,
+    is_beacon: bool,
+    tries: usize,
+    /// The addressee has it, and will discard a repeat.
+    accepted: bool,
+}
+
+/// A transmission as one node gets it.
+#[derive(Clone, Copy)]
+struct Arrival {
+    sender: usize,
+    start: Nanos,
+    end: Nanos,
+    mean_dbm: f32,
+}
+
+#[derive(Clone, Default)]
+struct Node {
+    off: bool,
+    /// The frame that is contending or on the air, and one that waits behind a beacon.
+    job: Option<Job>,
+    next: Option<Job>,
+    beacon_due: bool,
+    rate: Option<Rate>,
+    /// Those within reach of its frame on the air.
+    audience: Vec<usize>,
+    /// What is on the air here, and what overlapped that.
+    arrivals: Vec<Arrival>,
+    sending_time: Nanos,
+    sensing_time: Nanos,
+    sensed_until: Nanos,
+}
+
+pub(super) struct Wifi<'a> {
+    geography: Geography<'a>,
+    range: f64,
+    sensed_dbm: f32,
+    fading_db: f32,
+    broadcast_rate: Rate,
+    overhearing: bool,
+    nodes: Vec<Node>,
+    stations: Stations,
+    rng: Rng,
+}
+
+/// Refuses the flags that this radio would have to ignore.
+pub(super) fn check(settings: &Settings) -> Result<()> {
+    ensure!(
+        settings.rate == 1e6,
+        "--channel 802.11g picks each link's rate by itself: drop --rate"
+    );
+    ensure!(settings.rts_threshold == 0, "--channel 802.11g sends no RTS: drop --rts-threshold");
+    Rate::of_bits_per_second(settings.basic_rate).map(drop).ok_or_else(|| {
+        let rates: Vec<_> = RATES.iter().map(|rate| format!("{}Mb", rate.mbit_s)).collect();
+        anyhow!("with --channel 802.11g, --basic-rate must be one of {}", rates.join(", "))
+    })
+}
+
+impl<'a> Wifi<'a> {
+    pub fn new(
+        scenario: &'a Scenario,
+        settings: &Settings,
+        overhearing: bool,
+        events: &mut Events,
+    ) -> Self {
+        let (count, range) = (scenario.movement.len(), settings.range);
+        let fading_db = libm::hypot(FADING_DB, settings.shadowing) as f32;
+        let weakest = RATES[0].needs(ACK_BYTES) - FADING_REACH * fading_db;
+        let reach = phy::distance(weakest, range).max(settings.sense_range.unwrap_or(0.0));
+        let mut rng = Rng::stream(scenario.seed, "mac", 0);
+        (0..count).for_each(|node| events.push(rng.below(BEACON_INTERVAL), Kind::Beacon, node));
+        Self {
+            geography: Geography::new(scenario, reach, range * TOLERANCE),
+            range,
+            sensed_dbm: settings
+                .sense_range
+                .map_or(NOISE_DBM, |far| phy::signal_dbm(far * far, range)),
+            fading_db,
+            broadcast_rate: Rate::of_bits_per_second(settings.basic_rate).unwrap_or(RATES[0]),
+            overhearing,
+            nodes: vec![Node::default(); count],
+            stations: Stations::new(count),
+            rng,
+        }
+    }
+
+    fn take_next(&mut self, now: Nanos, index: usize, events: &mut Events) {
+        let node = &mut self.nodes[index];
+        if node.job.is_some() {
+            return;
+        }
+        let beacon =
+            Job { to: None, bytes: BEACON_BYTES, is_beacon: true, tries: 0, accepted: false };
+        node.job =
+            if std::mem::take(&mut node.beacon_due) { Some(beacon) } else { node.next.take() };
+        self.contend(now, index, events);
+    }
+
+    fn contend(&mut self, from: Nanos, index: usize, events: &mut Events) {
+        if let Some(job) = self.nodes[index].job {
+            let slots = self.rng.below(WINDOW_MAX.min(WINDOW_MIN << job.tries));
+            events.push(from + AIFS + slots * SLOT, Kind::Backoff, index);
+        }
+    }
+
+    /// A frame that began within the last slot has not been noticed yet: that is how two collide.
+    fn backoff_ended(&mut self, now: Nanos, index: usize, events: &mut Events) {
+        let sensed = self.nodes[index].arrivals.iter().filter(|arrival| {
+            arrival.end > now && arrival.start + SLOT <= now && arrival.mean_dbm >= self.sensed_dbm
+        });
+        match (sensed.map(|arrival| arrival.end).max(), self.nodes[index].job) {
+            (Some(busy_until), _) => self.contend(busy_until, index, events),
+            (None, Some(job)) => self.transmit(now, index, job, events),
+            (None, None) => {}
+        }
+    }
+
+    fn choose_rate(&mut self, index: usize, job: Job) -> Rate {
+        let Some(to) = job.to else {
+            return if job.is_beacon { RATES[0] } else { self.broadcast_rate };
+        };
+        let places = &self.geography.places;
+        let apart =
+            places.get(to).map_or(f64::MAX, |&there| places[index].squared_distance_to(there));
+        let best = Rate::best_for(phy::signal_dbm(apart, self.range).max(-120.0), self.fading_db);
+        let samples = job.tries == 0 && self.rng.chance(SAMPLING);
+        RATES[(best + usize::from(samples))
+            .saturating_sub(RETRY_CHAIN[job.tries])
+            .min(RATES.len() - 1)]
+    }
+
+    fn transmit(&mut self, now: Nanos, index: usize, job: Job, events: &mut Events) {
+        self.geography.advance(now);
+        let rate = self.choose_rate(index, job);
+        let end = now
+            + if job.to.is_some() { rate.exchange(job.bytes) } else { rate.duration(job.bytes) };
+        let mut audience = std::mem::take(&mut self.nodes[index].audience);
+        audience.clear();
+        for &(other, apart) in self.geography.near(index) {
+            let (mean_dbm, listener) =
+                (phy::signal_dbm(apart, self.range), &mut self.nodes[other as usize]);
+            listener.arrive(Arrival { sender: index, start: now, end, mean_dbm });
+            if mean_dbm >= self.sensed_dbm {
+                listener.sensing_time += end.saturating_sub(listener.sensed_until.max(now));
+                listener.sensed_until = listener.sensed_until.max(end);
+            }
+            audience.push(other as usize);
+        }
+        let node = &mut self.nodes[index];
+        // A node's own frame drowns all others.
+        node.arrive(Arrival { sender: index, start: now, end, mean_dbm: 0.0 });
+        (node.audience, node.rate) = (audience, Some(rate));
+        node.sending_time += end - now;
+        events.push(end, Kind::FrameEnd, index);
+    }
+
+    /// The mean and the actual signal of the frame that `sender` has just ended, if `at` decodes it.
+    fn decode(&mut self, now: Nanos, at: usize, sender: usize, needed: f32) -> Option<(f32, f32)> {
+        let node = self.nodes.get(at).filter(|node| !node.off)?;
+        let frame = *node.arrivals.iter().find(|it| it.sender == sender && it.end == now)?;
+        let others = (node.arrivals.iter())
+            .filter(|it| it.sender != sender && it.start < frame.end && it.end > frame.start);
+        let interference: f32 =
+            others.map(|it| libm::exp10f((it.mean_dbm - NOISE_DBM) / 10.0)).sum();
+        let signal = frame.mean_dbm + self.fading_db * self.rng.normal() as f32;
+        (signal >= needed + 10.0 * libm::log10f(1.0 + interference))
+            .then_some((frame.mean_dbm, signal))
+    }
+
+    fn frame_ended(
+        &mut self,
+        now: Nanos,
+        index: usize,
+        events: &mut Events,
+        report: &mut Report,
+    ) -> bool {
+        let (Some(mut job), Some(rate)) = (self.nodes[index].job, self.nodes[index].rate) else {
+            return false;
+        };
+        let (audience, mut acknowledged) = (std::mem::take(&mut self.nodes[index].audience), false);
+        let needed = rate.needs(job.bytes);
+        for &other in &audience {
+            let is_addressed = job.to.is_none_or(|to| to == other);
+            if !is_addressed && !self.overhearing {
+                continue;
+            }
+            let Some((mean, signal)) = self.decode(now, other, index, needed) else { continue };
+            if !is_addressed {
+                report.overheard.push(other as u32);
+                continue;
+            }
+            self.stations.heard(now, other, index, Some(signal));
+            if !job.is_beacon && (job.to.is_none() || !std::mem::replace(&mut job.accepted, true)) {
+                report.received.push(other as u32);
+            }
+            acknowledged = job.to.is_some()
+                && mean + self.fading_db * self.rng.normal() as f32
+                    >= rate.of_ack().needs(ACK_BYTES);
+        }
+        self.nodes[index].audience = audience;
+        report.sender = index;
+        if job.to.is_some() && !acknowledged && job.tries + 1 < RETRY_CHAIN.len() {
+            self.nodes[index].job = Some(Job { tries: job.tries + 1, ..job });
+            self.contend(now, index, events);
+            return !report.received.is_empty() || !report.overheard.is_empty();
+        }
+        if let Some(to) = job.to {
+            let (retries, rate_mbit_s) = (job.tries as u32, Some(rate.mbit_s));
+            self.stations.sent(now, index, to, Outcome { acknowledged, retries, rate_mbit_s });
+        }
+        self.nodes[index].job = None;
+        self.take_next(now, index, events);
+        report.finished = (!job.is_beacon).then_some(acknowledged || job.to.is_none());
+        !job.is_beacon
+    }
+}
+
+impl Node {
+    fn arrive(&mut self, arrival: Arrival) {
+        let on_air = self.arrivals.iter().filter(|other| other.end >= arrival.start);
+        let since = on_air.map(|other| other.start).min().unwrap_or(arrival.start);
+        self.arrivals.retain(|other| other.end >= since);
+        self.arrivals.push(arrival);
+    }
+}
+
+impl Mac for Wifi<'_> {
+    fn send(
+        &mut self,
+        now: Nanos,
+        node: usize,
+        to: Option<usize>,
+        bytes: usize,
+        events: &mut Events,
+    ) {
+        let bytes = bytes + FRAMING;
+        self.nodes[node].next =
+            Some(Job { to, bytes, is_beacon: false, tries: 0, accepted: false });
+        self.take_next(now, node, events);
+    }
+
+    fn handle(
+        &mut self,
+        now: Nanos,
+        kind: Kind,
+        node: usize,
+        events: &mut Events,
+        report: &mut Report,
+    ) -> bool {
+        match kind {
+            Kind::FrameEnd => return self.frame_ended(now, node, events, report),
+            Kind::Beacon => {
+                events.push(now + BEACON_INTERVAL, Kind::Beacon, node);
+                self.nodes[node].beacon_due = !self.nodes[node].off;
+                self.take_next(now, node, events);
+            }
+            _ => self.backoff_ended(now, node, events),
+        }
+        false
+    }
+
+    fn switch(&mut self, node: usize, on: bool) {
+        self.nodes[node].off = !on;
+    }
+
+    fn busy_time(&self, node: usize) -> (Nanos, Nanos) {
+        (self.nodes[node].sending_time, self.nodes[node].sensing_time)
+    }
+
+    fn observe(&self, now: Nanos, node: usize, neighbour: usize) -> Observation {
+        Observation { medium: Medium::Radio, station: self.stations.get(now, node, neighbour) }
+    }
+}
