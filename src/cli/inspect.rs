@@ -126,7 +126,8 @@ pub(super) fn routes(routes: Vec<RouteRow>) -> Result<()> {
 }
 
 fn neighbours(neighbours: Vec<NeighbourRow>) -> Result<()> {
-    let rows = neighbours.into_iter().map(|NeighbourRow { info, interface }| {
+    let rows = neighbours.into_iter().map(|NeighbourRow { link, interface }| {
+        let info = link.info;
         let quality = info.quality.map_or("-".into(), |share| format!("{:.0}%", share * 100.0));
         let heard = format!("{:.1} s ago", info.heard_s);
         [
@@ -135,8 +136,28 @@ fn neighbours(neighbours: Vec<NeighbourRow>) -> Result<()> {
             info.state,
             quality,
             or_dash(info.cost, 2),
+            with_unit(link.signal_dbm.map(f32::round), "dBm"),
+            with_unit(link.rate_mbit_s.map(|rate| (rate * 10.0).round() / 10.0), "Mb/s"),
+            with_unit(link.airtime_us, "µs"),
             heard,
         ]
     });
-    output::table(["NEIGHBOUR", "INTERFACE", "STATE", "QUALITY", "COST", "HEARD"], rows)
+    output::table(
+        [
+            "NEIGHBOUR",
+            "INTERFACE",
+            "STATE",
+            "QUALITY",
+            "COST",
+            "SIGNAL",
+            "RATE",
+            "AIRTIME",
+            "HEARD",
+        ],
+        rows,
+    )
+}
+
+fn with_unit(value: Option<impl std::fmt::Display>, unit: &str) -> String {
+    value.map_or("-".into(), |value| format!("{value} {unit}"))
 }

@@ -2,18 +2,21 @@
 
 use std::net::SocketAddr;
 use std::rc::Rc;
+use std::sync::atomic::AtomicU64;
 
 use anyhow::{Context, Result};
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
-use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinHandle;
 
 use super::Shared;
-use super::control::report::Status;
+use super::control::report::{NeighbourRow, Status};
+use super::router::Router;
+use crate::routing::link::LinkInfo;
 use crate::routing::secs;
 
 const MAX_CLIENTS: usize = 16;
@@ -90,7 +93,9 @@ async fn answer(mut stream: TcpStream, supervisor: &Shared) -> Result<()> {
     while lines.next_line().await?.is_some_and(|header| !header.is_empty()) {}
     let (status, kind, body) = match request.split([' ', '?']).take(2).collect::<Vec<_>>()[..] {
         ["GET", "/metrics" | "/"] => {
-            ("200 OK", CONTENT_TYPE, render(&supervisor.borrow().status())?)
+            let supervisor = supervisor.borrow();
+            let neighbours = supervisor.router.as_ref().map(Router::neighbours).unwrap_or_default();
+            ("200 OK", CONTENT_TYPE, render(&supervisor.status(), &neighbours)?)
         }
         _ => ("404 Not Found", "text/plain", "The metrics are at /metrics.\n".into()),
     };
@@ -101,7 +106,7 @@ async fn answer(mut stream: TcpStream, supervisor: &Shared) -> Result<()> {
     Ok(stream.write_all((head + &body).as_bytes()).await?)
 }
 
-fn render(status: &Status) -> Result<String> {
+fn render(status: &Status, neighbours: &[NeighbourRow]) -> Result<String> {
     let mut registry = Registry::with_prefix("manetd");
     for (name, help, value) in [
         ("uptime_seconds", "Time since the daemon started", status.uptime_s),
@@ -111,6 +116,25 @@ fn render(status: &Status) -> Result<String> {
     ] {
         registry.register(name, help, ConstGauge::new(value));
     }
+    let mut links = |name: &str, help: &str, figure: fn(&LinkInfo) -> Option<f64>| {
+        let family = Family::<[(&str, String); 2], Gauge<f64, AtomicU64>>::default();
+        for NeighbourRow { link, interface } in neighbours {
+            let Some(value) = figure(link) else { continue };
+            let (address, interface) = (link.info.address, interface.clone().unwrap_or_default());
+            let labels = [("neighbour", address.to_string()), ("interface", interface)];
+            family.get_or_create(&labels).set(value);
+        }
+        registry.register(name, help, family);
+    };
+    links("neighbour_signal_dbm", "Strength of a neighbour's signal", |link| {
+        link.signal_dbm.map(f64::from)
+    });
+    links("neighbour_rate_bits_per_second", "Bit rate towards a neighbour", |link| {
+        link.rate_mbit_s.map(|rate| (f64::from(rate) * 1e3).round() * 1e3)
+    });
+    links("neighbour_airtime_seconds", "Expected airtime of a frame to a neighbour", |link| {
+        link.airtime_us.map(|airtime| f64::from(airtime) / 1e6)
+    });
     let mut counters = |name: &str,
                         help: &str,
                         label: &'static str,

@@ -20,19 +20,29 @@ pub(super) fn wants(
     let (kernel_forwards, announced) =
         (config.protocol.forwarding == Forwarding::Kernel, &config.options.announce);
     let ours: Vec<&str> = plan.usable.iter().map(|link| link.name.as_str()).chain(tun).collect();
-    // Of `all` and a device's own value the kernel takes the higher. So `all` must come down,
-    // and every other device is first raised to what it had in effect.
-    let others = links
-        .iter()
-        .map(|link| link.name.as_str())
-        .chain(["default"])
-        .filter(|name| !ours.contains(name));
-    for device in others.clone() {
-        let key = conf(device, "rp_filter");
-        if let Some(level) = original(&conf("all", "rp_filter"))
-            .filter(|&level| original(&key).is_some_and(|own| own < level))
-        {
-            wants.push(Want { key, value: level, workable: &[], once: true });
+    let devices = || links.iter().map(|link| link.name.as_str()).chain(["default"]);
+    let others = devices().filter(|name| !ours.contains(name));
+    // Of `all` and a device's own value the kernel takes the higher. So for `all` to come down,
+    // every device that is not `lowered` with it is first raised to what it had in effect.
+    let raise_others = |name: &str, lowered: &[&str]| {
+        let level = original(&conf("all", name)).unwrap_or(0);
+        let keys = devices().filter(|each| !lowered.contains(each)).map(|each| conf(each, name));
+        let below = keys.filter(|key| original(key).is_some_and(|own| own < level));
+        Vec::from_iter(below.map(|key| Want { key, value: level, workable: &[], once: true }))
+    };
+    wants.extend(raise_others("rp_filter", &ours));
+    for name in ["arp_ignore", "arp_filter"] {
+        let level = |device: &str| original(&conf(device, name)).unwrap_or(0);
+        let unanswering = plan.usable.iter().filter(|link| {
+            link.mac.is_some()
+                && !answers_arp(plan, link, name, level("all").max(level(&link.name)))
+        });
+        // These harden a host, so they are lowered only where they are in the way.
+        let lowered: Vec<_> = unanswering.map(|link| link.name.as_str()).collect();
+        if !lowered.is_empty() {
+            wants.extend(raise_others(name, &lowered));
+            let keys = lowered.into_iter().chain(["all"]).map(|device| conf(device, name));
+            wants.extend(keys.map(|key| Want { key, value: 0, workable: &[0], once: false }));
         }
     }
     let mut want = |key, value, workable| wants.push(Want { key, value, workable, once: false });
@@ -48,6 +58,8 @@ pub(super) fn wants(
         want(neighbour("retrans_time_ms"), ARP_RETRY.as_millis() as u32, &[]);
         want(neighbour("mcast_solicit"), ARP_TRIES, &[]);
         want(neighbour("ucast_solicit"), ARP_TRIES, &[]);
+        // So that a reply from a neighbour's new hardware address replaces the old one at once.
+        want(neighbour("locktime"), 0, &[]);
         want(conf(&link.name, "accept_redirects"), 0, &[]);
         if kernel_forwards {
             want(conf(&link.name, "forwarding"), 1, &[1]);
@@ -75,4 +87,17 @@ pub(super) fn wants(
         want("net/ipv6/conf/all/forwarding".into(), 1, &[1]);
     }
     wants
+}
+
+/// Whether every neighbour on `link` gets an answer when it asks for the node's address.
+fn answers_arp(plan: &Plan, link: &Link, setting: &str, level: u32) -> bool {
+    let mut own = link.addresses.iter().filter(|net| Some(net.addr().into()) == plan.address);
+    match (setting, level) {
+        (_, 0) | ("arp_ignore", 3) => true,
+        // The address must be on this interface, and at level 2 the asker within its subnet.
+        ("arp_ignore", 1) => own.next().is_some(),
+        ("arp_ignore", 2) => own.any(|net| plan.mesh.iter().all(|mesh| net.contains(mesh))),
+        // `arp_filter` wants the route to the asker to leave here, but it may lead to the TUN device.
+        _ => false,
+    }
 }

@@ -19,6 +19,14 @@ pub(super) struct Airtime {
     pub sender: Duration,
 }
 
+/// The queues of `pfifo_fast`, in the order in which they are emptied.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Band {
+    Interactive,
+    BestEffort,
+    Bulk,
+}
+
 pub(super) struct Channel {
     stations: Vec<Station>,
     /// Each node with frames to send: when it tries next, and its place in the line.
@@ -28,8 +36,8 @@ pub(super) struct Channel {
 
 #[derive(Default)]
 struct Station {
-    /// Urgent frames, then the others.
-    queues: [Queue; 2],
+    /// One for each [`Band`].
+    queues: [Queue; 3],
     busy_until: Duration,
 }
 
@@ -75,12 +83,12 @@ impl Channel {
         sender: usize,
         frame: &[u8],
         airtime: Airtime,
-        urgent: bool,
+        band: Band,
     ) {
         if self.stations[sender].is_idle() {
             self.join_line(now, sender);
         }
-        let queue = &mut self.stations[sender].queues[usize::from(!urgent)];
+        let queue = &mut self.stations[sender].queues[band as usize];
         if queue.airtime < MAX_QUEUED {
             queue.frames.push_back((Bytes::copy_from_slice(frame), airtime));
             queue.airtime += airtime.sender;
@@ -126,14 +134,15 @@ impl Channel {
 
 #[cfg(test)]
 mod tests {
+    use super::Band::*;
     use super::*;
     use crate::routing::secs;
 
     /// Nodes 0 and 1 hear each other, and nobody hears 2. Lengths are in milliseconds.
-    fn play(frames: &[(usize, u64, bool)]) -> Vec<(usize, u128)> {
+    fn play(frames: &[(usize, u64, Band)]) -> Vec<(usize, u128)> {
         let mut channel = Channel::new(3);
-        for &(sender, length, urgent) in frames {
-            channel.offer(Duration::ZERO, sender, &[], Airtime::of(millis(length)), urgent);
+        for &(sender, length, band) in frames {
+            channel.offer(Duration::ZERO, sender, &[], Airtime::of(millis(length)), band);
         }
         let sensers_of = |sender: usize| 1usize.checked_sub(sender).into_iter();
         std::iter::from_fn(|| channel.take(secs(9), sensers_of))
@@ -144,13 +153,21 @@ mod tests {
     #[test]
     fn neighbours_take_turns_and_strangers_do_not_wait() {
         assert_eq!(
-            play(&[(0, 10, false), (0, 10, false), (1, 10, false), (2, 10, false)]),
+            play(&[
+                (0, 10, BestEffort),
+                (0, 10, BestEffort),
+                (1, 10, BestEffort),
+                (2, 10, BestEffort)
+            ]),
             [(0, 10), (2, 10), (1, 20), (0, 30)]
         );
     }
 
     #[test]
     fn an_urgent_frame_passes_a_full_queue() {
-        assert_eq!(play(&[(2, 300, false), (2, 10, false), (2, 1, true)]), [(2, 1), (2, 301)]);
+        assert_eq!(
+            play(&[(2, 300, BestEffort), (2, 10, BestEffort), (2, 1, Interactive)]),
+            [(2, 1), (2, 301)]
+        );
     }
 }

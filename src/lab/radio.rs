@@ -214,8 +214,8 @@ impl Transmitter {
     fn accept(&mut self, sender: usize, frame: &[u8], air: &mut Air) {
         match air.airtime(sender, frame) {
             Some(airtime) => {
-                let (now, urgent) = (self.began.elapsed(), traffic::is_urgent(frame));
-                self.channel.offer(now, sender, frame, airtime, urgent);
+                let (now, band) = (self.began.elapsed(), traffic::band(frame));
+                self.channel.offer(now, sender, frame, airtime, band);
             }
             None => self.transmit(sender, frame, None, air),
         }

@@ -12,6 +12,9 @@ use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt, sockopt};
 
 use super::Lab;
+use super::channel::Band;
+use crate::daemon::kernel::arp::{Arp, Kind};
+use crate::protocols;
 use crate::routing::Addr;
 use crate::routing::stack::TUNNEL_HEADER_LEN;
 use crate::routing::wire::{self, WireId};
@@ -38,10 +41,29 @@ pub(super) fn classify(frame: &[u8]) -> Cargo {
     }
 }
 
-/// Wi-Fi sends the classes of network control ahead of data, and the daemon's ARP probes too.
-pub(super) fn is_urgent(frame: &[u8]) -> bool {
+/// The band of `pfifo_fast` that a frame would wait in. A TAP device does not tell a frame's
+/// priority, so it is inferred from who must have sent the frame.
+pub(super) fn band(frame: &[u8]) -> Band {
     const CS6: u8 = 0xc0;
-    matches!(frame.get(12..16), Some([8, 6, ..] | [8, 0, _, CS6..=u8::MAX]))
+    match frame.get(12..) {
+        Some([8, 6, arp @ ..]) => match Arp::decode(arp).map(|arp| arp.kind) {
+            Some(Kind::Probe | Kind::UrgentProbe | Kind::DaemonReply) => Band::Interactive,
+            _ => Band::BestEffort,
+        },
+        // CS6 alone gains nothing, but the daemon also sets its sockets' priority.
+        Some([8, 0, _, CS6, ..]) if is_from_daemon(frame) => Band::Interactive,
+        // The kernel's `rt_tos2priority` looks at RFC 1349's bits for delay and throughput.
+        Some([8, 0, _, tos, ..]) if tos & 0x18 == 0x10 => Band::Interactive,
+        Some([8, 0, _, tos, ..]) if tos & 0x18 == 0x08 => Band::Bulk,
+        _ => Band::BestEffort,
+    }
+}
+
+fn is_from_daemon(frame: &[u8]) -> bool {
+    let transport = SlicedPacket::from_ethernet(frame).ok().and_then(|packet| packet.transport);
+    let Some(TransportSlice::Udp(udp)) = transport else { return false };
+    udp.source_port() == wire::PORT
+        || protocols::ALL.iter().any(|each| each.port == udp.source_port())
 }
 
 /// One datagram. Times are on the lab's clock.
@@ -115,4 +137,31 @@ fn receive(socket: &UdpSocket) -> Option<(usize, u32)> {
         if let ControlMessageOwned::Ipv4Ttl(ttl) = control { Some(ttl as u32) } else { None }
     });
     Some((u32::from_be_bytes(number) as usize, ttl.unwrap_or(TTL)))
+}
+
+#[cfg(test)]
+mod tests {
+    use etherparse::PacketBuilder;
+
+    use super::*;
+
+    #[test]
+    fn only_what_has_priority_on_linux_goes_first() {
+        let arp = |kind| {
+            let arp = Arp { kind, sender: Addr(1), sender_mac: [2; 6], target: Addr(3) };
+            band(&[&[2; 12][..], &[8, 6], &arp.encode([4; 6])].concat())
+        };
+        let udp = |port, tos| {
+            let mut frame = Vec::new();
+            let packet = PacketBuilder::ethernet2([2; 6], [4; 6]).ipv4([1; 4], [2; 4], 1);
+            packet.udp(port, port).write(&mut frame, &[]).unwrap();
+            frame[15] = tos;
+            band(&frame)
+        };
+        let first = [arp(Kind::Probe), arp(Kind::DaemonReply), udp(wire::PORT, 0xc0), udp(1, 0x10)];
+        assert_eq!(first, [Band::Interactive; 4]);
+        let second =
+            [arp(Kind::KernelRequest), arp(Kind::KernelReply), udp(wire::PORT, 0), udp(1, 0xc0)];
+        assert_eq!((second, udp(1, 0x08)), ([Band::BestEffort; 4], Band::Bulk));
+    }
 }

@@ -29,7 +29,7 @@ fn tables_and_json_show_the_mesh() {
     eventually("a standby route is shown", || show("routes").contains("standby"));
     eventually("all are known", || lab[0].ask("status")["routes"] == 3);
     assert_has(&show("routes"), &["DESTINATION", "10.77.0.3", "wlan0", "active"]);
-    assert_has(&show("neighbours"), &["10.77.0.2", "10.77.0.4", "up", "%"]);
+    assert_has(&show("neighbours"), &["10.77.0.2", "10.77.0.4", "up", "%", "SIGNAL", "AIRTIME"]);
     assert_has(
         &show("status"),
         &["mdsdv, field profile, kernel forwarding", "10.77.0.1 in 10.77.0.0/16"],

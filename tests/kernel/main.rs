@@ -7,6 +7,7 @@ mod configuration;
 mod flooding;
 mod forwarding;
 mod host_changes;
+mod hosts;
 mod inspection;
 mod keys;
 mod lab;
@@ -32,6 +33,7 @@ fn main() -> ExitCode {
         links::all(),
         prefixes::all(),
         host_changes::all(),
+        hosts::all(),
         keys::all(),
         lab::all(),
         configuration::all(),

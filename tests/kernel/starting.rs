@@ -76,6 +76,10 @@ fn spawn_as_in_a_container(host: &Host, arguments: &str) -> Process {
 fn read_only_sysctls_are_named_or_lived_with() {
     let lab = Lab::bare("line:3");
     lab[1].set_sysctl("ipv4/conf/all/rp_filter", 1);
+    lab[1].set_sysctl("ipv4/conf/wlan0/arp_filter", 1);
+    let mut doctor = spawn_as_in_a_container(&lab[1], "doctor wlan0");
+    assert!(!doctor.wait().success());
+    assert_has(&doctor.log(), &["read-only", "net.ipv4.conf.wlan0.arp_filter=0"]);
     let mut refused = spawn_as_in_a_container(&lab[1], "wlan0");
     assert!(!refused.wait().success());
     let log = refused.log();

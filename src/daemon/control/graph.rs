@@ -29,7 +29,8 @@ impl Graph {
                 edges.entry(ends).or_insert(Edge { source, target, cost, hops });
             }
         };
-        for NeighbourRow { info, .. } in neighbours.iter().filter(|row| row.info.state != "lost") {
+        for info in neighbours.iter().map(|row| &row.link.info).filter(|info| info.state != "lost")
+        {
             join(own, info.address, Some(1), info.cost);
         }
         for route in routes {

@@ -6,7 +6,8 @@ use std::fmt::Display;
 use serde::{Deserialize, Serialize};
 
 use crate::protocols::Forwarding;
-use crate::routing::{Addr, NeighbourInfo, Profile, Time};
+use crate::routing::link::LinkInfo;
+use crate::routing::{Addr, Profile, Time};
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Status {
@@ -89,7 +90,7 @@ pub(crate) struct RouteRow {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct NeighbourRow {
     #[serde(flatten)]
-    pub info: NeighbourInfo,
+    pub link: LinkInfo,
     pub interface: Option<String>,
 }
 
@@ -109,5 +110,18 @@ impl Happening {
             subject: subject.to_string(),
             detail: detail.to_string(),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_neighbour_of_release_0_1_is_read() {
+        let row = r#"{"address":"10.77.0.2","state":"up","heard_s":0.5,"quality":1.0,"cost":1.0,"interface":"wlan0"}"#;
+        let NeighbourRow { link, interface } = serde_json::from_str(row).unwrap();
+        assert_eq!((link.info.cost, link.airtime_us), (Some(1.0), None));
+        assert_eq!(interface.as_deref(), Some("wlan0"));
     }
 }

@@ -3,6 +3,8 @@
 use nix::libc;
 use socket2::SockFilter;
 
+const UDP_HEADER_LEN: u32 = 8;
+
 #[derive(Clone, Copy)]
 pub(crate) enum Load {
     Byte(u32),
@@ -11,6 +13,8 @@ pub(crate) enum Load {
     IpWord(u32),
     /// The destination port of a UDP header that follows the IP header at this offset.
     Port(u32),
+    /// Of a UDP datagram whose IP header starts the socket's data.
+    UdpPayloadByte(u32),
     EtherType,
     PacketType,
 }
@@ -34,6 +38,10 @@ impl Filter {
                 self = self.push(libc::BPF_LDX | libc::BPF_B | libc::BPF_MSH, 0, 0, start);
                 (libc::BPF_H | libc::BPF_IND, start + 2)
             }
+            Load::UdpPayloadByte(offset) => {
+                self = self.push(libc::BPF_LDX | libc::BPF_B | libc::BPF_MSH, 0, 0, 0);
+                (libc::BPF_B | libc::BPF_IND, UDP_HEADER_LEN + offset)
+            }
         };
         self.push(libc::BPF_LD | mode, 0, 0, offset)
     }
@@ -45,6 +53,30 @@ impl Filter {
 
     pub fn unless_equal(self, value: u32, then: Self) -> Self {
         self.push(libc::BPF_JMP | libc::BPF_JEQ, then.length(), 0, value).then(then)
+    }
+
+    /// Rejects the packet if the value last loaded is one of these, at one instruction for each.
+    pub fn reject_any_of(mut self, values: &[u32]) -> Self {
+        // A jump reaches at most 255 instructions ahead.
+        for values in values.chunks(usize::from(u8::MAX)) {
+            for (to_reject, &value) in (0..values.len() as u8).rev().zip(values) {
+                let past_reject = u8::from(to_reject == 0);
+                self = self.push(libc::BPF_JMP | libc::BPF_JEQ, to_reject, past_reject, value);
+            }
+            self = self.then(Self::reject());
+        }
+        self
+    }
+
+    /// Multiplies the value last loaded, modulo 2³².
+    pub fn times(self, factor: u32) -> Self {
+        self.push(libc::BPF_ALU | libc::BPF_MUL, 0, 0, factor)
+    }
+
+    /// Combines the value last loaded with the word at `offset`.
+    pub fn xor_word(self, offset: u32) -> Self {
+        let saved = self.push(libc::BPF_MISC | libc::BPF_TAX, 0, 0, 0);
+        saved.load(Load::Word(offset)).push(libc::BPF_ALU | libc::BPF_XOR | libc::BPF_X, 0, 0, 0)
     }
 
     /// Passes the first `bytes` of the packet to the socket.

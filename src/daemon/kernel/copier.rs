@@ -10,7 +10,7 @@ use nix::{setsockopt_impl, sockopt_impl};
 use socket2::{Domain, Socket, Type};
 
 use super::bpf::{Filter, Load};
-use super::sniffer::{Focus, link_address, quiet_flows};
+use super::sniffer::{Focus, attach_fitting, link_address, quiet_flows};
 
 /// `struct virtio_net_hdr`, in the host's byte order.
 const OFFLOAD_HEADER_LEN: usize = 10;
@@ -38,18 +38,8 @@ impl Copier {
         Ok(copier)
     }
 
-    /// TCP is left out: it sends again by itself, about as soon as we could.
     pub fn refocus(&self, focus: Focus<'_>) -> io::Result<()> {
-        let start = ETHERNET_HEADER_LEN as u32;
-        Filter::on(Load::PacketType)
-            .unless_equal(libc::PACKET_OUTGOING.into(), Filter::reject())
-            .load(Load::EtherType)
-            .unless_equal(libc::ETH_P_IP as u32, Filter::reject())
-            .load(Load::Byte(start + 9))
-            .if_equal(libc::IPPROTO_TCP as u32, Filter::reject())
-            .then(quiet_flows(focus, start))
-            .then(Filter::accept(u32::MAX))
-            .attach(&self.0)
+        attach_fitting(&self.0, focus, filter)
     }
 
     /// `None` when nothing is waiting; `Some(None)` for a frame that cannot be sent again.
@@ -60,6 +50,19 @@ impl Copier {
             Err(_) => Some(None),
         }
     }
+}
+
+/// TCP is left out: it sends again by itself, about as soon as we could.
+fn filter(focus: Focus<'_>) -> Filter {
+    let start = ETHERNET_HEADER_LEN as u32;
+    Filter::on(Load::PacketType)
+        .unless_equal(libc::PACKET_OUTGOING.into(), Filter::reject())
+        .load(Load::EtherType)
+        .unless_equal(libc::ETH_P_IP as u32, Filter::reject())
+        .load(Load::Byte(start + 9))
+        .if_equal(libc::IPPROTO_TCP as u32, Filter::reject())
+        .then(quiet_flows(focus, start))
+        .then(Filter::accept(u32::MAX))
 }
 
 /// The IP packet as the device would send it; `None` if that would be several packets.

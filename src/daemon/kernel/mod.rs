@@ -1,11 +1,15 @@
 //! Linux: netlink, sysctls, sockets and the TUN device. Nothing here knows about routing protocols.
 
 pub(crate) mod alarm;
+pub(crate) mod arp;
 pub(crate) mod bpf;
 pub(crate) mod copier;
+pub(crate) mod ethtool;
 pub(crate) mod netlink;
+pub(crate) mod nl80211;
 pub(crate) mod privileges;
 pub(crate) mod routes;
+pub(crate) mod senders;
 pub(crate) mod sniffer;
 pub(crate) mod survey;
 pub(crate) mod sysctl;

@@ -1,4 +1,4 @@
-//! Requests to the kernel's routing netlink. The kernel answers them within the call that sends
+//! Requests to the kernel over netlink. The kernel answers them within the call that sends
 //! them, so they need no runtime and serve the lab too.
 
 use std::io;
@@ -6,13 +6,15 @@ use std::io;
 use netlink_packet_core::{
     Emitable, NLM_F_DUMP, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer,
 };
-use netlink_sys::protocols::NETLINK_ROUTE;
+use netlink_sys::protocols::{NETLINK_GENERIC, NETLINK_ROUTE};
 use netlink_sys::{Socket, SocketAddr};
 use nix::libc;
 
 const HEADER_LEN: usize = 16;
 /// The kernel never sends more at once.
 pub(super) const DATAGRAM_LEN: usize = 32 << 10;
+/// The most that `NLMSG_GOODSIZE` can be, which bounds the answer about one object.
+const ANSWER_LEN: usize = 8 << 10;
 
 pub(crate) struct Netlink {
     socket: Socket,
@@ -44,7 +46,15 @@ impl Batch {
 impl Netlink {
     /// In the calling thread's network namespace.
     pub fn open() -> io::Result<Self> {
-        let mut socket = Socket::new(NETLINK_ROUTE)?;
+        Self::connect(NETLINK_ROUTE)
+    }
+
+    pub fn open_generic() -> io::Result<Self> {
+        Self::connect(NETLINK_GENERIC)
+    }
+
+    fn connect(protocol: isize) -> io::Result<Self> {
+        let mut socket = Socket::new(protocol)?;
         let port = socket.bind_auto()?.port_number();
         socket.connect(&SocketAddr::new(0, 0))?;
         // Lets the kernel filter a dump. Before Linux 4.20 it cannot, and callers filter anyway.
@@ -78,6 +88,21 @@ impl Netlink {
         let mut batch = Batch::default();
         batch.push(kind, flags, message);
         self.execute(&batch)?.pop().map_or(Ok(()), |(_, error)| Err(error))
+    }
+
+    /// Asks about one object, and calls `read` with the answer's payload.
+    pub fn get<T>(
+        &self,
+        kind: u16,
+        query: &impl Emitable,
+        read: impl FnOnce(&[u8]) -> T,
+    ) -> io::Result<T> {
+        let (mut batch, mut datagram) = (Batch::default(), [0; ANSWER_LEN]);
+        batch.push(kind, 0, query);
+        self.socket.send(&batch.bytes, 0)?;
+        let length = self.socket.recv(&mut &mut datagram[..], libc::MSG_DONTWAIT)?;
+        let reply = messages(&datagram[..length]).next().ok_or(io::ErrorKind::InvalidData)?;
+        failure(&reply).map_or_else(|| Ok(read(reply.payload())), Err)
     }
 
     /// Calls `each` with every answer's payload, one datagram in memory at a time.

@@ -1,8 +1,8 @@
-//! A packet socket on one interface. It shows which flows the kernel is forwarding, and it sends
-//! ARP probes and sees their answers.
+//! Packet sockets on one interface. They show which flows the kernel is forwarding, and they send
+//! and receive the daemon's ARP.
 
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::task::Context;
 
 use nix::libc;
@@ -10,25 +10,22 @@ use nix::sys::socket::{self, LinkAddr, MsgFlags, SockaddrLike, sockopt};
 use socket2::{Domain, Socket, Type};
 
 use super::Readable;
+use super::arp::{self, Arp, Mac};
 use super::bpf::{Filter, Load};
+use super::udp::CONTROL_PRIORITY;
 use crate::routing::Addr;
 
-const ARP_LEN: usize = 28;
-const ARP_START: [u8; 7] = [0, 1, 8, 0, 6, 4, 0];
-const ARP_REQUEST: u8 = 1;
-const ARP_REPLY: u8 = 2;
-/// The 802.11 voice class, so that a probe does not wait behind data.
-const PROBE_PRIORITY: i32 = 6;
-
-pub(crate) type Mac = [u8; 6];
+/// mac80211 reads 256 + 6 as 802.11's voice class, and `pfifo_fast` reads the low bits as its first
+/// band. Plain 6 would leave ARP in best effort on a radio.
+const PROBE_PRIORITY: i32 = 256 + CONTROL_PRIORITY;
+/// All of ARP, and an IPv4 header's addresses.
+const SNAP_LEN: usize = arp::MARKED_LEN;
+/// Odd and without a pattern (2³² over the golden ratio), so that similar flows get distinct hashes.
+const HASH_FACTOR: u32 = 0x9e37_79b1;
 
 pub(crate) enum Sighting {
-    /// A neighbour asked for our link address, or answered our question.
-    Arp {
-        from: Addr,
-        mac: Mac,
-        is_reply: bool,
-    },
+    /// A request for us, a reply to us, or an announcement.
+    Arp(Arp),
     /// The kernel asked for this neighbour's link address.
     Asked(Addr),
     Sent {
@@ -60,49 +57,56 @@ pub(crate) struct Focus<'a> {
 
 pub(crate) struct Sniffer {
     socket: Readable<Socket>,
+    /// Gets the probes that the daemon answers. Being bound to ARP it comes after the ingress filters
+    /// of tc and nftables, so that a link which they cut does not seem to work.
+    urgent: Readable<Socket>,
     interface: u32,
 }
 
 impl Sniffer {
     pub fn open(interface: u32, focus: Focus<'_>) -> io::Result<Self> {
         let socket = Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), None)?;
-        filter(focus).attach(&socket)?;
-        socket::setsockopt(&socket, sockopt::Priority, &PROBE_PRIORITY)?;
+        attach_fitting(&socket, focus, filter)?;
+        // A priority above 6 is a privilege, which a sandbox may withhold.
+        socket::setsockopt(&socket, sockopt::Priority, &PROBE_PRIORITY)
+            .or_else(|_| socket::setsockopt(&socket, sockopt::Priority, &CONTROL_PRIORITY))?;
         socket::bind(socket.as_raw_fd(), &link_address(interface, libc::ETH_P_ALL, [0; 6]))?;
-        Ok(Self { socket: Readable::new(socket)?, interface })
+        let urgent = Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), None)?;
+        let for_us = Filter::on(Load::PacketType).reject_any_of(&[libc::PACKET_OTHERHOST.into()]);
+        let accept = Filter::accept(SNAP_LEN as u32);
+        for_us.then(if_urgent(accept)).then(Filter::reject()).attach(&urgent)?;
+        socket::bind(urgent.as_raw_fd(), &link_address(interface, libc::ETH_P_ARP, [0; 6]))?;
+        Ok(Self { socket: Readable::new(socket)?, urgent: Readable::new(urgent)?, interface })
     }
 
     pub fn refocus(&self, focus: Focus<'_>) -> io::Result<()> {
-        filter(focus).attach(self.socket.get())
+        attach_fitting(self.socket.get(), focus, filter)
     }
 
     pub fn is_ready(&self, cx: &mut Context<'_>) -> bool {
-        self.socket.is_ready(cx)
+        self.socket.is_ready(cx) || self.urgent.is_ready(cx)
     }
 
     /// `None` when nothing is waiting; `Some(None)` for a frame that says nothing.
     pub fn next(&self) -> Option<Option<Sighting>> {
-        let mut bytes = [0; ARP_LEN];
-        let read = self
-            .socket
-            .read(|socket| Ok(socket::recvfrom::<LinkAddr>(socket.as_raw_fd(), &mut bytes)?))?;
+        let mut bytes = [0; SNAP_LEN];
+        let mut receive =
+            |socket: &Socket| Ok(socket::recvfrom::<LinkAddr>(socket.as_raw_fd(), &mut bytes)?);
+        let read = self.urgent.read(&mut receive).or_else(|| self.socket.read(&mut receive))?;
         Some(read.ok().and_then(|(length, link)| sighting(bytes.get(..length)?, link?)))
     }
 
-    /// Asks `neighbour` for its link address: by unicast if that is known already.
-    pub fn probe(&self, own: (Addr, Mac), neighbour: Addr, mac: Option<Mac>) -> io::Result<()> {
-        let request = [
-            &ARP_START[..],
-            &[ARP_REQUEST],
-            &own.1,
-            &own.0.0.to_be_bytes(),
-            &[0; 6],
-            &neighbour.0.to_be_bytes(),
-        ]
-        .concat();
-        let to = link_address(self.interface, libc::ETH_P_ARP, mac.unwrap_or([0xff; 6]));
-        socket::sendto(self.socket.get().as_raw_fd(), &request, &to, MsgFlags::empty())?;
+    /// It goes ahead of data.
+    pub fn send_arp(&self, bytes: &[u8], to: Mac) -> io::Result<()> {
+        let to = link_address(self.interface, libc::ETH_P_ARP, to);
+        socket::sendto(self.socket.get().as_raw_fd(), bytes, &to, MsgFlags::empty())?;
         Ok(())
+    }
+}
+
+impl AsFd for Sniffer {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.get().as_fd()
     }
 }
 
@@ -110,15 +114,11 @@ pub(crate) fn sighting(bytes: &[u8], link: LinkAddr) -> Option<Sighting> {
     let address =
         |offset: usize| Some(Addr(u32::from_be_bytes(*bytes.get(offset..)?.first_chunk()?)));
     if i32::from(u16::from_be(link.protocol())) == libc::ETH_P_ARP {
-        let (&operation, rest) = bytes.strip_prefix(&ARP_START)?.split_first()?;
+        let arp = Arp::decode(bytes)?;
         if link.pkttype() == libc::PACKET_OUTGOING {
-            return address(24).filter(|_| operation == ARP_REQUEST).map(Sighting::Asked);
+            return (!arp.is_reply()).then_some(Sighting::Asked(arp.target));
         }
-        return Some(Sighting::Arp {
-            from: address(14)?,
-            mac: *rest.first_chunk()?,
-            is_reply: operation == ARP_REPLY,
-        });
+        return Some(Sighting::Arp(arp));
     }
     let (source, destination, from) =
         (address(12)?, address(16)?, link.addr().filter(|_| link.halen() == 6));
@@ -130,18 +130,28 @@ pub(crate) fn sighting(bytes: &[u8], link: LinkAddr) -> Option<Sighting> {
 }
 
 fn filter(focus: Focus<'_>) -> Filter {
-    let accept = || Filter::accept(ARP_LEN as u32);
+    let accept = || Filter::accept(SNAP_LEN as u32);
     let only_if = |what, value| Filter::on(what).if_equal(value, accept()).then(Filter::reject());
     // The socket is not shown its own probes, so a request that leaves is the kernel's.
-    let arp = Filter::on(Load::PacketType)
-        .if_equal(libc::PACKET_OUTGOING.into(), only_if(Load::Byte(7), ARP_REQUEST.into()))
-        .then(only_if(Load::Word(24), focus.own.0));
+    let asked = only_if(Load::Byte(arp::OPERATION_OFFSET), arp::REQUEST.into());
+    let arp = if_urgent(Filter::reject())
+        .load(Load::PacketType)
+        .if_equal(libc::PACKET_OUTGOING.into(), if focus.sent { asked } else { Filter::reject() })
+        // The kernel may have asked in the name of another of our addresses (`arp_announce`).
+        .if_equal(libc::PACKET_HOST.into(), accept())
+        .unless_equal(libc::PACKET_BROADCAST.into(), Filter::reject())
+        .load(Load::Word(arp::TARGET_OFFSET))
+        .if_equal(focus.own.0, accept())
+        // An announcement's sender is also its target.
+        .xor_word(arp::SENDER_OFFSET)
+        .if_equal(0, accept())
+        .then(Filter::reject());
     let direction = |kind: u8, wanted| {
         Filter::default()
             .unless_equal(if wanted { kind.into() } else { u32::MAX }, Filter::reject())
     };
     Filter::on(Load::EtherType)
-        .if_equal(libc::ETH_P_ARP as u32, if focus.sent { arp } else { Filter::reject() })
+        .if_equal(libc::ETH_P_ARP as u32, arp)
         .unless_equal(libc::ETH_P_IP as u32, Filter::reject())
         .load(Load::PacketType)
         .if_equal(libc::PACKET_BROADCAST.into(), only_if(Load::Word(12), focus.own.0))
@@ -153,18 +163,49 @@ fn filter(focus: Focus<'_>) -> Filter {
         .then(accept())
 }
 
+/// Runs `then` for an ARP packet that is an urgent probe.
+fn if_urgent(then: Filter) -> Filter {
+    let [a, b, c, d, ..] = arp::URGENT;
+    let request = Filter::on(Load::Byte(arp::OPERATION_OFFSET)).if_equal(arp::REQUEST.into(), then);
+    Filter::on(Load::Word(arp::TARGET_MAC_OFFSET))
+        .if_equal(u32::from_be_bytes([a, b, c, d]), request)
+}
+
 /// Rejects the daemon's own traffic and busy flows, given where the IPv4 header starts.
 pub(super) fn quiet_flows(focus: Focus<'_>, start: u32) -> Filter {
     let control = focus.control_ports.iter().fold(Filter::on(Load::Port(start)), |ports, &port| {
         ports.if_equal(port.into(), Filter::reject())
     });
     let flows = Filter::on(Load::Byte(start + 9)).if_equal(libc::IPPROTO_UDP as u32, control);
-    focus.muted.iter().fold(flows, |flows, (source, destination)| {
-        flows.load(Load::Word(start + 16)).if_equal(
-            destination.0,
-            Filter::on(Load::Word(start + 12)).if_equal(source.0, Filter::reject()),
-        )
-    })
+    if focus.muted.is_empty() {
+        return flows;
+    }
+    // Comparing hashes takes one instruction a flow, which keeps the filter within `optmem_max`.
+    let hash =
+        |&(source, destination): &(Addr, Addr)| source.0.wrapping_mul(HASH_FACTOR) ^ destination.0;
+    let hashes: Vec<_> = focus.muted.iter().map(hash).collect();
+    flows
+        .load(Load::Word(start + 12))
+        .times(HASH_FACTOR)
+        .xor_word(start + 16)
+        .reject_any_of(&hashes)
+}
+
+/// The old filter and the new must fit in `net.core.optmem_max` together. If they do not, fewer
+/// flows are muted, which costs only the daemon's time.
+pub(super) fn attach_fitting(
+    socket: &Socket,
+    mut focus: Focus<'_>,
+    filter: impl Fn(Focus<'_>) -> Filter,
+) -> io::Result<()> {
+    loop {
+        match filter(focus).attach(socket) {
+            Err(error) if error.kind() == io::ErrorKind::OutOfMemory && !focus.muted.is_empty() => {
+                focus.muted = &focus.muted[..focus.muted.len() / 2];
+            }
+            outcome => return outcome,
+        }
+    }
 }
 
 #[allow(unsafe_code)]

@@ -17,6 +17,8 @@ use crate::routing::Addr;
 const BUFFER_BYTES: usize = 4 << 20;
 /// CS6, "network control", which Wi-Fi sends ahead of data.
 const URGENT_TOS: u8 = 0xc0;
+/// `TC_PRIO_INTERACTIVE`, the first band of `pfifo_fast`, which does not look at CS6.
+pub(super) const CONTROL_PRIORITY: i32 = 6;
 /// What the kernel charges a socket for one, roughly.
 const BYTES_PER_QUEUED_DATAGRAM: usize = 2048;
 const IP_SOURCE_OFFSET: u32 = 12;
@@ -56,6 +58,9 @@ impl UdpPort {
         let socket = Socket::new(Domain::IPV4, Type::DGRAM.nonblocking(), None)?;
         socket.bind_device_by_index_v4(interface.and_then(|index| index.try_into().ok()))?;
         socket.set_broadcast(true)?;
+        // In this order: setting a TOS, here or for one datagram, also sets the priority, to 0 for CS6.
+        socket.set_tos_v4(URGENT_TOS.into())?;
+        socket::setsockopt(&socket, sockopt::Priority, &CONTROL_PRIORITY)?;
         // The kernel loops our broadcasts back.
         let not_ours = Filter::on(Load::IpWord(IP_SOURCE_OFFSET)).if_equal(own.0, Filter::reject());
         not_ours.then(Filter::accept(u32::MAX)).attach(&socket)?;
@@ -143,13 +148,14 @@ impl UdpPort {
         ));
         let (info, ttl, size) =
             (packet_info(self.own, interface), i32::from(envelope.ttl.max(1)), segment as u16);
-        let tos = if envelope.urgent { URGENT_TOS } else { 0 };
         let controls = [
+            ControlMessage::Ipv4Tos(&0),
             ControlMessage::Ipv4PacketInfo(&info),
             ControlMessage::Ipv4Ttl(&ttl),
-            ControlMessage::Ipv4Tos(&tos),
             ControlMessage::UdpGsoSegments(&size),
         ];
+        // An urgent datagram keeps the socket's own TOS and priority.
+        let controls = &controls[usize::from(envelope.urgent)..];
         let send = |bytes, controls| {
             socket::sendmsg(
                 self.socket.get().as_raw_fd(),
@@ -160,10 +166,10 @@ impl UdpPort {
             )
         };
         // Segmentation is refused for datagrams that need fragmenting, and by some devices.
-        if bytes.len() <= segment || send(bytes, &controls).is_err() {
-            bytes
-                .chunks(segment.max(1))
-                .try_for_each(|datagram| send(datagram, &controls[..3]).map(drop))?;
+        if bytes.len() <= segment || send(bytes, controls).is_err() {
+            bytes.chunks(segment.max(1)).try_for_each(|datagram| {
+                send(datagram, &controls[..controls.len() - 1]).map(drop)
+            })?;
         }
         Ok(())
     }

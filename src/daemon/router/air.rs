@@ -6,27 +6,23 @@ use std::rc::Rc;
 use std::task::Context;
 
 use anyhow::{Result, anyhow};
-use tracing::{info, warn};
 
+use super::paths::rank;
 use super::peers::Peers;
+use super::port::Port;
 use crate::daemon::auth::{Authenticator, Keys, Route, TRAILER_LEN};
 use crate::daemon::control::report;
 use crate::daemon::journal::Journal;
-use crate::daemon::kernel::copier::Copier;
-use crate::daemon::kernel::sniffer::{Focus, Sniffer};
+use crate::daemon::kernel::sniffer::Focus;
 use crate::daemon::kernel::survey::Link;
 use crate::daemon::kernel::udp::{Envelope, Received, UdpPort};
-use crate::protocols;
 use crate::routing::stack::TunnelFrame;
-use crate::routing::{Addr, Message, Set, Time, secs, wire};
+use crate::routing::{Addr, Message, Time, secs, wire};
 
 pub(super) const IP_AND_UDP: usize = 28;
-const ARP_BYTES: usize = 28;
 /// The kernel's limits for one segmented send.
 const MAX_SEGMENTS: usize = 64;
 const MAX_BATCH_BYTES: usize = 65_000;
-/// Sending must work for this long before a new failure is worth logging.
-const RECOVERY: std::time::Duration = secs(5);
 /// How long a neighbour that broadcasts only to its subnet is catered for after it was last heard.
 const SUBNET_MEMORY: std::time::Duration = secs(60);
 /// A daemon's copy for the subnet follows its broadcast to all well within this time.
@@ -35,22 +31,12 @@ const TWIN_GAP: std::time::Duration = secs(5);
 pub(super) struct Air {
     own: Addr,
     control_port: u16,
+    /// The best medium first, so that it gets the first copy of a broadcast, sent or read.
     pub ports: Vec<Port>,
     pub peers: Peers,
     pub auth: Option<Authenticator>,
     batches: Vec<Batch>,
     journal: Rc<Journal>,
-}
-
-pub(super) struct Port {
-    pub link: Link,
-    pub sockets: Vec<UdpPort>,
-    pub sniffer: Sniffer,
-    pub copier: Option<Copier>,
-    /// When sending last failed, and why.
-    pub failing: Option<(Time, String)>,
-    /// Where the protocol's broadcasts must go as well, and until when.
-    subnet_broadcast: Option<(Addr, Time)>,
 }
 
 /// Tunnel frames of one size for one neighbour.
@@ -99,15 +85,15 @@ impl Air {
             .collect();
         let orphans = closed
             .into_iter()
-            .flat_map(|port| self.peers.interface_closed(port.link.index))
+            .flat_map(|port| self.peers.interface_closed(self.journal.now(), port.link.index))
             .collect();
         let (mut opened, mut outcome) = (false, Ok(()));
         for link in links {
             if let Some(port) = self.ports.iter_mut().find(|port| port.link.index == link.index) {
-                port.link = link.clone();
+                port.update(link);
                 continue;
             }
-            match Port::open(self.own, link, control_port, focus) {
+            match Port::open(link, focus) {
                 Ok(port) => {
                     self.ports.push(port);
                     opened = true;
@@ -115,6 +101,7 @@ impl Air {
                 Err(error) => outcome = Err(explain(&link.name, &error)),
             }
         }
+        self.ports.sort_by_key(|port| std::cmp::Reverse(rank(port.medium)));
         self.refocus(focus);
         (opened, orphans, outcome)
     }
@@ -147,12 +134,13 @@ impl Air {
         self.ports.iter().map(|port| port.link.index)
     }
 
+    pub fn port(&self, interface: u32) -> Option<&Port> {
+        self.ports.iter().find(|port| port.link.index == interface)
+    }
+
     /// The first port stands in for a neighbour that has not been heard.
     pub fn port_to(&self, neighbour: Addr) -> Option<&Port> {
-        let interface = self.peers.get(neighbour).map(|peer| peer.interface);
-        self.ports
-            .iter()
-            .find(|port| interface.is_none_or(|interface| interface == port.link.index))
+        self.peers.interface_of(neighbour).map_or(self.ports.first(), |index| self.port(index))
     }
 
     pub fn mtu(&self) -> usize {
@@ -259,7 +247,7 @@ impl Air {
     }
 
     fn transmit(&mut self, envelope: Envelope, number: u16, bytes: &[u8], segment: usize) {
-        let only = envelope.to.and_then(|to| self.peers.get(to)).map(|peer| peer.interface);
+        let only = envelope.to.and_then(|to| self.peers.interface_of(to));
         for port in
             self.ports.iter_mut().filter(|port| only.is_none_or(|only| only == port.link.index))
         {
@@ -276,67 +264,6 @@ impl Air {
                 outcome = outcome.and(socket.send(envelope, bytes, segment));
             }
             port.note(outcome, &self.journal);
-        }
-    }
-
-    /// False if the interface has no ARP, so that there is no way to ask.
-    pub fn probe(&mut self, neighbour: Addr) -> bool {
-        let Some(port) = self.port_to(neighbour) else { return true };
-        let Some(own_mac) = port.link.mac else { return false };
-        self.journal.sent(report::PROBE, ARP_BYTES);
-        // A probe that cannot be sent goes unanswered, which is the right result.
-        let _ = port.sniffer.probe(
-            (self.own, own_mac),
-            neighbour,
-            self.peers.get(neighbour).and_then(|peer| peer.mac),
-        );
-        true
-    }
-}
-
-impl Port {
-    fn open(own: Addr, link: &Link, control_port: u16, focus: Focus<'_>) -> io::Result<Self> {
-        let needed = [wire::PORT, control_port];
-        let mut sockets = Vec::new();
-        // The other protocols' ports are only listened to, in order to say that a neighbour differs.
-        for port in
-            Set::from_iter(needed.into_iter().chain(protocols::ALL.iter().map(|each| each.port)))
-        {
-            match UdpPort::open(own, Some(link.index), port) {
-                Ok(socket) => sockets.push(socket),
-                Err(error) if needed.contains(&port) => return Err(error),
-                Err(_) => {}
-            }
-        }
-        Ok(Self {
-            link: link.clone(),
-            sockets,
-            sniffer: Sniffer::open(link.index, focus)?,
-            copier: None,
-            failing: None,
-            subnet_broadcast: None,
-        })
-    }
-
-    fn refocus(&mut self, focus: Focus<'_>) -> io::Result<()> {
-        self.sniffer.refocus(focus)?;
-        match &self.copier {
-            // Without ARP no break is found in time for a copy to be of use.
-            _ if !focus.copies || self.link.mac.is_none() => self.copier = None,
-            Some(copier) => copier.refocus(focus)?,
-            None => self.copier = Some(Copier::open(self.link.index, focus)?),
-        }
-        Ok(())
-    }
-
-    fn note(&mut self, outcome: io::Result<()>, journal: &Journal) {
-        if let Err(error) = outcome {
-            journal.count("send_error");
-            if self.failing.replace((journal.now(), error.to_string())).is_none() {
-                warn!("{}: cannot send ({error}); carrying on", self.link.name);
-            }
-        } else if self.failing.take_if(|(since, _)| journal.now() - *since > RECOVERY).is_some() {
-            info!("{}: sending works again", self.link.name);
         }
     }
 }

@@ -3,8 +3,11 @@
 mod air;
 mod data;
 pub(crate) mod ip;
+mod paths;
 mod peers;
+mod port;
 mod prefixes;
+mod probes;
 mod receive;
 mod routes;
 mod view;
@@ -31,6 +34,7 @@ use super::kernel::tun::Tun;
 use super::kernel::udp::{RawSender, UdpPort};
 use super::plan::Plan;
 use super::random;
+use crate::routing::link::Observation;
 use crate::routing::stack::{BusyFlows, Output, Stack};
 use crate::routing::{
     Addr, Event, Fix, LinkEvent, Map, RateLimit, Rng, Time, earliest, millis, secs, wire,
@@ -157,6 +161,7 @@ impl Router {
         );
         self.choose_prefixes();
         self.rebuild_routes();
+        self.announce_macs();
         let greet = !self.plan.usable.is_empty() && std::mem::take(&mut self.greeting_due);
         if greet && self.config.keys.is_some() {
             self.air.send(report::CHALLENGE, None, &Authenticator::greeting());
@@ -181,13 +186,14 @@ impl Router {
 
     pub fn arp_failed(&mut self, interface: u32, neighbour: Addr) {
         if self.started
-            && self.air.peers.get(neighbour).is_none_or(|peer| peer.interface == interface)
+            && self.air.peers.interface_of(neighbour).is_none_or(|used| used == interface)
             && self.air.interfaces().any(|ours| ours == interface)
         {
-            if self.air.peers.try_other_interface(neighbour) {
-                return self.rebuild_routes();
+            let now = self.journal.now();
+            if self.air.peers.fail_over(now, neighbour) {
+                return self.neighbour_moved(now, neighbour);
             }
-            self.stack.arp_failed(self.journal.now(), neighbour);
+            self.stack.arp_failed(now, neighbour);
         }
     }
 
@@ -272,11 +278,8 @@ impl Router {
                     self.send_plain(next_hop, &packet)
                 }
                 Output::Tunnel { next_hop, frame } => self.air.send_frame(next_hop, &frame),
-                Output::Probe(probe) if self.air.probe(probe.neighbour) => {}
-                Output::Probe(probe) => {
-                    self.stack.probe_answered(self.journal.now(), probe.neighbour)
-                }
-                Output::Observe(_) => {}
+                Output::Probe(probe) => self.probe(probe),
+                Output::Observe(neighbour) => self.observe(self.journal.now(), neighbour),
                 Output::Route { destination, next_hop } => self.set_route(destination, next_hop),
                 Output::Deliver(packet) => {
                     self.deliver(&packet.payload, Some(packet.ttl), packet.source)
@@ -289,18 +292,27 @@ impl Router {
         }
     }
 
+    /// Tells the stack what the driver knows about the link to `neighbour`.
+    fn observe(&mut self, now: Time, neighbour: Addr) {
+        let Some(port) = self.air.port_to(neighbour) else { return };
+        let peer = self.air.peers.get(neighbour).filter(|_| self.stack.uses_station_data());
+        let station = peer.and_then(|peer| port.station(peer.paths.mac_on(port.link.index)?));
+        self.stack.observe(now, neighbour, Observation { medium: port.medium, station });
+    }
+
     fn link_changed(&mut self, neighbour: Addr, event: LinkEvent) {
         self.journal.note("link", neighbour, event);
         match event {
             LinkEvent::Suspect => {
                 self.journal.count("link_suspect");
-                if self.air.peers.try_other_interface(neighbour) {
-                    self.rebuild_routes();
+                let now = self.journal.now();
+                if self.air.peers.fail_over(now, neighbour) {
+                    self.neighbour_moved(now, neighbour);
                 }
             }
             LinkEvent::Lost => {
                 self.journal.count("link_lost");
-                self.air.peers.forget_mac(neighbour);
+                self.doubt_mac(neighbour);
             }
             _ => {}
         }

@@ -4,14 +4,17 @@ use std::net::IpAddr;
 
 use bytes::Bytes;
 
+use super::paths::{Arrival, rank};
 use super::peers::News;
+use super::port::Port;
 use super::{Router, ip};
 use crate::daemon::auth::{Route, Verdict};
 use crate::daemon::control::report;
+use crate::daemon::kernel::arp::Mac;
 use crate::daemon::kernel::sniffer::Sighting;
 use crate::daemon::kernel::udp::Received;
 use crate::protocols::Forwarding;
-use crate::routing::stack::TunnelFrame;
+use crate::routing::stack::{Ack, TunnelFrame};
 use crate::routing::wire::{self, WireId};
 use crate::routing::{Addr, Event, Rejection, Time};
 
@@ -26,12 +29,11 @@ impl Router {
                 for _ in 0..READ_BUDGET {
                     let source = &self.air.ports[port].sockets[socket];
                     let Some(received) = source.receive(&mut buffer) else { break };
-                    let (now, interface, number) =
-                        (self.journal.now(), self.air.ports[port].link.index, source.port);
+                    let (now, number) = (self.journal.now(), source.port);
                     let datagrams = buffer[..received.length].chunks(received.segment.max(1));
                     for datagram in datagrams.chain((received.length == 0).then_some(&[][..])) {
                         self.sender = received.from;
-                        self.datagram(now, interface, number, &received, datagram);
+                        self.datagram(now, port, number, &received, datagram);
                         self.carry_out();
                     }
                 }
@@ -40,10 +42,11 @@ impl Router {
         self.buffer = buffer;
     }
 
+    /// `index` is the interface's place in `air.ports`, and `port` the UDP port.
     fn datagram(
         &mut self,
         now: Time,
-        interface: u32,
+        index: usize,
         port: u16,
         received: &Received,
         datagram: &[u8],
@@ -52,6 +55,9 @@ impl Router {
         if !from.is_host() || self.plan.is_own(from) {
             return self.rejected(Rejection::Malformed);
         }
+        let Port { link, medium, .. } = &self.air.ports[index];
+        let arrival =
+            Arrival { interface: link.index, rank: rank(*medium), broadcast, fresh: true };
         let route = Route { from, to: (!broadcast).then_some(self.address), port };
         let bytes = match self
             .air
@@ -68,7 +74,8 @@ impl Router {
                 );
             }
             Verdict::Replayed if self.air.ports.len() > 1 && broadcast => {
-                return self.air.peers.heard_again(from, interface);
+                // Two interfaces that hear one sender both get its broadcasts.
+                return self.heard(now, from, Arrival { fresh: false, ..arrival }, None);
             }
             Verdict::Replayed => {
                 return self.journal.reject("replayed", from, "a datagram was repeated");
@@ -80,12 +87,14 @@ impl Router {
                     .for_each(|reply| self.air.send(report::CHALLENGE, Some(from), &reply));
             }
         };
-        self.heard(now, from, interface);
+        let is = |id| port == wire::PORT && bytes.starts_with(&wire::header(id));
+        let is_tunnel = is(WireId::TunnelData) || is(WireId::TunnelAck);
+        let mac = if is_tunnel { None } else { self.air.ports[index].source_of(from) };
+        self.heard(now, from, arrival, mac);
         if broadcast {
             self.air.broadcast_heard(now, received);
         }
-        let is = |id| port == wire::PORT && bytes.starts_with(&wire::header(id));
-        if is(WireId::TunnelData) || is(WireId::TunnelAck) {
+        if is_tunnel {
             return match TunnelFrame::decode(bytes) {
                 _ if self.config.protocol.forwarding == Forwarding::Kernel => {
                     self.journal.reject(
@@ -94,7 +103,15 @@ impl Router {
                         "it forwards through the tunnel, and this node through the kernel",
                     );
                 }
-                Some(frame) => self.stack.tunnel_frame(now, from, broadcast, frame),
+                Some(frame) => {
+                    if let TunnelFrame::Ack(ack) = frame
+                        && let Some(peer) = self.air.peers.get_mut(from)
+                    {
+                        peer.paths.count(follows_a_loss(ack));
+                    }
+                    self.observe_if_wanted(now, from);
+                    self.stack.tunnel_frame(now, from, broadcast, frame);
+                }
                 None => self.rejected(Rejection::Malformed),
             };
         }
@@ -108,6 +125,7 @@ impl Router {
         } else if is(WireId::Challenge) {
             self.journal.reject("keyed", from, "it uses a key, and this node has none");
         } else if port == self.config.protocol.descriptor.port {
+            self.observe_if_wanted(now, from);
             self.stack.handle(now, Event::Message { from, ttl, broadcast, bytes });
         } else if port == wire::PORT {
             self.rejected(
@@ -122,11 +140,20 @@ impl Router {
         }
     }
 
-    fn heard(&mut self, now: Time, from: Addr, interface: u32) {
-        match self.air.peers.heard(now, from, interface) {
+    fn heard(&mut self, now: Time, from: Addr, arrival: Arrival, mac: Option<Mac>) {
+        let news = self.air.peers.heard(now, from, arrival);
+        self.check_mac(now, from, arrival.interface, mac);
+        match news {
             News::None => {}
             News::Company => self.directory.company_found(now),
-            News::Moved => self.rebuild_routes(),
+            News::Moved => self.neighbour_moved(now, from),
+        }
+        self.try_better_interface(now, from);
+    }
+
+    fn observe_if_wanted(&mut self, now: Time, neighbour: Addr) {
+        if self.stack.wants_observation(now, neighbour) {
+            self.observe(now, neighbour);
         }
     }
 
@@ -189,18 +216,9 @@ impl Router {
 
     fn sighted(&mut self, now: Time, interface: u32, sighting: Sighting) {
         match sighting {
-            Sighting::Arp { from, mac, is_reply } => {
-                if let Some(peer) =
-                    self.air.peers.get_mut(from).filter(|peer| peer.interface == interface)
-                {
-                    peer.mac = Some(mac);
-                }
-                if is_reply {
-                    self.stack.probe_answered(now, from);
-                }
-            }
+            Sighting::Arp(arp) => self.arp_heard(now, interface, arp),
             Sighting::Asked(neighbour) => {
-                if self.air.peers.get(neighbour).is_some_and(|peer| peer.interface == interface) {
+                if self.air.peers.interface_of(neighbour) == Some(interface) {
                     self.stack.arp_asked(now, neighbour);
                 }
             }
@@ -228,4 +246,9 @@ impl Router {
             }
         }
     }
+}
+
+/// Whether the frame before the newest is missing, although earlier ones have arrived.
+fn follows_a_loss(ack: Ack) -> bool {
+    ack.received & 0b10 == 0 && ack.received >> 2 != 0
 }

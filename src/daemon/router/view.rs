@@ -24,16 +24,11 @@ impl Router {
     }
 
     pub fn neighbours(&self) -> Vec<NeighbourRow> {
-        let mut neighbours = self
-            .stack
-            .neighbours(self.journal.now())
-            .into_iter()
-            .map(|link| link.info)
-            .collect::<Vec<_>>();
-        neighbours.sort_by_key(|neighbour| neighbour.address);
+        let mut neighbours = self.stack.neighbours(self.journal.now());
+        neighbours.sort_by_key(|link| link.info.address);
         neighbours
             .into_iter()
-            .map(|info| NeighbourRow { interface: self.interface_to(info.address), info })
+            .map(|link| NeighbourRow { interface: self.interface_to(link.info.address), link })
             .collect()
     }
 

@@ -81,6 +81,31 @@ impl Host {
         self.request(libc::RTM_SETLINK, 0, &link);
     }
 
+    pub fn set_mac(&self, name: &str, mac: [u8; 6]) {
+        let mut link = named(name);
+        link.attributes.push(LinkAttribute::Address(mac.into()));
+        self.request(libc::RTM_SETLINK, 0, &link);
+    }
+
+    /// What a TAP device tells `ethtool`, in Mb/s.
+    #[allow(unsafe_code)]
+    pub fn set_speed(&self, name: &str, speed: u16) {
+        const ETHTOOL_SSET: u32 = 2;
+        let socket = self.visit(|| std::net::UdpSocket::bind("0.0.0.0:0")).unwrap();
+        // `struct ethtool_cmd`.
+        let mut settings = [0u8; 44];
+        settings[..4].copy_from_slice(&ETHTOOL_SSET.to_ne_bytes());
+        settings[12..14].copy_from_slice(&speed.to_ne_bytes());
+        let mut request = libc::ifreq {
+            ifr_name: std::array::from_fn(|at| name.bytes().nth(at).unwrap_or(0) as _),
+            ifr_ifru: libc::__c_anonymous_ifr_ifru { ifru_data: settings.as_mut_ptr().cast() },
+        };
+        // SAFETY: the request reads `request`, and the 44 bytes that it points to.
+        let status =
+            unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &raw mut request) };
+        assert_eq!(status, 0, "{}", std::io::Error::last_os_error());
+    }
+
     pub fn add_address(&self, name: &str, address: &str) {
         self.request(libc::RTM_NEWADDR, NLM_F_CREATE, &self.address_message(name, address));
     }

@@ -1,5 +1,7 @@
 //! What would stop routing on an interface, and how to fix it. It changes nothing.
 
+mod wifi;
+
 use std::process::Command;
 
 use anyhow::{Context, Result};
@@ -47,7 +49,7 @@ pub(crate) fn examine(config: &Config) -> Result<Vec<Finding>> {
             .map(|obstacle| (Verdict::Problem, format!("{name}: {obstacle}")));
         add("interface", obstacle.unwrap_or_else(|| (Verdict::Ok, format!("{name} is up"))));
         if let Some(link) = links.iter().find(|link| link.name == *name) {
-            add("mode", mode(link));
+            wifi::examine(link).into_iter().for_each(|(check, outcome)| add(check, outcome));
             add("mtu", mtu(link));
         }
     }
@@ -90,36 +92,6 @@ fn output_of(program: &str, arguments: &[&str]) -> Option<String> {
         |folder: &str| Command::new(format!("{folder}{program}")).args(arguments).output().ok();
     let output = run("").or_else(|| run("/usr/sbin/"))?;
     output.status.success().then(|| String::from_utf8_lossy(&output.stdout).into_owned())
-}
-
-fn mode(link: &Link) -> Outcome {
-    let name = &link.name;
-    let is_wireless = std::path::Path::new("/sys/class/net").join(name).join("phy80211").exists();
-    match output_of("iw", &["dev", name, "info"]) {
-        Some(info) => wireless_mode(name, &info),
-        None if is_wireless => {
-            (Verdict::Warning, format!("{name} is Wi-Fi, and its mode cannot be read: install iw"))
-        }
-        None if link.mac.is_none() => (
-            Verdict::Warning,
-            format!("{name} has no ARP, so in kernel mode broken links are found slowly"),
-        ),
-        None => (Verdict::Ok, format!("{name} is not Wi-Fi, so it has no mode")),
-    }
-}
-
-fn wireless_mode(name: &str, info: &str) -> Outcome {
-    match info.lines().find_map(|line| line.trim().strip_prefix("type ")).unwrap_or("unknown") {
-        mode @ ("IBSS" | "mesh point" | "outside context of a BSS") => {
-            (Verdict::Ok, format!("{name} is in {mode} mode"))
-        }
-        mode => (
-            Verdict::Problem,
-            format!(
-                "{name} is in {mode} mode, not ad hoc\nTry `iw dev {name} set type ibss`, then `iw dev {name} ibss join NAME 2412`."
-            ),
-        ),
-    }
 }
 
 fn mtu(link: &Link) -> Outcome {
@@ -236,11 +208,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn modes_and_rules_are_judged() {
-        assert_eq!(wireless_mode("wlan0", "Interface wlan0\n\ttype IBSS\n").0, Verdict::Ok);
-        assert!(
-            wireless_mode("wlan0", "Interface wlan0\n\ttype managed\n").1.contains("set type ibss")
-        );
+    fn firewall_rules_are_judged() {
         let closed = "type filter hook input priority filter; policy drop;\n";
         let rules = [
             "",

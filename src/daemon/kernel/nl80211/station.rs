@@ -1,0 +1,85 @@
+//! What the driver knows about one neighbour.
+
+use std::io;
+
+use nix::libc;
+
+use super::{Attributes, Radio};
+use crate::daemon::kernel::arp::Mac;
+use crate::routing::link::Station;
+use crate::routing::millis;
+
+const CMD_GET_STATION: u8 = 17;
+const ATTR_MAC: u16 = 6;
+const ATTR_STA_INFO: u16 = 21;
+const STA_INFO_INACTIVE_TIME: u16 = 1;
+const STA_INFO_SIGNAL: u16 = 7;
+const STA_INFO_TX_BITRATE: u16 = 8;
+const STA_INFO_TX_PACKETS: u16 = 10;
+const STA_INFO_TX_RETRIES: u16 = 11;
+const STA_INFO_TX_FAILED: u16 = 12;
+const STA_INFO_SIGNAL_AVG: u16 = 13;
+/// Both count in 100 kb/s.
+const RATE_INFO_BITRATE: u16 = 1;
+const RATE_INFO_BITRATE32: u16 = 5;
+
+impl Radio {
+    pub fn station(&self, mac: Mac) -> io::Result<Station> {
+        self.get(&self.command(CMD_GET_STATION).with(ATTR_MAC, &mac), station)
+    }
+
+    /// Only a driver that keeps a table of stations can say that one is not in it.
+    pub fn has_station_data(&self, own: Mac) -> bool {
+        self.station(own).is_err_and(|error| error.raw_os_error() == Some(libc::ENOENT))
+    }
+}
+
+fn station(answer: Attributes<'_>) -> Option<Station> {
+    let info = answer.nested(ATTR_STA_INFO)?;
+    let signal = |kind| info.array(kind).map(i8::from_ne_bytes).filter(|&dbm| dbm != 0);
+    let rate = info.nested(STA_INFO_TX_BITRATE).and_then(|rate| {
+        let short = || rate.array(RATE_INFO_BITRATE).map(u16::from_ne_bytes).map(u32::from);
+        rate.u32(RATE_INFO_BITRATE32).or_else(short)
+    });
+    Some(Station {
+        signal_dbm: signal(STA_INFO_SIGNAL_AVG).or_else(|| signal(STA_INFO_SIGNAL)).map(f32::from),
+        rate_mbit_s: rate.filter(|&rate| rate > 0).map(|rate| rate as f32 / 10.0),
+        packets: info.u32(STA_INFO_TX_PACKETS).unwrap_or(0),
+        retries: info.u32(STA_INFO_TX_RETRIES).unwrap_or(0),
+        failures: info.u32(STA_INFO_TX_FAILED),
+        // In ad hoc mode brcmfmac answers for any address with the whole interface's figures.
+        // Such an answer lacks this time.
+        inactive: millis(info.u32(STA_INFO_INACTIVE_TIME)?.into()),
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::{GENERIC_HEADER_LEN, Request};
+    use super::*;
+
+    fn nest(attributes: &[(u16, &[u8])]) -> Vec<u8> {
+        let add = |request: Request, &(kind, value)| request.with(kind, value);
+        attributes.iter().fold(Request::new(0), add).0.split_off(GENERIC_HEADER_LEN)
+    }
+
+    fn read(info: &[(u16, &[u8])]) -> Option<Station> {
+        station(Attributes(&nest(&[(ATTR_MAC, &[2; 6]), (ATTR_STA_INFO, &nest(info))])))
+    }
+
+    #[test]
+    fn a_station_is_read_and_an_interface_s_totals_are_not() {
+        let rate = nest(&[(RATE_INFO_BITRATE, &55u16.to_ne_bytes())]);
+        let info: [(u16, &[u8]); 5] = [
+            (STA_INFO_SIGNAL_AVG, &[0]),
+            (STA_INFO_SIGNAL, &(-71i8).to_ne_bytes()),
+            (STA_INFO_TX_BITRATE, &rate),
+            (STA_INFO_TX_PACKETS, &9u32.to_ne_bytes()),
+            (STA_INFO_INACTIVE_TIME, &40u32.to_ne_bytes()),
+        ];
+        let station = read(&info).unwrap();
+        assert_eq!((station.signal_dbm, station.rate_mbit_s), (Some(-71.0), Some(5.5)));
+        assert_eq!((station.packets, station.failures, station.inactive), (9, None, millis(40)));
+        assert!(read(&info[..4]).is_none());
+    }
+}
