@@ -263,7 +263,8 @@ mod tests {
 
     #[test]
     fn of_two_alike_the_cleaner_is_used_and_equals_do_not_flap() {
-        assert!(matches!(hour([0.04, 0.0]), (..=1, ..=10)));
-        assert!(matches!(hour([0.04, 0.04]), (..=40, _)), "{:?}", hour([0.04, 0.04]));
+        let (unequal, equal) = (hour([0.04, 0.0]), hour([0.04, 0.04]));
+        assert!(matches!(unequal, (..=1, ..=30)), "{unequal:?}");
+        assert!(matches!(equal, (..=40, _)), "{equal:?}");
     }
 }

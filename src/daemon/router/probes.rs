@@ -12,45 +12,18 @@ use crate::routing::{Addr, RateLimit, Time, millis};
 
 /// The ARP exchanges with one neighbour.
 pub(super) struct Probing {
-    awaited: Awaited,
+    /// The last probe has had no reply yet.
+    unanswered: bool,
     /// Its link was lost, perhaps because it has a new hardware address.
     mac_in_doubt: bool,
     /// Limits the ARP that the neighbour's own frames make us send.
     responses: RateLimit,
 }
 
-#[derive(Clone, Copy, PartialEq)]
-enum Awaited {
-    Nothing,
-    Reply,
-    /// An urgent probe is answered by both the neighbour's kernel and its daemon.
-    TwoReplies,
-    /// The stack must not take it for a late answer to an earlier probe.
-    SecondReply(Kind),
-}
-
 impl Default for Probing {
     fn default() -> Self {
         let responses = RateLimit::new(millis(10), 20);
-        Self { awaited: Awaited::Nothing, mac_in_doubt: false, responses }
-    }
-}
-
-impl Probing {
-    fn is_unanswered(&self) -> bool {
-        matches!(self.awaited, Awaited::Reply | Awaited::TwoReplies)
-    }
-
-    /// False for the second reply to one probe.
-    fn replied(&mut self, kind: Kind) -> bool {
-        let is_second = self.awaited == Awaited::SecondReply(kind);
-        self.awaited = match (self.awaited, kind) {
-            (Awaited::TwoReplies, Kind::DaemonReply) => Awaited::SecondReply(Kind::KernelReply),
-            (Awaited::TwoReplies, _) => Awaited::SecondReply(Kind::DaemonReply),
-            (second @ Awaited::SecondReply(_), _) if !is_second => second,
-            _ => Awaited::Nothing,
-        };
-        !is_second
+        Self { unanswered: false, mac_in_doubt: false, responses }
     }
 }
 
@@ -63,16 +36,12 @@ impl Router {
             // Without ARP there is no way to ask.
             return self.stack.probe_answered(now, neighbour);
         }
-        let (kind, awaited) = match probe.urgent {
-            true => (Kind::UrgentProbe, Awaited::TwoReplies),
-            false => (Kind::Probe, Awaited::Reply),
-        };
+        let kind = if probe.urgent { Kind::UrgentProbe } else { Kind::Probe };
         self.ask(interface, neighbour, kind, probe.padding);
-        if let Some(peer) = self.air.peers.get_mut(neighbour) {
-            if peer.probing.is_unanswered() {
-                peer.paths.count(true);
-            }
-            peer.probing.awaited = awaited;
+        if let Some(peer) = self.air.peers.get_mut(neighbour)
+            && std::mem::replace(&mut peer.probing.unanswered, true)
+        {
+            peer.paths.count(true);
         }
     }
 
@@ -96,11 +65,11 @@ impl Router {
                 self.send_arp(interface, Kind::DaemonReply, neighbour, arp.sender_mac, 0);
             }
         } else if interface == peer.paths.interface() {
-            let awaited = peer.probing.is_unanswered();
+            let awaited = std::mem::take(&mut peer.probing.unanswered);
             if awaited {
                 peer.paths.count(false);
             }
-            if peer.probing.replied(arp.kind) && (watched || awaited) {
+            if watched || awaited {
                 self.stack.probe_answered(now, neighbour);
             }
             self.try_better_interface(now, neighbour);
@@ -157,7 +126,7 @@ impl Router {
     pub(super) fn neighbour_moved(&mut self, now: Time, neighbour: Addr) {
         if let Some(peer) = self.air.peers.get_mut(neighbour) {
             // A probe that is still unanswered is no loss of the new interface.
-            peer.probing.awaited = Awaited::Nothing;
+            peer.probing.unanswered = false;
         }
         if let Some(port) = self.air.port_to(neighbour) {
             self.journal.note("link", neighbour, format_args!("moved to {}", port.link.name));
@@ -191,22 +160,5 @@ impl Router {
         self.journal.sent(report::PROBE, bytes.len());
         // A probe that cannot be sent goes unanswered, which is the right result.
         let _ = port.sniffer.send_arp(&bytes, to);
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_two_replies_to_an_urgent_probe_count_once() {
-        let counted = |replies: &[Kind]| {
-            let mut probing = Probing { awaited: Awaited::TwoReplies, ..Probing::default() };
-            replies.iter().filter(|&&kind| probing.replied(kind)).count()
-        };
-        let (daemon, kernel) = (Kind::DaemonReply, Kind::KernelReply);
-        assert_eq!([counted(&[daemon, kernel]), counted(&[kernel, daemon])], [1, 1]);
-        // The further one is a late answer to an earlier probe.
-        assert_eq!([counted(&[daemon, kernel, kernel]), counted(&[kernel, kernel])], [2, 2]);
     }
 }
