@@ -2,7 +2,6 @@
 
 use std::net::{Ipv4Addr, UdpSocket};
 use std::process::Command;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use nix::sys::signal::Signal;
 
@@ -102,11 +101,12 @@ fn interface_to(host: &Host, node: usize) -> serde_json::Value {
 fn a_clean_cable_beats_a_lossy_radio(protocol: &str) {
     let lab = Lab::bare("line:2");
     lab[0].set_speed("wlan0", 10_000);
-    let _daemons = lab.start_all(&format!("--proto {protocol} eth0"));
+    let _daemons = lab.start_all(&format!("--proto {protocol} {CALM} eth0"));
     let mut flow = lab.flow(0, 1);
     flow.settle();
-    lab.order("link 0 1 --loss 4");
     lab[0].wire("eth0", "10.77.0.1/16", &lab[1], "10.77.0.2/16");
+    flow.stream(100);
+    lab.order("link 0 1 --unicast-loss 4");
     within(secs(60), "the flow stays on the cable", || {
         (0..10).all(|_| flow.stream(10) >= 9 && interface_to(&lab[0], 1) == "eth0")
     });
@@ -137,10 +137,10 @@ fn the_faster_cable_is_used_until_it_fails() {
     eventually("the faster is taken again", || interface_to(&lab[0], 1) == "eth0");
 }
 
-/// The relay's own kernel would answer probes 2 s late, from the end of its queue.
+/// The relay's own kernel would answer probes 3 s late, from the end of its queue.
 fn a_full_queue_at_a_relay_breaks_no_link() {
     let (tc, lab) = (need_tool("tc"), Lab::bare("line:3"));
-    for qdisc in ["root handle 1: tbf rate 5mbit burst 4k limit 2m", "parent 1:1 pfifo_fast"] {
+    for qdisc in ["root handle 1: tbf rate 1mbit burst 4k limit 2m", "parent 1:1 pfifo_fast"] {
         lab[1].run(Command::new(&tc).args(format!("qdisc add dev wlan0 {qdisc}").split(' ')));
     }
     let _daemons = lab.start_all("--set link_timeout=1s --set link_patience=0s");
@@ -148,17 +148,9 @@ fn a_full_queue_at_a_relay_breaks_no_link() {
     bulk.settle();
     bystander.settle();
     bulk.size = 1400;
-    let done = AtomicBool::new(false);
-    std::thread::scope(|scope| {
-        scope.spawn(|| {
-            while !done.load(Ordering::Relaxed) {
-                (0..30).for_each(|_| bulk.send());
-                std::thread::sleep(millis(10));
-            }
-        });
-        bystander.stream(400);
-        done.store(true, Ordering::Relaxed);
-    });
+    // All at once, so that no answer of the kernel gets in between.
+    (0..300).for_each(|_| bulk.send());
+    bystander.stream(250);
     assert_eq!([0, 1, 2].map(|node| lab[node].counter("events/link_lost")), [0; 3]);
-    bystander.await_arrivals(bystander.sent - 400);
+    bystander.await_arrivals(bystander.sent - 250);
 }

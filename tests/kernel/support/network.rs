@@ -97,7 +97,7 @@ impl Host {
         settings[..4].copy_from_slice(&ETHTOOL_SSET.to_ne_bytes());
         settings[12..14].copy_from_slice(&speed.to_ne_bytes());
         let mut request = libc::ifreq {
-            ifr_name: std::array::from_fn(|at| name.bytes().nth(at).unwrap_or(0) as _),
+            ifr_name: std::array::from_fn(|at| name.as_bytes().get(at).copied().unwrap_or(0) as _),
             ifr_ifru: libc::__c_anonymous_ifr_ifru { ifru_data: settings.as_mut_ptr().cast() },
         };
         // SAFETY: the request reads `request`, and the 44 bytes that it points to.
