@@ -64,7 +64,7 @@ fn modes(names: &[&str]) -> Vec<Mode> {
     let settings = [
         (Profile::Field, DataPath::Tunnel),
         (Profile::Field, DataPath::Kernel),
-        (Profile::Paper, DataPath::Ideal),
+        (Profile::Paper, DataPath::Direct),
         (Profile::Paper, DataPath::Kernel),
     ];
     (ALL.iter().filter(|descriptor| names.contains(&descriptor.name)))
@@ -112,8 +112,7 @@ fn run_protocol(modes: &[Mode], input: &[u8]) -> bool {
     let sees_every_packet = mode.path != DataPath::Kernel;
     let setup = Setup { address: addr(0), sees_every_packet, range: Some(RANGE) };
     let blueprint = (mode.descriptor.configure)(mode.profile);
-    let mut node: Lone = Lone::with_setup(setup, |setup| blueprint.build(setup));
-    node.rng = recorded_rng();
+    let mut node: Lone = Lone::with_setup(setup, recorded_rng(), |setup| blueprint.build(setup));
     node.event(Event::Start);
     if node.protocol.interests().position {
         node.event(own_place());
@@ -129,8 +128,8 @@ fn run_protocol(modes: &[Mode], input: &[u8]) -> bool {
             }
         }
     }
-    node.protocol.routes(node.now);
-    node.protocol.neighbours(node.now);
+    node.routes(node.now);
+    node.neighbours(node.now);
     node.advance(AFTERMATH);
     node.event(Event::Stop);
     understood
@@ -149,7 +148,7 @@ fn play(
         TunnelFrame::Data { packet, .. } => Some(Packet { previous_hop: Some(from), ..packet }),
         _ => None,
     };
-    let (overhears, to) = (path == DataPath::Ideal && interests.overhearing, addr(9));
+    let (overhears, to) = (path == DataPath::Direct && interests.overhearing, addr(9));
     let nothing = || Effects(Vec::new());
     Some(match step.kind % KINDS {
         BROADCAST | UNICAST => node.event(message(step)),

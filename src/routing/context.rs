@@ -5,6 +5,9 @@ use bytes::Bytes;
 use super::link::Links;
 use super::{Addr, DropReason, Packet, Rng, Time};
 
+/// On a congested channel, time for the frames of a few other relays to be heard.
+const CONGESTED_JITTER_FACTOR: u32 = 5;
+
 /// A protocol's view of its driver while it handles one event.
 pub struct Context<'a> {
     pub(crate) now: Time,
@@ -21,6 +24,8 @@ pub struct Context<'a> {
 #[derive(Clone, Debug)]
 pub(crate) enum Effect {
     Send(Message),
+    Relay { flood: u64, message: Message },
+    Echo(u64),
     SetRoute { destination: Addr, next_hop: Addr },
     WithdrawRoute(Addr),
     Forward { next_hop: Option<Addr>, packet: Packet },
@@ -103,6 +108,26 @@ impl Context<'_> {
     /// Sends a control message.
     pub fn send(&mut self, message: Message) {
         self.effects.push(Effect::Send(message));
+    }
+
+    /// Passes on a flooded message after a random wait of up to `jitter`. On a congested channel the
+    /// wait is longer, and the message is called off if enough neighbours relay it meanwhile
+    /// (counter-based flooding, after Ni and others, 1999). `flood` names all its copies.
+    pub(crate) fn relay(&mut self, flood: u64, message: Message, jitter: Duration) {
+        if self.links.is_congested(self.now) {
+            let message = message.after(self.rng.up_to(jitter * CONGESTED_JITTER_FACTOR));
+            self.effects.push(Effect::Relay { flood, message });
+        } else {
+            let delay = self.rng.up_to(jitter);
+            self.send(message.after(delay));
+        }
+    }
+
+    /// Another copy of a flood has been heard.
+    pub(crate) fn echo(&mut self, flood: u64) {
+        if self.links.is_congested(self.now) {
+            self.effects.push(Effect::Echo(flood));
+        }
     }
 
     /// Makes `next_hop` the way to `destination`, replacing any other in one step. A protocol with

@@ -96,6 +96,8 @@ impl PendingQueue {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::routing::Profile;
+    use crate::routing::link::{LinkConfig, Links, Settings};
     use crate::routing::{Effect, Rng, secs};
 
     #[test]
@@ -107,6 +109,11 @@ mod tests {
             max_message: 1472,
             backlog: 0,
             keeps_routes: true,
+            links: &mut Links::new(
+                Addr::of_node(0),
+                LinkConfig::new(Profile::Field),
+                Settings::default(),
+            ),
             effects: &mut effects,
         };
         let mut queue = PendingQueue::new(3, 4, secs(1));

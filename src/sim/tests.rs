@@ -4,7 +4,7 @@ use clap::Parser;
 
 use super::geography::ShortestPaths;
 use super::*;
-use crate::routing::stack::LinkConfig;
+use crate::routing::link::LinkConfig;
 use crate::routing::{Context, DropReason, Event, Frame, Profile, Protocol, Time};
 use crate::scenario::{Flow, Movement, Point, Switch, Track, Traffic};
 
@@ -58,7 +58,13 @@ fn layout(places: &[f64], pairs: &[(u32, u32)], interval: f64) -> Scenario {
 
 fn measure(scenario: &Scenario, flags: &str) -> Metrics {
     let stack = |at, rng| {
-        Stack::new(at, DataPath::Direct, Box::new(OneHop(at)), LinkConfig::new(Profile::Paper), rng)
+        Stack::new(
+            at,
+            DataPath::Direct,
+            Box::new(OneHop(at)) as Box<dyn Protocol>,
+            LinkConfig::new(Profile::Paper),
+            rng,
+        )
     };
     run_stacks(scenario, &job(flags).settings, DataPath::Direct, &stack, &mut Recorder::default())
         .unwrap()

@@ -32,6 +32,12 @@ impl Crowding {
         }
     }
 
+    pub fn follow_channel(&mut self, cx: &Context<'_>) {
+        if cx.links.is_congested(cx.now()) {
+            self.until = cx.now() + COOLING_OFF;
+        }
+    }
+
     pub fn is_felt(&self, now: Time) -> bool {
         now < self.until
     }

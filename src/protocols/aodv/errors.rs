@@ -34,8 +34,10 @@ impl Aodv {
     /// Takes down every route through a neighbour, and reports those that will not be repaired.
     pub(super) fn break_link(&mut self, cx: &mut Context<'_>, neighbour: Addr) {
         let (now, config) = (cx.now(), &self.config);
+        // A repair that fails costs a second flood, and one that succeeds makes a longer route.
         let repairable = |route: &Route| {
             !config.silent_repair
+                && !cx.links.is_congested(now)
                 && route.is_in_use(now)
                 && route.precursors != Precursors::Nobody
                 && route.cost.hops <= config.max_repair_ttl

@@ -43,8 +43,10 @@ impl Aodv {
             self.hellos.due = Time::NEVER;
             return;
         }
-        // Any broadcast does a hello's job.
-        if now >= self.hellos.last_broadcast + interval / 2 {
+        // Any broadcast does a hello's job, and so do the acknowledgements that show congestion.
+        if cx.links.is_congested(now) {
+            self.hellos.last_broadcast = now;
+        } else if now >= self.hellos.last_broadcast + interval / 2 {
             let lifetime = whole_millis(interval * self.config.allowed_hello_loss.into());
             let mut hello = Reply::new(self.me, self.sequence, self.me, lifetime);
             hello.extensions.hello_interval_ms =

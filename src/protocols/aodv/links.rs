@@ -51,11 +51,11 @@ impl Aodv {
     pub(super) fn is_blacklisted(&self, cx: &Context<'_>, address: Addr) -> bool {
         let (now, timeout) = (cx.now(), self.config.blacklist_timeout);
         let in_trouble = |link: &Neighbour| {
-            link.lost_at().is_some_and(|at| now < at + timeout) || self.is_unreliable(now, link)
+            link.lost_at().is_some_and(|at| now < at + timeout)
+                || link.is_one_way(now)
+                || self.is_unreliable(now, link)
         };
-        !timeout.is_zero()
-            && (self.exchanges.get(address).is_some_and(|each| now < each.deaf_until)
-                || cx.links.get(address).is_some_and(in_trouble))
+        !timeout.is_zero() && cx.links.get(address).is_some_and(in_trouble)
     }
 
     fn needs_detour(&self, cx: &Context<'_>, address: Addr) -> bool {
@@ -139,17 +139,17 @@ impl Aodv {
 
     pub(super) fn on_acknowledgement(&mut self, cx: &mut Context<'_>, from: Addr) {
         let exchange = self.exchanges.entry(cx.now(), from);
-        exchange.deaf_until = Time::ZERO;
         exchange.unacknowledged.take_if(|waiting| {
             waiting.missing -= 1;
             waiting.missing == 0
         });
         cx.link_confirmed(from);
+        cx.link_is_one_way(from, Time::ZERO);
         self.release_parked(cx, from);
     }
 
-    pub(super) fn blacklist_deaf(&mut self, now: Time, address: Addr) {
-        self.exchanges.entry(now, address).deaf_until = now + self.config.blacklist_timeout;
+    pub(super) fn blacklist_deaf(&self, cx: &mut Context<'_>, address: Addr) {
+        cx.link_is_one_way(address, cx.now() + self.config.blacklist_timeout);
     }
 
     pub(super) fn tend_links(&mut self, cx: &mut Context<'_>) {
@@ -183,7 +183,7 @@ impl Aodv {
             *slot = Some(waiting);
         }
         if unanswered {
-            self.blacklist_deaf(now, address);
+            self.blacklist_deaf(cx, address);
         }
     }
 

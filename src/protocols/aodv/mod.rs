@@ -209,6 +209,7 @@ impl Protocol for Aodv {
             }
             prefetch(self);
         }
+        self.crowding.follow_channel(cx);
         match event {
             Event::Start => self.start(cx),
             Event::Stop => cx.send(self.no_way_through_here()),
@@ -227,7 +228,7 @@ impl Protocol for Aodv {
                 self.on_failed_packet(cx, next_hop, packet);
             }
             Event::SendFailed { next_hop, frame: Frame::Message(_) } => {
-                self.blacklist_deaf(cx.now(), next_hop);
+                self.blacklist_deaf(cx, next_hop);
             }
             Event::Recalled { packet, .. } => self.on_unsent_packet(cx, packet),
             Event::Link(neighbour, news) => self.on_link_event(cx, neighbour, news),

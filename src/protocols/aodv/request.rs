@@ -36,6 +36,7 @@ impl Aodv {
         if request.originator == self.me
             || (!compares && self.seen.contains(now, &(request.originator, request.id)))
         {
+            cx.echo(request.flood());
             if self.config.two_way_routes {
                 self.hear(cx, from);
             }
@@ -167,8 +168,9 @@ impl Aodv {
                 && !request.wanted().zip(route.sequence).is_some_and(too_old)
                 && !(wary_of_restarts && [from, originator].contains(&route.next_hop))
         };
-        // In a crowd, every node that knows the way would answer at once.
-        if request.destination_only || self.tactics.is_some() || self.crowding.is_felt(now) {
+        // Amid floods that nobody calls off, every node that knows the way would answer at once.
+        let is_flooded = self.crowding.is_felt(now) && !cx.links.is_congested(now);
+        if request.destination_only || self.tactics.is_some() || is_flooded {
             return false;
         }
         // ns-2 goes on offering a route that it is trying to repair.
@@ -182,7 +184,7 @@ impl Aodv {
         self.send_reply(cx, reply);
         if let Some(back) = self.table.valid_mut(originator) {
             back.precursors.add(Precursors::One(onward));
-            if request.gratuitous {
+            if request.gratuitous && !self.crowding.is_felt(now) {
                 let gratuitous = back.as_reply(now, originator, destination);
                 self.send_reply(cx, gratuitous);
             }
@@ -204,9 +206,15 @@ impl Aodv {
             (request.unknown_sequence, request.destination_sequence) = (false, own);
         }
         request.destination_only |= self.table.may_have_forgotten(now, request.destination);
-        let delay = cx.rng().up_to(self.config.jitter);
-        cx.send(Message::broadcast("rreq", request.encode()).with_ttl(ttl).after(delay));
+        let message = Message::broadcast("rreq", request.encode()).with_ttl(ttl);
+        cx.relay(request.flood(), message, self.config.jitter);
         self.hellos.last_broadcast = now;
+    }
+}
+
+impl Request {
+    fn flood(&self) -> u64 {
+        u64::from(self.originator.0) << 32 | u64::from(self.id)
     }
 }
 

@@ -8,7 +8,7 @@ use super::request::Received;
 use crate::routing::{Addr, Map, RateLimit, Time, secs};
 
 const MAX_EXCHANGES: usize = 512;
-/// An exchange is forgotten after this much silence, unless the neighbour is blacklisted.
+/// An exchange is forgotten after this much silence.
 pub(super) const MEMORY: Duration = secs(30);
 
 #[derive(Debug)]
@@ -17,8 +17,6 @@ pub(super) struct Exchange {
     pub new_requests: RateLimit,
     /// When its hellos will be overdue, and for how long it may be silent.
     pub hello_due: Option<(Time, Duration)>,
-    /// Blacklisted because it left a reply unacknowledged (RFC 3561, 6.8).
-    pub deaf_until: Time,
     /// When next to look for ways around it, and how often that has been tried.
     pub detour: Option<(Time, u8)>,
     pub unacknowledged: Option<Unacknowledged>,
@@ -45,7 +43,7 @@ pub(super) struct Parked {
 
 impl Exchange {
     fn forgotten_at(&self) -> Time {
-        (self.used + MEMORY).max(self.deaf_until)
+        self.used + MEMORY
     }
 
     fn deadline(&self, now: Time) -> Time {
@@ -94,7 +92,6 @@ impl Exchanges {
                 used: now,
                 new_requests: RateLimit::per_second(self.requests_per_second),
                 hello_due: None,
-                deaf_until: Time::ZERO,
                 detour: None,
                 unacknowledged: None,
                 parked: Vec::new(),

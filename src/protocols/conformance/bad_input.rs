@@ -106,7 +106,7 @@ pub(super) fn strangers_are_rejected(subject: &Subject) {
             ours.inject(1, 0, &bytes);
             assert_eq!(ours.log.rejections.pop(), Some((0, expected)), "{}", other.name);
         }
-        assert!(ours.protocol(0).neighbours(ours.now()).is_empty());
+        assert!(ours.node(0).neighbours(ours.now()).is_empty());
         assert!(ours.node(0).routes.is_empty());
     }
 }
@@ -135,7 +135,7 @@ pub(super) fn invented_destinations_are_bounded(subject: &Subject) {
             net.log.clear();
         }
     }
-    let rows = net.protocol(2).routes(net.now()).len().max(net.node(2).routes.len());
+    let rows = net.node(2).routes(net.now()).len().max(net.node(2).routes.len());
     assert!(rows <= MOST_ROWS, "{rows} routes");
     net.link(0, 1);
     net.flow(2, 0, 40, millis(250));

@@ -102,6 +102,47 @@ pub(super) fn a_clean_detour_is_preferred(subject: &Subject) {
     });
 }
 
+/// The direct link carries everything, but at the lowest rate.
+pub(super) fn a_fast_detour_is_preferred(subject: &Subject) {
+    subject.on_each_path(&TRIANGLE, |mut net| {
+        net.link_with(0, 2, Link::radio(-93.0));
+        [0, 2].into_iter().for_each(|end| net.link_with(end, 1, Link::radio(-78.0)));
+        stream(&mut net, 0, 2, secs(20));
+        net.log.clear();
+        let sent = stream(&mut net, 0, 2, secs(60)).len();
+        let detours = net.log.deliveries.iter().filter(|each| each.path == [0, 1, 2]).count();
+        assert!(detours >= sent * 99 / 100, "{detours} of {sent} took the fast path");
+    });
+}
+
+/// The direct link loses 1 dB a second, and is cut when it has become useless.
+pub(super) fn a_fading_link_is_left_before_it_breaks(subject: &Subject) {
+    subject.on_each_path(&TRIANGLE, |mut net| {
+        [0, 2].into_iter().for_each(|end| net.link_with(end, 1, Link::radio(-80.0)));
+        net.link_with(0, 2, Link::radio(-75.0));
+        net.run(secs(20));
+        assert_eq!(net.trace(0, 2, secs(1)).map(|path| path[0]), Some(0));
+        let mut ids = Vec::new();
+        for signal in (-99..-75).rev() {
+            net.link_with(0, 2, Link::radio(signal as f32));
+            ids.extend(stream(&mut net, 0, 2, secs(1)));
+        }
+        assert_eq!(net.trace(0, 2, secs(1)), Some(vec![0, 1, 2]));
+        assert_eq!(net.log.delivered(&ids), ids.len());
+    });
+}
+
+pub(super) fn a_slow_link_serves_where_there_is_no_other(subject: &Subject) {
+    subject.on_each_path(&line(8), |mut net| {
+        (1..8).for_each(|node| net.link_with(node - 1, node, Link::radio(-94.0)));
+        stream(&mut net, 0, 7, secs(20));
+        let ids = stream(&mut net, 0, 7, secs(60));
+        net.run(secs(3));
+        let lost = ids.len() - net.log.delivered(&ids);
+        assert!(lost <= ids.len() / 100, "{lost} lost");
+    });
+}
+
 pub(super) fn a_lossy_crowd_stays_quiet(subject: &Subject) {
     let mut net = subject.field(subject.real_paths()[0], 1, &grid(40, 7, 20.0));
     net.run(secs(10));
@@ -176,12 +217,8 @@ pub(super) fn departed_nodes_are_forgotten(subject: &Subject) {
         net.log.clear();
     }
     for node in [0, 1] {
-        let (protocol, now) = (net.protocol(node), net.now());
-        let sizes = [
-            protocol.routes(now).len(),
-            protocol.neighbours(now).len(),
-            net.node(node).routes.len(),
-        ];
+        let (stack, now) = (net.node(node), net.now());
+        let sizes = [stack.routes(now).len(), stack.links().len(), stack.routes.len()];
         assert!(sizes.iter().all(|&size| size < 75), "node {node} remembers {sizes:?}");
     }
 }

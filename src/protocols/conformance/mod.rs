@@ -49,7 +49,7 @@ impl Subject {
     fn modes(&self) -> Vec<(Profile, DataPath)> {
         let real = self.real_paths().iter();
         let both = real.flat_map(|&path| [(Profile::Paper, path), (Profile::Field, path)]);
-        both.chain([(Profile::Paper, DataPath::Ideal)]).collect()
+        both.chain([(Profile::Paper, DataPath::Direct)]).collect()
     }
 
     fn blueprint(&self, profile: Profile) -> Box<dyn Blueprint> {
@@ -74,7 +74,7 @@ fn network(plan: Box<dyn Blueprint>, path: DataPath, seed: u64, places: &[(f64, 
     println!("{} nodes, {path:?} path, seed {seed}", places.len());
     let mut net = Network::new(places.len(), path, seed, move |setup| plan.build(setup));
     net.range = Some(RANGE);
-    net.overhearing = path == DataPath::Ideal;
+    net.overhearing = path == DataPath::Direct;
     places.iter().enumerate().for_each(|(node, &(x, y))| net.place(node, x, y));
     net.link_within(RANGE);
     net
@@ -124,6 +124,9 @@ macro_rules! subjects {
                 faults::restart_is_survived,
                 faults::bad_links_are_avoided,
                 faults::a_clean_detour_is_preferred,
+                faults::a_fast_detour_is_preferred,
+                faults::a_fading_link_is_left_before_it_breaks,
+                faults::a_slow_link_serves_where_there_is_no_other,
                 faults::a_lossy_crowd_stays_quiet,
                 faults::absent_hosts_starve_nobody,
                 faults::a_dead_relay_raises_no_storm,

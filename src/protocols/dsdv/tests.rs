@@ -156,7 +156,7 @@ fn paper_holds_the_last_five_packets() {
 
 #[test]
 fn paper_converges_on_every_data_path() {
-    for path in [DataPath::Ideal, DataPath::Tunnel, DataPath::Kernel] {
+    for path in [DataPath::Direct, DataPath::Tunnel, DataPath::Kernel] {
         let mut net = network(Profile::Paper, path, 5);
         net.line(0..5);
         net.run(secs(60));

@@ -5,13 +5,19 @@ use std::time::Duration;
 use smallvec::smallvec;
 
 use super::Dsr;
-use super::path::{Path, is_sound, joined, reversed};
+use super::path::{Path, fingerprint, is_sound, joined, reversed};
 use super::searches::Step;
 use super::table::Tier;
 use super::waiting::Postponed;
 use super::wire::{Errors, Notice, Request, Route};
 use crate::routing::link::Neighbour;
 use crate::routing::{Addr, Context, Message, Time};
+
+impl Request {
+    fn flood(&self) -> u64 {
+        fingerprint([self.record[0].0, self.id.into(), self.target.0])
+    }
+}
 
 impl Dsr {
     pub(super) fn search(&mut self, cx: &mut Context<'_>, target: Addr, step: Step) {
@@ -27,10 +33,6 @@ impl Dsr {
         }
         self.request_id = self.request_id.wrapping_add(1);
         let request = Request { id: self.request_id, target, record: smallvec![self.me], errors };
-        self.broadcast(cx, &request, hop_limit);
-    }
-
-    fn broadcast(&self, cx: &mut Context<'_>, request: &Request, hop_limit: u8) {
         let jitter = cx.rng().up_to(self.config.jitter);
         cx.send(Message::broadcast("rreq", request.encode()).with_ttl(hop_limit).after(jitter));
     }
@@ -45,6 +47,7 @@ impl Dsr {
         if request.record.contains(&self.me) || request.record.len() > self.config.max_hops {
             return;
         }
+        cx.echo(request.flood());
         // The request's own errors may be about the link that it has just crossed.
         for error in &request.errors {
             if let Some((a, b)) = error.link().filter(|&(a, b)| a == self.me || b == self.me) {
@@ -99,7 +102,8 @@ impl Dsr {
             && hop_limit > 1
             && request.record.len() <= self.config.max_hops
         {
-            self.broadcast(cx, &request, hop_limit - 1);
+            let message = Message::broadcast("rreq", request.encode()).with_ttl(hop_limit - 1);
+            cx.relay(request.flood(), message, self.config.jitter);
         }
     }
 
@@ -116,7 +120,7 @@ impl Dsr {
         }
         let (notice, route) = self.reply(now, &request.record, &onward);
         // Section 8.2.5: shorter routes go first, and may make this one needless.
-        let holdoff = self.config.reply_holdoff;
+        let holdoff = self.config.reply_holdoff * self.searches.patience;
         let due = now + holdoff * (hops as u32 - 1) + cx.rng().up_to(holdoff);
         self.postpone(cx, due, Postponed::CachedReply(notice, route));
         true

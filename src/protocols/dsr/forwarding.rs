@@ -21,6 +21,7 @@ impl Dsr {
         };
         cx.link_confirmed(from);
         self.learn_from_packet(now, &header.route);
+        self.shorten_by_neighbours(cx, &header.route);
         if packet.destination == self.me {
             return cx.deliver(packet);
         }
@@ -133,7 +134,10 @@ impl Dsr {
     /// Replies are not acknowledged: only having to send them again shows a one-way or lossy link.
     /// On a loaded channel they may just be late, and probes would make that worse.
     fn watch_reply(&mut self, cx: &mut Context<'_>, ends: (Addr, Addr), next_hop: Addr) {
-        if self.config.distrust_time.is_zero() || cx.backlog() > 0 {
+        if self.config.distrust_time.is_zero()
+            || cx.backlog() > 0
+            || cx.links.is_congested(cx.now())
+        {
             return;
         }
         let round = self.links.count_reply(cx.now(), ends);

@@ -6,10 +6,13 @@ use super::Dsr;
 use super::path::{fingerprint, joined, position, reversed};
 use super::table::Tier;
 use super::wire::{Control, DataHeader, Notice, Route};
+use crate::routing::link::Neighbour;
 use crate::routing::{Addr, Context, Frame, Packet, Time, secs};
 
 /// Longer than a packet stays within earshot.
 const PACKET_MEMORY: Duration = secs(30);
+/// A node that was heard within this time is taken to be in range.
+const STILL_NEAR: Duration = secs(1);
 
 impl Dsr {
     /// Caches a path that starts at this node.
@@ -89,6 +92,30 @@ impl Dsr {
                 let path = joined(&[self.me], &route.nodes[route.receiver - 1..]);
                 self.learn(now, Tier::Secondary, &path);
             }
+        }
+    }
+
+    /// Nothing can be overheard on a real radio, but a broadcast from a node further back on the
+    /// route shows as well that hops can be left out. That is worth a reply when air is scarce.
+    pub(super) fn shorten_by_neighbours(&mut self, cx: &mut Context<'_>, route: &Route) {
+        let now = cx.now();
+        if !cx.links.is_congested(now) {
+            return;
+        }
+        let is_near = |&node: &Addr| {
+            // Where rates differ, a shorter route is seldom a better one.
+            let is_sound = |link: &Neighbour| link.airtime().is_none() && !link.has_failed();
+            let heard =
+                cx.links.get(node).filter(|link| is_sound(link)).and_then(Neighbour::heard_at);
+            heard.is_some_and(|at| now < at + STILL_NEAR) && self.links.trusts(now, node, self.me)
+        };
+        if let Some(index) = route.nodes[..route.receiver - 1].iter().position(is_near)
+            && route.salvage == 0
+            && self.shortened_routes.is_new(now, route_key(route))
+        {
+            let behind = joined(&route.nodes[..=index], &[self.me]);
+            let (notice, way_back) = self.reply(now, &behind, &route.nodes[route.receiver + 1..]);
+            self.send_notice(cx, &notice, &way_back);
         }
     }
 

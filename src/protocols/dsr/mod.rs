@@ -49,6 +49,8 @@ pub(super) static DSR: Descriptor = Descriptor {
 
 /// Longer than a request can lie in the queues of a congested network.
 const REQUEST_MEMORY: Duration = secs(30);
+/// How many times longer answers take on a congested channel. Asking again would slow them further.
+const CONGESTED_PATIENCE: u32 = 8;
 /// GratReplyHoldoff, section 9.
 const SHORTENING_HOLDOFF: Duration = secs(1);
 
@@ -151,6 +153,8 @@ impl Dsr {
 
 impl Protocol for Dsr {
     fn handle(&mut self, cx: &mut Context<'_>, event: Event<'_>) {
+        self.searches.patience =
+            if cx.links.is_congested(cx.now()) { CONGESTED_PATIENCE } else { 1 };
         match event {
             Event::Overheard { frame, .. } => self.overhear(cx, &frame),
             Event::Packet(packet) => self.route_packet(cx, packet),

@@ -43,6 +43,8 @@ pub(super) struct Searches {
     crowded: bool,
     favour_newest: bool,
     packets: u64,
+    /// How many times longer than usual an answer is waited for.
+    pub patience: u32,
 }
 
 impl Searches {
@@ -53,6 +55,7 @@ impl Searches {
             crowded: false,
             favour_newest: false,
             packets: 0,
+            patience: 1,
         }
     }
 
@@ -120,7 +123,7 @@ impl Searches {
         let period =
             if first { config.request_period } else { search.period * config.backoff_factor };
         search.period = period.min(config.max_request_period);
-        search.next_attempt = now + search.period;
+        search.next_attempt = now + (search.period * self.patience).min(config.max_request_period);
         search.demand = 0;
         search.was_reachable &= search.period < config.max_request_period;
         let step = match role {
@@ -130,7 +133,8 @@ impl Searches {
             Role::Source if search.flood_after.is_some() && !first => Step::Flood,
             _ => Step::AskNeighbours,
         };
-        search.flood_after = (step == Step::AskNeighbours).then_some(now + config.ring_timeout);
+        search.flood_after =
+            (step == Step::AskNeighbours).then_some(now + config.ring_timeout * self.patience);
         let until = search.next_attempt + config.backoff_memory;
         self.searches.renew(now, target, until);
         Some(step)

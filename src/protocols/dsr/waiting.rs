@@ -135,7 +135,7 @@ impl Dsr {
         let (now, destination) = (cx.now(), cargo.destination());
         if let Some(route) = self.new_route(now, destination, &travelled, salvage) {
             return self.send_cargo(cx, cargo, &route, Duration::ZERO);
-        } else if self.config.salvage_timeout.is_zero() {
+        } else if self.config.salvage_timeout.is_zero() || cx.links.is_congested(now) {
             return cargo.discard(cx, DropReason::LinkBroken);
         }
         if self.stranded.len() >= MAX_STRANDED

@@ -188,7 +188,9 @@ impl<E: Exchange> Protocol for Mdsdv<E> {
             }
             Event::Link(neighbour, news) => {
                 self.exchange.on_neighbour(cx, node, neighbour, news);
-                self.release_packets(cx);
+                if news != LinkEvent::Lost {
+                    self.release_packets(cx);
+                }
             }
             _ => {}
         }

@@ -1,43 +1,35 @@
-//! The driver's side: what becomes of a protocol's effects.
+//! The driver's side: what becomes of a stack's outputs.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::watch::Watch;
 use super::{DataPath, Delivery, Dropped, Link, Lone, Network, Sent, addr};
+use crate::routing::link::{Medium, Observation, Station};
+use crate::routing::stack::{Output, TunnelFrame};
 use crate::routing::{
-    Addr, DropReason, Effect, Event, Fix, Frame, Interests, Map, Message, Packet, Protocol, Time,
-    millis,
+    Addr, DropReason, Effect, Event, Fix, Frame, Map, Message, Packet, Protocol, Time, millis,
 };
 
-/// How long the ideal MAC takes to give a frame up.
+/// How long the MAC takes to give a frame up.
 const RETRIES: Duration = millis(10);
-const ROUTE_USE_INTERVAL: Duration = millis(500);
+/// A payload starts with its packet's id, since the stack tells packets apart by their bytes.
+const ID_LEN: usize = 4;
 
 pub(super) struct Node<P: ?Sized> {
     pub running: Option<Lone<P>>,
-    pub interests: Interests,
     /// Who hears this node, and how well.
     pub links: BTreeMap<usize, Link>,
     pub fix: Option<Fix>,
-    pub watches: Map<usize, Watch>,
     /// The earliest `Deadline` on the agenda.
     pub armed: Option<Time>,
-    /// When each flow may next be reported.
-    pub flows: Map<(Addr, Addr, Option<Addr>), Time>,
+    /// What a radio's driver would record, and when each neighbour was last active.
+    pub stations: Map<usize, (Station, Time)>,
 }
 
 impl<P: ?Sized> Default for Node<P> {
     fn default() -> Self {
-        Self {
-            running: None,
-            interests: Interests::default(),
-            links: BTreeMap::new(),
-            fix: None,
-            watches: Map::default(),
-            armed: None,
-            flows: Map::default(),
-        }
+        let (links, stations) = Default::default();
+        Self { running: None, links, fix: None, armed: None, stations }
     }
 }
 
@@ -45,15 +37,16 @@ impl<P: ?Sized> Default for Node<P> {
 pub(super) enum Load {
     Message(Message),
     Packet(Packet),
+    Tunnel { frame: TunnelFrame, broadcast: bool },
+    Probe,
+    Answer,
 }
 
 pub(super) enum Happening {
     Deadline,
-    Transmit(Message),
     Arrival { from: usize, load: Load },
     Overheard { from: usize, to: usize, load: Load },
     Failure { next_hop: usize, load: Load },
-    Check { neighbour: usize },
 }
 
 impl Happening {
@@ -64,11 +57,8 @@ impl Happening {
 
 /// The nodes that a packet has visited. They are kept in its payload, so each copy has its own.
 fn trail(packet: &Packet) -> Vec<usize> {
-    packet
-        .payload
-        .chunks_exact(2)
-        .map(|pair| usize::from(pair[0]) << 8 | pair[1] as usize)
-        .collect()
+    let (pairs, _) = packet.payload.get(ID_LEN..).unwrap_or_default().as_chunks();
+    pairs.iter().map(|&pair| u16::from_be_bytes(pair).into()).collect()
 }
 
 impl<P: Protocol + ?Sized> Network<P> {
@@ -81,53 +71,106 @@ impl<P: Protocol + ?Sized> Network<P> {
         match what {
             Happening::Deadline if self.nodes[node].armed == Some(self.now) => {
                 self.nodes[node].armed = None;
-                if self.protocol(node).deadline().is_some_and(|due| due <= self.now) {
-                    self.dispatch(node, Event::Deadline);
-                }
-                self.arm(node);
+                self.dispatch(node, Event::Deadline);
             }
             Happening::Deadline => {}
-            Happening::Transmit(message) => self.send_message(node, message),
-            Happening::Arrival { from, load: Load::Message(Message { to, ttl, bytes, .. }) } => {
-                let (from, broadcast) = (addr(from), to.is_none());
-                self.dispatch(node, Event::Message { from, ttl, broadcast, bytes: &bytes });
-            }
-            Happening::Arrival { from, load: Load::Packet(packet) } => {
-                self.take_packet(node, Packet { previous_hop: Some(addr(from)), ..packet });
-            }
+            Happening::Arrival { from, load } => self.arrive(node, from, load),
             Happening::Overheard { from, to, load } => {
                 let frame = match &load {
                     Load::Message(message) => Frame::Message(&message.bytes),
                     Load::Packet(packet) => Frame::Packet(packet),
+                    _ => return,
                 };
                 self.dispatch(node, Event::Overheard { from: addr(from), to: addr(to), frame });
             }
-            Happening::Failure { next_hop, load } => {
-                let frame = match &load {
-                    Load::Message(message) => Frame::Message(&message.bytes),
-                    Load::Packet(packet) => Frame::Packet(packet.clone()),
-                };
-                self.dispatch(node, Event::SendFailed { next_hop: addr(next_hop), frame });
-            }
-            Happening::Check { neighbour } => self.check_link(node, neighbour),
+            Happening::Failure { next_hop, load } => self.fail(node, next_hop, load),
         }
     }
 
+    fn arrive(&mut self, node: usize, from: usize, load: Load) {
+        let (now, sender) = (self.now, addr(from));
+        if let Some(signal) = self.nodes[from].links.get(&node).and_then(|link| link.signal_dbm) {
+            let (station, active_at) = self.nodes[node].stations.entry(from).or_default();
+            (station.signal_dbm, *active_at) = (Some(signal), now);
+            station.failures.get_or_insert(0);
+        }
+        if matches!(load, Load::Message(_) | Load::Tunnel { .. })
+            && self.nodes[node].stations.contains_key(&from)
+            && self.is_running(node)
+            && self.node(node).wants_observation(now, sender)
+        {
+            self.observe(node, sender);
+        }
+        match load {
+            Load::Message(Message { to, ttl, bytes, .. }) => {
+                let broadcast = to.is_none();
+                self.dispatch(node, Event::Message { from: sender, ttl, broadcast, bytes: &bytes });
+            }
+            Load::Packet(packet) => {
+                self.take_packet(node, Packet { previous_hop: Some(sender), ..packet });
+            }
+            Load::Tunnel { mut frame, broadcast } => {
+                if let TunnelFrame::Data { packet, .. } = &mut frame {
+                    self.stamp(node, packet);
+                }
+                self.drive(node, |lone| lone.tunnel_frame(now, sender, broadcast, frame));
+            }
+            Load::Probe if self.is_running(node) => self.unicast(node, from, Load::Answer),
+            Load::Probe => {}
+            Load::Answer => self.drive(node, |lone| lone.probe_answered(now, sender)),
+        }
+    }
+
+    /// Only on the direct path does the protocol learn of it.
+    fn fail(&mut self, node: usize, to: usize, load: Load) {
+        let (now, next_hop) = (self.now, addr(to));
+        if let Some((station, _)) = self.nodes[node].stations.get_mut(&to) {
+            station.failures = station.failures.map(|count| count + 1);
+        }
+        match (self.path, load) {
+            (DataPath::Direct, Load::Message(message)) => {
+                let frame = Frame::Message(&message.bytes);
+                self.dispatch(node, Event::SendFailed { next_hop, frame });
+            }
+            (DataPath::Direct, Load::Packet(packet)) => {
+                self.drive(node, |lone| lone.send_failed(now, next_hop, packet));
+            }
+            (_, Load::Packet(packet)) => self.drop_packet(node, &packet, DropReason::LinkBroken),
+            _ => {}
+        }
+    }
+
+    fn observe(&mut self, node: usize, neighbour: Addr) {
+        let now = self.now;
+        let station = (self.nodes[node].stations.get(&neighbour.node_index()))
+            .map(|&(station, active_at)| Station { inactive: now - active_at, ..station });
+        let observation = Observation { medium: Medium::Radio, station };
+        self.drive(node, |lone| lone.observe(now, neighbour, observation));
+    }
+
     pub(super) fn dispatch(&mut self, node: usize, event: Event<'_>) {
+        self.drive(node, |lone| lone.give(event));
+    }
+
+    /// Makes one call on a node's stack, and carries out what comes of it.
+    fn drive(&mut self, node: usize, call: impl FnOnce(&mut Lone<P>)) {
         let Some(lone) = &mut self.nodes[node].running else { return };
         (lone.now, lone.max_message) = (self.now, self.max_message);
-        let (effects, changes) = lone.event_with_changes(event);
+        call(lone);
+        let (effects, changes) = lone.take_effects();
+        let outputs: Vec<_> = std::iter::from_fn(|| lone.output()).collect();
         for destination in changes {
             let next_hop = self.node(node).routes.get(&destination).copied();
             self.log.route_changes.push((self.now, node, destination, next_hop));
             self.check_for_loop(node, destination);
         }
-        effects.0.into_iter().for_each(|effect| self.carry_out(node, effect));
-        self.arm(node);
-    }
-
-    fn arm(&mut self, node: usize) {
-        let Some(due) = self.protocol(node).deadline().map(|due| due.max(self.now)) else { return };
+        for effect in effects.0 {
+            if let Effect::Forward { next_hop, packet } = effect {
+                self.log.forwards.push((node, next_hop, packet));
+            }
+        }
+        outputs.into_iter().for_each(|output| self.carry_out(node, output));
+        let Some(due) = self.node(node).deadline().map(|due| due.max(self.now)) else { return };
         if self.nodes[node].armed.is_none_or(|armed| due < armed) {
             self.nodes[node].armed = Some(due);
             self.schedule(due, node, Happening::Deadline);
@@ -149,30 +192,41 @@ impl<P: Protocol + ?Sized> Network<P> {
         }
     }
 
-    fn carry_out(&mut self, node: usize, effect: Effect) {
-        match effect {
-            Effect::Send(message) if message.delay.is_zero() => self.send_message(node, message),
-            Effect::Send(message) => {
-                self.schedule(self.now + message.delay, node, Happening::Transmit(message));
+    fn carry_out(&mut self, node: usize, output: Output) {
+        match output {
+            Output::Message(message) => {
+                self.log.messages.push(Sent { at: self.now, from: node, message: message.clone() });
+                self.transmit(node, message.to, Load::Message(message));
             }
-            Effect::Forward { next_hop, packet } => self.forward(node, next_hop, packet),
-            Effect::Deliver(packet) => self.deliver(node, &packet),
-            Effect::Drop(packet, reason) => self.drop_packet(node, &packet, reason),
-            Effect::Probe(neighbour) => self.watch(node, neighbour.node_index()).asked = true,
-            Effect::Reject(why) => self.log.rejections.push((node, why)),
-            // The node keeps its own routes, and nothing ever waits in a queue to be recalled.
-            Effect::SetRoute { .. } | Effect::WithdrawRoute(_) | Effect::Recall(_) => {}
+            Output::Packet { next_hop, packet } => {
+                self.transmit(node, next_hop, Load::Packet(packet));
+            }
+            Output::Tunnel { next_hop, frame } => {
+                let broadcast = next_hop.is_none();
+                self.transmit(node, next_hop, Load::Tunnel { frame, broadcast });
+            }
+            Output::Probe(probe) => {
+                self.log.probes += 1;
+                self.transmit(node, Some(probe.neighbour), Load::Probe);
+            }
+            Output::Observe(neighbour) => self.observe(node, neighbour),
+            Output::Deliver(packet) => self.deliver(node, &packet),
+            Output::Drop(packet, reason) => self.drop_packet(node, &packet, reason),
+            Output::Reject(why) => self.log.rejections.push((node, why)),
+            Output::Link(neighbour, finding) => self.log.findings.push((node, neighbour, finding)),
+            // The routes are taken from the effects, and nothing ever waits in a queue to be recalled.
+            Output::Route { .. } | Output::Recall(_) => {}
         }
     }
 
-    fn send_message(&mut self, node: usize, message: Message) {
-        self.log.messages.push(Sent { at: self.now, from: node, message: message.clone() });
-        let Some(next_hop) = message.to.map(Addr::node_index) else {
-            return self.broadcast(node, &Load::Message(message));
-        };
-        let load = Load::Message(message);
-        if !self.unicast(node, next_hop, &load) && self.path == DataPath::Ideal {
-            self.schedule(self.now + RETRIES, node, Happening::Failure { next_hop, load });
+    /// Adds a node to a packet's trail.
+    fn stamp(&mut self, node: usize, packet: &mut Packet) {
+        let returned = trail(packet).contains(&node);
+        let id = packet.id.to_be_bytes();
+        let before = if packet.payload.is_empty() { &id } else { &packet.payload[..] };
+        packet.payload = [before, &(node as u16).to_be_bytes()].concat().into();
+        if returned {
+            self.log.revisits.push(trail(packet));
         }
     }
 
@@ -181,60 +235,26 @@ impl<P: Protocol + ?Sized> Network<P> {
         if !self.is_running(node) {
             return;
         }
-        let returned = trail(&packet).contains(&node);
-        packet.payload = [&packet.payload[..], &(node as u16).to_be_bytes()].concat().into();
-        if returned {
-            self.log.revisits.push(trail(&packet));
-        }
+        self.stamp(node, &mut packet);
         if self.path != DataPath::Kernel {
             return self.dispatch(node, Event::Packet(packet));
         }
         packet.header.clear();
-        let (source, destination) = (packet.source, packet.destination);
+        let (now, source, destination) = (self.now, packet.source, packet.destination);
         let previous_hop = packet.previous_hop.take();
+        packet.ttl -= u8::from(previous_hop.is_some());
         if destination == addr(node) {
             self.deliver(node, &packet);
+        } else if packet.ttl == 0 {
+            self.drop_packet(node, &packet, DropReason::TtlExpired);
         } else if let Some(&next_hop) = self.node(node).routes.get(&destination) {
-            self.forward(node, Some(next_hop), packet);
+            self.log.forwards.push((node, Some(next_hop), packet.clone()));
+            self.transmit(node, Some(next_hop), Load::Packet(packet.clone()));
+            self.drive(node, |lone| lone.kernel_sent(now, &packet));
         } else {
             self.dispatch(node, Event::Packet(packet));
         }
-        let Node { interests, flows, .. } = &mut self.nodes[node];
-        let due = flows.entry((source, destination, previous_hop)).or_default();
-        if interests.route_use && *due <= self.now {
-            *due = self.now + ROUTE_USE_INTERVAL;
-            self.dispatch(node, Event::RouteUsed { source, destination, previous_hop });
-        }
-    }
-
-    fn forward(&mut self, node: usize, next_hop: Option<Addr>, packet: Packet) {
-        if packet.ttl <= 1 {
-            return self.drop_packet(node, &packet, DropReason::TtlExpired);
-        }
-        self.log.forwards.push((node, next_hop, packet.clone()));
-        let Some(next_hop) = next_hop.map(Addr::node_index) else {
-            return self.broadcast(node, &Load::Packet(Packet { ttl: packet.ttl - 1, ..packet }));
-        };
-        if self.path != DataPath::Ideal {
-            let now = self.now;
-            self.watch(node, next_hop).used = Some(now);
-        }
-        self.send_packet(node, next_hop, packet);
-    }
-
-    pub(super) fn send_packet(&mut self, node: usize, next_hop: usize, packet: Packet) {
-        let sent = Packet { ttl: packet.ttl - 1, ..packet.clone() };
-        if self.unicast(node, next_hop, &Load::Packet(sent)) {
-            return;
-        }
-        match self.path {
-            DataPath::Ideal => {
-                let load = Load::Packet(packet);
-                self.schedule(self.now + RETRIES, node, Happening::Failure { next_hop, load });
-            }
-            DataPath::Tunnel => self.watch(node, next_hop).unacknowledged.push(packet),
-            DataPath::Kernel => self.drop_packet(node, &packet, DropReason::LinkBroken),
-        }
+        self.drive(node, |lone| lone.flow_seen(now, source, destination, previous_hop, now));
     }
 
     fn deliver(&mut self, node: usize, packet: &Packet) {
@@ -246,7 +266,10 @@ impl<P: Protocol + ?Sized> Network<P> {
         self.log.drops.push(Dropped { at: self.now, id: packet.id, node, reason });
     }
 
-    fn broadcast(&mut self, from: usize, load: &Load) {
+    fn transmit(&mut self, from: usize, to: Option<Addr>, load: Load) {
+        if let Some(to) = to {
+            return self.unicast(from, to.node_index(), load);
+        }
         for (to, link) in self.nodes[from].links.clone() {
             if !self.rng.chance(link.loss) {
                 self.propagate(link, to, Happening::Arrival { from, load: load.clone() });
@@ -254,23 +277,29 @@ impl<P: Protocol + ?Sized> Network<P> {
         }
     }
 
-    /// Says whether the frame got through.
-    fn unicast(&mut self, from: usize, to: usize, load: &Load) -> bool {
-        let Some(link) = self.surviving_link(from, to) else { return false };
+    fn unicast(&mut self, from: usize, to: usize, load: Load) {
+        let link = self.unicast_link(from, to).filter(|link| !self.rng.chance(link.unicast_loss));
+        if let Some((station, active_at)) = self.nodes[from].stations.get_mut(&to) {
+            station.packets += 1;
+            *active_at = if link.is_some() { self.now } else { *active_at };
+        }
+        let Some(link) = link else {
+            return self.schedule(
+                self.now + RETRIES,
+                from,
+                Happening::Failure { next_hop: to, load },
+            );
+        };
         self.propagate(link, to, Happening::Arrival { from, load: load.clone() });
-        if self.overhearing {
-            for (other, link) in self.nodes[from].links.clone() {
-                let listens = other != to && self.nodes[other].interests.overhearing;
-                if listens && !self.rng.chance(link.loss) {
-                    self.propagate(
-                        link,
-                        other,
-                        Happening::Overheard { from, to, load: load.clone() },
-                    );
-                }
+        if !self.overhearing {
+            return;
+        }
+        for (other, link) in self.nodes[from].links.clone() {
+            let listens = self.is_running(other) && self.node(other).interests().overhearing;
+            if other != to && listens && !self.rng.chance(link.loss) {
+                self.propagate(link, other, Happening::Overheard { from, to, load: load.clone() });
             }
         }
-        true
     }
 
     fn propagate(&mut self, link: Link, to: usize, what: Happening) {
@@ -281,10 +310,5 @@ impl<P: Protocol + ?Sized> Network<P> {
     pub(super) fn unicast_link(&self, from: usize, to: usize) -> Option<Link> {
         let link = self.nodes.get(from)?.links.get(&to)?;
         (self.is_running(to) && self.is_linked(to, from)).then_some(*link)
-    }
-
-    /// The link, if one unicast gets across it.
-    pub(super) fn surviving_link(&mut self, from: usize, to: usize) -> Option<Link> {
-        self.unicast_link(from, to).filter(|link| !self.rng.chance(link.unicast_loss))
     }
 }

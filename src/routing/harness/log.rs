@@ -1,10 +1,12 @@
-use crate::routing::{Addr, DropReason, Message, Packet, Rejection, Time};
+use crate::routing::{Addr, DropReason, LinkEvent, Message, Packet, Rejection, Time};
 
 /// What has happened in a [`Network`](super::Network), oldest first.
 #[derive(Debug, Default)]
 pub(crate) struct Log {
     pub messages: Vec<Sent>,
-    /// Repeats are listed too, although a real driver filters them out.
+    pub probes: usize,
+    /// What each node's probes found of a neighbour.
+    pub findings: Vec<(usize, Addr, LinkEvent)>,
     pub deliveries: Vec<Delivery>,
     pub drops: Vec<Dropped>,
     pub rejections: Vec<(usize, Rejection)>,

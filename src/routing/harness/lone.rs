@@ -1,66 +1,91 @@
-use std::ops::Deref;
+use std::ops::{Deref, DerefMut};
 use std::time::Duration;
 
 use super::addr;
+use crate::routing::link::LinkConfig;
+use crate::routing::stack::{DataPath, Stack};
 use crate::routing::{
-    Addr, Context, DropReason, Effect, Event, Map, Message, Packet, Protocol, Rejection, Rng,
-    Setup, Time,
+    Addr, DropReason, Effect, Event, Map, Message, Packet, Profile, Protocol, Rejection, Rng,
+    Setup, Time, secs,
 };
 
-/// One node with nothing around it. It has not started: give it [`Event::Start`] first.
+/// One node's stack with nothing around it. It has not started: give it [`Event::Start`] first.
 pub(crate) struct Lone<P: ?Sized = dyn Protocol> {
-    pub protocol: Box<P>,
+    stack: Stack<P>,
     pub now: Time,
-    pub rng: Rng,
-    pub max_message: usize,
-    pub backlog: usize,
-    /// The next hop of each route that it has set and not withdrawn.
+    /// The next hop of each route that the protocol has set and not withdrawn.
     pub routes: Map<Addr, Addr>,
     setup: Setup,
 }
 
+impl<P: ?Sized> Deref for Lone<P> {
+    type Target = Stack<P>;
+
+    fn deref(&self) -> &Stack<P> {
+        &self.stack
+    }
+}
+
+impl<P: ?Sized> DerefMut for Lone<P> {
+    fn deref_mut(&mut self) -> &mut Stack<P> {
+        &mut self.stack
+    }
+}
+
 impl<P: Protocol + ?Sized> Lone<P> {
     pub fn new(index: usize, sees_every_packet: bool, make: impl FnOnce(&Setup) -> Box<P>) -> Self {
-        Self::with_setup(Setup { address: addr(index), sees_every_packet, range: None }, make)
+        let setup = Setup { address: addr(index), sees_every_packet, range: None };
+        Self::with_setup(setup, Rng::new(setup.address.0.into()), make)
     }
 
-    pub fn with_setup(setup: Setup, make: impl FnOnce(&Setup) -> Box<P>) -> Self {
-        Self {
-            protocol: make(&setup),
-            now: Time::ZERO,
-            rng: Rng::new(setup.address.0.into()),
-            max_message: 1472,
-            backlog: 0,
-            routes: Map::default(),
-            setup,
-        }
+    /// Nothing answers its probes, so it waits long for them: the test says what becomes of links.
+    pub fn with_setup(setup: Setup, rng: Rng, make: impl FnOnce(&Setup) -> Box<P>) -> Self {
+        let path = if setup.sees_every_packet { DataPath::Direct } else { DataPath::Kernel };
+        let link = LinkConfig { link_retry: secs(1000), ..LinkConfig::new(Profile::Field) };
+        Self::on_path(setup, path, link, rng, make(&setup))
     }
 
-    /// Hands over one event, and checks what comes back against the contract.
+    pub(super) fn on_path(
+        setup: Setup,
+        path: DataPath,
+        link: LinkConfig,
+        rng: Rng,
+        protocol: Box<P>,
+    ) -> Self {
+        let mut stack = Stack::new(setup.address, path, protocol, link, rng);
+        stack.tap = Some(Vec::new());
+        Self { stack, now: Time::ZERO, routes: Map::default(), setup }
+    }
+
+    /// Hands over one event, and checks what the protocol asks for against the contract.
     pub fn event(&mut self, event: Event<'_>) -> Effects {
-        self.event_with_changes(event).0
+        self.give(event);
+        while self.stack.output().is_some() {}
+        self.take_effects().0
+    }
+
+    /// `Event::Link` is taken as a finding of the probes, so that the link layer learns of it too.
+    pub(super) fn give(&mut self, event: Event<'_>) {
+        match event {
+            Event::Deadline => {
+                self.stack.tick(self.now);
+                let (me, next) = (self.setup.address, self.stack.protocol.deadline());
+                assert!(next.is_none_or(|next| next > self.now), "{me}: stuck at {next:?}");
+            }
+            Event::Link(neighbour, finding) => self.stack.pretend(self.now, neighbour, finding),
+            event => self.stack.handle(self.now, event),
+        }
     }
 
     /// Also lists the destinations whose routes changed.
-    pub(super) fn event_with_changes(&mut self, event: Event<'_>) -> (Effects, Vec<Addr>) {
-        let (me, was_deadline) = (self.setup.address, matches!(event, Event::Deadline));
-        let (mut effects, mut changes) = (Vec::new(), Vec::new());
-        let mut cx = Context {
-            keeps_routes: true,
-            now: self.now,
-            rng: &mut self.rng,
-            max_message: self.max_message,
-            backlog: self.backlog,
-            effects: &mut effects,
-        };
-        self.protocol.handle(&mut cx, event);
-        if was_deadline && let Some(next) = self.protocol.deadline() {
-            assert!(next > self.now, "{me}: deadline {next:?} did not move past {:?}", self.now);
-        }
+    pub(super) fn take_effects(&mut self) -> (Effects, Vec<Addr>) {
+        let effects = self.stack.tap.replace(Vec::new()).unwrap_or_default();
+        let (me, mut changes) = (self.setup.address, Vec::new());
         for effect in &effects {
             match *effect {
-                Effect::Send(Message { kind, ref bytes, .. }) => {
-                    assert!(bytes.len() <= self.max_message, "{me}: {kind} of {}", bytes.len());
+                Effect::Send(ref message) | Effect::Relay { ref message, .. } => {
+                    let (kind, length) = (message.kind, message.bytes.len());
+                    assert!(length <= self.max_message, "{me}: {kind} of {length}");
                 }
                 Effect::SetRoute { destination, next_hop } => {
                     assert!(
@@ -96,7 +121,7 @@ impl<P: Protocol + ?Sized> Lone<P> {
     /// Lets time pass, serving every deadline on the way.
     pub fn advance(&mut self, span: Duration) -> Effects {
         let (end, mut all) = (self.now + span, Vec::new());
-        while let Some(due) = self.protocol.deadline().filter(|&due| due <= end) {
+        while let Some(due) = self.stack.deadline().filter(|&due| due <= end) {
             self.now = self.now.max(due);
             all.extend(self.event(Event::Deadline).0);
         }

@@ -1,5 +1,5 @@
-//! A network in virtual time for protocol tests. It keeps the driver's side of the contract and
-//! asserts the protocol's.
+//! A network in virtual time for protocol tests. It drives the same `Stack` as the daemon, and
+//! asserts the protocol's side of the contract.
 //!
 //! Nodes are named by index; [`addr`] gives the address. [`Network`] runs many, and [`Lone`] runs
 //! one, an event at a time.
@@ -15,12 +15,12 @@ mod driver;
 mod log;
 mod lone;
 mod network;
-mod watch;
 
 pub(crate) use log::{Delivery, Dropped, Log, Sent};
 pub(crate) use lone::{Effects, Lone};
-pub(crate) use network::{DataPath, Link, Network};
+pub(crate) use network::{Link, Network};
 
+pub(crate) use super::stack::DataPath;
 use super::{Addr, Packet};
 
 /// The address of the node at `index`.

@@ -4,21 +4,9 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::driver::{Happening, Node};
-use super::{Log, Lone, addr};
-use crate::routing::{Event, Fix, Position, Protocol, Rng, Setup, Time, millis};
-
-/// What the driver does with data.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum DataPath {
-    /// As the simulator treats `paper`: every packet is seen, and a unicast that fails, control
-    /// messages included, comes straight back in `SendFailed`.
-    Ideal,
-    /// Every packet is seen and retransmitted until the link is `Lost`; then comes `SendFailed`.
-    Tunnel,
-    /// The routes forward. There is `RouteUsed`, and `Suspect` and `Lost` some 0.15 s and 0.3 s
-    /// after a link that carries data is cut.
-    Kernel,
-}
+use super::{DataPath, Log, Lone, addr};
+use crate::routing::link::LinkConfig;
+use crate::routing::{Event, Fix, Position, Profile, Protocol, Rng, Setup, Time, millis};
 
 /// One direction of a link. A unicast needs the other direction to exist as well.
 #[derive(Clone, Copy, Debug)]
@@ -30,11 +18,22 @@ pub(crate) struct Link {
     pub delay: Duration,
     /// Each frame takes up to this much longer, which reorders them.
     pub jitter: Duration,
+    /// Makes it a radio link, whose driver has station data.
+    pub signal_dbm: Option<f32>,
 }
 
 impl Link {
-    pub const CLEAN: Self =
-        Self { loss: 0.0, unicast_loss: 0.0, delay: millis(1), jitter: Duration::ZERO };
+    pub const CLEAN: Self = Self {
+        loss: 0.0,
+        unicast_loss: 0.0,
+        delay: millis(1),
+        jitter: Duration::ZERO,
+        signal_dbm: None,
+    };
+
+    pub const fn radio(signal_dbm: f32) -> Self {
+        Self { signal_dbm: Some(signal_dbm), ..Self::CLEAN }
+    }
 
     /// Loses this share of all frames.
     pub const fn lossy(loss: f64) -> Self {
@@ -145,7 +144,7 @@ impl<P: Protocol + ?Sized> Network<P> {
 
     pub fn set_fix(&mut self, node: usize, fix: Option<Fix>) {
         self.nodes[node].fix = fix;
-        if self.nodes[node].interests.position {
+        if self.is_running(node) && self.node(node).interests().position {
             self.dispatch(node, Event::Position(fix));
         }
     }
@@ -198,9 +197,8 @@ impl<P: Protocol + ?Sized> Network<P> {
     fn boot(&mut self, node: usize) {
         let sees_every_packet = self.path != DataPath::Kernel;
         let setup = Setup { address: addr(node), sees_every_packet, range: self.range };
-        let mut lone = Lone::with_setup(setup, &self.make);
-        lone.rng = Rng::new(self.rng.bits());
-        self.nodes[node].interests = lone.protocol.interests();
+        let (link, rng) = (LinkConfig::new(Profile::Field), Rng::new(self.rng.bits()));
+        let lone = Lone::on_path(setup, self.path, link, rng, (self.make)(&setup));
         self.nodes[node].running = Some(lone);
         self.dispatch(node, Event::Start);
         if let fix @ Some(_) = self.nodes[node].fix {

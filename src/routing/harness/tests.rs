@@ -39,14 +39,14 @@ fn ring(path: DataPath) -> Network<Ring> {
 
 #[test]
 fn a_cut_is_reported_as_each_data_path_would() {
-    for path in [DataPath::Ideal, DataPath::Tunnel, DataPath::Kernel] {
+    for path in [DataPath::Direct, DataPath::Tunnel, DataPath::Kernel] {
         let mut net = ring(path);
         assert_eq!(net.trace(0, 2, secs(1)), Some(vec![0, 1, 2]));
         net.cut(1, 2);
         let id = net.send(0, 2);
         net.run(millis(400));
         assert_eq!(net.log.drop_reason(id), Some(DropReason::LinkBroken));
-        let late = if path == DataPath::Ideal { 0 } else { 2 };
+        let late = if path == DataPath::Direct { 0 } else { 2 };
         assert_eq!(net.protocol(1).news, [LinkEvent::Suspect, LinkEvent::Lost][..late]);
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::routing::{Time, millis};
+use crate::routing::{Time, millis, secs};
 
 pub(super) const MAX_ROUND_TRIP: Duration = millis(500);
 /// Only a loaded channel makes a round trip this long.
@@ -13,6 +13,11 @@ const SATURATED_ROUND_TRIP: Duration = millis(50);
 /// earshot. A fast one gets four round trips.
 const MESSAGE_TIME: Duration = millis(10);
 const CROWD_MEMORY: Duration = millis(500);
+/// A full frame at 1 Mb/s takes this long, so frames that take longer on average have had to wait.
+const CONGESTED_DELAY: Duration = millis(12);
+/// A node learns of the load only when it sends unicasts, which one that merely relays floods seldom
+/// does. With 5 s, AODV delivered 4 points less on a full channel.
+const CONGESTION_MEMORY: Duration = secs(30);
 
 #[derive(Debug, Default)]
 pub(super) struct Channel {
@@ -22,6 +27,9 @@ pub(super) struct Channel {
     crowded_until: Time,
     /// Over all links: the first guess for a new one.
     pub round_trip: Duration,
+    /// How long our frames take to be answered or acknowledged, and until when that shows load.
+    delay: Duration,
+    congested_until: Time,
     /// Whether the driver has ever counted a failed frame. Some have the counter and never do.
     pub counts_failures: bool,
 }
@@ -37,6 +45,18 @@ impl Channel {
         };
         self.busy_until = (self.busy_until.max(now) + each).min(now + MAX_ROUND_TRIP);
         self.crowded_until = now + CROWD_MEMORY;
+    }
+
+    /// A unicast took this long from our queue to its answer or acknowledgement.
+    pub fn frame_took(&mut self, now: Time, took: Duration) {
+        self.delay = (self.delay * 3 + took.min(MAX_ROUND_TRIP)) / 4;
+        if self.delay > CONGESTED_DELAY {
+            self.congested_until = now + CONGESTION_MEMORY;
+        }
+    }
+
+    pub fn is_congested(&self, now: Time) -> bool {
+        now < self.congested_until
     }
 
     pub fn is_crowded(&self, now: Time) -> bool {

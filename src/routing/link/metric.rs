@@ -35,6 +35,11 @@ const SAMPLE_INTERVAL: Duration = millis(400);
 const MOST_SAMPLES: f32 = 16.0;
 /// Three standard deviations of mac80211's average under such fading: more shows movement.
 const MOVEMENT_DB: f32 = 2.5;
+/// A hello that is lost on a stronger link than this has collided, and not faded.
+const STRONG_SIGNAL: f32 = -79.0;
+/// How much weaker than its average a link is taken to be when all its hellos go missing: three
+/// standard deviations of fading. In the simulator, anything from 7 to 11 does equally well.
+const LARGEST_BIAS_DB: f32 = 9.0;
 /// Assumed where a driver gives a rate but no signal.
 const NOMINAL_SIGNAL: f32 = -82.0;
 
@@ -77,7 +82,7 @@ impl Scale {
 }
 
 /// Adds a link to a path whose cost must fit a byte. Links count for less on a path that is dear
-/// already, so that 80 hops of the worst links, or 254 of the best, still lead somewhere.
+/// already, so that 70 hops of the worst links, or 254 of the best, still lead somewhere.
 #[inline]
 pub(crate) fn extend_path(path: u8, link: u8) -> u8 {
     const EXACT: u8 = 128;
@@ -110,6 +115,8 @@ pub(super) struct Metric {
     /// The mean signal since it last moved, and how many samples that holds.
     signal: Option<(f32, f32)>,
     sampled_at: Time,
+    /// By how much the frames that were missed make the mean too high.
+    bias_db: f32,
     correction_db: f32,
     corrected_at: Time,
     /// Packets and retries at the last correction.
@@ -155,6 +162,17 @@ impl Metric {
         true
     }
 
+    /// The driver averages only the frames that got through, so a link at the edge of range shows
+    /// the same signal however far it fades. The share of hellos `missed` tells the rest.
+    pub fn allow_for_missed(&mut self, missed: f32) {
+        let Some(signal) = self.signal_dbm() else { return };
+        let bias = LARGEST_BIAS_DB * missed * ((STRONG_SIGNAL - signal) / 6.0).clamp(0.0, 1.0);
+        if (bias - self.bias_db).abs() >= 1.0 || (bias < 0.1 && self.bias_db >= 0.1) {
+            self.bias_db = bias;
+            self.airtime = Some(airtime_at(self.corrected_signal()));
+        }
+    }
+
     /// Moves one step towards what the traffic shows, so that no single reading does harm.
     fn correct(&mut self, now: Time, station: &Station) -> bool {
         let (packets, retries) = *self.counters.get_or_insert((station.packets, station.retries));
@@ -193,7 +211,7 @@ impl Metric {
     }
 
     fn corrected_signal(&self) -> f32 {
-        self.signal_dbm().unwrap_or(NOMINAL_SIGNAL) + self.correction_db
+        self.signal_dbm().unwrap_or(NOMINAL_SIGNAL) - self.bias_db + self.correction_db
     }
 
     /// A probe with so many bytes of padding took this much longer than a plain one.
@@ -235,5 +253,64 @@ impl Metric {
     /// Whether only probes can tell the rate.
     pub fn needs_timing(&self) -> bool {
         self.medium == Medium::Radio && self.signal.is_none() && self.counters.is_none()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The airtime after a minute of 200 frames a second at this rate, with this many tries each.
+    fn after_traffic(signal: f32, rate: f32, tries: f32) -> f32 {
+        let mut metric = Metric::default();
+        for step in 0..300 {
+            let station = Station {
+                signal_dbm: Some(signal),
+                rate_mbit_s: Some(rate),
+                packets: 40 * step,
+                retries: ((40 * step) as f32 * (tries - 1.0)) as u32,
+                ..Station::default()
+            };
+            let observation = Observation { medium: Medium::Radio, station: Some(station) };
+            metric.observe(Time::ZERO + millis(200) * step, observation);
+        }
+        metric.airtime(0.0).unwrap()
+    }
+
+    #[test]
+    fn traffic_corrects_a_signal_that_is_off_either_way() {
+        let flattered = after_traffic(-78.0, 6.0, 1.2) / (frame_time(6.0) * 1.2);
+        assert!((0.6..=1.0).contains(&flattered), "{flattered}");
+        let slighted = after_traffic(-90.0, 24.0, 1.1) / (frame_time(24.0) * 1.1);
+        assert!((1.0..=1.15).contains(&slighted), "{slighted}");
+    }
+
+    #[test]
+    fn collisions_do_not_raise_a_cost() {
+        assert_eq!(after_traffic(-78.0, 24.0, 1.4), airtime_at(-78.0));
+    }
+
+    #[test]
+    fn a_cable_beats_the_best_radio() {
+        let mut cable = Metric::default();
+        cable.observe(
+            Time::ZERO,
+            Observation { medium: Medium::Cable { mbit_s: 100.0 }, station: None },
+        );
+        let costs = [cable.airtime(0.0).unwrap(), airtime_at(-30.0), airtime_at(-100.0)];
+        assert_eq!(costs.map(|airtime| Scale::FINE.cost(airtime, None)), [1, 3, 60]);
+    }
+
+    #[test]
+    fn a_path_grows_dearer_with_every_link_and_reaches_far() {
+        for (path, link) in (0..255).flat_map(|path| (1..=60).map(move |link| (path, link))) {
+            assert!(extend_path(path, link) > path, "{path} + {link}");
+            assert!(extend_path(path + 1, link) >= extend_path(path, link), "{path} + {link}");
+        }
+        let hops = |link| {
+            std::iter::successors(Some(0), |&path| Some(extend_path(path, link)))
+                .position(|it| it == 255)
+        };
+        assert_eq!([hops(1), hops(60)], [Some(255), Some(73)]);
     }
 }

@@ -113,6 +113,11 @@ impl Links {
         self.table.values().filter(|neighbour| neighbour.cost().is_some()).count()
     }
 
+    /// Whether frames have lately had to wait long for the channel.
+    pub(crate) fn is_congested(&self, now: Time) -> bool {
+        self.config.link_station_data && self.channel.is_congested(now)
+    }
+
     pub(crate) fn config(&self) -> &LinkConfig {
         &self.config
     }

@@ -82,6 +82,10 @@ impl Neighbour {
         now < self.state.held_until
     }
 
+    pub fn is_one_way(&self, now: Time) -> bool {
+        now < self.state.one_way_until
+    }
+
     /// The share of unicast round trips that succeed.
     pub fn quality(&self) -> f32 {
         (1.0 - self.state.loss_unicast) * (1.0 - self.state.loss_unicast)
@@ -135,6 +139,7 @@ impl Neighbour {
     }
 
     fn assess(&mut self, now: Time, scale: Scale) -> u8 {
+        self.metric.allow_for_missed(self.state.recent_loss(now));
         let airtime = self.metric.airtime(self.state.loss()).filter(|_| self.uses_airtime);
         let present = self.base.map(|(cost, _)| cost);
         self.base = airtime.map(|airtime| (scale.cost(airtime, present), airtime));

@@ -19,7 +19,7 @@ const CLEAN: f32 = 0.97;
 /// Frames that the driver gave up, with no answer between them, before a link is suspect or lost.
 /// A hidden sender can ruin all the retries of one frame.
 const FAILURES_BEFORE_SUSPECT: u32 = 2;
-const FAILURES_BEFORE_LOST: u32 = 3;
+const FAILURES_BEFORE_LOST: u32 = 2;
 /// The MAC's retries of one frame, with their growing waits, take about this many round trips.
 /// A probe sent sooner only queues behind the last one.
 const ROUND_TRIPS_OF_RETRIES: u32 = 12;
@@ -255,12 +255,13 @@ impl Prober {
         } else if station.inactive > waited + JIFFY {
             // The frame may be in a long queue, unless this driver keeps its failures to itself.
             let (config, trusted) = (env.config, env.channel.counts_failures);
-            if waited >= if trusted { config.link_patience / 2 } else { config.link_interval } {
+            if waited >= if trusted { config.link_patience } else { config.link_interval } {
                 self.begin_check(env);
                 self.probe(env);
             }
             return false;
         }
+        env.channel.frame_took(env.now, waited.saturating_sub(station.inactive));
         self.confirm(env);
         true
     }
@@ -325,7 +326,8 @@ impl Prober {
             || self.round_trip > SLOW_ROUND_TRIP;
         let busy = env.channel.busy_until - now;
         // A probe that the driver has not given up is in a queue, or its answer is.
-        let queued = (loaded && backlog > 0) || (counted && check.probes > 1);
+        let queued = (loaded && backlog > 0)
+            || (counted && (check.probes > 1 || env.channel.is_congested(now)));
         let excuse = if queued { gap } else { busy.min(gap) };
         let excuse = excuse.min(config.link_patience - check.excused);
         let lost_at = check.began + check.excused + config.link_timeout.max(gap * last_probe);
@@ -399,6 +401,7 @@ impl Prober {
         self.round_trip = smooth(self.round_trip, sample);
         self.best_round_trip = self.best_round_trip.min(sample);
         env.channel.round_trip = smooth(env.channel.round_trip, sample);
+        env.channel.frame_took(env.now, sample / 2);
     }
 
     fn conclude(&mut self, env: &mut Env<'_>, unanswered: u32) {

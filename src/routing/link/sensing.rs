@@ -149,6 +149,13 @@ impl Context<'_> {
         }
     }
 
+    /// The protocol has reason to think that a neighbour does not hear us, and will until then.
+    pub(crate) fn link_is_one_way(&mut self, neighbour: Addr, until: Time) {
+        if let Some(known) = self.links.table.get_mut(&neighbour) {
+            known.state.one_way_until = until;
+        }
+    }
+
     /// As [`Context::probe`], unless the link has lately been confirmed or probed for this reason.
     pub(crate) fn verify_link(&mut self, neighbour: Addr) {
         if let Some(index) = self.links.admit(neighbour)

@@ -8,6 +8,10 @@ use crate::routing::{Addr, LinkEvent, Sequence, Time, scaled, secs};
 
 /// The weight of the past in the loss of hellos: about 32 are averaged.
 const MEMORY: f32 = 31.0 / 32.0;
+/// The same in the recent loss, which follows a moving link: about six are averaged.
+const RECENT_MEMORY: f32 = 0.85;
+/// A hello that is overdue weighs more than one that was missed earlier: the link may be gone.
+const OVERDUE_MEMORY: f32 = 0.6;
 /// A longer run of missing hellos is an absence, and says no more about the link's quality.
 const LONGEST_GAP: i32 = 3;
 /// A hello overtaken by a later one is no older than this.
@@ -36,6 +40,9 @@ pub(super) struct State {
     owed_ihu: bool,
     asks_left: u8,
     pub loss_in: f32,
+    /// The same over the last few hellos, and the interval that the last one announced.
+    recent_loss: f32,
+    interval: Duration,
     /// The part of `loss_in` that most links suffer: collisions, which no detour avoids.
     pub common_loss: f32,
     announced_loss: f32,
@@ -52,6 +59,8 @@ pub(super) struct State {
     /// How often unicasts have failed while broadcasts got through.
     strikes: u32,
     pub held_until: Time,
+    /// Without hellos: until then the protocol takes it not to hear us.
+    pub one_way_until: Time,
     trouble_until: Time,
     next_probe: Time,
 }
@@ -89,6 +98,9 @@ impl State {
             self.strike(now);
         }
         self.loss_in *= MEMORY;
+        let heard = (1.0 - self.recent_loss) * RECENT_MEMORY.powi((step - 1).clamp(0, 16));
+        self.recent_loss = RECENT_MEMORY * (1.0 - heard);
+        self.interval = hello.interval();
         self.last = Some((hello.epoch(), hello.sequence));
         self.heard_at = now;
         // Silence means less on a link that is known to lose hellos.
@@ -206,7 +218,8 @@ impl State {
                 Sensing::Hellos { .. } => now >= self.heard_at + self.timeout + REMEMBERED_FOR,
                 Sensing::Timeout(_) => true,
                 Sensing::OnDemand { memory, .. } => {
-                    now >= self.held_until && self.lost_at.is_none_or(|at| now >= at + memory)
+                    now >= self.held_until.max(self.one_way_until)
+                        && self.lost_at.is_none_or(|at| now >= at + memory)
                 }
             }
     }
@@ -229,6 +242,12 @@ impl State {
         (self.loss_in - self.common_loss).max(0.0)
     }
 
+    /// The share of the last few hellos that we have missed, counting those that are overdue.
+    pub fn recent_loss(&self, now: Time) -> f32 {
+        let overdue = (now - self.heard_at).as_nanos().checked_div(self.interval.as_nanos());
+        1.0 - (1.0 - self.recent_loss) * OVERDUE_MEMORY.powi(overdue.unwrap_or(0).min(16) as i32)
+    }
+
     /// The worst of hellos in, hellos out and unicasts.
     pub fn loss(&self) -> f32 {
         self.own_loss().max(self.loss_out).max(self.loss_unicast)
@@ -237,6 +256,7 @@ impl State {
     /// The word for it in `manetd neighbours`.
     pub fn name(&self, now: Time) -> &'static str {
         match self.is_usable() {
+            true if now < self.one_way_until => "one-way",
             true if self.suspect => "suspect",
             true if now < self.held_until => "held",
             true => "up",

@@ -1,54 +1,57 @@
+//! Hellos and the state of links. `stack/tests.rs` has the probes.
+
+use super::hello::Ihu;
 use super::*;
 use crate::routing::harness::{self, DataPath, Network, addr};
 use crate::routing::wire::{self, WireId};
-use crate::routing::{Event, Message, Protocol, millis};
+use crate::routing::{Context, Event, Interests, Message, Protocol, millis, secs};
 
-/// The least that a protocol must do.
+/// The least that a protocol must do. It sends data straight to its destination.
 struct Greeter {
-    neighbours: Neighbours,
-    changes: Vec<Change>,
+    changes: Vec<LinkEvent>,
 }
 
 impl Protocol for Greeter {
     fn handle(&mut self, cx: &mut Context<'_>, event: Event<'_>) {
-        let hello = |beacon| Message::broadcast("hello", wire::encode(WireId::Mdsdv, &beacon));
+        let message = |hello| Message::broadcast("hello", wire::encode(WireId::Mdsdv, &hello));
         match event {
-            Event::Start => self.neighbours.start(cx),
-            Event::Stop => cx.send(hello(self.neighbours.farewell())),
-            Event::Deadline => {
-                self.neighbours.expire(cx);
-                if self.neighbours.beacon_is_due(cx.now()) {
-                    let beacon = self.neighbours.beacon(cx);
-                    cx.send(hello(beacon));
-                }
+            Event::Start => cx.start_hellos(),
+            Event::Stop => {
+                let farewell = cx.farewell();
+                cx.send(message(farewell));
+            }
+            Event::Deadline if cx.hello_is_due() => {
+                let hello = cx.hello();
+                cx.send(message(hello));
             }
             Event::Message { from, bytes, .. } => {
-                self.neighbours.on_beacon(cx, from, &wire::decode(WireId::Mdsdv, bytes).unwrap());
+                cx.hello_heard(from, &wire::decode(WireId::Mdsdv, bytes).unwrap());
             }
-            Event::Link(neighbour, news) => self.neighbours.on_link(cx, neighbour, news),
+            Event::Packet(packet) => cx.forward(packet.destination, packet),
+            Event::Link(_, change) => self.changes.push(change),
             _ => {}
-        }
-        while let Some((_, change)) = self.neighbours.pop_change() {
-            self.changes.push(change);
         }
     }
 
     fn deadline(&self) -> Option<Time> {
-        self.neighbours.deadline()
+        None
+    }
+
+    fn interests(&self) -> Interests {
+        let links = Settings::new(Sensing::hellos(secs(1), secs(2)), Scale::FINE);
+        Interests { links, ..Interests::default() }
     }
 }
 
 fn pair(link: harness::Link, seed: u64) -> Network<Greeter> {
-    let mut net = Network::new(2, DataPath::Kernel, seed, |setup| {
-        let neighbours = Neighbours::new(setup.address, Settings::checked(secs(1), secs(2)));
-        Box::new(Greeter { neighbours, changes: Vec::new() })
-    });
+    let mut net =
+        Network::new(2, DataPath::Kernel, seed, |_| Box::new(Greeter { changes: Vec::new() }));
     net.link_with(0, 1, link);
     net
 }
 
 fn cost(net: &Network<Greeter>) -> Option<u8> {
-    net.protocol(0).neighbours.cost(addr(1))
+    net.node(0).links().cost(addr(1))
 }
 
 #[test]
@@ -68,7 +71,7 @@ fn a_one_way_link_is_never_used() {
     net.set_link(0, 1, None);
     net.run(secs(60));
     assert_eq!(net.protocol(0).changes, []);
-    assert_eq!(net.protocol(0).neighbours.rows(net.now())[0].state, "one-way");
+    assert_eq!(net.node(0).neighbours(net.now())[0].info.state, "one-way");
     assert!(net.log.count("hello") < 85);
 }
 
@@ -77,7 +80,7 @@ fn heavy_loss_costs_more_than_two_hops_and_light_loss_nothing() {
     for seed in 0..10 {
         let mut light = pair(harness::Link { loss: 0.05, ..harness::Link::CLEAN }, seed);
         light.run(secs(600));
-        assert_eq!(light.protocol(0).changes, [Change::Up]);
+        assert_eq!(light.protocol(0).changes, [LinkEvent::Up]);
         let mut heavy = pair(harness::Link { loss: 0.3, ..harness::Link::CLEAN }, seed);
         heavy.run(secs(120));
         assert_eq!(cost(&heavy), Some(3));
@@ -86,14 +89,14 @@ fn heavy_loss_costs_more_than_two_hops_and_light_loss_nothing() {
 
 #[test]
 fn restarts_farewells_and_silence_are_noticed() {
-    use Change::{Down, Up};
+    use LinkEvent::{Lost, Up};
     let mut net = pair(harness::Link::CLEAN, 1);
     net.run(secs(10));
     net.restart(1);
     net.run(millis(100));
     net.stop(1);
     net.run(millis(10));
-    assert_eq!(net.protocol(0).changes, [Up, Down, Up, Down]);
+    assert_eq!(net.protocol(0).changes, [Up, Lost, Up, Lost]);
     net.restart(1);
     net.run(secs(10));
     net.cut(0, 1);
@@ -117,7 +120,7 @@ fn a_link_that_loses_unicasts_stays_down_until_it_mends() {
     net.run(secs(10));
     net.event(0, Event::Link(addr(1), LinkEvent::Lost));
     net.run(secs(120));
-    assert_eq!(net.protocol(0).changes, [Change::Up, Change::Down]);
+    assert_eq!(net.protocol(0).changes, [LinkEvent::Up, LinkEvent::Lost]);
     net.link(0, 1);
     net.run(secs(20));
     assert_eq!(cost(&net), Some(8));
@@ -129,15 +132,57 @@ fn a_link_that_loses_unicasts_stays_down_until_it_mends() {
 fn invented_senders_do_not_displace_a_neighbour() {
     let mut net = pair(harness::Link::CLEAN, 1);
     net.run(secs(1));
-    let bytes = wire::encode(WireId::Mdsdv, &Beacon::new(1, 1, secs(60), true, Vec::new()));
+    let bytes = wire::encode(WireId::Mdsdv, &Hello::new(1, 1, secs(60), true, Vec::new()));
     (2..2000).for_each(|from| net.inject(from, 0, &bytes));
-    assert_eq!((cost(&net), net.protocol(0).neighbours.links.len()), (Some(1), CAPACITY));
+    assert_eq!((cost(&net), net.node(0).links().len()), (Some(1), CAPACITY));
 }
 
 #[test]
-fn the_beacon_is_pinned() {
-    let beacon = Beacon::new(0x1234, 7, secs(2), true, vec![Mention::new(Addr(0x102), 0.25, true)]);
+fn the_hello_is_pinned() {
+    let hello = Hello::new(0x1234, 7, secs(2), true, vec![Ihu::new(Addr(0x102), 0.25, true)]);
     let bytes = [0xd5, 1, 1, 0x12, 0x34, 7, 8, 1, 1, 1, 2, 0x80 | 25];
-    assert_eq!(wire::encode(WireId::Mdsdv, &beacon), bytes);
-    assert_eq!(wire::decode(WireId::Mdsdv, &bytes), Ok(beacon));
+    assert_eq!(wire::encode(WireId::Mdsdv, &hello), bytes);
+    assert_eq!(wire::decode(WireId::Mdsdv, &bytes), Ok(hello));
+}
+
+#[test]
+fn a_radio_link_in_use_is_watched_without_probes() {
+    let mut net = pair(harness::Link::radio(-70.0), 1);
+    net.run(secs(5));
+    let ids = net.flow(0, 1, 100, millis(50));
+    assert_eq!((net.log.delivered(&ids), net.log.probes), (100, 0));
+    net.cut(0, 1);
+    net.flow(0, 1, 2, millis(40));
+    assert!(net.node(0).links().is_suspect(addr(1)));
+    net.run(millis(300));
+    assert_eq!(cost(&net), None);
+}
+
+#[test]
+fn a_frame_that_the_driver_gave_up_is_sent_again() {
+    let mut net = pair(harness::Link::radio(-70.0), 1);
+    net.run(secs(5));
+    net.cut(0, 1);
+    let id = net.send(0, 1);
+    net.link_with(0, 1, harness::Link::radio(-70.0));
+    net.run(millis(50));
+    assert_eq!(net.log.deliveries.iter().map(|each| each.id).collect::<Vec<_>>(), [id]);
+    assert_eq!(net.protocol(0).changes, [LinkEvent::Up]);
+}
+
+#[test]
+fn a_wavering_signal_leaves_the_cost_alone_and_a_fading_one_does_not() {
+    let mut rng = crate::routing::Rng::new(1);
+    let mut net = pair(harness::Link::radio(-83.0), 1);
+    for second in 0..600 {
+        net.link_with(0, 1, harness::Link::radio(-83.0 + 0.8 * rng.normal() as f32));
+        net.run(secs(1));
+        if second == 30 {
+            net.node_mut(0).protocol.changes.clear();
+        }
+    }
+    assert!(net.protocol(0).changes.len() <= 4, "{:?}", net.protocol(0).changes);
+    net.link_with(0, 1, harness::Link::radio(-93.0));
+    net.run(secs(2));
+    assert!(cost(&net) >= Some(40), "{:?}", cost(&net));
 }

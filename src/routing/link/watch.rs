@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::probe::{Env, Prober};
-use super::{Action, Links, Observation};
+use super::{Action, Links, Neighbour, Observation};
 use crate::routing::{Addr, LinkEvent, Packet, Rng, Time, earliest, millis};
 
 /// A neighbour that is merely heard is observed no more often than this.
@@ -30,6 +30,10 @@ impl Links {
     /// Whether the driver tells what becomes of frames to a neighbour.
     pub(in crate::routing) fn has_counters(&self, neighbour: Addr) -> bool {
         self.get(neighbour).is_some_and(|each| each.prober.has_counters() && !each.has_failed())
+    }
+
+    pub(in crate::routing) fn heard_since(&self, neighbour: Addr, since: Time) -> bool {
+        self.get(neighbour).and_then(Neighbour::heard_at).is_some_and(|at| at >= since)
     }
 
     pub(in crate::routing) fn wants_observation(&self, now: Time, neighbour: Addr) -> bool {

@@ -1,6 +1,7 @@
 //! One node's protocol, with everything around it that must behave alike in the daemon and the
 //! simulator: delayed messages, TTLs, the forwarding table, the link layer and the tunnel.
 
+mod delayed;
 mod flows;
 mod frame;
 #[cfg(test)]
@@ -11,6 +12,7 @@ mod window;
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use delayed::Delayed;
 pub(crate) use flows::BusyFlows;
 #[cfg(any(test, feature = "daemon"))]
 pub(crate) use frame::TUNNEL_HEADER_LEN;
@@ -22,7 +24,7 @@ pub(crate) use window::Window;
 use super::link::{Action, LinkConfig, LinkInfo, Links, Observation, Probe};
 use super::{
     Addr, Context, DropReason, DuplicateCache, Effect, Event, Frame, Interests, LinkEvent, Map,
-    Message, Packet, Protocol, Rejection, Rng, RouteInfo, Time, earliest, millis,
+    Message, Packet, Protocol, Rejection, Rng, RouteInfo, Time, earliest, millis, secs,
 };
 
 /// How the daemon has the kernel look for a new neighbour's link address, and the simulator too.
@@ -31,8 +33,8 @@ pub(crate) const ARP_RETRY: Duration = millis(250);
 pub(crate) const ARP_TRIES: u32 = 4;
 /// How often a flow that goes on is reported to the protocol.
 const ROUTE_USE_PERIOD: Duration = millis(450);
+const PROOF_OF_LIFE: Duration = secs(3);
 const MAX_FLOWS: usize = 4096;
-const MAX_DELAYED_MESSAGES: usize = 1024;
 
 /// How data gets through a node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -87,15 +89,12 @@ pub(crate) struct Stack<P: ?Sized = dyn Protocol> {
     /// The driver keeps these two up to date; see [`Context`].
     pub max_message: usize,
     pub backlog: usize,
-    /// When the first of `delayed` is due.
-    next_delayed: Option<Time>,
+    delayed: Delayed,
     address: Addr,
     path: DataPath,
     interests: Interests,
     links: Links,
     rng: Rng,
-    /// Soonest first.
-    delayed: VecDeque<(Time, Message)>,
     next_packet_id: u32,
     /// Kept on the kernel path only, and no larger than the protocol's own table.
     routes: Map<Addr, Route>,
@@ -124,8 +123,7 @@ impl<P: Protocol + ?Sized> Stack<P> {
             backlog: 0,
             effects: Vec::new(),
             outputs: VecDeque::new(),
-            delayed: VecDeque::new(),
-            next_delayed: None,
+            delayed: Delayed::default(),
             // Random, so that a node's packets are not taken for those it sent before a restart.
             next_packet_id: rng.bits() as u32,
             routes: Map::default(),
@@ -184,15 +182,14 @@ impl<P: Protocol + ?Sized> Stack<P> {
     #[inline]
     pub fn deadline(&self) -> Option<Time> {
         let acks = (self.path == DataPath::Tunnel).then(|| self.tunnel.deadline()).flatten();
-        earliest([self.protocol.deadline(), self.next_delayed, self.links.deadline(), acks])
+        earliest([self.protocol.deadline(), self.delayed.deadline(), self.links.deadline(), acks])
     }
 
     /// Does what is due. Harmless before the deadline.
     pub fn tick(&mut self, now: Time) {
-        while let Some((_, message)) = self.delayed.pop_front_if(|(due, _)| *due <= now) {
+        while let Some(message) = self.delayed.pop(now) {
             self.outputs.push_back(Output::Message(message));
         }
-        self.next_delayed = self.delayed.front().map(|&(due, _)| due);
         if self.path == DataPath::Tunnel {
             self.tunnel.send_due_acks(now, &mut self.outputs);
         }
@@ -284,6 +281,18 @@ impl<P: Protocol + ?Sized> Stack<P> {
         self.act_on_links(now);
     }
 
+    /// As if the probes had found this.
+    #[cfg(any(test, fuzzing))]
+    pub fn pretend(&mut self, now: Time, neighbour: Addr, finding: LinkEvent) {
+        self.report_link(now, neighbour, finding);
+        self.act_on_links(now);
+    }
+
+    #[cfg(test)]
+    pub fn links(&self) -> &Links {
+        &self.links
+    }
+
     pub fn tunnel_frame(&mut self, now: Time, from: Addr, broadcast: bool, frame: TunnelFrame) {
         match frame {
             TunnelFrame::Ack(ack) => self.acknowledged(now, from, ack),
@@ -362,14 +371,9 @@ impl<P: Protocol + ?Sized> Stack<P> {
             Effect::Send(message) if message.delay.is_zero() => {
                 self.outputs.push_back(Output::Message(message))
             }
-            Effect::Send(message) => {
-                if self.delayed.len() < MAX_DELAYED_MESSAGES {
-                    let due = now + message.delay;
-                    let place = self.delayed.partition_point(|&(other, _)| other <= due);
-                    self.delayed.insert(place, (due, message));
-                    self.next_delayed = earliest([self.next_delayed, Some(due)]);
-                }
-            }
+            Effect::Send(message) => self.delayed.push(now, None, message),
+            Effect::Relay { flood, message } => self.delayed.push(now, Some(flood), message),
+            Effect::Echo(flood) => self.delayed.echo(flood),
             Effect::SetRoute { destination, next_hop } => {
                 self.set_route(now, destination, next_hop)
             }
@@ -443,8 +447,7 @@ impl<P: Protocol + ?Sized> Stack<P> {
             }
             // The radio acknowledges every frame already, and doing so again would take as much air.
             DataPath::Tunnel
-                if self.links.has_counters(neighbour)
-                    && self.tunnel.was_asked_lately(now, neighbour) =>
+                if self.links.has_counters(neighbour) && self.is_alive(now, neighbour) =>
             {
                 self.links.watch_packet(now, neighbour, &packet);
                 let frame = TunnelFrame::Data { number: UNNUMBERED, packet };
@@ -456,6 +459,14 @@ impl<P: Protocol + ?Sized> Stack<P> {
                 }
             }
         }
+    }
+
+    /// Whether a neighbour's daemon has lately been heard, or asked for an acknowledgement. Its radio
+    /// acknowledges frames even if the daemon has died.
+    fn is_alive(&self, now: Time, neighbour: Addr) -> bool {
+        let span = if self.links.is_congested(now) { 4 * PROOF_OF_LIFE } else { PROOF_OF_LIFE };
+        let since = Time::ZERO + (now - (Time::ZERO + span));
+        self.links.heard_since(neighbour, since) || self.tunnel.asked_since(neighbour, since)
     }
 
     #[inline]

@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::{Ack, Output, TunnelFrame, Window};
-use crate::routing::{Addr, DropReason, Map, Packet, Rng, Sequence, Time, secs};
+use crate::routing::{Addr, DropReason, Map, Packet, Rng, Sequence, Time};
 
 const MAX_NEIGHBOURS: usize = 1024;
 const MAX_SOURCES: usize = 4096;
@@ -18,8 +18,6 @@ const BOOKKEEPING: usize = 192;
 const MAX_TRIES: u8 = 8;
 /// Half of an acknowledgement's reach, so that every frame is acknowledged twice.
 const FRAMES_PER_ACK: u32 = 32;
-/// A radio acknowledges frames even if its daemon has died, so the daemon is asked this often.
-const PROOF_OF_LIFE: Duration = secs(3);
 
 pub(super) struct Tunnel {
     ack_delay: Duration,
@@ -89,9 +87,9 @@ impl Tunnel {
         }
     }
 
-    /// Whether a neighbour has lately been asked for an acknowledgement.
-    pub fn was_asked_lately(&self, now: Time, neighbour: Addr) -> bool {
-        self.outgoing.get(&neighbour).is_some_and(|link| now < link.numbered_at + PROOF_OF_LIFE)
+    /// Whether a neighbour has been sent a frame to acknowledge since then.
+    pub fn asked_since(&self, neighbour: Addr, since: Time) -> bool {
+        self.outgoing.get(&neighbour).is_some_and(|link| link.numbered_at >= since)
     }
 
     pub fn ping(&mut self, now: Time, to: Addr, outputs: &mut VecDeque<Output>) {

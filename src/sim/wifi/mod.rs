@@ -1,17 +1,19 @@
 //! An 802.11g radio in ad hoc mode: rates that follow the signal, fading, beacons, and no RTS.
 
 mod phy;
+mod rate_control;
 
 use anyhow::{Result, anyhow, ensure};
 use phy::{ACK_BYTES, NOISE_DBM, RATES, Rate, SIFS, SLOT};
+use rate_control::{Chain, RateControl};
 
 use super::events::{Events, Kind, Nanos};
 use super::geography::Geography;
 use super::mac::{Mac, Report};
 use super::settings::Settings;
 use super::stations::{Outcome, Stations};
-use crate::routing::Rng;
 use crate::routing::link::{Medium, Observation};
+use crate::routing::{Map, Rng};
 use crate::scenario::Scenario;
 
 /// The standard deviation from frame to frame, to which `--shadowing` adds.
@@ -28,10 +30,6 @@ const BEACON_INTERVAL: Nanos = 1_024_000_000;
 const AIFS: Nanos = SIFS + 3 * SLOT;
 const WINDOW_MIN: u64 = 16;
 const WINDOW_MAX: u64 = 1024;
-/// For each try of a frame, how many steps below the best rate it goes.
-const RETRY_CHAIN: [usize; 9] = [0, 0, 0, 1, 1, 1, 3, 3, 3];
-/// Like Minstrel, rate control spends this share of first tries on a faster rate.
-const SAMPLING: f64 = 0.1;
 
 #[derive(Clone, Copy)]
 struct Job {
@@ -60,6 +58,8 @@ struct Node {
     next: Option<Job>,
     beacon_due: bool,
     rate: Option<Rate>,
+    chain: Chain,
+    rate_controls: Map<usize, RateControl>,
     /// Those within reach of its frame on the air.
     audience: Vec<usize>,
     /// What is on the air here, and what overlapped that.
@@ -153,23 +153,20 @@ impl<'a> Wifi<'a> {
         }
     }
 
-    fn choose_rate(&mut self, index: usize, job: Job) -> Rate {
+    fn choose_rate(&mut self, now: Nanos, index: usize, job: Job) -> Rate {
         let Some(to) = job.to else {
             return if job.is_beacon { RATES[0] } else { self.broadcast_rate };
         };
-        let places = &self.geography.places;
-        let apart =
-            places.get(to).map_or(f64::MAX, |&there| places[index].squared_distance_to(there));
-        let best = Rate::best_for(phy::signal_dbm(apart, self.range).max(-120.0), self.fading_db);
-        let samples = job.tries == 0 && self.rng.chance(SAMPLING);
-        RATES[(best + usize::from(samples))
-            .saturating_sub(RETRY_CHAIN[job.tries])
-            .min(RATES.len() - 1)]
+        let node = &mut self.nodes[index];
+        if job.tries == 0 {
+            node.chain = node.rate_controls.entry(to).or_default().chain(now, &mut self.rng);
+        }
+        RATES[usize::from(node.chain[job.tries])]
     }
 
     fn transmit(&mut self, now: Nanos, index: usize, job: Job, events: &mut Events) {
         self.geography.advance(now);
-        let rate = self.choose_rate(index, job);
+        let rate = self.choose_rate(now, index, job);
         let end = now
             + if job.to.is_some() { rate.exchange(job.bytes) } else { rate.duration(job.bytes) };
         let mut audience = std::mem::take(&mut self.nodes[index].audience);
@@ -237,7 +234,11 @@ impl<'a> Wifi<'a> {
         }
         self.nodes[index].audience = audience;
         report.sender = index;
-        if job.to.is_some() && !acknowledged && job.tries + 1 < RETRY_CHAIN.len() {
+        let node = &mut self.nodes[index];
+        if let Some(control) = job.to.and_then(|to| node.rate_controls.get_mut(&to)) {
+            control.tried(node.chain[job.tries], acknowledged);
+        }
+        if job.to.is_some() && !acknowledged && job.tries + 1 < node.chain.len() {
             self.nodes[index].job = Some(Job { tries: job.tries + 1, ..job });
             self.contend(now, index, events);
             return !report.received.is_empty() || !report.overheard.is_empty();

@@ -76,17 +76,6 @@ impl Rate {
     pub fn needs(self, bytes: usize) -> f32 {
         self.sensitivity + 1.5 * libm::log10f(bytes as f32 / 1000.0)
     }
-
-    /// What rate control settles on for a mean signal: the most full frames a second.
-    pub fn best_for(signal_dbm: f32, fading_db: f32) -> usize {
-        let worth = |rate: &Self| {
-            let arrives =
-                libm::erfcf((rate.needs(1200) - signal_dbm) / fading_db / std::f32::consts::SQRT_2);
-            arrives / (rate.exchange(1200) + 10 * SLOT) as f32
-        };
-        let rated = RATES.iter().map(worth).enumerate();
-        rated.rev().max_by(|a, b| a.1.total_cmp(&b.1)).map_or(0, |(index, _)| index)
-    }
 }
 
 /// The mean signal over flat ground, which falls with the fourth power of the distance.
@@ -109,11 +98,5 @@ mod tests {
         let micros = |rate, bytes| Rate::of_bits_per_second(rate).unwrap().duration(bytes) / 1000;
         assert_eq!([micros(1e6, 14), micros(11e6, 1536)], [304, 1310]);
         assert_eq!([micros(6e6, 14), micros(24e6, 14), micros(54e6, 1536)], [50, 34, 254]);
-    }
-
-    #[test]
-    fn the_rate_follows_the_signal() {
-        let rates = [-50.0, -77.0, -84.0, -110.0].map(|it| RATES[Rate::best_for(it, 3.0)].mbit_s);
-        assert_eq!(rates, [54.0, 36.0, 18.0, 1.0]);
     }
 }

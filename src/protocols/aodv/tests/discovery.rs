@@ -5,7 +5,7 @@ use crate::routing::{DropReason, Rejection, millis, secs};
 
 /// When, in milliseconds, and with what TTL node 0 asks for a host that is not there.
 fn fruitless_search(config: Config) -> (Vec<(u128, u8)>, u128) {
-    let mut net = network(config, DataPath::Ideal, 1);
+    let mut net = network(config, DataPath::Direct, 1);
     settle(&mut net);
     let (start, id) = (net.now(), net.send(0, 9));
     net.run(secs(60));
@@ -126,8 +126,8 @@ fn an_unacknowledged_reply_blacklists_a_one_way_link() {
     let mut net = line(4);
     net.set_link(0, 3, Some(crate::routing::harness::Link::CLEAN));
     assert_eq!(net.trace(0, 3, millis(500)), Some(vec![0, 1, 2, 3]));
-    let neighbours = net.protocol(3).neighbours.describe(net.now());
-    assert_eq!((neighbours[0].address, &*neighbours[0].state), (addr(0), "one-way"));
+    let neighbours = net.node(3).neighbours(net.now());
+    assert_eq!((neighbours[0].info.address, &*neighbours[0].info.state), (addr(0), "one-way"));
 }
 
 #[test]
@@ -137,7 +137,7 @@ fn a_lost_reply_is_sent_again_until_it_is_acknowledged() {
     assert_eq!(node.advance(millis(60)).kinds(), ["rrep"]);
     node.receive_unicast(1, &[4, 0]);
     assert!(node.advance(secs(1)).is_empty());
-    assert_eq!(node.protocol.neighbours.describe(node.now)[0].state, "up");
+    assert_eq!(node.neighbours(node.now)[0].info.state, "up");
 }
 
 #[test]

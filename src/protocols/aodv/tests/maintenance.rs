@@ -120,7 +120,7 @@ fn errors_are_aggregated_and_rate_limited() {
 #[test]
 fn paper_repairs_only_past_the_middle_of_a_path() {
     for (a, b, lost, errors) in [(1, 2, 1, vec![1]), (2, 3, 0, vec![])] {
-        let mut net = ring(Config::new(Profile::Paper), DataPath::Ideal);
+        let mut net = ring(Config::new(Profile::Paper), DataPath::Direct);
         net.cut(a, b);
         net.link(2, 4);
         let ids = net.flow(0, 3, 8, millis(250));
@@ -133,7 +133,7 @@ fn paper_repairs_only_past_the_middle_of_a_path() {
 fn a_hello_gives_a_route_and_its_absence_has_the_link_probed() {
     let mut node = lone(&field());
     node.receive(2, &Reply { lifetime_ms: 2000, ..reply(2, 5, 2, 0) }.encode());
-    assert_eq!(node.protocol.routes(node.now)[0].sequence, Some(5));
+    assert_eq!(node.routes(node.now)[0].sequence, Some(5));
     node.event(Event::Packet(packet(0, 2, 1)));
     let probes = |effects: Effects| {
         effects.iter().filter(|it| matches!(it, crate::routing::Effect::Probe(_))).count()

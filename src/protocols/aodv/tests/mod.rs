@@ -39,7 +39,7 @@ fn settle(net: &mut Network<Aodv>) {
 
 /// TAODV nodes at these places, with a range of 250 m.
 fn tactical_network(profile: Profile, places: &[(f64, f64)]) -> Network<Aodv> {
-    let path = if profile == Profile::Paper { DataPath::Ideal } else { DataPath::Kernel };
+    let path = if profile == Profile::Paper { DataPath::Direct } else { DataPath::Kernel };
     let mut net = Network::new(places.len(), path, 1, move |setup| {
         Box::new(Aodv::tactical(&tactical_defaults(profile), setup))
     });

@@ -38,9 +38,9 @@ fn a_short_update_dies_near_its_origin() {
 fn a_node_at_rest_speaks_about_once_a_minute_however_its_fix_jitters() {
     let mut node = lone(Profile::Field, Model::Spreading);
     node.advance(secs(60));
-    let mut sent = 0;
+    let (mut sent, mut rng) = (0, crate::routing::Rng::new(1));
     for _ in 0..600 {
-        let [x, y] = [8.0, 8.0].map(|most| node.rng.uniform(-most, most));
+        let [x, y] = [8.0, 8.0].map(|most| rng.uniform(-most, most));
         node.event(Event::Position(Some(fix(x, y, 0.4, 0.0))));
         sent += node.advance(secs(1)).messages().len();
     }

@@ -167,7 +167,7 @@ fn a_flooding_neighbour_is_held_to_its_share() {
     }
     assert!(sent(&net, 1, "rreq").len() <= 200 + 400);
     assert!(net.log.rejections.contains(&(1, Rejection::TableFull)));
-    assert!(net.protocol(1).routes(net.now()).len() <= 128);
+    assert!(net.node(1).routes(net.now()).len() <= 128);
     assert_eq!(net.trace(1, 3, millis(150)), Some(vec![1, 2, 3]));
     assert_eq!(net.trace(0, 3, millis(150)), Some(vec![0, 1, 2, 3]));
 }

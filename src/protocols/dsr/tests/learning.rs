@@ -1,5 +1,4 @@
 use super::*;
-use crate::routing::Protocol;
 
 fn header_sizes(net: &Network<Dsr>, node: usize) -> Vec<usize> {
     let forwards = net.log.forwards.iter().filter(|(from, ..)| *from == node);
@@ -10,7 +9,7 @@ fn header_sizes(net: &Network<Dsr>, node: usize) -> Vec<usize> {
 fn a_bystander_learns_only_by_overhearing() {
     for (overhearing, learnt) in [(true, Some(path(&[4, 1, 2, 3]))), (false, None)] {
         let config = Config { overhearing, ..Config::new(Profile::Paper) };
-        let mut net = network(5, DataPath::Ideal, 1, config);
+        let mut net = network(5, DataPath::Direct, 1, config);
         net.line(0..4);
         net.link(1, 4);
         net.trace(0, 3, secs(1)).unwrap();
@@ -47,12 +46,12 @@ fn a_route_in_use_stays_and_an_idle_one_goes() {
     net.line(0..3);
     net.flow(0, 2, 60, secs(1));
     assert_eq!(sent(&net, 0, "rreq").len(), 2);
-    let routes = net.protocol(0).routes(net.now());
+    let routes = net.node(0).routes(net.now());
     let shown: Vec<_> =
         routes.iter().map(|each| (each.destination, each.active, &*each.detail)).collect();
     assert_eq!(shown, [(addr(2), true, "via 10.77.0.2")]);
     net.run(secs(10));
-    assert!((0..3).all(|node| net.protocol(node).routes(net.now()).is_empty()));
+    assert!((0..3).all(|node| net.node(node).routes(net.now()).is_empty()));
 }
 
 #[test]

@@ -18,12 +18,12 @@ use crate::routing::{DropReason, Event, Profile, Time, millis, secs};
 fn network(count: usize, data_path: DataPath, seed: u64, config: Config) -> Network<Dsr> {
     let mut net =
         Network::new(count, data_path, seed, move |setup| Box::new(Dsr::new(&config, setup)));
-    net.overhearing = data_path == DataPath::Ideal;
+    net.overhearing = data_path == DataPath::Direct;
     net
 }
 
 fn paper(count: usize) -> Network<Dsr> {
-    network(count, DataPath::Ideal, 1, Config::new(Profile::Paper))
+    network(count, DataPath::Direct, 1, Config::new(Profile::Paper))
 }
 
 fn field(count: usize, seed: u64) -> Network<Dsr> {

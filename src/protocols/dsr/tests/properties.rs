@@ -80,7 +80,7 @@ fn any_mixture_of_parameters_is_safe() {
         for parameter in config.list() {
             config.set(parameter.name, VALUES[rng.below(VALUES.len() as u64) as usize]);
         }
-        let data_path = if seed % 4 < 2 { DataPath::Ideal } else { DataPath::Tunnel };
+        let data_path = if seed % 4 < 2 { DataPath::Direct } else { DataPath::Tunnel };
         let mut net = network(NODES, data_path, seed, config);
         churn(&mut net, &mut rng, 100);
         assert!(!net.log.rejections.iter().any(|&(_, why)| why == Rejection::Malformed));

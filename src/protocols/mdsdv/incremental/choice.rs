@@ -196,7 +196,7 @@ impl Choice {
             (new.cost.abs_diff(old.cost), known.active().map_or(0, Route::margin));
         if (new.cost == INFINITE) != (old.cost == INFINITE) {
             Some(Difference::Reachability)
-        } else if new.next_hop != old.next_hop || change > 3 * margin {
+        } else if new.next_hop != old.next_hop || change > margin.saturating_mul(3) {
             Some(Difference::Path)
         } else if change > margin / 2 {
             Some(Difference::Cost)

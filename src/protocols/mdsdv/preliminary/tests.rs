@@ -147,7 +147,7 @@ fn joined(path: DataPath) -> Network<Mdsdv<Published>> {
 
 #[test]
 fn a_newcomer_becomes_known_everywhere() {
-    for path in [DataPath::Ideal, DataPath::Tunnel, DataPath::Kernel] {
+    for path in [DataPath::Direct, DataPath::Tunnel, DataPath::Kernel] {
         let mut net = joined(path);
         assert_eq!((net.log.count("hello"), net.log.count("full_dump")), (1, 3));
         assert!((1..8).all(|node| net.trace(node, 8, secs(1)).is_some()));
@@ -156,7 +156,7 @@ fn a_newcomer_becomes_known_everywhere() {
 
 #[test]
 fn an_error_removes_a_link_everywhere_and_the_packet_takes_another_way() {
-    let mut net = joined(DataPath::Ideal);
+    let mut net = joined(DataPath::Direct);
     assert_eq!(net.trace(4, 8, secs(1)), Some(vec![4, 2, 8]));
     net.cut(2, 8);
     assert_eq!(net.trace(4, 8, secs(1)), Some(vec![4, 2, 1, 8]));

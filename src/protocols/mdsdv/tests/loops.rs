@@ -3,7 +3,7 @@
 use super::*;
 use crate::protocols::mdsdv::table::Routes;
 
-const PATHS: [DataPath; 3] = [DataPath::Kernel, DataPath::Tunnel, DataPath::Ideal];
+const PATHS: [DataPath; 3] = [DataPath::Kernel, DataPath::Tunnel, DataPath::Direct];
 
 fn pick(rng: &mut Rng, count: usize) -> usize {
     rng.below(count as u64) as usize
@@ -70,7 +70,7 @@ fn field_converges_after_restarts() {
 
 #[test]
 fn sequence_numbers_wrap_without_a_loop() {
-    let (mut field, mut paper) = (field(12, DataPath::Kernel, 1), paper(12, DataPath::Ideal, 1));
+    let (mut field, mut paper) = (field(12, DataPath::Kernel, 1), paper(12, DataPath::Direct, 1));
     for node in 0..12 {
         field.node_mut(node).protocol.exchange.sequence = u16::MAX - 1;
         paper.node_mut(node).protocol.exchange.sequence = u16::MAX - 9;
@@ -100,7 +100,7 @@ fn paper_converges() {
 fn paper_can_loop() {
     let looped = (0..20).filter(|&seed| {
         let mut rng = Rng::new(seed);
-        let mut net = paper(4 + pick(&mut rng, 14), DataPath::Ideal, seed);
+        let mut net = paper(4 + pick(&mut rng, 14), DataPath::Direct, seed);
         shake(&mut net, &mut rng, false);
         !net.log.loops.is_empty()
     });
@@ -123,7 +123,7 @@ fn relays(net: &Network<Paper>, source: usize, to: Addr, mut route: Route) -> Op
 /// The thesis argues that all are. The figure is on the protocol's page.
 #[test]
 fn most_pairs_of_papers_routes_are_node_disjoint() {
-    let (mut net, mut rng) = (paper(50, DataPath::Ideal, 1), Rng::new(1));
+    let (mut net, mut rng) = (paper(50, DataPath::Direct, 1), Rng::new(1));
     (0..50).for_each(|node| net.place(node, rng.uniform(0.0, 1500.0), rng.uniform(0.0, 300.0)));
     net.link_within(250.0);
     net.run(secs(200));

@@ -201,7 +201,7 @@ fn only_five_packets_wait_for_a_destination() {
 fn figures_5_1_to_5_3_a_relay_reroutes_and_tells_the_source() {
     const NAMES: &str = "SABCDEFGHIJKLMNOP";
     let nodes = |path: &str| -> Vec<_> { path.chars().map(|c| NAMES.find(c).unwrap()).collect() };
-    let mut net = paper(NAMES.len(), DataPath::Ideal, 1);
+    let mut net = paper(NAMES.len(), DataPath::Direct, 1);
     for path in ["SAEHLND", "SBFIOD", "SCGKMPD", "LIM", "HIJK"] {
         net.line(nodes(path));
     }

@@ -51,7 +51,7 @@ fn paper_is_silent_until_there_is_data_and_then_floods_once() {
 
 #[test]
 fn a_neighbour_with_a_route_saves_the_flood() {
-    let mut net = network(ID, Profile::Paper, DataPath::Ideal, 4);
+    let mut net = network(ID, Profile::Paper, DataPath::Direct, 4);
     net.line(0..4);
     net.cut(0, 1);
     net.flow(1, 3, 1, secs(1));

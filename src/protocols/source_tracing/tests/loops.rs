@@ -57,7 +57,7 @@ mod figure_4 {
 
     #[test]
     fn nobody_counts_to_infinity() {
-        let net = both_links_fail(DataPath::Ideal, true);
+        let net = both_links_fail(DataPath::Direct, true);
         assert_eq!(entries_for_a(&net), [Some((1, B)), None, None, None, None]);
     }
 
@@ -130,7 +130,7 @@ mod figure_5 {
 
     #[test]
     fn check_b_and_then_check_a_end_the_loop() {
-        let mut net = looping(WireId::Best, Profile::Paper, DataPath::Ideal, K);
+        let mut net = looping(WireId::Best, Profile::Paper, DataPath::Direct, K);
         let first = net.send(K, J);
         net.run(millis(2));
         let (dropped, sent) = (&net.log.drops[0], &net.log.messages[0]);
@@ -161,7 +161,7 @@ mod figure_5 {
 #[test]
 fn a_stale_copy_of_the_senders_table_does_not_block_its_packets_for_ever() {
     for id in BOTH {
-        let mut net = network(id, Profile::Paper, DataPath::Ideal, 4);
+        let mut net = network(id, Profile::Paper, DataPath::Direct, 4);
         net.line(0..4);
         net.run(secs(2));
         net.flow(0, 3, 4, millis(250));

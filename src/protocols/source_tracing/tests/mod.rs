@@ -12,7 +12,7 @@ use super::{SourceTracing, WireId};
 use crate::routing::harness::{DataPath, Effects, Link, Lone, Network, addr, packet};
 use crate::routing::{DropReason, Event, LinkEvent, Packet, Profile, Setup, millis, secs};
 
-const PATHS: [DataPath; 3] = [DataPath::Ideal, DataPath::Tunnel, DataPath::Kernel];
+const PATHS: [DataPath; 3] = [DataPath::Direct, DataPath::Tunnel, DataPath::Kernel];
 /// Carries data, and no updates.
 const NO_BROADCASTS: Link = Link { loss: 1.0, ..Link::CLEAN };
 

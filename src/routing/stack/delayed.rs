@@ -1,0 +1,54 @@
+//! Messages that wait out their jitter.
+
+use std::collections::VecDeque;
+
+use crate::routing::{Message, Time};
+
+const MAX_MESSAGES: usize = 1024;
+/// After the first copy and two more, another reaches less than a tenth more ground (Ni and others).
+const ENOUGH_ECHOES: u8 = 2;
+
+#[derive(Default)]
+pub(super) struct Delayed {
+    /// When the first is due.
+    next: Option<Time>,
+    /// Soonest first.
+    waiting: VecDeque<Waiting>,
+}
+
+struct Waiting {
+    due: Time,
+    /// The flood that it belongs to, if echoes can call it off.
+    flood: Option<u64>,
+    echoes: u8,
+    message: Message,
+}
+
+impl Delayed {
+    #[inline]
+    pub fn deadline(&self) -> Option<Time> {
+        self.next
+    }
+
+    pub fn push(&mut self, now: Time, flood: Option<u64>, message: Message) {
+        if self.waiting.len() < MAX_MESSAGES {
+            let due = now + message.delay;
+            let place = self.waiting.partition_point(|other| other.due <= due);
+            self.waiting.insert(place, Waiting { due, flood, echoes: 0, message });
+            self.next = self.waiting.front().map(|first| first.due);
+        }
+    }
+
+    pub fn pop(&mut self, now: Time) -> Option<Message> {
+        let due = self.waiting.pop_front_if(|first| first.due <= now);
+        self.next = self.waiting.front().map(|first| first.due);
+        due.map(|waiting| waiting.message)
+    }
+
+    pub fn echo(&mut self, flood: u64) {
+        self.waiting.retain_mut(|waiting| {
+            waiting.echoes += u8::from(waiting.flood == Some(flood));
+            waiting.echoes < ENOUGH_ECHOES
+        });
+    }
+}
