@@ -10,14 +10,15 @@ from typing import Any
 
 MANETD = str(Path(os.environ.get("MANETD", Path(__file__).parents[1] / "target/release/manetd")).resolve())
 PROTOCOLS = ["mdsdv", "mdsdv0", "dsdv", "aodv", "taodv", "dsr", "dream", "idream", "dst", "best"]
+GEOGRAPHIC = ["taodv", "dream", "idream"]
 
 Json = dict[str, Any]
 
 
-def run(*command: object, timeout: float = 600) -> str:
+def run(*command: object, timeout: float = 600, stdin: str | None = None, cwd: Path | None = None) -> str:
     """The output of a command that must succeed."""
     words = [str(word) for word in command]
-    done = subprocess.run(words, capture_output=True, text=True, timeout=timeout, check=False)
+    done = subprocess.run(words, input=stdin, cwd=cwd, capture_output=True, text=True, timeout=timeout, check=False)
     if done.returncode:
         raise SystemExit(f"{' '.join(words)}: {done.stderr.strip()[-500:]}")
     return done.stdout

@@ -51,14 +51,14 @@ class Lab:
 
 
 @contextmanager
-def lab(layout: str, daemon: str, *flags: object) -> Iterator[Lab]:
+def lab(layout: str, daemon: str, *flags: object, wait_s: float = ADDRESS_CHECK_S) -> Iterator[Lab]:
     """The daemons all start at the moment that this yields."""
     made = Lab(f"bench-{os.getpid()}")
     with tempfile.NamedTemporaryFile() as gate:
         fcntl.flock(gate, fcntl.LOCK_EX)
         made.order("up", layout, "--daemon", daemon and f"flock -s {shlex.quote(gate.name)} true; {daemon}", *flags)
         try:
-            time.sleep(ADDRESS_CHECK_S)
+            time.sleep(wait_s)
             fcntl.flock(gate, fcntl.LOCK_UN)
             yield made
         finally:

@@ -111,6 +111,8 @@ impl World<'_> {
 
     fn enqueue(&mut self, node: usize, frame: Frame) {
         let urgent = match frame.body {
+            // In ad hoc mode, mac80211 sends every broadcast as best effort.
+            _ if frame.to.is_none() && self.settings.channel == Channel::Wifi => false,
             Body::Message(_) | Body::Tunnel(TunnelFrame::Ack(_)) => true,
             Body::ArpRequest(origin, _) | Body::ArpReply(origin) => {
                 origin != Origin::Kernel && self.path != DataPath::Direct

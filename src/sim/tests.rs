@@ -174,6 +174,17 @@ fn a_full_queue_drops_and_an_empty_battery_ends_the_traffic() {
 }
 
 #[test]
+fn an_80211g_link_is_as_fast_as_its_signal_allows() {
+    let carried =
+        |x| measure(&layout(&[0.0, x], &[(0, 1)], 0.0002), "--channel 802.11g").delivered as f64;
+    // AIFS, the mean back-off, 570 bytes at 54 Mb/s, SIFS and the acknowledgement at 24 Mb/s.
+    assert_near(carried(20.0), 1e7 / (37.0 + 67.5 + 114.0 + 10.0 + 34.0), 0.03);
+    let further = [120.0, 180.0, 240.0, 300.0, 600.0].map(carried);
+    assert!(further.is_sorted_by(|near, far| *near > 1.2 * far), "{further:?}");
+    assert_eq!(further[4], 0.0);
+}
+
+#[test]
 fn shortest_paths_agree_with_a_plain_search() {
     let scenario = job("--nodes 400 --area 3000x3000 --mobility static").spec.build().unwrap();
     let places = scenario.movement.places_at(0.0);

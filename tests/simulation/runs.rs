@@ -20,10 +20,21 @@ fn number(results: &Value, name: &str) -> f64 {
     results[name].as_f64().unwrap_or_else(|| panic!("no {name} in {results}"))
 }
 
+fn mean_of(seeds: u32, flags: &str, name: &str) -> f64 {
+    let runs = (1..=seeds).map(|seed| sim(here(), &format!("{flags} --seed {seed}")));
+    runs.map(|results| number(&results, name)).sum::<f64>() / f64::from(seeds)
+}
+
 #[test]
 fn every_packet_is_accounted_for() {
     for proto in PROTOCOLS {
-        for mode in ["--profile paper", "--profile field", "--profile field --forwarding tunnel"] {
+        for mode in [
+            "--profile paper",
+            "--profile field",
+            "--profile field --forwarding tunnel",
+            "--profile paper --channel 802.11g",
+            "--profile field --channel 802.11g --range 150",
+        ] {
             let results = sim(here(), &format!("--proto {proto} {mode} {ROUGH}"));
             let [sent, delivered, dropped, in_flight] =
                 ["sent", "delivered", "dropped", "in_flight"].map(|name| number(&results, name));
@@ -45,6 +56,8 @@ fn a_seed_decides_the_run_and_all_protocols_meet_the_same_traffic() {
         sent.insert(first["sent"].as_u64());
     }
     assert_eq!(sent.len(), 1);
+    let fading = || sim(here(), &format!("--channel 802.11g --profile field {ROUGH}"));
+    assert_eq!(fading(), fading());
 }
 
 #[test]
@@ -71,6 +84,41 @@ fn the_default_daemon_does_not_flap_on_a_slow_loaded_channel() {
     assert!(mean(&field, "pdf") > mean(&paper, "pdf") - 0.1, "{field:?}\n{paper:?}");
     // Every node has a route to every other, and most of them never change.
     assert!(mean(&field, "route_changes") < 2.0 * 40.0 * 39.0, "{field:?}");
+}
+
+#[test]
+fn a_full_channel_is_not_taken_for_broken_links() {
+    let scenario = "--rate 1Mb --speed 20 --pattern cbrgen --flows 30";
+    for proto in ["mdsdv", "aodv", "dsr"] {
+        let [paper, field] = ["paper", "field"].map(|profile| {
+            mean_of(6, &format!("--proto {proto} --profile {profile} {scenario}"), "pdf")
+        });
+        assert!(field > paper - 5.0, "{proto}: {field} against {paper}");
+    }
+}
+
+#[test]
+fn every_field_profile_saves_air_by_knowing_the_rates() {
+    // With these powers, the energy is the time spent sending.
+    let scenario = "--channel 802.11g --profile field --nodes 14 --area 600x300 --mobility static \
+        --flows 4 --packet-size 1200 --packet-rate 10 --duration 60 --tx-power 1 --rx-power 0";
+    for proto in PROTOCOLS {
+        let [with, without] = [true, false].map(|airtime| {
+            let flags = format!("--proto {proto} --set link_airtime={airtime} {scenario}");
+            mean_of(3, &flags, "energy_j")
+        });
+        assert!(with < 0.8 * without, "{proto}: {with} s on the air against {without}");
+    }
+}
+
+#[test]
+fn mdsdv_leaves_fading_links_in_time() {
+    let scenario = "--channel 802.11g --profile field --nodes 25 --area 800x400 --speed 15 \
+        --flows 8 --packet-rate 10 --duration 60";
+    for rate in ["1Mb", "12Mb"] {
+        let delivered = mean_of(3, &format!("{scenario} --basic-rate {rate}"), "pdf");
+        assert!(delivered > 98.5, "{delivered} with broadcasts at {rate}");
+    }
 }
 
 #[test]
@@ -122,6 +170,8 @@ fn mistakes_are_explained() {
         ("sim --nodes 1000000", "100000"),
         ("sim --packet-rate 1000000 --duration 100000", "the limit"),
         ("sim --proto dsr --forwarding kernel", "tunnel"),
+        ("sim --channel 802.11g --rate 2Mb", "drop --rate"),
+        ("sim --channel 802.11g --basic-rate 3Mb", "5.5Mb"),
         ("reproduce etorbn --out results", "etorban"),
     ] {
         assert_refused(folder.path(), words, cause);

@@ -72,10 +72,6 @@ impl Exchanges {
         Self { known: Map::default(), requests_per_second, due: Time::NEVER }
     }
 
-    pub fn get(&self, address: Addr) -> Option<&Exchange> {
-        self.known.get(&address)
-    }
-
     pub fn get_mut(&mut self, address: Addr) -> Option<&mut Exchange> {
         self.known.get_mut(&address)
     }

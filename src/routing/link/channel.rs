@@ -30,6 +30,8 @@ pub(super) struct Channel {
     /// How long our frames take to be answered or acknowledged, and until when that shows load.
     delay: Duration,
     congested_until: Time,
+    /// Until then, frames for a failing link may be holding up our transmit queue.
+    pub blocked_until: Time,
     /// Whether the driver has ever counted a failed frame. Some have the counter and never do.
     pub counts_failures: bool,
 }

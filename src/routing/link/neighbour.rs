@@ -26,6 +26,8 @@ pub(crate) struct Neighbour {
     pub(super) metric: Metric,
     pub(super) observed_at: Option<Time>,
     pub(super) timed_at: Option<Time>,
+    /// Until then, it is taken to be sending us data.
+    pub(super) upstream_until: Time,
     /// Whether its airtime counts, or only its loss.
     uses_airtime: bool,
     grade: usize,
@@ -43,6 +45,7 @@ impl Neighbour {
             metric: Metric::default(),
             observed_at: None,
             timed_at: None,
+            upstream_until: Time::ZERO,
             uses_airtime,
             grade: 0,
             base: None,

@@ -16,9 +16,8 @@ const PROBES_BEFORE_LOST: u32 = 3;
 /// The same for a link below [`CLEAN`], where a few losses in a row are no surprise.
 const PROBES_BEFORE_LOSSY_IS_LOST: u32 = 5;
 const CLEAN: f32 = 0.97;
-/// Frames that the driver gave up, with no answer between them, before a link is suspect or lost.
-/// A hidden sender can ruin all the retries of one frame.
-const FAILURES_BEFORE_SUSPECT: u32 = 2;
+/// Frames that the driver gave up, with no answer between them, before a link is lost. A hidden
+/// sender can ruin all the retries of one frame.
 const FAILURES_BEFORE_LOST: u32 = 2;
 /// The MAC's retries of one frame, with their growing waits, take about this many round trips.
 /// A probe sent sooner only queues behind the last one.
@@ -273,7 +272,9 @@ impl Prober {
         }
         let Some(check) = &mut self.check else { return };
         check.failures = check.failures.saturating_add(failures);
-        if check.failures >= FAILURES_BEFORE_SUSPECT && !std::mem::replace(&mut check.suspect, true)
+        let is_surprise = self.quality >= CLEAN && !env.channel.is_congested(now);
+        if (is_surprise || check.failures >= FAILURES_BEFORE_LOST)
+            && !std::mem::replace(&mut check.suspect, true)
         {
             env.report(LinkEvent::Suspect);
         }

@@ -159,6 +159,26 @@ fn a_radio_link_in_use_is_watched_without_probes() {
 }
 
 #[test]
+fn news_of_a_failing_radio_link_goes_by_unicast_to_those_who_send_data() {
+    let mut net =
+        Network::new(4, DataPath::Kernel, 1, |_| Box::new(Greeter { changes: Vec::new() }));
+    (1..4).for_each(|other| net.link_with(0, other, harness::Link::radio(-70.0)));
+    net.run(secs(5));
+    let now = net.now();
+    net.node_mut(0).flow_seen(now, addr(2), addr(1), Some(addr(2)), now);
+    let awaiting = |net: &Network<Greeter>| -> Vec<_> {
+        net.node(0).links().awaiting_news(net.now()).collect()
+    };
+    assert_eq!(awaiting(&net), []);
+    net.cut(0, 1);
+    net.send(0, 1);
+    net.run(millis(50));
+    assert_eq!(awaiting(&net), [addr(2)]);
+    net.run(secs(2));
+    assert_eq!(awaiting(&net), []);
+}
+
+#[test]
 fn a_frame_that_the_driver_gave_up_is_sent_again() {
     let mut net = pair(harness::Link::radio(-70.0), 1);
     net.run(secs(5));
@@ -167,7 +187,7 @@ fn a_frame_that_the_driver_gave_up_is_sent_again() {
     net.link_with(0, 1, harness::Link::radio(-70.0));
     net.run(millis(50));
     assert_eq!(net.log.deliveries.iter().map(|each| each.id).collect::<Vec<_>>(), [id]);
-    assert_eq!(net.protocol(0).changes, [LinkEvent::Up]);
+    assert_eq!(net.protocol(0).changes, [LinkEvent::Up, LinkEvent::Suspect, LinkEvent::Confirmed]);
 }
 
 #[test]

@@ -3,13 +3,17 @@
 use std::time::Duration;
 
 use super::probe::{Env, Prober};
-use super::{Action, Links, Neighbour, Observation};
+use super::{Action, Links, Medium, Neighbour, Observation};
 use crate::routing::{Addr, LinkEvent, Packet, Rng, Time, earliest, millis};
 
 /// A neighbour that is merely heard is observed no more often than this.
 const OBSERVATION_INTERVAL: Duration = millis(200);
 /// The same where the driver has no station data, so that only the medium can change.
 const MEDIUM_INTERVAL: Duration = millis(2000);
+/// A radio spends about 20 ms on each frame for a dead link, and may have 50 of them queued.
+const QUEUE_DRAINS_IN: Duration = millis(1000);
+/// The driver reports every flow at least twice in this time.
+const FLOW_MEMORY: Duration = millis(1000);
 
 impl Links {
     #[inline]
@@ -76,6 +80,24 @@ impl Links {
         }
     }
 
+    pub(in crate::routing) fn data_received(&mut self, now: Time, neighbour: Addr) {
+        if self.settings.sensing.has_hellos()
+            && let Some(neighbour) = self.table.get_mut(&neighbour)
+        {
+            neighbour.upstream_until = now + FLOW_MEMORY;
+        }
+    }
+
+    /// Who needs a unicast copy of a broadcast. In ad hoc mode a broadcast cannot overtake the frames
+    /// for a dead link, so news of that link would reach those who send us data half a second late.
+    pub(in crate::routing) fn awaiting_news(&self, now: Time) -> impl Iterator<Item = Addr> {
+        let blocked = (now < self.channel.blocked_until).then(|| self.iter()).into_iter().flatten();
+        blocked
+            .filter(move |(_, each)| now < each.upstream_until)
+            .filter(|(_, each)| each.cost().is_some() && !each.is_suspect())
+            .map(|(address, _)| address)
+    }
+
     /// What may have been lost on the way to `neighbour`.
     pub(in crate::routing) fn take_copies(&mut self, neighbour: Addr) -> Vec<Packet> {
         self.copies.take(neighbour)
@@ -125,6 +147,11 @@ impl Links {
             self.events.push_back((neighbour, finding));
         }
         let Some(index) = self.table.get_index_of(&neighbour) else { return };
+        if matches!(finding, LinkEvent::Suspect | LinkEvent::Lost)
+            && self.table[index].metric.medium == Medium::Radio
+        {
+            self.channel.blocked_until = now + QUEUE_DRAINS_IN;
+        }
         if finding == LinkEvent::Lost {
             self.table[index].prober.reset(self.channel.round_trip);
         }

@@ -225,6 +225,7 @@ impl<P: Protocol + ?Sized> Stack<P> {
         {
             self.handle(now, Event::RouteUsed { source, destination, previous_hop });
         }
+        previous_hop.into_iter().for_each(|neighbour| self.links.data_received(now, neighbour));
         self.route_used(now, destination, until);
     }
 
@@ -303,6 +304,7 @@ impl<P: Protocol + ?Sized> Stack<P> {
                 if !broadcast && number != UNNUMBERED {
                     self.tunnel.acknowledge(now, from, number, false, &mut self.outputs);
                 }
+                self.links.data_received(now, from);
                 self.handle(now, Event::Packet(Packet { previous_hop: Some(from), ..packet }));
             }
         }
@@ -369,6 +371,10 @@ impl<P: Protocol + ?Sized> Stack<P> {
     fn carry_out(&mut self, now: Time, effect: Effect) {
         match effect {
             Effect::Send(message) if message.delay.is_zero() => {
+                for neighbour in self.links.awaiting_news(now).filter(|_| message.to.is_none()) {
+                    let copy = Message { to: Some(neighbour), ..message.clone() };
+                    self.outputs.push_back(Output::Message(copy));
+                }
                 self.outputs.push_back(Output::Message(message))
             }
             Effect::Send(message) => self.delayed.push(now, None, message),

@@ -1,0 +1,14 @@
+"""Where the virtual machine starts: runs the job, and prints its result on the console."""
+
+import json
+from pathlib import Path
+
+from .check import check
+from .job import Job
+from .measures import MEASURES
+
+TESTS = {test.__name__: test for test in (*MEASURES, check)}
+
+if __name__ == "__main__":
+    job = Job(**json.loads(Path("/job.json").read_text()))
+    print("RESULT", json.dumps(TESTS[job.test](job)), flush=True)
