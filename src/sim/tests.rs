@@ -178,7 +178,8 @@ fn an_80211g_link_is_as_fast_as_its_signal_allows() {
     let carried =
         |x| measure(&layout(&[0.0, x], &[(0, 1)], 0.0002), "--channel 802.11g").delivered as f64;
     // AIFS, the mean back-off, 570 bytes at 54 Mb/s, SIFS and the acknowledgement at 24 Mb/s.
-    assert_near(carried(20.0), 1e7 / (37.0 + 67.5 + 114.0 + 10.0 + 34.0), 0.03);
+    // Trying other rates, and beacons, take a few percent of that.
+    assert_near(carried(20.0), 0.97e7 / (37.0 + 67.5 + 114.0 + 10.0 + 34.0), 0.03);
     let further = [120.0, 180.0, 240.0, 300.0, 600.0].map(carried);
     assert!(further.is_sorted_by(|near, far| *near > 1.2 * far), "{further:?}");
     assert_eq!(further[4], 0.0);

@@ -63,7 +63,8 @@ impl Dsr {
         if !self.links.trusts(cx.now(), from, self.me) {
             delay += self.config.distrust_delay;
         } else if delay.is_zero() {
-            return self.process_request(cx, hop_limit, request, self.config.max_replies);
+            let replies = if cx.links.is_congested(cx.now()) { 1 } else { self.config.max_replies };
+            return self.process_request(cx, hop_limit, request, replies);
         }
         let name = (request.record[0], request.id, request.target, 0);
         if !self.seen_requests.contains(cx.now(), &name) {

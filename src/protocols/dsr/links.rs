@@ -29,7 +29,7 @@ pub(super) struct Links {
     /// The latest round of replies between two nodes, and when it is over.
     replies: Expiring<(Addr, Addr), (u8, Time)>,
     allowance: RateLimit,
-    distrust_time: Duration,
+    pub distrust_time: Duration,
 }
 
 impl Links {

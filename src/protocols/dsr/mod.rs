@@ -153,8 +153,11 @@ impl Dsr {
 
 impl Protocol for Dsr {
     fn handle(&mut self, cx: &mut Context<'_>, event: Event<'_>) {
-        self.searches.patience =
-            if cx.links.is_congested(cx.now()) { CONGESTED_PATIENCE } else { 1 };
+        // On a congested channel links fail by collisions, which says little of their future.
+        (self.searches.patience, self.links.distrust_time) = match cx.links.is_congested(cx.now()) {
+            true => (CONGESTED_PATIENCE, self.config.distrust_time.min(self.config.down_time)),
+            false => (1, self.config.distrust_time),
+        };
         match event {
             Event::Overheard { frame, .. } => self.overhear(cx, &frame),
             Event::Packet(packet) => self.route_packet(cx, packet),

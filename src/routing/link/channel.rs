@@ -71,7 +71,7 @@ impl Channel {
     }
 
     pub fn is_saturated(&self) -> bool {
-        self.round_trip >= SATURATED_ROUND_TRIP
+        self.round_trip.max(self.delay) >= SATURATED_ROUND_TRIP
     }
 }
 

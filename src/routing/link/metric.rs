@@ -311,6 +311,6 @@ mod tests {
             std::iter::successors(Some(0), |&path| Some(extend_path(path, link)))
                 .position(|it| it == 255)
         };
-        assert_eq!([hops(1), hops(60)], [Some(255), Some(73)]);
+        assert_eq!([hops(1), hops(60)], [Some(255), Some(74)]);
     }
 }

@@ -31,6 +31,8 @@ const QUICK_ROUND_TRIP: Duration = millis(2);
 const POLL_INTERVAL: Duration = millis(20);
 /// The kernel counts a station's inactive time in ticks of up to this length.
 const JIFFY: Duration = millis(10);
+/// The protocol's update about a suspect link goes before a probe, whose retries would hold it up.
+const HEAD_START: Duration = millis(5);
 /// How long probes stay urgent after one had to be repeated.
 const URGENT_FOR: Duration = secs(10);
 const QUALITY_GAIN: f32 = 1.0 / 24.0;
@@ -72,6 +74,8 @@ pub(super) struct Prober {
     counters: Option<(u32, u32)>,
     /// When the first frame left of which the counters have yet to tell.
     unconfirmed_since: Option<Time>,
+    /// Whether that frame was seen. Those of a busy flow are only assumed.
+    frame_was_seen: bool,
     next_poll: Option<Time>,
 }
 
@@ -105,6 +109,7 @@ impl Prober {
             reported_quality: 1.0,
             counters: None,
             unconfirmed_since: None,
+            frame_was_seen: false,
             next_poll: None,
         }
     }
@@ -139,6 +144,7 @@ impl Prober {
     pub fn watch(&mut self, env: &mut Env<'_>, until: Time) {
         self.used_until = self.used_until.max(until);
         let is_due = if self.has_counters() {
+            self.frame_was_seen |= self.unconfirmed_since.is_none();
             self.unconfirmed_since.get_or_insert(env.now);
             self.next_poll.get_or_insert(env.now + POLL_INTERVAL);
             env.failed
@@ -156,9 +162,8 @@ impl Prober {
     /// has most likely arrived, and would arrive twice.
     pub fn is_in_doubt(&self, env: &Env<'_>) -> bool {
         let answer_is_old = |last| env.now > last + env.config.link_interval;
-        self.has_counters()
-            || ((self.check.is_some() || self.last_check.is_some_and(answer_is_old))
-                && !env.channel.is_saturated())
+        (self.has_counters() || self.check.is_some() || self.last_check.is_some_and(answer_is_old))
+            && !env.channel.is_saturated()
     }
 
     /// Probes now, and reports the outcome even if it is good.
@@ -204,7 +209,7 @@ impl Prober {
                 return Some(round_trip);
             }
             (Some(check), _) => {
-                let unanswered = (check.probes - 1).min(MAX_LOSSES_COUNTED);
+                let unanswered = check.probes.saturating_sub(1).min(MAX_LOSSES_COUNTED);
                 self.late = Some((env.now - check.began, unanswered, true));
                 self.conclude(env, unanswered);
             }
@@ -260,7 +265,10 @@ impl Prober {
             }
             return false;
         }
-        env.channel.frame_took(env.now, waited.saturating_sub(station.inactive));
+        // The inactive time dates only the last acknowledgement, which may be a later frame's.
+        if self.frame_was_seen && (sent <= 1 || waited >= 2 * POLL_INTERVAL) {
+            env.channel.frame_took(env.now, waited.saturating_sub(station.inactive));
+        }
         self.confirm(env);
         true
     }
@@ -277,6 +285,9 @@ impl Prober {
             && !std::mem::replace(&mut check.suspect, true)
         {
             env.report(LinkEvent::Suspect);
+            if check.probes == 0 {
+                return check.due = now + HEAD_START;
+            }
         }
         if check.failures < FAILURES_BEFORE_LOST || check.probes == 0 {
             (check.probes, check.due) = (check.probes + 1, now + gap);
@@ -420,7 +431,7 @@ impl Prober {
     /// All that was sent is accounted for.
     fn confirm(&mut self, env: &mut Env<'_>) {
         let goes_on = self.has_counters() && self.used_until > env.now;
-        self.unconfirmed_since = goes_on.then_some(env.now);
+        (self.unconfirmed_since, self.frame_was_seen) = (goes_on.then_some(env.now), false);
         self.next_poll = goes_on.then_some(env.now + POLL_INTERVAL);
         let recovered = self.quality > 0.98 && self.reported_quality < 0.95;
         if recovered || (self.quality - self.reported_quality).abs() >= QUALITY_STEP {

@@ -1,5 +1,7 @@
 //! Hellos and the state of links. `stack/tests.rs` has the probes.
 
+use std::time::Duration;
+
 use super::hello::Ihu;
 use super::*;
 use crate::routing::harness::{self, DataPath, Network, addr};
@@ -156,6 +158,21 @@ fn a_radio_link_in_use_is_watched_without_probes() {
     assert!(net.node(0).links().is_suspect(addr(1)));
     net.run(millis(300));
     assert_eq!(cost(&net), None);
+}
+
+#[test]
+fn a_quick_flow_is_not_taken_for_congestion() {
+    for muted in [Duration::ZERO, millis(500)] {
+        let mut net = pair(harness::Link::radio(-70.0), 1);
+        net.run(secs(5));
+        for _ in 0..500 {
+            let now = net.now();
+            net.send(0, 1);
+            net.node_mut(0).route_used(now, addr(1), now + muted);
+            net.run(millis(4));
+        }
+        assert!(!net.node(0).links().is_congested(net.now()));
+    }
 }
 
 #[test]

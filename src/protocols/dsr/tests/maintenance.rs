@@ -38,11 +38,12 @@ fn only_paper_salvages_back_through_the_source() {
     for (mut net, expected) in [(paper(5), Some(vec![0, 1, 0, 4, 2])), (field(5, 1), None)] {
         net.line(0..3);
         net.trace(0, 2, secs(1)).unwrap();
+        net.run(millis(20));
         net.line([0, 4, 2]);
         net.inject(0, 1, &reply(&[1, 0, 4, 2]));
         net.cut(1, 2);
         assert_eq!(net.trace(0, 2, secs(1)), expected);
-        assert_eq!(net.log.drops.len(), usize::from(expected.is_none()));
+        assert_eq!(net.log.drops.len(), usize::from(expected.is_none()), "{:?}", net.log.drops);
     }
 }
 

@@ -104,7 +104,7 @@ fn paper_can_loop() {
         shake(&mut net, &mut rng, false);
         !net.log.loops.is_empty()
     });
-    assert_eq!(looped.count(), 13);
+    assert_eq!(looped.count(), 12);
 }
 
 /// The relays that a packet passes if its source gives it `route`, if it arrives.

@@ -207,6 +207,8 @@ fn figures_5_1_to_5_3_a_relay_reroutes_and_tells_the_source() {
     }
     net.run(secs(200));
     let [source, destination, relay, lost] = nodes("SDIO")[..] else { unreachable!() };
+    // A new sequence number may come first by a longer way, and the figure shows a quiet moment.
+    net.run_until(secs(100), |net| net.route(source, destination) == Some(nodes("SBFIOD")));
     assert_eq!(net.trace(source, destination, secs(1)), Some(nodes("SBFIOD")));
 
     net.cut(relay, lost);

@@ -63,8 +63,9 @@ impl Hardened {
             return;
         }
         if search.destination == node.me {
-            let known = search.sequence.filter(|known| known.is_newer_than(self.sequence));
-            self.sequence = known.unwrap_or(self.sequence).wrapping_add(2);
+            if !search.sequence.is_some_and(|known| self.overtake(known)) {
+                self.sequence = self.sequence.wrapping_add(2);
+            }
         } else if let Some(hops_left) = search.hops_left.min(MAX_HOPS).checked_sub(1) {
             if let Some(known) = node.table.get_mut(search.destination) {
                 known.state.sought_until = cx.now() + ANSWER_WITHIN;

@@ -49,6 +49,17 @@ impl Hardened {
         self.outbox.hasten(cx, self.jitter);
     }
 
+    /// Moves past a number from before a restart, and says whether `known` was one. Nearly half the
+    /// range takes two moves: to a node that has taken our present number, one would look backwards.
+    fn overtake(&mut self, known: u16) -> bool {
+        self.sequence = match known.wrapping_sub(self.sequence) {
+            1..=0x7000 => known.wrapping_add(2),
+            0x7001..=0x8000 => self.sequence.wrapping_add(0x4000),
+            _ => return false,
+        };
+        true
+    }
+
     /// Draws the conclusions from any change to a destination's routes.
     fn review(&mut self, cx: &mut Context<'_>, address: Addr, known: &mut Destination) {
         let is_first = known.state.label.is_none();
@@ -214,9 +225,7 @@ impl Exchange for Hardened {
         let direct = Route { link_cost, ..Route::direct(me, from, notice.sequence, heard) };
         let mut placed = self.offer(cx, node, from, direct);
         entries.for_each(|entry| {
-            if entry.destination == me && entry.sequence.is_newer_than(self.sequence) {
-                // The number is from before a restart.
-                self.sequence = entry.sequence.wrapping_add(2);
+            if entry.destination == me && self.overtake(entry.sequence) {
                 self.hasten(cx);
             } else if leads_onward(&entry, me, from)
                 && extend_path(entry.cost, link_cost) < INFINITE
