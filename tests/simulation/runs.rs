@@ -91,7 +91,7 @@ fn a_full_channel_is_not_taken_for_broken_links() {
     let scenario = "--rate 1Mb --speed 20 --pattern cbrgen --flows 30";
     for proto in ["mdsdv", "aodv", "dsr"] {
         let [paper, field] = ["paper", "field"].map(|profile| {
-            mean_of(6, &format!("--proto {proto} --profile {profile} {scenario}"), "pdf")
+            mean_of(10, &format!("--proto {proto} --profile {profile} {scenario}"), "pdf")
         });
         assert!(field > paper - 5.0, "{proto}: {field} against {paper}");
     }
@@ -105,7 +105,7 @@ fn every_field_profile_saves_air_by_knowing_the_rates() {
     for proto in PROTOCOLS {
         let [with, without] = [true, false].map(|airtime| {
             let flags = format!("--proto {proto} --set link_airtime={airtime} {scenario}");
-            mean_of(3, &flags, "energy_j")
+            mean_of(6, &flags, "energy_j")
         });
         assert!(with < 0.8 * without, "{proto}: {with} s on the air against {without}");
     }

@@ -6,6 +6,7 @@ use super::Aodv;
 use super::extensions::Extensions;
 use super::table::{Offer, State, round_up};
 use super::wire::Request;
+use crate::routing::link::Neighbour;
 use crate::routing::{
     Addr, Context, DropReason, Map, Message, Packet, RateLimit, Time, millis, secs,
 };
@@ -115,11 +116,13 @@ impl Aodv {
 
     /// Asks the destination itself for a new route, while the present one stays in use.
     pub(super) fn seek_better_route(&mut self, cx: &mut Context<'_>, destination: Addr, extra: u8) {
-        if let Some(hops) = self.table.get(destination).map(|route| route.cost.hops)
-            && !self.crowding.is_felt(cx.now())
+        let Some(route) = self.table.get(destination) else { return };
+        // A slow link may be the very cause of the crowding.
+        let is_slow = cx.links.get(route.next_hop).is_some_and(Neighbour::is_slow);
+        if (is_slow || !self.crowding.is_felt(cx.now()))
             && self.searches.improvements.allow(cx.now())
         {
-            self.ask_destination(cx, destination, hops.saturating_add(extra));
+            self.ask_destination(cx, destination, route.cost.hops.saturating_add(extra));
         }
     }
 

@@ -55,6 +55,12 @@ impl Env<'_> {
     fn report(&mut self, event: LinkEvent) {
         self.actions.push_back(Action::Report(self.neighbour, event));
     }
+
+    /// How long a link whose frames fail is waited for. Every frame meanwhile takes all its retries,
+    /// which a congested channel cannot spare.
+    fn failure_timeout(&self) -> Duration {
+        self.config.link_timeout / if self.channel.is_congested(self.now) { 2 } else { 1 }
+    }
 }
 
 #[derive(Debug)]
@@ -293,7 +299,7 @@ impl Prober {
             (check.probes, check.due) = (check.probes + 1, now + gap);
             self.probe(env);
         } else {
-            check.due = check.due.min(now.max(check.began + env.config.link_timeout));
+            check.due = check.due.min(now.max(check.began + env.failure_timeout()));
         }
     }
 
@@ -325,7 +331,7 @@ impl Prober {
         let counted = self.has_counters() && env.channel.counts_failures;
         let Some(check) = &mut self.check else { return false };
         if check.failures >= FAILURES_BEFORE_LOST {
-            let lost_at = check.began + config.link_timeout;
+            let lost_at = check.began + env.failure_timeout();
             (check.probes, check.due) = (check.probes + 1, lost_at.min(now + gap));
             if now >= lost_at {
                 env.report(LinkEvent::Lost);
