@@ -3,6 +3,7 @@
 import json
 import subprocess
 from collections.abc import Iterator
+from dataclasses import replace
 from statistics import mean
 from typing import Any
 
@@ -19,6 +20,7 @@ LINE = [0, 1, 2, 3]
 TCP_S = 8
 LEAST_SHARE = 0.7
 SIGNAL_TOLERANCE_DB = 5
+METRICS = "127.0.0.1:9100"
 
 
 def ask(*words: str) -> Any:
@@ -49,6 +51,15 @@ def link_faults(error_db: float) -> Iterator[str]:
         yield f"`neighbours` should show over three times the airtime_us on the long link: {near}, {far}"
 
 
+def metrics_faults() -> Iterator[str]:
+    lines = shell(0, f"wget -qO- http://{METRICS}/metrics").splitlines()
+    for name, least, most in (("signal_dbm", -95, -50), ("airtime_seconds", 0.0003, 0.002)):
+        start = f'manetd_neighbour_{name}{{neighbour="{address(1)}"'
+        values = [float(line.split()[-1]) for line in lines if line.startswith(start)]
+        if len(values) != 1 or not least < values[0] < most:
+            yield f"the metrics should have one {name} from {least} to {most} for the near link: {values}"
+
+
 def doctor_faults() -> Iterator[str]:
     findings = ask("doctor", "wlan0")
     for name in {"mode", "power", "stations"} - {each["check"] for each in findings if each["verdict"] == "ok"}:
@@ -58,9 +69,10 @@ def doctor_faults() -> Iterator[str]:
 
 def check(job: Job) -> Json:
     """Four nodes in a line, whose ends hear each other faintly. Fails unless manetd takes the three fast hops."""
+    job = replace(job, flags=f"{job.flags} --metrics {METRICS}")
     with radios([(STEP_M * node, 0) for node in LINE], job) as mesh:
         mesh.settle()
-        faults = [*link_faults(job.signal_error), *doctor_faults()]
+        faults = [*link_faults(job.signal_error), *metrics_faults(), *doctor_faults()]
         for best in (LINE, LINE[::-1]):
             if (taken := path(best[0], best[-1])) != best:
                 faults.append(f"packets go by {taken}, not {best}")

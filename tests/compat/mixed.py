@@ -70,7 +70,7 @@ class Ring:
         for index, node in enumerate(self.nodes):
             names, values = map(str.split, Path(f"/proc/{node['pid']}/net/snmp").read_text().splitlines()[:2])
             total += int(values[names.index("InHdrErrors")])
-            total += self.status(index)["counters"]["dropped"].get("ttl", 0)
+            total += self.status(index)["counters"]["dropped"].get("ttl_expired", 0)
         return total
 
     def expect_no_loop(self, when: str) -> None:
