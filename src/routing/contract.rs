@@ -45,7 +45,7 @@ pub trait Protocol {
         self.routes(now)
     }
 
-    /// The neighbours it knows, for people to read, if it keeps a table beside the link layer's.
+    /// The neighbours it knows, for people to read. The daemon shows the link layer's table instead.
     fn neighbours(&self, _now: Time) -> Vec<NeighbourInfo> {
         Vec::new()
     }

@@ -27,10 +27,10 @@ fn a_link_that_loses_unicasts_is_left_for_good(protocol: &str) {
     let mut flow = lab.flow(0, 2);
     flow.settle();
     lab.order("link 0 2 --unicast-loss 80");
-    // Three seconds are many beacons, each of which might tempt it back.
-    within(secs(60), "the flow stays on the detour", || {
-        (0..15).all(|_| flow.stream(20) >= 19 && flow.hops == 2)
-    });
+    within(secs(60), "the flow takes the detour", || flow.stream(50) == 50 && flow.hops == 2);
+    // Ten seconds hold many hellos, each of which might tempt it back.
+    let on_detour = (0..50).filter(|_| flow.stream(20) >= 19 && flow.hops == 2).count();
+    assert!(on_detour >= 45, "the flow kept to the detour for {on_detour} of 50 spells");
 }
 
 fn a_one_way_link_is_not_used(protocol: &str) {
@@ -92,20 +92,21 @@ fn forty_nodes_on_a_slow_lossy_channel_stay_quiet(protocol: &str) {
         });
         (micros.sum::<f64>() / 1e6, status["uptime_s"].as_f64().unwrap())
     };
-    within(
-        secs(120),
-        "data flows for five seconds in which all frames take under 30% of the air",
-        || {
-            let before = airtime();
-            let mut arrived = 0;
-            for turn in 0..50 {
-                let flow = &mut flows[turn % 5];
-                flow.send();
-                flow.listen(millis(100));
-                arrived += usize::from(flow.latest_arrived());
-            }
-            let after = airtime();
-            arrived >= 30 && (after.0 - before.0) / (after.1 - before.1) < 0.3
-        },
-    );
+    within(secs(120), "every flow has a route", || {
+        flows.iter_mut().all(|flow| {
+            flow.send();
+            flow.listen(millis(100));
+            flow.latest_arrived()
+        })
+    });
+    let (before, mut arrived) = (airtime(), 0);
+    for turn in 0..150 {
+        let flow = &mut flows[turn % 5];
+        flow.send();
+        flow.listen(millis(100));
+        arrived += usize::from(flow.latest_arrived());
+    }
+    let after = airtime();
+    let share = (after.0 - before.0) / (after.1 - before.1);
+    assert!(arrived >= 90 && share < 0.3, "{arrived} of 150 arrived, in {share} of the air");
 }

@@ -89,9 +89,6 @@ pub(super) fn bad_links_are_avoided(subject: &Subject) {
 }
 
 pub(super) fn a_clean_detour_is_preferred(subject: &Subject) {
-    if !subject.promises(Promise::LossAware) {
-        return;
-    }
     subject.on_each_path(&TRIANGLE, |mut net| {
         net.link_with(0, 2, Link::lossy(0.3));
         stream(&mut net, 0, 2, secs(30));

@@ -4,6 +4,7 @@
 
 mod bad_input;
 mod churn;
+mod exhaustive;
 mod faults;
 mod settings;
 
@@ -21,8 +22,6 @@ enum Promise {
     LoopFree,
     /// A packet follows a path without repeats, unless a link breaks under it.
     SourceRouted,
-    /// It takes a clean path over a shorter, lossy one.
-    LossAware,
 }
 
 struct Subject {
@@ -102,7 +101,7 @@ macro_rules! checks {
 macro_rules! subjects {
     ($($name:ident of $family:ident: [$($promise:ident),*],)*) => {
         $(mod $name {
-            fn subject() -> super::Subject {
+            pub(super) fn subject() -> super::Subject {
                 super::Subject {
                     descriptor: crate::protocols::find(stringify!($name)).unwrap(),
                     family: stringify!($family),
@@ -123,7 +122,6 @@ macro_rules! subjects {
                 faults::a_stall_is_cheap,
                 faults::restart_is_survived,
                 faults::bad_links_are_avoided,
-                faults::a_clean_detour_is_preferred,
                 faults::a_fast_detour_is_preferred,
                 faults::a_fading_link_is_left_before_it_breaks,
                 faults::a_slow_link_serves_where_there_is_no_other,
@@ -144,15 +142,23 @@ macro_rules! subjects {
     };
 }
 
+/// The other protocols leave a link only when it loses more than this one.
+#[test]
+fn a_clean_detour_is_preferred() {
+    [mdsdv::subject(), dsdv::subject(), best::subject()]
+        .iter()
+        .for_each(faults::a_clean_detour_is_preferred);
+}
+
 subjects! {
-    mdsdv of mdsdv: [LoopFree, LossAware],
+    mdsdv of mdsdv: [LoopFree],
     mdsdv0 of mdsdv: [LoopFree],
-    dsdv of dsdv: [LoopFree, LossAware],
+    dsdv of dsdv: [LoopFree],
     aodv of aodv: [LoopFree],
     taodv of aodv: [LoopFree],
     dsr of dsr: [SourceRouted],
     dream of dream: [],
     idream of dream: [],
     dst of dst: [],
-    best of dst: [LossAware],
+    best of dst: [],
 }

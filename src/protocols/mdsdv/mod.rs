@@ -29,6 +29,12 @@ use crate::routing::{
     RateLimit, Rejection, RouteInfo, Setup, Time, earliest, secs,
 };
 
+#[cfg(test)]
+thread_local! {
+    /// Lets a test show that it would notice a loop.
+    pub(super) static IGNORES_FEASIBILITY: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };
+}
+
 pub(crate) static MDSDV: Descriptor = Descriptor {
     name: "mdsdv",
     summary: "Proactive distance vector with standby routes",

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{DataPath, Delivery, Dropped, Link, Lone, Network, Sent, addr};
+use super::{DataPath, Delivery, Dropped, Fate, Link, Lone, Network, Sent, addr};
 use crate::routing::link::{Medium, Observation, Station};
 use crate::routing::stack::{Output, TunnelFrame};
 use crate::routing::{
@@ -304,7 +304,12 @@ impl<P: Protocol + ?Sized> Network<P> {
 
     fn propagate(&mut self, link: Link, to: usize, what: Happening) {
         let at = self.now + link.delay + self.rng.up_to(link.jitter);
-        self.schedule(at, to, what);
+        let is_message = matches!(what, Happening::Arrival { load: Load::Message(_), .. });
+        match self.fates.pop_front_if(|_| is_message).flatten() {
+            None => self.schedule(at, to, what),
+            Some(Fate::Late(delay)) => self.schedule(at + delay, to, what),
+            Some(Fate::Lost) => {}
+        }
     }
 
     pub(super) fn unicast_link(&self, from: usize, to: usize) -> Option<Link> {

@@ -18,7 +18,7 @@ mod network;
 
 pub(crate) use log::{Delivery, Dropped, Log, Sent};
 pub(crate) use lone::{Effects, Lone};
-pub(crate) use network::{Link, Network};
+pub(crate) use network::{Fate, Link, Network};
 
 pub(crate) use super::stack::DataPath;
 use super::{Addr, Packet};

@@ -1,6 +1,6 @@
 //! What a test can do to a network.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use super::driver::{Happening, Node};
@@ -41,6 +41,13 @@ impl Link {
     }
 }
 
+/// What goes wrong with one reception of a control message.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Fate {
+    Lost,
+    Late(Duration),
+}
+
 type Maker<P> = Box<dyn Fn(&Setup) -> Box<P>>;
 
 /// Nodes without links. They start when time first runs or something is first handed to one, so
@@ -61,6 +68,8 @@ pub(crate) struct Network<P: ?Sized = dyn Protocol> {
     /// By time, and then by order of scheduling.
     pub(super) agenda: BTreeMap<(Time, u64), (usize, Happening)>,
     pub(super) scheduled: u64,
+    /// The fates of the coming receptions of control messages.
+    pub(super) fates: VecDeque<Option<Fate>>,
     make: Maker<P>,
     started: bool,
     packets: u32,
@@ -85,6 +94,7 @@ impl<P: Protocol + ?Sized> Network<P> {
             nodes: (0..count).map(|_| Node::default()).collect(),
             agenda: BTreeMap::new(),
             scheduled: 0,
+            fates: VecDeque::new(),
             make: Box::new(make),
             started: false,
             packets: 0,
@@ -135,6 +145,14 @@ impl<P: Protocol + ?Sized> Network<P> {
 
     pub fn is_linked(&self, from: usize, to: usize) -> bool {
         self.nodes[from].links.contains_key(&to)
+    }
+
+    /// Spoils receptions of control messages, which are numbered from now.
+    pub fn script(&mut self, fates: &[(usize, Fate)]) {
+        for &(number, fate) in fates {
+            self.fates.resize(self.fates.len().max(number + 1), None);
+            self.fates[number] = Some(fate);
+        }
     }
 
     /// Puts a node at rest, `x` metres east and `y` metres north. Its links do not change.

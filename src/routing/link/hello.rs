@@ -35,6 +35,12 @@ impl Hello {
         Self { epoch: epoch.to_be_bytes(), sequence, interval, flags, ihus }
     }
 
+    /// From a node that hears `neighbour` well, and is in no hurry to send another.
+    #[cfg(test)]
+    pub fn hearing(neighbour: Addr, epoch: u16, sequence: u8) -> Self {
+        Self::new(epoch, sequence, Self::MAX_INTERVAL, true, vec![Ihu::new(neighbour, 0.0, false)])
+    }
+
     pub(super) fn farewell(epoch: u16, sequence: u8) -> Self {
         Self { flags: FAREWELL, ..Self::new(epoch, sequence, Duration::ZERO, false, Vec::new()) }
     }

@@ -89,6 +89,10 @@ pub(super) struct Choice {
 impl Choice {
     #[inline]
     pub fn is_feasible(self, state: &State, route: &Route) -> bool {
+        #[cfg(test)]
+        if super::super::IGNORES_FEASIBILITY.get() {
+            return true;
+        }
         let Some(label) = &state.advertised else { return true };
         // The destination passes nothing on, so it is safe even after losing its sequence number.
         route.next_hop == self.address

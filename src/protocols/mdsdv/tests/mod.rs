@@ -1,3 +1,4 @@
+mod field;
 mod loops;
 mod thesis;
 mod vectors;

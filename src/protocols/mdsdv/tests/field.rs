@@ -1,0 +1,238 @@
+//! One node of the `field` exchange, among neighbours whose every message the test writes.
+
+use super::super::table::INFINITE;
+use super::super::wire::{Ask, Bulletin, Draft, Entry, Question, Request};
+use super::*;
+use crate::routing::harness::{Lone, addr};
+use crate::routing::link::Hello;
+
+const ME: usize = 0;
+const TARGET: usize = 9;
+
+/// What the node has sent.
+#[derive(Debug, Default)]
+struct Sent {
+    sequence: u16,
+    changes: Vec<Entry>,
+    replayed: Vec<Entry>,
+    asks: Vec<Ask>,
+    requests: Vec<Request>,
+}
+
+impl Sent {
+    /// The sequence number and the cost last advertised for the target.
+    fn route(&self) -> Option<(u16, u8)> {
+        let entry = self.changes.iter().rfind(|entry| entry.destination == addr(TARGET))?;
+        Some((entry.sequence, entry.cost))
+    }
+
+    fn questions(&self) -> Vec<Question> {
+        self.requests.iter().map(|request| request.question).collect()
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+struct Neighbour {
+    epoch: u16,
+    hellos: u8,
+    version: u64,
+}
+
+struct Node {
+    lone: Lone<Field>,
+    neighbours: [Neighbour; 4],
+}
+
+impl Node {
+    fn new() -> Self {
+        let config = Config::new(Profile::Field);
+        let mut lone = Lone::new(ME, false, |setup| Box::new(Field::new(&config, setup)));
+        lone.event(Event::Start);
+        Self { lone, neighbours: Default::default() }
+    }
+
+    fn hear(&mut self, from: usize, fill: impl FnOnce(&mut Draft)) {
+        let neighbour = &mut self.neighbours[from];
+        neighbour.hellos += 1;
+        let mut draft = Draft::new(&Hello::hearing(addr(ME), neighbour.epoch, neighbour.hellos), 0);
+        fill(&mut draft);
+        neighbour.version += draft.changes.len() as u64;
+        let effects = self.lone.receive(from, &draft.encode(addr(from), neighbour.version));
+        assert_eq!(effects.rejections(), []);
+    }
+
+    /// The neighbour has always had this cost.
+    fn offer(&mut self, from: usize, sequence: u16, cost: u8) {
+        self.offer_with_rank(from, sequence, cost, cost);
+    }
+
+    fn offer_with_rank(&mut self, from: usize, sequence: u16, cost: u8, rank: u8) {
+        let (destination, relay) = (addr(TARGET), addr(10 + from));
+        let (next_hop, second_hop, last_relay) = (relay, destination, relay);
+        let hops = cost;
+        let entry =
+            Entry { destination, next_hop, second_hop, last_relay, sequence, hops, cost, rank };
+        self.hear(from, |draft| draft.changes.push(entry));
+    }
+
+    fn ask(&mut self, from: usize, destination: usize, question: Question) {
+        let request = Request { destination: addr(destination), urgent: true, question };
+        self.hear(from, |draft| draft.requests.push(request));
+    }
+
+    fn send_data(&mut self) {
+        let (source, destination) = (addr(ME), addr(TARGET));
+        self.lone.event(Event::RouteUsed { source, destination, previous_hop: None });
+    }
+
+    fn wait(&mut self, milliseconds: u64) -> Sent {
+        let mut sent = Sent::default();
+        for message in self.lone.advance(millis(milliseconds)).messages() {
+            let (_, rest) = Head::decode(WireId::Mdsdv, &message.bytes).unwrap();
+            let bulletin = Bulletin::decode(addr(ME), rest).unwrap();
+            sent.sequence = bulletin.sequence;
+            bulletin.changes.iter().for_each(|list| list.for_each(|it| sent.changes.push(it)));
+            bulletin
+                .replay
+                .iter()
+                .for_each(|all| all.entries.for_each(|it| sent.replayed.push(it)));
+            sent.asks.extend(bulletin.asks);
+            sent.requests.extend(bulletin.requests);
+        }
+        sent
+    }
+
+    fn next_hop(&self) -> Option<usize> {
+        self.lone.next_hop(TARGET)
+    }
+}
+
+/// It has advertised a route through neighbour 1, at a cost of 3.
+fn with_route(sequence: u16) -> Node {
+    let mut node = Node::new();
+    node.offer(1, sequence, 2);
+    assert_eq!(node.wait(1000).route(), Some((sequence, 3)));
+    assert_eq!(node.next_hop(), Some(1));
+    node
+}
+
+#[test]
+fn only_a_feasible_route_stands_in_for_a_lost_one() {
+    let next_hop_after_loss = |sequence, cost, rank| {
+        let mut node = with_route(10);
+        node.offer_with_rank(2, sequence, cost, rank);
+        node.offer(1, 10, INFINITE);
+        node.next_hop()
+    };
+    assert_eq!(next_hop_after_loss(10, 2, 2), Some(2), "it is nearer than we ever were");
+    assert_eq!(next_hop_after_loss(10, 4, 4), None, "it may lead through us");
+    assert_eq!(next_hop_after_loss(10, 7, 2), Some(2), "it has only grown dearer");
+    assert_eq!(next_hop_after_loss(11, 7, 7), Some(2), "it is newer");
+    assert_eq!(next_hop_after_loss(9, 1, 1), None, "it is older");
+}
+
+#[test]
+fn a_retraction_is_passed_on_and_the_feasibility_distance_outlives_it() {
+    let mut node = with_route(10);
+    node.offer(1, 10, INFINITE);
+    assert_eq!(node.wait(1000).route(), Some((10, INFINITE)));
+    node.offer(2, 10, 4);
+    assert_eq!(node.next_hop(), None);
+    node.offer(2, 11, 4);
+    assert_eq!((node.next_hop(), node.wait(1000).route()), (Some(2), Some((11, 5))));
+}
+
+#[test]
+fn data_without_a_feasible_route_asks_for_a_new_sequence_number() {
+    let mut node = with_route(10);
+    node.offer(2, 10, 4);
+    node.send_data();
+    node.offer(1, 10, INFINITE);
+    assert_eq!(node.wait(10).questions(), [Question::Renew { via: addr(2), sequence: 11 }]);
+}
+
+#[test]
+fn data_without_any_route_searches_ever_further() {
+    let mut node = with_route(10);
+    node.send_data();
+    node.offer(1, 10, INFINITE);
+    let searches = [0, 1, 3].map(|reach| Question::Search { below: INFINITE, reach });
+    assert_eq!(node.wait(1900).questions()[..3], searches);
+}
+
+#[test]
+fn a_relay_answers_a_request_that_it_can_meet_and_passes_on_another() {
+    let mut node = with_route(10);
+    node.ask(2, TARGET, Question::Renew { via: addr(ME), sequence: 10 });
+    let sent = node.wait(10);
+    assert_eq!((sent.route(), sent.questions()), (Some((10, 3)), vec![]));
+
+    node.ask(2, TARGET, Question::Renew { via: addr(ME), sequence: 11 });
+    let sent = node.wait(10);
+    let passed_on = vec![Question::Renew { via: addr(1), sequence: 11 }];
+    assert_eq!((sent.route(), sent.questions()), (None, passed_on));
+    node.offer(1, 11, 2);
+    assert_eq!(node.wait(10).route(), Some((11, 3)));
+}
+
+#[test]
+fn a_destination_takes_the_number_that_it_is_asked_for_but_never_an_older_one() {
+    let mut node = with_route(10);
+    for (via, sequence, expected) in [(ME, 500, 500), (ME, 400, 500), (3, 600, 500)] {
+        node.ask(1, ME, Question::Renew { via: addr(via), sequence });
+        assert_eq!(node.wait(5000).sequence, expected);
+    }
+}
+
+#[test]
+fn a_gap_in_a_neighbours_changes_is_asked_for() {
+    let mut node = with_route(10);
+    node.hear(1, |_| {});
+    assert_eq!(node.wait(1000).asks, []);
+    node.neighbours[1].version += 1;
+    node.offer(1, 10, 3);
+    let asks = node.wait(1000).asks;
+    assert!(
+        matches!(asks[..], [Ask { neighbour, since: 1, .. }] if neighbour == addr(1)),
+        "{asks:?}"
+    );
+}
+
+#[test]
+fn a_replay_holds_only_the_latest_change_of_each_destination() {
+    let mut node = with_route(10);
+    node.offer(1, 11, 6);
+    node.wait(1000);
+    node.hear(1, |draft| draft.asks.push(Ask { neighbour: addr(ME), since: 0, urgent: true }));
+    let replayed = node.wait(1000).replayed;
+    let routes = Vec::from_iter(replayed.iter().map(|entry| (entry.destination, entry.cost)));
+    assert_eq!(routes, [(addr(1), 1), (addr(TARGET), 7)]);
+}
+
+#[test]
+fn routes_through_a_neighbour_end_with_its_restart() {
+    let mut node = with_route(10);
+    node.neighbours[1] = Neighbour { epoch: 1, ..Neighbour::default() };
+    node.hear(1, |_| {});
+    assert_eq!((node.next_hop(), node.lone.next_hop(1)), (None, Some(1)));
+}
+
+#[test]
+fn the_number_after_the_greatest_is_zero() {
+    let mut node = with_route(u16::MAX);
+    node.offer(2, u16::MAX, 4);
+    node.send_data();
+    node.offer(1, u16::MAX, INFINITE);
+    assert_eq!(node.wait(10).questions(), [Question::Renew { via: addr(2), sequence: 0 }]);
+    node.offer(2, 0, 4);
+    assert_eq!((node.next_hop(), node.wait(10).route()), (Some(2), Some((0, 5))));
+}
+
+#[test]
+fn a_cost_that_would_overflow_is_no_route() {
+    let mut node = Node::new();
+    node.offer(1, 10, INFINITE - 2);
+    assert_eq!(node.wait(1000).route(), Some((10, INFINITE - 1)));
+    node.offer(1, 10, INFINITE - 1);
+    assert_eq!((node.next_hop(), node.wait(1000).route()), (None, Some((10, INFINITE))));
+}
