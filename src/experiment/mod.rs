@@ -1,13 +1,13 @@
 //! Many runs: sweeps, their statistics and their reports.
 
 mod claims;
-mod journal;
 mod measure;
 pub(crate) mod papers;
 mod plan;
 mod published;
 pub(crate) mod replay;
 mod report;
+mod run_log;
 mod runner;
 mod statistics;
 pub(crate) mod study;
@@ -17,9 +17,9 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-pub(crate) use journal::Shard;
-use journal::{Header, Journal};
 pub(crate) use plan::{Plan, Source};
+pub(crate) use run_log::Shard;
+use run_log::{Header, RunLog};
 
 use crate::scenario::metrics::Metrics;
 
@@ -43,11 +43,11 @@ pub(crate) fn sweep(
 ) -> Result<Summary> {
     let header = Header::new(plan, shard)?;
     claim_folder(out, &header)?;
-    let (mut journal, mut outcomes) = Journal::open(out, &header, plan)?;
-    runner::run(plan, shard, threads, &mut journal, &mut outcomes)?;
+    let (mut run_log, mut outcomes) = RunLog::open(out, &header, plan)?;
+    runner::run(plan, shard, threads, &mut run_log, &mut outcomes)?;
     match shard {
-        Some(_) => Ok(Summary::Shard { runs: outcomes.len(), file: journal.path }),
-        None => publish(plan, &journal.version, &outcomes, out),
+        Some(_) => Ok(Summary::Shard { runs: outcomes.len(), file: run_log.path }),
+        None => publish(plan, &run_log.version, &outcomes, out),
     }
 }
 
@@ -55,9 +55,9 @@ pub(crate) fn sweep(
 pub(crate) fn merge(inputs: &[PathBuf], out: &Path) -> Result<Summary> {
     let mut files = std::collections::BTreeSet::new();
     for input in inputs {
-        let found = if input.is_dir() { journal::files_in(input)? } else { vec![input.clone()] };
+        let found = if input.is_dir() { run_log::files_in(input)? } else { vec![input.clone()] };
         let shards: Vec<_> =
-            found.into_iter().filter(|file| !file.ends_with(journal::WHOLE)).collect();
+            found.into_iter().filter(|file| !file.ends_with(run_log::WHOLE)).collect();
         ensure!(!shards.is_empty(), "{} holds no shard", input.display());
         files.extend(shards.into_iter().map(|file| file.canonicalize().unwrap_or(file)));
     }
@@ -85,7 +85,7 @@ pub(crate) fn merge(inputs: &[PathBuf], out: &Path) -> Result<Summary> {
         if let Some(twin) = present.insert(shard.index, file) {
             bail!("{name} and {} are both shard {shard}", twin.display());
         }
-        let found = journal::read_outcomes(file, &plan)?;
+        let found = run_log::read_outcomes(file, &plan)?;
         let lacking =
             plan.batches(Some(shard)).flatten().filter(|task| !found.contains_key(task)).count();
         ensure!(
@@ -103,9 +103,9 @@ pub(crate) fn merge(inputs: &[PathBuf], out: &Path) -> Result<Summary> {
 
     let header = Header { shard: None, ..first.clone() };
     claim_folder(out, &header)?;
-    let (mut journal, kept) = Journal::open(out, &header, &plan)?;
+    let (mut run_log, kept) = RunLog::open(out, &header, &plan)?;
     for (task, metrics) in outcomes.iter().filter(|(task, _)| !kept.contains_key(task)) {
-        journal.record(&plan, *task, metrics)?;
+        run_log.record(&plan, *task, metrics)?;
     }
     publish(&plan, &header.version, &outcomes, out)
 }
@@ -113,16 +113,16 @@ pub(crate) fn merge(inputs: &[PathBuf], out: &Path) -> Result<Summary> {
 /// Makes sure that `out` holds nothing of another sweep.
 fn claim_folder(out: &Path, header: &Header) -> Result<()> {
     std::fs::create_dir_all(out).with_context(|| format!("cannot make {}", out.display()))?;
-    let journals = journal::files_in(out)?;
+    let run_logs = run_log::files_in(out)?;
     let advice = "choose another --out, or remove that one";
-    for file in &journals {
+    for file in &run_logs {
         ensure!(
             Header::read(file)?.fingerprint == header.fingerprint,
             "{} holds the results of a different sweep; {advice}",
             out.display()
         );
     }
-    if let Some(name) = OUTPUTS.iter().find(|name| journals.is_empty() && out.join(name).exists()) {
+    if let Some(name) = OUTPUTS.iter().find(|name| run_logs.is_empty() && out.join(name).exists()) {
         bail!("{} already holds a {name} that is not from this sweep; {advice}", out.display());
     }
     Ok(())

@@ -166,7 +166,7 @@ impl Plan {
         job
     }
 
-    /// Names a task in a journal and in a message.
+    /// Names a task in a run log and in a message.
     pub(super) fn key(&self, task: usize) -> String {
         let (cell, run) = (&self.cells[self.tasks[task].0], self.tasks[task].1);
         let experiment = self.experiment(cell);

@@ -6,7 +6,7 @@ use std::sync::mpsc;
 use anyhow::{Context, Result, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 
-use super::journal::Journal;
+use super::run_log::RunLog;
 use super::{Outcomes, Plan, Shard};
 use crate::scenario::metrics::Metrics;
 use crate::sim::Recorder;
@@ -15,7 +15,7 @@ pub(super) fn run(
     plan: &Plan,
     shard: Option<Shard>,
     threads: usize,
-    journal: &mut Journal,
+    run_log: &mut RunLog,
     outcomes: &mut Outcomes,
 ) -> Result<()> {
     let total = plan.batches(shard).count();
@@ -29,7 +29,7 @@ pub(super) fn run(
         ensure!(
             essence(&simulate(plan, task)?) == essence(earlier),
             "{} was begun by a manetd that gives other results; finish it with that one, or choose another --out",
-            journal.path.display()
+            run_log.path.display()
         );
     }
     let style = ProgressStyle::with_template(
@@ -53,7 +53,7 @@ pub(super) fn run(
             let metrics = metrics?;
             for &task in batch {
                 if outcomes.insert(task, metrics.clone()).is_none() {
-                    journal.record(plan, task, &metrics)?;
+                    run_log.record(plan, task, &metrics)?;
                 }
             }
             progress.inc(1);

@@ -26,7 +26,7 @@ const SETTINGS_FILES: &[Part] = &[
     (|input| Keys::parse(input).is_ok(), || texts(&["# new\nfirst of two secrets\r\nsecond\n"])),
     (|input| sweep(input, PUBLISHED.as_bytes()), || texts(&[SWEEP, STUDY])),
     (|input| sweep(SWEEP.as_bytes(), input), || texts(&[PUBLISHED])),
-    (journal, journal_seeds),
+    (run_log, run_log_seeds),
 ];
 
 /// The file lasts as long as its folder is kept.
@@ -96,12 +96,12 @@ fn sweep(text: &[u8], published: &[u8]) -> bool {
 }
 
 /// A merge reads the sweep and every result from the shard, and draws the report from them.
-fn journal(input: &[u8]) -> bool {
+fn run_log(input: &[u8]) -> bool {
     let (folder, shard) = saved(input);
     experiment::merge(&[shard], &folder.path().join("merged")).is_ok()
 }
 
-fn journal_seeds() -> Vec<Vec<u8>> {
+fn run_log_seeds() -> Vec<Vec<u8>> {
     let record = || {
         let (folder, shard) = (TempDir::new()?, Some(Shard { index: 1, count: 1 }));
         match experiment::sweep(&plan(SWEEP.into(), PUBLISHED.into())?, shard, 1, folder.path())? {

@@ -1,7 +1,7 @@
 //! Who is near whom. Positions are sampled in epochs so short that nobody strays far from the sample.
 
 use super::events::{NEVER, Nanos};
-use super::sieve::Sieve;
+use super::filter::BranchlessFilter;
 use crate::scenario::{Point, Scenario, Track};
 
 /// With fewer nodes, looking at all of them is quicker than keeping a grid.
@@ -16,7 +16,7 @@ pub(super) struct Geography<'a> {
     /// Also names the epoch.
     pub valid_until: Nanos,
     grid: Grid,
-    near: Sieve<(u32, f64)>,
+    near: BranchlessFilter<(u32, f64)>,
 }
 
 #[derive(Default)]
@@ -37,7 +37,7 @@ impl<'a> Geography<'a> {
         let epoch_length =
             (2e9 * tolerance / scenario.movement.top_speed(scenario.duration)).max(1e6) as Nanos;
         let (legs, places) = (vec![0; tracks.len()], scenario.movement.places_at(0.0));
-        let (grid, near) = (Grid::default(), Sieve::new(tracks.len()));
+        let (grid, near) = (Grid::default(), BranchlessFilter::new(tracks.len()));
         Self { tracks, legs, places, reach, epoch_length, valid_until: 0, grid, near }
     }
 
@@ -74,7 +74,7 @@ impl<'a> Geography<'a> {
         };
         if self.places.len() < GRID_THRESHOLD {
             let all = (0..).zip(&self.places);
-            return self.near.sift(all.map(|(other, &place)| consider(&(other, place))));
+            return self.near.refill(all.map(|(other, &place)| consider(&(other, place))));
         }
         self.near.clear();
         let grid = &self.grid;

@@ -205,7 +205,7 @@ impl World<'_> {
                 );
             }
             Body::Packet(packet) => {
-                self.ledger.drop(&packet, reason);
+                self.accounting.drop(&packet, reason);
                 let now = self.time();
                 self.nodes[node].stack.send_failed(now, next_hop, packet);
                 self.drain(node);
@@ -218,7 +218,7 @@ impl World<'_> {
         let sender = report.sender;
         let Some(frame) = self.interfaces[sender].current.take() else { return };
         if let (None, Some(packet)) = (frame.to, frame.packet()) {
-            self.ledger.drop(packet, DropReason::NotRelayed);
+            self.accounting.drop(packet, DropReason::NotRelayed);
         }
         self.prefetch_receivers(&report.received);
         for node in report.received.drain(..) {

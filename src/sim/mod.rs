@@ -27,29 +27,29 @@
 //! # Ok::<(), Box<dyn std::error::Error + Send + Sync>>(())
 //! ```
 
+mod accounting;
 mod api;
 mod arp;
 mod dcf;
 mod events;
+mod filter;
 mod frame;
 mod geography;
 mod ideal;
-mod ledger;
 mod link;
 mod mac;
 mod radio;
 mod recorder;
 mod settings;
-mod sieve;
 mod stations;
 #[cfg(test)]
 mod tests;
 mod wifi;
 mod world;
 
+pub(crate) use accounting::Journey;
 use anyhow::Result;
 pub use api::{Results, Simulation};
-pub(crate) use ledger::Journey;
 pub(crate) use recorder::Recorder;
 pub(crate) use settings::{Job, Settings};
 

@@ -2,12 +2,12 @@
 
 use anyhow::{Result, ensure};
 
+use super::accounting::PacketAccounting;
 use super::dcf::Dcf;
 use super::events::{Events, Kind, NEVER, Nanos, SOON};
 use super::frame::{Body, Frame, IP_HEADER, UDP_HEADER};
 use super::geography::ShortestPaths;
 use super::ideal::Ideal;
-use super::ledger::Ledger;
 use super::link::Interface;
 use super::mac::{Mac, Rates, Report};
 use super::radio::Radio;
@@ -38,7 +38,7 @@ pub(super) struct World<'a> {
     pub nodes: Vec<Node>,
     pub interfaces: Vec<Interface>,
     pub tally: Tally,
-    pub ledger: Ledger,
+    pub accounting: PacketAccounting,
     pub recorder: &'a mut Recorder,
     sources: Vec<Source>,
     shortest_paths: ShortestPaths<'a>,
@@ -121,7 +121,7 @@ impl<'a> World<'a> {
             nodes,
             interfaces: (0..count).map(|_| Interface::default()).collect(),
             tally: Tally::default(),
-            ledger: Ledger::default(),
+            accounting: PacketAccounting::default(),
             recorder,
             sources: sources.collect(),
             shortest_paths: ShortestPaths::new(scenario, settings.range),
@@ -149,7 +149,7 @@ impl<'a> World<'a> {
             }
         }
         self.now = end;
-        self.ledger.close(&mut self.tally);
+        self.accounting.close(&mut self.tally);
         self.tally.energy_j = Some((0..self.nodes.len()).map(|node| self.energy_used(node)).sum());
         Ok(self.tally.finish(self.scenario.duration))
     }
@@ -262,7 +262,7 @@ impl<'a> World<'a> {
         }
         let Source { from, to, shortest: (shortest, _), .. } = *source;
         for size in self.scenario.traffic.flows[flow].segments() {
-            let payload = self.ledger.open(self.now, size, shortest, &mut self.tally);
+            let payload = self.accounting.open(self.now, size, shortest, &mut self.tally);
             let (id, length) = (
                 self.nodes[from].stack.new_packet_id(),
                 (size as usize + self.header_bytes()) as u16,
@@ -308,14 +308,14 @@ impl<'a> World<'a> {
         let hops =
             u32::from(self.initial_ttl() - packet.ttl) + u32::from(packet.previous_hop.is_some());
         if packet.destination == Addr::of_node(node)
-            && self.ledger.deliver(self.now, packet, hops, &mut self.tally)
+            && self.accounting.deliver(self.now, packet, hops, &mut self.tally)
         {
             self.recorder.delivered(self.now, node, packet, hops);
         }
     }
 
     pub fn drop(&mut self, node: usize, packet: &Packet, reason: DropReason) {
-        self.ledger.drop(packet, reason);
+        self.accounting.drop(packet, reason);
         self.recorder.dropped(self.now, node, packet, reason);
     }
 

@@ -73,10 +73,10 @@ fn an_interrupted_sweep_keeps_its_finished_runs() {
     let folder = folder_with(STUDY);
     let folder = folder.path();
     manetd(folder, "sweep study.toml --out whole");
-    let journal = read(folder, "whole/runs.jsonl");
-    let finished: String = journal.split_inclusive('\n').take(6).collect();
+    let run_log = read(folder, "whole/runs.jsonl");
+    let finished: String = run_log.split_inclusive('\n').take(6).collect();
     fs::create_dir(folder.join("cut")).unwrap();
-    fs::write(folder.join("cut/runs.jsonl"), &journal[..finished.len() + 40]).unwrap();
+    fs::write(folder.join("cut/runs.jsonl"), &run_log[..finished.len() + 40]).unwrap();
 
     let resumed = command(folder, "sweep study.toml --out cut").output().unwrap();
     assert!(String::from_utf8_lossy(&resumed.stderr).contains("5 of 12 simulations are done"));
@@ -97,9 +97,9 @@ fn another_sweeps_results_are_left_alone() {
     assert_eq!(outputs(folder, "out"), before);
 }
 
-/// The journal is never regenerated: it stands for those that users have kept.
+/// The run log is never regenerated: it stands for those that users have kept.
 #[test]
-fn a_journal_of_format_1_still_opens() {
+fn a_run_log_of_format_1_still_opens() {
     let folder = folder_with(STUDY);
     let stored = include_str!("stored/runs-format-1.jsonl");
     fs::write(folder.path().join("runs.jsonl"), stored).unwrap();

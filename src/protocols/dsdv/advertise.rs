@@ -20,14 +20,14 @@ pub(super) struct Schedule {
     renewed_at: Time,
     /// No triggered update may go before this.
     next_trigger: Time,
-    /// Without beacons, what triggers updates.
+    /// Without hellos, what triggers updates.
     triggers: Triggers,
     /// When to send news that cannot wait.
     urgent: Option<Time>,
     /// When to pass requests on, if any still need it.
     relay: Option<Time>,
     /// When the triggered updates sent so far will have been paid for.
-    paid_at: Time,
+    bucket_full_at: Time,
     /// A new neighbour needs the whole table.
     dump_owed: bool,
     welcomes: RateLimit,
@@ -45,7 +45,7 @@ impl Schedule {
             triggers: Triggers::default(),
             urgent: None,
             relay: None,
-            paid_at: Time::ZERO,
+            bucket_full_at: Time::ZERO,
             dump_owed: false,
             welcomes: RateLimit::new(secs(1), 3),
             denials: RateLimit::new(secs(1), 20),
@@ -70,14 +70,14 @@ impl Dsdv {
 
     pub(super) fn say_farewell(&mut self, cx: &mut Context<'_>) {
         if self.config.beacons {
-            let preamble = Preamble { beacon: Some(cx.farewell()), newcomer: false };
+            let preamble = Preamble { hello: Some(cx.farewell()), newcomer: false };
             for bytes in wire::encode(preamble, &[], cx.max_message()) {
                 cx.send(Message::broadcast("farewell", bytes));
             }
         }
     }
 
-    /// Has a changed route go out once it has settled: with a beacon, or else in an update of its own.
+    /// Has a changed route go out once it has settled: with a hello, or else in an update of its own.
     pub(super) fn announce(&mut self, destination: Addr) {
         if let Some(route) = self.table.get(destination).filter(|_| !self.config.beacons) {
             self.schedule.triggers.set(destination, route.quiet_until);
@@ -191,8 +191,9 @@ impl Dsdv {
     fn start_gap(&mut self, cx: &Context<'_>) {
         let (now, load) = (cx.now(), crowd(cx) + cx.backlog().min(64) as u32);
         let price = self.config.trigger_share * load;
-        self.schedule.paid_at = self.schedule.paid_at.max(now) + price;
-        let debt = self.schedule.paid_at - (now + self.config.trigger_share * crowd(cx) * BURST);
+        self.schedule.bucket_full_at = self.schedule.bucket_full_at.max(now) + price;
+        let debt =
+            self.schedule.bucket_full_at - (now + self.config.trigger_share * crowd(cx) * BURST);
         self.schedule.next_trigger = now + self.config.trigger_gap.max(debt);
     }
 
@@ -212,7 +213,7 @@ impl Dsdv {
         if self.config.beacons || self.config.requests {
             entries.push(Entry::Route(self.me, Metric::origin(self.sequence)));
         }
-        // Beacons come too often to repeat every change since the last dump.
+        // Hellos come too often to repeat every change since the last dump.
         self.table.write_news(cx.now(), !self.config.beacons, &mut entries);
         self.send(cx, kind, entries);
     }
@@ -222,7 +223,7 @@ impl Dsdv {
         entries.extend(self.requests.take_outgoing());
         let (mut preamble, mut delay) = (Preamble::default(), Duration::ZERO);
         if self.config.beacons {
-            preamble.beacon = Some(cx.hello());
+            preamble.hello = Some(cx.hello());
             preamble.newcomer = cx.now() < self.schedule.started_at + NEWCOMER_FOR;
         } else {
             delay = cx.rng().up_to(self.config.jitter);

@@ -25,15 +25,15 @@ parameters! {
         damping: f64 = (2.0, 0.0) in 0.0..=10.0,
         /// Leave a working next hop only for a cheaper route, not merely a newer one.
         keep_next_hop: bool = (false, true),
-        /// Without beacons, how many periods a neighbour may be silent for.
+        /// Without hellos, how many periods a neighbour may be silent for.
         neighbour_periods: u32 = (3, 3) in 1..=100,
         /// How many periods a route lasts unless its next hop repeats it; 0 is for ever.
         route_periods: u32 = (0, 4) in 0..=100,
-        /// Send beacons, which check links in both directions, measure loss and carry changes.
+        /// Send hellos, which check links in both directions, measure loss and carry changes.
         beacons: bool = (false, true),
-        /// Time between beacons while neighbours come and go.
+        /// Time between hellos while neighbours come and go.
         min_beacon_interval: Duration = (secs(1), secs(1)) in millis(50)..=secs(60),
-        /// Time between beacons while nothing changes.
+        /// Time between hellos while nothing changes.
         max_beacon_interval: Duration = (secs(2), secs(2)) in millis(50)..=secs(60),
         /// Break routes when the driver reports a link lost, and reroute the packets.
         use_link_reports: bool = (false, true),

@@ -73,8 +73,8 @@ impl Dsdv {
         bytes: &[u8],
     ) -> Result<(), Rejection> {
         let (preamble, entries) = wire::decode(bytes)?;
-        match &preamble.beacon {
-            Some(beacon) => cx.hello_heard(from, beacon),
+        match &preamble.hello {
+            Some(hello) => cx.hello_heard(from, hello),
             None => _ = cx.heard(from),
         }
         let is_new = self.follow_neighbours(cx);

@@ -2,7 +2,7 @@
 //!
 //! A request travels until it meets the destination or a route that is new enough: at first down
 //! the routes that neighbours still have, and if that fails as a flood. Every node that passed it on
-//! takes the first answer and passes that on too, without waiting for a beacon.
+//! takes the first answer and passes that on too, without waiting for a hello.
 
 use std::time::Duration;
 

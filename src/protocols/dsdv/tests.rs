@@ -10,7 +10,7 @@ fn network(profile: Profile, path: DataPath, count: usize) -> Network<Dsdv> {
     net
 }
 
-/// Node 0, just after its first full dump. Without beacons, it takes any sender for a neighbour.
+/// Node 0, just after its first full dump. Without hellos, it takes any sender for a neighbour.
 fn lone(profile: Profile) -> Lone<Dsdv> {
     let config = Config { beacons: false, ..Config::new(profile) };
     let mut node = Lone::new(0, true, |setup| Box::new(Dsdv::new(&config, setup)));
@@ -61,10 +61,10 @@ fn the_format_is_pinned() {
     assert!(wire::decode(&bytes).unwrap().1.eq(entries));
     assert_eq!(wire::decode(&bytes[..20]).err(), Some(Rejection::Malformed));
 
-    let beacon = [0xd5, 1, 3, 3, 0x12, 0x34, 7, 8, 1, 1, 0, 2, 0];
-    let (preamble, _) = wire::decode(&beacon).unwrap();
-    assert!(preamble.newcomer && preamble.beacon.is_some());
-    assert_eq!(wire::encode(preamble, &[], 480), [beacon]);
+    let hello = [0xd5, 1, 3, 3, 0x12, 0x34, 7, 8, 1, 1, 0, 2, 0];
+    let (preamble, _) = wire::decode(&hello).unwrap();
+    assert!(preamble.newcomer && preamble.hello.is_some());
+    assert_eq!(wire::encode(preamble, &[], 480), [hello]);
 }
 
 #[test]

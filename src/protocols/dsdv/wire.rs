@@ -1,11 +1,11 @@
-//! The one message: a byte of flags, perhaps a beacon, and entries of twelve bytes each.
+//! The one message: a byte of flags, perhaps a hello, and entries of twelve bytes each.
 
 use crate::routing::link::Hello;
 use crate::routing::wire::{self, WireId};
 use crate::routing::{Addr, Rejection};
 
 const ENTRY_LEN: usize = 12;
-const HAS_BEACON: u8 = 1;
+const HAS_HELLO: u8 = 1;
 const NEWCOMER: u8 = 2;
 const ROUTE: u8 = 0;
 const FLOODED: u8 = 1;
@@ -103,7 +103,7 @@ impl Entry {
 /// What precedes the entries.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(super) struct Preamble {
-    pub beacon: Option<Hello>,
+    pub hello: Option<Hello>,
     /// The sender has just started, and would like a full dump.
     pub newcomer: bool,
 }
@@ -112,11 +112,11 @@ pub(super) struct Preamble {
 pub(super) fn encode(mut preamble: Preamble, mut entries: &[Entry], limit: usize) -> Vec<Vec<u8>> {
     let mut datagrams = Vec::new();
     while datagrams.is_empty() || !entries.is_empty() {
-        let Preamble { beacon, newcomer } = std::mem::take(&mut preamble);
-        let flags = (u8::from(beacon.is_some()) * HAS_BEACON) | (u8::from(newcomer) * NEWCOMER);
+        let Preamble { hello, newcomer } = std::mem::take(&mut preamble);
+        let flags = (u8::from(hello.is_some()) * HAS_HELLO) | (u8::from(newcomer) * NEWCOMER);
         let mut bytes = wire::encode(WireId::Dsdv, &flags);
-        if let Some(beacon) = beacon {
-            wire::append(&mut bytes, &beacon);
+        if let Some(hello) = hello {
+            wire::append(&mut bytes, &hello);
         }
         let (fitting, rest) =
             entries.split_at(entries.len().min((limit - bytes.len()) / ENTRY_LEN));
@@ -131,11 +131,11 @@ pub(super) fn encode(mut preamble: Preamble, mut entries: &[Entry], limit: usize
 pub(super) fn decode(bytes: &[u8]) -> Result<(Preamble, impl Iterator<Item = Entry>), Rejection> {
     let (&flags, rest) =
         wire::body(WireId::Dsdv, bytes)?.split_first().ok_or(Rejection::Malformed)?;
-    let (beacon, rest) = match flags & HAS_BEACON {
+    let (hello, rest) = match flags & HAS_HELLO {
         0 => (None, rest),
-        _ => wire::split(rest).map(|(beacon, rest)| (Some(beacon), rest))?,
+        _ => wire::split(rest).map(|(hello, rest)| (Some(hello), rest))?,
     };
     let (entries, []) = rest.as_chunks() else { return Err(Rejection::Malformed) };
-    let preamble = Preamble { beacon, newcomer: flags & NEWCOMER != 0 };
+    let preamble = Preamble { hello, newcomer: flags & NEWCOMER != 0 };
     Ok((preamble, entries.iter().filter_map(Entry::read)))
 }

@@ -82,7 +82,7 @@ impl Disjoint {
             sequence: block.sequence[lane] as u16,
             hops,
             onward_cost: hops.saturating_sub(1),
-            rank: hops.saturating_sub(1),
+            least_cost: hops.saturating_sub(1),
             link_cost: 1,
             suspect: false,
         }

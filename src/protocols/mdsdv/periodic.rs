@@ -178,7 +178,7 @@ impl Exchange for Periodic {
                     node.table.remove_routes_to(cx, from, |routes| routes.relayed_last_by(lost));
                 }
             }
-            Head::Failure(_) | Head::Bulletin => return Err(OTHER_EXCHANGE),
+            Head::Failure(_) | Head::Incremental => return Err(OTHER_EXCHANGE),
         }
         Ok(())
     }

@@ -53,7 +53,7 @@ pub(super) struct Route {
     /// The next hop's own cost.
     pub onward_cost: u8,
     /// The lowest cost that the next hop has advertised with this sequence number.
-    pub rank: u8,
+    pub least_cost: u8,
     pub link_cost: u8,
     pub suspect: bool,
 }
@@ -68,7 +68,7 @@ impl Route {
             sequence,
             hops: 1,
             onward_cost: 0,
-            rank: 0,
+            least_cost: 0,
             link_cost: 1,
             suspect: false,
         }
@@ -85,7 +85,7 @@ impl Route {
             sequence: entry.sequence,
             hops: entry.hops.saturating_add(1),
             onward_cost: entry.cost,
-            rank: entry.rank,
+            least_cost: entry.least_cost,
             link_cost: 1,
             suspect: false,
         }
@@ -95,7 +95,16 @@ impl Route {
     pub fn entry(&self, destination: Addr) -> Entry {
         let Self { next_hop, second_hop, last_relay, sequence, hops, .. } = *self;
         let cost = self.cost();
-        Entry { destination, next_hop, second_hop, last_relay, sequence, hops, cost, rank: cost }
+        Entry {
+            destination,
+            next_hop,
+            second_hop,
+            last_relay,
+            sequence,
+            hops,
+            cost,
+            least_cost: cost,
+        }
     }
 
     #[inline]

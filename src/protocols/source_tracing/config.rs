@@ -2,17 +2,17 @@
 
 use std::time::Duration;
 
-use super::wire::MAX_ERRANDS;
+use super::wire::MAX_QUERIES;
 use crate::routing::link::{Scale, Sensing, Settings};
 use crate::routing::{millis, parameters, secs};
 
 parameters! {
     pub(super) struct Common {
-        /// Whether beacons check and grade the links, and bring lost updates to light.
+        /// Whether hellos check and grade the links, and bring lost updates to light.
         beacons: bool = (false, true),
-        /// Time between beacons while neighbours come and go.
+        /// Time between hellos while neighbours come and go.
         beacon_min: Duration = (secs(1), secs(1)) in millis(50)..=secs(60),
-        /// Time between beacons once nothing changes.
+        /// Time between hellos once nothing changes.
         beacon_max: Duration = (secs(4), secs(4)) in millis(50)..=secs(60),
         /// Longest random wait before a broadcast.
         jitter: Duration = (millis(10), millis(10)) in Duration::ZERO..=secs(1),
@@ -44,7 +44,7 @@ parameters! {
         /// How far a flooded query goes.
         max_hops: u8 = (17, 64) in 1..=255,
         /// Queries and replies that may share one message.
-        queries_per_message: usize = (1, MAX_ERRANDS) in 1..=MAX_ERRANDS,
+        queries_per_message: usize = (1, MAX_QUERIES) in 1..=MAX_QUERIES,
         /// Time between searches for a way round a lossy link in use; 0 for none.
         detour_interval: Duration = (Duration::ZERO, secs(10)) in Duration::ZERO..=secs(3600),
         /// Packets that may wait for a route.

@@ -13,7 +13,7 @@ use crate::routing::{Addr, Context, LinkEvent, Message, Rejection, millis};
 
 /// How long the routes wait for the rest of a table that takes several datagrams.
 const ASSEMBLY_TIME: Duration = millis(100);
-/// How often a table is asked for before the neighbour's next beacon.
+/// How often a table is asked for before the neighbour's next hello.
 const REQUEST_TRIES: u8 = 3;
 
 impl SourceTracing {
@@ -23,7 +23,7 @@ impl SourceTracing {
         }
         match wire::decode(self.id, bytes, &mut self.entries) {
             Ok(Head::Table(part)) => self.on_table(cx, from, &part),
-            Ok(Head::Beacon(beacon, version)) => self.on_beacon(cx, from, &beacon, version),
+            Ok(Head::Hello(hello, version)) => self.on_hello(cx, from, &hello, version),
             Ok(Head::Request(wanted)) if wanted.contains(&self.me) => self.outbox.update(cx),
             Ok(Head::Request(_)) => {}
             Err(why) => cx.reject(why),
@@ -52,13 +52,16 @@ impl SourceTracing {
         if self.config.correct_paths {
             self.table.correct_paths_through(from);
         }
-        let old_distances: SmallVec<[u8; wire::MAX_ERRANDS]> =
-            part.errands.iter().map(|errand| self.table.distance(errand.ends().1)).collect();
+        let old_distances: SmallVec<[u8; wire::MAX_QUERIES]> = part
+            .queries_and_replies
+            .iter()
+            .map(|item| self.table.distance(item.ends().1))
+            .collect();
         self.settle(cx);
         match &mut self.variant {
             Variant::Dst(discovery) => {
-                for (&errand, old_distance) in part.errands.iter().zip(old_distances) {
-                    if let Some(next) = discovery.react(now, &self.table, errand, old_distance) {
+                for (&item, old_distance) in part.queries_and_replies.iter().zip(old_distances) {
+                    if let Some(next) = discovery.react(now, &self.table, item, old_distance) {
                         self.outbox.push(cx, next);
                     }
                 }
@@ -71,8 +74,8 @@ impl SourceTracing {
         }
     }
 
-    fn on_beacon(&mut self, cx: &mut Context<'_>, from: Addr, beacon: &Hello, version: Version) {
-        cx.hello_heard(from, beacon);
+    fn on_hello(&mut self, cx: &mut Context<'_>, from: Addr, hello: &Hello, version: Version) {
+        cx.hello_heard(from, hello);
         self.table.heard(cx.now(), from);
         self.follow_links(cx, None);
         // DST can do without a neighbour's table, but not with a wrong one.
@@ -84,8 +87,8 @@ impl SourceTracing {
         }
     }
 
-    pub(super) fn send_beacon(&self, cx: &mut Context<'_>, beacon: Hello) {
-        let head = Head::Beacon(beacon, self.outbox.version());
+    pub(super) fn send_hello(&self, cx: &mut Context<'_>, hello: Hello) {
+        let head = Head::Hello(hello, self.outbox.version());
         cx.send(Message::broadcast("beacon", wire::encode(self.id, &head)));
     }
 

@@ -1,4 +1,4 @@
-//! Which version of each neighbour's table we hold, so that its beacon reveals a lost update.
+//! Which version of each neighbour's table we hold, so that its hello reveals a lost update.
 
 use super::wire::{Part, Version};
 use crate::routing::{Addr, Map};

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::config::Dst;
 use super::outbox::Outbox;
 use super::table::Table;
-use super::wire::{Errand, UNREACHABLE};
+use super::wire::{QueryOrReply, UNREACHABLE};
 use crate::routing::{Addr, Context, DropReason, DuplicateCache, Map, PendingQueue, Time};
 
 /// More than the largest buffer, so that a full table always has searches to spare.
@@ -56,8 +56,8 @@ impl Discovery {
         self.due
     }
 
-    fn query(&self, target: Addr, hops: u8) -> Errand {
-        Errand::Query { querier: self.me, target, hops }
+    fn query(&self, target: Addr, hops: u8) -> QueryOrReply {
+        QueryOrReply::Query { querier: self.me, target, hops }
     }
 
     /// Looks for a destination for which a packet is waiting, unless that is under way.
@@ -124,14 +124,14 @@ impl Discovery {
                 return false;
             }
             let (stage, wait) = if let Stage::AskedNeighbours = search.stage {
-                outbox.push(cx, Errand::Query { querier, target, hops: config.max_hops });
+                outbox.push(cx, QueryOrReply::Query { querier, target, hops: config.max_hops });
                 search.floods = search.floods.saturating_add(1);
                 (Stage::Flooded(now), flood_timeout(config, search.floods))
             } else if (1..=search.floods).contains(&config.query_attempts) {
                 pending.give_up(cx, target, DropReason::NoRoute);
                 (Stage::Failed, config.query_max_timeout)
             } else {
-                outbox.push(cx, Errand::Query { querier, target, hops: 0 });
+                outbox.push(cx, QueryOrReply::Query { querier, target, hops: 0 });
                 (Stage::AskedNeighbours, config.zero_query_timeout)
             };
             (search.stage, search.due) = (stage, now + wait);
@@ -146,28 +146,28 @@ impl Discovery {
         &mut self,
         now: Time,
         table: &Table,
-        errand: Errand,
+        item: QueryOrReply,
         old_distance: u8,
-    ) -> Option<Errand> {
-        let (querier, target) = errand.ends();
+    ) -> Option<QueryOrReply> {
+        let (querier, target) = item.ends();
         if querier == self.me || !querier.is_host() || !target.is_host() {
             return None;
         }
         let (distance, detours) = (table.distance(target), self.config.seeks_detours());
-        match errand {
-            Errand::Query { hops, .. } => {
+        match item {
+            QueryOrReply::Query { hops, .. } => {
                 if distance != UNREACHABLE && !(detours && table.path_includes(target, querier)) {
-                    return Some(Errand::Reply { querier, target });
+                    return Some(QueryOrReply::Reply { querier, target });
                 }
                 let hops = hops.min(self.config.max_hops).checked_sub(1)?;
                 let is_new = self.flooded.is_new(now, target);
-                (is_new && hops > 0).then_some(Errand::Query { querier, target, hops })
+                (is_new && hops > 0).then_some(QueryOrReply::Query { querier, target, hops })
             }
-            Errand::Reply { .. } => {
+            QueryOrReply::Reply { .. } => {
                 let is_news = distance < old_distance && (detours || old_distance == UNREACHABLE);
                 let is_on_the_way =
                     table.distance(querier) != UNREACHABLE && !table.path_includes(querier, target);
-                (is_news && is_on_the_way).then_some(errand)
+                (is_news && is_on_the_way).then_some(item)
             }
         }
     }

@@ -101,7 +101,7 @@ impl SourceTracing {
         config: &Common,
         variant: Variant,
         pending: PendingQueue,
-        errands_per_message: usize,
+        queries_per_message: usize,
         setup: &Setup,
     ) -> Self {
         let me = setup.address;
@@ -113,7 +113,7 @@ impl SourceTracing {
             variant,
             table: Table::new(me),
             copies: Copies::default(),
-            outbox: Outbox::new(id, config, errands_per_message),
+            outbox: Outbox::new(id, config, queries_per_message),
             pending,
             corrected: DuplicateCache::new(config.check_interval, link::CAPACITY),
             assembled_by: None,
@@ -122,7 +122,7 @@ impl SourceTracing {
         }
     }
 
-    /// Without beacons, BEST makes itself known by an update. Neighbours that knew it before a
+    /// Without hellos, BEST makes itself known by an update. Neighbours that knew it before a
     /// restart would see no news in that, so it asks for their tables.
     fn greet(&mut self, cx: &mut Context<'_>) {
         if !self.config.beacons && matches!(self.variant, Variant::Best(_)) {
@@ -141,8 +141,8 @@ impl SourceTracing {
         }
         self.outbox.flush(cx, &mut self.table);
         if cx.hello_is_due() {
-            let beacon = cx.hello();
-            self.send_beacon(cx, beacon);
+            let hello = cx.hello();
+            self.send_hello(cx, hello);
         }
     }
 }
@@ -157,7 +157,7 @@ impl Protocol for SourceTracing {
             Event::InterfaceUp => self.greet(cx),
             Event::Stop => {
                 let farewell = cx.farewell();
-                self.send_beacon(cx, farewell);
+                self.send_hello(cx, farewell);
             }
             Event::Deadline => self.on_deadline(cx),
             Event::Message { from, bytes, .. } => self.on_message(cx, from, bytes),

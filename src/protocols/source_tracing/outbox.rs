@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::config::Common;
 use super::table::Table;
-use super::wire::{self, Errand, Head, MAX_WANTED, Part, Version};
+use super::wire::{self, Head, MAX_WANTED, Part, QueryOrReply, Version};
 use crate::routing::wire::WireId;
 use crate::routing::{Addr, Context, Map, Message, Time, earliest, millis};
 
@@ -27,15 +27,15 @@ pub(super) struct Outbox {
     base_interval: Duration,
     /// `base_interval`, stretched by the crowd.
     interval: Duration,
-    errands_per_message: usize,
+    queries_per_message: usize,
     version: u16,
     table_at: Option<Time>,
     /// Whether `table_at` is as early as it can be.
     urgent: bool,
     /// When the datagrams sent so far will have been paid for.
-    paid_at: Time,
-    queries: Vec<Errand>,
-    replies: Vec<Errand>,
+    bucket_full_at: Time,
+    queries: Vec<QueryOrReply>,
+    replies: Vec<QueryOrReply>,
     wants_all: bool,
     /// The neighbours whose tables we need, and how often each may still be asked.
     wanted: Map<Addr, u8>,
@@ -43,17 +43,17 @@ pub(super) struct Outbox {
 }
 
 impl Outbox {
-    pub fn new(id: WireId, config: &Common, errands_per_message: usize) -> Self {
+    pub fn new(id: WireId, config: &Common, queries_per_message: usize) -> Self {
         Self {
             id,
             jitter: config.jitter,
             base_interval: config.update_interval,
             interval: config.update_interval,
-            errands_per_message,
+            queries_per_message,
             version: 0,
             table_at: None,
             urgent: false,
-            paid_at: Time::ZERO,
+            bucket_full_at: Time::ZERO,
             queries: Vec::new(),
             replies: Vec::new(),
             wants_all: false,
@@ -76,7 +76,7 @@ impl Outbox {
 
     /// The first moment for a broadcast. Neighbours react to the same events, so it is jittered.
     fn soon(&self, cx: &mut Context<'_>) -> Time {
-        let debt = self.paid_at - (cx.now() + self.interval * (BURST - 1));
+        let debt = self.bucket_full_at - (cx.now() + self.interval * (BURST - 1));
         cx.now() + debt + cx.rng().up_to(self.jitter + self.interval / 8)
     }
 
@@ -94,14 +94,14 @@ impl Outbox {
         }
     }
 
-    pub fn push(&mut self, cx: &mut Context<'_>, errand: Errand) {
-        let is_query = matches!(errand, Errand::Query { .. });
+    pub fn push(&mut self, cx: &mut Context<'_>, item: QueryOrReply) {
+        let is_query = matches!(item, QueryOrReply::Query { .. });
         let queue = if is_query { &mut self.queries } else { &mut self.replies };
-        queue.retain(|queued| queued.ends() != errand.ends());
+        queue.retain(|queued| queued.ends() != item.ends());
         if queue.len() >= MAX_QUEUED {
             queue.remove(0);
         }
-        queue.push(errand);
+        queue.push(item);
         self.update(cx);
     }
 
@@ -152,17 +152,18 @@ impl Outbox {
     }
 
     fn broadcast_table(&mut self, cx: &mut Context<'_>, table: &mut Table) {
-        let mut errands = Vec::new();
-        while errands.len() < self.errands_per_message
-            && let Some(errand) = self.replies.pop().or_else(|| self.queries.pop())
+        let mut queries_and_replies = Vec::new();
+        while queries_and_replies.len() < self.queries_per_message
+            && let Some(item) = self.replies.pop().or_else(|| self.queries.pop())
         {
-            errands.push(errand);
+            queries_and_replies.push(item);
         }
-        let has_query = errands.iter().any(|errand| matches!(errand, Errand::Query { .. }));
+        let has_query =
+            queries_and_replies.iter().any(|item| matches!(item, QueryOrReply::Query { .. }));
         let head = Part {
             wants_all: std::mem::take(&mut self.wants_all),
             wanted: self.take_wanted(cx),
-            errands,
+            queries_and_replies,
             ..Part::default()
         };
         for datagram in self.encode(cx, table, head) {
@@ -178,7 +179,8 @@ impl Outbox {
         self.version = self.version.wrapping_add(table.mark_announced().into());
         let head = Part { version: self.version(), ..head };
         let datagrams = wire::encode_table(self.id, head, table.entries(), cx.max_message());
-        self.paid_at = self.paid_at.max(cx.now()) + self.interval * datagrams.len() as u32;
+        self.bucket_full_at =
+            self.bucket_full_at.max(cx.now()) + self.interval * datagrams.len() as u32;
         datagrams
     }
 

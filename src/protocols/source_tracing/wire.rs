@@ -9,7 +9,7 @@ use crate::routing::wire::{self, WireId};
 use crate::routing::{Addr, Rejection};
 
 /// With these limits the longest head leaves room for entries in the smallest datagram.
-pub(super) const MAX_ERRANDS: usize = 32;
+pub(super) const MAX_QUERIES: usize = 32;
 pub(super) const MAX_WANTED: usize = 16;
 pub(super) const UNREACHABLE: u8 = u8::MAX;
 pub(super) const ALL_ADDRESSES: RangeInclusive<Addr> = Addr(0)..=Addr(u32::MAX);
@@ -22,7 +22,7 @@ pub(super) type Version = [u8; 2];
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) enum Head {
     Table(Part),
-    Beacon(Hello, Version),
+    Hello(Hello, Version),
     /// These neighbours are asked for their tables.
     Request(Vec<Addr>),
 }
@@ -36,12 +36,12 @@ pub(super) struct Part {
     /// Every neighbour is asked for its table.
     pub wants_all: bool,
     pub wanted: Vec<Addr>,
-    pub errands: Vec<Errand>,
+    pub queries_and_replies: Vec<QueryOrReply>,
 }
 
 /// What makes a table a query or a reply update.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) enum Errand {
+pub(super) enum QueryOrReply {
     Query { querier: Addr, target: Addr, hops: u8 },
     Reply { querier: Addr, target: Addr },
 }
@@ -66,7 +66,7 @@ impl Part {
     }
 }
 
-impl Errand {
+impl QueryOrReply {
     /// The querier and the target.
     pub fn ends(self) -> (Addr, Addr) {
         let (Self::Query { querier, target, .. } | Self::Reply { querier, target }) = self;
@@ -80,7 +80,7 @@ pub(super) fn encode(id: WireId, head: &Head) -> Vec<u8> {
 }
 
 /// The datagrams for `entries`, which are in order of address. Each stands alone, so losing one
-/// leaves its range out of date and harms no other. The last carries the requests and errands.
+/// leaves its range out of date and harms no other. The last carries the requests, queries and replies.
 pub(super) fn encode_table(
     id: WireId,
     mut last: Part,
@@ -121,11 +121,11 @@ pub(super) fn decode(
     let ((head, _extension), body): ((Head, Vec<u8>), _) = wire::split(wire::body(id, datagram)?)?;
     let sound = match &head {
         Head::Table(part) => {
-            part.errands.len() <= MAX_ERRANDS
+            part.queries_and_replies.len() <= MAX_QUERIES
                 && !part.range().is_empty()
                 && read_entries(body, part.range(), entries).is_some()
         }
-        Head::Beacon(..) | Head::Request(_) => body.is_empty(),
+        Head::Hello(..) | Head::Request(_) => body.is_empty(),
     };
     if sound { Ok(head) } else { Err(Rejection::Malformed) }
 }

@@ -21,7 +21,7 @@ pub(super) struct HelloTimer {
     next_doubling: Time,
     hurried: bool,
     /// When the hurried hellos sent so far will have been paid for.
-    paid_at: Time,
+    bucket_full_at: Time,
 }
 
 impl HelloTimer {
@@ -36,7 +36,7 @@ impl HelloTimer {
             due: None,
             next_doubling: zero,
             hurried: false,
-            paid_at: zero,
+            bucket_full_at: zero,
         }
     }
 
@@ -59,7 +59,7 @@ impl HelloTimer {
         if std::mem::replace(&mut self.hurried, true) {
             return;
         }
-        let allowed = now + (self.paid_at - (now + CREDIT));
+        let allowed = now + (self.bucket_full_at - (now + CREDIT));
         let at = allowed + rng.up_to(millis(20 + 4 * crowd as u64));
         self.due = self.due.map(|due| due.min(at));
     }
@@ -69,7 +69,7 @@ impl HelloTimer {
         let crowd = crowd as u32;
         if std::mem::take(&mut self.hurried) {
             let price = RETRY.max(millis(120) * crowd);
-            self.paid_at = (self.paid_at.max(now) + price).min(now + CREDIT + price);
+            self.bucket_full_at = (self.bucket_full_at.max(now) + price).min(now + CREDIT + price);
         }
         if now >= self.next_doubling {
             self.interval = (self.interval * 2).min(self.max);
@@ -80,7 +80,7 @@ impl HelloTimer {
         let mut due = now + rng.jittered(interval);
         if unanswered {
             self.hurried = true;
-            due = due.min(now + (self.paid_at - (now + CREDIT)) + rng.jittered(RETRY));
+            due = due.min(now + (self.bucket_full_at - (now + CREDIT)) + rng.jittered(RETRY));
         }
         self.due = self.due.map(|_| due);
         interval.max(self.min)

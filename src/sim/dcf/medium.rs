@@ -3,20 +3,24 @@
 
 use super::carrier::{Arrival, Carrier};
 use crate::sim::events::Nanos;
+use crate::sim::filter::BranchlessFilter;
 use crate::sim::radio::Signal;
-use crate::sim::sieve::Sieve;
 
 pub(super) struct Medium {
     /// From then on no frame is on the air anywhere.
     silent_from: Nanos,
-    free: Sieve<Signal>,
-    receiving: Sieve<Signal>,
-    counting: Sieve<u32>,
+    free: BranchlessFilter<Signal>,
+    receiving: BranchlessFilter<Signal>,
+    counting: BranchlessFilter<u32>,
 }
 
 impl Medium {
     pub fn new(nodes: usize) -> Self {
-        let (free, receiving, counting) = (Sieve::new(nodes), Sieve::new(nodes), Sieve::new(nodes));
+        let (free, receiving, counting) = (
+            BranchlessFilter::new(nodes),
+            BranchlessFilter::new(nodes),
+            BranchlessFilter::new(nodes),
+        );
         Self { silent_from: 0, free, receiving, counting }
     }
 
@@ -36,7 +40,7 @@ impl Medium {
             (free, receiving) = self.free.split(&mut self.receiving, signals, is_free);
         }
         self.silent_from = self.silent_from.max(frame.end);
-        self.counting.sift(free.iter().map(|&signal| {
+        self.counting.refill(free.iter().map(|&signal| {
             let carrier = &mut carriers[signal.node as usize];
             carrier.sense(frame, signal);
             (signal.node, carrier.is_counting())

@@ -7,10 +7,10 @@ use carrier::{Arrival, Carrier, NOBODY};
 use medium::Medium;
 
 use super::events::{Events, Kind, NEVER, Nanos};
+use super::filter::BranchlessFilter;
 use super::mac::{DATA_HEADER, MICROSECOND, Mac, Rates, Report};
 use super::radio::Radio;
 use super::settings::Settings;
-use super::sieve::Sieve;
 use super::stations::{Outcome, Stations};
 use crate::routing::link::Observation;
 use crate::routing::{Rng, prefetch};
@@ -87,7 +87,7 @@ pub(super) struct Dcf<'a> {
     /// Kept only for nodes that read them.
     records: Option<Stations>,
     medium: Medium,
-    chosen: Sieve<u32>,
+    chosen: BranchlessFilter<u32>,
     rng: Rng,
 }
 
@@ -122,7 +122,7 @@ impl<'a> Dcf<'a> {
             stations: vec![station; nodes],
             records: keeps_records.then(|| Stations::new(nodes)),
             medium: Medium::new(nodes),
-            chosen: Sieve::new(nodes),
+            chosen: BranchlessFilter::new(nodes),
             rng,
         }
     }
@@ -151,7 +151,7 @@ impl<'a> Dcf<'a> {
         if frame.kind == Type::Data && (frame.to.is_none() || self.overhearing) {
             station.listeners.clear();
             let in_range = signals.iter().map(|signal| (signal.node, signal.power >= 1.0));
-            station.listeners.extend_from_slice(self.chosen.sift(in_range));
+            station.listeners.extend_from_slice(self.chosen.refill(in_range));
         }
         self.medium.carry(&arrival, signals, &mut self.carriers, |listener, carrier| {
             self.stations[listener].watch_backoff(listener, carrier, events);
@@ -255,11 +255,11 @@ impl<'a> Dcf<'a> {
             (other, bystander & self.carriers[other as usize].has_received(node, now))
         });
         let Some(to) = frame.to else {
-            report.received.extend_from_slice(self.chosen.sift(intact));
+            report.received.extend_from_slice(self.chosen.refill(intact));
             return self.finish(now, node, true, events, report);
         };
         if frame.kind == Type::Data && self.overhearing {
-            report.overheard.extend_from_slice(self.chosen.sift(intact));
+            report.overheard.extend_from_slice(self.chosen.refill(intact));
         }
         report.sender = node;
         match frame.kind {

@@ -10,9 +10,9 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
 
+use super::accounting::{Journey, number_of};
 use super::events::Nanos;
 use super::frame::Frame;
-use super::ledger::{Journey, number_of};
 use crate::routing::{Addr, DropReason, LinkEvent, Packet};
 use crate::scenario::capture::Capture;
 

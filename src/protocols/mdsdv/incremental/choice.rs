@@ -1,11 +1,12 @@
 //! Which routes to keep, which to use, and what to say of them.
 //!
-//! A node's *label* for a destination is the sequence number and rank that it last advertised.
-//! Labels are ordered: newer is lower, then a lower rank, then a fixed order of the nodes. A node's
-//! label never rises, and it forwards only to neighbours whose label, as it last heard it, is lower
-//! than its own. So labels fall along every path, and no path can close. This is the feasibility
-//! condition of RFC 8966, 3.5.1, made wider in two ways: ties are broken, and the rank is sent
-//! beside the cost, so that a route whose cost grows stays feasible.
+//! Loops are prevented as in Babel (RFC 8966, 3.5.1). A node's feasibility distance for a destination
+//! is the newest sequence number that it has advertised, and the least cost with that number. It never
+//! gets worse. A node forwards only to neighbours whose distance is better than its own, so distances
+//! improve along every path, and no path can close.
+//!
+//! Two changes leave more routes feasible. Ties are broken by a fixed order of the nodes. And updates
+//! carry the least cost beside the present one, so a route whose cost grows stays feasible.
 
 use std::cmp::{Ordering, Reverse};
 
@@ -15,7 +16,7 @@ use super::Destination;
 use super::peers::Peers;
 use crate::routing::{Addr, Sequence, Time};
 
-/// What counts against moving data to a neighbour whose bulletin is overdue.
+/// What counts against moving data to a neighbour whose update is overdue.
 const OVERDUE_COST: u8 = 2;
 /// A blocked route that saves less than this, beyond twice the margin, is not urgent.
 const URGENT_GAIN: u8 = 2;
@@ -23,21 +24,21 @@ const URGENT_GAIN: u8 = 2;
 /// What is kept for a destination besides its routes.
 #[derive(Debug)]
 pub(in super::super) struct State {
-    /// What was last advertised. A retraction keeps the label.
+    /// What was last advertised. A retraction keeps the feasibility distance.
     pub advertised: Option<Entry>,
-    /// Its number in the journal.
+    /// Its number in the change log.
     pub stamp: u64,
     pub advertised_at: Time,
     /// Until then, data is going there.
     pub in_use_until: Time,
     /// The cheapest route that there was no room for.
     pub cheapest_dropped: u8,
-    /// One bit for each queue of the journal that it is in.
+    /// One bit for each queue of the change log that it is in.
     pub queued: u8,
     /// It is to be advertised even if nothing has changed.
     pub asked_for: bool,
     /// A background request is planned.
-    pub renewing: bool,
+    pub request_planned: bool,
 }
 
 impl Extra for State {
@@ -54,7 +55,7 @@ impl Default for State {
             cheapest_dropped: INFINITE,
             queued: 0,
             asked_for: false,
-            renewing: false,
+            request_planned: false,
         }
     }
 }
@@ -93,11 +94,14 @@ impl Choice {
         if super::super::IGNORES_FEASIBILITY.get() {
             return true;
         }
-        let Some(label) = &state.advertised else { return true };
+        let Some(distance) = &state.advertised else { return true };
         // The destination passes nothing on, so it is safe even after losing its sequence number.
         route.next_hop == self.address
-            || match route.sequence.ahead_of(label.sequence) {
-                0 => (route.rank, self.order(route.next_hop)) < (label.rank, self.order(self.me)),
+            || match route.sequence.ahead_of(distance.sequence) {
+                0 => {
+                    (route.least_cost, self.order(route.next_hop))
+                        < (distance.least_cost, self.order(self.me))
+                }
                 ahead => ahead > 0,
             }
     }
@@ -163,16 +167,18 @@ impl Choice {
     /// The best route that only the feasibility condition keeps out of use.
     #[inline]
     pub fn blocked(self, known: &Destination) -> Option<Blocked> {
-        let label = known.state.advertised.as_ref()?;
+        let distance = known.state.advertised.as_ref()?;
         let (cost, margin) =
             known.active().map_or((INFINITE, 0), |route| (route.cost(), route.margin()));
         let better = known.routes.iter().filter(|route| {
             route.cost() < cost - margin && !route.suspect && !self.is_feasible(&known.state, route)
         });
-        let route = better
-            .min_by_key(|route| (route.cost(), Reverse(route.sequence.ahead_of(label.sequence))))?;
-        let may_catch_up = route.sequence != label.sequence && route.onward_cost < label.rank;
-        let sequence = label.sequence.wrapping_add(u16::from(!may_catch_up));
+        let route = better.min_by_key(|route| {
+            (route.cost(), Reverse(route.sequence.ahead_of(distance.sequence)))
+        })?;
+        let may_catch_up =
+            route.sequence != distance.sequence && route.onward_cost < distance.least_cost;
+        let sequence = distance.sequence.wrapping_add(u16::from(!may_catch_up));
         let urgent = cost - route.cost() >= URGENT_GAIN + 2 * margin;
         Some(Blocked { via: route.next_hop, sequence, urgent })
     }
@@ -180,13 +186,19 @@ impl Choice {
     /// What would be advertised now: `None` if there is neither a route nor one to retract.
     #[inline]
     pub fn entry(self, known: &Destination) -> Option<Entry> {
-        let (route, label) = (known.active(), known.state.advertised);
+        let (route, distance) = (known.active(), known.state.advertised);
         let Some(entry) = route.map(|route| route.entry(self.address)) else {
-            return label.map(|label| Entry { cost: INFINITE, hops: INFINITE, ..label });
+            return distance.map(|distance| Entry { cost: INFINITE, hops: INFINITE, ..distance });
         };
-        Some(match label {
-            Some(label) if entry.sequence.compare_age(label.sequence) != Ordering::Greater => {
-                Entry { sequence: label.sequence, rank: label.rank.min(entry.cost), ..entry }
+        Some(match distance {
+            Some(distance)
+                if entry.sequence.compare_age(distance.sequence) != Ordering::Greater =>
+            {
+                Entry {
+                    sequence: distance.sequence,
+                    least_cost: distance.least_cost.min(entry.cost),
+                    ..entry
+                }
             }
             _ => entry,
         })

@@ -3,8 +3,8 @@
 //! Effort follows traffic. News of a route that carries data goes out within milliseconds; all
 //! else shares a small budget, so control traffic is bounded however fast the network changes.
 
+mod change_log;
 mod choice;
-mod journal;
 mod outbox;
 mod peers;
 mod requests;
@@ -12,14 +12,14 @@ mod sending;
 
 use std::time::Duration;
 
+use change_log::ChangeLog;
 use choice::{Choice, Difference, State};
-use journal::Journal;
 use outbox::{Outbox, Priority};
 use peers::Peers;
 use requests::Requests;
 
 use super::table::{INFINITE, Route, Tick};
-use super::wire::{Bulletin, Draft, Entries, Failure, Head, Question, Request};
+use super::wire::{Draft, Entries, Failure, Head, Question, Request, Update};
 use super::{Config, Exchange, OTHER_EXCHANGE};
 use crate::routing::link::{Scale, Sensing, Settings, extend_path};
 use crate::routing::{Addr, Context, LinkEvent, Message, Rejection, Time, earliest, secs};
@@ -34,7 +34,7 @@ const IN_USE_FOR: Duration = secs(2);
 pub(super) struct Incremental {
     me: Addr,
     pub sequence: u16,
-    journal: Journal,
+    change_log: ChangeLog,
     peers: Peers,
     outbox: Outbox,
     requests: Requests,
@@ -63,7 +63,7 @@ impl Incremental {
             Some(Difference::NeverAdvertised) => (Priority::Soon, true),
             Some(difference) => (Priority::Background, difference == Difference::Reachability),
         };
-        self.journal.enqueue(address, known, priority, first);
+        self.change_log.enqueue(address, known, priority, first);
         self.outbox.wake(cx, priority);
     }
 
@@ -122,7 +122,7 @@ impl Incremental {
                 }
                 let leads_there = entry.next_hop != node.me
                     && extend_path(entry.cost, link_cost) < INFINITE
-                    && (1..=entry.cost).contains(&entry.rank)
+                    && (1..=entry.cost).contains(&entry.least_cost)
                     && (1..=entry.cost).contains(&entry.hops);
                 if leads_there {
                     let route = Route { link_cost, suspect, ..Route::through(from, &entry, heard) };
@@ -165,14 +165,14 @@ impl Incremental {
             let state = &known.state;
             let expired = cx.now() >= state.advertised_at + config.forget_after;
             if state.advertised.is_some_and(|entry| entry.cost == INFINITE && expired) {
-                self.journal.forget(known);
+                self.change_log.forget(known);
                 self.review(cx, address, known);
             }
             let state = &known.state;
             let kept = !known.routes.is_empty()
                 || state.advertised.is_some()
                 || state.queued != 0
-                || state.renewing;
+                || state.request_planned;
             if kept {
                 self.plan_purge(cx, config);
             }
@@ -180,35 +180,29 @@ impl Incremental {
         });
     }
 
-    fn on_bulletin(
-        &mut self,
-        cx: &mut Context<'_>,
-        node: &mut Node,
-        from: Addr,
-        bulletin: Bulletin<'_>,
-    ) {
-        cx.hello_heard(from, &bulletin.beacon);
+    fn on_update(&mut self, cx: &mut Context<'_>, node: &mut Node, from: Addr, update: Update<'_>) {
+        cx.hello_heard(from, &update.hello);
         self.take_neighbour_changes(cx, node);
         let Some(link_cost) = cx.links.cost(from) else { return };
-        let Some(verdict) = self.peers.on_bulletin(cx.now(), from, &bulletin) else { return };
+        let Some(verdict) = self.peers.on_update(cx.now(), from, &update) else { return };
         if verdict.start_over {
             self.drop_routes_through(cx, node, from);
         }
-        let direct = Route::direct(node.me, from, bulletin.sequence, Tick::at(cx.now()));
+        let direct = Route::direct(node.me, from, update.sequence, Tick::at(cx.now()));
         let direct = Route { link_cost, suspect: cx.links.is_suspect(from), ..direct };
         self.offer(cx, node, from, direct);
         for entries in
-            [bulletin.replay.map(|replay| replay.entries), bulletin.changes].into_iter().flatten()
+            [update.replay.map(|replay| replay.entries), update.changes].into_iter().flatten()
         {
             self.learn(cx, node, &direct, entries);
         }
-        if let Some(ask) = bulletin.asks.iter().find(|ask| ask.neighbour == node.me) {
-            self.journal.ask_for_replay(ask.since, ask.urgent);
+        if let Some(ask) = update.asks.iter().find(|ask| ask.neighbour == node.me) {
+            self.change_log.ask_for_replay(ask.since, ask.urgent);
         }
-        for priority in [verdict.ask, self.journal.replay_priority()].into_iter().flatten() {
+        for priority in [verdict.ask, self.change_log.replay_priority()].into_iter().flatten() {
             self.outbox.wake(cx, priority);
         }
-        for request in bulletin.requests {
+        for request in update.requests {
             self.on_request(cx, node, from, request);
         }
     }
@@ -221,7 +215,7 @@ impl Exchange for Incremental {
         Self {
             me,
             sequence: 0,
-            journal: Journal::default(),
+            change_log: ChangeLog::default(),
             peers: Peers::default(),
             outbox: Outbox::new(config),
             requests: Requests::new(),
@@ -245,7 +239,7 @@ impl Exchange for Incremental {
 
     fn stop(&mut self, cx: &mut Context<'_>, node: &mut Node) {
         let farewell = Draft::new(&cx.farewell(), self.sequence);
-        cx.send(Message::broadcast("error", farewell.encode(node.me, self.journal.version())));
+        cx.send(Message::broadcast("error", farewell.encode(node.me, self.change_log.version())));
     }
 
     fn on_deadline(&mut self, cx: &mut Context<'_>, node: &mut Node) {
@@ -253,7 +247,7 @@ impl Exchange for Incremental {
             self.purge(cx, node);
         }
         self.send_due_requests(cx, node);
-        self.send_bulletin(cx, node);
+        self.send_update(cx, node);
     }
 
     fn on_message(
@@ -264,10 +258,10 @@ impl Exchange for Incremental {
         head: Head,
         rest: &[u8],
     ) -> Result<(), Rejection> {
-        if head != Head::Bulletin {
+        if head != Head::Incremental {
             return Err(OTHER_EXCHANGE);
         }
-        self.on_bulletin(cx, node, from, Bulletin::decode(from, rest)?);
+        self.on_update(cx, node, from, Update::decode(from, rest)?);
         Ok(())
     }
 
@@ -305,7 +299,7 @@ impl Exchange for Incremental {
         self.outbox.crowd = self.peers.len();
     }
 
-    /// The relay's own bulletin corrects the route, so it is only left for one that is as good.
+    /// The relay's own update corrects the route, so it is only left for one that is as good.
     fn on_failure(&mut self, cx: &mut Context<'_>, node: &mut Node, failure: Failure) {
         let Failure { destination: address, first_hop, .. } = failure;
         let Some(known) = node.table.get_mut(address) else { return };

@@ -1,4 +1,4 @@
-//! When the next bulletin goes out, and how much it may hold.
+//! When the next update goes out, and how much it may hold.
 
 use std::time::Duration;
 
@@ -115,7 +115,7 @@ impl Outbox {
         }
     }
 
-    /// Plans a bulletin, unless one is planned already.
+    /// Plans an update, unless one is planned already.
     #[inline]
     pub fn wake(&mut self, cx: &mut Context<'_>, priority: Priority) {
         if self.due[priority as usize].is_none() {
@@ -127,13 +127,13 @@ impl Outbox {
         }
     }
 
-    /// Calls off the bulletin planned for a priority, and says how many items it can pay for.
+    /// Calls off the update planned for a priority, and says how many items it can pay for.
     pub fn open(&mut self, now: Time, priority: Priority) -> usize {
         self.due[priority as usize] = None;
         (self.account(now, priority).0 / ITEM) as usize
     }
 
-    /// Shares the price of a bulletin by the items of each priority. A hello is free.
+    /// Shares the price of an update by the items of each priority. A hello is free.
     pub fn charge(&mut self, length: usize, items: [usize; Priority::COUNT], was_hello: bool) {
         let price = length as f64 + if was_hello { 0.0 } else { FRAME };
         let [now, soon, background] = items.map(|count| count as f64);

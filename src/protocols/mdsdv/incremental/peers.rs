@@ -1,8 +1,8 @@
-//! How much of each neighbour's journal this node has heard.
+//! How much of each neighbour's change log this node has heard.
 
 use std::time::Duration;
 
-use super::super::wire::{Ask, Bulletin};
+use super::super::wire::{Ask, Update};
 use super::Priority;
 use crate::routing::{Addr, Map, Time, millis, secs};
 
@@ -18,7 +18,7 @@ struct Peer {
     heard_at: Time,
     /// The highest cost of its link since its whole table was last heard.
     dearest: u8,
-    /// Its next bulletin should have come by then.
+    /// Its next update should have come by then.
     expected_by: Time,
     /// The latest version it has announced.
     version: u64,
@@ -32,7 +32,7 @@ struct Peer {
     ask: Option<Priority>,
 }
 
-/// What to do with a neighbour's bulletin.
+/// What to do with a neighbour's update.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Verdict {
     /// A retraction may have been missed for good, so its routes are to be dropped first.
@@ -68,40 +68,34 @@ impl Peers {
         self.peers.get(&neighbour).map_or(Time::ZERO, |peer| peer.heard_at)
     }
 
-    /// Whether a bulletin has gone missing, as happens first when a neighbour moves away.
+    /// Whether an update has gone missing, as happens first when a neighbour moves away.
     pub fn is_overdue(&self, now: Time, neighbour: Addr) -> bool {
         self.peers.get(&neighbour).is_some_and(|peer| now > peer.expected_by)
     }
 
-    /// `None` if the sender is not usable, or the bulletin has been overtaken by a later one.
-    pub fn on_bulletin(
-        &mut self,
-        now: Time,
-        from: Addr,
-        bulletin: &Bulletin<'_>,
-    ) -> Option<Verdict> {
+    /// `None` if the sender is not usable, or the update has been overtaken by a later one.
+    pub fn on_update(&mut self, now: Time, from: Addr, update: &Update<'_>) -> Option<Verdict> {
         let ask_interval = ASK_INTERVAL.max(ASK_INTERVAL_PER_PEER * self.len() as u32);
         let peer = self.peers.get_mut(&from)?;
-        // Nothing is overtaken for long: a version that stays lower belongs to a new journal.
-        if bulletin.version < peer.version && now < peer.heard_at + secs(2) {
+        // Nothing is overtaken for long: a version that stays lower belongs to a new change log.
+        if update.version < peer.version && now < peer.heard_at + secs(2) {
             return None;
         }
-        let trusted = peer.trusted.get_or_insert(bulletin.version);
+        let trusted = peer.trusted.get_or_insert(update.version);
         *trusted = peer.complete.max(*trusted);
-        let start_over = bulletin.version < peer.version
-            || bulletin.replay.is_some_and(|replay| replay.span.floor > *trusted);
+        let start_over = update.version < peer.version
+            || update.replay.is_some_and(|replay| replay.span.floor > *trusted);
         if start_over {
             *peer =
-                Peer { trusted: Some(bulletin.version), dearest: peer.dearest, ..Peer::default() };
+                Peer { trusted: Some(update.version), dearest: peer.dearest, ..Peer::default() };
         }
-        let before_changes =
-            bulletin.version - bulletin.changes.map_or(0, |list| list.len() as u64);
+        let before_changes = update.version - update.changes.map_or(0, |list| list.len() as u64);
         if before_changes > peer.version {
             peer.unbroken_after = before_changes;
         }
-        (peer.version, peer.heard_at) = (bulletin.version, now);
-        peer.expected_by = now + bulletin.beacon.interval();
-        if let Some(replay) = &bulletin.replay
+        (peer.version, peer.heard_at) = (update.version, now);
+        peer.expected_by = now + update.hello.interval();
+        if let Some(replay) = &update.replay
             && (replay.span.after..replay.span.through).contains(&peer.complete)
         {
             (peer.complete, peer.next_ask, peer.ask) =

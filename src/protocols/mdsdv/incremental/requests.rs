@@ -39,7 +39,7 @@ pub(super) struct Requests {
     repairs: Map<Addr, Repair>,
     next_repair: Option<Time>,
     /// Destinations with a blocked route, and when to ask for it in the background.
-    renewals: BinaryHeap<Reverse<(Time, Addr)>>,
+    planned: BinaryHeap<Reverse<(Time, Addr)>>,
     /// This node's sequence number does not rise for a background request before then.
     next_increment: Time,
     strangers: RateLimit,
@@ -50,14 +50,14 @@ impl Requests {
         Self {
             repairs: Map::default(),
             next_repair: None,
-            renewals: BinaryHeap::new(),
+            planned: BinaryHeap::new(),
             next_increment: Time::ZERO,
             strangers: RateLimit::per_second(4),
         }
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        earliest([self.next_repair, self.renewals.peek().map(|renewal| renewal.0.0)])
+        earliest([self.next_repair, self.planned.peek().map(|request| request.0.0)])
     }
 
     /// Finds or starts a repair. One that has a new neighbour to `ask` starts afresh.
@@ -78,8 +78,8 @@ impl Requests {
     #[inline]
     pub fn review(&mut self, now: Time, choice: Choice, known: &mut Destination) -> bool {
         let (address, blocked) = (choice.address, choice.blocked(known));
-        if blocked.is_some() && !std::mem::replace(&mut known.state.renewing, true) {
-            self.renewals.push(Reverse((now + GRACE, address)));
+        if blocked.is_some() && !std::mem::replace(&mut known.state.request_planned, true) {
+            self.planned.push(Reverse((now + GRACE, address)));
         }
         let in_use = now < known.state.in_use_until;
         if !in_use && self.repairs.is_empty() {
@@ -135,25 +135,26 @@ impl Incremental {
             self.requests.next_repair = repairs.values().map(|repair| repair.due).min();
             self.requests.repairs = repairs;
         }
-        while let Some(&Reverse((due, destination))) = self.requests.renewals.peek()
+        while let Some(&Reverse((due, destination))) = self.requests.planned.peek()
             && due <= now
         {
-            self.requests.renewals.pop();
-            let again = now + self.renewal_interval(node);
+            self.requests.planned.pop();
+            let again = now + self.increment_interval(node);
             let Some(known) = node.table.get_mut(destination) else { continue };
             let blocked = Choice { me: node.me, address: destination }.blocked(known);
-            known.state.renewing = blocked.is_some();
+            known.state.request_planned = blocked.is_some();
             if let Some(blocked) = blocked {
-                let question = Question::Renew { via: blocked.via, sequence: blocked.sequence };
+                let question =
+                    Question::SequenceNumber { via: blocked.via, sequence: blocked.sequence };
                 self.outbox.request(cx, Request { destination, urgent: false, question });
-                self.requests.renewals.push(Reverse((again, destination)));
+                self.requests.planned.push(Reverse((again, destination)));
             }
         }
     }
 
     /// A new sequence number costs every node an entry. All nodes together must not draw them
     /// faster than the background can carry them.
-    fn renewal_interval(&self, node: &Node) -> Duration {
+    fn increment_interval(&self, node: &Node) -> Duration {
         secs(1).max(2 * self.outbox.time_for(node.table.len()))
     }
 
@@ -175,10 +176,13 @@ impl Incremental {
         let question = match (blocked, owed, known.active()) {
             (Some(blocked), ..) => {
                 let newer = owed.filter(|owed| owed.is_newer_than(blocked.sequence));
-                Question::Renew { via: blocked.via, sequence: newer.unwrap_or(blocked.sequence) }
+                Question::SequenceNumber {
+                    via: blocked.via,
+                    sequence: newer.unwrap_or(blocked.sequence),
+                }
             }
             (None, Some(sequence), Some(route)) if !route.suspect => {
-                Question::Renew { via: route.next_hop, sequence }
+                Question::SequenceNumber { via: route.next_hop, sequence }
             }
             _ if !is_cut_off(known) || (repair.reach.is_some() && repair.attempts > 0) => {
                 return false;
@@ -192,7 +196,7 @@ impl Incremental {
             }
         };
         repair.asked = None;
-        if let Question::Renew { via, .. } = question {
+        if let Question::SequenceNumber { via, .. } = question {
             // No answer, and data has not tried this link, which may have broken long ago.
             if repair.attempts > 0 && repair.owed.is_none() {
                 cx.probe(via);
@@ -220,15 +224,17 @@ impl Incremental {
         request: Request,
     ) {
         match request.question {
-            Question::Renew { via, .. } if via != node.me => {}
+            Question::SequenceNumber { via, .. } if via != node.me => {}
             question if request.destination == node.me => {
-                if let Question::Renew { sequence, .. } = question {
-                    self.renew_own(cx.now(), node, sequence, request.urgent);
+                if let Question::SequenceNumber { sequence, .. } = question {
+                    self.raise_own_sequence(cx.now(), node, sequence, request.urgent);
                 }
                 self.outbox
                     .wake(cx, if request.urgent { Priority::Now } else { Priority::Background });
             }
-            Question::Renew { sequence, .. } => self.on_renew(cx, node, request, sequence),
+            Question::SequenceNumber { sequence, .. } => {
+                self.on_sequence_request(cx, node, request, sequence)
+            }
             Question::Search { below, reach } => {
                 self.on_search(cx, node, from, request, below, reach)
             }
@@ -236,15 +242,21 @@ impl Incremental {
     }
 
     /// Taking the very number asked for is also how a restarted node regains its own.
-    fn renew_own(&mut self, now: Time, node: &Node, sequence: u16, urgent: bool) {
+    fn raise_own_sequence(&mut self, now: Time, node: &Node, sequence: u16, urgent: bool) {
         if sequence.is_newer_than(self.sequence) && (urgent || now >= self.requests.next_increment)
         {
             self.sequence = sequence;
-            self.requests.next_increment = now + self.renewal_interval(node);
+            self.requests.next_increment = now + self.increment_interval(node);
         }
     }
 
-    fn on_renew(&mut self, cx: &mut Context<'_>, node: &mut Node, request: Request, sequence: u16) {
+    fn on_sequence_request(
+        &mut self,
+        cx: &mut Context<'_>,
+        node: &mut Node,
+        request: Request,
+        sequence: u16,
+    ) {
         let (now, address) = (cx.now(), request.destination);
         let Some(known) = node.table.get_mut(address) else { return };
         if has_sequence(Choice { me: node.me, address }, known, sequence) {
@@ -258,8 +270,10 @@ impl Incremental {
                     repair.owed.filter(|owed| owed.is_newer_than(sequence)).or(Some(sequence));
             }
         } else if let Some(via) = known.next_hop() {
-            self.outbox
-                .request(cx, Request { question: Question::Renew { via, sequence }, ..request });
+            self.outbox.request(
+                cx,
+                Request { question: Question::SequenceNumber { via, sequence }, ..request },
+            );
         }
     }
 
@@ -309,7 +323,7 @@ impl Incremental {
     ) {
         let priority = if urgent { Priority::Now } else { Priority::Background };
         known.state.asked_for = true;
-        self.journal.enqueue(address, known, priority, false);
+        self.change_log.enqueue(address, known, priority, false);
         self.outbox.wake(cx, priority);
     }
 }

@@ -1,4 +1,4 @@
-//! Fills bulletins from the queues.
+//! Fills updates from the queues.
 
 use super::super::table::INFINITE;
 use super::super::wire::Draft;
@@ -6,8 +6,8 @@ use super::{Incremental, Node, Priority};
 use crate::routing::{Context, Message};
 
 impl Incremental {
-    /// Sends a bulletin if a hello or anything else is due.
-    pub(super) fn send_bulletin(&mut self, cx: &mut Context<'_>, node: &mut Node) {
+    /// Sends an update if a hello or anything else is due.
+    pub(super) fn send_update(&mut self, cx: &mut Context<'_>, node: &mut Node) {
         let now = cx.now();
         let hello = cx.hello_is_due();
         let due = Priority::ALL.map(|priority| self.outbox.is_due(now, priority));
@@ -27,7 +27,7 @@ impl Incremental {
             items[priority as usize] = draft.items() - before;
         }
         let kind = kind(&draft);
-        let bytes = draft.encode(node.me, self.journal.version());
+        let bytes = draft.encode(node.me, self.change_log.version());
         self.outbox.charge(bytes.len(), items, hello);
         cx.send(Message::broadcast(kind, bytes));
         for &priority in priorities {
@@ -53,28 +53,28 @@ impl Incremental {
         }
         let share = room(draft).div_ceil(4);
         draft.asks.extend(self.peers.take_asks(priority).take(share));
-        let replays = draft.replay.is_none() && self.journal.replay_priority() == Some(priority);
+        let replays = draft.replay.is_none() && self.change_log.replay_priority() == Some(priority);
         let share = room(draft) - if replays { room(draft) / 3 } else { 0 };
-        let next = || self.journal.next_change(cx.now(), node.me, &mut node.table, priority);
+        let next = || self.change_log.next_change(cx.now(), node.me, &mut node.table, priority);
         let earlier = draft.changes.len();
         draft.changes.extend(std::iter::from_fn(next).take(share));
         if draft.changes[earlier..].iter().any(|entry| entry.cost == INFINITE) {
             self.plan_purge(cx, &node.config);
         }
         if replays {
-            draft.replay = self.journal.replay(&node.table, room(draft));
+            draft.replay = self.change_log.replay(&node.table, room(draft));
         }
     }
 
     fn has_more(&mut self, priority: Priority) -> bool {
-        self.journal.has_changes(priority)
-            || self.journal.replay_priority() == Some(priority)
+        self.change_log.has_changes(priority)
+            || self.change_log.replay_priority() == Some(priority)
             || self.peers.has_asks(priority)
             || self.outbox.requests(priority).is_some_and(|queue| !queue.is_empty())
     }
 }
 
-/// For statistics, a bulletin is named after the thesis's message that does the same job.
+/// For statistics, an update is named after the thesis's message that does the same job.
 fn kind(draft: &Draft) -> &'static str {
     if draft.changes.iter().any(|entry| entry.cost == INFINITE) {
         "error"

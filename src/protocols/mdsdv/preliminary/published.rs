@@ -203,7 +203,7 @@ impl Exchange for Published {
         rest: &[u8],
     ) -> Result<(), Rejection> {
         let (notice, entries) = Notice::decode(from, head, rest)?;
-        if notice.beacon.is_some() {
+        if notice.hello.is_some() {
             return Err(OTHER_EXCHANGE);
         }
         self.is_greeted |=

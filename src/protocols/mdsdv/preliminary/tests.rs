@@ -46,7 +46,7 @@ fn entry(&(destination, next_hop, second_hop, hops, last_relay): &Row) -> Entry 
         sequence: 0,
         hops,
         cost: hops,
-        rank: hops,
+        least_cost: hops,
     }
 }
 
@@ -170,7 +170,7 @@ fn an_error_removes_a_link_everywhere_and_the_packet_takes_another_way() {
 fn the_format_is_pinned() {
     let search = Search { destination: addr(3), sequence: Some(6), id: 300, hops_left: 63 };
     let errors = vec![Error::Link { reporter: addr(1), lost: addr(2) }, Error::Route(search)];
-    let notice = Notice { flags: HELLO, sequence: 4, beacon: None, errors };
+    let notice = Notice { flags: HELLO, sequence: 4, hello: None, errors };
     let entries = vec![Entry { sequence: 0x0102, ..entry(&(6, 2, 6, 4, 7)) }];
     let bytes = [
         [0xd5, 1, 2, 5, 1, 4, 0, 2].as_slice(),

@@ -42,7 +42,7 @@ pub(super) struct Notice {
     pub flags: u8,
     /// The sender's own.
     pub sequence: u16,
-    pub beacon: Option<Hello>,
+    pub hello: Option<Hello>,
     pub errors: Vec<Error>,
 }
 
@@ -65,13 +65,13 @@ impl Notice {
         bytes: &[u8],
     ) -> Result<(Self, Entries<'_>), Rejection> {
         let (notice, rest): (Self, _) = wire::split(bytes)?;
-        if head != Head::Bulletin || notice.errors.len() > MAX_ERRORS {
+        if head != Head::Incremental || notice.errors.len() > MAX_ERRORS {
             return Err(Rejection::Malformed);
         }
         Ok((notice, LAYOUT.read(sender, rest)?))
     }
 
     fn start(&self) -> Vec<u8> {
-        wire::encode(WireId::Mdsdv0, &(Head::Bulletin, self))
+        wire::encode(WireId::Mdsdv0, &(Head::Incremental, self))
     }
 }

@@ -1,7 +1,7 @@
 //! One node of the `field` exchange, among neighbours whose every message the test writes.
 
 use super::super::table::INFINITE;
-use super::super::wire::{Ask, Bulletin, Draft, Entry, Question, Request};
+use super::super::wire::{Ask, Draft, Entry, Question, Request, Update};
 use super::*;
 use crate::routing::harness::{Lone, addr};
 use crate::routing::link::Hello;
@@ -63,15 +63,23 @@ impl Node {
 
     /// The neighbour has always had this cost.
     fn offer(&mut self, from: usize, sequence: u16, cost: u8) {
-        self.offer_with_rank(from, sequence, cost, cost);
+        self.offer_with_least_cost(from, sequence, cost, cost);
     }
 
-    fn offer_with_rank(&mut self, from: usize, sequence: u16, cost: u8, rank: u8) {
+    fn offer_with_least_cost(&mut self, from: usize, sequence: u16, cost: u8, least_cost: u8) {
         let (destination, relay) = (addr(TARGET), addr(10 + from));
         let (next_hop, second_hop, last_relay) = (relay, destination, relay);
         let hops = cost;
-        let entry =
-            Entry { destination, next_hop, second_hop, last_relay, sequence, hops, cost, rank };
+        let entry = Entry {
+            destination,
+            next_hop,
+            second_hop,
+            last_relay,
+            sequence,
+            hops,
+            cost,
+            least_cost,
+        };
         self.hear(from, |draft| draft.changes.push(entry));
     }
 
@@ -89,15 +97,12 @@ impl Node {
         let mut sent = Sent::default();
         for message in self.lone.advance(millis(milliseconds)).messages() {
             let (_, rest) = Head::decode(WireId::Mdsdv, &message.bytes).unwrap();
-            let bulletin = Bulletin::decode(addr(ME), rest).unwrap();
-            sent.sequence = bulletin.sequence;
-            bulletin.changes.iter().for_each(|list| list.for_each(|it| sent.changes.push(it)));
-            bulletin
-                .replay
-                .iter()
-                .for_each(|all| all.entries.for_each(|it| sent.replayed.push(it)));
-            sent.asks.extend(bulletin.asks);
-            sent.requests.extend(bulletin.requests);
+            let update = Update::decode(addr(ME), rest).unwrap();
+            sent.sequence = update.sequence;
+            update.changes.iter().for_each(|list| list.for_each(|it| sent.changes.push(it)));
+            update.replay.iter().for_each(|all| all.entries.for_each(|it| sent.replayed.push(it)));
+            sent.asks.extend(update.asks);
+            sent.requests.extend(update.requests);
         }
         sent
     }
@@ -118,9 +123,9 @@ fn with_route(sequence: u16) -> Node {
 
 #[test]
 fn only_a_feasible_route_stands_in_for_a_lost_one() {
-    let next_hop_after_loss = |sequence, cost, rank| {
+    let next_hop_after_loss = |sequence, cost, least_cost| {
         let mut node = with_route(10);
-        node.offer_with_rank(2, sequence, cost, rank);
+        node.offer_with_least_cost(2, sequence, cost, least_cost);
         node.offer(1, 10, INFINITE);
         node.next_hop()
     };
@@ -148,7 +153,10 @@ fn data_without_a_feasible_route_asks_for_a_new_sequence_number() {
     node.offer(2, 10, 4);
     node.send_data();
     node.offer(1, 10, INFINITE);
-    assert_eq!(node.wait(10).questions(), [Question::Renew { via: addr(2), sequence: 11 }]);
+    assert_eq!(
+        node.wait(10).questions(),
+        [Question::SequenceNumber { via: addr(2), sequence: 11 }]
+    );
 }
 
 #[test]
@@ -163,13 +171,13 @@ fn data_without_any_route_searches_ever_further() {
 #[test]
 fn a_relay_answers_a_request_that_it_can_meet_and_passes_on_another() {
     let mut node = with_route(10);
-    node.ask(2, TARGET, Question::Renew { via: addr(ME), sequence: 10 });
+    node.ask(2, TARGET, Question::SequenceNumber { via: addr(ME), sequence: 10 });
     let sent = node.wait(10);
     assert_eq!((sent.route(), sent.questions()), (Some((10, 3)), vec![]));
 
-    node.ask(2, TARGET, Question::Renew { via: addr(ME), sequence: 11 });
+    node.ask(2, TARGET, Question::SequenceNumber { via: addr(ME), sequence: 11 });
     let sent = node.wait(10);
-    let passed_on = vec![Question::Renew { via: addr(1), sequence: 11 }];
+    let passed_on = vec![Question::SequenceNumber { via: addr(1), sequence: 11 }];
     assert_eq!((sent.route(), sent.questions()), (None, passed_on));
     node.offer(1, 11, 2);
     assert_eq!(node.wait(10).route(), Some((11, 3)));
@@ -179,7 +187,7 @@ fn a_relay_answers_a_request_that_it_can_meet_and_passes_on_another() {
 fn a_destination_takes_the_number_that_it_is_asked_for_but_never_an_older_one() {
     let mut node = with_route(10);
     for (via, sequence, expected) in [(ME, 500, 500), (ME, 400, 500), (3, 600, 500)] {
-        node.ask(1, ME, Question::Renew { via: addr(via), sequence });
+        node.ask(1, ME, Question::SequenceNumber { via: addr(via), sequence });
         assert_eq!(node.wait(5000).sequence, expected);
     }
 }
@@ -223,7 +231,7 @@ fn the_number_after_the_greatest_is_zero() {
     node.offer(2, u16::MAX, 4);
     node.send_data();
     node.offer(1, u16::MAX, INFINITE);
-    assert_eq!(node.wait(10).questions(), [Question::Renew { via: addr(2), sequence: 0 }]);
+    assert_eq!(node.wait(10).questions(), [Question::SequenceNumber { via: addr(2), sequence: 0 }]);
     node.offer(2, 0, 4);
     assert_eq!((node.next_hop(), node.wait(10).route()), (Some(2), Some((0, 5))));
 }

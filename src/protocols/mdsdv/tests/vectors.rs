@@ -1,7 +1,7 @@
 //! The bytes on the wire, which daemons of other releases rely on.
 
 use super::*;
-use crate::protocols::mdsdv::wire::{Ask, Bulletin, Draft, Entry, Layout, Question, Request, Span};
+use crate::protocols::mdsdv::wire::{Ask, Draft, Entry, Layout, Question, Request, Span, Update};
 
 const SENDER: Addr = Addr(0x0a4d_0001);
 
@@ -9,9 +9,18 @@ fn node(last_bytes: u32) -> Addr {
     Addr(0x0a4d_0000 | last_bytes)
 }
 
-fn entry(destination: Addr, second_hop: Addr, cost: u8, rank: u8) -> Entry {
+fn entry(destination: Addr, second_hop: Addr, cost: u8, least_cost: u8) -> Entry {
     let (next_hop, last_relay) = (node(2), node(4));
-    Entry { destination, next_hop, second_hop, last_relay, sequence: 0x0106, hops: 4, cost, rank }
+    Entry {
+        destination,
+        next_hop,
+        second_hop,
+        last_relay,
+        sequence: 0x0106,
+        hops: 4,
+        cost,
+        least_cost,
+    }
 }
 
 #[test]
@@ -50,7 +59,7 @@ fn a_list_is_as_narrow_as_its_addresses_allow() {
 }
 
 #[test]
-fn a_bulletin_with_every_section() {
+fn a_update_with_every_section() {
     let parts: [&[u8]; 8] = [
         &[0xd5, 1, 1, 5],
         &[0xab, 0xcd, 7, 10, 1, 1, 0, 2, 0x85],
@@ -62,10 +71,12 @@ fn a_bulletin_with_every_section() {
         &[4, 8, 10, 77, 0, 8, 0, 1, 255, 3],
     ];
     let bytes = parts.concat();
-    let bulletin = Bulletin::decode(SENDER, &bytes[4..]).unwrap();
-    let (renew, search) =
-        (Question::Renew { via: node(2), sequence: 13 }, Question::Search { below: 255, reach: 3 });
-    let mut draft = Draft::new(&bulletin.beacon, 12);
+    let update = Update::decode(SENDER, &bytes[4..]).unwrap();
+    let (renew, search) = (
+        Question::SequenceNumber { via: node(2), sequence: 13 },
+        Question::Search { below: 255, reach: 3 },
+    );
+    let mut draft = Draft::new(&update.hello, 12);
     draft.changes = vec![entry(node(9), node(9), 6, 5)];
     draft.replay =
         Some((Span { after: 20, through: 30, floor: 3 }, vec![entry(node(8), node(8), 255, 4)]));
@@ -75,13 +86,13 @@ fn a_bulletin_with_every_section() {
         Request { destination: node(8), urgent: false, question: search },
     ];
 
-    assert_eq!((bulletin.sequence, bulletin.version), (12, 40));
-    assert_eq!((&bulletin.asks, &bulletin.requests), (&draft.asks, &draft.requests));
-    bulletin.changes.unwrap().for_each(|entry| assert_eq!([entry], draft.changes[..]));
+    assert_eq!((update.sequence, update.version), (12, 40));
+    assert_eq!((&update.asks, &update.requests), (&draft.asks, &draft.requests));
+    update.changes.unwrap().for_each(|entry| assert_eq!([entry], draft.changes[..]));
     assert_eq!(draft.encode(SENDER, 40), bytes);
 
     let with_unknown_section = [&bytes[4..], &[99, 2, 0, 0]].concat();
-    assert_eq!(Bulletin::decode(SENDER, &with_unknown_section), Ok(bulletin));
+    assert_eq!(Update::decode(SENDER, &with_unknown_section), Ok(update));
 }
 
 #[test]

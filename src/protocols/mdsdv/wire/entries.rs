@@ -12,15 +12,15 @@ pub(in crate::protocols::mdsdv) struct Entry {
     pub sequence: u16,
     pub hops: u8,
     pub cost: u8,
-    pub rank: u8,
+    pub least_cost: u8,
 }
 
 /// Which fields are sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::protocols::mdsdv) enum Layout {
-    /// The thesis's (table 5.4). Cost and rank are read as the hop count.
+    /// The thesis's (table 5.4). Cost and least cost are read as the hop count.
     Periodic,
-    /// With cost and rank. The second hop is read as the destination.
+    /// With cost and least cost. The second hop is read as the destination.
     Incremental,
 }
 
@@ -65,7 +65,7 @@ impl Layout {
             bytes.push(entry.hops);
             match self {
                 Self::Periodic => put(bytes, entry.second_hop),
-                Self::Incremental => bytes.extend([entry.cost, entry.rank]),
+                Self::Incremental => bytes.extend([entry.cost, entry.least_cost]),
             }
         }
     }
@@ -118,7 +118,7 @@ impl Entries<'_> {
             };
             let (destination, rest) = (address(0), 3 * WIDTH);
             let hops = packed[rest + 2];
-            let (second_hop, cost, rank) = match self.layout {
+            let (second_hop, cost, least_cost) = match self.layout {
                 Layout::Periodic => (address(rest + 3), hops, hops),
                 Layout::Incremental => (destination, packed[rest + 3], packed[rest + 4]),
             };
@@ -130,7 +130,7 @@ impl Entries<'_> {
                 sequence: u16::from_be_bytes([packed[rest], packed[rest + 1]]),
                 hops,
                 cost,
-                rank,
+                least_cost,
             });
         }
     }

@@ -1,13 +1,13 @@
 //! MDSDV's messages and the header on its data packets.
 
-mod bulletin;
 mod entries;
+mod update;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-pub(super) use bulletin::{Ask, Bulletin, Draft, Question, Request, Span};
 pub(super) use entries::{Entries, Entry, Layout};
+pub(super) use update::{Ask, Draft, Question, Request, Span, Update};
 
 use crate::routing::wire::{self, WireId};
 use crate::routing::{Addr, Rejection};
@@ -32,8 +32,8 @@ pub(super) enum Head {
         lost: Addr,
     },
     Failure(Failure),
-    /// A [`Bulletin`] follows.
-    Bulletin,
+    /// An [`Update`] follows.
+    Incremental,
 }
 
 /// Tells a source that its route to `destination` through `first_hop` is broken.

@@ -44,7 +44,7 @@ fn a_restarted_leaf_gets_its_routes_back() {
 }
 
 #[test]
-fn field_repairs_a_lost_update_at_the_next_beacon() {
+fn field_repairs_a_lost_update_at_the_next_hello() {
     let mut net = network(ID, Profile::Field, DataPath::Kernel, 4);
     net.line(0..4);
     net.run(secs(30));
@@ -57,7 +57,7 @@ fn field_repairs_a_lost_update_at_the_next_beacon() {
 }
 
 #[test]
-fn field_takes_a_new_shortcut_without_a_gap_and_then_only_beacons() {
+fn field_takes_a_new_shortcut_without_a_gap_and_then_only_hellos() {
     let mut net = network(ID, Profile::Field, DataPath::Kernel, 6);
     net.line(0..6);
     net.run(secs(30));

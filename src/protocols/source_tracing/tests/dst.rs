@@ -3,31 +3,31 @@ use crate::routing::Frame;
 
 const ID: WireId = WireId::Dst;
 
-fn query(querier: usize, target: usize, hops: u8) -> Errand {
-    Errand::Query { querier: addr(querier), target: addr(target), hops }
+fn query(querier: usize, target: usize, hops: u8) -> QueryOrReply {
+    QueryOrReply::Query { querier: addr(querier), target: addr(target), hops }
 }
 
-fn reply(querier: usize, target: usize) -> Errand {
-    Errand::Reply { querier: addr(querier), target: addr(target) }
+fn reply(querier: usize, target: usize) -> QueryOrReply {
+    QueryOrReply::Reply { querier: addr(querier), target: addr(target) }
 }
 
-fn errands_in(bytes: &[u8]) -> Vec<Errand> {
+fn queries_and_replies_in(bytes: &[u8]) -> Vec<QueryOrReply> {
     match wire::decode(ID, bytes, &mut Vec::new()) {
-        Ok(Head::Table(part)) => part.errands,
+        Ok(Head::Table(part)) => part.queries_and_replies,
         _ => Vec::new(),
     }
 }
 
-/// What a node sends on hearing a table with an errand.
+/// What a node sends on hearing a table with a query or a reply.
 fn answer(
     node: &mut Lone<SourceTracing>,
     from: usize,
-    errand: Errand,
+    item: QueryOrReply,
     rows: &[Row],
-) -> Vec<Errand> {
-    node.receive(from, &datagrams(ID, &[errand], rows, 1472)[0]);
+) -> Vec<QueryOrReply> {
+    node.receive(from, &datagrams(ID, &[item], rows, 1472)[0]);
     let effects = node.advance(millis(100));
-    effects.messages().iter().flat_map(|message| errands_in(&message.bytes)).collect()
+    effects.messages().iter().flat_map(|message| queries_and_replies_in(&message.bytes)).collect()
 }
 
 #[test]
@@ -39,7 +39,9 @@ fn paper_is_silent_until_there_is_data_and_then_floods_once() {
         let ids = net.flow(0, 3, 40, millis(250));
         assert_eq!(net.log.delivered(&ids), 40);
         let sent: Vec<_> = (net.log.messages.iter())
-            .map(|sent| (sent.from, sent.message.kind, errands_in(&sent.message.bytes)[0]))
+            .map(|sent| {
+                (sent.from, sent.message.kind, queries_and_replies_in(&sent.message.bytes)[0])
+            })
             .collect();
         let queries = [(0, 0), (0, 17), (1, 16), (2, 15)];
         let queries = queries.map(|(from, hops)| (from, "query", query(0, 3, hops)));
@@ -119,12 +121,12 @@ fn floods_for_an_absent_host_keep_their_distance() {
     ] {
         let mut net = network(ID, profile, DataPath::Kernel, 1);
         let ids = net.flow(0, 9, 45, millis(250));
-        let is_flood = |errand: &Errand| matches!(errand, Errand::Query { hops: 1.., .. });
+        let is_flood = |item: &QueryOrReply| matches!(item, QueryOrReply::Query { hops: 1.., .. });
         let floods = net
             .log
             .messages
             .iter()
-            .filter(|sent| errands_in(&sent.message.bytes).iter().any(is_flood));
+            .filter(|sent| queries_and_replies_in(&sent.message.bytes).iter().any(is_flood));
         let times: Vec<_> = floods.map(|sent| sent.at).collect();
         assert_eq!(times.len(), expected.len() + 1, "{times:?}");
         for (pair, &tenths) in times.windows(2).zip(expected) {
@@ -136,7 +138,7 @@ fn floods_for_an_absent_host_keep_their_distance() {
 }
 
 #[test]
-fn field_sends_only_beacons_while_there_is_no_data() {
+fn field_sends_only_hellos_while_there_is_no_data() {
     let mut net = network(ID, Profile::Field, DataPath::Kernel, 4);
     net.line(0..4);
     net.run(secs(30));

@@ -87,7 +87,7 @@ mod figure_5 {
     const RING: [(usize, usize); 4] = [(K, I), (I, L), (L, M), (M, K)];
 
     /// Both i and m have lost j, and their updates were lost. No packet meets its own path, so
-    /// check A cannot help. Beacons are too rare to.
+    /// check A cannot help. Hellos are too rare to.
     fn looping(
         id: WireId,
         profile: Profile,

@@ -7,7 +7,7 @@ mod tables;
 mod wire_format;
 
 use super::config::{Best, Common, Dst};
-use super::wire::{self, Entry, Errand, Head, Part};
+use super::wire::{self, Entry, Head, Part, QueryOrReply};
 use super::{SourceTracing, WireId};
 use crate::routing::harness::{DataPath, Effects, Link, Lone, Network, addr, packet};
 use crate::routing::{DropReason, Event, LinkEvent, Packet, Profile, Setup, millis, secs};
@@ -50,8 +50,13 @@ fn entries(rows: &[Row]) -> Vec<Entry> {
     entries
 }
 
-fn datagrams(id: WireId, errands: &[Errand], rows: &[Row], limit: usize) -> Vec<Vec<u8>> {
-    let head = Part { errands: errands.to_vec(), ..Part::default() };
+fn datagrams(
+    id: WireId,
+    queries_and_replies: &[QueryOrReply],
+    rows: &[Row],
+    limit: usize,
+) -> Vec<Vec<u8>> {
+    let head = Part { queries_and_replies: queries_and_replies.to_vec(), ..Part::default() };
     wire::encode_table(id, head, entries(rows).into_iter(), limit)
 }
 

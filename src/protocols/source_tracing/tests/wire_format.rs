@@ -37,9 +37,9 @@ fn a_part_with_a_query_and_a_reply_is_pinned() {
         span: Some((addr(7), Addr(u32::MAX))),
         wants_all: false,
         wanted: vec![addr(1)],
-        errands: vec![
-            Errand::Query { querier: addr(2), target: addr(3), hops: 17 },
-            Errand::Reply { querier: addr(4), target: addr(5) },
+        queries_and_replies: vec![
+            QueryOrReply::Query { querier: addr(2), target: addr(3), hops: 17 },
+            QueryOrReply::Reply { querier: addr(4), target: addr(5) },
         ],
     });
     assert_eq!(wire::encode(WireId::Dst, &head), bytes);
@@ -48,12 +48,12 @@ fn a_part_with_a_query_and_a_reply_is_pinned() {
 }
 
 #[test]
-fn a_request_and_a_beacon_are_pinned() {
-    let beacon = [0xab, 0xcd, 7, 4, 1, 1, 0, 2, 0x80];
-    let (value, _): (Hello, _) = crate::routing::wire::split(&beacon).unwrap();
+fn a_request_and_a_hello_are_pinned() {
+    let hello = [0xab, 0xcd, 7, 4, 1, 1, 0, 2, 0x80];
+    let (value, _): (Hello, _) = crate::routing::wire::split(&hello).unwrap();
     for (head, bytes) in [
         (Head::Request(vec![addr(1)]), vec![0xd5, 1, 8, 2, 1, 10, 77, 0, 2, 0]),
-        (Head::Beacon(value, [1, 2]), [&[0xd5, 1, 8, 1], &beacon[..], &[1, 2, 0]].concat()),
+        (Head::Hello(value, [1, 2]), [&[0xd5, 1, 8, 1], &hello[..], &[1, 2, 0]].concat()),
     ] {
         assert_eq!(wire::encode(WireId::Best, &head), bytes);
         assert_eq!(read(WireId::Best, &bytes), Ok((head, Vec::new())));
@@ -89,9 +89,9 @@ fn the_parts_of_a_table_fit_and_cover_every_address_once() {
     let rows: Vec<_> = (1..900).map(|node| (node * 3_000_000, 9, node)).collect();
     let head = Part {
         wanted: vec![addr(1); wire::MAX_WANTED],
-        errands: vec![
-            Errand::Query { querier: addr(1), target: addr(2), hops: 3 };
-            wire::MAX_ERRANDS
+        queries_and_replies: vec![
+            QueryOrReply::Query { querier: addr(1), target: addr(2), hops: 3 };
+            wire::MAX_QUERIES
         ],
         ..Part::default()
     };
@@ -100,7 +100,7 @@ fn the_parts_of_a_table_fit_and_cover_every_address_once() {
         assert!(datagram.len() <= 480);
         let Ok((Head::Table(part), entries)) = read(WireId::Dst, &datagram) else { panic!() };
         assert_eq!(u64::from(part.range().start().0), next);
-        assert_eq!(part.errands.is_empty(), !part.is_last());
+        assert_eq!(part.queries_and_replies.is_empty(), !part.is_last());
         next = u64::from(part.range().end().0) + 1;
         all.extend(entries);
     }

@@ -69,7 +69,8 @@ impl Hardened {
         } else if let Some(hops_left) = search.hops_left.min(MAX_HOPS).checked_sub(1) {
             if let Some(known) = node.table.get_mut(search.destination) {
                 known.state.sought_until = cx.now() + ANSWER_WITHIN;
-                search.sequence = newest(search.sequence, known.state.label.map(|label| label.0));
+                search.sequence =
+                    newest(search.sequence, known.state.distance.map(|distance| distance.0));
             }
             self.outbox.add_error(Error::Route(Search { hops_left, ..search }));
         } else {

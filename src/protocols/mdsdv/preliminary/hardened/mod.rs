@@ -3,13 +3,13 @@
 //! Every node floods an update about itself once a period, and at once when a route error names it.
 
 mod errors;
-mod label;
+mod feasibility;
 mod outbox;
 mod searches;
 
 use std::time::Duration;
 
-use label::{Destination, State};
+use feasibility::{Destination, State};
 use outbox::Outbox;
 use searches::Searches;
 
@@ -33,7 +33,7 @@ const NEW_FOR: Duration = secs(5);
 pub(super) struct Hardened {
     pub sequence: u16,
     started_at: Time,
-    next_renewal: Option<Time>,
+    next_flood: Option<Time>,
     outbox: Outbox,
     searches: Searches,
     seen: DuplicateCache<(Addr, u16)>,
@@ -62,8 +62,8 @@ impl Hardened {
 
     /// Draws the conclusions from any change to a destination's routes.
     fn review(&mut self, cx: &mut Context<'_>, address: Addr, known: &mut Destination) {
-        let is_first = known.state.label.is_none();
-        if label::settle(cx, address, known) {
+        let is_first = known.state.distance.is_none();
+        if feasibility::settle(cx, address, known) {
             self.outbox.add_update(address);
             if is_first {
                 self.hasten(cx);
@@ -81,18 +81,18 @@ impl Hardened {
     ) -> bool {
         let needed = || address == route.next_hop || node.pending.is_waiting_for(address);
         let Some(known) = node.table.place(address, route.next_hop, needed) else { return false };
-        let label = known.state.label;
-        if !label::is_feasible(label, address, &route) {
+        let distance = known.state.distance;
+        if !feasibility::is_feasible(distance, address, &route) {
             return true;
         }
-        let is_newer = label.is_none_or(|(sequence, _)| route.sequence.is_newer_than(sequence));
+        let is_newer = distance.is_none_or(|(sequence, _)| route.sequence.is_newer_than(sequence));
         if is_newer && cx.now() < known.state.sought_until {
             // Some route of the old number is broken, and it may be ours.
             known.remove(|kept| kept.hops > 1 && route.sequence.is_newer_than(kept.sequence));
             known.state.sought_until = Time::ZERO;
             self.hasten(cx);
         }
-        label::keep(known, route, node.config.max_routes);
+        feasibility::keep(known, route, node.config.max_routes);
         self.review(cx, address, known);
         true
     }
@@ -106,11 +106,11 @@ impl Hardened {
     }
 
     /// Starts a flood of our own, and forgets what has not been flooded for long.
-    fn renew(&mut self, cx: &mut Context<'_>, node: &mut Node) {
+    fn start_flood(&mut self, cx: &mut Context<'_>, node: &mut Node) {
         let (now, Config { period, route_lifetime, forget_after, .. }) =
             (cx.now(), node.config.clone());
         self.sequence = self.sequence.wrapping_add(2);
-        self.next_renewal = Some(now + cx.rng().jittered(period));
+        self.next_flood = Some(now + cx.rng().jittered(period));
         let (tick, lifetime) = (Tick::at(now), Tick::count(route_lifetime));
         self.remove(cx, node, |route| route.hops > 1 && tick.since(route.heard) > lifetime);
         node.table.retain(|_, known| {
@@ -129,7 +129,7 @@ impl Hardened {
         let notice = Notice {
             flags: if is_new { HELLO } else { 0 },
             sequence: self.sequence,
-            beacon: Some(cx.hello()),
+            hello: Some(cx.hello()),
             errors: self.outbox.take_errors(),
         };
         let entries: Vec<_> = std::iter::from_fn(|| self.outbox.take_update())
@@ -159,7 +159,7 @@ impl Exchange for Hardened {
         Self {
             sequence: 0,
             started_at: Time::ZERO,
-            next_renewal: None,
+            next_flood: None,
             outbox: Outbox::default(),
             searches: Searches::new(),
             seen: DuplicateCache::new(secs(10), 4096),
@@ -175,24 +175,24 @@ impl Exchange for Hardened {
     }
 
     fn deadline(&self) -> Option<Time> {
-        earliest([self.next_renewal, self.outbox.deadline(), self.searches.deadline()])
+        earliest([self.next_flood, self.outbox.deadline(), self.searches.deadline()])
     }
 
     fn start(&mut self, cx: &mut Context<'_>, node: &mut Node) {
         self.started_at = cx.now();
-        self.next_renewal = Some(cx.now() + cx.rng().up_to(node.config.period));
+        self.next_flood = Some(cx.now() + cx.rng().up_to(node.config.period));
         cx.start_hellos();
     }
 
     fn stop(&mut self, cx: &mut Context<'_>, node: &mut Node) {
-        let farewell = Notice { beacon: Some(cx.farewell()), ..Notice::default() };
+        let farewell = Notice { hello: Some(cx.farewell()), ..Notice::default() };
         cx.send(Message::broadcast("error", farewell.encode(node.me, &[])));
     }
 
     fn on_deadline(&mut self, cx: &mut Context<'_>, node: &mut Node) {
         let now = cx.now();
-        if self.next_renewal.is_some_and(|due| due <= now) {
-            self.renew(cx, node);
+        if self.next_flood.is_some_and(|due| due <= now) {
+            self.start_flood(cx, node);
         }
         for destination in self.searches.take_due(now, &node.pending) {
             self.search(cx, node, destination);
@@ -212,7 +212,7 @@ impl Exchange for Hardened {
     ) -> Result<(), Rejection> {
         let (notice, entries) = Notice::decode(from, head, rest)?;
         self.arrival = None;
-        cx.hello_heard(from, &notice.beacon.ok_or(OTHER_EXCHANGE)?);
+        cx.hello_heard(from, &notice.hello.ok_or(OTHER_EXCHANGE)?);
         self.take_neighbour_changes(cx, node);
         let Some(link_cost) = cx.links.cost(from) else { return Ok(()) };
         if self.arrival == Some(from)

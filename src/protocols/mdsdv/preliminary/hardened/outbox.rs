@@ -20,7 +20,7 @@ pub(super) struct Outbox {
     errors: VecDeque<Error>,
     due: Option<Time>,
     allowed_from: Time,
-    paid_at: Time,
+    bucket_full_at: Time,
 }
 
 impl Outbox {
@@ -54,9 +54,9 @@ impl Outbox {
         let now = cx.now();
         if self.due.take().is_some() {
             let load = (neighbours + cx.backlog().min(64)) as u32;
-            self.paid_at = self.paid_at.max(now) + SHARE * load;
+            self.bucket_full_at = self.bucket_full_at.max(now) + SHARE * load;
         }
-        let debt = self.paid_at - (now + SHARE * neighbours as u32 * BURST);
+        let debt = self.bucket_full_at - (now + SHARE * neighbours as u32 * BURST);
         self.allowed_from = now + MIN_GAP.max(debt);
     }
 

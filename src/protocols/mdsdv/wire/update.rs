@@ -1,4 +1,4 @@
-//! The one message of the incremental exchange: a beacon, and then any of four sections.
+//! The one message of the incremental exchange: a hello, and then any of four sections.
 
 use serde::{Deserialize, Serialize};
 
@@ -29,7 +29,7 @@ pub(in crate::protocols::mdsdv) struct Request {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(in crate::protocols::mdsdv) enum Question {
     /// `via` is to come up with this sequence number, from the destination if need be.
-    Renew { via: Addr, sequence: u16 },
+    SequenceNumber { via: Addr, sequence: u16 },
     /// Whoever has a route that costs less than `below` is to say so. Those who have lost theirs
     /// ask in turn, for `reach` more hops.
     Search { below: u8, reach: u8 },
@@ -51,8 +51,8 @@ pub(in crate::protocols::mdsdv) struct Replay<'a> {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub(in crate::protocols::mdsdv) struct Bulletin<'a> {
-    pub beacon: Hello,
+pub(in crate::protocols::mdsdv) struct Update<'a> {
+    pub hello: Hello,
     /// The sender's own.
     pub sequence: u16,
     /// The number of the sender's latest change, which stands for its whole table.
@@ -64,38 +64,38 @@ pub(in crate::protocols::mdsdv) struct Bulletin<'a> {
     pub requests: Vec<Request>,
 }
 
-impl<'a> Bulletin<'a> {
-    /// Reads what follows [`Head::Bulletin`]. Sections of an unknown type are skipped.
+impl<'a> Update<'a> {
+    /// Reads what follows [`Head::Incremental`]. Sections of an unknown type are skipped.
     pub fn decode(sender: Addr, bytes: &'a [u8]) -> Result<Self, Rejection> {
-        let ((beacon, sequence, version), mut rest) = wire::split(bytes)?;
+        let ((hello, sequence, version), mut rest) = wire::split(bytes)?;
         let (asks, requests) = (Vec::new(), Vec::new());
-        let mut bulletin =
-            Self { beacon, sequence, version, changes: None, replay: None, asks, requests };
+        let mut update =
+            Self { hello, sequence, version, changes: None, replay: None, asks, requests };
         while !rest.is_empty() {
             let ((kind, length), after): ((u8, u16), _) = wire::split(rest)?;
             let section;
             (section, rest) = after.split_at_checked(length.into()).ok_or(Rejection::Malformed)?;
             match kind {
-                CHANGES => bulletin.changes = Some(Layout::Incremental.read(sender, section)?),
+                CHANGES => update.changes = Some(Layout::Incremental.read(sender, section)?),
                 REPLAY => {
                     let (span, list) = wire::split(section)?;
                     let entries = Layout::Incremental.read(sender, list)?;
-                    bulletin.replay = Some(Replay { span, entries });
+                    update.replay = Some(Replay { span, entries });
                 }
-                ASK => bulletin.asks.push(wire::split(section)?.0),
-                REQUEST => bulletin.requests.push(wire::split(section)?.0),
+                ASK => update.asks.push(wire::split(section)?.0),
+                REQUEST => update.requests.push(wire::split(section)?.0),
                 _ => {}
             }
         }
-        let possible = bulletin.changes.is_none_or(|changes| changes.len() as u64 <= version)
-            && bulletin.replay.is_none_or(|Replay { span, .. }| {
+        let possible = update.changes.is_none_or(|changes| changes.len() as u64 <= version)
+            && update.replay.is_none_or(|Replay { span, .. }| {
                 span.after <= span.through && span.through.max(span.floor) <= version
             });
-        if possible { Ok(bulletin) } else { Err(Rejection::Malformed) }
+        if possible { Ok(update) } else { Err(Rejection::Malformed) }
     }
 }
 
-/// A bulletin being put together.
+/// An update being put together.
 #[derive(Debug)]
 pub(in crate::protocols::mdsdv) struct Draft {
     start: Vec<u8>,
@@ -111,9 +111,9 @@ impl Draft {
     /// The most that the version and the framing of both lists can take.
     const FRAMING: usize = 9 + 2 * 5 + 3 * 9;
 
-    pub fn new(beacon: &Hello, sequence: u16) -> Self {
-        let mut start = Head::Bulletin.encode();
-        wire::append(&mut start, &(beacon, sequence));
+    pub fn new(hello: &Hello, sequence: u16) -> Self {
+        let mut start = Head::Incremental.encode();
+        wire::append(&mut start, &(hello, sequence));
         Self { start, changes: Vec::new(), replay: None, asks: Vec::new(), requests: Vec::new() }
     }
 

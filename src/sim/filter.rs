@@ -1,13 +1,13 @@
 //! Filtering without branches. Whether a node is in range, or busy, is a coin toss to the processor.
 
 /// A list of the items that were wanted.
-pub(super) struct Sieve<T> {
+pub(super) struct BranchlessFilter<T> {
     items: Vec<T>,
     len: usize,
 }
 
-impl<T: Copy + Default> Sieve<T> {
-    /// For at most `capacity` items between one [`Sieve::clear`] and the next.
+impl<T: Copy + Default> BranchlessFilter<T> {
+    /// For at most `capacity` items between one [`BranchlessFilter::clear`] and the next.
     pub fn new(capacity: usize) -> Self {
         Self { items: vec![T::default(); capacity], len: 0 }
     }
@@ -30,7 +30,7 @@ impl<T: Copy + Default> Sieve<T> {
 
     /// Starts afresh.
     #[inline(always)]
-    pub fn sift(&mut self, candidates: impl Iterator<Item = (T, bool)>) -> &[T] {
+    pub fn refill(&mut self, candidates: impl Iterator<Item = (T, bool)>) -> &[T] {
         self.clear();
         self.extend(candidates)
     }
@@ -44,7 +44,7 @@ impl<T: Copy + Default> Sieve<T> {
         is_wanted: impl Fn(T) -> bool,
     ) -> (&'a [T], &'a [T]) {
         let (rest, mut len) = (others.items.as_mut_slice(), 0);
-        let kept = self.sift(candidates.iter().map(|&item| {
+        let kept = self.refill(candidates.iter().map(|&item| {
             let wanted = is_wanted(item);
             rest[len] = item;
             len += usize::from(!wanted);

@@ -12,7 +12,7 @@ use crate::routing::{DropReason, Packet};
 use crate::scenario::metrics::Tally;
 
 #[derive(Default)]
-pub(super) struct Ledger {
+pub(super) struct PacketAccounting {
     /// From the oldest packet that still has a copy somewhere.
     open: VecDeque<Entry>,
     first: u64,
@@ -49,7 +49,7 @@ pub(super) fn number_of(packet: &Packet) -> u64 {
     packet.payload.first_chunk().map_or(0, |bytes| u64::from_le_bytes(*bytes))
 }
 
-impl Ledger {
+impl PacketAccounting {
     /// Returns the new packet's payload.
     pub fn open(
         &mut self,

@@ -1,8 +1,8 @@
 //! Which routes are safe to use (RFC 8966, 3.5.1).
 //!
-//! A node's label for a destination is the newest sequence number that it has used, and the least
-//! cost it has had with that number. It advertises nothing better than its label, and keeps only
-//! routes that were advertised as better. So labels improve along every path, and none can close.
+//! A node's feasibility distance for a destination is the newest sequence number that it has used, and
+//! the least cost with that number. It advertises nothing better, and keeps only routes that were
+//! advertised as better. So distances improve along every path, and no path can close.
 
 use std::cmp::Ordering;
 
@@ -14,12 +14,12 @@ pub(super) type Destination = table::Destination<State>;
 #[derive(Debug, Default)]
 pub(in super::super) struct State {
     /// Sequence number and cost.
-    pub label: Option<(u16, u8)>,
+    pub distance: Option<(u16, u8)>,
     /// When it last had a route.
     pub reachable_at: Time,
     /// Until then a search is under way, and the next new sequence number is its answer.
     pub sought_until: Time,
-    /// The link in use has grown worse, and the label may be keeping a better route out.
+    /// The link in use has grown worse, and the feasibility distance may be keeping a better route out.
     pub degraded: bool,
 }
 
@@ -28,12 +28,12 @@ impl table::Extra for State {
 }
 
 /// The destination passes nothing on, so it is safe even after losing its sequence number.
-pub(super) fn is_feasible(label: Option<(u16, u8)>, address: Addr, route: &Route) -> bool {
-    route.next_hop == address || improves(label, route.sequence, route.onward_cost)
+pub(super) fn is_feasible(distance: Option<(u16, u8)>, address: Addr, route: &Route) -> bool {
+    route.next_hop == address || improves(distance, route.sequence, route.onward_cost)
 }
 
-fn improves(label: Option<(u16, u8)>, sequence: u16, cost: u8) -> bool {
-    label.is_none_or(|(old, least)| sequence.compare_age(old).then(least.cmp(&cost)).is_gt())
+fn improves(distance: Option<(u16, u8)>, sequence: u16, cost: u8) -> bool {
+    distance.is_none_or(|(old, least)| sequence.compare_age(old).then(least.cmp(&cost)).is_gt())
 }
 
 /// Keeps a feasible route, in place of the same neighbour's older one or of a dearer standby.
@@ -54,24 +54,24 @@ pub(super) fn keep(known: &mut Destination, route: Route, max_routes: usize) {
     }
 }
 
-/// Uses the cheapest route, and says whether that has improved the label.
+/// Uses the cheapest route, and says whether that has improved the feasibility distance.
 pub(super) fn settle(cx: &mut Context<'_>, address: Addr, known: &mut Destination) -> bool {
     let active = known.next_hop();
     let order = |a: &&Route, b: &&Route| -> Ordering {
-        let rank = |route: &Route| (route.cost(), Some(route.next_hop) != active);
-        rank(a).cmp(&rank(b)).then(b.sequence.compare_age(a.sequence))
+        let key = |route: &Route| (route.cost(), Some(route.next_hop) != active);
+        key(a).cmp(&key(b)).then(b.sequence.compare_age(a.sequence))
     };
     let best = known.routes.iter().min_by(order).copied();
     known.activate(cx, address, best.map(|route| route.next_hop));
     if active.is_some() || best.is_some() {
         known.state.reachable_at = cx.now();
     }
-    let Some(best) = best.filter(|best| improves(known.state.label, best.sequence, best.cost()))
+    let Some(best) = best.filter(|best| improves(known.state.distance, best.sequence, best.cost()))
     else {
         return false;
     };
-    let label = Some((best.sequence, best.cost()));
-    known.state.label = label;
-    known.remove(|route| !is_feasible(label, address, route));
+    let distance = Some((best.sequence, best.cost()));
+    known.state.distance = distance;
+    known.remove(|route| !is_feasible(distance, address, route));
     true
 }

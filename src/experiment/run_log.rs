@@ -96,11 +96,11 @@ impl Header {
 pub(super) fn files_in(folder: &Path) -> Result<Vec<PathBuf>> {
     let entries =
         fs::read_dir(folder).with_context(|| format!("cannot read {}", folder.display()))?;
-    let is_journal =
+    let is_run_log =
         |name: &str| name == WHOLE || (name.starts_with("shard-") && name.ends_with(".jsonl"));
     Ok(entries
         .flatten()
-        .filter(|entry| is_journal(&entry.file_name().to_string_lossy()))
+        .filter(|entry| is_run_log(&entry.file_name().to_string_lossy()))
         .map(|entry| entry.path())
         .collect())
 }
@@ -117,14 +117,14 @@ pub(super) fn read_outcomes(path: &Path, plan: &Plan) -> Result<Outcomes> {
     Ok(outcomes)
 }
 
-pub(super) struct Journal {
+pub(super) struct RunLog {
     pub path: PathBuf,
     /// Of the manetd that began it.
     pub version: String,
     file: File,
 }
 
-impl Journal {
+impl RunLog {
     /// Returns it with the runs that it already holds.
     pub fn open(folder: &Path, header: &Header, plan: &Plan) -> Result<(Self, Outcomes)> {
         let name = header.shard.map_or(WHOLE.into(), |shard| {

@@ -19,7 +19,7 @@ struct Pass {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Journal {
+pub(super) struct ChangeLog {
     version: u64,
     /// The number of the latest change that has been forgotten.
     floor: u64,
@@ -31,7 +31,7 @@ pub(super) struct Journal {
     next_pass: Option<Pass>,
 }
 
-impl Journal {
+impl ChangeLog {
     pub fn version(&self) -> u64 {
         self.version
     }
@@ -84,7 +84,7 @@ impl Journal {
         }
     }
 
-    /// Drops a destination's retraction, and its label with it.
+    /// Drops a destination's retraction, and its feasibility distance with it.
     pub fn forget(&mut self, known: &mut Destination) {
         self.floor = self.floor.max(std::mem::take(&mut known.state.stamp));
         known.state.advertised = None;
