@@ -1,4 +1,5 @@
 //! Routing for mobile ad hoc networks: one protocol implementation, run by a daemon and a simulator.
+#![deny(missing_docs)]
 // Shared code has parts that only one driver uses. What no driver uses shows in the full build.
 #![cfg_attr(not(all(feature = "lab", feature = "sim")), allow(dead_code))]
 

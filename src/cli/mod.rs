@@ -67,7 +67,7 @@ enum Command {
     Routes(inspect::Args),
     /// Show its neighbours and the quality of their links
     #[cfg(feature = "daemon")]
-    #[command(alias = "neighbors")]
+    #[command(visible_alias = "neighbors")]
     Neighbours(inspect::Args),
     /// Follow its changes as they happen
     #[cfg(feature = "daemon")]

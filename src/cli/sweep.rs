@@ -44,7 +44,7 @@ struct How {
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_RUNS)))]
     runs: Option<u32>,
     /// Simulations at once [default: one for each core]
-    #[arg(long, alias = "jobs", short = 'j', value_name = "N")]
+    #[arg(long, visible_alias = "jobs", short = 'j', value_name = "N")]
     threads: Option<NonZeroUsize>,
     /// Run only part I of N, for `manetd merge` to join
     #[arg(long, value_name = "I/N")]

@@ -23,7 +23,7 @@ pub(super) struct Args {
 enum Format {
     /// A NetJSON NetworkGraph
     Netjson,
-    /// Graphviz
+    /// Graphviz; `graphviz` means the same
     #[value(alias = "graphviz")]
     Dot,
 }
