@@ -245,3 +245,47 @@ fn a_busy_channel_puts_off_the_verdict_but_not_for_ever() {
     assert_eq!(lost_after(500, 0), Some(730));
     assert_eq!([lost_after(5000, 0), lost_after(10, 5)], [Some(2260); 2]);
 }
+
+/// A offers B 60 Mb/s for three seconds over a link with a queue without end. Returns the longest
+/// wait in that queue during the last second, and the share of that second in which the link was busy.
+fn overloaded(frame_time: Duration, latency: Duration) -> (Duration, f64) {
+    let config = || LinkConfig::new(Profile::Field);
+    let mut tunnels = [1, 2].map(|seed| Tunnel::new(config().link_ack_delay, Rng::new(seed)));
+    let (mut outputs, mut frames, mut acks) = (VecDeque::new(), VecDeque::new(), VecDeque::new());
+    let (mut free_at, mut longest, mut busy) = (Time::ZERO, Duration::ZERO, Duration::ZERO);
+    for step in 0..15_000 {
+        let now = Time::ZERO + Duration::from_micros(200) * step;
+        tunnels[0].send(now, B, Packet::new(A, B, step, 1500, Bytes::new()), &mut outputs);
+        while let Some((_, number)) = frames.pop_front_if(|(due, _)| *due <= now) {
+            tunnels[1].acknowledge(now, A, number, false, &mut outputs);
+        }
+        tunnels[1].send_due_acks(now, &mut outputs);
+        while let Some((_, ack)) = acks.pop_front_if(|(due, _)| *due <= now) {
+            tunnels[0].acknowledged(now, B, ack, &mut outputs);
+        }
+        for output in outputs.drain(..) {
+            match output {
+                Output::Tunnel { frame: TunnelFrame::Data { number, .. }, .. } => {
+                    free_at = free_at.max(now) + frame_time;
+                    frames.push_back((free_at + latency, number));
+                    if step >= 10_000 {
+                        (longest, busy) = (longest.max(free_at - now), busy + frame_time);
+                    }
+                }
+                Output::Tunnel { frame: TunnelFrame::Ack(ack), .. } => {
+                    acks.push_back((now + latency, ack))
+                }
+                _ => {}
+            }
+        }
+    }
+    (longest, busy.as_secs_f64())
+}
+
+#[test]
+fn the_tunnel_fills_a_link_but_not_its_queue() {
+    for (frame_us, latency_ms) in [(6000, 0), (1200, 0), (240, 0), (1200, 100)] {
+        let (wait, busy) = overloaded(Duration::from_micros(frame_us), millis(latency_ms));
+        assert!(wait < millis(100) && busy > 0.95, "{frame_us} µs: {wait:?}, {busy}");
+    }
+}

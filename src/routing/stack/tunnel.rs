@@ -7,11 +7,20 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::{Ack, Output, TunnelFrame, Window};
-use crate::routing::{Addr, DropReason, Map, Packet, Rng, Sequence, Time};
+use crate::routing::{Addr, DropReason, Map, Packet, Rng, Sequence, Time, millis};
 
 const MAX_NEIGHBOURS: usize = 1024;
 const MAX_SOURCES: usize = 4096;
 const MAX_BYTES_PER_NEIGHBOUR: usize = 2 << 20;
+/// How long a packet may queue on its way to a neighbour. The window is what the link carries in
+/// this time and its least round trip.
+const TARGET_DELAY: Duration = millis(40);
+/// Enough for the largest piece that TCP hands over at once, until the link has been measured.
+const FIRST_WINDOW: usize = 96 << 10;
+/// TCP's own first window of ten segments must fit.
+const LEAST_WINDOW: usize = 20 << 10;
+/// Smaller packets, such as voice and TCP's acknowledgements, may fill the window twice over.
+const SMALL_PACKET: usize = 256;
 const MAX_BYTES: usize = 6 << 20;
 /// What keeping a packet costs beyond its bytes.
 const BOOKKEEPING: usize = 192;
@@ -34,12 +43,16 @@ struct Outgoing {
     numbered_at: Time,
     unacknowledged: VecDeque<Sent>,
     bytes: usize,
+    window: usize,
+    least_round_trip: Duration,
 }
 
 struct Sent {
     number: u32,
     at: Time,
     tries: u8,
+    /// The bytes in flight when it was sent, with its own.
+    in_flight: usize,
     /// `None` for a ping.
     packet: Option<Packet>,
 }
@@ -76,9 +89,12 @@ impl Tunnel {
         packet: Packet,
         outputs: &mut VecDeque<Output>,
     ) -> bool {
-        let waiting = self.outgoing.get(&to).map_or(0, |link| link.bytes);
+        let (waiting, window) =
+            self.outgoing.get(&to).map_or((0, 0), |link| (link.bytes, link.window));
+        let window = if packet.size() < SMALL_PACKET { 2 * window } else { window };
         // A link with nothing in flight is always served, whatever dead neighbours hold.
-        let room = waiting == 0 || (waiting < MAX_BYTES_PER_NEIGHBOUR && self.bytes < MAX_BYTES);
+        let room = waiting == 0
+            || (waiting < window.min(MAX_BYTES_PER_NEIGHBOUR) && self.bytes < MAX_BYTES);
         if room {
             self.transmit(now, to, Some(packet), 1, outputs)
         } else {
@@ -116,6 +132,8 @@ impl Tunnel {
             numbered_at: now,
             unacknowledged: VecDeque::new(),
             bytes: 0,
+            window: FIRST_WINDOW,
+            least_round_trip: Duration::MAX,
         });
         let number = link.last_number.wrapping_add(1);
         (link.last_number, link.numbered_at) = (number, now);
@@ -125,7 +143,13 @@ impl Tunnel {
             Some(packet) => TunnelFrame::Data { number, packet },
             None => TunnelFrame::Ping { number },
         };
-        link.unacknowledged.push_back(Sent { number, at: now, tries, packet });
+        link.unacknowledged.push_back(Sent {
+            number,
+            at: now,
+            tries,
+            in_flight: link.bytes,
+            packet,
+        });
         outputs.push_back(Output::Tunnel { next_hop: Some(to), frame });
         true
     }
@@ -140,7 +164,9 @@ impl Tunnel {
     ) -> Option<Progress> {
         let link = self.outgoing.get_mut(&from)?;
         let covered = ack.highest.wrapping_sub(link.unacknowledged.front()?.number) as usize;
-        let round_trip = now - link.unacknowledged.get(covered)?.at;
+        let &Sent { at, in_flight, .. } = link.unacknowledged.get(covered)?;
+        let round_trip = now - at;
+        link.measure(in_flight, round_trip);
         let (mut missing, mut again) = (0, Vec::new());
         for sent in link.unacknowledged.drain(..=covered) {
             link.bytes -= weight(sent.packet.as_ref());
@@ -220,6 +246,18 @@ impl Tunnel {
         make_room(&mut self.delivered, packet.source, MAX_SOURCES, &mut self.rng);
         self.delivered.insert(packet.source, Box::new(Window::starting_at(packet.id)));
         true
+    }
+}
+
+impl Outgoing {
+    /// The link has carried `bytes` within `round_trip`.
+    fn measure(&mut self, bytes: usize, round_trip: Duration) {
+        self.least_round_trip = self.least_round_trip.min(round_trip);
+        let allowed = self.least_round_trip + TARGET_DELAY;
+        let fitting = bytes as u128 * allowed.as_micros() / round_trip.as_micros().max(1);
+        let fitting = fitting.clamp(LEAST_WINDOW as u128, MAX_BYTES_PER_NEIGHBOUR as u128) as usize;
+        // Without a queue the link may have been idle, and could carry more.
+        self.window = if round_trip > allowed { fitting } else { self.window.max(fitting) };
     }
 }
 
