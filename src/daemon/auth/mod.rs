@@ -2,8 +2,10 @@
 //!
 //! As in RFC 8967, a sender numbers its datagrams under a random index that changes when it
 //! restarts, and a receiver believes a new index only once the sender has answered a challenge.
+//! The challenge is repeated before the session expires, which is what makes a recording go stale.
 
 pub(crate) mod keys;
+mod session;
 #[cfg(test)]
 mod tests;
 
@@ -12,16 +14,21 @@ use std::time::Duration;
 pub(crate) use keys::Keys;
 use keys::TAG_LEN;
 use serde::{Deserialize, Serialize};
+use session::{Counters, Session};
 
 use super::random;
-use crate::routing::stack::Window;
 use crate::routing::wire::{self, WireId};
-use crate::routing::{Addr, Map, RateLimit, Time, millis, secs};
+use crate::routing::{Addr, Map, RateLimit, Time, earliest, millis, secs};
 
 /// The index, the counter and the tag.
 pub(crate) const TRAILER_LEN: usize = 8 + 4 + TAG_LEN;
 const MAX_NEIGHBOURS: usize = 1024;
 const NONCE_LIFETIME: Duration = secs(5);
+/// Counted from the challenge. With the time allowed for reordering, it makes a minute.
+const SESSION_LIFETIME: Duration = secs(58);
+/// A session is renewed in its last quarter, with a challenge every `RENEWAL_RETRY`.
+const RENEWAL_PERIOD: Duration = secs(15);
+const RENEWAL_RETRY: Duration = secs(3);
 /// Between challenges to one neighbour, and between answers to it.
 const HANDSHAKE_GAP: Duration = millis(50);
 /// Counters stay in the half of their range where "later" is unambiguous.
@@ -60,6 +67,8 @@ pub(crate) struct Authenticator {
     /// For unicasts and broadcasts apart, since Wi-Fi may hold broadcasts back (RFC 9467).
     counters: [u32; 2],
     neighbours: Map<Addr, Neighbour>,
+    /// No session needs attention before this.
+    next_renewal: Option<Time>,
 }
 
 struct Neighbour {
@@ -67,14 +76,6 @@ struct Neighbour {
     nonce: Option<([u8; 8], Time)>,
     questions: RateLimit,
     answers: RateLimit,
-}
-
-/// One run of a neighbour. The arrays hold unicasts, then broadcasts.
-struct Session {
-    index: u64,
-    /// Its counters at the handshake.
-    start: [u32; 2],
-    seen: [Window<64>; 2],
 }
 
 impl Route {
@@ -92,7 +93,13 @@ impl Route {
 
 impl Authenticator {
     pub fn new(keys: Keys) -> Self {
-        Self { keys, index: random(), counters: [0; 2], neighbours: Map::default() }
+        Self {
+            keys,
+            index: random(),
+            counters: [0; 2],
+            neighbours: Map::default(),
+            next_renewal: None,
+        }
     }
 
     /// A broadcast that has the neighbours start their handshakes before anything depends on them.
@@ -129,12 +136,14 @@ impl Authenticator {
         let own_broadcasts = self.counters[1];
         let neighbour = self.neighbour(route.from);
         let challenge: Option<Challenge> = wire::decode(WireId::Challenge, payload).ok();
+        neighbour.expire(now);
         let mut known = false;
         if let Some(session) = neighbour.session.as_mut().filter(|session| session.index == index) {
-            if counter <= session.start[route.class()] {
+            let counters = &mut session.counters[route.class()];
+            if counter <= counters.start {
                 return Verdict::Early;
             }
-            if !session.seen[route.class()].admit(counter) {
+            if !counters.admit(now, counter) {
                 return Verdict::Replayed;
             }
             known = true;
@@ -143,25 +152,51 @@ impl Authenticator {
             return Verdict::Genuine(payload);
         }
         let Challenge { question, answer } = challenge.unwrap_or_default();
-        if let Some((nonce, broadcasts)) = answer
-            && neighbour.nonce.take_if(|(asked, expiry)| *asked == nonce && now < *expiry).is_some()
-            && !std::mem::replace(&mut known, true)
-        {
-            let start = [counter, broadcasts];
-            neighbour.session =
-                Some(Box::new(Session { index, start, seen: start.map(Window::after) }));
+        if let Some((nonce, broadcasts)) = answer {
+            known |= neighbour.answered(now, nonce, index, [counter, broadcasts]);
         }
+        // Asking back when asked renews both sessions with three datagrams.
+        let renewal = neighbour.session.as_ref().map(|session| session.renewal);
+        let asks = !known || renewal.is_some_and(|due| due <= now + RENEWAL_PERIOD);
         let reply = Challenge {
-            question: (!known && neighbour.questions.allow(now))
-                .then(|| neighbour.fresh_nonce(now)),
+            question: (asks && neighbour.questions.allow(now)).then(|| neighbour.fresh_nonce(now)),
             answer: question
                 .filter(|_| neighbour.answers.allow(now))
                 .map(|nonce| (nonce, own_broadcasts)),
         };
+        self.next_renewal = earliest([self.next_renewal, renewal]);
         Verdict::Handshake(
             (reply.question.is_some() || reply.answer.is_some())
                 .then(|| wire::encode(WireId::Challenge, &reply)),
         )
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        self.next_renewal
+    }
+
+    /// The challenges that are due. They do not wait for traffic, or an on-demand protocol would
+    /// lose its first request at every hop.
+    pub fn renewals(&mut self, now: Time) -> Vec<(Addr, Vec<u8>)> {
+        let mut challenges = Vec::new();
+        if self.next_renewal.take_if(|due| *due <= now).is_none() {
+            return challenges;
+        }
+        for (&address, neighbour) in &mut self.neighbours {
+            neighbour.expire(now);
+            let Some(session) = &mut neighbour.session else { continue };
+            let is_due = session.renewal <= now;
+            if is_due {
+                session.renewal = now + RENEWAL_RETRY;
+            }
+            self.next_renewal = earliest([self.next_renewal, Some(session.renewal)]);
+            if is_due {
+                let question = Some(neighbour.fresh_nonce(now));
+                let challenge = Challenge { question, answer: None };
+                challenges.push((address, wire::encode(WireId::Challenge, &challenge)));
+            }
+        }
+        challenges
     }
 
     /// Forgetting a neighbour is safe: it is simply challenged again.
@@ -180,6 +215,30 @@ impl Authenticator {
 }
 
 impl Neighbour {
+    /// The nonce goes too: a late answer would start a session that forgets what this one has seen.
+    fn expire(&mut self, now: Time) {
+        if self.session.take_if(|session| session.expires <= now).is_some() {
+            self.nonce = None;
+        }
+    }
+
+    /// Starts or renews the session, if `nonce` is the one that was asked about.
+    fn answered(&mut self, now: Time, nonce: [u8; 8], index: u64, counters: [u32; 2]) -> bool {
+        let asked = self.nonce.take_if(|(asked, expiry)| *asked == nonce && now < *expiry);
+        let Some((_, nonce_expiry)) = asked else { return false };
+        let expires = nonce_expiry + (SESSION_LIFETIME - NONCE_LIFETIME);
+        // Spread out, or the nodes of a crowd that started together would all ask at once.
+        let early = RENEWAL_PERIOD + millis(random() % 5000);
+        let renewal = now + (expires - now).saturating_sub(early);
+        let mut counted = match self.session.take().filter(|session| session.index == index) {
+            Some(session) => session.counters,
+            None => counters.map(Counters::after),
+        };
+        counted.iter_mut().zip(counters).for_each(|(class, counter)| class.reached(now, counter));
+        self.session = Some(Box::new(Session { index, expires, renewal, counters: counted }));
+        true
+    }
+
     /// The same nonce is asked again while it is young, so that a slow answer still counts.
     fn fresh_nonce(&mut self, now: Time) -> [u8; 8] {
         self.nonce.take_if(|(_, expiry)| *expiry <= now + NONCE_LIFETIME / 2);

@@ -104,6 +104,68 @@ fn a_broadcast_may_arrive_long_after_later_unicasts() {
     assert!(is_genuine(&mut b, Time::ZERO + millis(200), TO_ALL, &held_back));
 }
 
+/// Runs B's timer up to `end`, with A answering. Returns how many challenges B sent.
+fn keep_in_touch(a: &mut Authenticator, b: &mut Authenticator, end: Time) -> usize {
+    let mut challenges = 0;
+    while let Some(now) = b.deadline().filter(|&due| due <= end) {
+        for (_, challenge) in b.renewals(now) {
+            challenges += 1;
+            if let Verdict::Handshake(Some(reply)) = a.open(now, TO_A, &sealed(b, TO_A, &challenge))
+            {
+                b.open(now, TO_B, &sealed(a, TO_B, &reply));
+            }
+        }
+    }
+    challenges
+}
+
+#[test]
+fn a_recording_that_is_fed_slowly_is_useless_after_a_minute() {
+    let (mut a, mut b) = (node("one"), node("one"));
+    shake_hands(&mut a, &mut b, Time::ZERO);
+    let last_accepted = (0..400).filter(|&second| {
+        is_genuine(&mut b, Time::ZERO + secs(second), TO_ALL, &sealed(&mut a, TO_ALL, b"old"))
+    });
+    assert_eq!(last_accepted.last(), Some(57));
+}
+
+#[test]
+fn a_quiet_neighbour_keeps_its_session_and_what_was_withheld_goes_stale() {
+    let (mut a, mut b) = (node("one"), node("one"));
+    shake_hands(&mut a, &mut b, Time::ZERO);
+    for minute in 1..=10 {
+        let now = Time::ZERO + secs(60 * minute);
+        let withheld = [TO_ALL, TO_B].map(|route| (route, sealed(&mut a, route, b"old")));
+        assert!(matches!(keep_in_touch(&mut a, &mut b, now), 1..=2));
+        assert!(withheld.iter().all(|(route, old)| !is_genuine(&mut b, now, *route, old)));
+        assert!(is_genuine(&mut b, now, TO_ALL, &sealed(&mut a, TO_ALL, b"request")));
+    }
+}
+
+#[test]
+fn a_neighbour_that_has_left_is_not_challenged_for_ever() {
+    let (mut a, mut b) = (node("one"), node("one"));
+    shake_hands(&mut a, &mut b, Time::ZERO);
+    let challenges = keep_in_touch(&mut node("other"), &mut b, Time::ZERO + secs(3600));
+    assert!(matches!((challenges, b.deadline()), (5..=7, None)), "{challenges}");
+}
+
+#[test]
+fn a_datagram_that_was_overtaken_is_good_for_one_second_and_not_for_two() {
+    let (mut a, mut b) = (node("one"), node("one"));
+    shake_hands(&mut a, &mut b, Time::ZERO);
+    let mut missed = Vec::new();
+    for tenth in 0..100 {
+        let now = Time::ZERO + millis(100 * tenth as u64);
+        missed.push([(); 2].map(|()| sealed(&mut a, TO_ALL, b"missed")));
+        assert!(is_genuine(&mut b, now, TO_ALL, &sealed(&mut a, TO_ALL, b"heard")));
+        if tenth >= 20 {
+            assert!(is_genuine(&mut b, now, TO_ALL, &missed[tenth - 9][0]));
+            assert_eq!(b.open(now, TO_ALL, &missed[tenth - 20][1]), Verdict::Replayed);
+        }
+    }
+}
+
 #[test]
 fn key_files_read_the_same_however_they_were_saved() {
     let tag = |bytes: &[u8]| Keys::parse(bytes).map(|keys| keys.sign(b"", b"x")).ok();

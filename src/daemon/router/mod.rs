@@ -214,6 +214,7 @@ impl Router {
             self.directory.deadline(),
             self.busy_flows.deadline(),
             self.handover_ends,
+            self.air.auth.as_ref().and_then(Authenticator::deadline),
         ])
         .filter(|_| self.started)
     }
@@ -239,6 +240,10 @@ impl Router {
         self.stack.tick(now);
         for datagram in self.directory.tick(now, self.stack.max_message) {
             self.air.send(report::DIRECTORY, None, &datagram);
+        }
+        for (to, challenge) in self.air.auth.as_mut().map_or(Vec::new(), |auth| auth.renewals(now))
+        {
+            self.air.send(report::CHALLENGE, Some(to), &challenge);
         }
         if self.busy_flows.take_changed(now) {
             self.air.refocus(focus(

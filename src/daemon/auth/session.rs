@@ -1,0 +1,62 @@
+//! Which counters of one run of a neighbour are still good.
+
+use std::time::Duration;
+
+use crate::routing::stack::Window;
+use crate::routing::{Time, secs};
+
+/// A datagram that a later one has overtaken is good for one to two times this long.
+pub(super) const REORDERING: Duration = secs(1);
+
+pub(super) struct Session {
+    pub index: u64,
+    pub expires: Time,
+    /// When to ask for a new proof that the neighbour is there.
+    pub renewal: Time,
+    /// For unicasts, then broadcasts.
+    pub counters: [Counters; 2],
+}
+
+pub(super) struct Counters {
+    /// The neighbour's counter at the first handshake.
+    pub start: u32,
+    seen: Window<64>,
+    /// This counter and those before it are too old.
+    floor: u32,
+    /// The next floor and the one after, each with the time at which it takes effect.
+    coming: [(Time, u32); 2],
+}
+
+impl Counters {
+    pub fn after(start: u32) -> Self {
+        Self { start, seen: Window::after(start), floor: start, coming: [(Time::ZERO, start); 2] }
+    }
+
+    /// False if the counter has been seen, or was overtaken too long ago.
+    pub fn admit(&mut self, now: Time, counter: u32) -> bool {
+        self.raise_floor(now);
+        let is_fresh = counter > self.floor && self.seen.admit(counter);
+        self.reached(now, counter);
+        is_fresh
+    }
+
+    /// The neighbour is known to have counted this far.
+    pub fn reached(&mut self, now: Time, counter: u32) {
+        self.raise_floor(now);
+        let [next, latest] = &mut self.coming;
+        if counter > latest.1 {
+            *latest = (now + REORDERING, counter);
+        }
+        if next.1 <= self.floor {
+            *next = *latest;
+        }
+    }
+
+    fn raise_floor(&mut self, now: Time) {
+        for _ in 0..2 {
+            if now >= self.coming[0].0 {
+                (self.floor, self.coming[0]) = (self.coming[0].1, self.coming[1]);
+            }
+        }
+    }
+}
