@@ -2,6 +2,7 @@
 
 use super::Aodv;
 use super::table::{Precursors, State};
+use crate::routing::link::Relaying;
 use crate::routing::{Addr, Context, DropReason, Packet};
 
 /// Hosts start a TTL at a multiple of 32, or as good as. The kernel has counted the last hop, and
@@ -50,6 +51,22 @@ impl Aodv {
         }
         self.reports.add(destination, previous_hop.map_or(Precursors::Several, Precursors::One));
         cx.drop_packet(packet, DropReason::NoRoute);
+    }
+
+    /// A host that drops what it should relay sends the source looking for another way.
+    pub(super) fn on_route_used(
+        &mut self,
+        cx: &mut Context<'_>,
+        source: Addr,
+        destination: Addr,
+        previous_hop: Option<Addr>,
+    ) {
+        if self.note_data(cx, source, destination, previous_hop).is_some()
+            && source != self.me
+            && cx.links.relaying() == Relaying::DropsAll
+        {
+            self.give_route_up(cx, destination);
+        }
     }
 
     /// Keeps alive the routes that a packet uses, and returns its next hop.

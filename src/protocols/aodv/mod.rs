@@ -222,7 +222,7 @@ impl Protocol for Aodv {
             }
             Event::Packet(packet) => self.on_packet(cx, packet),
             Event::RouteUsed { source, destination, previous_hop } => {
-                self.note_data(cx, source, destination, previous_hop);
+                self.on_route_used(cx, source, destination, previous_hop);
             }
             Event::SendFailed { next_hop, frame: Frame::Packet(packet) } => {
                 self.on_failed_packet(cx, next_hop, packet);

@@ -5,12 +5,14 @@ use std::time::Duration;
 use super::Aodv;
 use super::table::{Cost, Offer, Precursors, Route, State};
 use super::wire::{Reply, Request, whole_millis};
-use crate::routing::link::Neighbour;
-use crate::routing::{Addr, Context, Message, Rejection, Sequence, Time, secs};
+use crate::routing::link::{Neighbour, Relaying};
+use crate::routing::{Addr, Context, Message, Rejection, Sequence, Time, millis, secs};
 
 /// A request whose originator's number is older than one learnt within this time, and by no more
 /// than this many, was merely overtaken.
 const OVERTAKEN_WITHIN: (Duration, i32) = (secs(1), 64);
+/// How long a node that relays badly holds a request, so that copies from other nodes come first.
+const BAD_RELAY_DELAY: Duration = millis(100);
 
 /// A request, with the hop that brought it counted in.
 #[derive(Debug)]
@@ -47,7 +49,15 @@ impl Aodv {
             return cx.reject(Rejection::TableFull);
         }
         let offer = self.way_back(&received);
-        let delay = cx.links.get(from).map_or(Duration::ZERO, Neighbour::request_delay);
+        let mut delay = cx.links.get(from).map_or(Duration::ZERO, Neighbour::request_delay);
+        if cx.links.relaying() != Relaying::Works && request.destination != self.me {
+            // A host that forwards nothing waits for the widest search, which finds any other way.
+            let is_widest = received.ttl.saturating_add(request.hops) > self.config.net_diameter;
+            if cx.links.relaying() == Relaying::DropsAll && !is_widest {
+                return;
+            }
+            delay += BAD_RELAY_DELAY;
+        }
         let displaces = |route: &Route| {
             route.is_in_use(now) && route.next_hop != from && route.yields_to(&offer)
         };

@@ -61,13 +61,15 @@ const UNMEASURED: f32 = 2200.0;
 pub(crate) struct Scale {
     unit_us: f32,
     most: u8,
+    /// Added to every link's cost, to keep traffic from passing through this node.
+    pub(super) surcharge: u8,
 }
 
 impl Scale {
     /// A cable costs 1, and a radio link from 3 at 54 Mb/s to 60 at 1 Mb/s.
-    pub const FINE: Self = Self { unit_us: 150.0, most: 60 };
+    pub const FINE: Self = Self { unit_us: 150.0, most: 60, surcharge: 0 };
     /// From 1 to 12, for protocols that pay much for every change of cost.
-    pub const COARSE: Self = Self { unit_us: 480.0, most: 12 };
+    pub const COARSE: Self = Self { unit_us: 480.0, most: 12, surcharge: 0 };
 
     pub(super) fn most(self) -> u8 {
         self.most

@@ -18,6 +18,7 @@ mod state;
 mod tests;
 mod timer;
 mod timing;
+mod transit;
 mod watch;
 
 use std::collections::VecDeque;
@@ -33,6 +34,7 @@ pub(crate) use observation::{LinkInfo, Medium, Observation, Probe, Station};
 use probe::Prober;
 use sensing::Hellos;
 use timing::Timing;
+pub(crate) use transit::Relaying;
 
 use super::{Addr, LinkEvent, Map, Time, earliest};
 
@@ -62,6 +64,7 @@ pub struct Links {
     next_probe: Option<Time>,
     timing: Timing,
     copies: Copies,
+    relaying: Relaying,
 }
 
 impl Links {
@@ -80,6 +83,7 @@ impl Links {
             next_sweep: Time::NEVER,
             next_probe: None,
             timing: Timing::default(),
+            relaying: Relaying::Works,
         }
     }
 

@@ -155,8 +155,16 @@ impl Neighbour {
         while loss < GRADES[self.grade].2 {
             self.grade -= 1;
         }
-        let factor = if self.is_held_down(now) { LAST_RESORT } else { GRADES[self.grade].0 };
-        self.airtime_cost().saturating_mul(factor).min(scale.most())
+        self.graded_cost(now, scale)
+    }
+
+    pub(super) fn loss_factor(&self, now: Time) -> u8 {
+        if self.is_held_down(now) { LAST_RESORT } else { GRADES[self.grade].0 }
+    }
+
+    pub(super) fn graded_cost(&self, now: Time, scale: Scale) -> u8 {
+        let cost = self.airtime_cost().saturating_mul(self.loss_factor(now));
+        cost.saturating_add(scale.surcharge).min(scale.most())
     }
 
     pub(super) fn describe(&self, now: Time, address: Addr, graded: bool) -> LinkInfo {

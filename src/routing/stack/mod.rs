@@ -21,7 +21,7 @@ pub(crate) use frame::{Ack, TunnelFrame};
 use tunnel::Tunnel;
 pub(crate) use window::Window;
 
-use super::link::{Action, LinkConfig, LinkInfo, Links, Observation, Probe};
+use super::link::{Action, LinkConfig, LinkInfo, Links, Observation, Probe, Relaying};
 use super::{
     Addr, Context, DropReason, DuplicateCache, Effect, Event, Frame, Interests, LinkEvent, Map,
     Message, Packet, Protocol, Rejection, Rng, RouteInfo, Time, earliest, millis, secs,
@@ -147,6 +147,17 @@ impl<P: Protocol + ?Sized> Stack<P> {
     #[cfg(feature = "daemon")]
     pub fn keeps_copies(&self) -> bool {
         self.links.config().link_copies > 0
+    }
+
+    /// What the link to a neighbour adds to a path, and whether it is lossy.
+    #[allow(dead_code)]
+    pub fn hop_cost(&self, now: Time, neighbour: Addr) -> (u8, bool) {
+        self.links.hop_cost(now, neighbour)
+    }
+
+    #[allow(dead_code)]
+    pub fn set_relaying(&mut self, now: Time, relaying: Relaying) {
+        self.links.set_relaying(now, relaying);
     }
 
     pub fn uses_station_data(&self) -> bool {
