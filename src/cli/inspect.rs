@@ -87,6 +87,7 @@ fn status(status: Status) -> Result<()> {
             },
         ),
         ("Announces", status.announce.join(", ")),
+        ("Uplink", status.uplink.clone().unwrap_or_default()),
         ("Accepts", status.accept.join(", ")),
         ("Neighbours", status.neighbours.to_string()),
         ("Routes", status.routes.to_string()),
@@ -100,6 +101,7 @@ fn status(status: Status) -> Result<()> {
         ("Rejected", counts(&counters.rejected)),
         ("Dropped", counts(&counters.dropped)),
     ]);
+    rows.extend(status.warnings.iter().map(|warning| ("Warning", warning.clone())));
     rows.extend(status.problems.iter().map(|problem| ("PROBLEM", problem.clone())));
     output::table(
         ["", ""],

@@ -5,14 +5,17 @@ pub(crate) mod config;
 pub(crate) mod control;
 pub(crate) mod directory;
 pub(crate) mod doctor;
+mod gateway;
 mod journal;
 pub(crate) mod kernel;
 mod logging;
 mod metrics;
 mod plan;
 pub(crate) mod position;
+mod relay_check;
 pub(crate) mod router;
 mod supervisor;
+pub(crate) mod transit;
 mod tuning;
 
 use std::cell::RefCell;

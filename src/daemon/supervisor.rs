@@ -13,6 +13,7 @@ use tracing::{error, info, warn};
 
 use super::config::Config;
 use super::control::report::{InterfaceRow, PositionRow, Status};
+use super::gateway::Gateway;
 use super::journal::Journal;
 use super::kernel::netlink::Netlink;
 use super::kernel::survey::survey;
@@ -36,6 +37,7 @@ const NOTIFICATION_BUDGET: usize = 256;
 pub(crate) struct Supervisor {
     /// First, so that it is dropped, and its routes removed, before the settings are restored.
     pub router: Option<Router>,
+    gateway: Gateway,
     sysctls: Sysctls,
     config: Rc<Config>,
     netlink: Rc<Netlink>,
@@ -55,6 +57,7 @@ impl Supervisor {
         let netlink = Rc::new(Netlink::open().context("cannot open a netlink socket")?);
         let mut supervisor = Self {
             router: None,
+            gateway: Gateway::default(),
             watch: Watch::open(netlink.port())
                 .context("cannot listen to the kernel's notifications")?,
             sysctls: Sysctls::open(),
@@ -107,11 +110,13 @@ impl Supervisor {
             router.say_farewell();
         }
         self.sysctls.apply(&[]);
+        self.gateway = Gateway::default();
     }
 
     pub fn deadline(&self) -> Instant {
         let others = earliest([
             self.router.as_ref().and_then(Router::deadline),
+            self.gateway.deadline(),
             self.watchdog.map(|(_, due)| due),
         ]);
         self.journal.instant(others.map_or(self.next_check, |due| due.min(self.next_check)))
@@ -144,7 +149,9 @@ impl Supervisor {
             }
             self.failure = failure;
         }
+        self.gateway.work(now);
         if let Some(router) = &mut self.router {
+            router.set_uplink(self.gateway.works());
             router.work();
         }
         if let Some((period, due)) = self.watchdog.as_mut().filter(|(_, due)| *due <= now) {
@@ -174,14 +181,18 @@ impl Supervisor {
             self.router = Some(router);
         }
         // Sockets come first: they are what shows a second daemon, before it has changed anything.
-        let opened = self
-            .router
-            .as_mut()
-            .map_or(Ok(()), |router| router.open(self.config.clone(), plan.clone(), &links));
-        let mut unmet = Vec::new();
+        let opened = self.router.as_mut().map_or(Ok(()), |router| {
+            router.open(self.config.clone(), plan.clone(), &links, &self.sysctls)
+        });
+        let (mut unmet, mut gateway) = (Vec::new(), Ok(()));
         match &mut self.router {
             Some(router) if opened.is_ok() || current.is_some() => {
-                let wants = tuning::wants(&plan, &self.config, &links, router.tun_name(), |key| {
+                // NAT must be in place before the host forwards.
+                gateway =
+                    self.gateway.follow(self.journal.now(), &self.config, &self.netlink, &links);
+                router.set_uplink(self.gateway.works());
+                let (tun, exit) = (router.tun_name(), router.tunnel_exit());
+                let wants = tuning::wants(&plan, &self.config, &links, tun, exit, |key| {
                     self.sysctls.original(key)
                 });
                 unmet = self.sysctls.apply(&wants);
@@ -197,7 +208,7 @@ impl Supervisor {
             "/proc/sys cannot be written, and routing needs these settings:\n  {}\nSet them with `sysctl -w`, or Docker's --sysctl.",
             assignments.join("\n  ")
         );
-        Ok(())
+        gateway
     }
 
     fn log_interfaces(&mut self, plan: &Plan) {
@@ -272,7 +283,11 @@ impl Supervisor {
                 .iter()
                 .cloned()
                 .chain(router.into_iter().flat_map(Router::problems))
+                .chain(self.gateway.problem())
                 .collect(),
+            warnings: router.map(Router::warnings).unwrap_or_default(),
+            uplink: self.gateway.uplink(),
+            relaying: router.and_then(Router::relaying),
             counters: self.journal.counters(),
         }
     }

@@ -7,12 +7,14 @@ use super::plan::Plan;
 use crate::protocols::Forwarding;
 use crate::routing::stack::{ARP_RETRY, ARP_TRIES};
 
-/// `original` gives a setting's value from before we ran.
+/// `tunnel_exit` is the interface on which the tunnel's packets seem to arrive, if it must forward
+/// them. `original` gives a setting's value from before we ran.
 pub(super) fn wants(
     plan: &Plan,
     config: &Config,
     links: &[Link],
     tun: Option<&str>,
+    tunnel_exit: Option<&str>,
     original: impl Fn(&str) -> Option<u32>,
 ) -> Vec<Want> {
     let conf = |device: &str, name: &str| format!("net/ipv4/conf/{device}/{name}");
@@ -30,7 +32,9 @@ pub(super) fn wants(
         let below = keys.filter(|key| original(key).is_some_and(|own| own < level));
         Vec::from_iter(below.map(|key| Want { key, value: level, workable: &[], once: true }))
     };
-    wants.extend(raise_others("rp_filter", &ours));
+    for name in ["rp_filter", "accept_redirects"] {
+        wants.extend(raise_others(name, &ours));
+    }
     for name in ["arp_ignore", "arp_filter"] {
         let level = |device: &str| original(&conf(device, name)).unwrap_or(0);
         let unanswering = plan.usable.iter().filter(|link| {
@@ -50,8 +54,11 @@ pub(super) fn wants(
         // Packets come from the air while the route back still leads to the TUN device.
         want(conf(device, "rp_filter"), 0, if Some(device) == tun { &[] } else { &[0, 2] });
     }
-    if kernel_forwards {
-        want(conf("all", "send_redirects"), 0, &[0]);
+    // A redirect names a next hop that its receiver may not hear. A tunnel works all the same.
+    let no_redirects: &[u32] = if kernel_forwards { &[0] } else { &[] };
+    for device in plan.usable.iter().map(|link| link.name.as_str()).chain(["all"]) {
+        want(conf(device, "send_redirects"), 0, no_redirects);
+        want(conf(device, "accept_redirects"), 0, &[]);
     }
     for link in &plan.usable {
         let neighbour = |name: &str| format!("net/ipv4/neigh/{}/{name}", link.name);
@@ -60,17 +67,17 @@ pub(super) fn wants(
         want(neighbour("ucast_solicit"), ARP_TRIES, &[]);
         // So that a reply from a neighbour's new hardware address replaces the old one at once.
         want(neighbour("locktime"), 0, &[]);
-        want(conf(&link.name, "accept_redirects"), 0, &[]);
         if kernel_forwards {
             want(conf(&link.name, "forwarding"), 1, &[1]);
-            want(conf(&link.name, "send_redirects"), 0, &[0]);
         }
     }
     if announced.iter().any(|prefix| prefix.addr().is_ipv4()) {
         // In tunnel mode the air stays closed: what comes from it unchecked must not be passed on.
+        // On the tunnel's exit a filter sees to that.
         others
             .filter(|&device| device != "default")
             .chain(tun)
+            .chain(tunnel_exit)
             .for_each(|device| want(conf(device, "forwarding"), 1, &[1]));
     }
     if announced.iter().any(|prefix| prefix.addr().is_ipv6() && prefix.prefix_len() < 128) {

@@ -10,9 +10,10 @@ use super::{Part, Target, run_part, seeds_of, texts};
 use crate::daemon::auth::{Authenticator, Keys, Route, Verdict};
 use crate::daemon::control::Request;
 use crate::daemon::control::report::{Happening, NeighbourRow, RouteRow, Status};
-use crate::daemon::directory::Directory;
+use crate::daemon::directory::{Announcement, Directory, Metric};
 use crate::daemon::kernel::{copier, sniffer};
 use crate::daemon::router::ip;
+use crate::daemon::transit::{self, Host, Key, Path, Transit};
 use crate::routing::wire::{self, WireId};
 use crate::routing::{Addr, RateLimit, Rng, Time, millis};
 
@@ -21,6 +22,7 @@ pub const DAEMON: Target =
 
 const PARTS: &[Part] = &[
     (directory, directory_seeds),
+    (route_requests, route_request_seeds),
     (trailer, trailer_seeds),
     (carried, carried_seeds),
     (sniffed, sniffed_seeds),
@@ -29,6 +31,7 @@ const PARTS: &[Part] = &[
 const OWN: Addr = Addr::of_node(0);
 const PEER: Addr = Addr::of_node(1);
 const MAX_DATAGRAM: usize = 548;
+const LINK: Metric = Metric { cost: 1, lossy: false, mtu: 1500 };
 
 /// Whatever a node is told, what it passes on fits a datagram and can be read.
 fn directory(input: &[u8]) -> bool {
@@ -37,13 +40,16 @@ fn directory(input: &[u8]) -> bool {
     let (mut now, mut understood) = (Time::ZERO, true);
     node.company_found(now);
     for step in steps(input) {
-        understood &= node.receive(now, step.bytes, &mut RateLimit::per_second(1000)).is_ok();
+        understood &= node.receive(now, step.bytes, LINK, &mut RateLimit::per_second(1000)).is_ok();
         let end = now + step.wait();
         while let Some(due) = node.deadline().filter(|&due| due <= end) {
             now = now.max(due);
             for datagram in node.tick(now, MAX_DATAGRAM) {
                 assert!(datagram.len() <= MAX_DATAGRAM);
-                assert_eq!(next.receive(now, &datagram, &mut RateLimit::per_second(1000)), Ok(()));
+                assert_eq!(
+                    next.receive(now, &datagram, LINK, &mut RateLimit::per_second(1000)),
+                    Ok(())
+                );
             }
         }
         now = end;
@@ -56,12 +62,55 @@ fn directory_seeds() -> Vec<Vec<u8>> {
     let said_by = |address| {
         let mut node = Directory::new(address, Rng::new(7));
         let prefixes = ["0.0.0.0/0", "192.168.5.0/24", "fd00:5::/64"].map(str::parse);
-        node.announce(Time::ZERO, prefixes.into_iter().flatten().collect(), true);
+        let prefixes = prefixes.into_iter().flatten().collect();
+        node.announce(
+            Time::ZERO,
+            Announcement { prefixes, urgent: true, no_uplink: false, mtu: 1500 },
+        );
         node.company_found(Time::ZERO);
         let ticks = (0..60).map(|tick| Time::ZERO + millis(100 * tick));
         series(0, &ticks.flat_map(|now| node.tick(now, MAX_DATAGRAM)).collect::<Vec<_>>())
     };
     vec![said_by(PEER), said_by(OWN)]
+}
+
+/// Whatever neighbours ask for, the node's own requests can be read and its timer moves on.
+fn route_requests(input: &[u8]) -> bool {
+    let (mut node, mut now, mut understood) = (Transit::new(OWN), Time::ZERO, true);
+    for step in steps(input) {
+        let items = transit::wire::decode(step.bytes);
+        understood &= items.is_ok();
+        for item in items.into_iter().flatten() {
+            node.receive(now, Addr::of_node(1 + usize::from(step.peer % 2)), item, true);
+        }
+        now += step.wait();
+        for items in node.tick(now, |_| Some(PEER)).values() {
+            let datagrams = transit::wire::encode(items, MAX_DATAGRAM);
+            assert!(
+                datagrams
+                    .iter()
+                    .all(|it| it.len() <= MAX_DATAGRAM && transit::wire::decode(it).is_ok())
+            );
+        }
+        assert!(node.deadline().is_none_or(|due| due > now));
+        let (announced, plain) = Default::default();
+        node.rules(&Host {
+            interfaces: vec!["wlan0"],
+            table: 254,
+            announced,
+            plain,
+            mtus_differ: false,
+        });
+    }
+    understood
+}
+
+fn route_request_seeds() -> Vec<Vec<u8>> {
+    use transit::wire::{Item, Kind};
+    let key = Key { source: Default::default(), destination: Default::default() };
+    let path = Path { owner: Addr::of_node(9), mtu: 1500 };
+    let items = [Kind::Request, Kind::Grant, Kind::Refusal].map(|kind| Item { kind, key, path });
+    vec![series(0, &items.map(|item| transit::wire::encode(&[item], MAX_DATAGRAM).concat()))]
 }
 
 /// A step is sent as it is, or sealed by a neighbour that has the key and answers challenges.
@@ -117,6 +166,8 @@ fn carried(input: &[u8]) -> bool {
         buffer.resize(VIRTIO_NET_HDR_LEN, 0);
         buffer.extend_from_slice(packet);
         ip::set_ttl(&mut buffer[VIRTIO_NET_HDR_LEN..], step.kind);
+        ip::clamp_mss(&mut buffer[VIRTIO_NET_HDR_LEN..], MAX_DATAGRAM);
+        std::hint::black_box((ip::udp_port(packet), ip::quoted(packet)));
         let changed = ip::header(&buffer[VIRTIO_NET_HDR_LEN..]).expect("it is still a packet");
         assert_eq!((changed.destination, changed.ttl), (header.destination, step.kind));
         batch.push(buffer);

@@ -5,20 +5,25 @@ use std::path::Path;
 use anyhow::{Result, anyhow};
 use clap::ValueEnum;
 
-use super::{Options, interface, listener, mesh_prefix, metric, prefix, route_protocol, table};
+use super::{
+    Options, interface, listener, mesh_prefix, metric, prefix, probe_address, route_protocol,
+    switch, table,
+};
 use crate::daemon::position::Source;
 use crate::protocols::Choice;
 use crate::routing::Profile;
 use crate::settings_file::{Document, Entry, Mistake};
 use crate::suggest::did_you_mean;
 
-const KEYS: [&str; 16] = [
+const KEYS: [&str; 18] = [
     "interfaces",
     "proto",
     "profile",
     "forwarding",
     "set",
     "prefix",
+    "gateway",
+    "uplink_probe",
     "announce",
     "accept",
     "key_file",
@@ -54,6 +59,8 @@ pub(crate) fn parse(text: &str, flags: &Choice) -> Result<Options, Mistake> {
             "forwarding" => options.choice.forwarding = Some(entry.value(word)?),
             "set" => {}
             "prefix" => options.prefix = entry.list(mesh_prefix)?,
+            "gateway" => options.gateway = entry.value(switch)?,
+            "uplink_probe" => options.uplink_probe = Some(entry.value(probe_address)?),
             "announce" => options.announce = entry.list(prefix)?,
             "accept" => options.accept = entry.list(prefix)?,
             "key_file" => options.key_file = Some(entry.value(|path| Ok(path.into()))?),

@@ -4,7 +4,7 @@ mod file;
 #[cfg(test)]
 mod tests;
 
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 
 use anyhow::{Result, bail, ensure};
@@ -16,9 +16,9 @@ use super::directory::MAX_PREFIXES;
 use super::kernel::routes::Placement;
 use super::position::Source;
 use crate::protocols::{Choice, Selection};
-use crate::routing::Profile;
+use crate::routing::{Addr, Profile};
 
-const MAIN_TABLE: u32 = 254;
+pub(crate) const MAIN_TABLE: u32 = 254;
 /// Worse than any that a network manager gives, so that the host's own routes win.
 const DEFAULT_METRIC: u32 = 30_000;
 /// Unassigned in rtnetlink.h and in iproute2's list.
@@ -46,7 +46,13 @@ pub(crate) struct Options {
     /// Addresses of the mesh besides each interface's subnet; needed with a /32 address
     #[arg(long, value_name = "CIDR", value_parser = mesh_prefix, help_heading = "Routes")]
     pub prefix: Vec<Ipv4Net>,
-    /// Offer a network behind this node; 0.0.0.0/0 makes it a gateway
+    /// Share this host's uplink with the mesh: announce 0.0.0.0/0, masquerade and clamp the MSS
+    #[arg(long, help_heading = "Routes")]
+    pub gateway: bool,
+    /// Ping this address every second, and take the uplink for lost while it does not answer
+    #[arg(long, value_name = "ADDRESS", value_parser = probe_address, help_heading = "Routes")]
+    pub uplink_probe: Option<Ipv4Addr>,
+    /// Offer a network behind this node; 0.0.0.0/0 makes it a gateway without NAT
     #[arg(long, value_name = "CIDR", value_parser = prefix, help_heading = "Routes")]
     pub announce: Vec<IpNet>,
     /// Install routes to offered networks that lie within this one
@@ -100,10 +106,18 @@ pub(crate) struct Config {
 impl Options {
     /// Reads the configuration and key files that these flags name.
     pub fn resolve(&self) -> Result<Config> {
-        let options = match &self.config {
+        let mut options = match &self.config {
             Some(path) => self.clone().over(load(path, &self.choice)?),
             None => self.clone(),
         };
+        let default_route = IpNet::default();
+        if options.gateway && !options.announce.contains(&default_route) {
+            options.announce.insert(0, default_route);
+        }
+        ensure!(
+            options.uplink_probe.is_none() || options.announce.contains(&default_route),
+            "--uplink-probe is for a gateway; add --gateway or --announce 0.0.0.0/0"
+        );
         let protocol = options.choice.select(Profile::Field)?;
         if protocol.descriptor.needs_position && options.position.is_none() {
             let name = protocol.descriptor.name;
@@ -150,6 +164,8 @@ impl Options {
             position: self.position.or(file.position),
             choice,
             prefix: either(self.prefix, file.prefix),
+            gateway: self.gateway || file.gateway,
+            uplink_probe: self.uplink_probe.or(file.uplink_probe),
             announce: either(self.announce, file.announce),
             accept: either(self.accept, file.accept),
             table: self.table.or(file.table),
@@ -192,6 +208,15 @@ fn mesh_prefix(text: &str) -> Result<Ipv4Net, String> {
         IpNet::V4(prefix) if (1..32).contains(&prefix.prefix_len()) => Ok(prefix),
         _ => Err("the mesh needs an IPv4 prefix from /1 to /31, such as 10.77.0.0/16".into()),
     }
+}
+
+fn probe_address(text: &str) -> Result<Ipv4Addr, String> {
+    let address = text.parse().ok().filter(|&address: &Ipv4Addr| Addr::from(address).is_host());
+    address.ok_or("expected the IPv4 address of a host beyond the uplink".into())
+}
+
+fn switch(text: &str) -> Result<bool, String> {
+    text.parse().map_err(|_| "expected true or false".into())
 }
 
 fn table(text: &str) -> Result<u32, String> {

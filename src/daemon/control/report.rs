@@ -6,7 +6,7 @@ use std::fmt::Display;
 use serde::{Deserialize, Serialize};
 
 use crate::protocols::Forwarding;
-use crate::routing::link::LinkInfo;
+use crate::routing::link::{LinkInfo, Relaying};
 use crate::routing::{Addr, Profile, Time};
 
 #[derive(Serialize, Deserialize)]
@@ -28,6 +28,12 @@ pub(crate) struct Status {
     pub neighbours: usize,
     pub routes: usize,
     pub problems: Vec<String>,
+    #[serde(default)]
+    pub warnings: Vec<String>,
+    /// Of a node that announces a default route: `up`, or why not.
+    pub uplink: Option<String>,
+    /// What the host does to packets that it should relay, if that has been tried.
+    pub relaying: Option<Relaying>,
     pub counters: Counters,
 }
 
@@ -61,6 +67,7 @@ pub(crate) const PING: &str = "tunnel_ping";
 pub(crate) const ACK: &str = "tunnel_ack";
 pub(crate) const DATA: &str = "data";
 pub(crate) const DIRECTORY: &str = "directory";
+pub(crate) const TRANSIT: &str = "transit";
 pub(crate) const CHALLENGE: &str = "challenge";
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]

@@ -11,10 +11,10 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 pub(crate) use origins::Offer;
-use origins::Origins;
+use origins::{Origins, Path};
 use outbox::Outbox;
-pub(crate) use wire::MAX_PREFIXES;
 use wire::{Instance, Item, Stamp};
+pub(crate) use wire::{MAX_PREFIXES, Metric, append_value, split_items};
 
 use crate::routing::{
     Addr, DuplicateCache, RateLimit, Rejection, Rng, Time, earliest, millis, secs,
@@ -27,12 +27,36 @@ const CLAIM_PERIOD: Duration = secs(1800);
 const CLAIM_PERIOD_IN_DISPUTE: Duration = secs(10);
 const DISPUTE_MEMORY: Duration = secs(35);
 const MAX_HOPS: u8 = 128;
+/// A gateway without an uplink starts its hop count here. Unlike a new field, that passes through
+/// release 0.1.0, which then prefers other gateways too.
+const NO_UPLINK_HOPS: u8 = 64;
+/// A change is repeated after this long, then after twice as long, and so on.
+const FIRST_REPEAT: Duration = secs(1);
+/// By the time of this repeat, a withdrawn prefix has expired everywhere.
+const LAST_REPEAT: Duration = secs(32);
+/// What every IPv4 host can take (RFC 791).
+pub(crate) const LEAST_MTU: u16 = 576;
+
+/// What this node has to offer.
+#[derive(Clone, Default, PartialEq)]
+pub(crate) struct Announcement {
+    pub prefixes: Vec<IpNet>,
+    /// For prefixes whose loss others should notice within seconds.
+    pub urgent: bool,
+    pub no_uplink: bool,
+    pub mtu: u16,
+}
+
+fn true_hops(on_the_wire: u8) -> u8 {
+    if on_the_wire > NO_UPLINK_HOPS { on_the_wire - NO_UPLINK_HOPS } else { on_the_wire }
+}
 
 pub(crate) struct Directory {
     own: Stamp,
     rng: Rng,
-    announced: Vec<IpNet>,
-    period: Duration,
+    announced: Announcement,
+    /// The wait before the next repeat of the last change.
+    repeat: Duration,
     next_announcement: Option<Time>,
     next_claim: Option<Time>,
     claims_made: u32,
@@ -52,8 +76,8 @@ impl Directory {
                 sequence: 0,
             },
             rng,
-            announced: Vec::new(),
-            period: PERIOD,
+            announced: Announcement::default(),
+            repeat: FIRST_REPEAT,
             next_announcement: None,
             next_claim: None,
             claims_made: 0,
@@ -65,13 +89,22 @@ impl Directory {
         }
     }
 
-    /// `urgent` is for prefixes whose loss others should notice within seconds.
-    pub fn announce(&mut self, now: Time, mut prefixes: Vec<IpNet>, urgent: bool) {
-        prefixes.truncate(MAX_PREFIXES);
-        self.period = if urgent { PERIOD } else { SLOW_PERIOD };
-        if self.announced != prefixes {
-            (self.announced, self.next_announcement) = (prefixes, Some(now));
+    pub fn announce(&mut self, now: Time, mut new: Announcement) {
+        new.prefixes.truncate(MAX_PREFIXES);
+        if self.announced != new && !(new.prefixes.is_empty() && self.announced.prefixes.is_empty())
+        {
+            (self.next_announcement, self.repeat) = (Some(now), FIRST_REPEAT);
         }
+        self.announced = new;
+    }
+
+    /// Another node thinks that this one offers a prefix which it does not.
+    pub fn correct(&mut self, now: Time) {
+        self.next_announcement = earliest([self.next_announcement, Some(now + FIRST_REPEAT)]);
+    }
+
+    fn period(&self) -> Duration {
+        if self.announced.urgent { PERIOD } else { SLOW_PERIOD }
     }
 
     /// There is someone to hear us, after a time alone.
@@ -90,13 +123,12 @@ impl Directory {
         self.next_claim = earliest([self.next_claim, Some(now + CLAIM_PERIOD_IN_DISPUTE)]);
     }
 
-    /// Prefers other owners until this one is heard from again.
-    pub fn doubt(&mut self, owner: Addr) {
-        self.origins.doubt(owner);
-    }
-
     pub fn offers(&self) -> impl Iterator<Item = Offer> {
         self.origins.offers()
+    }
+
+    pub fn is_offered(&self, prefix: IpNet, owner: Addr) -> bool {
+        self.origins.is_offered(prefix, owner)
     }
 
     /// Whether the offers have changed since this was last asked.
@@ -104,11 +136,12 @@ impl Directory {
         self.origins.take_changed()
     }
 
-    /// `newcomers` is the sending neighbour's allowance of origins that we have not heard of.
+    /// `link` is the one to the sending neighbour, and `newcomers` its allowance of origins that we have not heard of.
     pub fn receive(
         &mut self,
         now: Time,
         datagram: &[u8],
+        link: Metric,
         newcomers: &mut RateLimit,
     ) -> Result<(), Rejection> {
         let mut outcome = Ok(());
@@ -121,13 +154,26 @@ impl Directory {
                 {
                     outcome = Err(Rejection::TableFull);
                 }
-                Item::Announcement { stamp, hops, period_s, prefixes } => {
+                Item::Announcement { stamp, hops, period_s, prefixes, metric } => {
                     let (hops, is_new) = (hops.saturating_add(1), self.seen.is_new(now, stamp));
-                    let Some(distance) = self.origins.weigh(stamp, hops, is_new) else { continue };
+                    // Behind a node of release 0.1.0, every link is taken to be like this one.
+                    let cost = link.cost.saturating_mul(u16::from(true_hops(hops)) - 1);
+                    let before = metric.unwrap_or(Metric { cost, ..link });
+                    let metric = Metric {
+                        cost: before.cost.saturating_add(link.cost),
+                        lossy: before.lossy || link.lossy,
+                        mtu: before.mtu.min(link.mtu).max(LEAST_MTU),
+                    };
+                    let path = Path { hops, metric };
+                    let Some(distance) = self.origins.weigh(stamp, path, is_new) else { continue };
                     let period = secs(period_s.into()).clamp(secs(1), SLOW_PERIOD);
                     self.origins.record(now, stamp, distance, period, &prefixes);
                     if hops < MAX_HOPS {
-                        self.post(now, Item::Announcement { stamp, hops, period_s, prefixes });
+                        let metric = Some(metric);
+                        self.post(
+                            now,
+                            Item::Announcement { stamp, hops, period_s, prefixes, metric },
+                        );
                     }
                 }
                 Item::Claim { stamp, objection } => self.claim(now, stamp, objection),
@@ -180,8 +226,12 @@ impl Directory {
     pub fn tick(&mut self, now: Time, max_datagram: usize) -> Vec<Vec<u8>> {
         if self.next_announcement.take_if(|due| *due <= now).is_some() {
             self.post_announcement(now);
-            self.next_announcement =
-                (!self.announced.is_empty()).then(|| now + self.rng.jittered(self.period));
+            let wait = match self.announced.prefixes.is_empty() {
+                true => Some(self.repeat).filter(|&wait| wait <= LAST_REPEAT),
+                false => Some(self.repeat.min(self.period())),
+            };
+            self.next_announcement = wait.map(|wait| now + self.rng.jittered(wait));
+            self.repeat = (2 * self.repeat).min(2 * LAST_REPEAT);
         }
         if self.next_claim.is_some_and(|due| due <= now) {
             let claim = Item::Claim { stamp: self.next_stamp(), objection: None };
@@ -204,17 +254,17 @@ impl Directory {
     /// The datagrams that withdraw our prefixes.
     pub fn farewell(&mut self, now: Time, max_datagram: usize) -> Vec<Vec<u8>> {
         self.outbox = Outbox::default();
-        if !std::mem::take(&mut self.announced).is_empty() {
+        if !std::mem::take(&mut self.announced.prefixes).is_empty() {
             self.post_announcement(now);
         }
         self.outbox.pack(now, max_datagram)
     }
 
     fn post_announcement(&mut self, now: Time) {
-        let (stamp, period_s) = (self.next_stamp(), self.period.as_secs() as u8);
-        self.post(
-            now,
-            Item::Announcement { stamp, hops: 0, period_s, prefixes: self.announced.clone() },
-        );
+        let (stamp, period_s) = (self.next_stamp(), self.period().as_secs() as u8);
+        let Announcement { prefixes, no_uplink, mtu, .. } = self.announced.clone();
+        let hops = if no_uplink { NO_UPLINK_HOPS } else { 0 };
+        let metric = Some(Metric { cost: 0, lossy: false, mtu });
+        self.post(now, Item::Announcement { stamp, hops, period_s, prefixes, metric });
     }
 }

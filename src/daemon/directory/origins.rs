@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::wire::Stamp;
+use super::NO_UPLINK_HOPS;
+use super::wire::{Metric, Stamp};
 use crate::routing::{Addr, Map, RateLimit, Sequence, Time, earliest, millis, secs};
 
 pub(super) const MAX_ORIGINS: usize = 1024;
@@ -17,8 +18,11 @@ pub(crate) struct Offer {
     pub prefix: IpNet,
     pub owner: Addr,
     pub hops: u8,
-    /// The owner has fallen silent, or could not be reached.
-    pub doubted: bool,
+    pub metric: Metric,
+    /// It is a default route, and its owner has lost its own.
+    pub no_uplink: bool,
+    /// The owner has missed two announcements.
+    pub silent: bool,
 }
 
 #[derive(Default)]
@@ -35,19 +39,43 @@ struct Origin {
     distance: Distance,
     overdue_at: Time,
     expires_at: Time,
-    doubted: bool,
+    silent: bool,
 }
 
-/// By the latest flood and the one before, since either may have missed the shortest way.
+/// The way that one flood came.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Path {
+    /// As on the wire.
+    pub hops: u8,
+    pub metric: Metric,
+}
+
+impl Path {
+    /// A small gain in cost is not worth flooding again.
+    fn beats(self, other: Self) -> bool {
+        let (own, theirs) = (self.metric.cost, other.metric.cost);
+        own < theirs - theirs / 8 || (own <= theirs && self.hops < other.hops)
+    }
+}
+
+/// By the latest flood and the one before, since either may have missed the best way.
 #[derive(Clone, Copy)]
 pub(super) struct Distance {
-    latest: u8,
-    earlier: u8,
+    latest: Path,
+    earlier: Option<Path>,
 }
 
 impl Distance {
-    fn hops(self) -> u8 {
-        self.latest.min(self.earlier)
+    /// The hops, the metric, and whether the origin has lost its uplink.
+    fn summary(self) -> (u8, Metric, bool) {
+        let (latest, earlier) = (self.latest, self.earlier.unwrap_or(self.latest));
+        let metric = Metric {
+            cost: latest.metric.cost.min(earlier.metric.cost),
+            lossy: latest.metric.lossy && self.earlier.is_some_and(|path| path.metric.lossy),
+            mtu: latest.metric.mtu.min(earlier.metric.mtu),
+        };
+        let hops = super::true_hops(latest.hops).min(super::true_hops(earlier.hops));
+        (hops, metric, latest.hops > NO_UPLINK_HOPS)
     }
 }
 
@@ -57,10 +85,10 @@ impl Origins {
         self.table.contains_key(&origin) || (self.table.len() < MAX_ORIGINS && newcomers.allow(now))
     }
 
-    /// `None` unless the announcement is a new one, or has come by a shorter way.
-    pub fn weigh(&self, stamp: Stamp, hops: u8, is_unseen: bool) -> Option<Distance> {
+    /// `None` unless the announcement is a new one, or has come by a better way.
+    pub fn weigh(&self, stamp: Stamp, path: Path, is_unseen: bool) -> Option<Distance> {
         let earlier = match self.table.get(&stamp.origin) {
-            Some(known) if known.stamp == stamp && hops < known.distance.latest => {
+            Some(known) if known.stamp == stamp && path.beats(known.distance.latest) => {
                 known.distance.earlier
             }
             Some(known)
@@ -70,10 +98,10 @@ impl Origins {
                 return None;
             }
             _ if !is_unseen => return None,
-            Some(known) => known.distance.latest,
-            None => hops,
+            Some(known) => Some(known.distance.latest),
+            None => None,
         };
-        Some(Distance { latest: hops, earlier })
+        Some(Distance { latest: path, earlier })
     }
 
     /// The origin's next announcement is due within `period`.
@@ -86,26 +114,29 @@ impl Origins {
         prefixes: &[IpNet],
     ) {
         self.changed |= self.table.get(&stamp.origin).is_none_or(|known| {
-            known.doubted || known.prefixes != prefixes || known.distance.hops() != distance.hops()
+            known.silent
+                || known.prefixes != prefixes
+                || known.distance.summary() != distance.summary()
         });
         let (overdue_at, expires_at) = (now + period * 9 / 4, now + period * 5 + secs(10));
         let prefixes = prefixes.to_vec();
-        let origin = Origin { stamp, prefixes, distance, overdue_at, expires_at, doubted: false };
+        let origin = Origin { stamp, prefixes, distance, overdue_at, expires_at, silent: false };
         self.table.insert(stamp.origin, origin);
         self.next_review = earliest([self.next_review, Some(overdue_at)]);
     }
 
-    pub fn doubt(&mut self, owner: Addr) {
-        if let Some(origin) = self.table.get_mut(&owner) {
-            self.changed |= !std::mem::replace(&mut origin.doubted, true);
-        }
-    }
-
     pub fn offers(&self) -> impl Iterator<Item = Offer> {
         self.table.iter().flat_map(|(&owner, origin)| {
-            let (hops, doubted) = (origin.distance.hops(), origin.doubted);
-            origin.prefixes.iter().map(move |&prefix| Offer { prefix, owner, hops, doubted })
+            let ((hops, metric, no_uplink), silent) = (origin.distance.summary(), origin.silent);
+            origin.prefixes.iter().map(move |&prefix| {
+                let no_uplink = no_uplink && prefix.prefix_len() == 0;
+                Offer { prefix, owner, hops, metric, no_uplink, silent }
+            })
         })
+    }
+
+    pub fn is_offered(&self, prefix: IpNet, owner: Addr) -> bool {
+        self.table.get(&owner).is_some_and(|origin| origin.prefixes.contains(&prefix))
     }
 
     #[cfg(test)]
@@ -121,14 +152,14 @@ impl Origins {
         self.next_review
     }
 
-    /// Doubts the origins that are overdue, and forgets those that have expired.
+    /// Marks the origins that are overdue, and forgets those that have expired.
     pub fn review(&mut self, now: Time) {
         if self.next_review.is_none_or(|due| now < due) {
             return;
         }
         self.table.retain(|_, origin| {
             self.changed |= origin.expires_at <= now
-                || (origin.overdue_at <= now && !std::mem::replace(&mut origin.doubted, true));
+                || (origin.overdue_at <= now && !std::mem::replace(&mut origin.silent, true));
             origin.expires_at > now
         });
         let next = self.table.values().map(|origin| {

@@ -2,6 +2,12 @@ use super::origins::MAX_ORIGINS;
 use super::outbox::{MAX_DATAGRAMS_AT_ONCE, MAX_WAITING_ITEMS};
 use super::*;
 
+const LINK: Metric = Metric { cost: 2, lossy: false, mtu: 1500 };
+
+fn offering(prefixes: &[IpNet]) -> Announcement {
+    Announcement { prefixes: prefixes.to_vec(), urgent: true, no_uplink: false, mtu: 1400 }
+}
+
 /// Directories in a row, each hearing the next.
 struct Line {
     nodes: Vec<Directory>,
@@ -33,7 +39,7 @@ impl Line {
         for (_, node) in
             self.nodes.iter_mut().enumerate().filter(|(index, _)| index.abs_diff(sender) == 1)
         {
-            node.receive(self.now, datagram, &mut RateLimit::per_second(9)).unwrap();
+            node.receive(self.now, datagram, LINK, &mut RateLimit::per_second(9)).unwrap();
         }
     }
 
@@ -47,15 +53,16 @@ fn lan() -> IpNet {
 }
 
 #[test]
-fn an_offer_spreads_is_doubted_in_silence_and_expires() {
+fn an_offer_spreads_falls_silent_and_expires() {
     let mut line = Line::of(&[0, 1, 2, 3]);
-    line.nodes[3].announce(Time::ZERO, vec![lan()], true);
+    line.nodes[3].announce(Time::ZERO, offering(&[lan()]));
     line.run(secs(10));
-    let offer = Offer { prefix: lan(), owner: Addr::of_node(3), hops: 3, doubted: false };
+    let (owner, metric) = (Addr::of_node(3), Metric { cost: 6, lossy: false, mtu: 1400 });
+    let offer = Offer { prefix: lan(), owner, hops: 3, metric, no_uplink: false, silent: false };
     assert!(line.nodes[0].offers().eq([offer]));
     line.nodes.pop();
     line.run(secs(5));
-    assert!(line.nodes[0].offers().eq([Offer { doubted: true, ..offer }]));
+    assert!(line.nodes[0].offers().eq([Offer { silent: true, ..offer }]));
     line.run(secs(16));
     assert_eq!(line.nodes[0].origins.len(), 0);
 }
@@ -63,13 +70,55 @@ fn an_offer_spreads_is_doubted_in_silence_and_expires() {
 #[test]
 fn a_farewell_withdraws_at_once() {
     let mut line = Line::of(&[0, 1, 2]);
-    line.nodes[2].announce(Time::ZERO, vec![lan()], true);
+    line.nodes[2].announce(Time::ZERO, offering(&[lan()]));
     line.run(secs(1));
     assert_eq!(line.nodes[0].offers().count(), 1);
     let farewell = line.nodes[2].farewell(line.now, 1472);
     line.broadcast(2, &farewell[0]);
     line.run(millis(200));
     assert_eq!(line.nodes[0].offers().count(), 0);
+}
+
+#[test]
+fn a_withdrawal_is_repeated_and_then_no_more() {
+    let mut line = Line::of(&[0, 1]);
+    line.nodes[1].announce(Time::ZERO, Announcement { urgent: false, ..offering(&[lan()]) });
+    line.run(secs(10));
+    line.nodes[1].announce(line.now, Announcement::default());
+    let mut away = Line { nodes: line.nodes.split_off(1), now: line.now };
+    away.run(secs(5));
+    (line.now, _) = (away.now, line.nodes.append(&mut away.nodes));
+    assert_eq!(line.nodes[0].offers().count(), 1);
+    line.run(secs(5));
+    assert_eq!(line.nodes[0].offers().count(), 0);
+    line.run(secs(70));
+    assert_eq!(line.nodes[1].next_announcement, None);
+}
+
+#[test]
+fn a_lost_uplink_marks_the_default_route_alone() {
+    let mut line = Line::of(&[0, 1, 2]);
+    for no_uplink in [false, true, false] {
+        let prefixes = [IpNet::default(), lan()];
+        line.nodes[2].announce(line.now, Announcement { no_uplink, ..offering(&prefixes) });
+        line.run(millis(400));
+        let offers = line.nodes[0].offers().map(|offer| (offer.hops, offer.no_uplink));
+        assert_eq!(Vec::from_iter(offers), [(2, no_uplink), (2, false)]);
+    }
+}
+
+#[test]
+fn a_later_copy_counts_if_it_came_a_cheaper_way() {
+    let mut node = Directory::new(Addr::of_node(0), Rng::new(1));
+    let stamp = Stamp { origin: Addr::of_node(9), instance: [0; 4], sequence: 1 };
+    let costs = [(0, Some(20)), (3, None), (1, Some(9))].map(|(hops, cost)| {
+        let (prefixes, metric) = (vec![lan()], cost.map(|cost| Metric { cost, ..LINK }));
+        let item = Item::Announcement { stamp, hops, period_s: 2, prefixes, metric }.encode();
+        let datagram = [&[0xd5, 1, 130], &item[..]].concat();
+        node.receive(Time::ZERO, &datagram, LINK, &mut RateLimit::per_second(1)).unwrap();
+        node.offers().next().unwrap().metric.cost
+    });
+    assert_eq!(costs, [22, 8, 8]);
 }
 
 #[test]
@@ -91,10 +140,17 @@ fn namesakes_find_each_other_but_a_restart_is_no_namesake() {
 fn items_are_pinned_and_unknown_ones_skipped() {
     let stamp = Stamp { origin: Addr::of_node(0), instance: [1, 2, 3, 4], sequence: 5 };
     let items = [
-        Item::Announcement { stamp, hops: 6, period_s: 2, prefixes: vec![lan()] },
+        Item::Announcement {
+            stamp,
+            hops: 6,
+            period_s: 2,
+            prefixes: vec![lan()],
+            metric: Some(LINK),
+        },
         Item::Claim { stamp, objection: Some([9; 4]) },
     ];
-    let announcement = [1, 17, 10, 77, 0, 1, 1, 2, 3, 4, 5, 6, 2, 4, 24, 192, 168, 1, 0];
+    let announcement =
+        [3, 5, 2, 0, 251, 5, 220, 1, 17, 10, 77, 0, 1, 1, 2, 3, 4, 5, 6, 2, 4, 24, 192, 168, 1, 0];
     let claim = [2, 14, 10, 77, 0, 1, 1, 2, 3, 4, 5, 1, 9, 9, 9, 9];
     assert_eq!(items.each_ref().map(Item::encode), [&announcement[..], &claim]);
     assert_eq!(
@@ -113,11 +169,12 @@ fn invented_and_damaged_items_stay_within_bounds() {
             hops: 0,
             period_s: 255,
             prefixes: vec![lan(), "fd00::/8".parse().unwrap()],
+            metric: Some(LINK),
         };
         let mut datagram = [&[0xd5, 1, 130], &item.encode()[..]].concat();
         let at = rng.below(datagram.len() as u64) as usize;
         datagram[at] = rng.bits() as u8;
-        let _ = directory.receive(Time::ZERO, &datagram, &mut RateLimit::per_second(1));
+        let _ = directory.receive(Time::ZERO, &datagram, LINK, &mut RateLimit::per_second(1));
     }
     assert_eq!((directory.origins.len(), directory.outbox.len()), (MAX_ORIGINS, MAX_WAITING_ITEMS));
     assert_eq!(directory.tick(Time::ZERO + secs(1), 1472).len(), MAX_DATAGRAMS_AT_ONCE);

@@ -12,6 +12,8 @@ use crate::routing::{Addr, Rejection};
 pub(crate) const MAX_PREFIXES: usize = 24;
 const ANNOUNCEMENT: u8 = 1;
 const CLAIM: u8 = 2;
+/// Belongs to the announcement that follows it. Release 0.1.0 skips it, and does not pass it on.
+const METRIC: u8 = 3;
 
 /// One run of a daemon: random, to tell a restart from a repeat and a namesake from an echo.
 pub(super) type Instance = [u8; 4];
@@ -24,19 +26,35 @@ pub(super) struct Stamp {
     pub sequence: u16,
 }
 
+/// What a path, or one link, is like.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Metric {
+    pub cost: u16,
+    /// Whether one of its links loses many frames.
+    pub lossy: bool,
+    pub mtu: u16,
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Item {
     /// These prefixes are behind the origin. None at all withdraws them.
-    Announcement { stamp: Stamp, hops: u8, period_s: u8, prefixes: Vec<IpNet> },
+    Announcement {
+        stamp: Stamp,
+        hops: u8,
+        period_s: u8,
+        prefixes: Vec<IpNet>,
+        metric: Option<Metric>,
+    },
     /// The origin uses this address, and perhaps objects to another instance that does.
     Claim { stamp: Stamp, objection: Option<Instance> },
 }
 
 impl Item {
     pub fn encode(&self) -> Vec<u8> {
-        let mut body = Vec::new();
+        let (mut bytes, mut body) = (Vec::new(), Vec::new());
         let kind = match self {
-            Self::Announcement { stamp, hops, period_s, prefixes } => {
+            Self::Announcement { stamp, hops, period_s, prefixes, metric } => {
+                metric.iter().for_each(|metric| append_value(&mut bytes, METRIC, metric));
                 wire::append(&mut body, &(stamp, hops, period_s));
                 for prefix in prefixes {
                     match prefix {
@@ -55,22 +73,44 @@ impl Item {
                 CLAIM
             }
         };
-        let mut item = Vec::new();
-        wire::append(&mut item, &(kind, body.len() as u16));
-        [item, body].concat()
+        append_item(&mut bytes, kind, &body);
+        bytes
     }
 }
 
-pub(super) fn decode(datagram: &[u8]) -> Result<Vec<Item>, Rejection> {
+fn append_item(datagram: &mut Vec<u8>, kind: u8, body: &[u8]) {
+    wire::append(datagram, &(kind, body.len() as u16));
+    datagram.extend(body);
+}
+
+/// Adds an item whose body is one value.
+pub(crate) fn append_value(datagram: &mut Vec<u8>, kind: u8, value: &impl Serialize) {
+    let mut body = Vec::new();
+    wire::append(&mut body, value);
+    append_item(datagram, kind, &body);
+}
+
+/// The type and the body of each item.
+pub(crate) fn split_items(datagram: &[u8]) -> Result<Vec<(u8, &[u8])>, Rejection> {
     let (mut rest, mut items) = (wire::body(WireId::Directory, datagram)?, Vec::new());
     while !rest.is_empty() {
         let ((kind, length), after) = wire::split::<(u8, u16)>(rest)?;
         let body;
         (body, rest) = after.split_at_checked(length.into()).ok_or(Rejection::Malformed)?;
+        items.push((kind, body));
+    }
+    Ok(items)
+}
+
+pub(super) fn decode(datagram: &[u8]) -> Result<Vec<Item>, Rejection> {
+    let (mut items, mut metric) = (Vec::new(), None);
+    for (kind, body) in split_items(datagram)? {
         match kind {
+            METRIC => metric = Some(wire::split(body)?.0),
             ANNOUNCEMENT => {
                 let ((stamp, hops, period_s), list) = wire::split(body)?;
-                items.push(Item::Announcement { stamp, hops, period_s, prefixes: prefixes(list)? });
+                let (prefixes, metric) = (prefixes(list)?, metric.take());
+                items.push(Item::Announcement { stamp, hops, period_s, prefixes, metric });
             }
             CLAIM => items.push(
                 wire::split(body)

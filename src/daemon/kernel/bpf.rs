@@ -17,10 +17,14 @@ pub(crate) enum Load {
     UdpPayloadByte(u32),
     EtherType,
     PacketType,
+    Half(u32),
+    IpHalf(u32),
+    /// Of all the data.
+    Length,
 }
 
 #[derive(Default)]
-pub(crate) struct Filter(Vec<SockFilter>);
+pub(crate) struct Filter(Vec<libc::sock_filter>);
 
 impl Filter {
     pub fn load(mut self, what: Load) -> Self {
@@ -29,6 +33,11 @@ impl Filter {
         let (mode, offset) = match what {
             Load::Byte(offset) => (libc::BPF_B | libc::BPF_ABS, offset),
             Load::Word(offset) => (libc::BPF_W | libc::BPF_ABS, offset),
+            Load::Half(offset) => (libc::BPF_H | libc::BPF_ABS, offset),
+            Load::IpHalf(offset) => {
+                (libc::BPF_H | libc::BPF_ABS, libc::SKF_NET_OFF as u32 + offset)
+            }
+            Load::Length => (libc::BPF_W | libc::BPF_LEN, 0),
             Load::IpWord(offset) => {
                 (libc::BPF_W | libc::BPF_ABS, libc::SKF_NET_OFF as u32 + offset)
             }
@@ -75,8 +84,12 @@ impl Filter {
 
     /// Combines the value last loaded with the word at `offset`.
     pub fn xor_word(self, offset: u32) -> Self {
+        self.xor(Load::Word(offset))
+    }
+
+    pub fn xor(self, what: Load) -> Self {
         let saved = self.push(libc::BPF_MISC | libc::BPF_TAX, 0, 0, 0);
-        saved.load(Load::Word(offset)).push(libc::BPF_ALU | libc::BPF_XOR | libc::BPF_X, 0, 0, 0)
+        saved.load(what).push(libc::BPF_ALU | libc::BPF_XOR | libc::BPF_X, 0, 0, 0)
     }
 
     /// Passes the first `bytes` of the packet to the socket.
@@ -98,7 +111,16 @@ impl Filter {
     }
 
     pub fn attach(&self, socket: &impl std::os::fd::AsFd) -> std::io::Result<()> {
-        socket2::SockRef::from(socket).attach_filter(&self.0)
+        let program = self.0.iter().map(|op| SockFilter::new(op.code, op.jt, op.jf, op.k));
+        socket2::SockRef::from(socket).attach_filter(&Vec::from_iter(program))
+    }
+
+    /// How many instructions there are, and their bytes.
+    pub fn encode(&self) -> (u16, Vec<u8>) {
+        let bytes = |op: &libc::sock_filter| {
+            [&op.code.to_ne_bytes()[..], &[op.jt, op.jf], &op.k.to_ne_bytes()].concat()
+        };
+        (self.0.len() as u16, self.0.iter().flat_map(bytes).collect())
     }
 
     fn length(&self) -> u8 {
@@ -106,7 +128,7 @@ impl Filter {
     }
 
     fn push(mut self, code: u32, if_true: u8, if_false: u8, value: u32) -> Self {
-        self.0.push(SockFilter::new(code as u16, if_true, if_false, value));
+        self.0.push(libc::sock_filter { code: code as u16, jt: if_true, jf: if_false, k: value });
         self
     }
 }

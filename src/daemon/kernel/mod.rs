@@ -2,13 +2,18 @@
 
 pub(crate) mod alarm;
 pub(crate) mod arp;
+mod attributes;
 pub(crate) mod bpf;
 pub(crate) mod copier;
 pub(crate) mod ethtool;
 pub(crate) mod netlink;
+pub(crate) mod nftables;
 pub(crate) mod nl80211;
 pub(crate) mod privileges;
+pub(crate) mod raw;
+pub(crate) mod redirect;
 pub(crate) mod routes;
+pub(crate) mod rules;
 pub(crate) mod senders;
 pub(crate) mod sniffer;
 pub(crate) mod survey;

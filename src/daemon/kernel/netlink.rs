@@ -6,7 +6,7 @@ use std::io;
 use netlink_packet_core::{
     Emitable, NLM_F_DUMP, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer,
 };
-use netlink_sys::protocols::{NETLINK_GENERIC, NETLINK_ROUTE};
+use netlink_sys::protocols::{NETLINK_GENERIC, NETLINK_NETFILTER, NETLINK_ROUTE};
 use netlink_sys::{Socket, SocketAddr};
 use nix::libc;
 
@@ -51,6 +51,10 @@ impl Netlink {
 
     pub fn open_generic() -> io::Result<Self> {
         Self::connect(NETLINK_GENERIC)
+    }
+
+    pub fn open_netfilter() -> io::Result<Self> {
+        Self::connect(NETLINK_NETFILTER)
     }
 
     fn connect(protocol: isize) -> io::Result<Self> {

@@ -8,7 +8,8 @@ use ipnet::IpNet;
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE, Parseable};
 use netlink_packet_route::AddressFamily;
 use netlink_packet_route::route::{
-    RouteAddress, RouteAttribute, RouteFlags, RouteMessage, RouteMetric, RouteScope, RouteType,
+    RouteAddress, RouteAttribute, RouteFlags, RouteHeader, RouteMessage, RouteMetric, RouteScope,
+    RouteType,
 };
 use nix::libc;
 
@@ -34,12 +35,26 @@ pub(crate) struct Target {
     pub mtu: Option<u32>,
 }
 
+/// What a route is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Key {
+    /// `None` for the table of the [`Placement`].
+    pub table: Option<u32>,
+    pub prefix: IpNet,
+}
+
+impl From<IpNet> for Key {
+    fn from(prefix: IpNet) -> Self {
+        Self { table: None, prefix }
+    }
+}
+
 pub(crate) struct RouteTable {
     netlink: Rc<Netlink>,
     placement: Placement,
-    wanted: Map<IpNet, Target>,
-    installed: Map<IpNet, Target>,
-    changed: Set<IpNet>,
+    wanted: Map<Key, Target>,
+    installed: Map<Key, Target>,
+    changed: Set<Key>,
 }
 
 impl RouteTable {
@@ -53,53 +68,53 @@ impl RouteTable {
         }
     }
 
-    pub fn is_installed(&self, prefix: IpNet) -> bool {
-        self.installed.contains_key(&prefix)
+    pub fn is_installed(&self, key: Key) -> bool {
+        self.installed.contains_key(&key)
     }
 
     /// Takes effect at the next [`RouteTable::commit`].
-    pub fn set(&mut self, prefix: IpNet, target: Option<Target>) {
+    pub fn set(&mut self, key: Key, target: Option<Target>) {
         let before = match target {
-            Some(target) => self.wanted.insert(prefix, target),
-            None => self.wanted.swap_remove(&prefix),
+            Some(target) => self.wanted.insert(key, target),
+            None => self.wanted.swap_remove(&key),
         };
         if before != target {
-            self.changed.insert(prefix);
+            self.changed.insert(key);
         }
     }
 
-    pub fn set_all(&mut self, wanted: Map<IpNet, Target>) {
-        self.changed.extend(self.wanted.keys().filter(|prefix| !wanted.contains_key(*prefix)));
+    pub fn set_all(&mut self, wanted: Map<Key, Target>) {
+        self.changed.extend(self.wanted.keys().filter(|key| !wanted.contains_key(*key)));
         self.changed.extend(
             wanted
                 .iter()
-                .filter(|(prefix, target)| self.wanted.get(*prefix) != Some(target))
+                .filter(|(key, target)| self.wanted.get(*key) != Some(target))
                 .map(|route| route.0),
         );
         self.wanted = wanted;
     }
 
     /// Returns the routes that the kernel refused. They are not tried again until something changes.
-    pub fn commit(&mut self) -> Vec<(IpNet, io::Error)> {
+    pub fn commit(&mut self) -> Vec<(Key, io::Error)> {
         let changed = std::mem::take(&mut self.changed);
         let differing: Vec<_> = changed
             .into_iter()
-            .filter(|prefix| self.wanted.get(prefix) != self.installed.get(prefix))
+            .filter(|key| self.wanted.get(key) != self.installed.get(key))
             .collect();
         let mut refused = Vec::new();
-        for prefixes in differing.chunks(ROUTES_PER_BATCH) {
-            for &prefix in prefixes {
-                match self.wanted.get(&prefix) {
-                    Some(&target) => self.installed.insert(prefix, target),
-                    None => self.installed.swap_remove(&prefix),
+        for keys in differing.chunks(ROUTES_PER_BATCH) {
+            for &key in keys {
+                match self.wanted.get(&key) {
+                    Some(&target) => self.installed.insert(key, target),
+                    None => self.installed.swap_remove(&key),
                 };
             }
-            for (prefix, error) in self.send(prefixes) {
-                if self.installed.swap_remove(&prefix).is_some() {
+            for (key, error) in self.send(keys) {
+                if self.installed.swap_remove(&key).is_some() {
                     // The route that was to be replaced leads the wrong way.
-                    let stale = removal(self.placement, prefix);
+                    let stale = removal(self.placement, key);
                     let _ = self.netlink.request(libc::RTM_DELROUTE, 0, &stale);
-                    refused.push((prefix, error));
+                    refused.push((key, error));
                 }
             }
         }
@@ -107,26 +122,26 @@ impl RouteTable {
     }
 
     /// Returns the changes that failed.
-    fn send(&self, prefixes: &[IpNet]) -> Vec<(IpNet, io::Error)> {
+    fn send(&self, keys: &[Key]) -> Vec<(Key, io::Error)> {
         let mut batch = Batch::default();
-        for &prefix in prefixes {
-            match self.wanted.get(&prefix) {
+        for &key in keys {
+            match self.wanted.get(&key) {
                 Some(&target) => batch.push(
                     libc::RTM_NEWROUTE,
                     NLM_F_CREATE | NLM_F_REPLACE,
-                    &addition(self.placement, prefix, target),
+                    &addition(self.placement, key, target),
                 ),
-                None => batch.push(libc::RTM_DELROUTE, 0, &removal(self.placement, prefix)),
+                None => batch.push(libc::RTM_DELROUTE, 0, &removal(self.placement, key)),
             }
         }
-        match (self.netlink.execute(&batch), prefixes) {
+        match (self.netlink.execute(&batch), keys) {
             (Ok(failures), _) => failures
                 .into_iter()
-                .filter_map(|(index, error)| Some((*prefixes.get(index)?, error)))
+                .filter_map(|(index, error)| Some((*keys.get(index)?, error)))
                 .collect(),
             (Err(error), &[only]) => vec![(only, error)],
             // There is no telling how far the kernel got, and a repeat does no harm.
-            (Err(_), _) => prefixes.chunks(1).flat_map(|one| self.send(one)).collect(),
+            (Err(_), _) => keys.chunks(1).flat_map(|one| self.send(one)).collect(),
         }
     }
 
@@ -143,10 +158,17 @@ impl RouteTable {
                 self.netlink.dump(libc::RTM_GETROUTE, &query, |payload| {
                     match describe(payload) {
                         Some((found, prefix, target)) if found.protocol == protocol => {
+                            let aside = Key { table: Some(found.table), prefix };
+                            let key = if self.wanted.contains_key(&aside) {
+                                aside
+                            } else {
+                                prefix.into()
+                            };
                             let ours = interfaces.contains(&target.interface)
-                                || self.installed.get(&prefix) == Some(&target);
-                            if ours && found == placement {
-                                installed.insert(prefix, target);
+                                || self.installed.get(&key) == Some(&target);
+                            let table = key.table.unwrap_or(placement.table);
+                            if ours && found == (Placement { table, ..placement }) {
+                                installed.insert(key, target);
                             } else if ours {
                                 misplaced.push((found, prefix));
                             }
@@ -157,7 +179,7 @@ impl RouteTable {
             }
         }
         for (found, prefix) in misplaced {
-            let _ = self.netlink.request(libc::RTM_DELROUTE, 0, &removal(found, prefix));
+            let _ = self.netlink.request(libc::RTM_DELROUTE, 0, &removal(found, prefix.into()));
         }
         self.changed.extend(installed.keys().chain(self.wanted.keys()));
         (self.installed, self.placement) = (installed, placement);
@@ -172,7 +194,31 @@ impl Drop for RouteTable {
     }
 }
 
-fn removal(placement: Placement, prefix: IpNet) -> RouteMessage {
+/// The interfaces of the host's default routes, other than those marked with `our_protocol`.
+/// `None` stands for a route with several next hops.
+pub(crate) fn default_routes(
+    netlink: &Netlink,
+    ipv4: bool,
+    our_protocol: u8,
+) -> io::Result<Vec<Option<u32>>> {
+    let (mut query, mut interfaces) = (RouteMessage::default(), Vec::new());
+    query.header.address_family = if ipv4 { AddressFamily::Inet } else { AddressFamily::Inet6 };
+    query.header.table = 0;
+    netlink.dump(libc::RTM_GETROUTE, &query, |payload| {
+        let is_default = RouteHeader::parse(payload).is_ok_and(|header| {
+            // VPNs use the two halves of the default route.
+            header.destination_prefix_length <= 1
+                && header.kind == RouteType::Unicast
+                && u8::from(header.protocol) != our_protocol
+                && !header.flags.contains(RouteFlags::Linkdown)
+        });
+        let route = is_default.then(|| describe(payload)).flatten();
+        interfaces.extend(route.map(|(.., target)| Some(target.interface).filter(|&at| at != 0)));
+    })?;
+    Ok(interfaces)
+}
+
+fn removal(placement: Placement, Key { table, prefix }: Key) -> RouteMessage {
     let mut message = RouteMessage::default();
     message.header.address_family =
         if prefix.addr().is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 };
@@ -181,14 +227,14 @@ fn removal(placement: Placement, prefix: IpNet) -> RouteMessage {
     message.header.scope = RouteScope::NoWhere;
     message.attributes = vec![
         RouteAttribute::Destination(prefix.addr().into()),
-        RouteAttribute::Table(placement.table),
+        RouteAttribute::Table(table.unwrap_or(placement.table)),
         RouteAttribute::Priority(placement.metric),
     ];
     message
 }
 
-fn addition(placement: Placement, prefix: IpNet, target: Target) -> RouteMessage {
-    let mut message = removal(placement, prefix);
+fn addition(placement: Placement, key: Key, target: Target) -> RouteMessage {
+    let mut message = removal(placement, key);
     // One scope for all: a route of link scope would capture datagrams meant to go straight to a neighbour.
     (message.header.kind, message.header.scope) = (RouteType::Unicast, RouteScope::Universe);
     message.attributes.push(RouteAttribute::Oif(target.interface));

@@ -31,6 +31,7 @@ pub(crate) enum Sighting {
     Sent {
         source: Addr,
         destination: Addr,
+        protocol: u8,
     },
     Received {
         source: Addr,
@@ -123,7 +124,7 @@ pub(crate) fn sighting(bytes: &[u8], link: LinkAddr) -> Option<Sighting> {
     let (source, destination, from) =
         (address(12)?, address(16)?, link.addr().filter(|_| link.halen() == 6));
     Some(match link.pkttype() {
-        libc::PACKET_OUTGOING => Sighting::Sent { source, destination },
+        libc::PACKET_OUTGOING => Sighting::Sent { source, destination, protocol: bytes[9] },
         libc::PACKET_HOST => Sighting::Received { source, destination, from },
         _ => Sighting::Namesake(from),
     })

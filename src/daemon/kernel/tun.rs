@@ -8,6 +8,7 @@ use tun_rs::{DeviceBuilder, GROTable, SyncDevice, VIRTIO_NET_HDR_LEN};
 
 use super::Readable;
 
+pub(super) const NAME_PREFIX: &str = "manetd";
 const MAX_PACKET: usize = 65_535;
 /// Enough for the largest packet on a route with the smallest MTU.
 const MAX_PIECES: usize = 160;
@@ -29,7 +30,8 @@ pub(crate) struct Tun {
 
 impl Tun {
     pub fn open() -> io::Result<Self> {
-        let device = DeviceBuilder::new().name("manetd%d").offload(true).build_sync()?;
+        let device =
+            DeviceBuilder::new().name(format!("{NAME_PREFIX}%d")).offload(true).build_sync()?;
         device.set_nonblocking(true)?;
         let (index, name) = (device.if_index()?, device.name()?);
         let (incoming, pieces, outgoing) = Default::default();

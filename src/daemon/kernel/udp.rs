@@ -7,7 +7,7 @@ use std::task::Context;
 
 use nix::libc;
 use nix::sys::socket::{self, ControlMessage, ControlMessageOwned, MsgFlags, SockaddrIn, sockopt};
-use socket2::{Domain, Protocol, Socket, Type};
+use socket2::{Domain, Socket, Type};
 
 use super::Readable;
 use super::bpf::{Filter, Load};
@@ -49,7 +49,8 @@ pub(crate) struct Envelope {
     /// `None` for all neighbours.
     pub to: Option<Addr>,
     pub ttl: u8,
-    pub urgent: bool,
+    /// The type of service of data. `None` for a control datagram, which goes first.
+    pub tos: Option<u8>,
 }
 
 impl UdpPort {
@@ -148,14 +149,15 @@ impl UdpPort {
         ));
         let (info, ttl, size) =
             (packet_info(self.own, interface), i32::from(envelope.ttl.max(1)), segment as u16);
+        let tos = envelope.tos.unwrap_or(0);
         let controls = [
-            ControlMessage::Ipv4Tos(&0),
+            ControlMessage::Ipv4Tos(&tos),
             ControlMessage::Ipv4PacketInfo(&info),
             ControlMessage::Ipv4Ttl(&ttl),
             ControlMessage::UdpGsoSegments(&size),
         ];
-        // An urgent datagram keeps the socket's own TOS and priority.
-        let controls = &controls[usize::from(envelope.urgent)..];
+        // A control datagram keeps the socket's own TOS and priority.
+        let controls = &controls[usize::from(envelope.tos.is_none())..];
         let send = |bytes, controls| {
             socket::sendmsg(
                 self.socket.get().as_raw_fd(),
@@ -175,32 +177,7 @@ impl UdpPort {
     }
 }
 
-/// Sends whole IPv4 packets.
-pub(crate) struct RawSender(Socket);
-
-impl RawSender {
-    pub fn open() -> io::Result<Self> {
-        Socket::new(Domain::IPV4, Type::RAW.nonblocking(), Some(Protocol::from(libc::IPPROTO_RAW)))
-            .map(Self)
-    }
-
-    /// With an interface, `to` is the next hop, whatever the packet and the routing table say.
-    pub fn send(&self, packet: &[u8], to: Addr, interface: Option<u32>) -> io::Result<()> {
-        let (address, info) =
-            (SockaddrIn::from(SocketAddrV4::new(to.into(), 0)), packet_info(Addr(0), interface));
-        let controls = [ControlMessage::Ipv4PacketInfo(&info)];
-        socket::sendmsg(
-            self.0.as_raw_fd(),
-            &[IoSlice::new(packet)],
-            &controls,
-            direct(interface),
-            Some(&address),
-        )?;
-        Ok(())
-    }
-}
-
-fn packet_info(source: Addr, interface: Option<u32>) -> libc::in_pktinfo {
+pub(super) fn packet_info(source: Addr, interface: Option<u32>) -> libc::in_pktinfo {
     let address = |address: Addr| libc::in_addr { s_addr: address.0.to_be() };
     libc::in_pktinfo {
         ipi_ifindex: interface.unwrap_or(0) as _,
@@ -209,6 +186,6 @@ fn packet_info(source: Addr, interface: Option<u32>) -> libc::in_pktinfo {
     }
 }
 
-fn direct(interface: Option<u32>) -> MsgFlags {
+pub(super) fn direct(interface: Option<u32>) -> MsgFlags {
     MsgFlags::from_bits_retain(if interface.is_some() { libc::MSG_DONTROUTE } else { 0 })
 }

@@ -15,10 +15,13 @@ use nix::libc;
 use super::Readable;
 use super::bpf::{Filter, Load};
 use super::netlink::{DATAGRAM_LEN, messages};
+use super::redirect::NEXT_HOP;
 use crate::routing::Addr;
 
 /// Where a netlink header says whose request caused the message.
 const SENDER_OFFSET: u32 = 12;
+const RTM_NEWCHAIN: u16 = 100;
+const RTM_DELCHAIN: u16 = 101;
 
 pub(crate) enum Change {
     /// Interfaces, addresses, settings or our routes may not be as we think.
@@ -47,6 +50,8 @@ impl Watch {
             libc::RTNLGRP_IPV4_ROUTE,
             libc::RTNLGRP_IPV6_ROUTE,
             libc::RTNLGRP_IPV4_NETCONF,
+            libc::RTNLGRP_IPV4_RULE,
+            libc::RTNLGRP_TC,
         ] {
             socket.add_membership(group)?;
         }
@@ -72,9 +77,10 @@ impl Watch {
 fn change(message: &NetlinkBuffer<&[u8]>, route_protocol: u8) -> Option<Change> {
     match message.message_type() {
         libc::RTM_NEWROUTE | libc::RTM_DELROUTE => {
-            let ours =
-                u8::from(RouteHeader::parse(message.payload()).ok()?.protocol) == route_protocol;
-            (ours || message.flags() & NLM_F_REPLACE != 0).then_some(Change::Anything)
+            let route = RouteHeader::parse(message.payload()).ok()?;
+            let ours = u8::from(route.protocol) == route_protocol;
+            let is_default = route.destination_prefix_length <= 1;
+            (ours || is_default || message.flags() & NLM_F_REPLACE != 0).then_some(Change::Anything)
         }
         // An entry that someone flushes also passes through the failed state, but on their request.
         libc::RTM_NEWNEIGH if message.port_number() == 0 => {
@@ -88,7 +94,17 @@ fn change(message: &NetlinkBuffer<&[u8]>, route_protocol: u8) -> Option<Change> 
                 _ => None,
             })
         }
-        libc::RTM_NEWNEIGH | libc::RTM_DELNEIGH | libc::RTM_GETNEIGH => None,
+        libc::RTM_DELNEIGH => {
+            let entry = NeighbourMessage::parse(message.payload()).ok()?;
+            let ours = NeighbourAttribute::Destination(NeighbourAddress::Inet(NEXT_HOP));
+            entry.attributes.contains(&ours).then_some(Change::Anything)
+        }
+        // Two daemons on one host would otherwise wake each other by renewing their filters.
+        libc::RTM_NEWQDISC | libc::RTM_NEWTFILTER | libc::RTM_NEWACTION | libc::RTM_DELACTION => {
+            None
+        }
+        RTM_NEWCHAIN | RTM_DELCHAIN => None,
+        libc::RTM_NEWNEIGH | libc::RTM_GETNEIGH => None,
         _ => Some(Change::Anything),
     }
 }

@@ -7,6 +7,7 @@ use std::task::Context;
 
 use anyhow::{Result, anyhow};
 
+use super::ip;
 use super::paths::rank;
 use super::peers::Peers;
 use super::port::Port;
@@ -39,9 +40,10 @@ pub(super) struct Air {
     journal: Rc<Journal>,
 }
 
-/// Tunnel frames of one size for one neighbour.
+/// Tunnel frames of one size and DSCP for one neighbour.
 struct Batch {
     to: Option<Addr>,
+    tos: u8,
     segment: usize,
     bytes: Vec<u8>,
 }
@@ -175,7 +177,7 @@ impl Air {
     pub fn send_message(&mut self, message: &Message) {
         self.send_urgent(
             message.kind,
-            Envelope { to: message.to, ttl: message.ttl, urgent: true },
+            Envelope { to: message.to, ttl: message.ttl, tos: None },
             self.control_port,
             &message.bytes,
         );
@@ -183,7 +185,7 @@ impl Air {
 
     /// A datagram of the daemon's own.
     pub fn send(&mut self, kind: &'static str, to: Option<Addr>, bytes: &[u8]) {
-        self.send_urgent(kind, Envelope { to, ttl: 1, urgent: true }, wire::PORT, bytes);
+        self.send_urgent(kind, Envelope { to, ttl: 1, tos: None }, wire::PORT, bytes);
     }
 
     fn send_urgent(&mut self, kind: &'static str, envelope: Envelope, port: u16, bytes: &[u8]) {
@@ -202,9 +204,11 @@ impl Air {
     /// Data waits for [`Air::flush`], so that a burst costs one system call.
     pub fn send_frame(&mut self, to: Option<Addr>, frame: &TunnelFrame) {
         let length = frame.encoded_len() + self.trailer_len();
-        let kind = match frame {
-            TunnelFrame::Data { .. } => report::DATA,
-            TunnelFrame::Ping { .. } => report::PING,
+        let (kind, tos) = match frame {
+            TunnelFrame::Data { packet, .. } => {
+                (report::DATA, ip::header(&packet.payload).map_or(0, |header| header.dscp))
+            }
+            TunnelFrame::Ping { .. } => (report::PING, 0),
             TunnelFrame::Ack(_) => {
                 let mut bytes = Vec::with_capacity(length);
                 frame.encode(&mut bytes);
@@ -218,9 +222,9 @@ impl Air {
             .position(|batch| batch.to == to)
             .map(|index| self.batches.swap_remove(index));
         let mut batch = match open {
-            Some(batch) if batch.has_room_for(length) => batch,
-            Some(full) => Batch { segment: length, ..self.send_batch(full) },
-            None => Batch { to, segment: length, bytes: Vec::new() },
+            Some(batch) if batch.tos == tos && batch.has_room_for(length) => batch,
+            Some(full) => Batch { tos, segment: length, ..self.send_batch(full) },
+            None => Batch { to, tos, segment: length, bytes: Vec::new() },
         };
         let start = batch.bytes.len();
         frame.encode(&mut batch.bytes);
@@ -237,7 +241,7 @@ impl Air {
     /// Returns the batch, emptied.
     fn send_batch(&mut self, mut batch: Batch) -> Batch {
         self.transmit(
-            Envelope { to: batch.to, ttl: 1, urgent: false },
+            Envelope { to: batch.to, ttl: 1, tos: Some(batch.tos) },
             wire::PORT,
             &batch.bytes,
             batch.segment,

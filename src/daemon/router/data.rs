@@ -1,40 +1,31 @@
 //! Data packets that pass through the daemon: from the TUN device, and back to the kernel.
 //!
-//! A packet for an announced prefix travels to the prefix's owner as a packet for that node: in the
-//! tunnel as it is, and in kernel mode inside UDP. Its source alone picks the owner, so no two
-//! nodes can disagree about a gateway and pass a packet back and forth.
+//! To the protocol, a packet for an announced prefix is a packet for the node that owns the prefix.
 
-use std::io::ErrorKind;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use anyhow::{Context, Result};
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use etherparse::Icmpv4Type;
-use ipnet::IpNet;
+use ipnet::Ipv4Net;
 
 use super::receive::READ_BUDGET;
-use super::{CARRIER_PORT, Router, air, ip};
-use crate::daemon::auth::Route;
+use super::{Router, encapsulation, ip};
+use crate::daemon::kernel::redirect::Redirect;
 use crate::daemon::kernel::survey::Link;
+use crate::daemon::kernel::sysctl::Sysctls;
 use crate::daemon::kernel::tun::Tun;
-use crate::daemon::kernel::udp::{Envelope, UdpPort};
+use crate::daemon::transit::Way;
 use crate::protocols::Forwarding;
 use crate::routing::stack::TUNNEL_HEADER_LEN;
-use crate::routing::wire::{self, WireId};
-use crate::routing::{Addr, DropReason, Event, Packet, Rejection};
+use crate::routing::{Addr, DropReason, Event, Packet, Rejection, wire};
 
 pub(super) const IPV6_MIN_MTU: usize = 1280;
 /// However long a protocol's header may get, IPv4 keeps at least this; the rest is fragmented.
 const IPV4_MIN_MTU: usize = 552;
-const CARRIER_TTL: u8 = 64;
 
 impl Router {
-    pub(super) fn open_data_path(&mut self, links: &[Link]) -> Result<()> {
-        if self.carrier.is_none() {
-            let carrier = UdpPort::open(self.address, None, CARRIER_PORT);
-            self.carrier =
-                Some(carrier.map_err(|error| air::explain(&self.address.to_string(), &error))?);
-        }
+    pub(super) fn open_tun(&mut self, links: &[Link]) -> Result<()> {
         let found =
             self.tun.as_ref().and_then(|tun| links.iter().find(|link| link.index == tun.index));
         let mtu = self.tun_mtu();
@@ -51,6 +42,47 @@ impl Router {
         }
     }
 
+    /// Hides the TUN device behind the interface that has the node's address, or else the first
+    /// that can. Where none can, routes lead to the device itself.
+    pub(super) fn hide_tun(&mut self, sysctls: &Sysctls) {
+        let has_address =
+            |link: &Link| link.addresses.iter().any(|net| self.address == net.addr().into());
+        let candidates = self.plan.usable.iter().filter(|link| link.mac.is_some());
+        let link = candidates.min_by_key(|link| !has_address(link));
+        self.redirect.take_if(|old| link.is_none_or(|link| link.index != old.interface));
+        self.redirect_failure = None;
+        let (Some(link), Some(tun)) = (link, &self.tun) else { return };
+        let was_closed =
+            sysctls.original(&format!("net/ipv4/conf/{}/forwarding", link.name)) == Some(0);
+        let in_mesh = [self.address].into_iter().chain(self.plan.aliases.iter().copied());
+        let own = Vec::from_iter(
+            in_mesh.map(Ipv4Addr::from).chain(self.plan.local.iter().map(Ipv4Net::addr)),
+        );
+        let only_for = (was_closed && self.tunnels_to_a_network()).then_some(&own[..]);
+        let redirect =
+            self.redirect.get_or_insert_with(|| Redirect::new(self.netlink.clone(), link.index));
+        if let Err(error) = redirect.install(tun.index, only_for) {
+            let (name, tun) = (&link.name, &tun.name);
+            let failure = format!(
+                "cannot add tc filters to {name}: {error}. Firewall and NAT rules must name {tun} too, and programs \
+                 bound to {name} may fail. It takes sch_ingress, cls_bpf and act_mirred, and no `ingress` qdisc on {name}"
+            );
+            self.journal.complain("redirect", None, &failure);
+            (self.redirect, self.redirect_failure) = (None, Some(failure));
+        }
+    }
+
+    fn tunnels_to_a_network(&self) -> bool {
+        self.config.protocol.forwarding == Forwarding::Tunnel
+            && self.config.options.announce.iter().any(|prefix| prefix.addr().is_ipv4())
+    }
+
+    /// In tunnel mode, the interface that must forward what the daemon writes to the TUN device.
+    pub fn tunnel_exit(&self) -> Option<&str> {
+        let redirect = self.redirect.as_ref().filter(|_| self.tunnels_to_a_network())?;
+        Some(&self.air.port(redirect.interface)?.link.name)
+    }
+
     /// The largest packet that reaches another node whole.
     pub(super) fn node_mtu(&self) -> usize {
         let protocol = &self.config.protocol;
@@ -64,17 +96,20 @@ impl Router {
         }
     }
 
-    /// The same for a packet on its way to an announced prefix.
-    pub(super) fn prefix_mtu(&self) -> usize {
-        match self.config.protocol.forwarding {
+    /// The same for a packet that is encapsulated or tunnelled along a path with this MTU.
+    pub(super) fn inner_mtu(&self, path_mtu: u16) -> usize {
+        let here = match self.config.protocol.forwarding {
             Forwarding::Kernel => self.air.max_datagram() - wire::HEADER_LEN,
             Forwarding::Tunnel => self.node_mtu(),
-        }
+        };
+        let narrowing = self.air.mtu().saturating_sub(path_mtu.into());
+        here.saturating_sub(narrowing).max(IPV4_MIN_MTU.min(here))
     }
 
-    /// The kernel turns IPv6 off on a smaller device.
+    /// It must take whatever an interface would, and the kernel turns IPv6 off on a smaller device.
     pub(super) fn tun_mtu(&self) -> usize {
-        self.node_mtu().max(IPV6_MIN_MTU)
+        let largest = self.air.ports.iter().map(|port| port.link.mtu).max();
+        largest.unwrap_or(1500).clamp(IPV6_MIN_MTU, u16::MAX.into())
     }
 
     /// The node that the protocol should take for a packet's source.
@@ -104,35 +139,38 @@ impl Router {
         else {
             return;
         };
+        if self.relay_check.claims(self.journal.now(), &bytes) {
+            return;
+        }
+        self.note_use(header.source, header.destination, header.protocol);
         let announced = &self.config.options.announce;
-        // As in the kernel's table, the mesh's own prefix beats a wider one such as a default route.
-        let is_wider_than_mesh = |prefix: IpNet| {
-            self.plan
-                .mesh
-                .iter()
-                .map(|&mesh| IpNet::from(mesh))
-                .any(|mesh| mesh.contains(&header.destination) && prefix.contains(&mesh))
-        };
-        let offer = self
-            .prefixes
-            .lookup(header.destination)
-            .filter(|offer| !is_wider_than_mesh(offer.prefix));
-        let destination = match (offer, header.destination) {
-            // It was meant to leave the mesh here, and sending it to a wider prefix would bring it back.
-            (Some(offer), address)
-                if announced
-                    .iter()
-                    .any(|own| own.contains(&address) && offer.prefix.contains(own)) =>
-            {
-                return self.send_icmp(ip::UNREACHABLE, &bytes);
-            }
-            (Some(offer), _) if self.config.protocol.forwarding == Forwarding::Kernel => {
-                return self.carry(offer.owner, &bytes);
-            }
-            (Some(offer), _) => offer.owner,
-            (None, IpAddr::V4(address)) if self.is_routable(address.into()) => address.into(),
-            (None, _) => return self.journal.dropped(DropReason::NoRoute),
-        };
+        let destination =
+            match (self.owner_of(header.source, header.destination), header.destination) {
+                // It was meant to leave the mesh here, and sending it to a wider prefix would bring it back.
+                (Some((prefix, _)), address)
+                    if announced
+                        .iter()
+                        .any(|own| own.contains(&address) && prefix.contains(own)) =>
+                {
+                    return self.send_icmp(ip::UNREACHABLE, &bytes);
+                }
+                (Some((_, owner)), _) => {
+                    if self.config.protocol.forwarding == Forwarding::Kernel
+                        && self.way_to(owner, &header) == Way::Encapsulated
+                    {
+                        return self.encapsulate(owner, &bytes);
+                    }
+                    owner
+                }
+                (None, IpAddr::V4(address)) if self.is_routable(address.into()) => address.into(),
+                (None, _) => return self.return_error(&header, &bytes),
+            };
+        let mut bytes = bytes;
+        if self.config.protocol.forwarding == Forwarding::Tunnel {
+            let mut packet = BytesMut::from(bytes);
+            ip::clamp_mss(&mut packet, self.node_mtu());
+            bytes = packet.freeze();
+        }
         let packet = self.packet(&header, destination, bytes);
         self.stack.handle(self.journal.now(), Event::Packet(packet));
         self.carry_out();
@@ -153,61 +191,6 @@ impl Router {
         Packet { ttl: header.ttl, ..Packet::new(source, destination, id, length, bytes) }
     }
 
-    fn carry(&mut self, owner: Addr, packet: &[u8]) {
-        let mut datagram = [&wire::header(WireId::Carried), packet].concat();
-        self.air.seal(Some(owner), CARRIER_PORT, &mut datagram, 0);
-        let envelope = Envelope { to: Some(owner), ttl: CARRIER_TTL, urgent: false };
-        // An owner outside the mesh's prefix has no route, and is only chosen as a neighbour.
-        let only = self
-            .air
-            .port_to(owner)
-            .filter(|_| !self.is_routable(owner))
-            .map(|port| port.link.index);
-        let Some(carrier) = &self.carrier else { return self.journal.dropped(DropReason::NoRoute) };
-        if let Err(error) = carrier.send_through(only, envelope, &datagram, datagram.len()) {
-            self.journal.dropped(match error.kind() {
-                ErrorKind::NetworkUnreachable | ErrorKind::HostUnreachable => DropReason::NoRoute,
-                ErrorKind::WouldBlock => DropReason::QueueFull,
-                _ => DropReason::LinkBroken,
-            });
-        }
-    }
-
-    pub(super) fn read_carrier(&mut self) {
-        let mut buffer = std::mem::take(&mut self.buffer);
-        for _ in 0..2 * READ_BUDGET {
-            let Some(received) =
-                self.carrier.as_ref().and_then(|carrier| carrier.receive(&mut buffer))
-            else {
-                break;
-            };
-            let route = Route { from: received.from, to: Some(self.address), port: CARRIER_PORT };
-            self.sender = received.from;
-            for datagram in buffer[..received.length].chunks(received.segment.max(1)) {
-                let genuine = self.air.auth.as_ref().map_or(Some(datagram), |auth| {
-                    auth.verify(route, datagram).map(|parts| parts.0)
-                });
-                match genuine.map(|datagram| wire::body(WireId::Carried, datagram)) {
-                    _ if self.air.interfaces().all(|interface| interface != received.interface) => {
-                        self.journal.reject(
-                            "outside_mesh",
-                            route.from,
-                            "it sent a packet to carry from outside the mesh",
-                        );
-                    }
-                    Some(Ok(packet)) => self.deliver(packet, None, route.from),
-                    Some(Err(why)) => self.rejected(why),
-                    None => self.journal.reject(
-                        "unauthenticated",
-                        route.from,
-                        "it has no key, or not one of ours",
-                    ),
-                }
-            }
-        }
-        self.buffer = buffer;
-    }
-
     /// Gives the kernel a packet, if it is for this node or for a prefix that this node announces.
     pub(super) fn deliver(&mut self, packet: &[u8], ttl: Option<u8>, source: Addr) {
         let Some(ip::Header { destination, .. }) = ip::header(packet) else {
@@ -217,6 +200,7 @@ impl Router {
         if !is_own
             && !self.config.options.announce.iter().any(|prefix| prefix.contains(&destination))
         {
+            self.directory.correct(self.journal.now());
             return self.journal.reject(
                 "not_announced",
                 source,
@@ -225,25 +209,38 @@ impl Router {
                 ),
             );
         }
+        let is_ours = |port| {
+            [wire::PORT, encapsulation::PORT, self.config.protocol.descriptor.port].contains(&port)
+        };
+        if ip::udp_port(packet).is_some_and(is_ours) && self.is_local(destination) {
+            // It would seem to have come from a neighbour.
+            return self.journal.reject(
+                "outside_mesh",
+                source,
+                "it sent a routing message as data",
+            );
+        }
+        let mtu = self.inner_mtu(u16::MAX);
         if let Some(tun) = &mut self.tun {
             let written = tun.write(packet);
             ttl.into_iter().for_each(|ttl| ip::set_ttl(written, ttl));
+            ip::clamp_mss(written, mtu);
         }
     }
 
-    /// Sends on a packet that was held for want of a route.
-    pub(super) fn send_plain(&mut self, next_hop: Addr, packet: &Packet) {
-        let interface = self.air.port_to(next_hop).map(|port| port.link.index);
-        if interface.is_none() || self.raw.send(&packet.payload, next_hop, interface).is_err() {
-            self.journal.dropped(DropReason::LinkBroken);
-        }
+    /// Whether the host itself would receive a packet for this address.
+    fn is_local(&self, address: IpAddr) -> bool {
+        let IpAddr::V4(address) = address else { return false };
+        let is_own = |net: &Ipv4Net| [net.addr(), net.broadcast()].contains(&address);
+        self.plan.is_in_mesh(address.into())
+            || !Addr::from(address).is_host()
+            || self.plan.local.iter().any(is_own)
     }
 
     pub(super) fn dropped(&mut self, packet: &Packet, reason: DropReason) {
         self.journal.dropped(reason);
         match reason {
             DropReason::NoRoute | DropReason::Timeout if packet.source == self.address => {
-                self.directory.doubt(packet.destination);
                 self.send_icmp(ip::UNREACHABLE, &packet.payload);
             }
             DropReason::TtlExpired => self.send_icmp(ip::EXPIRED, &packet.payload),
@@ -254,7 +251,7 @@ impl Router {
     /// Only to where a route of ours or a local network leads, so that nobody can aim us at the internet.
     fn send_icmp(&mut self, kind: Icmpv4Type, about: &[u8]) {
         let Some((to, error)) = ip::icmp_error(self.address, kind, about) else { return };
-        let address = std::net::Ipv4Addr::from(to);
+        let address = Ipv4Addr::from(to);
         let is_near = self.plan.is_in_mesh(to)
             || self.plan.local.iter().any(|net| net.contains(&address))
             || self.prefixes.lookup(address.into()).is_some();

@@ -16,6 +16,11 @@ pub(crate) struct Header {
     pub source: IpAddr,
     pub destination: IpAddr,
     pub ttl: u8,
+    /// For IPv6, the first next header.
+    pub protocol: IpNumber,
+    /// As a type of service, without ECN.
+    pub dscp: u8,
+    pub length: usize,
 }
 
 pub(crate) fn header(packet: &[u8]) -> Option<Header> {
@@ -24,6 +29,9 @@ pub(crate) fn header(packet: &[u8]) -> Option<Header> {
             source: ip.source_addr().into(),
             destination: ip.destination_addr().into(),
             ttl: ip.ttl(),
+            protocol: ip.protocol(),
+            dscp: ip.dcp().value() << 2,
+            length: ip.slice().len(),
         });
     }
     let ip = Ipv6HeaderSlice::from_slice(packet).ok()?;
@@ -31,6 +39,9 @@ pub(crate) fn header(packet: &[u8]) -> Option<Header> {
         source: ip.source_addr().into(),
         destination: ip.destination_addr().into(),
         ttl: ip.hop_limit(),
+        protocol: ip.next_header(),
+        dscp: ip.traffic_class() & !3,
+        length: ip.slice().len(),
     })
 }
 
@@ -40,12 +51,58 @@ pub(crate) fn set_ttl(packet: &mut [u8], ttl: u8) {
         packet[7] = ttl;
         return;
     }
-    // RFC 1624: mend the checksum rather than make it anew, so that damage still shows.
-    let word = |at: usize| u32::from(!u16::from_be_bytes([packet[at], packet[at + 1]]));
-    let sum = word(10) + word(8) + u32::from(u16::from_be_bytes([ttl, packet[9]]));
+    replace_word(packet, 8, u16::from_be_bytes([ttl, packet[9]]), 10);
+}
+
+/// RFC 1624: mends the checksum rather than make it anew, so that damage still shows.
+fn replace_word(bytes: &mut [u8], at: usize, new: u16, checksum_at: usize) {
+    let word = |at: usize| u16::from_be_bytes([bytes[at], bytes[at + 1]]);
+    let summed = |word: u16| u32::from(if at % 2 == 1 { word.swap_bytes() } else { word });
+    let sum = u32::from(!word(checksum_at)) + summed(!word(at)) + summed(new);
     let sum = (sum & 0xffff) + (sum >> 16);
-    packet[8] = ttl;
-    packet[10..12].copy_from_slice(&(!((sum + (sum >> 16)) as u16)).to_be_bytes());
+    bytes[at..at + 2].copy_from_slice(&new.to_be_bytes());
+    bytes[checksum_at..checksum_at + 2]
+        .copy_from_slice(&(!((sum + (sum >> 16)) as u16)).to_be_bytes());
+}
+
+/// Where the header of `protocol` starts, if the packet has one.
+fn transport(packet: &[u8], protocol: IpNumber) -> Option<usize> {
+    let header = header(packet).filter(|header| header.protocol == protocol)?;
+    let is_later_fragment = header.source.is_ipv4() && (packet[6] & 0x1f, packet[7]) != (0, 0);
+    (!is_later_fragment).then_some(header.length)
+}
+
+pub(crate) fn udp_port(packet: &[u8]) -> Option<u16> {
+    let port = packet.get(transport(packet, IpNumber::UDP)? + 2..)?.first_chunk()?;
+    Some(u16::from_be_bytes(*port))
+}
+
+/// The start of the packet that an ICMP "destination unreachable" or "time exceeded" is about.
+pub(crate) fn quoted(packet: &[u8]) -> Option<&[u8]> {
+    let icmp = &packet[transport(packet, IpNumber::ICMP)?..];
+    icmp.get(8..).filter(|_| matches!(icmp[0], 3 | 11))
+}
+
+/// Lowers the MSS that a TCP SYN offers to what fits in `mtu`, since many servers never hear ICMP.
+pub(crate) fn clamp_mss(packet: &mut [u8], mtu: usize) {
+    const TCP_HEADER_LEN: usize = 20;
+    const SYN: u8 = 2;
+    let Some(start) = transport(packet, IpNumber::TCP) else { return };
+    let tcp = &mut packet[start..];
+    let Some(&[offset, flags]) = tcp.get(12..14) else { return };
+    let end = if flags & SYN == 0 { 0 } else { tcp.len().min(usize::from(offset >> 4) * 4) };
+    let most = u16::try_from(mtu.saturating_sub(start + TCP_HEADER_LEN)).unwrap_or(u16::MAX);
+    let mut at = TCP_HEADER_LEN;
+    loop {
+        match tcp.get(at..end) {
+            Some(&[1, ..]) => at += 1,
+            Some(&[2, 4, high, low, ..]) if u16::from_be_bytes([high, low]) > most => {
+                return replace_word(tcp, at + 2, most, 16);
+            }
+            Some(&[2..=255, length @ 2..=255, ..]) => at += usize::from(length),
+            _ => return,
+        }
+    }
 }
 
 pub(crate) const UNREACHABLE: Icmpv4Type =
@@ -94,6 +151,24 @@ mod tests {
             let mut packet = datagram(64);
             set_ttl(&mut packet, ttl);
             assert_eq!(packet, datagram(ttl));
+        }
+    }
+
+    #[test]
+    fn the_mss_of_a_syn_is_lowered_wherever_it_stands() {
+        use etherparse::TcpOptionElement::{MaximumSegmentSize, Noop, WindowScale};
+        let syn = |before: &[_], mss| {
+            let (mut bytes, options) = (Vec::new(), [before, &[MaximumSegmentSize(mss)]].concat());
+            let tcp = PacketBuilder::ipv4([10, 77, 0, 1], [9; 4], 64).tcp(1, 2, 3, 4).syn();
+            tcp.options(&options).unwrap().write(&mut bytes, &[]).unwrap();
+            bytes
+        };
+        for before in [&[][..], &[Noop], &[WindowScale(7), Noop]] {
+            for (offered, left) in [(1460, 1360), (536, 536)] {
+                let mut packet = syn(before, offered);
+                clamp_mss(&mut packet, 1400);
+                assert_eq!(packet, syn(before, left));
+            }
         }
     }
 

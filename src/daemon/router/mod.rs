@@ -2,6 +2,8 @@
 
 mod air;
 mod data;
+mod encapsulation;
+mod held;
 pub(crate) mod ip;
 mod paths;
 mod peers;
@@ -9,39 +11,49 @@ mod port;
 mod prefixes;
 mod probes;
 mod receive;
+mod relaying;
 mod routes;
+mod transit;
 mod view;
 
+use std::collections::VecDeque;
 use std::rc::Rc;
 use std::task::Context;
 use std::time::Duration;
 
 use air::Air;
 use anyhow::{Context as _, Result};
+use encapsulation::QueueLimit;
+use held::Held;
+use ipnet::Ipv4Net;
 use prefixes::Prefixes;
 use tracing::info;
 
 use super::auth::Authenticator;
 use super::config::Config;
 use super::control::report;
-use super::directory::Directory;
+use super::directory::{Announcement, Directory};
 use super::journal::Journal;
 use super::kernel::netlink::Netlink;
+use super::kernel::raw::RawSender;
+use super::kernel::redirect::Redirect;
 use super::kernel::routes::RouteTable;
+use super::kernel::rules::{Rule, RuleTable};
 use super::kernel::sniffer::Focus;
 use super::kernel::survey::Link;
+use super::kernel::sysctl::Sysctls;
 use super::kernel::tun::Tun;
-use super::kernel::udp::{RawSender, UdpPort};
+use super::kernel::udp::UdpPort;
 use super::plan::Plan;
 use super::random;
-use crate::routing::link::Observation;
+use super::relay_check::RelayCheck;
+use super::transit::Transit;
+use crate::routing::link::{Observation, Relaying};
 use crate::routing::stack::{BusyFlows, Output, Stack};
 use crate::routing::{
-    Addr, Event, Fix, LinkEvent, Map, RateLimit, Rng, Time, earliest, millis, secs, wire,
+    Addr, Event, Fix, LinkEvent, Map, RateLimit, Rng, Set, Time, earliest, millis, secs, wire,
 };
 
-/// Where packets for announced prefixes arrive in kernel mode.
-const CARRIER_PORT: u16 = wire::PORT + 1;
 /// How long routes outlive a protocol that a reload has restarted.
 const HANDOVER: Duration = secs(10);
 
@@ -58,13 +70,32 @@ pub(crate) struct Router {
     air: Air,
     directory: Directory,
     disputed: bool,
+    no_uplink: bool,
     prefixes: Prefixes,
+    transit: Transit,
+    /// The addresses whose packets enter the mesh here.
+    sources: Vec<Ipv4Net>,
+    /// What nodes have said of their path to a prefix of ours.
+    path_mtus: Map<Addr, u16>,
     next_hops: Map<Addr, Addr>,
     handover_ends: Option<Time>,
-    /// Before the TUN device, so that it is dropped first.
+    netlink: Rc<Netlink>,
+    /// For the next commit.
+    new_rules: Option<Set<Rule>>,
+    /// Why this node grants no routes through itself.
+    rule_failure: Option<String>,
+    redirect_failure: Option<String>,
+    /// These four are dropped in this order, since each leads to the next.
+    rules: RuleTable,
     routes: RouteTable,
+    redirect: Option<Redirect>,
     tun: Option<Tun>,
     carrier: Option<UdpPort>,
+    carrier_queue: QueueLimit,
+    held: VecDeque<Held>,
+    relay_check: RelayCheck,
+    /// What the stack has been told.
+    relaying: Relaying,
     raw: RawSender,
     icmp_rate: RateLimit,
     busy_flows: BusyFlows,
@@ -96,12 +127,26 @@ impl Router {
             air: Air::new(address, journal.clone()),
             directory: Directory::new(address, Rng::new(random())),
             disputed: false,
+            no_uplink: false,
             prefixes: Prefixes::default(),
+            transit: Transit::new(address),
+            sources: Vec::new(),
+            path_mtus: Map::default(),
             next_hops: Map::default(),
             handover_ends: None,
-            routes: RouteTable::new(netlink, config.placement),
+            new_rules: None,
+            rule_failure: None,
+            redirect_failure: None,
+            rules: RuleTable::new(netlink.clone(), config.placement.protocol),
+            routes: RouteTable::new(netlink.clone(), config.placement),
+            redirect: None,
+            netlink,
             tun: None,
             carrier: None,
+            carrier_queue: QueueLimit::default(),
+            held: VecDeque::new(),
+            relay_check: RelayCheck::default(),
+            relaying: Relaying::Works,
             raw: RawSender::open().context("cannot open a raw socket")?,
             icmp_rate: RateLimit::new(millis(5), 1000),
             busy_flows: BusyFlows::default(),
@@ -121,13 +166,20 @@ impl Router {
     }
 
     /// Takes up new settings, and opens and closes sockets and the TUN device to match the host.
-    pub fn open(&mut self, config: Rc<Config>, plan: Plan, links: &[Link]) -> Result<()> {
+    pub fn open(
+        &mut self,
+        config: Rc<Config>,
+        plan: Plan,
+        links: &[Link],
+        sysctls: &Sysctls,
+    ) -> Result<()> {
         if config.options.choice != self.config.options.choice {
             info!(
                 "restarting the protocol as {} with its new settings",
                 config.protocol.descriptor.name
             );
             (self.stack, self.started) = (new_stack(self.address, &config), false);
+            self.relaying = Relaying::Works;
             self.handover_ends = Some(self.journal.now() + HANDOVER);
         }
         self.greeting_due |= self.air.set_keys(config.keys.as_ref());
@@ -141,24 +193,18 @@ impl Router {
         }
         self.stack.max_message = self.air.max_datagram();
         opened?;
-        self.open_data_path(links)
+        self.open_carrier()?;
+        self.open_tun(links)?;
+        self.hide_tun(sysctls);
+        Ok(())
     }
 
     /// Mends the routing table, and starts or wakes the protocol if that is due.
     pub fn resume(&mut self) -> Result<()> {
         let now = self.journal.now();
-        let interfaces: Vec<_> =
-            self.air.interfaces().chain(self.tun.as_ref().map(|tun| tun.index)).collect();
-        self.routes
-            .reread(self.config.placement, &interfaces)
-            .context("cannot read the routing table")?;
-        let aliases = self.plan.aliases.iter().map(|&alias| routes::host(alias));
-        let announced = &self.config.options.announce;
-        self.directory.announce(
-            now,
-            announced.iter().copied().chain(aliases).collect(),
-            !announced.is_empty(),
-        );
+        self.reread_routes().context("cannot read the routing table")?;
+        self.sources = self.own_sources();
+        self.announce();
         self.choose_prefixes();
         self.rebuild_routes();
         self.announce_macs();
@@ -175,6 +221,22 @@ impl Router {
         }
         self.finish_work();
         Ok(())
+    }
+
+    pub fn set_uplink(&mut self, works: bool) {
+        if std::mem::replace(&mut self.no_uplink, !works) == works {
+            self.announce();
+        }
+    }
+
+    fn announce(&mut self) {
+        let announcement = Announcement {
+            prefixes: self.announced_prefixes().collect(),
+            urgent: !self.config.options.announce.is_empty(),
+            no_uplink: self.no_uplink,
+            mtu: self.air.mtu() as u16,
+        };
+        self.directory.announce(self.journal.now(), announcement);
     }
 
     pub fn set_position(&mut self, fix: Option<Fix>) {
@@ -212,6 +274,10 @@ impl Router {
         earliest([
             self.stack.deadline(),
             self.directory.deadline(),
+            self.prefixes.deadline(),
+            self.transit.deadline(),
+            self.held.front().map(|held| held.until),
+            self.relay_check.deadline(),
             self.busy_flows.deadline(),
             self.handover_ends,
             self.air.auth.as_ref().and_then(Authenticator::deadline),
@@ -234,6 +300,7 @@ impl Router {
         self.stack.backlog = self.air.backlog();
         self.read_sniffers();
         self.read_sockets();
+        self.send_held();
         self.read_carrier();
         self.read_tun();
         let now = self.journal.now();
@@ -257,16 +324,15 @@ impl Router {
             self.next_hops.retain(|&destination, _| self.stack.next_hop(destination).is_some());
             self.rebuild_routes();
         }
+        self.check_relaying(now);
         self.note_dispute(now);
         self.finish_work();
     }
 
     fn finish_work(&mut self) {
         self.carry_out();
-        if self.directory.take_changed() && self.choose_prefixes() {
-            self.rebuild_routes();
-        }
-        self.commit_routes();
+        self.update_routes();
+        self.send_held();
         self.air.flush();
         self.tun.iter_mut().for_each(Tun::flush);
     }
@@ -280,7 +346,7 @@ impl Router {
                     self.air.send_message(&message);
                 }
                 Output::Packet { next_hop: Some(next_hop), packet } => {
-                    self.send_plain(next_hop, &packet)
+                    self.send_packet(next_hop, packet)
                 }
                 Output::Tunnel { next_hop, frame } => self.air.send_frame(next_hop, &frame),
                 Output::Probe(probe) => self.probe(probe),
@@ -318,6 +384,7 @@ impl Router {
             LinkEvent::Lost => {
                 self.journal.count("link_lost");
                 self.doubt_mac(neighbour);
+                self.drop_held(neighbour);
             }
             _ => {}
         }

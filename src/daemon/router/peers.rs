@@ -39,6 +39,10 @@ pub(super) enum News {
 }
 
 impl Peers {
+    pub fn len(&self) -> usize {
+        self.peers.len()
+    }
+
     pub fn get(&self, address: Addr) -> Option<&Peer> {
         self.peers.get(&address)
     }

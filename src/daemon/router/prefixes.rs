@@ -1,55 +1,168 @@
 //! Which owner this node uses for each announced prefix.
+//!
+//! A change of gateway breaks every connection through NAT. So the owner in use is kept while it
+//! works, and a cheaper one is taken only when there can be no such connection.
 
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::net::IpAddr;
+use std::time::Duration;
 
+use etherparse::IpNumber;
 use ipnet::IpNet;
 
 use crate::daemon::directory::Offer;
-use crate::routing::Map;
+use crate::routing::{Addr, Map, Time, earliest, millis, secs};
 
 const MAX_PREFIXES: usize = 4096;
+/// How long a NAT must keep an idle TCP connection (RFC 5382, REQ-5), and how long it should keep
+/// any other (RFC 4787, REQ-5).
+const TCP_LIFETIME: Duration = secs(124 * 60);
+const UDP_LIFETIME: Duration = secs(300);
+/// An owner is watched for this long after a packet for it.
+const IN_USE: Duration = secs(5);
+const WATCH_INTERVAL: Duration = millis(250);
+/// Time for the protocol to mend a route or to find one, before its owner is given up.
+const PATIENCE: Duration = secs(3);
+const HOLD_DOWN: Duration = secs(60);
+/// The pause after choosing, for each offer, so that a flood of them cannot take all our time.
+const PAUSE_PER_OFFER: Duration = Duration::from_micros(50);
 
 #[derive(Default)]
 pub(super) struct Prefixes {
-    chosen: Map<IpNet, Offer>,
+    chosen: Map<IpNet, Choice>,
     lengths: BTreeSet<Reverse<u8>>,
+    /// When owners were found unreachable, within `HOLD_DOWN`.
+    failures: Map<Addr, Time>,
+    next_review: Option<Time>,
+    /// Something has changed since the last choice.
+    is_stale: bool,
+    pause_ends: Time,
+}
+
+struct Choice {
+    offer: Offer,
+    has_rival: bool,
+    /// A rival is better, and waits for the connections to end.
+    is_outdone: bool,
+    used_until: Time,
+    /// Until when a connection through it may be open.
+    kept_until: Time,
+    unreachable_since: Option<Time>,
+}
+
+impl Choice {
+    fn new(offer: Offer) -> Self {
+        let (used_until, kept_until, unreachable_since) = (Time::ZERO, Time::ZERO, None);
+        Self {
+            offer,
+            has_rival: false,
+            is_outdone: false,
+            used_until,
+            kept_until,
+            unreachable_since,
+        }
+    }
+
+    fn deadline(&self, now: Time) -> Option<Time> {
+        let watch = (self.has_rival && now < self.used_until).then(|| now + WATCH_INTERVAL);
+        earliest([watch, Some(self.kept_until).filter(|&end| self.is_outdone && end > now)])
+    }
 }
 
 impl Prefixes {
-    /// Takes the nearest owner that is not in doubt. Of equals it keeps the one in use, since a
-    /// change of gateway breaks every connection through NAT. Returns the prefixes whose owner changed.
-    pub fn choose(&mut self, offers: impl Iterator<Item = Offer>) -> Vec<IpNet> {
-        let old = std::mem::take(&mut self.chosen);
-        let owner =
-            |table: &Map<IpNet, Offer>, prefix: &IpNet| table.get(prefix).map(|offer| offer.owner);
-        let rank = |offer: &Offer| {
-            (
-                offer.doubted,
-                offer.hops,
-                owner(&old, &offer.prefix) != Some(offer.owner),
-                offer.owner,
-            )
-        };
+    /// Returns the prefixes whose owner changed.
+    pub fn choose(&mut self, now: Time, offers: impl Iterator<Item = Offer>) -> Vec<IpNet> {
+        let (mut old, failures) = (std::mem::take(&mut self.chosen), &self.failures);
+        let health = |offer: &Offer| (failures.get(&offer.owner).copied(), offer.no_uplink);
         let mut offers: Vec<_> = offers.collect();
+        (self.is_stale, self.pause_ends) = (false, now + PAUSE_PER_OFFER * offers.len() as u32);
         // When there are too many, those already in use keep their places.
-        offers.sort_by_key(|offer| (!old.contains_key(&offer.prefix), rank(offer)));
-        for offer in offers {
-            if self.chosen.len() < MAX_PREFIXES {
-                self.chosen.entry(offer.prefix).or_insert(offer);
-            }
+        offers.sort_by_cached_key(|offer| {
+            let rank = (health(offer), offer.silent, offer.metric.cost, offer.owner);
+            (!old.contains_key(&offer.prefix), offer.prefix, rank)
+        });
+        let mut changed = Vec::new();
+        for rivals in offers.chunk_by(|a, b| a.prefix == b.prefix).take(MAX_PREFIXES) {
+            let best = rivals[0];
+            let kept = old.swap_remove(&best.prefix).and_then(|choice| {
+                let offer = *rivals.iter().find(|offer| offer.owner == choice.offer.owner)?;
+                let (ours, theirs) = (offer.metric, best.metric);
+                let fails = health(&best) < health(&offer)
+                    || (ours.lossy && !theirs.lossy && !best.silent && theirs.cost < ours.cost);
+                let is_outdone = (offer.silent && !best.silent)
+                    || 5 * u32::from(theirs.cost) < 4 * u32::from(ours.cost);
+                let stays = !fails && (!is_outdone || now < choice.kept_until);
+                stays.then_some(Choice { offer, is_outdone, ..choice })
+            });
+            changed.extend(kept.is_none().then_some(best.prefix));
+            let choice = kept.unwrap_or_else(|| Choice::new(best));
+            self.chosen.insert(best.prefix, Choice { has_rival: rivals.len() > 1, ..choice });
         }
+        changed.extend(old.keys());
         self.lengths = self.chosen.keys().map(|prefix| Reverse(prefix.prefix_len())).collect();
-        let all = self
-            .chosen
-            .keys()
-            .chain(old.keys().filter(|prefix| !self.chosen.contains_key(*prefix)));
-        all.copied().filter(|prefix| owner(&old, prefix) != owner(&self.chosen, prefix)).collect()
+        self.plan(now);
+        changed
+    }
+
+    /// This node has sent a packet of this IP protocol to `prefix`.
+    pub fn used(&mut self, now: Time, prefix: IpNet, protocol: IpNumber) {
+        let Some(choice) = self.chosen.get_mut(&prefix) else { return };
+        let lifetime = match protocol {
+            IpNumber::ICMP | IpNumber::IPV6_ICMP => Duration::ZERO,
+            IpNumber::TCP => TCP_LIFETIME,
+            _ => UDP_LIFETIME,
+        };
+        (choice.used_until, choice.kept_until) =
+            (now + IN_USE, choice.kept_until.max(now + lifetime));
+        self.next_review = earliest([self.next_review, choice.deadline(now)]);
+    }
+
+    pub fn offers_changed(&mut self) {
+        self.is_stale = true;
+    }
+
+    pub fn is_choice_due(&self, now: Time) -> bool {
+        self.is_stale && now >= self.pause_ends
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        earliest([self.next_review, self.is_stale.then_some(self.pause_ends)])
+    }
+
+    pub fn is_review_due(&self, now: Time) -> bool {
+        self.next_review.is_some_and(|due| due <= now)
+    }
+
+    /// Gives up the owners that packets wait for in vain.
+    pub fn review(&mut self, now: Time, is_reachable: impl Fn(&Offer) -> bool) {
+        let held_down = self.failures.len();
+        self.failures.retain(|_, failed| now < *failed + HOLD_DOWN);
+        self.is_stale |= self.failures.len() < held_down;
+        for choice in self.chosen.values_mut().filter(|choice| choice.has_rival) {
+            let is_missed = now < choice.used_until && !is_reachable(&choice.offer);
+            choice.unreachable_since = is_missed.then(|| choice.unreachable_since.unwrap_or(now));
+            let is_lost = |since: &mut Time| choice.offer.silent || now >= *since + PATIENCE;
+            if choice.unreachable_since.take_if(is_lost).is_some() {
+                self.failures.insert(choice.offer.owner, now);
+                self.is_stale = true;
+            } else if !is_missed && now < choice.used_until {
+                self.failures.swap_remove(&choice.offer.owner);
+            }
+            self.is_stale |= choice.is_outdone && now >= choice.kept_until;
+        }
+        self.plan(now);
+    }
+
+    fn plan(&mut self, now: Time) {
+        let choices = self.chosen.values().map(|choice| choice.deadline(now));
+        let planned =
+            earliest(choices.chain(self.failures.values().map(|&at| Some(at + HOLD_DOWN))));
+        self.next_review = earliest([planned, self.next_review.filter(|&due| due > now)]);
     }
 
     pub fn get(&self, prefix: IpNet) -> Option<Offer> {
-        self.chosen.get(&prefix).copied()
+        self.chosen.get(&prefix).map(|choice| choice.offer)
     }
 
     /// The longest match.
@@ -59,48 +172,80 @@ impl Prefixes {
             .find_map(|&Reverse(length)| self.get(IpNet::new(address, length).ok()?.trunc()))
     }
 
-    pub fn all(&self) -> impl Iterator<Item = IpNet> {
-        self.chosen.keys().copied()
+    pub fn all(&self) -> impl Iterator<Item = Offer> {
+        self.chosen.values().map(|choice| choice.offer)
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::routing::Addr;
+    use crate::daemon::directory::Metric;
+
+    fn gateway(node: usize, cost: u16) -> Offer {
+        let (owner, metric) = (Addr::of_node(node), Metric { cost, lossy: false, mtu: 1500 });
+        Offer { prefix: IpNet::default(), owner, hops: 1, metric, no_uplink: false, silent: false }
+    }
+
+    fn chosen(prefixes: &mut Prefixes, second: u64, offers: &[Offer]) -> usize {
+        prefixes.choose(Time::ZERO + secs(second), offers.iter().copied());
+        prefixes.lookup([8, 1, 1, 1].into()).unwrap().owner.node_index()
+    }
+
+    /// Gateway 1, at a cost of 9, has carried one packet.
+    fn after(protocol: IpNumber) -> Prefixes {
+        let mut prefixes = Prefixes::default();
+        chosen(&mut prefixes, 0, &[gateway(1, 9), gateway(2, 20)]);
+        prefixes.used(Time::ZERO, IpNet::default(), protocol);
+        prefixes
+    }
 
     #[test]
-    fn the_nearest_sound_owner_is_chosen_and_kept() {
-        let offer = |prefix: &str, node, hops, doubted| Offer {
-            prefix: prefix.parse().unwrap(),
-            owner: Addr::of_node(node),
-            hops,
-            doubted,
-        };
-        let mut prefixes = Prefixes::default();
-        let mut gateway = |one: (u8, bool), two: (u8, bool)| {
-            prefixes.choose(
-                [
-                    offer("0.0.0.0/0", 1, one.0, one.1),
-                    offer("0.0.0.0/0", 2, two.0, two.1),
-                    offer("9.0.0.0/8", 3, 9, true),
-                ]
-                .into_iter(),
-            );
-            assert_eq!(
-                prefixes.lookup("9.1.1.1".parse().unwrap()).unwrap().owner,
-                Addr::of_node(3)
-            );
-            assert_eq!(prefixes.lookup("fd00::1".parse().unwrap()), None);
-            prefixes.lookup("8.1.1.1".parse().unwrap()).unwrap().owner.node_index()
-        };
+    fn the_longest_match_wins() {
+        let (mut prefixes, prefix) = (Prefixes::default(), "9.0.0.0/8".parse().unwrap());
         assert_eq!(
-            [
-                gateway((3, false), (2, false)),
-                gateway((2, false), (2, false)),
-                gateway((5, false), (2, true))
-            ],
-            [2, 2, 1]
+            chosen(&mut prefixes, 0, &[gateway(1, 1), Offer { prefix, ..gateway(3, 9) }]),
+            1
         );
+        assert_eq!(prefixes.lookup([9, 1, 1, 1].into()).unwrap().owner, Addr::of_node(3));
+        assert_eq!(prefixes.lookup("fd00::1".parse().unwrap()), None);
+    }
+
+    #[test]
+    fn a_cheaper_gateway_waits_until_no_connection_can_be_open() {
+        let offers = [gateway(1, 9), gateway(2, 1)];
+        let used = [IpNumber::ICMP, IpNumber::UDP, IpNumber::TCP].map(|protocol| {
+            let mut prefixes = after(protocol);
+            [1, 301, 7500].map(|second| chosen(&mut prefixes, second, &offers))
+        });
+        assert_eq!(used, [[2, 2, 2], [1, 2, 2], [1, 1, 2]]);
+        assert_eq!(chosen(&mut after(IpNumber::ICMP), 1, &[gateway(1, 9), gateway(2, 8)]), 1);
+    }
+
+    #[test]
+    fn a_gateway_is_left_at_once_if_it_does_not_work_and_another_does() {
+        let lossy = Metric { lossy: true, ..gateway(1, 9).metric };
+        let (dead, lossy) =
+            (Offer { no_uplink: true, ..gateway(1, 9) }, Offer { metric: lossy, ..gateway(1, 9) });
+        let situations = [
+            [dead, gateway(2, 99)],
+            [dead, Offer { no_uplink: true, ..gateway(2, 1) }],
+            [lossy, gateway(2, 8)],
+            [lossy, gateway(2, 20)],
+            [Offer { silent: true, ..gateway(1, 9) }, gateway(2, 1)],
+        ];
+        assert_eq!(situations.map(|it| chosen(&mut after(IpNumber::TCP), 1, &it)), [2, 1, 2, 1, 1]);
+    }
+
+    #[test]
+    fn a_short_loss_of_the_route_is_borne_and_a_long_one_is_not() {
+        let after_outage = |length: Duration| {
+            let mut prefixes = after(IpNumber::TCP);
+            while let Some(now) = prefixes.next_review.filter(|&due| due < Time::ZERO + secs(30)) {
+                prefixes.review(now, |_| now > Time::ZERO + length);
+            }
+            chosen(&mut prefixes, 30, &[gateway(1, 9), gateway(2, 20)])
+        };
+        assert_eq!([secs(2), secs(4)].map(after_outage), [1, 2]);
     }
 }

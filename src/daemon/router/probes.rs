@@ -1,6 +1,6 @@
 //! ARP between daemons: probes and their answers, and keeping hardware addresses up to date.
 //!
-//! The kernel's neighbour entries are never written. A reply to one of our requests updates them,
+//! The kernel's entries for neighbours are never written. A reply to one of our requests updates them,
 //! which leaves an administrator's permanent entries alone.
 
 use super::Router;
@@ -8,6 +8,7 @@ use crate::daemon::control::report;
 use crate::daemon::kernel::arp::{self, Arp, Kind, Mac};
 use crate::protocols::Forwarding;
 use crate::routing::link::Probe;
+use crate::routing::stack::ARP_RETRY;
 use crate::routing::{Addr, RateLimit, Time, millis};
 
 /// The ARP exchanges with one neighbour.
@@ -16,6 +17,8 @@ pub(super) struct Probing {
     unanswered: bool,
     /// Its link was lost, perhaps because it has a new hardware address.
     mac_in_doubt: bool,
+    /// Limits the requests for its hardware address that waiting packets make us send.
+    resolutions: RateLimit,
     /// Limits the ARP that the neighbour's own frames make us send.
     responses: RateLimit,
 }
@@ -23,7 +26,8 @@ pub(super) struct Probing {
 impl Default for Probing {
     fn default() -> Self {
         let responses = RateLimit::new(millis(10), 20);
-        Self { unanswered: false, mac_in_doubt: false, responses }
+        let resolutions = RateLimit::new(ARP_RETRY, 1);
+        Self { unanswered: false, mac_in_doubt: false, resolutions, responses }
     }
 }
 
@@ -42,6 +46,15 @@ impl Router {
             && std::mem::replace(&mut peer.probing.unanswered, true)
         {
             peer.paths.count(true);
+        }
+    }
+
+    /// Asks for a neighbour's hardware address.
+    pub(super) fn resolve(&mut self, neighbour: Addr) {
+        let Some(peer) = self.air.peers.get_mut(neighbour) else { return };
+        if peer.probing.resolutions.allow(self.journal.now()) {
+            let interface = peer.paths.interface();
+            self.ask(interface, neighbour, Kind::Probe, 0);
         }
     }
 

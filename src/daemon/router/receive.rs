@@ -10,6 +10,7 @@ use super::port::Port;
 use super::{Router, ip};
 use crate::daemon::auth::{Route, Verdict};
 use crate::daemon::control::report;
+use crate::daemon::directory::Metric;
 use crate::daemon::kernel::arp::Mac;
 use crate::daemon::kernel::sniffer::Sighting;
 use crate::daemon::kernel::udp::Received;
@@ -120,8 +121,8 @@ impl Router {
         if !peer.messages.allow(now) {
             self.journal.reject("flood", from, "it sends far too many messages");
         } else if is(WireId::Directory) {
-            let outcome = self.directory.receive(now, bytes, &mut peer.new_origins);
-            outcome.unwrap_or_else(|why| self.rejected(why));
+            self.directory_datagram(now, from, broadcast, bytes)
+                .unwrap_or_else(|why| self.rejected(why));
         } else if is(WireId::Challenge) {
             self.journal.reject("keyed", from, "it uses a key, and this node has none");
         } else if port == self.config.protocol.descriptor.port {
@@ -138,6 +139,22 @@ impl Router {
                 format_args!("it runs another protocol, on UDP port {port}"),
             );
         }
+    }
+
+    fn directory_datagram(
+        &mut self,
+        now: Time,
+        from: Addr,
+        broadcast: bool,
+        bytes: &[u8],
+    ) -> Result<(), Rejection> {
+        self.observe_if_wanted(now, from);
+        let (cost, lossy) = self.stack.hop_cost(now, from);
+        let link = Metric { cost: cost.into(), lossy, mtu: self.air.mtu() as u16 };
+        if let Some(peer) = self.air.peers.get_mut(from) {
+            self.directory.receive(now, bytes, link, &mut peer.new_origins)?;
+        }
+        if broadcast { Ok(()) } else { self.transit_datagram(now, from, bytes) }
     }
 
     fn heard(&mut self, now: Time, from: Addr, arrival: Arrival, mac: Option<Mac>) {
@@ -204,10 +221,11 @@ impl Router {
             let Some(copy) = copier.and_then(|copier| copier.next(&mut buffer)) else { break };
             if let Some(bytes) = copy
                 && let Some(header) = ip::header(bytes)
-                && let IpAddr::V4(destination) = header.destination
+                && let (IpAddr::V4(source), IpAddr::V4(destination)) =
+                    (header.source, header.destination)
             {
-                let packet =
-                    self.packet(&header, destination.into(), Bytes::copy_from_slice(bytes));
+                let exit = self.exit_node(source.into(), destination.into());
+                let packet = self.packet(&header, exit, Bytes::copy_from_slice(bytes));
                 self.stack.kernel_sent(self.journal.now(), &packet);
             }
         }
@@ -222,17 +240,29 @@ impl Router {
                     self.stack.arp_asked(now, neighbour);
                 }
             }
-            Sighting::Sent { source, destination } => {
+            Sighting::Sent { source, destination, protocol } => {
                 let until = self.busy_flows.seen(now, source, destination, true);
+                self.note_use(
+                    IpAddr::V4(source.into()),
+                    IpAddr::V4(destination.into()),
+                    protocol.into(),
+                );
+                let destination = self.exit_node(source, destination);
                 match self.entry_node(source) {
                     own if own == self.address => {
                         self.stack.flow_seen(now, own, destination, None, until)
                     }
-                    _ => self.stack.route_used(now, destination, until),
+                    _ => {
+                        self.relay_check.forwarded(now);
+                        self.stack.route_used(now, destination, until);
+                    }
                 }
             }
+            Sighting::Received { source, destination, .. }
+                if self.relay_check.is_own_flow(now, [source.into(), destination.into()]) => {}
             Sighting::Received { source, destination, from } => {
                 let until = self.busy_flows.seen(now, source, destination, false);
+                let destination = self.exit_node(source, destination);
                 if self.plan.is_in_mesh(destination) || self.next_hops.contains_key(&destination) {
                     let previous_hop = from.and_then(|mac| self.air.peers.with_mac(mac));
                     self.stack.flow_seen(now, source, destination, previous_hop, until);

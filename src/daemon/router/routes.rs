@@ -1,4 +1,4 @@
-//! Turns next hops and announced prefixes into kernel routes, as far as they are allowed.
+//! Turns next hops and announced prefixes into kernel routes and rules, as far as they are allowed.
 
 use std::net::Ipv4Addr;
 
@@ -7,15 +7,39 @@ use ipnet::{IpNet, Ipv4Net};
 use super::Router;
 use super::data::IPV6_MIN_MTU;
 use crate::daemon::directory::Offer;
-use crate::daemon::kernel::routes::Target;
+use crate::daemon::kernel::redirect::NEXT_HOP;
+use crate::daemon::kernel::routes::{Key, Target};
+use crate::daemon::kernel::rules::Rule;
+use crate::daemon::transit::{Host, Way, is_ahead_of_ours};
 use crate::protocols::Forwarding;
-use crate::routing::{Addr, Map};
+use crate::routing::{Addr, Map, Set, Time};
 
 pub(super) fn host(address: Addr) -> IpNet {
     Ipv4Net::from(Ipv4Addr::from(address)).into()
 }
 
+fn ipv4(prefix: IpNet) -> Option<Ipv4Net> {
+    if let IpNet::V4(prefix) = prefix { Some(prefix) } else { None }
+}
+
+/// The one route of a table that rules lead to.
+fn default_route(table: u32) -> Key {
+    Key { table: Some(table), prefix: IpNet::default() }
+}
+
 impl Router {
+    /// The networks behind this node, and its further addresses.
+    pub(super) fn announced_prefixes(&self) -> impl Iterator<Item = IpNet> {
+        let aliases = self.plan.aliases.iter().map(|&alias| host(alias));
+        self.config.options.announce.iter().copied().chain(aliases)
+    }
+
+    /// The addresses whose packets enter the mesh here.
+    pub(super) fn own_sources(&self) -> Vec<Ipv4Net> {
+        let all = self.announced_prefixes().chain([host(self.address)]);
+        Ipv4Net::aggregate(&all.filter_map(ipv4).collect())
+    }
+
     pub(super) fn is_routable(&self, node: Addr) -> bool {
         self.plan.allows(host(node), &self.config.options.accept)
     }
@@ -37,21 +61,26 @@ impl Router {
         }
     }
 
-    /// True if a prefix has come, gone or changed its owner.
+    /// True if a prefix has come or gone, or changed its owner or its MTU.
     pub(super) fn choose_prefixes(&mut self) -> bool {
-        let mut prefixes = std::mem::take(&mut self.prefixes);
-        let changed = prefixes.choose(self.directory.offers().filter(|offer| {
-            let objection = self.objection(offer).inspect(|objection| {
-                let Offer { prefix, owner, .. } = offer;
-                self.journal.complain(
-                    "offer",
-                    Some(*owner),
-                    format_args!("not using {prefix}, which {owner} announces: {objection}"),
-                );
-            });
-            objection.is_none()
-        }));
+        let (mut prefixes, now) = (std::mem::take(&mut self.prefixes), self.journal.now());
+        let mtus = Vec::from_iter(prefixes.all().map(|offer| offer.metric.mtu));
+        let changed = prefixes.choose(
+            now,
+            self.directory.offers().filter(|offer| {
+                let objection = self.objection(offer).inspect(|objection| {
+                    let Offer { prefix, owner, .. } = offer;
+                    self.journal.complain(
+                        "offer",
+                        Some(*owner),
+                        format_args!("not using {prefix}, which {owner} announces: {objection}"),
+                    );
+                });
+                objection.is_none()
+            }),
+        );
         for &prefix in &changed {
+            ipv4(prefix).into_iter().for_each(|prefix| self.transit.release(now, prefix));
             self.journal.note(
                 "prefix",
                 prefix,
@@ -61,7 +90,37 @@ impl Router {
             );
         }
         self.prefixes = prefixes;
-        !changed.is_empty()
+        !changed.is_empty() || !self.prefixes.all().map(|offer| offer.metric.mtu).eq(mtus)
+    }
+
+    fn review_owners(&mut self, now: Time) {
+        let protocol = &self.config.protocol;
+        if protocol.forwarding == Forwarding::Kernel {
+            return self.prefixes.review(now, |offer| self.next_hops.contains_key(&offer.owner));
+        }
+        let routes = self.stack.routes(now).into_iter().filter(|route| route.active);
+        let routed = Set::from_iter(routes.map(|route| route.destination));
+        // A position says where a node was, and not that it can be reached.
+        let by_position = protocol.descriptor.needs_position;
+        self.prefixes
+            .review(now, |offer| routed.contains(&offer.owner) && !(by_position && offer.silent))
+    }
+
+    /// Brings the kernel up to date with the offers and the source-specific routes.
+    pub(super) fn update_routes(&mut self) {
+        let now = self.journal.now();
+        if self.prefixes.is_review_due(now) {
+            self.review_owners(now);
+        }
+        if self.directory.take_changed() {
+            self.prefixes.offers_changed();
+        }
+        let chosen = self.prefixes.is_choice_due(now) && self.choose_prefixes();
+        self.send_requests(now);
+        if self.transit.take_changed() || chosen {
+            self.rebuild_routes();
+        }
+        self.commit_routes();
     }
 
     pub(super) fn set_route(&mut self, destination: Addr, next_hop: Option<Addr>) {
@@ -79,19 +138,19 @@ impl Router {
         } else {
             self.journal.note("route", destination, "withdrawn");
             self.next_hops.swap_remove(&destination);
-            self.directory.doubt(destination);
         }
-        let prefix = host(destination);
-        self.routes.set(
-            prefix,
-            self.prefixes.get(prefix).map_or_else(
-                || self.node_target(destination),
-                |_| self.tun_target(prefix, self.prefix_mtu()),
-            ),
-        );
+        self.transit.route_changed(self.journal.now(), destination);
+        if self.prefixes.get(host(destination)).is_none() {
+            self.routes.set(host(destination).into(), self.node_target(destination));
+        }
     }
 
     pub(super) fn rebuild_routes(&mut self) {
+        let ending_here = self.transit.granted().filter(|(key, route)| {
+            route.path.owner == self.address && key.source.prefix_len() == 32
+        });
+        self.path_mtus =
+            ending_here.map(|(key, route)| (key.source.addr().into(), route.path.mtu)).collect();
         // Two halves are more specific than the subnet's own route, which is thus left alone.
         let halves = self
             .plan
@@ -99,20 +158,65 @@ impl Router {
             .iter()
             .flat_map(|mesh| mesh.subnets(mesh.prefix_len() + 1).into_iter().flatten())
             .map(IpNet::from);
-        let unrouted =
-            halves.filter_map(|half| Some((half, self.tun_target(half, self.node_mtu())?)));
-        let nodes =
-            self.next_hops.keys().filter_map(|&node| Some((host(node), self.node_target(node)?)));
-        let announced = self
-            .prefixes
-            .all()
-            .filter_map(|prefix| Some((prefix, self.tun_target(prefix, self.prefix_mtu())?)));
-        let wanted: Map<_, _> = unrouted.chain(nodes).chain(announced).collect();
+        let unrouted = halves.map(|half| (half.into(), self.daemon_target(half, self.node_mtu())));
+        let nodes = self.next_hops.keys().map(|&node| (host(node).into(), self.node_target(node)));
+        let announced =
+            self.prefixes.all().map(|offer| (offer.prefix.into(), self.prefix_target(&offer)));
+        let rules = self.wanted_rules();
+        // The tables of the old rules stay until those have gone.
+        let tables =
+            self.tables_of(rules.iter().chain(self.rules.installed())).into_iter().map(|table| {
+                let target = match Addr(table) {
+                    own if own == self.address => {
+                        self.daemon_target(IpNet::default(), self.node_mtu())
+                    }
+                    neighbour => self.neighbour_target(neighbour, None),
+                };
+                (default_route(table), target)
+            });
+        let all = unrouted.chain(nodes).chain(announced).chain(tables);
+        let wanted: Map<_, _> = all.filter_map(|(key, target)| Some((key, target?))).collect();
         self.routes.set_all(wanted);
+        self.new_rules = Some(rules);
+    }
+
+    fn wanted_rules(&self) -> Set<Rule> {
+        let plain =
+            self.prefixes.all().filter(|offer| matches!(self.own_way_to(offer), Way::Plain(_)));
+        let mtus_differ = self.air.ports.iter().any(|port| port.link.mtu > self.air.mtu());
+        self.transit.rules(&Host {
+            interfaces: self.air.ports.iter().map(|port| port.link.name.as_str()).collect(),
+            table: self.config.placement.table,
+            announced: self.announced_prefixes().filter_map(ipv4).collect(),
+            plain: plain.filter_map(|offer| ipv4(offer.prefix)).collect(),
+            mtus_differ: mtus_differ && self.config.protocol.forwarding == Forwarding::Kernel,
+        })
+    }
+
+    /// The tables that are named after a node.
+    fn tables_of<'a>(&self, rules: impl Iterator<Item = &'a Rule>) -> Set<u32> {
+        let is_node = |&table: &u32| table != self.config.placement.table && Addr(table).is_host();
+        rules.map(|rule| rule.table).filter(is_node).collect()
+    }
+
+    /// Learns what the kernel really holds, so that the next commit mends the difference.
+    pub(super) fn reread_routes(&mut self) -> std::io::Result<()> {
+        let placement = self.config.placement;
+        let others = self.rules.reread(placement.protocol, |rule| {
+            self.config.options.interfaces.contains(&rule.interface)
+                || (rule.icmp_type.is_some() && self.plan.is_in_mesh(Addr(rule.table)))
+        });
+        let ahead = others.iter().find(|rule| is_ahead_of_ours(rule, placement.table));
+        self.rule_failure = ahead.map(|Rule { priority, .. }| {
+            format!("the `ip rule` of priority {priority} comes before the daemon's; give it one above 3200")
+        });
+        let interfaces: Vec<_> =
+            self.air.interfaces().chain(self.tun.as_ref().map(|tun| tun.index)).collect();
+        self.routes.reread(placement, &interfaces)
     }
 
     pub(super) fn commit_routes(&mut self) {
-        for (prefix, error) in self.routes.commit() {
+        for (Key { prefix, .. }, error) in self.routes.commit() {
             self.journal.count("route_refused");
             self.journal.complain(
                 "refused",
@@ -120,29 +224,50 @@ impl Router {
                 format_args!("the kernel refuses a route to {prefix}: {error}"),
             );
         }
+        let Some(rules) = self.new_rules.take() else { return };
+        let (old, new) = (self.tables_of(self.rules.installed()), self.tables_of(rules.iter()));
+        if let Err(error) = self.rules.set(rules) {
+            let failure = format!("the kernel refuses a policy rule: {error}");
+            self.journal.complain("rule", None, &failure);
+            self.rule_failure = Some(failure);
+        }
+        old.difference(&new).for_each(|&table| self.routes.set(default_route(table), None));
+        self.commit_routes();
     }
 
     fn node_target(&self, node: Addr) -> Option<Target> {
         let next_hop = *self.next_hops.get(&node).filter(|_| self.is_routable(node))?;
-        let interface = self.air.port_to(next_hop)?.link.index;
+        self.neighbour_target(next_hop, self.path_mtus.get(&node).copied())
+    }
+
+    fn prefix_target(&self, offer: &Offer) -> Option<Target> {
+        let mtu = offer.metric.mtu;
+        match self.own_way_to(offer) {
+            Way::Plain(next_hop) => self.neighbour_target(next_hop, Some(mtu)),
+            Way::Pending => self.daemon_target(offer.prefix, self.node_mtu().min(mtu.into())),
+            Way::Encapsulated => self.daemon_target(offer.prefix, self.inner_mtu(mtu)),
+        }
+    }
+
+    fn neighbour_target(&self, neighbour: Addr, mtu: Option<u16>) -> Option<Target> {
+        let link = &self.air.port_to(neighbour)?.link;
         Some(Target {
-            interface,
-            gateway: Some(next_hop.into()),
+            interface: link.index,
+            gateway: Some(neighbour.into()),
             source: Some(self.address.into()),
-            mtu: None,
+            mtu: mtu.filter(|&mtu| usize::from(mtu) < link.mtu).map(u32::from),
         })
     }
 
-    fn tun_target(&self, prefix: IpNet, mtu: usize) -> Option<Target> {
-        let is_ipv4 = prefix.addr().is_ipv4();
-        let mtu = Some(if is_ipv4 { mtu } else { mtu.max(IPV6_MIN_MTU) })
-            .filter(|&mtu| mtu < self.tun_mtu());
-        let source = is_ipv4.then_some(self.address.into());
+    fn daemon_target(&self, prefix: IpNet, mtu: usize) -> Option<Target> {
+        let (tun, is_ipv4) = (self.tun.as_ref()?.index, prefix.addr().is_ipv4());
+        let redirect = self.redirect.as_ref().filter(|_| is_ipv4);
+        let mtu = if is_ipv4 { mtu } else { mtu.max(IPV6_MIN_MTU) };
         Some(Target {
-            interface: self.tun.as_ref()?.index,
-            gateway: None,
-            source,
-            mtu: mtu.map(|mtu| mtu as u32),
+            interface: redirect.map_or(tun, |redirect| redirect.interface),
+            gateway: redirect.map(|_| NEXT_HOP),
+            source: is_ipv4.then_some(self.address.into()),
+            mtu: (mtu < self.tun_mtu()).then_some(mtu as u32),
         })
     }
 }

@@ -4,7 +4,11 @@ use ipnet::Ipv4Net;
 
 use super::Router;
 use crate::daemon::control::report::{NeighbourRow, RouteRow};
+use crate::daemon::relay_check;
+use crate::daemon::transit::Way;
+use crate::protocols::Forwarding;
 use crate::routing::Addr;
+use crate::routing::link::Relaying;
 
 impl Router {
     pub fn mesh(&self) -> &[Ipv4Net] {
@@ -20,7 +24,20 @@ impl Router {
             .then(|| self.dispute())
             .into_iter()
             .chain(failing)
+            .chain(relay_check::describe(self.relaying).map(str::to_owned))
             .collect()
+    }
+
+    /// What makes it work less well than it could.
+    pub fn warnings(&self) -> Vec<String> {
+        let rules = self.rule_failure.iter().map(|cause| {
+            format!("packets for announced prefixes cross this node encapsulated, since {cause}")
+        });
+        self.redirect_failure.iter().cloned().chain(rules).collect()
+    }
+
+    pub fn relaying(&self) -> Option<Relaying> {
+        self.relay_check.verdict
     }
 
     pub fn neighbours(&self) -> Vec<NeighbourRow> {
@@ -51,32 +68,36 @@ impl Router {
             }
         });
         let mut offers: Vec<_> = self.directory.offers().collect();
-        offers.sort_by_key(|offer| (offer.prefix, offer.hops));
+        offers.sort_by_key(|offer| (offer.prefix, offer.metric.cost));
         let prefixes = offers.into_iter().map(|offer| {
             let next_hop = self.next_hops.get(&offer.owner).copied();
-            let remark = self.objection(&offer).map(|objection| format!("; {objection}"));
+            let objection = self.objection(&offer);
             let chosen = self.prefixes.get(offer.prefix);
             let active = chosen.is_some_and(|chosen| chosen.owner == offer.owner)
-                && self.routes.is_installed(offer.prefix);
+                && self.routes.is_installed(offer.prefix.into());
+            let is_encapsulated = active
+                && self.config.protocol.forwarding == Forwarding::Kernel
+                && self.own_way_to(&offer) == Way::Encapsulated;
+            let flags = [
+                (offer.no_uplink, "no uplink"),
+                (offer.silent, "silent"),
+                (offer.metric.lossy, "lossy path"),
+                (is_encapsulated, "encapsulated"),
+            ];
+            let remarks = flags.into_iter().filter_map(|(holds, remark)| holds.then_some(remark));
+            let remarks =
+                String::from_iter(remarks.chain(objection).flat_map(|remark| ["; ", remark]));
             RouteRow {
                 destination: offer.prefix.to_string(),
                 owner: Some(offer.owner),
                 next_hop,
                 interface: next_hop.and_then(|next_hop| self.interface_to(next_hop)),
                 hops: Some(offer.hops.into()),
-                cost: None,
+                cost: Some(offer.metric.cost.into()),
                 sequence: None,
                 active,
-                state: state(active, remark.is_none()),
-                detail: format!(
-                    "behind {}{}",
-                    offer.owner,
-                    remark.unwrap_or_else(|| if offer.doubted {
-                        "; silent".into()
-                    } else {
-                        String::new()
-                    })
-                ),
+                state: state(active, objection.is_none()),
+                detail: format!("behind {}{remarks}", offer.owner),
             }
         });
         nodes.chain(prefixes).collect()

@@ -21,7 +21,7 @@ pub(crate) use frame::{Ack, TunnelFrame};
 use tunnel::Tunnel;
 pub(crate) use window::Window;
 
-use super::link::{Action, LinkConfig, LinkInfo, Links, Observation, Probe, Relaying};
+use super::link::{Action, LinkConfig, LinkInfo, Links, Observation, Probe};
 use super::{
     Addr, Context, DropReason, DuplicateCache, Effect, Event, Frame, Interests, LinkEvent, Map,
     Message, Packet, Protocol, Rejection, Rng, RouteInfo, Time, earliest, millis, secs,
@@ -150,13 +150,13 @@ impl<P: Protocol + ?Sized> Stack<P> {
     }
 
     /// What the link to a neighbour adds to a path, and whether it is lossy.
-    #[allow(dead_code)]
+    #[cfg(feature = "daemon")]
     pub fn hop_cost(&self, now: Time, neighbour: Addr) -> (u8, bool) {
         self.links.hop_cost(now, neighbour)
     }
 
-    #[allow(dead_code)]
-    pub fn set_relaying(&mut self, now: Time, relaying: Relaying) {
+    #[cfg(feature = "daemon")]
+    pub fn set_relaying(&mut self, now: Time, relaying: super::link::Relaying) {
         self.links.set_relaying(now, relaying);
     }
 

@@ -55,16 +55,16 @@ fn station(answer: Attributes<'_>) -> Option<Station> {
 
 #[cfg(test)]
 mod tests {
-    use super::super::{GENERIC_HEADER_LEN, Request};
+    use super::super::Request;
     use super::*;
 
     fn nest(attributes: &[(u16, &[u8])]) -> Vec<u8> {
         let add = |request: Request, &(kind, value)| request.with(kind, value);
-        attributes.iter().fold(Request::new(0), add).0.split_off(GENERIC_HEADER_LEN)
+        attributes.iter().fold(Request::default(), add).bytes().to_vec()
     }
 
     fn read(info: &[(u16, &[u8])]) -> Option<Station> {
-        station(Attributes(&nest(&[(ATTR_MAC, &[2; 6]), (ATTR_STA_INFO, &nest(info))])))
+        station(Attributes::after(0, &nest(&[(ATTR_MAC, &[2; 6]), (ATTR_STA_INFO, &nest(info))])))
     }
 
     #[test]

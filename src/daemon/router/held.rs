@@ -1,0 +1,82 @@
+//! In kernel mode, sends on the packets that the protocol has found a next hop for. They may have
+//! to wait for that neighbour's hardware address, or for it to grant a route to their prefix.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::{Router, ip};
+use crate::daemon::transit::Way;
+use crate::routing::{Addr, DropReason, Packet, Time, secs};
+
+const MAX_HELD: usize = 256;
+/// As long as the kernel waits for ARP.
+const LONGEST_WAIT: Duration = secs(1);
+
+pub(super) struct Held {
+    pub next_hop: Addr,
+    pub until: Time,
+    packet: Packet,
+}
+
+impl Router {
+    pub(super) fn send_packet(&mut self, next_hop: Addr, packet: Packet) {
+        if !self.try_sending(next_hop, &packet, self.held.len() < MAX_HELD) {
+            self.held.push_back(Held {
+                next_hop,
+                until: self.journal.now() + LONGEST_WAIT,
+                packet,
+            });
+        }
+    }
+
+    pub(super) fn send_held(&mut self) {
+        let (mut held, now) = (std::mem::take(&mut self.held), self.journal.now());
+        held.retain(|each| !self.try_sending(each.next_hop, &each.packet, now < each.until));
+        self.held = held;
+    }
+
+    /// The stack has kept copies of those that are worth another way.
+    pub(super) fn drop_held(&mut self, lost: Addr) {
+        self.held.retain(|each| each.next_hop != lost);
+    }
+
+    /// False if the packet is to wait.
+    fn try_sending(&mut self, mut next_hop: Addr, packet: &Packet, may_wait: bool) -> bool {
+        let is_for_prefix =
+            |it: &ip::Header| it.destination != IpAddr::V4(packet.destination.into());
+        if let Some(header) = ip::header(&packet.payload).filter(is_for_prefix) {
+            match self.way_to(packet.destination, &header) {
+                Way::Plain(granter) => next_hop = granter,
+                Way::Pending if may_wait => return false,
+                _ => {
+                    self.encapsulate(packet.destination, &packet.payload);
+                    return true;
+                }
+            }
+        }
+        let Some(link) = self.air.port_to(next_hop).map(|port| &port.link) else {
+            self.journal.dropped(DropReason::LinkBroken);
+            return true;
+        };
+        let peer = self.air.peers.get(next_hop).filter(|_| link.mac.is_some());
+        let failure = match peer.map(|peer| peer.paths.mac_on(link.index)) {
+            Some(None) if may_wait => {
+                self.resolve(next_hop);
+                return false;
+            }
+            Some(None) => Some(DropReason::Arp),
+            Some(Some(mac)) => self
+                .raw
+                .send_frame(&packet.payload, mac, link.index)
+                .err()
+                .map(|_| DropReason::LinkBroken),
+            None => self
+                .raw
+                .send(&packet.payload, next_hop, Some(link.index))
+                .err()
+                .map(|_| DropReason::LinkBroken),
+        };
+        failure.into_iter().for_each(|reason| self.journal.dropped(reason));
+        true
+    }
+}
