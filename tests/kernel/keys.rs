@@ -10,6 +10,7 @@ const OLD: &str = "the secret of last year";
 const NEW: &str = "the secret of this year";
 
 tests! {
+    a_recording_is_worthless_after_a_minute,
     only_holders_of_the_key_take_part for ["mdsdv", "aodv", "dsr"],
     keys_are_rotated_without_a_loss for ["mdsdv", "dsr"],
     late_broadcasts_are_accepted,
@@ -74,14 +75,42 @@ fn a_tunnel_gateway_passes_on_no_plain_packet() {
     let (lab, lan) = (Lab::bare("line:2"), Host::new());
     lab[0].wire("lan", "192.168.1.1/24", &lan, "192.168.1.2/24");
     lab[0].write("key", OLD);
-    let _gateway =
+    let mut gateway =
         lab[0].start("--key-file key --forwarding tunnel --announce 192.168.1.0/24 wlan0");
     lab[1].add_route("192.168.1.0/24", "10.77.0.1");
     let mut flow = Flow::new(&lab[1], &lan, "192.168.1.2");
-    eventually("the kernel has refused several", || {
-        assert_eq!(flow.stream(5), 0);
-        lab[0].statistic("Ip", "InAddrErrors") >= 10
+    lab.flow(1, 0).settle();
+    assert_eq!(flow.stream(50), 0);
+    // They would arrive but for the daemon's filter.
+    gateway.end(Signal::SIGKILL);
+    lab[0].tool("tc filter del dev wlan0 ingress");
+    flow.settle();
+}
+
+fn a_recording_is_worthless_after_a_minute() {
+    let (lab, mut daemons) = keyed("line:3", "");
+    lab.flow(0, 2).settle();
+    lab.order("cut 0 1");
+    let (recorder, mut recording) = (Recorder::new(&lab[2], address(1)), Vec::new());
+    eventually("node 1 has sent broadcasts that node 0 missed", || {
+        recording.extend(recorder.take().into_iter().map(|(_, datagram)| datagram));
+        recording.len() >= 6
     });
+    daemons[1].end(Signal::SIGKILL);
+    lab.order("heal");
+    let send = inject(&lab[1], std::net::Ipv4Addr::BROADCAST, 6690);
+    let received = || lab[0].counter("events/message_received");
+    let (before, mut recording) = (received(), recording.iter());
+    eventually("a fresh recording is accepted", || {
+        send(recording.next().unwrap());
+        std::thread::sleep(millis(500));
+        received() > before
+    });
+    std::thread::sleep(secs(60));
+    let (before, challenges) = (received(), lab[0].counter("sent/challenge/packets"));
+    recording.for_each(|datagram| send(datagram));
+    eventually("it is challenged", || lab[0].counter("sent/challenge/packets") > challenges);
+    assert_eq!(received(), before);
 }
 
 fn late_broadcasts_are_accepted() {

@@ -4,8 +4,10 @@
 //! because these tests mostly wait, so that more can run at once than there are processors.
 
 mod configuration;
+mod firewalls;
 mod flooding;
 mod forwarding;
+mod gateways;
 mod host_changes;
 mod hosts;
 mod inspection;
@@ -15,6 +17,7 @@ mod links;
 mod positions;
 mod prefixes;
 mod protocols;
+mod queues;
 mod starting;
 mod support;
 
@@ -27,14 +30,18 @@ fn main() -> ExitCode {
     arguments.test_threads.get_or_insert(TESTS_AT_ONCE);
     support::isolate();
     let tests = [
+        // First, since it has the test that waits longest.
+        keys::all(),
         protocols::all(),
         forwarding::all(),
         flooding::all(),
         links::all(),
         prefixes::all(),
+        gateways::all(),
+        firewalls::all(),
+        queues::all(),
         host_changes::all(),
         hosts::all(),
-        keys::all(),
         lab::all(),
         configuration::all(),
         inspection::all(),

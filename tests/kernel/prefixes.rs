@@ -4,29 +4,19 @@ use nix::sys::signal::Signal;
 
 use crate::support::*;
 
-/// Somewhere beyond the gateways.
-const SERVER: &str = "203.0.113.1";
-
 tests! {
     two_lans_reach_each_other_over_ipv4_and_ipv6 for crate::protocols::ALL,
-    the_nearer_gateway_is_used_and_the_other_takes_over for ["mdsdv", "aodv", "dsr"],
+    the_nearer_gateway_is_used_and_the_other_takes_over for EACH_WAY,
     gateways_without_an_uplink_pass_nothing_back_and_forth,
     the_hosts_own_default_route_wins_unless_the_metric_says_otherwise,
     a_gateway_keeps_listening_to_its_ipv6_router,
     table_metric_and_protocol_number_can_be_set,
+    the_kernel_forwards_a_prefix_through_relays_that_accept_nothing for ["mdsdv", "aodv", "dsdv", "dst"],
+    a_next_hop_that_grants_no_route_gets_packets_encapsulated for ["mdsdv", "aodv"],
+    flushed_rules_and_filters_are_put_back,
+    an_address_that_moves_is_followed for EACH_WAY,
     only_what_is_accepted_is_installed,
     an_impossible_prefix_is_ignored_with_one_line,
-}
-
-/// A host on the network 192.168.`number`.0/24 and fd00:`number`::/64, behind `router`.
-fn lan(router: &Host, number: u8) -> Host {
-    let (host, v4, v6) = (Host::new(), format!("192.168.{number}"), format!("fd00:{number}"));
-    router.wire("lan", &format!("{v4}.1/24"), &host, &format!("{v4}.2/24"));
-    router.add_address("lan", &format!("{v6}::1/64"));
-    host.add_address("lan", &format!("{v6}::2/64"));
-    host.add_route("0.0.0.0/0", &format!("{v4}.1"));
-    host.add_route("::/0", &format!("{v6}::1"));
-    host
 }
 
 fn two_lans_reach_each_other_over_ipv4_and_ipv6(protocol: &str) {
@@ -67,6 +57,16 @@ fn the_nearer_gateway_is_used_and_the_other_takes_over(protocol: &str) {
         let announce = if node % 4 == 0 { "--announce 0.0.0.0/0" } else { "" };
         lab[node].start(&format!("--proto {protocol} --accept 0.0.0.0/0 {announce} wlan0"))
     });
+    for (node, nearer) in [(1, "10.77.0.1"), (3, "10.77.0.5")] {
+        eventually("the nearer is chosen", || {
+            let offers = lab[node].ask("routes");
+            offers
+                .as_array()
+                .unwrap()
+                .iter()
+                .any(|row| row["owner"] == nearer && row["active"] == true)
+        });
+    }
     let [mut near, mut far] = servers.each_ref().map(|server| Flow::new(&lab[1], server, SERVER));
     near.settle();
     Flow::new(&lab[3], &servers[1], SERVER).settle();
@@ -74,8 +74,6 @@ fn the_nearer_gateway_is_used_and_the_other_takes_over(protocol: &str) {
     lab.order("cut 0 1");
     target(&format!("gateway failover of {protocol}"), far.settle(), secs(5));
     transfer(&lab[1], &servers[1], SERVER);
-    lab.order("heal");
-    near.settle();
 }
 
 fn gateways_without_an_uplink_pass_nothing_back_and_forth() {
@@ -119,7 +117,7 @@ fn a_gateway_keeps_listening_to_its_ipv6_router() {
     let mut daemon = lab[0].start("--announce ::/0 wlan0");
     let during = lab[0].sysctls();
     assert_eq!(
-        [&during["ipv6/conf/lan/forwarding"], &during["ipv6/conf/lan/accept_ra"]],
+        [&during["ipv6/conf/lan0/forwarding"], &during["ipv6/conf/lan0/accept_ra"]],
         ["1", "2"]
     );
     daemon.end(Signal::SIGTERM);
@@ -136,6 +134,97 @@ fn table_metric_and_protocol_number_can_be_set() {
     assert_eq!(lab[0].routes(OURS), []);
     daemons[0].end(Signal::SIGTERM);
     assert_eq!(lab[0].routes(99), []);
+}
+
+/// A gateway at the end of a line of four, and a laptop whose LAN the first node announces.
+fn laptop_and_gateway(lab: &Lab, protocol: &str) -> (Host, Host, [Process; 4]) {
+    let (laptop, server) = (lan(&lab[0], 1), internet(&[&lab[3]]));
+    let flags = [
+        "--accept 0.0.0.0/0 --announce 192.168.1.0/24",
+        "",
+        "",
+        "--gateway --accept 192.168.0.0/16",
+    ];
+    let daemons = [0, 1, 2, 3]
+        .map(|node| lab[node].start(&format!("--proto {protocol} {CALM} {} wlan0", flags[node])));
+    eventually("the ends know of each other", || {
+        lab[0].route("0.0.0.0/0").is_some() && lab[3].route("192.168.1.0/24").is_some()
+    });
+    (laptop, server, daemons)
+}
+
+fn the_kernel_forwards_a_prefix_through_relays_that_accept_nothing(protocol: &str) {
+    let lab = Lab::bare("line:4");
+    let (laptop, server, _daemons) = laptop_and_gateway(&lab, protocol);
+    lab.flow(0, 3).settle();
+    let traced = laptop.tool(&format!("traceroute -n -q1 -N1 -w20 {SERVER}"));
+    assert_has(&traced, &["2  10.77.0.2", "3  10.77.0.3", "4  10.77.0.4", "5  203.0.113.1"]);
+    Connection::open(&laptop, &server, SERVER).exchange();
+    let through_daemons = || {
+        let packets = |host: &Host| {
+            let device: serde_json::Value =
+                serde_json::from_str(&host.tool("ip -j -s link show manetd0")).unwrap();
+            device[0]["stats64"]["tx"]["bytes"].as_u64().unwrap()
+        };
+        lab.hosts.iter().map(packets).sum::<u64>()
+    };
+    eventually("next to nothing of a megabyte passes a daemon", || {
+        let before = through_daemons();
+        transfer(&laptop, &server, SERVER);
+        through_daemons() - before < 1000
+    });
+    let own = lab[1].visit(|| std::net::UdpSocket::bind("0.0.0.0:0")?.connect((SERVER, 9)));
+    assert_eq!(own.unwrap_err().kind(), std::io::ErrorKind::NetworkUnreachable);
+}
+
+fn a_next_hop_that_grants_no_route_gets_packets_encapsulated(protocol: &str) {
+    let lab = Lab::bare("line:4");
+    // Like release 0.1.0, it ignores requests, which are the directory's only unicasts.
+    lab[2].filter("input", "ip daddr 10.77.0.3 udp dport 6690 @th,80,8 130 drop");
+    lab[2].filter("forward", "udp dport 6691 ip dscp ef counter");
+    let (laptop, server, _daemons) = laptop_and_gateway(&lab, protocol);
+    server.filter("input", "ip protocol icmp drop");
+    Connection::open(&laptop, &server, SERVER).exchange();
+    let mut voice = Flow::new(&laptop, &server, SERVER);
+    socket2::SockRef::from(&voice.sender).set_tos_v4(0xb8).unwrap();
+    voice.settle();
+    assert!(lab[2].counted() >= 25);
+    assert!(lab.hosts.iter().all(|host| host.statistic("Ip", "FragCreates") == 0));
+}
+
+fn flushed_rules_and_filters_are_put_back() {
+    let lab = Lab::bare("line:4");
+    let (laptop, server, mut daemons) = laptop_and_gateway(&lab, "mdsdv");
+    let mut flow = Flow::new(&laptop, &server, SERVER);
+    flow.settle();
+    lab[1].tool("ip rule flush protocol 77");
+    flow.settle();
+    for (removal, list, sign) in [
+        ("tc qdisc del dev wlan0 clsact", "tc filter show dev wlan0 egress", "mirred"),
+        ("ip neigh del 192.0.0.8 dev wlan0", "ip neigh show", "192.0.0.8"),
+    ] {
+        lab[1].tool(removal);
+        eventually("it is back", || lab[1].tool(list).contains(sign));
+    }
+    daemons[1].end(Signal::SIGKILL);
+    assert!(lab[1].start("wlan0").end(Signal::SIGTERM).success());
+    let left =
+        ["ip rule show", "tc qdisc show", "ip neigh show"].map(|list| lab[1].tool(list)).concat();
+    assert!(["proto 77", "clsact", "192.0.0.8"].iter().all(|ours| !left.contains(ours)), "{left}");
+    assert_eq!(lab[1].routes(OURS), []);
+}
+
+fn an_address_that_moves_is_followed(protocol: &str) {
+    let (lab, service) = (Lab::up(&format!("line:4 --proto {protocol}")), "10.77.0.99");
+    lab[0].add_address("wlan0", "10.77.0.99/16");
+    Flow::new(&lab[1], &lab[0], service).settle();
+    lab.order("cut 0 1");
+    lab[0].remove_address("wlan0", "10.77.0.99/16");
+    std::thread::sleep(millis(500));
+    lab.order("heal");
+    lab[3].add_address("wlan0", "10.77.0.99/16");
+    let took = Flow::new(&lab[1], &lab[3], service).settle();
+    target(&format!("a moved address under {protocol}"), took, secs(5));
 }
 
 fn only_what_is_accepted_is_installed() {

@@ -1,5 +1,6 @@
 //! What the tests share: labs, hosts, processes, traffic and patience.
 
+mod edge;
 mod harness;
 mod host;
 mod lab;
@@ -12,6 +13,7 @@ mod process;
 mod traffic;
 mod waiting;
 
+pub use edge::{Connection, EACH_WAY, SERVER, internet, lan};
 pub(crate) use harness::tests;
 pub use harness::{isolate, need_root, need_tool, skip, trial};
 pub use host::{Host, address, wired_pair};

@@ -12,6 +12,7 @@ use super::Host;
 pub fn inject(from: &Host, to: Ipv4Addr, port: u16) -> impl Fn(&[u8]) + use<> {
     let socket = from.visit(|| Socket::new(Domain::IPV4, Type::DGRAM, None)).unwrap();
     socket.bind_device(Some(b"wlan0")).unwrap();
+    socket.set_broadcast(true).unwrap();
     move |datagram| {
         let to = SocketAddr::from((to, port)).into();
         socket.send_to_with_flags(datagram, &to, nix::libc::MSG_DONTROUTE).unwrap();

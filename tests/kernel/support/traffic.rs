@@ -17,7 +17,7 @@ const STEADY: u32 = 25;
 
 pub struct Flow {
     pub sender: UdpSocket,
-    receiver: UdpSocket,
+    pub receiver: UdpSocket,
     pub to: SocketAddr,
     pub size: usize,
     pub sent: u32,

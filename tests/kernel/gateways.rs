@@ -1,0 +1,197 @@
+//! `--gateway`, and which gateway a node uses.
+
+use std::thread::sleep;
+
+use nix::sys::signal::Signal;
+
+use crate::support::*;
+
+tests! {
+    one_flag_shares_the_uplink_and_nothing_is_left_behind for EACH_WAY,
+    a_gateway_behind_a_lossy_link_is_left for EACH_WAY,
+    a_gateway_behind_a_one_way_link_is_not_used for EACH_WAY,
+    a_connection_outlives_the_coming_of_nearer_gateways for EACH_WAY,
+    neighbours_can_use_gateways_beyond_each_other for ["mdsdv", "aodv"],
+    a_gateway_without_an_uplink_is_the_last_choice for EACH_WAY,
+    an_uplink_is_probed_only_on_request,
+    a_download_crosses_a_small_mtu for EACH_WAY,
+    a_server_that_ignores_icmp_is_given_a_smaller_mss for EACH_WAY,
+}
+
+const CLIENT: &str = "--accept 0.0.0.0/0";
+
+fn start(lab: &Lab, node: usize, protocol: &str, flags: &str) -> Process {
+    lab[node].start(&format!("--proto {protocol} {flags} wlan0"))
+}
+
+/// The gateway that a node uses, and how many it knows of.
+fn choice(host: &Host) -> (Option<usize>, usize) {
+    let routes = host.ask("routes");
+    let offers = routes.as_array().unwrap().iter().filter(|row| row["destination"] == "0.0.0.0/0");
+    let owner = offers.clone().find(|row| row["active"] == true).map(|row| &row["owner"]);
+    ((0..9).find(|&node| owner.is_some_and(|it| *it == address(node).to_string())), offers.count())
+}
+
+/// A line of four with a gateway at each end. Node 1 has chosen the nearer.
+fn between_gateways(protocol: &str, flags: &str) -> (Lab, Host, [Process; 4]) {
+    let lab = Lab::bare("line:4");
+    let server = internet(&[&lab[0], &lab[3]]);
+    let flags = [&format!("--gateway {flags}"), CLIENT, "", "--gateway"];
+    let daemons = [0, 1, 2, 3].map(|node| start(&lab, node, protocol, flags[node]));
+    eventually("the nearer is chosen", || choice(&lab[1]) == (Some(0), 2));
+    (lab, server, daemons)
+}
+
+#[track_caller]
+fn await_gateway(host: &Host, flow: &mut Flow, gateway: usize) {
+    within(secs(60), "the gateway is used", || {
+        flow.stream(20) == 20 && choice(host).0 == Some(gateway)
+    });
+}
+
+fn one_flag_shares_the_uplink_and_nothing_is_left_behind(protocol: &str) {
+    let lab = Lab::bare("line:3");
+    let server = internet(&[&lab[2]]);
+    lab[2].filter("output", "tcp dport 25 drop");
+    let (rules, sysctls) = (lab[2].tool("nft list ruleset"), lab[2].sysctls());
+    let _others = [start(&lab, 0, protocol, CLIENT), start(&lab, 1, protocol, "")];
+    for signal in [Signal::SIGKILL, Signal::SIGTERM] {
+        let mut command = manetd(&format!("--proto {protocol} --gateway wlan0"));
+        let mut gateway = lab[2].await_daemon(lab[2].spawn(command.env("PATH", "")));
+        // As a firewall does when it is reloaded.
+        lab[2].nft(&format!("flush ruleset\n{rules}"));
+        Flow::new(&lab[0], &server, SERVER).settle();
+        let connection = Connection::open(&lab[0], &server, SERVER);
+        connection.exchange();
+        assert_eq!(connection.seen_from(), "198.51.0.2");
+        assert_eq!(lab[2].ask("status")["uplink"], "up");
+        gateway.end(signal);
+        assert_eq!(lab[2].tool("nft list ruleset"), rules);
+    }
+    lab[2].assert_sysctls(&sysctls);
+}
+
+fn a_gateway_behind_a_lossy_link_is_left(protocol: &str) {
+    let (lab, server, _daemons) = between_gateways(protocol, "");
+    let mut flow = Flow::new(&lab[1], &server, SERVER);
+    flow.settle();
+    lab.order("link 0 1 --loss 40");
+    await_gateway(&lab[1], &mut flow, 3);
+}
+
+fn a_gateway_behind_a_one_way_link_is_not_used(protocol: &str) {
+    let (lab, server, _daemons) = between_gateways(protocol, "");
+    lab.order("cut 1 0 --one-way");
+    await_gateway(&lab[1], &mut Flow::new(&lab[1], &server, SERVER), 3);
+}
+
+/// One of them is the relay on the way to the first.
+fn a_connection_outlives_the_coming_of_nearer_gateways(protocol: &str) {
+    let lab = Lab::bare("line:4");
+    let server = internet(&[&lab[3], &lab[0], &lab[2]]);
+    lab[2].write("config", "");
+    let flags = [(1, CLIENT), (2, "--config config"), (3, "--gateway")];
+    let daemons = flags.map(|(node, flags)| start(&lab, node, protocol, flags));
+    Flow::new(&lab[1], &server, SERVER).settle();
+    let connection = Connection::open(&lab[1], &server, SERVER);
+    let _nearer = start(&lab, 0, protocol, "--gateway");
+    lab[2].write("config", "gateway = true");
+    daemons[1].reload();
+    eventually("all three are known", || choice(&lab[1]).1 == 3);
+    connection.exchange();
+    // An on-demand route expires meanwhile, which is no fault of the gateway.
+    sleep(secs(7));
+    connection.exchange();
+    assert_eq!(choice(&lab[1]).0, Some(3));
+}
+
+fn neighbours_can_use_gateways_beyond_each_other(protocol: &str) {
+    let lab = Lab::bare("line:4");
+    let server = internet(&[&lab[0], &lab[3]]);
+    let _daemons = [(1, CLIENT), (2, CLIENT), (3, "--gateway")]
+        .map(|(node, flags)| start(&lab, node, protocol, flags));
+    Flow::new(&lab[1], &server, SERVER).settle();
+    let eastward = Connection::open(&lab[1], &server, SERVER);
+    let _west = start(&lab, 0, protocol, "--gateway");
+    // Node 1 is idle by then, and does not notice the cut.
+    sleep(secs(6));
+    lab.order("cut 2 3");
+    await_gateway(&lab[2], &mut Flow::new(&lab[2], &server, SERVER), 0);
+    let westward = Connection::open(&lab[2], &server, SERVER);
+    lab.order("heal");
+    lab.flow(1, 3).settle();
+    eventually("the gateway is heard again", || {
+        choice(&lab[1]).1 == 2 && !lab[1].run(&mut manetd("routes")).contains("silent")
+    });
+    for connection in [&eastward, &westward, &eastward] {
+        connection.exchange();
+    }
+    assert_eq!([eastward.seen_from(), westward.seen_from()], ["198.51.1.2", "198.51.0.2"]);
+
+    // Nobody has asked for a route for this LAN, and its packets must not go back and forth.
+    lab[1].set_sysctl("ipv4/ip_forward", 1);
+    lab[1].filter("forward", "ip saddr 192.168.1.2 ip ttl < 60 counter");
+    Flow::new(&lan(&lab[1], 1), &server, SERVER).stream(20);
+    assert_eq!(lab[1].counted(), 0);
+}
+
+fn a_gateway_without_an_uplink_is_the_last_choice(protocol: &str) {
+    let (lab, server, mut daemons) = between_gateways(protocol, "");
+    let mut flow = Flow::new(&lab[1], &server, SERVER);
+    flow.settle();
+    server.set_up("eth0", false);
+    await_gateway(&lab[1], &mut flow, 3);
+    assert_has(&lab[0].problems(), &["no uplink", "no default route"]);
+    assert_has(&lab[1].run(&mut manetd("routes")), &["behind 10.77.0.1; no uplink"]);
+    daemons[3].end(Signal::SIGTERM);
+    eventually("it is better than none", || choice(&lab[1]).0 == Some(0));
+    server.set_up("eth0", true);
+    flow.settle();
+    eventually("it says so", || lab[0].problems().is_empty());
+}
+
+fn an_uplink_is_probed_only_on_request() {
+    let (lab, server, _daemons) = between_gateways("mdsdv", &format!("--uplink-probe {SERVER}"));
+    server.filter("input", "iifname eth1 counter; iifname eth0 drop");
+    eventually("the other is taken", || choice(&lab[1]).0 == Some(3));
+    assert_has(&lab[0].problems(), &["203.0.113.1 does not answer"]);
+    assert_eq!(server.counted(), 0);
+    server.nft("flush ruleset");
+    eventually("the nearer is back", || choice(&lab[1]).0 == Some(0));
+    assert_has(&lab[1].refusal("--uplink-probe 203.0.113.1 wlan0"), &["add --gateway"]);
+}
+
+/// A line of four whose middle link has an MTU of 1420, and the server behind its last node.
+fn narrow_line(protocol: &str, gateway: &str) -> (Lab, Host, [Process; 4]) {
+    let lab = Lab::bare("line:4");
+    lab.order("cut 1 2");
+    lab[1].wire("vpn", "10.77.0.2/16", &lab[2], "10.77.0.3/16");
+    [1, 2].into_iter().for_each(|node| lab[node].set_mtu("vpn", 1420));
+    let (server, flags) = (internet(&[&lab[3]]), [CLIENT, "vpn", "vpn", gateway]);
+    let daemons = [0, 1, 2, 3].map(|node| start(&lab, node, protocol, flags[node]));
+    (lab, server, daemons)
+}
+
+fn a_download_crosses_a_small_mtu(protocol: &str) {
+    let (lab, server, _daemons) = narrow_line(protocol, "--announce 0.0.0.0/0");
+    server.add_route("10.77.0.0/16", "198.51.0.2");
+    eventually("the gateway is known", || lab[0].route("0.0.0.0/0").is_some());
+    // Before the node has sent anything, so that only the relay can tell the server.
+    let mut datagrams = Flow::new(&server, &lab[0], address(0));
+    datagrams.size = 1472;
+    datagrams.settle();
+    let connection = Connection::open(&lab[0], &server, SERVER);
+    connection.exchange();
+    assert_eq!(connection.seen_from(), "10.77.0.1", "--announce sets up no NAT");
+}
+
+fn a_server_that_ignores_icmp_is_given_a_smaller_mss(protocol: &str) {
+    let (lab, server, _daemons) = narrow_line(protocol, "--gateway");
+    let laptop = lan(&lab[0], 1);
+    lab[0].masquerade_lan();
+    server.filter("input", "ip protocol icmp drop");
+    Flow::new(&laptop, &server, SERVER).settle();
+    for client in [&laptop, &lab[0]] {
+        Connection::open(client, &server, SERVER).exchange();
+    }
+}
