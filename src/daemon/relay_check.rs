@@ -2,12 +2,13 @@
 //!
 //! The daemon gives the kernel three packets as if they had come from the air, for an address
 //! that has no route. If the host forwards them, they come back through the TUN device. None is
-//! ever sent. One is a SYN-ACK without its SYN, which is what a relay sees of an asymmetric flow.
+//! ever sent. Two start connections, and one is a SYN-ACK without its SYN, which is what a relay
+//! sees of an asymmetric flow. Pings would prove nothing: ufw lets them through a closed firewall.
 
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use etherparse::{IpHeaders, IpNumber, Ipv4Header, Ipv4HeaderSlice, PacketBuilder};
+use etherparse::{IpHeaders, Ipv4Header, Ipv4HeaderSlice, PacketBuilder};
 
 use super::router::ip;
 use crate::routing::link::Relaying;
@@ -16,6 +17,9 @@ use crate::routing::{Time, millis, secs};
 const INTERVAL: Duration = secs(5);
 const WAIT: Duration = millis(200);
 const DISCARD_PORT: u16 = 9;
+/// Where the flags of a TCP header are in our packets, and those of a SYN-ACK.
+const TCP_FLAGS_OFFSET: usize = 33;
+const SYN_ACK: u8 = 0x12;
 
 #[derive(Default)]
 pub(super) struct RelayCheck {
@@ -35,7 +39,8 @@ struct Round {
     id: u16,
     deadline: Time,
     is_open: bool,
-    stateless_returned: bool,
+    /// A packet that starts a connection has come back.
+    start_returned: bool,
 }
 
 impl RelayCheck {
@@ -49,7 +54,7 @@ impl RelayCheck {
         self.next_round = now + INTERVAL;
         let Some(ends) = ends else { return Vec::new() };
         let (id, deadline) = (super::random() as u16, now + WAIT);
-        self.round = Some(Round { ends, id, deadline, is_open: true, stateless_returned: false });
+        self.round = Some(Round { ends, id, deadline, is_open: true, start_returned: false });
         let [source, destination] = ends.map(|address| address.octets());
         let header = Ipv4Header {
             source,
@@ -59,17 +64,17 @@ impl RelayCheck {
             ..Ipv4Header::default()
         };
         let ip = || PacketBuilder::ip(IpHeaders::Ipv4(header.clone(), Default::default()));
-        let [mut echo, mut udp, mut syn_ack] = Default::default();
+        let [mut udp, mut syn, mut syn_ack] = Default::default();
         let written = [
-            ip().icmpv4_echo_request(1, 1).write::<Vec<u8>>(&mut echo, &[]),
             ip().udp(DISCARD_PORT, DISCARD_PORT).write::<Vec<u8>>(&mut udp, &[]),
+            ip().tcp(DISCARD_PORT + 1, DISCARD_PORT, 0, 1).syn().write::<Vec<u8>>(&mut syn, &[]),
             ip().tcp(DISCARD_PORT, DISCARD_PORT, 0, 1)
                 .syn()
                 .ack(1)
                 .write::<Vec<u8>>(&mut syn_ack, &[]),
         ];
         debug_assert!(written.iter().all(Result::is_ok));
-        vec![echo, udp, syn_ack]
+        vec![udp, syn, syn_ack]
     }
 
     /// Whether a flow that was seen is only the check's.
@@ -80,21 +85,26 @@ impl RelayCheck {
     /// Whether a packet from the TUN device is one of the check's, or a firewall's refusal of one.
     pub fn claims(&mut self, now: Time, packet: &[u8]) -> bool {
         let Some(round) = &mut self.round else { return false };
-        let ours = |packet| {
-            let ip = Ipv4HeaderSlice::from_slice(packet).ok()?;
-            let is_ours = (ip.destination_addr(), ip.identification()) == (round.ends[1], round.id);
-            is_ours.then(|| ip.protocol())
+        let is_ours = |packet| {
+            Ipv4HeaderSlice::from_slice(packet).is_ok_and(|ip| {
+                (ip.destination_addr(), ip.identification()) == (round.ends[1], round.id)
+            })
         };
-        match ours(packet) {
-            // It is the last of the three.
-            Some(IpNumber::TCP) => self.conclude(now, Relaying::Works),
-            Some(_) => round.stateless_returned = true,
-            None => return ip::quoted(packet).and_then(ours).is_some(),
+        if !is_ours(packet) {
+            let is_reply =
+                |ip: Ipv4HeaderSlice<'_>| [ip.destination_addr(), ip.source_addr()] == round.ends;
+            return ip::quoted(packet).is_some_and(is_ours)
+                || (round.is_open && Ipv4HeaderSlice::from_slice(packet).is_ok_and(is_reply));
+        }
+        if packet.get(TCP_FLAGS_OFFSET) == Some(&SYN_ACK) {
+            self.conclude(now, Relaying::Works);
+        } else {
+            round.start_returned = true;
         }
         true
     }
 
-    /// The kernel has forwarded another node's packet.
+    /// The kernel has forwarded another node's packet, other than ICMP.
     pub fn forwarded(&mut self, now: Time) {
         self.proven_until = now + INTERVAL;
         if self.verdict == Some(Relaying::DropsAll) {
@@ -110,7 +120,7 @@ impl RelayCheck {
         let Some(round) = self.round.as_ref().filter(|it| it.is_open && now >= it.deadline) else {
             return;
         };
-        let finding = match round.stateless_returned {
+        let finding = match round.start_returned {
             true => Relaying::DropsAsymmetric,
             false if now < self.proven_until => Relaying::Works,
             false => Relaying::DropsAll,

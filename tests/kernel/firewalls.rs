@@ -11,6 +11,7 @@ tests! {
     the_guides_firewall_lets_a_laptop_out for EACH_WAY,
     the_first_packet_through_nat_keeps_its_port for ["aodv", "dsr"],
     a_relays_own_lan_is_reached_by_those_it_relays_for,
+    a_relay_may_masquerade_all_that_it_sends,
     bound_sockets_work_both_ways for crate::protocols::ALL,
     without_tc_filters_it_routes_and_warns for ["aodv", "dsr"],
     a_rule_ahead_of_ours_makes_neighbours_encapsulate,
@@ -75,6 +76,17 @@ fn a_relays_own_lan_is_reached_by_those_it_relays_for() {
     Connection::open(&laptop, &server, SERVER).exchange();
 }
 
+fn a_relay_may_masquerade_all_that_it_sends() {
+    let lab = Lab::bare("line:4");
+    let server = internet(&[&lab[3]]);
+    lab[1].nft("table ip t { chain out { type nat hook postrouting priority 100; oifname wlan0 masquerade; }; }");
+    let _daemons = [(0, "--accept 0.0.0.0/0"), (1, ""), (2, ""), (3, "--gateway")]
+        .map(|(node, flags)| lab[node].start(&format!("{flags} wlan0")));
+    Flow::new(&lab[0], &server, SERVER).settle();
+    Connection::open(&lab[0], &server, SERVER).exchange();
+    assert_eq!(lab[1].ask("status")["relaying"], "works");
+}
+
 fn bound_sockets_work_both_ways(protocol: &str) {
     let lab = Lab::up(&format!("line:3 --proto {protocol}"));
     for mut flow in [lab.flow(0, 2), lab.flow(2, 0)] {
@@ -119,7 +131,7 @@ fn a_relay_that_drops_says_so_and_is_avoided(protocol: &str) {
     let lab = Lab::up(&format!("ring:5 --proto {protocol}"));
     let mut flow = lab.flow(0, 2);
     flow.settle();
-    lab[1].filter("forward", "policy drop");
+    lab[1].filter("forward", "policy drop; ip protocol icmp accept");
     eventually("it says so", || {
         flow.stream(5);
         lab[1].problems().contains("does not forward")

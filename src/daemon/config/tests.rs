@@ -40,6 +40,15 @@ fn flags_override_the_file() {
 }
 
 #[test]
+fn a_gateway_announces_the_default_route_once() {
+    for (file, flags) in [("gateway = true", ""), ("announce = '0.0.0.0/0'", "--gateway")] {
+        assert_eq!(resolve(file, flags).unwrap().options.announce, [IpNet::default()]);
+    }
+    let mistakes = ["gateway = 'eth0'", "gateway = true\nuplink_probe = '224.0.0.1'"];
+    assert!(mistakes.iter().all(|file| resolve(file, "").is_err()));
+}
+
+#[test]
 fn the_files_paths_start_at_its_folder_and_those_of_flags_do_not() {
     let config = resolve("position = 'file:here'", "").unwrap().options;
     assert_eq!(config.position, Some(Source::File(config.config.unwrap().with_file_name("here"))));

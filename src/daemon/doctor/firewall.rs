@@ -84,12 +84,9 @@ impl Rules {
                 Verdict::Problem,
                 format!("this rule keeps routing messages out: {line}\n{advice}"),
             ),
-            (None, Some(line)) => (
-                Verdict::Warning,
-                format!(
-                    "some rules drop packets, such as: {line}\n{advice} A running daemon tries the forwarding."
-                ),
-            ),
+            (None, Some(line)) => {
+                (Verdict::Warning, format!("some rules drop packets, such as: {line}\n{advice}"))
+            }
             (None, None) => (Verdict::Ok, "no rule drops packets".into()),
         }
     }

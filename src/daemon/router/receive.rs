@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use bytes::Bytes;
+use etherparse::IpNumber;
 
 use super::paths::{Arrival, rank};
 use super::peers::News;
@@ -253,7 +254,9 @@ impl Router {
                         self.stack.flow_seen(now, own, destination, None, until)
                     }
                     _ => {
-                        self.relay_check.forwarded(now);
+                        if IpNumber(protocol) != IpNumber::ICMP {
+                            self.relay_check.forwarded(now);
+                        }
                         self.stack.route_used(now, destination, until);
                     }
                 }

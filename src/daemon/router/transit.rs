@@ -75,7 +75,7 @@ impl Router {
     pub(super) fn note_use(&mut self, source: IpAddr, destination: IpAddr, protocol: IpNumber) {
         let offer = self.prefixes.lookup(destination);
         let Some(offer) = offer.filter(|it| !self.is_beaten_by_mesh(it.prefix, destination)) else {
-            return;
+            return self.note_masqueraded(source, destination);
         };
         let is_own = self.sources.iter().any(|&own| IpNet::from(own).contains(&source));
         let now = self.journal.now();
@@ -90,6 +90,22 @@ impl Router {
             for &source in &self.sources {
                 self.transit.want(now, Key { source, destination }, path);
             }
+        }
+    }
+
+    /// A relay that masquerades all it sends needs the routes that it has granted for its own address.
+    fn note_masqueraded(&mut self, source: IpAddr, destination: IpAddr) {
+        let (IpNet::V4(own), IpAddr::V4(address)) = (host(self.address), destination) else {
+            return;
+        };
+        let granted = self.transit.granted().filter(|(key, route)| {
+            source == own.addr()
+                && route.path.owner != self.address
+                && key.destination.contains(&address)
+                && !self.is_beaten_by_mesh(key.destination.into(), destination)
+        });
+        if let Some((key, route)) = granted.max_by_key(|(key, _)| key.destination.prefix_len()) {
+            self.transit.want(self.journal.now(), Key { source: own, ..key }, route.path);
         }
     }
 

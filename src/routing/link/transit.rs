@@ -1,7 +1,7 @@
 //! What the link layer has to do with traffic that passes through: what a hop costs it, and
 //! keeping it away from a host that does not forward it.
 
-use super::Links;
+use super::{Links, Neighbour};
 use crate::routing::{Addr, Time};
 
 /// What the driver has found that its host does to other nodes' packets.
@@ -36,10 +36,13 @@ impl Links {
     /// What the link to a neighbour adds to a path, by the worse direction, and whether it is lossy.
     pub(in crate::routing) fn hop_cost(&self, now: Time, address: Addr) -> (u8, bool) {
         let (scale, on_demand) = (self.settings.scale, self.settings.sensing.is_on_demand());
-        // Without hellos, a link is taken to work until it has failed.
-        let trusted = |link: &super::Neighbour| !link.has_failed() && !link.is_one_way(now);
+        let is_usable = |link: &Neighbour| match on_demand {
+            // Without hellos, a link is taken to work until it has failed.
+            true => !link.has_failed() && !link.is_one_way(now),
+            false => link.cost().is_some(),
+        };
         match self.get(address) {
-            Some(link) if if on_demand { trusted(link) } else { link.cost().is_some() } => {
+            Some(link) if is_usable(link) => {
                 (link.graded_cost(now, scale), link.loss_factor(now) > 1)
             }
             None if on_demand => (scale.surcharge.saturating_add(1), false),
