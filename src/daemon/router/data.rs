@@ -126,10 +126,18 @@ impl Router {
                 Some(Ok(packets)) if packets.is_empty() => {
                     self.journal.dropped(DropReason::Malformed)
                 }
-                Some(Ok(packets)) => packets.into_iter().for_each(|packet| self.caught(packet)),
+                Some(Ok(packets)) => {
+                    let now = self.journal.now();
+                    for packet in packets {
+                        match self.tun_input.must_drop(now) {
+                            true => self.journal.dropped(DropReason::QueueFull),
+                            false => self.caught(packet),
+                        }
+                    }
+                }
                 // The notice of its deletion is on its way, and will have it made again.
                 Some(Err(_)) => self.tun = None,
-                None => break,
+                None => return self.tun_input.drained(),
             }
         }
     }

@@ -2,7 +2,6 @@
 //! inside UDP: IPv6, and whatever a next hop has not granted a route for.
 
 use std::io::ErrorKind;
-use std::time::Duration;
 
 use anyhow::Result;
 
@@ -11,45 +10,10 @@ use super::{Router, air, ip};
 use crate::daemon::auth::Route;
 use crate::daemon::kernel::udp::{Envelope, UdpPort};
 use crate::routing::wire::{self, WireId};
-use crate::routing::{Addr, DropReason, Time, millis};
+use crate::routing::{Addr, DropReason};
 
 pub(super) const PORT: u16 = wire::PORT + 1;
 const TTL: u8 = 64;
-/// How long a packet may wait for the interface.
-const TARGET_DELAY: Duration = millis(40);
-/// In datagrams. The first must hold the largest piece that TCP hands over at once.
-const FIRST_LIMIT: usize = 64;
-const LEAST_LIMIT: usize = 12;
-
-/// Lets as many datagrams queue as the interface takes in `TARGET_DELAY`.
-pub(super) struct QueueLimit {
-    limit: usize,
-    /// When the present measurement began, and how many were queued then.
-    began: (Time, usize),
-    admitted: usize,
-}
-
-impl Default for QueueLimit {
-    fn default() -> Self {
-        Self { limit: FIRST_LIMIT, began: (Time::ZERO, 0), admitted: 0 }
-    }
-}
-
-impl QueueLimit {
-    fn admits(&mut self, now: Time, queued: usize) -> bool {
-        let (began, queued_then) = self.began;
-        if now >= began + TARGET_DELAY {
-            let sent = (queued_then + self.admitted).saturating_sub(queued) as f64;
-            let fitting = (sent * TARGET_DELAY.div_duration_f64(now - began)) as usize;
-            // Without a standing queue the interface may have been idle, and could take more.
-            let stood = queued.min(queued_then) >= LEAST_LIMIT / 2;
-            self.limit = fitting.max(if stood { LEAST_LIMIT } else { self.limit });
-            (self.began, self.admitted) = ((now, queued), 0);
-        }
-        self.admitted += usize::from(queued < self.limit);
-        queued < self.limit
-    }
-}
 
 impl Router {
     pub(super) fn open_carrier(&mut self) -> Result<()> {
@@ -95,8 +59,13 @@ impl Router {
             let Some(received) =
                 self.carrier.as_ref().and_then(|carrier| carrier.receive(&mut buffer))
             else {
+                self.carrier_input.drained();
                 break;
             };
+            if self.carrier_input.must_drop(self.journal.now()) {
+                self.journal.dropped(DropReason::QueueFull);
+                continue;
+            }
             let route = Route { from: received.from, to: Some(self.address), port: PORT };
             self.sender = received.from;
             for datagram in buffer[..received.length].chunks(received.segment.max(1)) {
@@ -122,24 +91,5 @@ impl Router {
             }
         }
         self.buffer = buffer;
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_queue_holds_what_the_interface_takes_in_the_target_delay() {
-        // Twenty datagrams are offered each millisecond, and the interface speeds up and slows down.
-        let (mut limit, mut queued, mut now) = (QueueLimit::default(), 0_usize, Time::ZERO);
-        for per_millisecond in [1, 10, 2] {
-            for _ in 0..500 {
-                now += millis(1);
-                queued = queued.saturating_sub(per_millisecond);
-                (0..20).for_each(|_| queued += usize::from(limit.admits(now, queued)));
-            }
-            assert_eq!(queued, 40 * per_millisecond);
-        }
     }
 }

@@ -10,6 +10,7 @@ mod peers;
 mod port;
 mod prefixes;
 mod probes;
+mod queues;
 mod receive;
 mod relaying;
 mod routes;
@@ -23,10 +24,10 @@ use std::time::Duration;
 
 use air::Air;
 use anyhow::{Context as _, Result};
-use encapsulation::QueueLimit;
 use held::Held;
 use ipnet::Ipv4Net;
 use prefixes::Prefixes;
+use queues::{Input, QueueLimit};
 use tracing::info;
 
 use super::auth::Authenticator;
@@ -92,6 +93,8 @@ pub(crate) struct Router {
     tun: Option<Tun>,
     carrier: Option<UdpPort>,
     carrier_queue: QueueLimit,
+    carrier_input: Input,
+    tun_input: Input,
     held: VecDeque<Held>,
     relay_check: RelayCheck,
     /// What the stack has been told.
@@ -144,6 +147,8 @@ impl Router {
             tun: None,
             carrier: None,
             carrier_queue: QueueLimit::default(),
+            carrier_input: Input::default(),
+            tun_input: Input::default(),
             held: VecDeque::new(),
             relay_check: RelayCheck::default(),
             relaying: Relaying::Works,

@@ -243,8 +243,9 @@ mod tests {
             let mut prefixes = after(IpNumber::TCP);
             while let Some(now) = prefixes.next_review.filter(|&due| due < Time::ZERO + secs(30)) {
                 prefixes.review(now, |_| now > Time::ZERO + length);
+                prefixes.choose(now, [gateway(1, 9), gateway(2, 20)].into_iter());
             }
-            chosen(&mut prefixes, 30, &[gateway(1, 9), gateway(2, 20)])
+            prefixes.get(IpNet::default()).unwrap().owner.node_index()
         };
         assert_eq!([secs(2), secs(4)].map(after_outage), [1, 2]);
     }
