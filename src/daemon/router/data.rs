@@ -150,7 +150,10 @@ impl Router {
         if self.relay_check.claims(self.journal.now(), &bytes) {
             return;
         }
-        self.note_use(header.source, header.destination, header.protocol);
+        // An ICMP error is no connection, and must not draw a route that leads away from its addressee.
+        if ip::quoted(&bytes).is_none() {
+            self.note_use(header.source, header.destination, header.protocol);
+        }
         let announced = &self.config.options.announce;
         let destination =
             match (self.owner_of(header.source, header.destination), header.destination) {
