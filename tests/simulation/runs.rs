@@ -101,11 +101,11 @@ fn a_full_channel_is_not_taken_for_broken_links() {
 fn every_field_profile_saves_air_by_knowing_the_rates() {
     // With these powers, the energy is the time spent sending.
     let scenario = "--channel 802.11g --profile field --nodes 14 --area 600x300 --mobility static \
-        --flows 4 --packet-size 1200 --packet-rate 10 --duration 60 --tx-power 1 --rx-power 0";
+        --flows 4 --packet-size 1200 --packet-rate 10 --duration 40 --tx-power 1 --rx-power 0";
     for proto in PROTOCOLS {
         let [with, without] = [true, false].map(|airtime| {
             let flags = format!("--proto {proto} --set link_airtime={airtime} {scenario}");
-            mean_of(6, &flags, "energy_j")
+            mean_of(12, &flags, "energy_j")
         });
         assert!(with < 0.8 * without, "{proto}: {with} s on the air against {without}");
     }

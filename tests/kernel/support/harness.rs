@@ -3,7 +3,7 @@
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::path::PathBuf;
-use std::sync::OnceLock;
+use std::sync::{OnceLock, RwLock};
 
 use libtest_mimic::{Completion, Trial};
 use nix::mount::{MsFlags, mount};
@@ -81,7 +81,11 @@ fn make_own_tun_node(device: u64) -> std::io::Result<()> {
 }
 
 pub fn trial(name: String, test: impl FnOnce() + Send + 'static) -> Trial {
-    let run = || {
+    // Forty daemons that wait for a processor look like forty broken links, so those tests run alone.
+    static MACHINE: RwLock<()> = RwLock::new(());
+    let runs_alone = name.contains("forty_nodes");
+    let run = move || {
+        let _guards = (runs_alone.then(|| MACHINE.write()), (!runs_alone).then(|| MACHINE.read()));
         if RIGHTS.get() == Some(&Rights::None) {
             skip("it needs root or user namespaces");
         }
