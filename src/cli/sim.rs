@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 
 use super::results::{self, Run};
 use crate::experiment::replay;
-use crate::sim::{self, Job, Recorder};
+use crate::sim::{Job, Recorder};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -29,7 +29,7 @@ pub(super) fn run(args: &Args) -> Result<()> {
     results::warn(&scenario.warnings);
     let mut recorder = Recorder::new(args.trace.as_deref(), args.pcap.as_deref())?;
     recorder.journeys = args.replay.is_some().then(Vec::new);
-    let metrics = sim::run(&scenario, &args.job.settings, &protocol, &mut recorder)?;
+    let metrics = args.job.run(&scenario, &mut recorder)?;
     let run =
         Run::new(protocol.descriptor.name, Some(protocol.profile.to_string()), &scenario, &metrics);
     run.print(args.json)?;

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 
 use super::output;
-use crate::experiment::study::MAX_RUNS;
+use crate::experiment::MAX_RUNS;
 use crate::experiment::{self, Plan, Shard, Source, Summary, papers};
 
 #[derive(clap::Args)]

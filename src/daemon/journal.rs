@@ -16,34 +16,30 @@ const EVENT_BACKLOG: usize = 256;
 /// A complaint is repeated after this long, in case its cause has come back.
 const COMPLAINT_MEMORY: Duration = secs(3600);
 
+/// The kind of a warning, and the neighbour that it is about.
+type Subject = (&'static str, Option<Addr>);
+
 pub(crate) struct Journal {
     epoch: Instant,
     books: RefCell<Books>,
+    complaints: RefCell<(DuplicateCache<Subject>, RateLimit)>,
 }
 
+#[derive(Default)]
 struct Books {
     sent: BTreeMap<&'static str, Traffic>,
     events: BTreeMap<&'static str, u64>,
     rejected: BTreeMap<&'static str, u64>,
     dropped: BTreeMap<&'static str, u64>,
-    complaints: DuplicateCache<(&'static str, Option<Addr>)>,
-    complaint_rate: RateLimit,
+
     /// Made for the first monitor.
     monitors: Option<broadcast::Sender<Happening>>,
 }
 
 impl Journal {
     pub fn new() -> Self {
-        let books = Books {
-            sent: BTreeMap::new(),
-            events: BTreeMap::new(),
-            rejected: BTreeMap::new(),
-            dropped: BTreeMap::new(),
-            complaints: DuplicateCache::new(COMPLAINT_MEMORY, 1024),
-            complaint_rate: RateLimit::new(secs(10), 30),
-            monitors: None,
-        };
-        Self { epoch: Instant::now(), books: RefCell::new(books) }
+        let limits = (DuplicateCache::new(COMPLAINT_MEMORY, 1024), RateLimit::new(secs(10), 30));
+        Self { epoch: Instant::now(), books: RefCell::default(), complaints: limits.into() }
     }
 
     /// On the monotonic clock: nothing in the daemon depends on the time of day.
@@ -78,10 +74,8 @@ impl Journal {
 
     /// Logs once for each kind and neighbour, and never in a flood.
     pub fn complain(&self, kind: &'static str, about: Option<Addr>, what: impl Display) {
-        let (now, mut books) = (self.now(), self.books.borrow_mut());
-        if books.complaints.is_new(now, (kind, about))
-            && (about.is_none() || books.complaint_rate.allow(now))
-        {
+        let (now, (seen, rate)) = (self.now(), &mut *self.complaints.borrow_mut());
+        if seen.is_new(now, (kind, about)) && (about.is_none() || rate.allow(now)) {
             warn!("{what}");
         }
     }
@@ -94,6 +88,13 @@ impl Journal {
         {
             let _ = monitors.send(Happening::new(self.now(), event, subject, detail));
         }
+    }
+
+    /// Whether events are shown anywhere: in a debug log, or by `manetd monitor`.
+    pub fn has_listener(&self) -> bool {
+        let monitors = &self.books.borrow().monitors;
+        super::logging::is_debugging()
+            || monitors.as_ref().is_some_and(|it| it.receiver_count() > 0)
     }
 
     pub fn subscribe(&self) -> broadcast::Receiver<Happening> {

@@ -38,3 +38,7 @@ pub(super) fn follow(options: &Options) {
     LEVEL.store(options.log_level.unwrap_or_default() as u8, Relaxed);
     JSON.store(options.log_format == Some(LogFormat::Json), Relaxed);
 }
+
+pub(super) fn is_debugging() -> bool {
+    LEVELS[usize::from(LEVEL.load(Relaxed))] == Level::DEBUG
+}

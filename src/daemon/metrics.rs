@@ -14,6 +14,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinHandle;
 
 use super::Shared;
+use super::control::report::{Counters, Traffic};
 use super::control::report::{NeighbourRow, Status};
 use super::router::Router;
 use crate::routing::link::LinkInfo;
@@ -135,42 +136,22 @@ fn render(status: &Status, neighbours: &[NeighbourRow]) -> Result<String> {
     links("neighbour_airtime_seconds", "Expected airtime of a frame to a neighbour", |link| {
         link.airtime_us.map(|airtime| f64::from(airtime) / 1e6)
     });
-    let mut counters = |name: &str,
-                        help: &str,
-                        label: &'static str,
-                        values: &mut dyn Iterator<Item = (&String, &u64)>| {
+    let Counters { sent, events, rejected, dropped } = &status.counters;
+    let sent =
+        |of: fn(&Traffic) -> u64| sent.iter().map(|(kind, it)| (kind.clone(), of(it))).collect();
+    for (name, help, label, values) in [
+        ("sent_packets", "Datagrams sent", "kind", &sent(|it| it.packets)),
+        ("sent_bytes", "Bytes sent, from the IP header on", "kind", &sent(|it| it.bytes)),
+        ("events", "Things that happened", "event", events),
+        ("rejected", "Datagrams and routes that were ignored", "reason", rejected),
+        ("dropped_packets", "Data packets that the daemon gave up", "reason", dropped),
+    ] {
         let family = Family::<[(&str, String); 1], Counter>::default();
         for (key, &value) in values {
             family.get_or_create(&[(label, key.clone())]).inc_by(value);
         }
         registry.register(name, help, family);
-    };
-    let all = &status.counters;
-    counters(
-        "sent_packets",
-        "Datagrams sent",
-        "kind",
-        &mut all.sent.iter().map(|(kind, sent)| (kind, &sent.packets)),
-    );
-    counters(
-        "sent_bytes",
-        "Bytes sent, from the IP header on",
-        "kind",
-        &mut all.sent.iter().map(|(kind, sent)| (kind, &sent.bytes)),
-    );
-    counters("events", "Things that happened", "event", &mut all.events.iter());
-    counters(
-        "rejected",
-        "Datagrams and routes that were ignored",
-        "reason",
-        &mut all.rejected.iter(),
-    );
-    counters(
-        "dropped_packets",
-        "Data packets that the daemon gave up",
-        "reason",
-        &mut all.dropped.iter(),
-    );
+    }
     let mut text = String::new();
     prometheus_client::encoding::text::encode(&mut text, &registry)?;
     Ok(text)

@@ -3,10 +3,10 @@
 //! The quantity is worked out for each run, pairing runs by their seed. The claim holds if its 95%
 //! interval lies inside the bounds, does not hold if it lies outside them, and is otherwise undecided.
 
-use super::plan::Cell;
+use super::flags::{same, text, unknown};
+use super::grid::{Cell, Experiment, Outcomes};
+use super::measure;
 use super::statistics::Estimate;
-use super::study::{Experiment, same, text, unknown};
-use super::{Outcomes, measure};
 use crate::scenario::units;
 use crate::settings_file::{Entry, Mistake};
 

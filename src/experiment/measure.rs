@@ -1,7 +1,5 @@
 //! The figures of a run that can be plotted, tested and tabulated, by name.
 
-use super::Outcomes;
-use super::plan::Cell;
 use crate::scenario::metrics::Metrics;
 use crate::suggest::did_you_mean;
 
@@ -88,11 +86,4 @@ pub(super) fn value(name: &str, run: &Metrics) -> Option<f64> {
         return count(run.drops.get(reason).copied().unwrap_or(0));
     }
     (SCALARS.iter().find(|measure| measure.name == name)?.of)(run)
-}
-
-pub(super) fn runs<'a>(
-    cell: &Cell,
-    outcomes: &'a Outcomes,
-) -> impl Iterator<Item = &'a Metrics> + Clone + use<'a> {
-    outcomes.range(cell.tasks.clone()).map(|(_, run)| run)
 }

@@ -1,6 +1,8 @@
 //! Many runs: sweeps, their statistics and their reports.
 
 mod claims;
+mod flags;
+mod grid;
 mod measure;
 pub(crate) mod papers;
 mod plan;
@@ -9,24 +11,23 @@ pub(crate) mod replay;
 mod report;
 mod run_log;
 mod runner;
+mod shard;
 mod statistics;
 pub(crate) mod study;
 mod table;
+mod text;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+pub(crate) use grid::MAX_RUNS;
+use grid::Outcomes;
 pub(crate) use plan::{Plan, Source};
-pub(crate) use run_log::Shard;
 use run_log::{Header, RunLog};
-
-use crate::scenario::metrics::Metrics;
+pub(crate) use shard::Shard;
 
 const OUTPUTS: [&str; 2] = ["results.csv", "report.html"];
-
-/// The finished runs, by their place in the plan.
-type Outcomes = BTreeMap<usize, Metrics>;
 
 /// What a sweep or a merge has to say when it is done.
 pub(crate) enum Summary {

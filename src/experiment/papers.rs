@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail};
 
-use super::Source;
+use super::plan::Source;
 use crate::suggest::did_you_mean;
 
 macro_rules! paper {

@@ -6,9 +6,11 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::Shard;
+use super::flags;
+use super::grid::{Cell, Experiment};
 use super::published::Published;
-use super::study::{self, Experiment, Flags, Study};
+use super::shard::Shard;
+use super::study::Study;
 use crate::routing::Map;
 use crate::settings_file::Document;
 use crate::sim::Job;
@@ -38,17 +40,6 @@ pub(crate) struct Plan {
     pub(super) tasks: Vec<(usize, u32)>,
     /// Tasks that are the very same simulation, which is run once.
     batches: Vec<Vec<usize>>,
-}
-
-/// One series at one point of one experiment.
-pub(super) struct Cell {
-    pub study: usize,
-    pub experiment: usize,
-    pub series: usize,
-    pub point: Vec<usize>,
-    pub flags: Flags,
-    pub job: Job,
-    pub tasks: std::ops::Range<usize>,
 }
 
 impl Source {
@@ -109,9 +100,8 @@ impl Plan {
         for point in experiment.points() {
             for series in 0..experiment.series.len() {
                 let flags = experiment.flags(series, &point);
-                let job = study::job(&flags).map_err(|cause| anyhow!(cause))?;
-                job.selection()?;
-                job.settings.check()?;
+                let job = flags::job(&flags).map_err(|cause| anyhow!(cause))?;
+                job.check()?;
                 let tasks = self.tasks.len()..self.tasks.len() + experiment.runs as usize;
                 ensure!(
                     tasks.end <= MAX_TASKS,

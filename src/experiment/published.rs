@@ -3,9 +3,9 @@
 
 use anyhow::{Context, Result, anyhow, ensure};
 
-use super::plan::Cell;
+use super::flags::{Flags, same};
+use super::grid::{Cell, Experiment};
 use super::statistics::Estimate;
-use super::study::{Experiment, Flags, same};
 use crate::scenario::units;
 
 #[derive(Default)]

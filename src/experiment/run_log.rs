@@ -1,6 +1,5 @@
 //! The record of finished runs: JSON Lines, a header and then a line for each run as it ends.
 
-use std::fmt;
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Write};
 use std::path::{Path, PathBuf};
@@ -8,42 +7,14 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::{Outcomes, Plan, Source};
+use super::grid::Outcomes;
+use super::plan::{Plan, Source};
+use super::shard::Shard;
 use crate::routing::Map;
 use crate::scenario::metrics::Metrics;
 
 const FORMAT: u32 = 1;
 pub(super) const WHOLE: &str = "runs.jsonl";
-
-/// Part `index` of `count`, from 1.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Shard {
-    pub index: usize,
-    pub count: usize,
-}
-
-impl std::str::FromStr for Shard {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let shard = text.split_once('/').and_then(|(index, count)| {
-            Some(Self { index: index.parse().ok()?, count: count.parse().ok()? })
-        });
-        shard.filter(Self::is_valid).ok_or("expected I/N with I from 1 to N, such as 3/8")
-    }
-}
-
-impl Shard {
-    fn is_valid(&self) -> bool {
-        (1..=self.count).contains(&self.index)
-    }
-}
-
-impl fmt::Display for Shard {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}/{}", self.index, self.count)
-    }
-}
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Header {

@@ -6,8 +6,10 @@ use std::sync::mpsc;
 use anyhow::{Context, Result, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 
+use super::grid::Outcomes;
+use super::plan::Plan;
 use super::run_log::RunLog;
-use super::{Outcomes, Plan, Shard};
+use super::shard::Shard;
 use crate::scenario::metrics::Metrics;
 use crate::sim::Recorder;
 
@@ -70,7 +72,8 @@ pub(super) fn run(
 }
 
 fn simulate(plan: &Plan, task: usize) -> Result<Metrics> {
-    plan.job(task)
-        .run(&mut Recorder::default())
-        .with_context(|| format!("in run {:?}", plan.key(task)))
+    let job = plan.job(task);
+    let outcome =
+        job.spec.build().and_then(|scenario| job.run(&scenario, &mut Recorder::default()));
+    outcome.with_context(|| format!("in run {:?}", plan.key(task)))
 }

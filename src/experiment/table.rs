@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 
 use anyhow::Result;
 
+use super::grid::Outcomes;
 use super::measure::{self, DROPS, MESSAGES, SCALARS};
-use super::{Outcomes, Plan};
+use super::plan::Plan;
 
 const LEADING: [&str; 7] = ["study", "experiment", "series", "proto", "profile", "run", "seed"];
 

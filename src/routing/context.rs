@@ -16,6 +16,8 @@ pub struct Context<'a> {
     pub(crate) backlog: usize,
     /// False where the driver has no use for routes, since every packet comes to the protocol.
     pub(crate) keeps_routes: bool,
+    /// Whether anyone listens to [`explain!`].
+    pub(crate) explains: bool,
     pub(crate) links: &'a mut Links,
     pub(crate) effects: &'a mut Vec<Effect>,
 }
@@ -34,7 +36,21 @@ pub(crate) enum Effect {
     Recall(Addr),
     Probe(Addr),
     Reject(Rejection),
+    Explain(Addr, String),
 }
+
+/// Says why the route to a destination changed, was refused or is missing. It takes the context, the
+/// destination and a format string, which is formatted only if someone listens.
+macro_rules! explain {
+    ($cx:expr, $destination:expr, $($why:tt)+) => {
+        if $cx.explains {
+            std::hint::cold_path();
+            let why = format!($($why)+);
+            $cx.effects.push($crate::routing::Effect::Explain($destination, why));
+        }
+    };
+}
+pub(crate) use explain;
 
 /// A control message for one neighbour or for all.
 #[derive(Clone, Debug)]

@@ -6,6 +6,7 @@
 mod addr;
 mod context;
 mod contract;
+mod counts;
 mod cursor;
 mod duplicates;
 mod geo;
@@ -19,15 +20,17 @@ mod pending;
 mod prefetch;
 mod rate;
 mod rng;
+mod searches;
 mod sequence;
 pub(crate) mod stack;
 mod time;
 pub(crate) mod wire;
 
 pub use addr::Addr;
-pub(crate) use context::Effect;
 pub use context::{Context, Message, Rejection};
+pub(crate) use context::{Effect, explain};
 pub use contract::{Event, Frame, Interests, LinkEvent, NeighbourInfo, Protocol, RouteInfo, Setup};
+pub(crate) use counts::Counts;
 pub(crate) use cursor::Cursor;
 pub(crate) use duplicates::DuplicateCache;
 pub(crate) use geo::Plane;
@@ -38,8 +41,9 @@ pub(crate) use pending::PendingQueue;
 pub(crate) use prefetch::prefetch;
 #[cfg(feature = "sim")]
 pub(crate) use prefetch::prefetch_start;
-pub(crate) use rate::RateLimit;
+pub(crate) use rate::{RateLimit, TokenBucket, UpdateTimer};
 pub use rng::Rng;
+pub(crate) use searches::Searches;
 pub(crate) use sequence::Sequence;
 pub use time::Time;
 pub(crate) use time::{earliest, millis, scaled, secs};

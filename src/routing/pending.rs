@@ -1,14 +1,15 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::{Addr, Context, DropReason, Map, Packet, Time};
+use super::{Addr, Context, DropReason, Packet, Time};
+use super::{Counts, explain};
 
 /// Packets that wait for a route, bounded per destination, in all and in time.
 #[derive(Debug)]
 pub(crate) struct PendingQueue {
     /// Oldest first, each with its expiry.
     packets: VecDeque<(Time, Packet)>,
-    counts: Map<Addr, usize>,
+    counts: Counts,
     per_destination: usize,
     total: usize,
     timeout: Duration,
@@ -16,7 +17,13 @@ pub(crate) struct PendingQueue {
 
 impl PendingQueue {
     pub fn new(per_destination: usize, total: usize, timeout: Duration) -> Self {
-        Self { packets: VecDeque::new(), counts: Map::default(), per_destination, total, timeout }
+        Self {
+            packets: VecDeque::new(),
+            counts: Counts::default(),
+            per_destination,
+            total,
+            timeout,
+        }
     }
 
     /// Holds a packet. Room is made at the expense of the destination that has the most, oldest
@@ -24,13 +31,20 @@ impl PendingQueue {
     pub fn hold(&mut self, cx: &mut Context<'_>, packet: Packet) {
         let destination = packet.destination;
         self.packets.push_back((cx.now() + self.timeout, packet));
-        let count = self.counts.entry(destination).or_default();
-        *count += 1;
-        let victim = if *count > self.per_destination {
+        if !self.is_waiting_for(destination) {
+            explain!(
+                cx,
+                destination,
+                "no route: packets wait for one, for up to {:?}",
+                self.timeout
+            );
+        }
+        self.counts.add(destination);
+        let victim = if self.counts.of(destination) > self.per_destination {
             self.packets.iter().position(|(_, held)| held.destination == destination)
         } else if self.packets.len() > self.total {
-            let most = self.counts.values().max();
-            self.packets.iter().position(|(_, held)| self.counts.get(&held.destination) == most)
+            let most = self.counts.0.values().max();
+            self.packets.iter().position(|(_, held)| self.counts.0.get(&held.destination) == most)
         } else {
             None
         };
@@ -41,7 +55,7 @@ impl PendingQueue {
 
     /// Removes and returns the packets for `destination`, oldest first.
     pub fn take(&mut self, destination: Addr) -> Vec<Packet> {
-        if self.counts.swap_remove(&destination).is_none() {
+        if self.counts.0.swap_remove(&destination).is_none() {
             return Vec::new();
         }
         let (taken, kept): (VecDeque<_>, _) =
@@ -53,6 +67,7 @@ impl PendingQueue {
     /// Drops the packets for `destination`.
     pub fn give_up(&mut self, cx: &mut Context<'_>, destination: Addr, reason: DropReason) {
         for packet in self.take(destination) {
+            explain!(cx, destination, "the search has failed: a packet is dropped");
             cx.drop_packet(packet, reason);
         }
     }
@@ -62,6 +77,7 @@ impl PendingQueue {
         while self.deadline().is_some_and(|expiry| expiry <= cx.now())
             && let Some(packet) = self.remove(0)
         {
+            explain!(cx, packet.destination, "no route was found in time: a packet is dropped");
             cx.drop_packet(packet, DropReason::Timeout);
         }
     }
@@ -71,11 +87,11 @@ impl PendingQueue {
     }
 
     pub fn is_waiting_for(&self, destination: Addr) -> bool {
-        self.counts.contains_key(&destination)
+        self.counts.of(destination) > 0
     }
 
     pub fn destinations(&self) -> impl Iterator<Item = Addr> + '_ {
-        self.counts.keys().copied()
+        self.counts.0.keys().copied()
     }
 
     pub fn len(&self) -> usize {
@@ -84,11 +100,7 @@ impl PendingQueue {
 
     fn remove(&mut self, index: usize) -> Option<Packet> {
         let (_, packet) = self.packets.remove(index)?;
-        let count = self.counts.get_mut(&packet.destination)?;
-        *count -= 1;
-        if *count == 0 {
-            self.counts.swap_remove(&packet.destination);
-        }
+        self.counts.remove(packet.destination);
         Some(packet)
     }
 }
@@ -104,6 +116,7 @@ mod tests {
     fn the_greediest_destination_loses_its_oldest_packet() {
         let (mut rng, mut effects) = (Rng::new(1), Vec::new());
         let mut cx = Context {
+            explains: false,
             now: Time::ZERO,
             rng: &mut rng,
             max_message: 1472,

@@ -1,23 +1,41 @@
 use std::time::Duration;
 
-use super::Time;
+use super::{Context, Time};
 
-/// A token bucket: one event per interval on average, and `burst` at once after a rest.
+/// A token bucket that counts in time: an event costs a duration, and the bucket refills as time passes.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct TokenBucket {
+    full_at: Time,
+}
+
+impl TokenBucket {
+    pub fn spend(&mut self, now: Time, price: Duration) {
+        self.full_at = self.full_at.max(now) + price;
+    }
+
+    /// How long it takes until no more than `burst` is missing from the bucket.
+    pub fn wait(&self, now: Time, burst: Duration) -> Duration {
+        self.full_at - (now + burst)
+    }
+
+    /// Forgives any debt beyond `burst`.
+    pub fn cap(&mut self, now: Time, burst: Duration) {
+        self.full_at = self.full_at.min(now + burst);
+    }
+}
+
+/// Allows one event per interval on average, and `burst` at once after a pause.
 #[derive(Clone, Debug)]
 pub(crate) struct RateLimit {
     interval: Duration,
-    credit: Duration,
-    /// When the bucket will be full again.
-    full_at: Time,
+    burst: Duration,
+    bucket: TokenBucket,
 }
 
 impl RateLimit {
     pub fn new(interval: Duration, burst: u32) -> Self {
-        Self {
-            interval,
-            credit: interval.saturating_mul(burst.saturating_sub(1)),
-            full_at: Time::ZERO,
-        }
+        let burst = interval.saturating_mul(burst.saturating_sub(1));
+        Self { interval, burst, bucket: TokenBucket::default() }
     }
 
     /// `count` events a second, which may all come at once.
@@ -29,14 +47,44 @@ impl RateLimit {
     pub fn allow(&mut self, now: Time) -> bool {
         let allowed = now >= self.ready_at();
         if allowed {
-            self.full_at = self.full_at.max(now) + self.interval;
+            self.bucket.spend(now, self.interval);
         }
         allowed
     }
 
     /// The first time at which [`RateLimit::allow`] will agree.
     pub fn ready_at(&self) -> Time {
-        Time::ZERO + (self.full_at - (Time::ZERO + self.credit))
+        Time::ZERO + self.bucket.wait(Time::ZERO, self.burst)
+    }
+}
+
+/// Paces triggered updates. The more neighbours share the channel, the further apart they are.
+#[derive(Debug, Default)]
+pub(crate) struct UpdateTimer {
+    /// When the triggered update is to be sent, if one is waiting.
+    pub due: Option<Time>,
+    pub allowed_from: Time,
+    bucket: TokenBucket,
+}
+
+impl UpdateTimer {
+    /// One repair takes a few updates in a row: a retraction, requests and the new route.
+    const BURST: u32 = 6;
+
+    pub fn trigger(&mut self, cx: &mut Context<'_>, jitter: Duration) {
+        self.due.get_or_insert_with(|| cx.now().max(self.allowed_from) + cx.rng().up_to(jitter));
+    }
+
+    /// A triggered update costs `share` for each neighbour and each frame in the transmit queue.
+    pub fn charge(&mut self, cx: &Context<'_>, share: Duration) {
+        let load = cx.links.count_usable() + cx.backlog().min(64);
+        self.bucket.spend(cx.now(), share * load as u32);
+    }
+
+    /// Starts the pause that follows an update.
+    pub fn pause(&mut self, cx: &Context<'_>, share: Duration, at_least: Duration) {
+        let burst = share * cx.links.count_usable() as u32 * Self::BURST;
+        self.allowed_from = cx.now() + at_least.max(self.bucket.wait(cx.now(), burst));
     }
 }
 

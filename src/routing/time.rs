@@ -23,6 +23,11 @@ impl Time {
         Self((seconds * 1e9 + 0.5) as u64)
     }
 
+    /// So long before this time, or else [`Time::ZERO`].
+    pub(crate) fn minus(self, span: Duration) -> Self {
+        Self::ZERO + (self - (Self::ZERO + span))
+    }
+
     /// Seconds since [`Time::ZERO`].
     pub fn as_secs_f64(self) -> f64 {
         self.0 as f64 / 1e9

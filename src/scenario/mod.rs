@@ -1,5 +1,6 @@
 //! Who is where and who sends what: generators, file readers and writers, and the metrics of a run.
 
+mod build;
 pub(crate) mod capture;
 pub(crate) mod export;
 pub(crate) mod metrics;
@@ -13,6 +14,7 @@ pub(crate) mod topology;
 mod traffic;
 pub(crate) mod units;
 
+pub(crate) use build::Scenario;
 pub(crate) use movement::{Movement, Point, Track};
 pub(crate) use spec::Spec;
 pub(crate) use traffic::{Flow, Schedule, Switch, Traffic};
@@ -27,15 +29,4 @@ pub(crate) mod limits {
     pub const SECONDS: f64 = 1e7;
     pub const METRES: f64 = 1e7;
     pub const PACKET_BYTES: u32 = 65_000;
-}
-
-/// Everything about a run that does not depend on the protocol or the radio.
-#[derive(Clone, Debug)]
-pub(crate) struct Scenario {
-    pub movement: Movement,
-    pub traffic: Traffic,
-    pub duration: f64,
-    pub seed: u64,
-    /// What was left out of the files, for the user to see.
-    pub warnings: Vec<String>,
 }

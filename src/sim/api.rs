@@ -1,14 +1,62 @@
-use std::error::Error;
 use std::ffi::OsString;
+use std::fmt;
 
 use clap::Parser;
 
-use super::{Job, Recorder, settings};
+use super::job::Job;
+use super::recorder::Recorder;
 use crate::routing::stack::{DataPath, Stack};
 use crate::routing::{Protocol, Setup};
+use crate::scenario::Scenario;
 use crate::scenario::metrics::Metrics;
 
-type Failure = Box<dyn Error + Send + Sync>;
+/// Always holds an [`Error`].
+type Failure = Box<dyn std::error::Error + Send + Sync>;
+
+/// Why a simulation could not run. Every boxed error of [`Simulation`] is one of these.
+///
+/// ```
+/// use manetd::sim::{Error, ErrorKind, Simulation};
+///
+/// let failure = Simulation::from_flags(["--movement", "no-such-file"])?.run().unwrap_err();
+/// assert_eq!(failure.downcast_ref::<Error>().map(Error::kind), Some(ErrorKind::Io));
+/// # Ok::<(), Box<dyn std::error::Error + Send + Sync>>(())
+/// ```
+#[derive(Debug)]
+pub struct Error(ErrorKind, anyhow::Error);
+
+/// What an [`Error`] is about.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// A flag, a protocol or a parameter is unknown, has a bad value or contradicts another.
+    Flags,
+    /// A movement or traffic file cannot be read.
+    Io,
+    /// The movement or the traffic is malformed, impossible or beyond the limits.
+    Scenario,
+    /// The protocol broke its contract, as by a deadline that never moves on.
+    Protocol,
+}
+
+impl Error {
+    /// What it is about.
+    pub fn kind(&self) -> ErrorKind {
+        self.0
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.1.fmt(f)
+    }
+}
+
+impl std::error::Error for Error {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        self.1.source()
+    }
+}
 
 /// A scenario and a radio, ready to run.
 #[derive(Clone, Debug)]
@@ -23,19 +71,28 @@ impl Simulation {
     pub fn from_flags(
         flags: impl IntoIterator<Item = impl Into<OsString>>,
     ) -> Result<Self, Failure> {
-        Ok(Self(Job::try_parse_from(flags.into_iter().map(Into::into))?))
+        let job = Job::try_parse_from(flags.into_iter().map(Into::into));
+        Ok(Self(job.map_err(|error| Error(ErrorKind::Flags, error.into()))?))
+    }
+
+    fn scenario(&self) -> Result<Scenario, Error> {
+        self.0.check().map_err(|error| Error(ErrorKind::Flags, error))?;
+        self.0.spec.build().map_err(|error| {
+            let is_io = error.root_cause().is::<std::io::Error>();
+            Error(if is_io { ErrorKind::Io } else { ErrorKind::Scenario }, error)
+        })
     }
 
     /// Runs the protocol named by `--proto`.
     pub fn run(&self) -> Result<Results, Failure> {
-        Ok(Results(self.0.run(&mut Recorder::default())?))
+        Results::of(self.0.run(&self.scenario()?, &mut Recorder::default()))
     }
 
     /// Runs a protocol of your own, made for each node by `make`. It sees every packet, unless the
     /// flags say `--forwarding kernel`.
     pub fn run_with(&self, make: impl Fn(&Setup) -> Box<dyn Protocol>) -> Result<Results, Failure> {
-        let Job { choice, spec, settings } = &self.0;
-        let selection = choice.select(settings::DEFAULT_PROFILE)?;
+        let (Job { choice, settings, .. }, scenario) = (&self.0, self.scenario()?);
+        let selection = self.0.selection()?;
         let path =
             if choice.forwarding.is_some() { selection.data_path() } else { DataPath::Direct };
         let stack = |address, rng| {
@@ -46,17 +103,15 @@ impl Simulation {
             };
             Stack::new(address, path, make(&setup), selection.link.clone(), rng)
         };
-        Ok(Results(super::run_stacks(
-            &spec.build()?,
-            settings,
-            path,
-            &stack,
-            &mut Recorder::default(),
-        )?))
+        Results::of(self.0.run_stacks(&scenario, path, &stack, &mut Recorder::default()))
     }
 }
 
 impl Results {
+    fn of(outcome: anyhow::Result<Metrics>) -> Result<Self, Failure> {
+        Ok(Self(outcome.map_err(|error| Error(ErrorKind::Protocol, error))?))
+    }
+
     /// Data packets that applications sent.
     pub fn sent(&self) -> u64 {
         self.0.sent

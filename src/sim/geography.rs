@@ -7,6 +7,9 @@ use crate::scenario::{Point, Scenario, Track};
 /// With fewer nodes, looking at all of them is quicker than keeping a grid.
 const GRID_THRESHOLD: usize = 150;
 
+/// More nodes than this do not stay in the processor's cache.
+pub(super) const CACHED_NODES: usize = 300;
+
 pub(super) struct Geography<'a> {
     tracks: &'a [Track],
     legs: Vec<usize>,

@@ -1,49 +1,14 @@
 //! Each node's interface: ARP, the interface queue, and handing frames to and from the MAC.
 
-use std::collections::VecDeque;
-
-use super::arp::{Arp, Step};
+use super::arp::Step;
 use super::events::{Kind, Nanos};
 use super::frame::{ARP_BYTES, Body, Frame, Origin};
 use super::mac::Report;
 use super::settings::Channel;
 use super::world::World;
 use crate::routing::link::{Observation, Probe};
-use crate::routing::stack::{ARP_RETRY, BusyFlows, DataPath, TunnelFrame};
-use crate::routing::{self, Addr, DropReason, Event, Packet, Set};
-
-#[derive(Default)]
-pub(super) struct Interface {
-    pub off: bool,
-    arp: Arp,
-    /// Neighbours that have exchanged ARP with us since they were last lost.
-    answering: Set<Addr>,
-    busy_flows: Box<BusyFlows>,
-    /// Routing traffic, which goes first.
-    urgent: VecDeque<Frame>,
-    ordinary: VecDeque<Frame>,
-    /// The MAC has a frame in hand.
-    busy: bool,
-    current: Option<Frame>,
-}
-
-impl Interface {
-    fn waiting(&self) -> usize {
-        self.urgent.len() + self.ordinary.len()
-    }
-
-    pub fn link_lost(&mut self, neighbour: Addr) {
-        self.answering.swap_remove(&neighbour);
-    }
-
-    pub fn remove_frames_for(&mut self, next_hop: Addr) -> VecDeque<Frame> {
-        self.urgent.retain(|frame| frame.to != Some(next_hop));
-        let removed;
-        (removed, self.ordinary) =
-            self.ordinary.drain(..).partition(|frame| frame.to == Some(next_hop));
-        removed
-    }
-}
+use crate::routing::stack::{ARP_RETRY, DataPath, TunnelFrame};
+use crate::routing::{self, Addr, DropReason, Event, Packet};
 
 impl World<'_> {
     pub fn send(&mut self, node: usize, frame: Frame) {

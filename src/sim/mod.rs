@@ -36,6 +36,8 @@ mod filter;
 mod frame;
 mod geography;
 mod ideal;
+mod interface;
+mod job;
 mod link;
 mod mac;
 mod radio;
@@ -48,42 +50,6 @@ mod wifi;
 mod world;
 
 pub(crate) use accounting::Journey;
-use anyhow::Result;
-pub use api::{Results, Simulation};
+pub use api::{Error, ErrorKind, Results, Simulation};
+pub(crate) use job::Job;
 pub(crate) use recorder::Recorder;
-pub(crate) use settings::{Job, Settings};
-
-use crate::protocols::Selection;
-use crate::routing::stack::{DataPath, Stack};
-use crate::routing::{Addr, Rng};
-use crate::scenario::Scenario;
-use crate::scenario::metrics::Metrics;
-
-/// More nodes than this do not stay in the processor's cache.
-const CACHED_NODES: usize = 300;
-
-/// Runs one of our protocols.
-pub(crate) fn run(
-    scenario: &Scenario,
-    settings: &Settings,
-    protocol: &Selection,
-    recorder: &mut Recorder,
-) -> Result<Metrics> {
-    let path = settings::data_path(protocol);
-    let stack = |address, rng| protocol.stack(address, path, Some(settings.range), rng);
-    recorder.control_port = protocol.descriptor.port;
-    run_stacks(scenario, settings, path, &stack, recorder)
-}
-
-fn run_stacks(
-    scenario: &Scenario,
-    settings: &Settings,
-    path: DataPath,
-    stack: &dyn Fn(Addr, Rng) -> Stack,
-    recorder: &mut Recorder,
-) -> Result<Metrics> {
-    settings.check()?;
-    let metrics = world::World::new(scenario, settings, path, stack, recorder).run()?;
-    recorder.finish()?;
-    Ok(metrics)
-}

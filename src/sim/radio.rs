@@ -1,8 +1,7 @@
 //! How strongly each node hears each other: two-ray ground, as in ns-2, with optional shadowing.
 
-use super::CACHED_NODES;
 use super::events::Nanos;
-use super::geography::Geography;
+use super::geography::{CACHED_NODES, Geography};
 use super::settings::{Channel, Settings};
 use crate::routing::{Rng, prefetch};
 use crate::scenario::Scenario;

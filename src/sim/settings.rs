@@ -1,25 +1,4 @@
-use anyhow::{Result, ensure};
-
-use super::Recorder;
-use crate::protocols::{Choice, Selection};
-use crate::routing::Profile;
-use crate::routing::stack::DataPath;
-use crate::scenario::metrics::Metrics;
-use crate::scenario::{Spec, units};
-
-pub(super) const DEFAULT_PROFILE: Profile = Profile::Paper;
-
-/// Everything that decides a run's result.
-#[derive(Clone, Debug, clap::Parser)]
-#[command(no_binary_name = true, args_override_self = true, about = None, long_about = None)]
-pub(crate) struct Job {
-    #[command(flatten)]
-    pub choice: Choice,
-    #[command(flatten)]
-    pub spec: Spec,
-    #[command(flatten)]
-    pub settings: Settings,
-}
+use crate::scenario::units;
 
 /// The radio. The defaults are ns-2's.
 #[derive(Clone, Debug, clap::Args)]
@@ -84,34 +63,5 @@ fn energy(text: &str) -> Result<f64, String> {
 impl Settings {
     pub fn sense_range(&self) -> f64 {
         self.sense_range.unwrap_or(2.2 * self.range)
-    }
-
-    pub fn check(&self) -> Result<()> {
-        ensure!(self.sense_range() >= self.range, "--sense-range cannot be less than --range");
-        if self.channel == Channel::Wifi { super::wifi::check(self) } else { Ok(()) }
-    }
-}
-
-impl Job {
-    pub fn selection(&self) -> Result<Selection> {
-        self.choice.select(DEFAULT_PROFILE)
-    }
-
-    /// Equal for two jobs that are the same simulation, however their flags differ.
-    pub fn essence(&self) -> String {
-        format!("{:?}", Self { spec: self.spec.simplified(), ..self.clone() })
-    }
-
-    pub fn run(&self, recorder: &mut Recorder) -> Result<Metrics> {
-        super::run(&self.spec.build()?, &self.settings, &self.selection()?, recorder)
-    }
-}
-
-/// `paper` gets what its authors' simulator gave it, unless a real way of forwarding is asked for.
-pub(super) fn data_path(protocol: &Selection) -> DataPath {
-    if protocol.profile == Profile::Paper && !protocol.forwarding_was_chosen {
-        DataPath::Direct
-    } else {
-        protocol.data_path()
     }
 }

@@ -4,8 +4,12 @@ use clap::Parser;
 
 use super::geography::ShortestPaths;
 use super::*;
+use crate::routing::Addr;
 use crate::routing::link::LinkConfig;
+use crate::routing::stack::{DataPath, Stack};
 use crate::routing::{Context, DropReason, Event, Frame, Profile, Protocol, Time};
+use crate::scenario::Scenario;
+use crate::scenario::metrics::Metrics;
 use crate::scenario::{Flow, Movement, Point, Switch, Track, Traffic};
 
 struct OneHop(Addr);
@@ -66,8 +70,7 @@ fn measure(scenario: &Scenario, flags: &str) -> Metrics {
             rng,
         )
     };
-    run_stacks(scenario, &job(flags).settings, DataPath::Direct, &stack, &mut Recorder::default())
-        .unwrap()
+    job(flags).run_stacks(scenario, DataPath::Direct, &stack, &mut Recorder::default()).unwrap()
 }
 
 fn saturated(places: &[f64], pairs: &[(u32, u32)], flags: &str) -> f64 {

@@ -6,14 +6,14 @@ use super::accounting::PacketAccounting;
 use super::dcf::Dcf;
 use super::events::{Events, Kind, NEVER, Nanos, SOON};
 use super::frame::{Body, Frame, IP_HEADER, UDP_HEADER};
-use super::geography::ShortestPaths;
+use super::geography::{CACHED_NODES, ShortestPaths};
 use super::ideal::Ideal;
-use super::link::Interface;
+use super::interface::Interface;
 use super::mac::{Mac, Rates, Report};
 use super::radio::Radio;
+use super::recorder::Recorder;
 use super::settings::{Channel, Settings};
 use super::wifi::Wifi;
-use super::{CACHED_NODES, Recorder};
 use crate::routing::stack::{DataPath, Output, Stack};
 use crate::routing::{
     Addr, DropReason, Event, Fix, LinkEvent, Packet, Position, Rng, Time, prefetch, prefetch_start,
@@ -184,6 +184,7 @@ impl<'a> World<'a> {
 
     fn start(&mut self) {
         for node in 0..self.nodes.len() {
+            self.nodes[node].stack.explains = self.recorder.is_tracing();
             self.tell(node, Event::Start);
         }
         if self.nodes[0].stack.interests().position {
@@ -384,6 +385,9 @@ impl<'a> World<'a> {
                     self.interfaces[node].link_lost(neighbour);
                 }
                 self.recorder.link(self.now, node, neighbour, event)
+            }
+            Output::Explain(destination, why) => {
+                self.recorder.why(self.now, node, destination, &why)
             }
             Output::Reject(_) => {}
         }

@@ -67,6 +67,7 @@ fn monitor_follows_changes_until_the_daemon_stops() {
     let events: Vec<Value> = lines.log().lines().flat_map(serde_json::from_str).collect();
     let is_loss = |each: &Value| each["event"] == "link" && each["detail"] == "lost";
     assert_eq!(events.into_iter().find(is_loss).unwrap()["subject"], "10.77.0.2");
+    assert_has(&text.log(), &["why", "removed the route via 10.77.0.2", "no route is left"]);
     lab.order("stop 0");
     assert!(!text.wait().success());
     assert_has(&text.log(), &["the daemon has stopped"]);

@@ -146,6 +146,13 @@ fn the_trace_and_the_capture_agree_with_the_results() {
     assert_eq!(results["sent"], count("event", "send"));
     assert_eq!(results["delivered"], count("event", "deliver"));
     assert_eq!(results["data_transmissions"], count("kind", "data"));
+    assert_eq!(
+        results,
+        sim(folder.path(), &format!("--proto aodv {ROUGH}")),
+        "tracing changed the run"
+    );
+    let mut reasons = events.iter().filter_map(|event| event["why"].as_str());
+    assert!(reasons.any(|why| why.starts_with("sending a route request")));
     assert!(events.is_sorted_by(|a, b| a["t"].as_f64() <= b["t"].as_f64()));
 
     let mut tshark = Command::new("tshark");

@@ -25,20 +25,8 @@ pub(crate) struct Want {
 impl Want {
     /// As `sysctl -w` takes it, where a dot in an interface's name is written as a slash.
     pub fn assignment(&self) -> String {
-        let dotted: String = self
-            .key
-            .chars()
-            .map(|c| {
-                if c == '/' {
-                    '.'
-                } else if c == '.' {
-                    '/'
-                } else {
-                    c
-                }
-            })
-            .collect();
-        format!("{dotted}={}", self.value)
+        let parts = Vec::from_iter(self.key.split('/').map(|part| part.replace('.', "/")));
+        format!("{}={}", parts.join("."), self.value)
     }
 
     pub fn is_met(&self) -> bool {

@@ -74,19 +74,14 @@ impl Router {
                 });
                 match genuine.map(|datagram| wire::body(WireId::Carried, datagram)) {
                     _ if self.air.interfaces().all(|interface| interface != received.interface) => {
-                        self.journal.reject(
+                        self.reject(
                             "outside_mesh",
-                            route.from,
                             "it sent an encapsulated packet from outside the mesh",
                         );
                     }
                     Some(Ok(packet)) => self.deliver(packet, None, route.from),
                     Some(Err(why)) => self.rejected(why),
-                    None => self.journal.reject(
-                        "unauthenticated",
-                        route.from,
-                        "it has no key, or not one of ours",
-                    ),
+                    None => self.reject("unauthenticated", "it has no key, or not one of ours"),
                 }
             }
         }

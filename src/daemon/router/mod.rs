@@ -303,6 +303,7 @@ impl Router {
             return;
         }
         self.stack.backlog = self.air.backlog();
+        self.stack.explains = self.journal.has_listener();
         self.read_sniffers();
         self.read_sockets();
         self.send_held();
@@ -362,6 +363,7 @@ impl Router {
                 }
                 Output::Drop(packet, reason) => self.dropped(&packet, reason),
                 Output::Reject(why) => self.rejected(why),
+                Output::Explain(destination, why) => self.journal.note("why", destination, why),
                 Output::Link(neighbour, event) => self.link_changed(neighbour, event),
                 Output::Packet { next_hop: None, .. } | Output::Recall(_) => {}
             }

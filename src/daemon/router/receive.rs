@@ -69,18 +69,14 @@ impl Router {
         {
             Verdict::Genuine(bytes) => bytes,
             Verdict::Forged => {
-                return self.journal.reject(
-                    "unauthenticated",
-                    from,
-                    "it has no key, or not one of ours",
-                );
+                return self.reject("unauthenticated", "it has no key, or not one of ours");
             }
             Verdict::Replayed if self.air.ports.len() > 1 && broadcast => {
                 // Two interfaces that hear one sender both get its broadcasts.
                 return self.heard(now, from, Arrival { fresh: false, ..arrival }, None);
             }
             Verdict::Replayed => {
-                return self.journal.reject("replayed", from, "a datagram was repeated");
+                return self.reject("replayed", "a datagram was repeated");
             }
             Verdict::Early => return self.journal.count("before_handshake"),
             Verdict::Handshake(reply) => {
@@ -99,9 +95,8 @@ impl Router {
         if is_tunnel {
             return match TunnelFrame::decode(bytes) {
                 _ if self.config.protocol.forwarding == Forwarding::Kernel => {
-                    self.journal.reject(
+                    self.reject(
                         "other_forwarding",
-                        from,
                         "it forwards through the tunnel, and this node through the kernel",
                     );
                 }
@@ -120,12 +115,12 @@ impl Router {
         let Some(peer) = self.air.peers.get_mut(from) else { return };
         self.journal.count("message_received");
         if !peer.messages.allow(now) {
-            self.journal.reject("flood", from, "it sends far too many messages");
+            self.reject("flood", "it sends far too many messages");
         } else if is(WireId::Directory) {
             self.directory_datagram(now, from, broadcast, bytes)
                 .unwrap_or_else(|why| self.rejected(why));
         } else if is(WireId::Challenge) {
-            self.journal.reject("keyed", from, "it uses a key, and this node has none");
+            self.reject("keyed", "it uses a key, and this node has none");
         } else if port == self.config.protocol.descriptor.port {
             self.observe_if_wanted(now, from);
             self.stack.handle(now, Event::Message { from, ttl, broadcast, bytes });
@@ -134,9 +129,8 @@ impl Router {
                 wire::body(WireId::Directory, bytes).err().unwrap_or(Rejection::Malformed),
             );
         } else {
-            self.journal.reject(
+            self.reject(
                 "other_protocol",
-                from,
                 format_args!("it runs another protocol, on UDP port {port}"),
             );
         }
@@ -175,27 +169,21 @@ impl Router {
         }
     }
 
-    /// Of the datagram in hand.
+    /// Counts the datagram in hand as ignored. The first of its kind from a sender is logged.
+    pub(super) fn reject(&self, kind: &'static str, why: impl std::fmt::Display) {
+        self.journal.reject(kind, self.sender, why);
+    }
+
     pub(super) fn rejected(&self, why: Rejection) {
-        let (journal, from) = (&self.journal, self.sender);
-        match why {
-            Rejection::Malformed => {
-                journal.reject("malformed", from, "it sent a malformed datagram")
+        let (kind, why) = match why {
+            Rejection::Malformed => ("malformed", "it sent a malformed datagram".into()),
+            Rejection::OtherProtocol(id) => {
+                ("other_protocol", format!("it runs another protocol (wire id {id})"))
             }
-            Rejection::OtherProtocol(id) => journal.reject(
-                "other_protocol",
-                from,
-                format_args!("it runs another protocol (wire id {id})"),
-            ),
-            Rejection::OtherVersion(version) => journal.reject(
-                "other_version",
-                from,
-                format_args!("it uses wire version {version}"),
-            ),
-            Rejection::TableFull => {
-                journal.reject("table_full", from, "it offers more than there is room for")
-            }
-        }
+            Rejection::OtherVersion(it) => ("other_version", format!("it uses wire version {it}")),
+            Rejection::TableFull => ("table_full", "it offers more than there is room for".into()),
+        };
+        self.reject(kind, why);
     }
 
     pub(super) fn read_sniffers(&mut self) {

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::report::escape;
+use super::text::escape;
 use crate::scenario::Scenario;
 use crate::sim::Journey;
 

@@ -1,8 +1,8 @@
 //! A line chart with error bars, as SVG that stands alone. Lines differ in marker as well as in
 //! colour, and the colours are Okabe and Ito's, which the colour-blind can tell apart.
 
-use super::{escape, short};
 use crate::experiment::statistics::Estimate;
+use crate::experiment::text::{escape, short, with_margin};
 
 const WIDTH: f64 = 480.0;
 const LEFT: f64 = 62.0;
@@ -178,7 +178,7 @@ impl Chart {
                 svg += &line.marker(
                     x(at),
                     y(value.mean),
-                    &format!("{}: {}", line.caption(), super::with_margin(value)),
+                    &format!("{}: {}", line.caption(), with_margin(value)),
                 );
             }
             let (left, top) =

@@ -3,11 +3,10 @@
 use std::collections::BTreeMap;
 
 use super::chart::{Chart, Line};
+use crate::experiment::grid::{Cell, Experiment, Outcomes};
 use crate::experiment::measure::{self, DELAY_DISTRIBUTION, HOP_DISTRIBUTION};
-use crate::experiment::plan::Cell;
+use crate::experiment::plan::Plan;
 use crate::experiment::statistics::Estimate;
-use crate::experiment::study::Experiment;
-use crate::experiment::{Outcomes, Plan};
 
 /// A page with more is of no use to anyone; results.csv has everything.
 const MAX_CHARTS: usize = 200;
@@ -113,9 +112,7 @@ impl Figures<'_> {
             let (_, lines) = charts
                 .entry((panel, by_axis.map(|_| cell.series)))
                 .or_insert_with(|| (subtitle.join(", "), BTreeMap::new()));
-            let ours = Estimate::of(
-                measure::runs(cell, self.outcomes).filter_map(|run| measure::value(metric, run)),
-            );
+            let ours = cell.estimate(metric, self.outcomes);
             let mut printed = self.plan.studies[self.study].1.values.iter();
             let theirs = printed
                 .find(|value| value.metric == metric && value.is_for(experiment, cell))
@@ -176,13 +173,13 @@ impl Figures<'_> {
     fn hop_chart<'a>(&self, cells: impl Iterator<Item = &'a Cell> + Clone, place: &str) -> Chart {
         let longest = cells
             .clone()
-            .flat_map(|cell| measure::runs(cell, self.outcomes))
+            .flat_map(|cell| cell.runs(self.outcomes))
             .flat_map(|run| run.hop_counts.keys())
             .max();
         let lengths = 1..=longest.map_or(1, |&longest| longest.min(MOST_HOPS_SHOWN));
         let lines = cells.map(|cell| {
             let share = |hops: u32| {
-                let runs = measure::runs(cell, self.outcomes).filter(|run| run.delivered > 0);
+                let runs = cell.runs(self.outcomes).filter(|run| run.delivered > 0);
                 Estimate::of(runs.map(|run| {
                     100.0 * run.hop_counts.get(&hops).copied().unwrap_or(0) as f64
                         / run.delivered as f64
@@ -211,7 +208,7 @@ impl Figures<'_> {
         let lines = cells.map(|cell| {
             let mut logarithms = BTreeMap::<u8, Vec<f64>>::new();
             for (&rank, &delay) in
-                measure::runs(cell, self.outcomes).flat_map(|run| &run.delay_percentiles_ms)
+                cell.runs(self.outcomes).flat_map(|run| &run.delay_percentiles_ms)
             {
                 logarithms.entry(rank).or_default().push(libm::log10(delay.max(1e-3)));
             }

@@ -6,9 +6,10 @@ mod figures;
 use figures::{Figures, describe};
 
 use super::claims::Verdict;
-use super::statistics::Estimate;
-use super::study::{Experiment, Flags};
-use super::{Outcomes, Plan, measure};
+use super::flags::Flags;
+use super::grid::{Experiment, Outcomes};
+use super::plan::Plan;
+use super::text::{escape, short, with_margin};
 use crate::routing::Set;
 
 /// A delivery ratio agrees with the paper's if it is this near, or if their intervals overlap.
@@ -26,35 +27,6 @@ pub(super) struct Report {
     pub figures: Vec<(String, String)>,
     /// A few lines for the terminal.
     pub findings: Vec<String>,
-}
-
-pub(super) fn escape(text: &str) -> String {
-    text.replace('&', "&amp;")
-        .replace('<', "&lt;")
-        .replace('>', "&gt;")
-        .replace('"', "&quot;")
-        .replace(|c: char| c.is_control() && c != '\n', " ")
-}
-
-/// To about four figures.
-fn short(value: f64) -> String {
-    let decimals =
-        if value == 0.0 { 0.0 } else { (3.0 - libm::log10(value.abs()).floor()).clamp(0.0, 6.0) }
-            as usize;
-    let text = format!("{value:.decimals$}");
-    if decimals > 0 { text.trim_end_matches('0').trim_end_matches('.').to_owned() } else { text }
-}
-
-fn with_margin(estimate: Estimate) -> String {
-    let decimals = short(estimate.mean)
-        .split_once('.')
-        .map_or(0, |(_, fraction)| fraction.len())
-        .max(usize::from(estimate.mean.abs() < 1000.0));
-    format!(
-        "{:.decimals$}{}",
-        estimate.mean,
-        estimate.margin.map(|margin| format!(" ± {margin:.decimals$}")).unwrap_or_default()
-    )
 }
 
 /// The cells are HTML already.
@@ -228,9 +200,7 @@ impl Writer<'_> {
             else {
                 continue;
             };
-            let Some(ours) =
-                Estimate::of(measure::runs(cell, self.outcomes).filter_map(|run| run.pdf))
-            else {
+            let Some(ours) = cell.estimate("pdf", self.outcomes) else {
                 continue;
             };
             compared += 1;
@@ -316,12 +286,7 @@ impl Writer<'_> {
             .map(String::as_str)
             .collect();
         let rows = cells.map(|cell| {
-            let mean = |metric: &&str| {
-                Estimate::of(
-                    measure::runs(cell, self.outcomes)
-                        .filter_map(|run| measure::value(metric, run)),
-                )
-            };
+            let mean = |metric: &&str| cell.estimate(metric, self.outcomes);
             let names = [
                 escape(&describe(experiment, &cell.point, |_| true)),
                 escape(&experiment.series[cell.series].name),

@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::Aodv;
 use super::table::{MAX_ROUTES, Precursors, Route};
 use super::wire::RouteError;
+use crate::routing::explain;
 use crate::routing::{Addr, Context, Map, Message, RateLimit, Sequence, Time};
 
 /// Destinations that have yet to be reported. What the rate limit holds back goes out together.
@@ -45,6 +46,7 @@ impl Aodv {
         let broken: Vec<_> =
             self.table.through(neighbour).map(|(to, route)| (to, repairable(route))).collect();
         for (destination, repairable) in broken {
+            explain!(cx, destination, "the link to its next hop {neighbour} is broken");
             if repairable {
                 self.table.await_repair(cx, destination, self.config.active_route_timeout);
             } else {
@@ -105,6 +107,7 @@ impl Aodv {
     ) -> bool {
         let route = self.table.valid_mut(destination).filter(|route| route.next_hop == from);
         let Some(route) = route else { return false };
+        explain!(cx, destination, "its next hop {from} has sent a route error");
         // An error's number is one above the last that its sender knew. Copying a lower one, as
         // the RFC says to, would allow loops.
         let issued = sequence.wrapping_sub(1);

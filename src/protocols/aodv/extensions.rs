@@ -88,6 +88,5 @@ impl Extensions {
 
 fn position(mut data: &[u8]) -> Result<Position, Rejection> {
     let position = Position { latitude_e7: data.get_i32(), longitude_e7: data.get_i32() };
-    let on_earth = position.latitude().abs() <= 90.0 && position.longitude().abs() <= 180.0;
-    on_earth.then_some(position).ok_or(Rejection::Malformed)
+    position.is_possible().then_some(position).ok_or(Rejection::Malformed)
 }

@@ -6,6 +6,7 @@ use super::Aodv;
 use super::extensions::Extensions;
 use super::table::{Offer, State, round_up};
 use super::wire::Request;
+use crate::routing::explain;
 use crate::routing::link::Neighbour;
 use crate::routing::{
     Addr, Context, DropReason, Map, Message, Packet, RateLimit, Time, millis, secs,
@@ -264,6 +265,7 @@ impl Aodv {
     }
 
     fn originate(&mut self, cx: &mut Context<'_>, request: &Request, ttl: u8) {
+        explain!(cx, request.destination, "sending a route request with a TTL of {ttl}");
         self.hellos.last_broadcast = cx.now();
         cx.send(Message::broadcast("rreq", request.encode()).with_ttl(ttl));
     }

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use super::config::Config;
 use crate::routing::{Addr, Context, Map, Sequence, Time, millis};
+use crate::routing::{Counts, explain};
 
 pub(super) const MAX_ROUTES: usize = 8192;
 /// Lifetimes are checked on this grid, which bounds how often the table is scanned.
@@ -177,6 +178,15 @@ impl Table {
         let repeated = route.is_valid()
             && (route.next_hop, route.sequence, route.cost)
                 == (offer.next_hop, Some(offer.sequence), offer.cost);
+        if (better && route.next_hop != offer.next_hop) || !route.is_valid() {
+            let Offer { next_hop, sequence, cost: Cost { hops, .. }, .. } = offer;
+            let verdict = if better { "took" } else { "refused as too old" };
+            explain!(
+                cx,
+                offer.destination,
+                "{verdict} the route via {next_hop} (sequence number {sequence}, {hops} hops)"
+            );
+        }
         if better || repeated {
             if route.sequence.replace(offer.sequence) != Some(offer.sequence) {
                 route.learnt = cx.now();
@@ -258,7 +268,10 @@ impl Table {
             if route.expires <= now {
                 match route.state {
                     State::Invalid => return false,
-                    State::Valid => cx.withdraw_route(destination),
+                    State::Valid => {
+                        explain!(cx, destination, "the route has expired unused");
+                        cx.withdraw_route(destination)
+                    }
                     State::Repairable => {}
                 }
                 route.state = State::Invalid;
@@ -298,12 +311,12 @@ impl Table {
     /// before those in use, and first those of the neighbour that has brought the most.
     fn make_room(&mut self, cx: &mut Context<'_>) {
         let now = cx.now();
-        let mut shares = Map::<Addr, usize>::default();
-        self.routes.values().for_each(|route| *shares.entry(route.next_hop).or_default() += 1);
+        let mut shares = Counts::default();
+        self.routes.values().for_each(|route| shares.add(route.next_hop));
         let mut victims: Vec<_> = self
             .iter()
             .map(|(destination, route)| {
-                let share = Reverse(shares[&route.next_hop]);
+                let share = Reverse(shares.of(route.next_hop));
                 (route.is_in_use(now), share, route.is_valid(), route.expires, destination)
             })
             .collect();

@@ -1,50 +1,44 @@
 //! The property test: random networks go through a rough spell, and must then work.
 
 use super::{Promise, RANGE, Subject};
-use crate::routing::harness::{Link, Network, addr};
+use crate::routing::harness::{Churn, Network, Restarts, addr};
 use crate::routing::{Addr, DropReason, Map, Rng, Set, millis, secs};
 
-const SEEDS: u64 = 12;
-const STEPS: usize = 80;
 const SIDE: f64 = 650.0;
 
 pub(super) fn breaks_and_losses_are_survived(subject: &Subject) {
-    survive(subject, false);
+    survive(subject, Restarts::Never);
 }
 
 pub(super) fn restarts_amid_breaks_are_survived(subject: &Subject) {
-    survive(subject, true);
+    survive(subject, Restarts::Sometimes);
 }
 
-fn survive(subject: &Subject, restarts: bool) {
+fn survive(subject: &Subject, restarts: Restarts) {
     for &path in subject.real_paths() {
-        for seed in 0..SEEDS {
-            let mut rng = Rng::stream(seed, "churn", restarts.into());
-            let places = connected_places(&mut rng);
-            let mut net = subject.field(path, seed, &places);
-            net.forbid_loops = subject.promises(Promise::LoopFree) && !restarts;
-            let flows: Vec<_> = (0..4).map(|_| pair(&mut rng, places.len())).collect();
-            for _ in 0..STEPS {
-                disturb(&mut net, &mut rng, &places, restarts);
-                for &(from, to) in &flows {
-                    net.send(from, to);
-                }
-                net.run(rng.up_to(millis(500)));
-            }
+        Churn::check(12, 5..15, 120, restarts, |churn| {
+            let mut rng = Rng::new(churn.seed);
+            let places = connected_places(&mut rng, churn.nodes);
+            let mut net = subject.field(path, churn.seed, &places);
+            net.forbid_loops = subject.promises(Promise::LoopFree) && restarts == Restarts::Never;
+            let flows = churn.play_among(&mut net, |a, b| {
+                libm::hypot(places[a].0 - places[b].0, places[a].1 - places[b].1) < 1.4 * RANGE
+            });
             if subject.promises(Promise::SourceRouted) {
                 assert_no_circles(&net);
             }
-            calm_down(&mut net);
+            // Back to the first topology, for long enough that hold-downs end.
+            net.link_within(RANGE);
+            net.run(secs(40));
             net.forbid_loops = subject.promises(Promise::LoopFree);
             let fresh = (0..4).map(|_| pair(&mut rng, places.len()));
             flows.into_iter().chain(fresh).for_each(|(from, to)| assert_works(&mut net, from, to));
-        }
+        });
     }
 }
 
 /// Each place is in range of an earlier one.
-fn connected_places(rng: &mut Rng) -> Vec<(f64, f64)> {
-    let count = 5 + rng.below(10) as usize;
+fn connected_places(rng: &mut Rng, count: usize) -> Vec<(f64, f64)> {
     let mut places: Vec<(f64, f64)> = Vec::new();
     while places.len() < count {
         let (x, y) = (rng.uniform(0.0, SIDE), rng.uniform(0.0, SIDE));
@@ -59,37 +53,6 @@ fn connected_places(rng: &mut Rng) -> Vec<(f64, f64)> {
 fn pair(rng: &mut Rng, count: usize) -> (usize, usize) {
     let first = rng.below(count as u64) as usize;
     (first, (first + 1 + rng.below(count as u64 - 1) as usize) % count)
-}
-
-fn disturb(net: &mut Network, rng: &mut Rng, places: &[(f64, f64)], restarts: bool) {
-    let distance =
-        |a: usize, b: usize| libm::hypot(places[a].0 - places[b].0, places[a].1 - places[b].1);
-    let (a, b) = loop {
-        let (a, b) = pair(rng, places.len());
-        if distance(a, b) < 1.4 * RANGE {
-            break (a, b);
-        }
-    };
-    match rng.below(if restarts { 8 } else { 6 }) {
-        0 | 1 => net.cut(a, b),
-        2 => net.link(a, b),
-        3 => net.set_link(a, b, None),
-        4 => net.link_with(a, b, Link::lossy(rng.uniform(0.0, 0.6))),
-        5 => net.link_with(a, b, Link { jitter: millis(200), ..Link::lossy(0.1) }),
-        6 if rng.chance(0.5) => net.crash(a),
-        _ => net.restart(a),
-    }
-}
-
-/// Restores the first topology, and waits for distrusted links to be forgiven.
-fn calm_down(net: &mut Network) {
-    net.link_within(RANGE);
-    for node in 0..net.len() {
-        if !net.is_running(node) {
-            net.restart(node);
-        }
-    }
-    net.run(secs(40));
 }
 
 /// After three seconds in which to find the way, every packet arrives, and not by a circle.

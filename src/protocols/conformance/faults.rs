@@ -219,3 +219,30 @@ pub(super) fn departed_nodes_are_forgotten(subject: &Subject) {
         assert!(sizes.iter().all(|&size| size < 75), "node {node} remembers {sizes:?}");
     }
 }
+
+/// The source must say something of its own protocol's, besides that packets are waiting.
+pub(super) fn a_lost_route_is_explained(subject: &Subject) {
+    for (profile, path) in subject.modes() {
+        let run = |explains: bool| {
+            let mut net = super::network(subject.blueprint(profile), path, 1, &line(3));
+            (0..3).for_each(|node| net.node_mut(node).explains = explains);
+            net.run(secs(40));
+            net.flow(0, 2, 8, millis(250));
+            net.log.clear();
+            net.cut(0, 1);
+            net.flow(0, 2, 240, secs(1));
+            net.log
+        };
+        let (heard, unheard) = (run(true), run(false));
+        let is_cause = |(node, to, why): &(usize, _, String)| {
+            (*node, *to) == (0, crate::routing::harness::addr(2)) && !why.contains("packet")
+        };
+        assert!(
+            heard.explanations.iter().any(is_cause),
+            "{profile} {path:?}: {:?}",
+            heard.explanations
+        );
+        assert_eq!(unheard.explanations, []);
+        assert_eq!(format!("{:?}", heard.messages), format!("{:?}", unheard.messages));
+    }
+}

@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::Dream;
 use super::choice::Choice;
 use super::wire::{Header, Mode};
+use crate::routing::explain;
 use crate::routing::{Addr, Context, DropReason, Packet, Time, secs};
 
 /// A packet that has been sent on afresh so often is chasing something that it cannot catch.
@@ -130,6 +131,11 @@ impl Dream {
 
     /// No neighbour will do.
     fn recover(&mut self, cx: &mut Context<'_>, mut packet: Packet, header: Header) {
+        let cause = match self.table.get(packet.destination) {
+            Some(_) => "no usable neighbour lies towards its location",
+            None => "its location is unknown",
+        };
+        explain!(cx, packet.destination, "{cause}");
         if self.config.trails {
             packet.header = header.encode();
             self.search(cx, packet);

@@ -29,7 +29,7 @@ use acks::Unacknowledged;
 use announcer::Announcer;
 use cone::Model;
 use config::{Config, Prediction};
-use search::Searches;
+use search::Discovery;
 use table::{Entry, Table};
 use wire::{Control, MAX_HEADER, Mode, Motion, Reach};
 
@@ -100,7 +100,7 @@ struct Dream {
     delayed: VecDeque<(Time, Packet)>,
     unacknowledged: Unacknowledged,
     acks_sent: DuplicateCache<(Addr, u32)>,
-    searches: Searches,
+    searches: Discovery,
 }
 
 impl Dream {
@@ -125,7 +125,7 @@ impl Dream {
             delayed: VecDeque::new(),
             unacknowledged: Unacknowledged::default(),
             acks_sent: DuplicateCache::new(DUPLICATE_LIFETIME, MAX_DUPLICATES),
-            searches: Searches::new(config),
+            searches: Discovery::new(config),
         }
     }
 
@@ -186,7 +186,7 @@ impl Dream {
         if now >= self.sweep_due {
             self.sweep_due = now + self.config.lifetime / SWEEPS;
             self.table.expire(now);
-            self.heard_since = Time::ZERO + (now - (Time::ZERO + self.config.lifetime));
+            self.heard_since = now.minus(self.config.lifetime);
         }
         self.announce(cx);
         self.repeat_updates(cx);

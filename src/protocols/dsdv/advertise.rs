@@ -3,14 +3,14 @@
 use std::time::Duration;
 
 use super::Dsdv;
+use super::config::Config;
 use super::triggers::Triggers;
 use super::wire::{self, Entry, Metric, Preamble};
 use crate::routing::{Addr, Context, Message, RateLimit, Sequence, Time, earliest, secs};
+use crate::routing::{UpdateTimer, explain};
 
 /// For this long after its start, a node asks new neighbours for their tables.
 const NEWCOMER_FOR: Duration = secs(5);
-/// How many triggered updates may run ahead of their steady rate.
-const BURST: u32 = 6;
 
 #[derive(Debug)]
 pub(super) struct Schedule {
@@ -18,16 +18,11 @@ pub(super) struct Schedule {
     next_dump: Time,
     /// When the sequence number was last raised.
     renewed_at: Time,
-    /// No triggered update may go before this.
-    next_trigger: Time,
     /// Without hellos, what triggers updates.
     triggers: Triggers,
-    /// When to send news that cannot wait.
-    urgent: Option<Time>,
+    timer: UpdateTimer,
     /// When to pass requests on, if any still need it.
     relay: Option<Time>,
-    /// When the triggered updates sent so far will have been paid for.
-    bucket_full_at: Time,
     /// A new neighbour needs the whole table.
     dump_owed: bool,
     welcomes: RateLimit,
@@ -41,11 +36,11 @@ impl Schedule {
             started_at: Time::ZERO,
             next_dump: Time::NEVER,
             renewed_at: Time::ZERO,
-            next_trigger: Time::ZERO,
+
             triggers: Triggers::default(),
-            urgent: None,
+            timer: UpdateTimer::default(),
             relay: None,
-            bucket_full_at: Time::ZERO,
+
             dump_owed: false,
             welcomes: RateLimit::new(secs(1), 3),
             denials: RateLimit::new(secs(1), 20),
@@ -53,7 +48,7 @@ impl Schedule {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        earliest([Some(self.next_dump), self.triggers.deadline(), self.urgent, self.relay])
+        earliest([Some(self.next_dump), self.triggers.deadline(), self.timer.due, self.relay])
     }
 }
 
@@ -94,16 +89,13 @@ impl Dsdv {
 
     /// Triggers an update as soon as the gap between them allows.
     pub(super) fn hasten(&mut self, cx: &mut Context<'_>) {
-        if self.schedule.urgent.is_none() {
-            let allowed = cx.now().max(self.schedule.next_trigger);
-            self.schedule.urgent = Some(allowed + cx.rng().up_to(self.config.jitter));
-        }
+        self.schedule.timer.trigger(cx, self.config.jitter);
     }
 
     /// A crowd spreads its relays out, so that the first can be heard and the rest called off.
     pub(super) fn plan_relay(&mut self, cx: &mut Context<'_>) {
         if self.schedule.relay.is_none() {
-            let allowed = cx.now().max(self.schedule.next_trigger);
+            let allowed = cx.now().max(self.schedule.timer.allowed_from);
             let spread = self.config.jitter * crowd(cx).div_ceil(4);
             self.schedule.relay = Some(allowed + cx.rng().up_to(spread));
         }
@@ -144,13 +136,13 @@ impl Dsdv {
         }
         let relays = self.schedule.relay.take_if(|at| *at <= now).is_some();
         if relays && self.requests.has_outgoing() {
-            self.schedule.urgent = Some(now);
+            self.schedule.timer.due = Some(now);
         }
-        if self.schedule.urgent.is_some_and(|at| at <= now) {
+        if self.schedule.timer.due.is_some_and(|at| at <= now) {
             self.send_triggered_update(cx);
         }
         while let Some(destination) = self.schedule.triggers.pop(now) {
-            let allowed = self.schedule.next_trigger;
+            let allowed = self.schedule.timer.allowed_from;
             if allowed <= now {
                 self.send_triggered_update(cx);
             } else {
@@ -168,6 +160,7 @@ impl Dsdv {
         let (now, period) = (cx.now(), self.config.period);
         if self.config.route_periods > 0 {
             for destination in self.table.expire(now, period * self.config.route_periods) {
+                explain!(cx, destination, "route expired: its next hop has not repeated it");
                 self.break_route(cx, destination);
             }
         }
@@ -178,7 +171,7 @@ impl Dsdv {
     }
 
     fn send_triggered_update(&mut self, cx: &mut Context<'_>) {
-        let (now, is_urgent) = (cx.now(), self.schedule.urgent.take().is_some());
+        let (now, is_urgent) = (cx.now(), self.schedule.timer.due.take().is_some());
         let changes = self.table.count_news(now);
         if self.config.promote_updates && changes > 3 && 3 * changes > self.table.len() + 1 {
             self.send_periodic_dump(cx);
@@ -189,12 +182,9 @@ impl Dsdv {
     }
 
     fn start_gap(&mut self, cx: &Context<'_>) {
-        let (now, load) = (cx.now(), crowd(cx) + cx.backlog().min(64) as u32);
-        let price = self.config.trigger_share * load;
-        self.schedule.bucket_full_at = self.schedule.bucket_full_at.max(now) + price;
-        let debt =
-            self.schedule.bucket_full_at - (now + self.config.trigger_share * crowd(cx) * BURST);
-        self.schedule.next_trigger = now + self.config.trigger_gap.max(debt);
+        let Config { trigger_share, trigger_gap, .. } = self.config;
+        self.schedule.timer.charge(cx, trigger_share);
+        self.schedule.timer.pause(cx, trigger_share, trigger_gap);
     }
 
     fn send_table(&mut self, cx: &mut Context<'_>) {
@@ -219,7 +209,7 @@ impl Dsdv {
     }
 
     fn send(&mut self, cx: &mut Context<'_>, kind: &'static str, mut entries: Vec<Entry>) {
-        (self.schedule.urgent, self.schedule.relay) = (None, None);
+        (self.schedule.timer.due, self.schedule.relay) = (None, None);
         entries.extend(self.requests.take_outgoing());
         let (mut preamble, mut delay) = (Preamble::default(), Duration::ZERO);
         if self.config.beacons {

@@ -5,6 +5,7 @@ use std::cmp::Ordering;
 use super::Dsdv;
 use super::table::{News, Offer};
 use super::wire::Metric;
+use crate::routing::explain;
 use crate::routing::{Addr, Context, Rejection, Sequence, Time, scaled};
 
 impl Dsdv {
@@ -43,6 +44,9 @@ impl Dsdv {
             Ordering::Equal if is_next_hop && metric.is_finite() => route.confirmed_at = cx.now(),
             Ordering::Less if current.is_finite() && !metric.is_finite() => {
                 self.advertise_again(cx.now(), destination);
+            }
+            Ordering::Less if metric.is_finite() && !current.is_finite() => {
+                explain!(cx, destination, "refused the route {offer}: it is older than the break");
             }
             _ => {}
         }

@@ -20,6 +20,7 @@ use table::Table;
 use wire::Entry;
 
 use super::{Descriptor, Forwarding, Recipe};
+use crate::routing::explain;
 use crate::routing::link::{Scale, Sensing, Settings};
 use crate::routing::{
     Addr, Context, DropReason, Event, Frame, Interests, LinkEvent, Packet, PendingQueue, Protocol,
@@ -111,6 +112,7 @@ impl Dsdv {
             return;
         }
         for destination in self.table.abandon(neighbour) {
+            explain!(cx, destination, "the link to its next hop {neighbour} is lost");
             self.break_route(cx, destination);
         }
         // A neighbour that has only fallen silent can wait for the next update.

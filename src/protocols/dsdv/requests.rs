@@ -10,11 +10,12 @@ use super::Dsdv;
 use super::advertise::crowd;
 use super::wire::{Entry, Metric, Request};
 use crate::routing::{Addr, Context, DuplicateCache, Map, RateLimit, Sequence, Time, millis, secs};
+use crate::routing::{Searches, explain};
 
 const HOP_LIMIT: u8 = 64;
 /// The wait after each try; the last repeats.
 const WAITS: [Duration; 4] = [millis(125), millis(250), millis(500), secs(1)];
-const DIRECTED_TRIES: usize = 2;
+const DIRECTED_TRIES: u8 = 2;
 /// With no more neighbours than this, a directed request seldom finds a way and a flood is cheap.
 const SPARSE: u32 = 3;
 /// A directed request is not passed on once this many nodes, no further away, are heard doing so.
@@ -30,18 +31,10 @@ struct Awaited {
     since: Time,
 }
 
-/// This node's own asking, which goes on while it holds packets.
-#[derive(Debug)]
-struct Search {
-    next: Time,
-    tries: usize,
-}
-
 #[derive(Debug)]
 pub(super) struct Requests {
-    searches: Map<Addr, Search>,
-    /// No search is due before this.
-    next_search: Option<Time>,
+    /// This node's own, which go on while it holds packets.
+    searches: Searches,
     /// Oldest first.
     awaited: Map<Addr, Awaited>,
     /// Each with the number of relays heard.
@@ -57,8 +50,7 @@ pub(super) struct Requests {
 impl Requests {
     pub fn new() -> Self {
         Self {
-            searches: Map::default(),
-            next_search: None,
+            searches: Searches::default(),
             awaited: Map::default(),
             outgoing: Map::default(),
             seen: DuplicateCache::new(secs(10), 4096),
@@ -69,7 +61,7 @@ impl Requests {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        self.next_search
+        self.searches.deadline()
     }
 
     /// Whether a route answers a request that this node has made or passed on.
@@ -118,14 +110,13 @@ impl Dsdv {
     /// A packet is being held for `destination`.
     pub(super) fn search_for(&mut self, cx: &mut Context<'_>, destination: Addr) {
         let searches = &mut self.requests.searches;
-        if !self.config.requests || searches.contains_key(&destination) || !destination.is_host() {
+        if !self.config.requests || searches.get(destination).is_some() || !destination.is_host() {
             return;
         }
         if searches.len() >= 2 * self.config.hold_total {
-            searches.retain(|&to, _| self.pending.is_waiting_for(to));
+            searches.prune(&self.pending);
         }
-        searches.insert(destination, Search { next: cx.now(), tries: 0 });
-        self.requests.next_search = Some(cx.now());
+        searches.schedule(destination, cx.now());
     }
 
     /// A route's cost can only rise with a new sequence number. So when data crosses a link that has
@@ -143,27 +134,12 @@ impl Dsdv {
     }
 
     pub(super) fn repeat_searches(&mut self, cx: &mut Context<'_>) {
-        let now = cx.now();
-        if self.requests.next_search.is_none_or(|next| now < next) {
-            return;
+        for (destination, tries) in self.requests.searches.retry(cx.now(), &self.pending, &WAITS) {
+            self.ask(cx, destination, tries);
         }
-        let mut due = Vec::new();
-        self.requests.searches.retain(|&destination, search| {
-            let is_needed = self.pending.is_waiting_for(destination);
-            if is_needed && search.next <= now {
-                due.push((destination, search.tries));
-                *search = Search {
-                    next: now + WAITS[search.tries],
-                    tries: (search.tries + 1).min(WAITS.len() - 1),
-                };
-            }
-            is_needed
-        });
-        self.requests.next_search = self.requests.searches.values().map(|search| search.next).min();
-        due.into_iter().for_each(|(destination, tries)| self.ask(cx, destination, tries));
     }
 
-    fn ask(&mut self, cx: &mut Context<'_>, destination: Addr, tries: usize) {
+    fn ask(&mut self, cx: &mut Context<'_>, destination: Addr, tries: u8) {
         let directed = tries < DIRECTED_TRIES && crowd(cx) > SPARSE;
         let (now, requests) = (cx.now(), &mut self.requests);
         let lost = self.table.get(destination).map(|route| route.metric());
@@ -176,13 +152,14 @@ impl Dsdv {
         if is_under_way || !limit.allow(now) {
             return;
         }
-        let reach = lost.filter(|_| directed).map(|lost| lost.hops.saturating_add(2 * tries as u8));
+        let reach = lost.filter(|_| directed).map(|lost| lost.hops.saturating_add(2 * tries));
         let request = Request {
             sequence,
             id: cx.rng().bits() as u16,
             hops_left: reach.unwrap_or(HOP_LIMIT),
             directed: reach.is_some(),
         };
+        explain!(cx, destination, "requesting a newer route, within {} hops", request.hops_left);
         requests.seen.is_new(now, (destination, request.id));
         requests.pass_on(now, destination, request);
         // The packets may be coming from a neighbour that missed the retraction.
@@ -230,7 +207,7 @@ impl Dsdv {
 
     /// A route has just been taken.
     pub(super) fn answer_requests(&mut self, cx: &mut Context<'_>, to: Addr, metric: Metric) {
-        self.requests.searches.swap_remove(&to);
+        self.requests.searches.end(to);
         if self.requests.is_met_by(cx.now(), to, metric) {
             self.requests.awaited.shift_remove(&to);
             self.requests.outgoing.swap_remove(&to);

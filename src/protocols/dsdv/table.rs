@@ -1,9 +1,11 @@
 //! One route per destination, and what has still to be said about it.
 
+use std::fmt;
 use std::time::Duration;
 
 use super::wire::{Entry, Metric};
 use crate::routing::{Addr, Context, Cursor, Map, RouteInfo, Time, scaled};
+use crate::routing::{Counts, explain};
 
 pub(super) const CAPACITY: usize = 16_384;
 /// A neighbour that is the next hop of this many routes cannot add more.
@@ -16,6 +18,13 @@ pub(super) struct Offer {
     pub metric: Metric,
     /// What the first link added to the metric.
     pub link_cost: u8,
+}
+
+impl fmt::Display for Offer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { next_hop, metric: Metric { sequence, cost, .. }, .. } = self;
+        write!(f, "via {next_hop} (sequence number {sequence}, cost {cost})")
+    }
 }
 
 #[derive(Debug)]
@@ -89,7 +98,7 @@ pub(super) struct Table {
     cursor: Cursor,
     news: Map<Addr, News>,
     /// How many routes, broken ones too, each next hop has.
-    shares: Map<Addr, usize>,
+    shares: Counts,
 }
 
 impl Table {
@@ -119,7 +128,7 @@ impl Table {
         offer: Offer,
         settling_time: Duration,
     ) -> Option<&mut Route> {
-        let (now, share) = (cx.now(), self.shares.get(&offer.next_hop).copied().unwrap_or(0));
+        let (now, share) = (cx.now(), self.shares.of(offer.next_hop));
         let has_room = if destination == offer.next_hop {
             self.len() < CAPACITY
         } else {
@@ -128,8 +137,9 @@ impl Table {
         if !has_room {
             return None;
         }
-        self.shares.insert(offer.next_hop, share + 1);
+        self.shares.add(offer.next_hop);
         if offer.metric.is_finite() {
+            explain!(cx, destination, "first route: {offer}");
             cx.set_route(destination, offer.next_hop);
         }
         Some(self.routes.entry(destination).or_insert(Route {
@@ -150,13 +160,19 @@ impl Table {
         route.confirmed_at = cx.now();
         let moved = old.next_hop != new.next_hop;
         match (old.metric.is_finite(), new.metric.is_finite()) {
-            (true, false) => cx.withdraw_route(destination),
-            (was_up, true) if moved || !was_up => cx.set_route(destination, new.next_hop),
+            (true, false) => {
+                explain!(cx, destination, "the route via {} is broken", old.next_hop);
+                cx.withdraw_route(destination)
+            }
+            (was_up, true) if moved || !was_up => {
+                explain!(cx, destination, "the route {new} replaces the one {old}");
+                cx.set_route(destination, new.next_hop)
+            }
             _ => {}
         }
         if moved {
-            release(&mut self.shares, old.next_hop);
-            *self.shares.entry(new.next_hop).or_default() += 1;
+            self.shares.remove(old.next_hop);
+            self.shares.add(new.next_hop);
         }
         route
     }
@@ -180,7 +196,7 @@ impl Table {
         self.routes.retain(|_, route| {
             let keep = route.is_up() || now < route.confirmed_at + 3 * lifetime;
             if !keep {
-                release(&mut self.shares, route.next_hop());
+                self.shares.remove(route.next_hop());
             }
             keep
         });
@@ -236,11 +252,4 @@ impl Table {
 fn advertise(destination: Addr, route: &mut Route) -> Entry {
     route.advertised_cost = Some(route.metric().cost);
     Entry::Route(destination, route.metric())
-}
-
-fn release(shares: &mut Map<Addr, usize>, next_hop: Addr) {
-    shares[&next_hop] -= 1;
-    if shares[&next_hop] == 0 {
-        shares.swap_remove(&next_hop);
-    }
 }

@@ -10,6 +10,7 @@ use super::searches::Step;
 use super::table::Tier;
 use super::waiting::Postponed;
 use super::wire::{Errors, Notice, Request, Route};
+use crate::routing::explain;
 use crate::routing::link::Neighbour;
 use crate::routing::{Addr, Context, Message, Time};
 
@@ -26,6 +27,7 @@ impl Dsr {
             Step::Flood => self.config.max_hops as u8,
             Step::GiveUp => return self.abandon_one(cx, target),
         };
+        explain!(cx, target, "sending a route request with a hop limit of {hop_limit}");
         self.recent_errors.retain(|&(stale, _)| cx.now() < stale);
         let errors = self.recent_errors.iter().map(|&(_, error)| error).collect();
         if step == Step::Flood {
@@ -87,7 +89,7 @@ impl Dsr {
         let answer =
             target == self.me && (first || max_replies == 0 || (1..max_replies).any(is_new));
         if first {
-            self.note_errors(now, &request.errors);
+            self.note_errors(cx, &request.errors);
         } else if !answer {
             return;
         }
@@ -144,17 +146,23 @@ impl Dsr {
         if self.links.trusted_part(cx.now(), &path).len() == path.len() {
             self.accept_route(cx, &path);
         } else {
+            explain!(
+                cx,
+                path[path.len() - 1],
+                "the route {path:?} waits for a better one: a link is held down"
+            );
             self.postpone(cx, cx.now() + self.config.distrust_delay, Postponed::LastResort(path));
         }
     }
 
     pub(super) fn accept_route(&mut self, cx: &mut Context<'_>, path: &[Addr]) {
+        let target = path[path.len() - 1];
         if path.len() > self.config.max_hops + 1 {
-            return;
+            return explain!(cx, target, "refused the route {path:?}: it exceeds max_hops");
         }
+        explain!(cx, target, "a reply brought the route {path:?}");
         self.cache.add(cx.now(), Tier::Primary, path);
         self.release(cx, self.config.release_gap);
-        let target = path[path.len() - 1];
         if !self.is_waiting_for(target) {
             self.searches.succeeded(target);
         }

@@ -100,7 +100,7 @@ impl Dsr {
         notice: Notice,
         mut route: Route,
     ) {
-        self.note_errors(cx.now(), &notice.errors);
+        self.note_errors(cx, &notice.errors);
         if notice.destination != self.me {
             self.learn_from_notice(cx.now(), &notice, &route);
             route.receiver += 1;

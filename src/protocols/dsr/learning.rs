@@ -58,7 +58,7 @@ impl Dsr {
         match *frame {
             Frame::Packet(packet) if packet.header.is_empty() => {}
             Frame::Packet(packet) => self.overhear_packet(cx, packet),
-            Frame::Message(bytes) => self.overhear_message(cx.now(), bytes),
+            Frame::Message(bytes) => self.overhear_message(cx, bytes),
         }
     }
 
@@ -74,13 +74,13 @@ impl Dsr {
         }
     }
 
-    fn overhear_message(&mut self, now: Time, bytes: &[u8]) {
+    fn overhear_message(&mut self, cx: &mut Context<'_>, bytes: &[u8]) {
         if let Ok(Control::Notice(notice, route)) = Control::decode(bytes)
             && notice.source != self.me
         {
-            self.note_errors(now, &notice.errors);
-            self.learn_from_reply(now, &notice);
-            self.overhear_route(now, &route);
+            self.note_errors(cx, &notice.errors);
+            self.learn_from_reply(cx.now(), &notice);
+            self.overhear_route(cx.now(), &route);
         }
     }
 

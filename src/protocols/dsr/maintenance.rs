@@ -9,6 +9,7 @@ use super::config::Config;
 use super::path::{Path, joined, link_position, reversed};
 use super::waiting::Cargo;
 use super::wire::{Control, DataHeader, Errors, Fault, Notice, Route, RouteError};
+use crate::routing::explain;
 use crate::routing::{Addr, Context, DropReason, Frame, Packet, Time, secs};
 
 /// An older error is not worth spreading: the link may be back.
@@ -28,7 +29,7 @@ pub(super) enum Standing {
 impl Dsr {
     /// Judges a link that a packet is about to take. A lossy or slow one is reported as broken once
     /// in each `distrust_time`, so that its sources leave it while it still works.
-    pub(super) fn standing(&mut self, cx: &Context<'_>, neighbour: Addr) -> Standing {
+    pub(super) fn standing(&mut self, cx: &mut Context<'_>, neighbour: Addr) -> Standing {
         let (now, Config { down_time, distrust_time, min_quality, .. }) = (cx.now(), &self.config);
         let Some(link) = cx.links.get(neighbour).filter(|_| !down_time.is_zero()) else {
             return Standing::Good;
@@ -44,7 +45,7 @@ impl Dsr {
             Some(since) if now >= since + *down_time => Standing::Good,
             Some(_) => Standing::Poor,
             None => {
-                self.give_link_up(now, neighbour);
+                self.give_link_up(cx, neighbour);
                 Standing::Poor
             }
         }
@@ -53,27 +54,31 @@ impl Dsr {
     pub(super) fn lose_neighbour(&mut self, cx: &mut Context<'_>, neighbour: Addr) {
         if self.standing(cx, neighbour) != Standing::Down {
             cx.link_failed(neighbour);
-            self.give_link_up(cx.now(), neighbour);
+            self.give_link_up(cx, neighbour);
         }
     }
 
-    pub(super) fn give_link_up(&mut self, now: Time, neighbour: Addr) {
-        self.remove_link(now, self.me, neighbour);
+    pub(super) fn give_link_up(&mut self, cx: &mut Context<'_>, neighbour: Addr) {
+        self.remove_link(cx, self.me, neighbour);
         // The neighbour may still hear this node's requests, and must learn not to prefer them.
         if !self.config.distrust_time.is_zero() {
             let fault = Fault::Unreachable(neighbour);
-            self.keep_error(
-                now,
-                RouteError { reporter: self.me, notify: self.me, salvage: 0, fault },
-            );
+            let error = RouteError { reporter: self.me, notify: self.me, salvage: 0, fault };
+            self.keep_error(cx.now(), error);
         }
     }
 
-    fn remove_link(&mut self, now: Time, from: Addr, to: Addr) {
+    fn remove_link(&mut self, cx: &mut Context<'_>, from: Addr, to: Addr) {
+        let now = cx.now();
         self.links.distrust(now, from, to);
         for &(from, to) in &[(from, to), (to, from)][..=usize::from(self.config.two_way_links)] {
             self.cache.remove_link(from, to);
             self.flows.remove_link(now, from, to, |destination| {
+                explain!(
+                    cx,
+                    destination,
+                    "the link from {from} to {to} on its route is broken or poor"
+                );
                 self.searches.route_broke(now, &self.config, destination);
             });
         }
@@ -165,9 +170,9 @@ impl Dsr {
     }
 
     /// Acts on errors, whoever they are for.
-    pub(super) fn note_errors(&mut self, now: Time, errors: &[RouteError]) {
+    pub(super) fn note_errors(&mut self, cx: &mut Context<'_>, errors: &[RouteError]) {
         for (from, to) in errors.iter().filter_map(RouteError::link) {
-            self.remove_link(now, from, to);
+            self.remove_link(cx, from, to);
         }
     }
 

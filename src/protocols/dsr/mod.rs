@@ -169,7 +169,7 @@ impl Protocol for Dsr {
             Event::Deadline => self.wake(cx),
             Event::SendFailed { next_hop, frame } => self.send_failed(cx, next_hop, frame),
             Event::Recalled { packet, .. } => self.salvage_packet(cx, packet),
-            Event::Link(neighbour, LinkEvent::Lost) => self.give_link_up(cx.now(), neighbour),
+            Event::Link(neighbour, LinkEvent::Lost) => self.give_link_up(cx, neighbour),
             // Neighbours may still remember the ids from before a restart.
             Event::Start => self.request_id = cx.rng().bits() as u16,
             Event::Stop => cx.send(Message::broadcast("rerr", wire::farewell(self.me))),

@@ -8,6 +8,7 @@ use std::cmp::Ordering;
 use wide::{i16x8, u32x8};
 
 use super::table::{Destination, Extra, Route, Routes, Table, Tick};
+use crate::routing::explain;
 use crate::routing::{Addr, Context, Sequence};
 
 const LANES: usize = 8;
@@ -262,7 +263,7 @@ fn demerit(route: &Route, reference: u16) -> u32 {
 impl Destination<()> {
     #[inline(always)]
     pub fn activate_best(&mut self, cx: &mut Context<'_>, destination: Addr) {
-        if cx.keeps_routes {
+        if cx.keeps_routes | cx.explains {
             self.activate(cx, destination, self.routes.best_next_hop());
         }
     }
@@ -273,10 +274,12 @@ impl Destination<()> {
         &mut self,
         cx: &mut Context<'_>,
         destination: Addr,
+        why: &str,
         unwanted: impl Fn(&Disjoint) -> Places,
     ) -> bool {
         let removed = self.routes.remove(unwanted(&self.routes));
         if removed {
+            explain!(cx, destination, "removed a route: {why}");
             self.activate_best(cx, destination);
         }
         removed
@@ -292,14 +295,21 @@ impl Table<()> {
         destination: Addr,
         unwanted: impl Fn(&Disjoint) -> Places,
     ) -> bool {
-        self.seek(destination).is_some_and(|known| known.remove_routes(cx, destination, unwanted))
+        let why = "an error or a failure packet names it";
+        self.seek(destination)
+            .is_some_and(|known| known.remove_routes(cx, destination, why, unwanted))
     }
 
     /// The same for every destination. Those left with no route are forgotten.
-    pub fn remove_routes(&mut self, cx: &mut Context<'_>, unwanted: impl Fn(&Disjoint) -> Places) {
+    pub fn remove_routes(
+        &mut self,
+        cx: &mut Context<'_>,
+        why: &str,
+        unwanted: impl Fn(&Disjoint) -> Places,
+    ) {
         let mut emptied = false;
         for (address, known) in self.iter_mut() {
-            known.remove_routes(cx, address, &unwanted);
+            known.remove_routes(cx, address, why, &unwanted);
             emptied |= known.routes.is_empty();
         }
         if emptied {

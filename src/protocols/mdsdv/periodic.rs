@@ -26,7 +26,7 @@ impl Periodic {
 
     fn remove_stale_routes(&mut self, cx: &mut Context<'_>, node: &mut Node) {
         let (now, lifetime) = (Tick::at(cx.now()), Tick::count(node.config.route_lifetime));
-        node.table.remove_routes(cx, |routes| routes.stale(now, lifetime));
+        node.table.remove_routes(cx, "it expired", |routes| routes.stale(now, lifetime));
         self.next_sweep = cx.now() + secs(2).min(node.config.route_lifetime / 4);
     }
 
@@ -197,7 +197,7 @@ impl Exchange for Periodic {
             self.departed.drain(..MAX_DEPARTED / 2);
         }
         self.departed.insert(lost);
-        node.table.remove_routes(cx, |routes| routes.through(lost));
+        node.table.remove_routes(cx, "its link is lost", |routes| routes.through(lost));
         let error = Head::Error { sequence: self.next_sequence(), lost };
         // Those who last heard a node at the same instant also give it up at the same instant.
         let delay = cx.rng().up_to(node.config.jitter);

@@ -1,6 +1,6 @@
 //! The routing table: several routes to each destination.
 
-use std::fmt::Debug;
+use std::fmt::{self, Debug};
 use std::time::Duration;
 
 use smallvec::SmallVec;
@@ -8,6 +8,7 @@ use smallvec::SmallVec;
 use super::wire::Entry;
 use crate::routing::link::extend_path;
 use crate::routing::{Addr, Context, Cursor, Map, RouteInfo, Time, prefetch};
+use crate::routing::{Counts, explain};
 
 /// A neighbour may introduce destinations while it has introduced fewer than there are places left:
 /// one alone gets half of these, and always leaves room for the others.
@@ -129,6 +130,12 @@ impl Route {
     }
 }
 
+impl fmt::Display for Route {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "via {} (sequence number {}, cost {})", self.next_hop, self.sequence, self.cost())
+    }
+}
+
 /// What an exchange keeps for each destination besides its routes.
 pub(super) trait Extra: Default + Debug {
     type Routes: Routes;
@@ -164,6 +171,15 @@ impl<S: Extra> Destination<S> {
         self.next_hop
     }
 
+    fn describe_choice(&self) -> String {
+        let count = self.routes.each().count();
+        match self.routes.each().find(|route| Some(route.next_hop) == self.next_hop) {
+            Some(route) => format!("selected the route {route}, the best usable one of {count}"),
+            None if count == 0 => "no route is left".into(),
+            None => format!("no feasible route is left, only {count} that might loop"),
+        }
+    }
+
     /// Tells the driver of the next hop, if it has changed.
     #[inline]
     pub fn activate(&mut self, cx: &mut Context<'_>, destination: Addr, next_hop: Option<Addr>) {
@@ -172,6 +188,7 @@ impl<S: Extra> Destination<S> {
                 Some(next_hop) => cx.set_route(destination, next_hop),
                 None => cx.withdraw_route(destination),
             }
+            explain!(cx, destination, "{}", self.describe_choice());
         }
     }
 }
@@ -198,7 +215,7 @@ pub(super) struct Table<S: Extra = ()> {
     destinations: Map<Addr, Destination<S>>,
     cursor: Cursor,
     /// How many of the destinations each neighbour introduced.
-    shares: Map<Addr, usize>,
+    shares: Counts,
 }
 
 impl<S: Extra> Table<S> {
@@ -257,13 +274,12 @@ impl<S: Extra> Table<S> {
 
     #[cold]
     fn add(&mut self, destination: Addr, sponsor: Addr, needed: bool) -> Option<usize> {
-        let share = self.shares.get(&sponsor).copied().unwrap_or(0);
-        let fits = self.len() + share < SHARED_PLACES
+        let fits = self.len() + self.shares.of(sponsor) < SHARED_PLACES
             || (needed && self.len() < SHARED_PLACES + RESERVED_PLACES);
         if !fits {
             return None;
         }
-        self.shares.insert(sponsor, share + 1);
+        self.shares.add(sponsor);
         let new = Destination {
             routes: S::Routes::default(),
             state: S::default(),
@@ -283,14 +299,10 @@ impl<S: Extra> Table<S> {
 
     /// Visits every destination, and forgets those for which `keep` is false.
     pub fn retain(&mut self, mut keep: impl FnMut(Addr, &mut Destination<S>) -> bool) {
-        let shares = &mut self.shares;
         self.destinations.retain(|&address, known| {
             let kept = keep(address, known);
-            if !kept && let Some(share) = shares.get_mut(&known.sponsor) {
-                *share -= 1;
-                if *share == 0 {
-                    shares.swap_remove(&known.sponsor);
-                }
+            if !kept {
+                self.shares.remove(known.sponsor);
             }
             kept
         });

@@ -8,6 +8,7 @@ use smallvec::SmallVec;
 use super::table::RouteChange;
 use super::wire::{self, Head, Part, UNREACHABLE, Version};
 use super::{SourceTracing, Variant};
+use crate::routing::explain;
 use crate::routing::link::Hello;
 use crate::routing::{Addr, Context, LinkEvent, Message, Rejection, millis};
 
@@ -141,6 +142,20 @@ impl SourceTracing {
 
     fn install(&mut self, cx: &mut Context<'_>, change: &RouteChange) {
         let destination = change.destination;
+        match change.successor {
+            same if same == change.old_successor => {}
+            Some(via) => explain!(
+                cx,
+                destination,
+                "the shortest loop-free path is via {via}, at distance {}",
+                change.distance
+            ),
+            None => explain!(
+                cx,
+                destination,
+                "no neighbour reports a loop-free path that is the shortest"
+            ),
+        }
         match (change.old_successor, change.successor) {
             (old, new) if old == new => {}
             (_, None) => cx.withdraw_route(destination),

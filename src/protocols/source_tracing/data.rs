@@ -2,6 +2,7 @@
 
 use super::table::Upstream;
 use super::{SourceTracing, Variant};
+use crate::routing::explain;
 use crate::routing::{Addr, Context, DropReason, Packet};
 
 impl SourceTracing {
@@ -65,6 +66,11 @@ impl SourceTracing {
             Upstream::Contradicts => (true, false),
         };
         if needs_update {
+            explain!(
+                cx,
+                destination,
+                "data from {neighbour} contradicts the path that it reported"
+            );
             self.correct(cx, previous_hop);
         }
         may_go_on

@@ -6,15 +6,17 @@ use super::config::Dst;
 use super::outbox::Outbox;
 use super::table::Table;
 use super::wire::{QueryOrReply, UNREACHABLE};
-use crate::routing::{Addr, Context, DropReason, DuplicateCache, Map, PendingQueue, Time};
+use crate::routing::{Addr, Context, DropReason, DuplicateCache, PendingQueue, Time};
+use crate::routing::{Searches, explain};
 
 /// More than the largest buffer, so that a full table always has searches to spare.
 const MAX_SEARCHES: usize = 2048;
 const MAX_REMEMBERED: usize = 4096;
 
 /// A cycle is a zero-hop query and then a flooded one.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 enum Stage {
+    #[default]
     AskedNeighbours,
     Flooded(Time),
     /// The packets were given up. Another one carries on where the back-off stopped.
@@ -22,19 +24,11 @@ enum Stage {
 }
 
 #[derive(Debug)]
-struct Search {
-    stage: Stage,
-    floods: u8,
-    due: Time,
-}
-
-#[derive(Debug)]
 pub(super) struct Discovery {
     me: Addr,
     config: Dst,
-    searches: Map<Addr, Search>,
-    /// No search is due before this.
-    due: Option<Time>,
+    /// Only flooded queries count as attempts.
+    searches: Searches<Stage>,
     /// The targets of recent floods. Local time tells floods apart, so queries need no ids.
     flooded: DuplicateCache<Addr>,
     detours: DuplicateCache<Addr>,
@@ -45,15 +39,14 @@ impl Discovery {
         Self {
             me,
             config: config.clone(),
-            searches: Map::default(),
-            due: None,
+            searches: Searches::default(),
             flooded: DuplicateCache::new(config.query_receive_timeout, MAX_REMEMBERED),
             detours: DuplicateCache::new(config.detour_interval, MAX_REMEMBERED),
         }
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        self.due
+        self.searches.deadline()
     }
 
     fn query(&self, target: Addr, hops: u8) -> QueryOrReply {
@@ -68,30 +61,37 @@ impl Discovery {
         pending: &PendingQueue,
         target: Addr,
     ) {
-        let floods = match self.searches.get(&target) {
+        let floods = match self.searches.get(target) {
             None => 0,
-            Some(&Search { stage: Stage::Failed, floods, .. }) => floods,
+            Some(search) if matches!(search.state, Stage::Failed) => search.attempts,
             Some(_) => return,
         };
         if self.searches.len() >= MAX_SEARCHES {
-            self.searches.retain(|&target, _| pending.is_waiting_for(target));
+            self.searches.prune(pending);
         }
-        let due = cx.now() + self.config.zero_query_timeout;
-        self.searches.insert(target, Search { stage: Stage::AskedNeighbours, floods, due });
-        self.wake_by(due);
+        self.ask_neighbours(cx, outbox, target, floods);
+    }
+
+    fn ask_neighbours(
+        &mut self,
+        cx: &mut Context<'_>,
+        outbox: &mut Outbox,
+        target: Addr,
+        floods: u8,
+    ) {
+        explain!(cx, target, "sending a zero-hop query");
+        let search = self.searches.schedule(target, cx.now() + self.config.zero_query_timeout);
+        (search.state, search.attempts) = (Stage::AskedNeighbours, floods);
         outbox.push(cx, self.query(target, 0));
     }
 
     /// Ends a search. After a flood, the next still waits for the send timeout.
     pub fn found(&mut self, target: Addr) {
-        match self.searches.get_mut(&target) {
-            Some(Search { stage: Stage::Flooded(at), floods, due }) => {
-                let next_cycle = *at + self.config.query_send_timeout;
-                (*floods, *due) = (0, next_cycle);
-                self.wake_by(next_cycle);
+        match self.searches.get(target).map(|search| search.state) {
+            Some(Stage::Flooded(at)) => {
+                self.searches.schedule(target, at + self.config.query_send_timeout).attempts = 0
             }
-            Some(_) => drop(self.searches.swap_remove(&target)),
-            None => {}
+            _ => self.searches.end(target),
         }
     }
 
@@ -102,10 +102,6 @@ impl Discovery {
         }
     }
 
-    fn wake_by(&mut self, at: Time) {
-        self.due = Some(self.due.map_or(at, |due| due.min(at)));
-    }
-
     /// Moves on the searches that are due.
     pub fn expire(
         &mut self,
@@ -113,31 +109,27 @@ impl Discovery {
         outbox: &mut Outbox,
         pending: &mut PendingQueue,
     ) {
-        let (now, config, querier) = (cx.now(), &self.config, self.me);
-        if self.due.is_none_or(|due| now < due) {
-            return;
-        }
-        self.searches.retain(|&target, search| {
-            if now < search.due {
-                return true;
-            } else if !pending.is_waiting_for(target) {
-                return false;
-            }
-            let (stage, wait) = if let Stage::AskedNeighbours = search.stage {
-                outbox.push(cx, QueryOrReply::Query { querier, target, hops: config.max_hops });
-                search.floods = search.floods.saturating_add(1);
-                (Stage::Flooded(now), flood_timeout(config, search.floods))
-            } else if (1..=search.floods).contains(&config.query_attempts) {
+        let now = cx.now();
+        for (target, floods) in self.searches.take_due(now, pending) {
+            if self
+                .searches
+                .get(target)
+                .is_some_and(|it| matches!(it.state, Stage::AskedNeighbours))
+            {
+                explain!(cx, target, "no neighbour has a route: flooding a query");
+                outbox.push(cx, self.query(target, self.config.max_hops));
+                let floods = floods.saturating_add(1);
+                let search =
+                    self.searches.schedule(target, now + flood_timeout(&self.config, floods));
+                (search.state, search.attempts) = (Stage::Flooded(now), floods);
+            } else if (1..=floods).contains(&self.config.query_attempts) {
                 pending.give_up(cx, target, DropReason::NoRoute);
-                (Stage::Failed, config.query_max_timeout)
+                self.searches.schedule(target, now + self.config.query_max_timeout).state =
+                    Stage::Failed;
             } else {
-                outbox.push(cx, QueryOrReply::Query { querier, target, hops: 0 });
-                (Stage::AskedNeighbours, config.zero_query_timeout)
-            };
-            (search.stage, search.due) = (stage, now + wait);
-            true
-        });
-        self.due = self.searches.values().map(|search| search.due).min();
+                self.ask_neighbours(cx, outbox, target, floods);
+            }
+        }
     }
 
     /// What to send on account of a neighbour's query or reply, once its table has been read.

@@ -8,6 +8,7 @@ use std::time::Duration;
 use super::config::Common;
 use super::table::Table;
 use super::wire::{self, Head, MAX_WANTED, Part, QueryOrReply, Version};
+use crate::routing::TokenBucket;
 use crate::routing::wire::WireId;
 use crate::routing::{Addr, Context, Map, Message, Time, earliest, millis};
 
@@ -32,8 +33,7 @@ pub(super) struct Outbox {
     table_at: Option<Time>,
     /// Whether `table_at` is as early as it can be.
     urgent: bool,
-    /// When the datagrams sent so far will have been paid for.
-    bucket_full_at: Time,
+    bucket: TokenBucket,
     queries: Vec<QueryOrReply>,
     replies: Vec<QueryOrReply>,
     wants_all: bool,
@@ -53,7 +53,7 @@ impl Outbox {
             version: 0,
             table_at: None,
             urgent: false,
-            bucket_full_at: Time::ZERO,
+            bucket: TokenBucket::default(),
             queries: Vec::new(),
             replies: Vec::new(),
             wants_all: false,
@@ -76,7 +76,7 @@ impl Outbox {
 
     /// The first moment for a broadcast. Neighbours react to the same events, so it is jittered.
     fn soon(&self, cx: &mut Context<'_>) -> Time {
-        let debt = self.bucket_full_at - (cx.now() + self.interval * (BURST - 1));
+        let debt = self.bucket.wait(cx.now(), self.interval * (BURST - 1));
         cx.now() + debt + cx.rng().up_to(self.jitter + self.interval / 8)
     }
 
@@ -179,8 +179,7 @@ impl Outbox {
         self.version = self.version.wrapping_add(table.mark_announced().into());
         let head = Part { version: self.version(), ..head };
         let datagrams = wire::encode_table(self.id, head, table.entries(), cx.max_message());
-        self.bucket_full_at =
-            self.bucket_full_at.max(cx.now()) + self.interval * datagrams.len() as u32;
+        self.bucket.spend(cx.now(), self.interval * datagrams.len() as u32);
         datagrams
     }
 

@@ -212,6 +212,7 @@ impl<P: Protocol + ?Sized> Network<P> {
             Output::Observe(neighbour) => self.observe(node, neighbour),
             Output::Deliver(packet) => self.deliver(node, &packet),
             Output::Drop(packet, reason) => self.drop_packet(node, &packet, reason),
+            Output::Explain(to, why) => self.log.explanations.push((node, to, why)),
             Output::Reject(why) => self.log.rejections.push((node, why)),
             Output::Link(neighbour, finding) => self.log.findings.push((node, neighbour, finding)),
             // The routes are taken from the effects, and nothing ever waits in a queue to be recalled.

@@ -9,6 +9,8 @@ pub(crate) struct Log {
     pub findings: Vec<(usize, Addr, LinkEvent)>,
     pub deliveries: Vec<Delivery>,
     pub drops: Vec<Dropped>,
+    /// Which node said what about its route to where. Only a node that `explains` says anything.
+    pub explanations: Vec<(usize, Addr, String)>,
     pub rejections: Vec<(usize, Rejection)>,
     /// Every transmission of a data packet: the sender, the next hop and the packet.
     pub forwards: Vec<(usize, Option<Addr>, Packet)>,

@@ -11,11 +11,15 @@
 //! assert_eq!(net.trace(0, 2, secs(1)), Some(vec![0, 1, 2]));
 //! ```
 
+#[cfg(test)]
+mod churn;
 mod driver;
 mod log;
 mod lone;
 mod network;
 
+#[cfg(test)]
+pub(crate) use churn::{Churn, Restarts};
 pub(crate) use log::{Delivery, Dropped, Log, Sent};
 pub(crate) use lone::{Effects, Lone};
 pub(crate) use network::{Fate, Link, Network};

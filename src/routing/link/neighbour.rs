@@ -19,7 +19,7 @@ const SLOW: Duration = Duration::from_micros(2400);
 const REQUEST_DELAY_FACTOR: u32 = 16;
 const LONGEST_REQUEST_DELAY: Duration = millis(100);
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Neighbour {
     pub(super) state: State,
     pub(super) prober: Prober,
@@ -39,18 +39,7 @@ pub(crate) struct Neighbour {
 
 impl Neighbour {
     pub(super) fn new(prober: Prober, uses_airtime: bool) -> Self {
-        Self {
-            state: State::default(),
-            prober,
-            metric: Metric::default(),
-            observed_at: None,
-            timed_at: None,
-            upstream_until: Time::ZERO,
-            uses_airtime,
-            grade: 0,
-            base: None,
-            verdict: None,
-        }
+        Self { prober, uses_airtime, ..Self::default() }
     }
 
     /// `None` unless it is usable.

@@ -63,7 +63,7 @@ impl Env<'_> {
     }
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Prober {
     check: Option<Check>,
     last_check: Option<Time>,
@@ -103,20 +103,13 @@ struct Check {
 
 impl Prober {
     pub fn new(round_trip: Duration) -> Self {
+        let (quality, reported_quality) = (1.0, 1.0);
         Self {
-            check: None,
-            last_check: None,
-            used_until: Time::ZERO,
             round_trip,
             best_round_trip: MAX_ROUND_TRIP,
-            late: None,
-            urgent_until: Time::ZERO,
-            quality: 1.0,
-            reported_quality: 1.0,
-            counters: None,
-            unconfirmed_since: None,
-            frame_was_seen: false,
-            next_poll: None,
+            quality,
+            reported_quality,
+            ..Self::default()
         }
     }
 

@@ -1,6 +1,7 @@
 use std::time::Duration;
 
 use super::Hello;
+use crate::routing::TokenBucket;
 use crate::routing::{Rng, Time, millis, secs};
 
 /// The first interval after a start, and the wait for an answer. First datagrams are often lost.
@@ -11,7 +12,7 @@ const CROWD: u32 = 10;
 const CREDIT: Duration = secs(1);
 
 /// When to send hellos: often while neighbours change, and ever more rarely while they do not.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct HelloTimer {
     min: Duration,
     max: Duration,
@@ -20,24 +21,14 @@ pub(super) struct HelloTimer {
     /// The interval doubles at most once per interval, however many hellos are sent.
     next_doubling: Time,
     hurried: bool,
-    /// When the hurried hellos sent so far will have been paid for.
-    bucket_full_at: Time,
+    bucket: TokenBucket,
 }
 
 impl HelloTimer {
     pub fn new(min: Duration, max: Duration) -> Self {
         let min = min.clamp(millis(10), Hello::MAX_INTERVAL);
         let max = max.clamp(min, Hello::MAX_INTERVAL);
-        let zero = Time::ZERO;
-        Self {
-            min,
-            max,
-            interval: min,
-            due: None,
-            next_doubling: zero,
-            hurried: false,
-            bucket_full_at: zero,
-        }
+        Self { min, max, interval: min, ..Self::default() }
     }
 
     pub fn due(&self) -> Option<Time> {
@@ -59,7 +50,7 @@ impl HelloTimer {
         if std::mem::replace(&mut self.hurried, true) {
             return;
         }
-        let allowed = now + (self.bucket_full_at - (now + CREDIT));
+        let allowed = now + self.bucket.wait(now, CREDIT);
         let at = allowed + rng.up_to(millis(20 + 4 * crowd as u64));
         self.due = self.due.map(|due| due.min(at));
     }
@@ -69,7 +60,8 @@ impl HelloTimer {
         let crowd = crowd as u32;
         if std::mem::take(&mut self.hurried) {
             let price = RETRY.max(millis(120) * crowd);
-            self.bucket_full_at = (self.bucket_full_at.max(now) + price).min(now + CREDIT + price);
+            self.bucket.cap(now, CREDIT);
+            self.bucket.spend(now, price);
         }
         if now >= self.next_doubling {
             self.interval = (self.interval * 2).min(self.max);
@@ -80,7 +72,7 @@ impl HelloTimer {
         let mut due = now + rng.jittered(interval);
         if unanswered {
             self.hurried = true;
-            due = due.min(now + (self.bucket_full_at - (now + CREDIT)) + rng.jittered(RETRY));
+            due = due.min(now + self.bucket.wait(now, CREDIT) + rng.jittered(RETRY));
         }
         self.due = self.due.map(|_| due);
         interval.max(self.min)

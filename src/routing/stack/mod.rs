@@ -71,6 +71,8 @@ pub(crate) enum Output {
     Drop(Packet, DropReason),
     Recall(Addr),
     Reject(Rejection),
+    /// Why the route to a destination changed, was refused or is missing.
+    Explain(Addr, String),
     /// What the probes have found; the driver may want to show it.
     Link(Addr, LinkEvent),
 }
@@ -86,9 +88,10 @@ pub(crate) struct Stack<P: ?Sized = dyn Protocol> {
     pub protocol: Box<P>,
     effects: Vec<Effect>,
     outputs: VecDeque<Output>,
-    /// The driver keeps these two up to date; see [`Context`].
+    /// The driver keeps these three up to date; see [`Context`].
     pub max_message: usize,
     pub backlog: usize,
+    pub explains: bool,
     delayed: Delayed,
     address: Addr,
     path: DataPath,
@@ -121,6 +124,7 @@ impl<P: Protocol + ?Sized> Stack<P> {
             protocol,
             max_message: 1472,
             backlog: 0,
+            explains: false,
             effects: Vec::new(),
             outputs: VecDeque::new(),
             delayed: Delayed::default(),
@@ -354,16 +358,16 @@ impl<P: Protocol + ?Sized> Stack<P> {
 
     #[inline]
     fn tell_protocol(&mut self, now: Time, event: Event<'_>) {
-        let (max_message, backlog) = (self.max_message, self.backlog);
         let keeps_routes = self.path == DataPath::Kernel;
         #[cfg(any(test, fuzzing))]
         let keeps_routes = keeps_routes || self.tap.is_some();
         let mut cx = Context {
             now,
             rng: &mut self.rng,
-            max_message,
-            backlog,
+            max_message: self.max_message,
+            backlog: self.backlog,
             keeps_routes,
+            explains: self.explains,
             links: &mut self.links,
             effects: &mut self.effects,
         };
@@ -412,6 +416,7 @@ impl<P: Protocol + ?Sized> Stack<P> {
             Effect::Recall(_) => {}
             Effect::Probe(neighbour) => self.links.check(now, neighbour),
             Effect::Reject(why) => self.outputs.push_back(Output::Reject(why)),
+            Effect::Explain(to, why) => self.outputs.push_back(Output::Explain(to, why)),
         }
     }
 
@@ -482,7 +487,7 @@ impl<P: Protocol + ?Sized> Stack<P> {
     /// acknowledges frames even if the daemon has died.
     fn is_alive(&self, now: Time, neighbour: Addr) -> bool {
         let span = if self.links.is_congested(now) { 4 * PROOF_OF_LIFE } else { PROOF_OF_LIFE };
-        let since = Time::ZERO + (now - (Time::ZERO + span));
+        let since = now.minus(span);
         self.links.heard_since(neighbour, since) || self.tunnel.asked_since(neighbour, since)
     }
 

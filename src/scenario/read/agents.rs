@@ -1,7 +1,7 @@
 //! ns-2's agents and applications, and the flows that they add up to.
 
-use super::Problem;
-use super::ns2::node_id;
+use super::problem::Problem;
+use super::tcl::node_id;
 use crate::routing::Map;
 use crate::scenario::units::{self, quoted};
 use crate::scenario::{Flow, limits};

@@ -1,6 +1,6 @@
 //! BonnMotion's own format: a line per node, of `time x y` triples, or `time x y z` after `#3D`.
 
-use super::Problem;
+use super::problem::Problem;
 use crate::scenario::{Movement, Point, Track, limits, units};
 
 fn node_lines(text: &str) -> impl Iterator<Item = (usize, &str)> {

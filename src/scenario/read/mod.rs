@@ -3,6 +3,7 @@
 mod agents;
 mod bonnmotion;
 mod ns2;
+mod problem;
 mod tcl;
 #[cfg(test)]
 mod tests;
@@ -11,31 +12,10 @@ mod text;
 use std::path::Path;
 
 use anyhow::{Result, anyhow};
+use problem::Problem;
 pub(crate) use text::load;
 
 use super::{Movement, Traffic};
-
-/// What is wrong, and on which line if on any.
-#[derive(Debug, PartialEq)]
-pub(crate) struct Problem {
-    line: Option<usize>,
-    cause: String,
-}
-
-impl Problem {
-    fn at(line: usize, cause: impl Into<String>) -> Self {
-        Self { line: Some(line), cause: cause.into() }
-    }
-
-    fn overall(cause: impl Into<String>) -> Self {
-        Self { line: None, cause: cause.into() }
-    }
-
-    fn in_file(&self, path: &Path) -> String {
-        let line = self.line.map_or_else(String::new, |line| format!(", line {line}"));
-        format!("{}{line}: {}", path.display(), self.cause)
-    }
-}
 
 pub(crate) fn movement(path: &Path) -> Result<Movement> {
     parse_movement(&load(path)?).map_err(|problem| anyhow!(problem.in_file(path)))

@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use super::Problem;
 use super::agents::Agents;
-use super::tcl::Commands;
+use super::problem::Problem;
+use super::tcl::{Commands, node_id};
 use crate::routing::Map;
 use crate::scenario::units::{self, quoted};
 use crate::scenario::{Movement, Point, Switch, Track, Traffic, limits};
@@ -51,18 +51,6 @@ pub(super) fn parse(text: &str) -> Result<Script<'_>, Problem> {
     let mut script = Script::default();
     script.read(text, 1, None)?;
     Ok(script)
-}
-
-/// The 7 of `$node_(7)`, `$node(7)` or `$n7`.
-pub(super) fn node_id(word: &str) -> Option<u32> {
-    let number =
-        word.strip_prefix("$node").or_else(|| word.strip_prefix("$n"))?.trim_start_matches('_');
-    number
-        .strip_prefix('(')
-        .and_then(|inner| inner.strip_suffix(')'))
-        .unwrap_or(number)
-        .parse()
-        .ok()
 }
 
 fn coordinate(text: &str) -> Result<f64, String> {

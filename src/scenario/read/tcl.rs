@@ -1,6 +1,6 @@
-//! Tcl's rules for cutting text into commands and words, and nothing more.
+//! Splits Tcl text into commands and words. Nothing is evaluated.
 
-use super::Problem;
+use super::problem::Problem;
 
 const MAX_WORDS: usize = 64;
 
@@ -86,4 +86,16 @@ impl<'a> Commands<'a> {
         self.line += passed.bytes().filter(|&byte| byte == b'\n').count();
         self.rest = rest;
     }
+}
+
+/// The 7 of `$node_(7)`, `$node(7)` or `$n7`.
+pub(super) fn node_id(word: &str) -> Option<u32> {
+    let number =
+        word.strip_prefix("$node").or_else(|| word.strip_prefix("$n"))?.trim_start_matches('_');
+    number
+        .strip_prefix('(')
+        .and_then(|inner| inner.strip_suffix(')'))
+        .unwrap_or(number)
+        .parse()
+        .ok()
 }

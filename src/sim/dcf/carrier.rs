@@ -5,7 +5,7 @@
 
 use std::hint::select_unpredictable as select;
 
-use super::{DIFS, EIFS, SLOT};
+use super::timing::{DIFS, EIFS, SLOT};
 use crate::sim::events::{NEVER, Nanos};
 use crate::sim::radio::Signal;
 
@@ -23,7 +23,7 @@ pub(super) struct Arrival {
     pub reserved: Nanos,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 #[repr(align(64))]
 pub(super) struct Carrier {
     rx_end: Nanos,
@@ -46,18 +46,7 @@ pub(super) struct Carrier {
 
 impl Carrier {
     pub fn new() -> Self {
-        Self {
-            rx_end: 0,
-            hold: 0,
-            nav: 0,
-            deaf_until: 0,
-            counts_from: NEVER,
-            sensing_time: 0,
-            power: 0.0,
-            from: NOBODY,
-            slots: 0,
-            rx_start: 0,
-        }
+        Self { counts_from: NEVER, from: NOBODY, ..Self::default() }
     }
 
     #[inline(always)]

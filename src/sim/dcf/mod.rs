@@ -2,6 +2,7 @@
 
 mod carrier;
 mod medium;
+mod timing;
 
 use carrier::{Arrival, Carrier, NOBODY};
 use medium::Medium;
@@ -14,12 +15,8 @@ use super::settings::Settings;
 use super::stations::{Outcome, Stations};
 use crate::routing::link::Observation;
 use crate::routing::{Rng, prefetch};
+use timing::SIFS;
 
-const SLOT: Nanos = 20 * MICROSECOND;
-const SIFS: Nanos = 10 * MICROSECOND;
-const DIFS: Nanos = SIFS + 2 * SLOT;
-/// Room for an ACK at 1 Mb/s that this node may be unable to hear.
-const EIFS: Nanos = SIFS + 304 * MICROSECOND + DIFS;
 /// What a timeout allows for the signal's way there and back.
 const ROUND_TRIP: Nanos = 4 * MICROSECOND;
 const WINDOW_MIN: u32 = 31;
@@ -58,7 +55,7 @@ struct Job {
     accepted: bool,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 struct Station {
     job: Option<Job>,
     /// What it sent last, while it is sending that or waiting for the answer.
@@ -100,15 +97,10 @@ impl<'a> Dcf<'a> {
         rng: Rng,
     ) -> Self {
         let station = Station {
-            job: None,
-            exchange: None,
             timeout: NEVER,
-            response: None,
             window: WINDOW_MIN,
-            backing_off: false,
             backoff_event: NEVER,
-            listeners: Vec::new(),
-            sending_time: 0,
+            ..Station::default()
         };
         let rates = Rates::new(settings);
         Self {

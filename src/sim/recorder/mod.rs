@@ -139,6 +139,14 @@ impl Recorder {
         self.log(now, node, "route", |this| json!({"dst": this.id(destination), "via": next_hop.and_then(|via| this.id(via))}));
     }
 
+    pub(super) fn is_tracing(&self) -> bool {
+        self.trace.is_some()
+    }
+
+    pub(super) fn why(&mut self, now: Nanos, node: usize, destination: Addr, why: &str) {
+        self.log(now, node, "why", |this| json!({"dst": this.id(destination), "why": why}));
+    }
+
     pub(super) fn link(&mut self, now: Nanos, node: usize, neighbour: Addr, event: LinkEvent) {
         self.log(
             now,

@@ -1,36 +1,27 @@
 //! Seeded searches for loops, lost packets and panics.
 
+use std::cell::Cell;
+
 use super::*;
+use crate::routing::harness::{Churn, Restarts};
 use crate::routing::parameters::Tunable;
 use crate::routing::{Frame, Packet, Rejection, Rng};
 
 const NODES: usize = 12;
 
-/// Random links that come and go, lose and reorder, with restarts, under random traffic.
-fn churn(net: &mut Network<Dsr>, rng: &mut Rng, steps: usize) -> Vec<u32> {
-    let mut ids = Vec::new();
-    for step in 0..steps {
-        let [a, b] = [(); 2].map(|()| rng.below(NODES as u64) as usize);
-        let rough = Link { jitter: millis(20), ..Link::lossy(rng.uniform(0.0, 0.3)) };
-        match if step < 25 { 0 } else { rng.below(100) } {
-            _ if a == b => {}
-            0..8 => net.link_with(a, b, rough),
-            8..24 => net.cut(a, b),
-            24..26 => net.set_link(a, b, None),
-            26 => net.restart(a),
-            _ => ids.extend([net.send(a % 4, b), net.send(b, a % 4)]),
-        }
-        net.run(millis(25));
-    }
-    ids
+/// Plays the churn on a ring.
+fn shake(net: &mut Network<Dsr>, churn: &Churn) {
+    net.line((0..NODES).chain([0]));
+    churn.play(net);
 }
 
 #[test]
 fn in_field_no_packet_visits_a_node_twice_and_routes_are_found_again() {
-    let mut salvaged = 0;
-    for seed in 0..40 {
+    let salvaged = Cell::new(0);
+    Churn::check(40, NODES..NODES + 1, 300, Restarts::Sometimes, |churn| {
+        let seed = churn.seed;
         let mut net = field(NODES, seed);
-        churn(&mut net, &mut Rng::new(seed), 500);
+        shake(&mut net, churn);
         (0..NODES).for_each(|a| (0..a).for_each(|b| net.cut(a, b)));
         net.line(0..NODES);
         net.run(secs(11));
@@ -41,9 +32,9 @@ fn in_field_no_packet_visits_a_node_twice_and_routes_are_found_again() {
         assert_eq!(net.log.rejections, [], "seed {seed}");
         let routes =
             net.log.forwards.iter().map(|(.., packet)| DataHeader::decode(packet).unwrap());
-        salvaged += routes.filter(|header| header.route.salvage > 0).count();
-    }
-    assert!(salvaged > 1000, "{salvaged}");
+        salvaged.set(salvaged.get() + routes.filter(|header| header.route.salvage > 0).count());
+    });
+    assert!(salvaged.get() > 1000, "{salvaged:?}");
 }
 
 #[test]
@@ -74,7 +65,8 @@ fn every_packet_is_delivered_or_dropped_once() {
 fn any_mixture_of_parameters_is_safe() {
     const VALUES: [&str; 10] =
         ["true", "false", "0", "1", "2", "15", "0.001", "0.01", "60", "3600"];
-    for seed in 0..40 {
+    Churn::check(40, NODES..NODES + 1, 40, Restarts::Sometimes, |churn| {
+        let seed = churn.seed;
         let mut rng = Rng::new(seed);
         let mut config = Config::new([Profile::Paper, Profile::Field][seed as usize % 2]);
         for parameter in config.list() {
@@ -82,16 +74,20 @@ fn any_mixture_of_parameters_is_safe() {
         }
         let data_path = if seed % 4 < 2 { DataPath::Direct } else { DataPath::Tunnel };
         let mut net = network(NODES, data_path, seed, config);
-        churn(&mut net, &mut rng, 100);
+        shake(&mut net, churn);
         assert!(!net.log.rejections.iter().any(|&(_, why)| why == Rejection::Malformed));
-    }
+    });
 }
 
 #[test]
 fn damaged_messages_and_headers_cause_no_panic() {
+    Churn::check(1, NODES..NODES + 1, 100, Restarts::Sometimes, replay_damaged);
+}
+
+fn replay_damaged(churn: &Churn) {
     let mut rng = Rng::new(1);
     let mut net = paper(NODES);
-    churn(&mut net, &mut rng, 300);
+    shake(&mut net, churn);
     let mut damage = |bytes: &[u8]| {
         let mut bytes = bytes.to_vec();
         for _ in 0..rng.below(3).min(bytes.len() as u64) {

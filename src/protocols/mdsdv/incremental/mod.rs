@@ -19,8 +19,10 @@ use peers::Peers;
 use requests::Requests;
 
 use super::table::{INFINITE, Route, Tick};
+use super::wire::Entry;
 use super::wire::{Draft, Entries, Failure, Head, Question, Request, Update};
 use super::{Config, Exchange, OTHER_EXCHANGE};
+use crate::routing::explain;
 use crate::routing::link::{Scale, Sensing, Settings, extend_path};
 use crate::routing::{Addr, Context, LinkEvent, Message, Rejection, Time, earliest, secs};
 
@@ -100,7 +102,19 @@ impl Incremental {
     ) -> bool {
         let needed = || address == route.next_hop || node.pending.is_waiting_for(address);
         let Some(known) = node.table.place(address, route.next_hop, needed) else { return false };
-        if (Choice { me: node.me, address }).keep(known, route, node.config.max_routes) {
+        let choice = Choice { me: node.me, address };
+        if cx.explains
+            && known.active().is_none_or(|active| route.cost() < active.cost())
+            && let Some(Entry { sequence, least_cost, .. }) = known.state.advertised
+            && !choice.is_feasible(&known.state, &route)
+        {
+            explain!(
+                cx,
+                address,
+                "refused the route {route}: the feasibility distance is sequence number {sequence}, cost {least_cost}"
+            );
+        }
+        if choice.keep(known, route, node.config.max_routes) {
             self.review(cx, address, known);
         }
         true
@@ -130,6 +144,11 @@ impl Incremental {
                 } else if let Some(known) = node.table.get_mut(address)
                     && known.remove(|route| route.next_hop == from)
                 {
+                    explain!(
+                        cx,
+                        address,
+                        "{from} has retracted its route, or now routes through this node"
+                    );
                     self.review(cx, address, known);
                     self.plan_purge(cx, &node.config);
                 }
@@ -142,8 +161,12 @@ impl Incremental {
 
     fn drop_routes_through(&mut self, cx: &mut Context<'_>, node: &mut Node, neighbour: Addr) {
         for (address, known) in node.table.iter_mut() {
-            if known.via(neighbour).is_some() {
-                known.remove(|route| route.next_hop == neighbour);
+            if known.remove(|route| route.next_hop == neighbour) {
+                explain!(
+                    cx,
+                    address,
+                    "removed the route via {neighbour}, which is lost or has restarted"
+                );
                 self.review(cx, address, known);
             }
         }
@@ -290,6 +313,13 @@ impl Exchange for Incremental {
                         // An idle route can wait for the verdict, and so does not flap.
                         let in_use = cx.now() < known.state.in_use_until;
                         (route.link_cost, route.suspect) = (link_cost, suspect && in_use);
+                        if known.next_hop() == Some(neighbour) {
+                            explain!(
+                                cx,
+                                address,
+                                "the link to its next hop {neighbour} has changed: {change}"
+                            );
+                        }
                         self.review(cx, address, known);
                     }
                 }

@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use super::super::Config;
 use super::super::wire::Request;
+use crate::protocols::mdsdv::wire::Question;
+use crate::routing::explain;
 use crate::routing::{Addr, Context, Map, Time, earliest, millis};
 
 /// What a frame costs the channel besides its payload, in bytes: headers, preamble and back-off.
@@ -144,6 +146,14 @@ impl Outbox {
 
     /// Queues a request in place of any other for the same destination.
     pub fn request(&mut self, cx: &mut Context<'_>, request: Request) {
+        match request.question {
+            Question::SequenceNumber { via, sequence } => {
+                explain!(cx, request.destination, "asking {via} for sequence number {sequence}")
+            }
+            Question::Search { reach, .. } => {
+                explain!(cx, request.destination, "asking for a route within {} hops", reach + 1)
+            }
+        }
         let queue = &mut self.requests[usize::from(!request.urgent)];
         if queue.len() < MAX_REQUESTS {
             queue.insert(request.destination, request);

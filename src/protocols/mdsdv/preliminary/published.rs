@@ -232,7 +232,7 @@ impl Exchange for Published {
         change: LinkEvent,
     ) {
         if change == LinkEvent::Lost {
-            node.table.remove_routes(cx, |routes| routes.through(lost));
+            node.table.remove_routes(cx, "its link is lost", |routes| routes.through(lost));
             Self::broadcast(cx, node, "error", self.error(node.me, node.me, lost));
         }
     }

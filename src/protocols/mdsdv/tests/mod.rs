@@ -4,7 +4,7 @@ mod thesis;
 mod vectors;
 
 use super::*;
-use crate::routing::harness::{DataPath, Link, Network};
+use crate::routing::harness::{DataPath, Network};
 use crate::routing::{Profile, Rng, millis};
 
 type Field = Mdsdv<Incremental>;

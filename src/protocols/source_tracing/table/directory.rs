@@ -1,6 +1,7 @@
 //! Gives each known node a small number, by which the other tables are indexed.
 
-use crate::routing::{Addr, Map};
+use crate::routing::Addr;
+use crate::routing::Counts;
 
 pub(super) type Slot = u16;
 /// This node's own slot.
@@ -20,7 +21,7 @@ pub(super) struct Directory {
     names: Vec<(Addr, Addr)>,
     /// The lowest last.
     free: Vec<Slot>,
-    introduced: Map<Addr, usize>,
+    introduced: Counts,
 }
 
 impl Directory {
@@ -29,7 +30,7 @@ impl Directory {
             sorted: vec![(me, ME)],
             names: vec![(me, me)],
             free: Vec::new(),
-            introduced: Map::default(),
+            introduced: Counts::default(),
         }
     }
 
@@ -61,16 +62,16 @@ impl Directory {
             Ok(position) => return Some(self.sorted[position].1),
             Err(position) => position,
         };
-        let introduced = self.introduced.get(&sponsor).copied().unwrap_or(0);
+
         let fits = if node == sponsor {
             self.sorted.len() < CAPACITY + RESERVE
         } else {
-            introduced < SHARE * CAPACITY.saturating_sub(self.sorted.len())
+            self.introduced.of(sponsor) < SHARE * CAPACITY.saturating_sub(self.sorted.len())
         };
         if !fits {
             return None;
         }
-        self.introduced.insert(sponsor, introduced + 1);
+        self.introduced.add(sponsor);
         let slot = self.free.pop().unwrap_or_else(|| {
             self.names.push((node, sponsor));
             (self.names.len() - 1) as Slot
@@ -84,11 +85,9 @@ impl Directory {
     pub fn retain(&mut self, mut keep: impl FnMut(Slot) -> bool) {
         for (_, slot) in self.sorted.extract_if(.., |&mut (_, slot)| slot != ME && !keep(slot)) {
             self.free.push(slot);
-            if let Some(count) = self.introduced.get_mut(&self.names[usize::from(slot)].1) {
-                *count -= 1;
-            }
+            self.introduced.remove(self.names[usize::from(slot)].1);
         }
-        self.introduced.retain(|_, count| *count > 0);
+
         self.free.sort_unstable_by(|a, b| b.cmp(a));
     }
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::super::wire::{Error, Search};
 use super::super::{MAX_HOPS, ends_of_link};
 use super::{Hardened, Node};
+use crate::routing::explain;
 use crate::routing::{Addr, Context, Sequence, secs};
 
 /// How long a node that has passed a route error on looks out for the answer.
@@ -31,6 +32,7 @@ impl Hardened {
             if let Some(known) = node.table.get_mut(end)
                 && known.remove(uses_link)
             {
+                explain!(cx, end, "removed a route: {reporter} has lost its link to {lost}");
                 changed = true;
                 self.review(cx, end, known);
             }
@@ -41,7 +43,8 @@ impl Hardened {
     }
 
     pub(super) fn search(&mut self, cx: &mut Context<'_>, node: &mut Node, destination: Addr) {
-        if self.searches.allow(cx.now(), node.table.get(destination).is_some()) {
+        if self.search_limits[usize::from(node.table.get(destination).is_some())].allow(cx.now()) {
+            explain!(cx, destination, "flooding a route error, for the destination to answer");
             let id = cx.rng().bits() as u16;
             self.on_route_error(
                 cx,

@@ -5,13 +5,11 @@
 mod errors;
 mod feasibility;
 mod outbox;
-mod searches;
 
 use std::time::Duration;
 
 use feasibility::{Destination, State};
 use outbox::Outbox;
-use searches::Searches;
 
 use super::super::table::{INFINITE, Route, Tick};
 use super::super::wire::{Failure, Head};
@@ -24,11 +22,16 @@ use crate::routing::{
     Addr, Context, DuplicateCache, LinkEvent, Message, RateLimit, Rejection, Sequence, Time,
     earliest, secs,
 };
+use crate::routing::{Searches, explain, millis};
 
 type Node = super::super::Node<State>;
 
 /// For this long after its start, a node asks new neighbours for their tables.
 const NEW_FOR: Duration = secs(5);
+
+/// Between the attempts of one search. They are DSDV's, without its first, which is not a flood.
+const SEARCH_WAITS: [Duration; 3] = [millis(250), millis(500), secs(1)];
+const MAX_SEARCHES: usize = 4096;
 
 pub(super) struct Hardened {
     pub sequence: u16,
@@ -36,6 +39,9 @@ pub(super) struct Hardened {
     next_flood: Option<Time>,
     outbox: Outbox,
     searches: Searches,
+    /// Searches for unknown and for known destinations are limited apart, so that traffic to absent
+    /// hosts cannot hold up a repair.
+    search_limits: [RateLimit; 2],
     seen: DuplicateCache<(Addr, u16)>,
     /// A neighbour that has come up during the message in hand.
     arrival: Option<Addr>,
@@ -46,7 +52,7 @@ pub(super) struct Hardened {
 
 impl Hardened {
     fn hasten(&mut self, cx: &mut Context<'_>) {
-        self.outbox.hasten(cx, self.jitter);
+        self.outbox.timer.trigger(cx, self.jitter);
     }
 
     /// Moves past a number from before a restart, and says whether `known` was one. Nearly half the
@@ -83,6 +89,9 @@ impl Hardened {
         let Some(known) = node.table.place(address, route.next_hop, needed) else { return false };
         let distance = known.state.distance;
         if !feasibility::is_feasible(distance, address, &route) {
+            if known.next_hop().is_none() {
+                explain!(cx, address, "refused the route {route}: it is not feasible");
+            }
             return true;
         }
         let is_newer = distance.is_none_or(|(sequence, _)| route.sequence.is_newer_than(sequence));
@@ -97,9 +106,16 @@ impl Hardened {
         true
     }
 
-    fn remove(&mut self, cx: &mut Context<'_>, node: &mut Node, unwanted: impl Fn(&Route) -> bool) {
+    fn remove(
+        &mut self,
+        cx: &mut Context<'_>,
+        node: &mut Node,
+        why: &str,
+        unwanted: impl Fn(&Route) -> bool,
+    ) {
         for (address, known) in node.table.iter_mut() {
             if known.remove(&unwanted) {
+                explain!(cx, address, "removed a route: {why}");
                 self.review(cx, address, known);
             }
         }
@@ -112,7 +128,9 @@ impl Hardened {
         self.sequence = self.sequence.wrapping_add(2);
         self.next_flood = Some(now + cx.rng().jittered(period));
         let (tick, lifetime) = (Tick::at(now), Tick::count(route_lifetime));
-        self.remove(cx, node, |route| route.hops > 1 && tick.since(route.heard) > lifetime);
+        self.remove(cx, node, "it expired", |route| {
+            route.hops > 1 && tick.since(route.heard) > lifetime
+        });
         node.table.retain(|_, known| {
             !known.routes.is_empty() || now < known.state.reachable_at + forget_after
         });
@@ -144,7 +162,7 @@ impl Hardened {
             (true, true) => "available",
         };
         cx.send(Message::broadcast(kind, notice.encode(node.me, &entries)));
-        self.outbox.charge(cx, neighbours);
+        self.outbox.charge(cx);
         if self.outbox.has_backlog() {
             self.hasten(cx);
         }
@@ -161,7 +179,8 @@ impl Exchange for Hardened {
             started_at: Time::ZERO,
             next_flood: None,
             outbox: Outbox::default(),
-            searches: Searches::new(),
+            searches: Searches::default(),
+            search_limits: [RateLimit::new(millis(500), 4), RateLimit::per_second(32)],
             seen: DuplicateCache::new(secs(10), 4096),
             arrival: None,
             dump_owed: false,
@@ -175,7 +194,7 @@ impl Exchange for Hardened {
     }
 
     fn deadline(&self) -> Option<Time> {
-        earliest([self.next_flood, self.outbox.deadline(), self.searches.deadline()])
+        earliest([self.next_flood, self.outbox.timer.due, self.searches.deadline()])
     }
 
     fn start(&mut self, cx: &mut Context<'_>, node: &mut Node) {
@@ -194,10 +213,10 @@ impl Exchange for Hardened {
         if self.next_flood.is_some_and(|due| due <= now) {
             self.start_flood(cx, node);
         }
-        for destination in self.searches.take_due(now, &node.pending) {
+        for (destination, _) in self.searches.retry(now, &node.pending, &SEARCH_WAITS) {
             self.search(cx, node, destination);
         }
-        if cx.hello_is_due() || self.outbox.deadline().is_some_and(|due| due <= now) {
+        if cx.hello_is_due() || self.outbox.timer.due.is_some_and(|due| due <= now) {
             self.send(cx, node);
         }
     }
@@ -256,7 +275,7 @@ impl Exchange for Hardened {
         match (change, cx.links.cost(neighbour)) {
             (LinkEvent::Up, _) => self.arrival = Some(neighbour),
             (LinkEvent::Lost, _) => {
-                self.remove(cx, node, |route| route.next_hop == neighbour);
+                self.remove(cx, node, "its link is lost", |route| route.next_hop == neighbour);
                 self.outbox.add_error(Error::Link { reporter: node.me, lost: neighbour });
             }
             (LinkEvent::Cost(_), Some(cost)) => {
@@ -288,7 +307,10 @@ impl Exchange for Hardened {
     fn on_use(&mut self, cx: &mut Context<'_>, node: &mut Node, address: Addr) {
         let Some(known) = node.table.get_mut(address).filter(|known| known.next_hop().is_some())
         else {
-            return self.searches.begin(cx.now(), address);
+            if self.searches.len() < MAX_SEARCHES && self.searches.get(address).is_none() {
+                self.searches.schedule(address, cx.now());
+            }
+            return;
         };
         let was_degraded = std::mem::take(&mut known.state.degraded);
         let link = known.next_hop().and_then(|next_hop| cx.links.get(next_hop));

@@ -4,12 +4,12 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::super::wire::{Error, MAX_ERRORS};
-use crate::routing::{Addr, Context, Set, Time, millis};
+use crate::routing::UpdateTimer;
+use crate::routing::{Addr, Context, Set, millis};
 
 /// The least average time between urgent messages, for each neighbour and each queued frame.
 const SHARE: Duration = millis(40);
-/// How many urgent messages may run ahead of that rate.
-const BURST: u32 = 6;
+
 const MIN_GAP: Duration = millis(10);
 const MAX_QUEUED_ERRORS: usize = 64;
 
@@ -18,16 +18,10 @@ pub(super) struct Outbox {
     /// Taken from the end, so that an answer or a real newcomer never waits behind a long backlog.
     updates: Set<Addr>,
     errors: VecDeque<Error>,
-    due: Option<Time>,
-    allowed_from: Time,
-    bucket_full_at: Time,
+    pub timer: UpdateTimer,
 }
 
 impl Outbox {
-    pub fn deadline(&self) -> Option<Time> {
-        self.due
-    }
-
     pub fn add_update(&mut self, destination: Addr) {
         self.updates.swap_remove(&destination);
         self.updates.insert(destination);
@@ -42,22 +36,12 @@ impl Outbox {
         self.errors.truncate(MAX_QUEUED_ERRORS);
     }
 
-    /// Sends without waiting for the next available message.
-    pub fn hasten(&mut self, cx: &mut Context<'_>, jitter: Duration) {
-        if self.due.is_none() {
-            self.due = Some(cx.now().max(self.allowed_from) + cx.rng().up_to(jitter));
+    /// A message is going out. Only a triggered one is charged for.
+    pub fn charge(&mut self, cx: &Context<'_>) {
+        if self.timer.due.take().is_some() {
+            self.timer.charge(cx, SHARE);
         }
-    }
-
-    /// A message is going out.
-    pub fn charge(&mut self, cx: &Context<'_>, neighbours: usize) {
-        let now = cx.now();
-        if self.due.take().is_some() {
-            let load = (neighbours + cx.backlog().min(64)) as u32;
-            self.bucket_full_at = self.bucket_full_at.max(now) + SHARE * load;
-        }
-        let debt = self.bucket_full_at - (now + SHARE * neighbours as u32 * BURST);
-        self.allowed_from = now + MIN_GAP.max(debt);
+        self.timer.pause(cx, SHARE, MIN_GAP);
     }
 
     pub fn take_errors(&mut self) -> Vec<Error> {

@@ -1,0 +1,86 @@
+//! The flags of `manetd sim`, as a sweep file gives them.
+
+use std::collections::BTreeMap;
+
+use clap::CommandFactory;
+
+use crate::scenario::units;
+use crate::settings_file::{Entry, Mistake};
+use crate::sim::Job;
+use crate::suggest::did_you_mean;
+
+/// Flags of `manetd sim` by name, with `_` for `-`, and parameters as `set.NAME`.
+pub(super) type Flags = BTreeMap<String, String>;
+
+pub(super) fn text(value: &str) -> Result<String, String> {
+    Ok(value.to_owned())
+}
+
+pub(super) fn unknown(entry: &Entry<'_>, known: &[impl AsRef<str>]) -> Mistake {
+    entry.wrong_key(format!(
+        "there is no key {:?} here{}",
+        entry.key,
+        did_you_mean(&entry.key, known)
+    ))
+}
+
+type Setting<'a> = (Entry<'a>, String, Vec<String>);
+
+pub(super) fn single((entry, name, mut values): Setting<'_>) -> Result<(String, String), Mistake> {
+    values
+        .pop()
+        .filter(|_| values.is_empty())
+        .map(|value| (name, value))
+        .ok_or_else(|| entry.wrong_key("expected one value; a list belongs in [axes]"))
+}
+
+/// The settings in a table, each value checked by the flag's own parser.
+pub(super) fn flags<'a>(table: &Entry<'a>) -> Result<Vec<Setting<'a>>, Mistake> {
+    let command = Job::command();
+    let known: Vec<_> = command
+        .get_arguments()
+        .filter_map(|flag| Some(flag.get_long()?.replace('-', "_")))
+        .collect();
+    let mut settings = Vec::new();
+    for entry in table.table()? {
+        let name = entry.key.replace('-', "_");
+        if name == "set" {
+            for parameter in entry.table()? {
+                let (name, values) = (format!("set.{}", parameter.key), parameter.list(text)?);
+                settings.push((parameter, name, values));
+            }
+        } else if known.contains(&name) || name.starts_with("set.") {
+            let checked =
+                |value: &str| job(&[(name.clone(), value.into())].into()).map(|_| value.to_owned());
+            let values = entry.list(checked)?;
+            settings.push((entry, name, values));
+        } else {
+            return Err(unknown(&entry, &known));
+        }
+    }
+    Ok(settings)
+}
+
+/// What `manetd sim` would make of these flags.
+pub(super) fn job(flags: &Flags) -> Result<Job, String> {
+    use clap::Parser;
+    let arguments = flags.iter().filter_map(|(name, value)| {
+        match (name.strip_prefix("set."), value.as_str()) {
+            (Some(parameter), _) => Some(format!("--set={parameter}={value}")),
+            (None, "false") => None,
+            (None, "true") => Some(format!("--{}", name.replace('_', "-"))),
+            (None, _) => Some(format!("--{}={value}", name.replace('_', "-"))),
+        }
+    });
+    Job::try_parse_from(arguments).map_err(|error| {
+        let message = error.to_string();
+        let lines: Vec<_> =
+            message.lines().take_while(|line| !line.is_empty()).map(str::trim).collect();
+        lines.join(" ").trim_start_matches("error: ").to_owned()
+    })
+}
+
+/// Whether two values mean the same, as `5` and `5.0` do.
+pub(super) fn same(one: &str, other: &str) -> bool {
+    one == other || units::number(one, f64::MIN, f64::MAX).is_ok_and(|one| other.parse() == Ok(one))
+}

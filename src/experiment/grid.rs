@@ -1,0 +1,160 @@
+//! One experiment: a grid of protocols and points, and the runs in each of its cells.
+
+use std::collections::BTreeMap;
+
+use super::flags::{Flags, flags, single, text, unknown};
+use super::measure;
+use super::statistics::Estimate;
+use crate::scenario::metrics::Metrics;
+use crate::settings_file::{Entry, Mistake};
+use crate::sim::Job;
+
+pub(crate) const MAX_RUNS: u32 = 100_000;
+
+#[derive(Clone, Default)]
+pub(super) struct Experiment {
+    pub name: String,
+    pub title: String,
+    pub runs: u32,
+    pub base: Flags,
+    /// The first runs along the figures' x axis.
+    pub axes: Vec<(String, Vec<String>)>,
+    pub series: Vec<Series>,
+    pub metrics: Vec<String>,
+    /// The axis that gives the figures' lines, in place of the series.
+    pub lines: Option<String>,
+}
+
+/// A protocol, with whatever flags set it apart.
+#[derive(Clone)]
+pub(super) struct Series {
+    pub name: String,
+    pub flags: Flags,
+}
+
+/// One series at one point of one experiment.
+pub(super) struct Cell {
+    pub study: usize,
+    pub experiment: usize,
+    pub series: usize,
+    pub point: Vec<usize>,
+    pub flags: Flags,
+    pub job: Job,
+    pub tasks: std::ops::Range<usize>,
+}
+
+/// The finished runs, by their place in the plan.
+pub(super) type Outcomes = BTreeMap<usize, Metrics>;
+
+impl Cell {
+    pub fn runs<'a>(
+        &self,
+        outcomes: &'a Outcomes,
+    ) -> impl Iterator<Item = &'a Metrics> + Clone + use<'a> {
+        outcomes.range(self.tasks.clone()).map(|(_, run)| run)
+    }
+
+    /// The mean of a metric over its runs.
+    pub fn estimate(&self, metric: &str, outcomes: &Outcomes) -> Option<Estimate> {
+        Estimate::of(self.runs(outcomes).filter_map(|run| measure::value(metric, run)))
+    }
+}
+
+impl Series {
+    pub fn plain(proto: &str) -> Self {
+        Self { name: proto.into(), flags: [("proto".into(), proto.into())].into() }
+    }
+}
+
+impl Experiment {
+    pub fn take(
+        &mut self,
+        entry: &Entry<'_>,
+        defined: &[Series],
+        known: &[&str],
+    ) -> Result<(), Mistake> {
+        let series = |name: &str| match defined.iter().find(|series| series.name == name) {
+            Some(series) if series.flags.contains_key("proto") => Ok(series.clone()),
+            // [series.dsr] needs no `proto`.
+            found => {
+                let mut series = Series::plain(
+                    crate::protocols::find(name).map_err(|error| error.to_string())?.name,
+                );
+                series.flags.extend(found.map(|found| found.flags.clone()).unwrap_or_default());
+                Ok(series)
+            }
+        };
+        match entry.key.as_str() {
+            "name" => self.name = entry.value(text)?,
+            "title" => self.title = entry.value(text)?,
+            "runs" => {
+                self.runs = entry.value(|value| {
+                    value
+                        .parse()
+                        .ok()
+                        .filter(|runs| (1..=MAX_RUNS).contains(runs))
+                        .ok_or(format!("expected a whole number from 1 to {MAX_RUNS}"))
+                })?
+            }
+            "protocols" => {
+                self.series = entry.list(series)?;
+                distinct(
+                    entry,
+                    &self.series.iter().map(|series| series.name.clone()).collect::<Vec<_>>(),
+                )?;
+            }
+            "metrics" => self.metrics = entry.list(measure::check_name)?,
+            "lines" => self.lines = Some(entry.value(text)?.replace('-', "_")),
+            "base" => self
+                .base
+                .extend(flags(entry)?.into_iter().map(single).collect::<Result<Flags, _>>()?),
+            "axes" => {
+                self.axes.clear();
+                for (axis, name, values) in flags(entry)? {
+                    if matches!(name.as_str(), "proto" | "seed") {
+                        return Err(axis.wrong_key("this is no axis: use `protocols` and `runs`"));
+                    }
+                    distinct(&axis, &values)?;
+                    self.axes.push((name, values));
+                }
+            }
+            _ => return Err(unknown(entry, known)),
+        }
+        Ok(())
+    }
+
+    /// Each point as an index into every axis; the first axis changes fastest.
+    pub fn points(&self) -> impl Iterator<Item = Vec<usize>> {
+        (0..self.axes.iter().map(|axis| axis.1.len()).product()).map(|mut rest: usize| {
+            let digit = |axis: &(String, Vec<String>)| {
+                let index = rest % axis.1.len();
+                rest /= axis.1.len();
+                index
+            };
+            self.axes.iter().map(digit).collect()
+        })
+    }
+
+    pub fn flags(&self, series: usize, point: &[usize]) -> Flags {
+        let along = self
+            .axes
+            .iter()
+            .zip(point)
+            .map(|((name, values), &index)| (name.clone(), values[index].clone()));
+        self.base
+            .clone()
+            .into_iter()
+            .chain(self.series[series].flags.clone())
+            .chain(along)
+            .collect()
+    }
+}
+
+fn distinct(entry: &Entry<'_>, values: &[String]) -> Result<(), Mistake> {
+    let mut seen = std::collections::BTreeSet::new();
+    match values.iter().find(|value| !seen.insert(*value)) {
+        Some(twice) => Err(entry.wrong_key(format!("{twice} is listed twice"))),
+        None if values.is_empty() => Err(entry.wrong_key("the list is empty")),
+        None => Ok(()),
+    }
+}

@@ -1,0 +1,77 @@
+//! One simulation: its flags, and running it.
+
+use anyhow::{Result, ensure};
+
+use super::recorder::Recorder;
+use super::settings::{Channel, Settings};
+use super::wifi;
+use super::world::World;
+use crate::protocols::{Choice, Selection};
+use crate::routing::stack::{DataPath, Stack};
+use crate::routing::{Addr, Profile, Rng};
+use crate::scenario::metrics::Metrics;
+use crate::scenario::{Scenario, Spec};
+
+const DEFAULT_PROFILE: Profile = Profile::Paper;
+
+/// Everything that decides a run's result.
+#[derive(Clone, Debug, clap::Parser)]
+#[command(no_binary_name = true, args_override_self = true, about = None, long_about = None)]
+pub(crate) struct Job {
+    #[command(flatten)]
+    pub choice: Choice,
+    #[command(flatten)]
+    pub spec: Spec,
+    #[command(flatten)]
+    pub settings: Settings,
+}
+
+impl Job {
+    pub fn selection(&self) -> Result<Selection> {
+        self.choice.select(DEFAULT_PROFILE)
+    }
+
+    /// Equal for two jobs that are the same simulation, however their flags differ.
+    pub fn essence(&self) -> String {
+        format!("{:?}", Self { spec: self.spec.simplified(), ..self.clone() })
+    }
+
+    /// Refuses flags that contradict each other.
+    pub fn check(&self) -> Result<()> {
+        let radio = &self.settings;
+        self.selection()?;
+        ensure!(radio.sense_range() >= radio.range, "--sense-range cannot be less than --range");
+        if radio.channel == Channel::Wifi { wifi::check(radio) } else { Ok(()) }
+    }
+
+    /// Runs the protocol that the flags name.
+    pub fn run(&self, scenario: &Scenario, recorder: &mut Recorder) -> Result<Metrics> {
+        let protocol = self.selection()?;
+        let path = data_path(&protocol);
+        let stack = |address, rng| protocol.stack(address, path, Some(self.settings.range), rng);
+        recorder.control_port = protocol.descriptor.port;
+        self.run_stacks(scenario, path, &stack, recorder)
+    }
+
+    pub(super) fn run_stacks(
+        &self,
+        scenario: &Scenario,
+        path: DataPath,
+        stack: &dyn Fn(Addr, Rng) -> Stack,
+        recorder: &mut Recorder,
+    ) -> Result<Metrics> {
+        self.check()?;
+        let metrics = World::new(scenario, &self.settings, path, stack, recorder).run()?;
+        recorder.finish()?;
+        Ok(metrics)
+    }
+}
+
+/// `paper` gets what its authors' simulator gave it, unless a real way of forwarding is asked for.
+fn data_path(protocol: &Selection) -> DataPath {
+    if protocol.profile == Profile::Paper && !protocol.forwarding_was_chosen {
+        DataPath::Direct
+    } else {
+        protocol.data_path()
+    }
+}
