@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::{Result, bail};
 
 use super::output::{self, or_dash};
-use crate::daemon::control::report::{Happening, NeighbourRow, RouteRow, Status};
+use crate::daemon::control::report::{MonitorEvent, NeighbourRow, RouteRow, Status};
 use crate::daemon::control::{Request, client};
 
 #[derive(clap::Args)]
@@ -23,12 +23,12 @@ pub(super) fn run(request: Request, args: &Args) -> Result<()> {
     match request {
         Request::Monitor => {
             for line in daemon.lines(request)? {
-                let happening: Happening = serde_json::from_str(&line?)?;
-                let Happening { uptime_s, event, subject, detail } = &happening;
+                let entry: MonitorEvent = serde_json::from_str(&line?)?;
+                let MonitorEvent { uptime_s, event, subject, detail } = &entry;
                 let text = output::printable(&format!(
                     "{uptime_s:10.3}  {event:9}  {subject:18}  {detail}"
                 ));
-                if args.json { output::json(&happening) } else { output::line(text.trim_end()) }?;
+                if args.json { output::json(&entry) } else { output::line(text.trim_end()) }?;
             }
             bail!("the daemon has stopped")
         }

@@ -1,13 +1,13 @@
 //! The real driver: one thread that joins a protocol to the kernel.
 
+pub(crate) mod announcements;
 pub(crate) mod auth;
 pub(crate) mod config;
 pub(crate) mod control;
-pub(crate) mod directory;
 pub(crate) mod doctor;
 mod gateway;
-mod journal;
 pub(crate) mod kernel;
+mod log;
 mod logging;
 mod metrics;
 mod plan;
@@ -25,7 +25,7 @@ use std::task::Poll;
 
 use anyhow::{Context, Result, ensure};
 use config::{Config, Options};
-use kernel::alarm::Alarm;
+use kernel::timer::Timer;
 use metrics::Exporter;
 use position::Locator;
 use sd_notify::NotifyState;
@@ -78,10 +78,10 @@ async fn serve(flags: &Options, config: Config) -> Result<()> {
     locator.follow(source);
     notify(&[NotifyState::Ready]);
 
-    let mut alarm = Alarm::new().context("cannot make a timer")?;
+    let mut timer = Timer::new().context("cannot make a timer")?;
     loop {
-        alarm.set(supervisor.borrow().deadline()).context("cannot set the timer")?;
-        let work = poll_fn(|cx| match supervisor.borrow().is_ready(cx) || alarm.has_rung(cx) {
+        timer.set(supervisor.borrow().deadline()).context("cannot set the timer")?;
+        let work = poll_fn(|cx| match supervisor.borrow().is_ready(cx) || timer.has_expired(cx) {
             true => Poll::Ready(()),
             false => Poll::Pending,
         });

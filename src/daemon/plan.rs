@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use ipnet::{IpNet, Ipv4Net};
 
 use super::config::Options;
-use super::kernel::survey::Link;
+use super::kernel::links::Link;
 use crate::routing::Addr;
 use crate::suggest::did_you_mean;
 

@@ -14,11 +14,11 @@ use tracing::{error, info, warn};
 use super::config::Config;
 use super::control::report::{InterfaceRow, PositionRow, Status};
 use super::gateway::Gateway;
-use super::journal::Journal;
+use super::kernel::links::dump_links;
 use super::kernel::netlink::Netlink;
-use super::kernel::survey::survey;
-use super::kernel::sysctl::{Sysctls, Want};
-use super::kernel::watch::{Change, Watch};
+use super::kernel::notifications::{Change, Notifications};
+use super::kernel::sysctl::{Sysctl, Sysctls};
+use super::log::Log;
 use super::plan::Plan;
 use super::position::Reading;
 use super::router::Router;
@@ -41,8 +41,8 @@ pub(crate) struct Supervisor {
     sysctls: Sysctls,
     config: Rc<Config>,
     netlink: Rc<Netlink>,
-    watch: Watch,
-    pub journal: Rc<Journal>,
+    notifications: Notifications,
+    pub log: Rc<Log>,
     next_check: Time,
     watchdog: Option<(Duration, Time)>,
     /// Each interface's state as last logged.
@@ -58,12 +58,12 @@ impl Supervisor {
         let mut supervisor = Self {
             router: None,
             gateway: Gateway::default(),
-            watch: Watch::open(netlink.port())
+            notifications: Notifications::open(netlink.port())
                 .context("cannot listen to the kernel's notifications")?,
             sysctls: Sysctls::open(),
             config: Rc::new(config),
             netlink,
-            journal: Rc::new(Journal::new()),
+            log: Rc::new(Log::new()),
             next_check: Time::ZERO,
             watchdog: sd_notify::watchdog_enabled().map(|limit| (limit / 3, Time::ZERO)),
             interfaces: BTreeMap::new(),
@@ -90,7 +90,7 @@ impl Supervisor {
     fn advise(&self) {
         match &self.config.keys {
             Some(keys) => keys.warnings.iter().for_each(|warning| warn!("{warning}")),
-            None => self.journal.complain(
+            None => self.log.warn_once(
                 "no key",
                 None,
                 "there is no --key-file, so anyone in range can inject routes",
@@ -107,7 +107,7 @@ impl Supervisor {
 
     pub fn stop(&mut self) {
         if let Some(mut router) = self.router.take() {
-            router.say_farewell();
+            router.stop();
         }
         self.sysctls.apply(&[]);
         self.gateway = Gateway::default();
@@ -119,17 +119,19 @@ impl Supervisor {
             self.gateway.deadline(),
             self.watchdog.map(|(_, due)| due),
         ]);
-        self.journal.instant(others.map_or(self.next_check, |due| due.min(self.next_check)))
+        self.log.instant(others.map_or(self.next_check, |due| due.min(self.next_check)))
     }
 
     pub fn is_ready(&self, cx: &mut Context<'_>) -> bool {
-        self.watch.is_ready(cx) || self.router.as_ref().is_some_and(|router| router.is_ready(cx))
+        self.notifications.is_ready(cx)
+            || self.router.as_ref().is_some_and(|router| router.is_ready(cx))
     }
 
     /// Does a bounded share of whatever is waiting.
     pub fn work(&mut self) {
-        let now = self.journal.now();
-        let notifications = std::iter::from_fn(|| self.watch.next(self.config.placement.protocol));
+        let now = self.log.now();
+        let notifications =
+            std::iter::from_fn(|| self.notifications.next(self.config.placement.protocol));
         for change in notifications.take(NOTIFICATION_BUDGET).flatten() {
             match (change, &mut self.router) {
                 (Change::Anything, _) => self.next_check = self.next_check.min(now + SETTLING),
@@ -161,8 +163,8 @@ impl Supervisor {
     }
 
     fn reconcile(&mut self) -> Result<()> {
-        self.next_check = self.journal.now() + ROUTINE_CHECK;
-        let links = survey(&self.netlink).context("cannot list the interfaces")?;
+        self.next_check = self.log.now() + ROUTINE_CHECK;
+        let links = dump_links(&self.netlink).context("cannot list the interfaces")?;
         let current = self.router.as_ref().map(Router::address);
         let plan = Plan::new(&self.config.options, &links, current);
         if current != plan.address {
@@ -175,7 +177,7 @@ impl Supervisor {
                 address,
                 self.config.clone(),
                 self.netlink.clone(),
-                self.journal.clone(),
+                self.log.clone(),
                 self.position.fix,
             )?;
             self.router = Some(router);
@@ -188,8 +190,7 @@ impl Supervisor {
         match &mut self.router {
             Some(router) if opened.is_ok() || current.is_some() => {
                 // NAT must be in place before the host forwards.
-                gateway =
-                    self.gateway.follow(self.journal.now(), &self.config, &self.netlink, &links);
+                gateway = self.gateway.follow(self.log.now(), &self.config, &self.netlink, &links);
                 router.set_uplink(self.gateway.works());
                 let (tun, exit) = (router.tun_name(), router.tunnel_exit());
                 let wants = tuning::wants(&plan, &self.config, &links, tun, exit, |key| {
@@ -202,7 +203,7 @@ impl Supervisor {
         }
         opened?;
         self.log_interfaces(&plan);
-        let assignments: Vec<_> = unmet.iter().map(Want::assignment).collect();
+        let assignments: Vec<_> = unmet.iter().map(Sysctl::assignment).collect();
         ensure!(
             unmet.is_empty(),
             "/proc/sys cannot be written, and routing needs these settings:\n  {}\nSet them with `sysctl -w`, or Docker's --sysctl.",
@@ -235,7 +236,7 @@ impl Supervisor {
             } else {
                 warn!("{name}: {state}")
             }
-            self.journal.note("interface", name, state);
+            self.log.note("interface", name, state);
         }
         let summary: Vec<_> =
             states.iter().map(|(name, state)| format!("{name}: {state}")).collect();
@@ -262,7 +263,7 @@ impl Supervisor {
             profile: protocol.profile,
             forwarding: protocol.forwarding,
             address: router.map(Router::address),
-            uptime_s: self.journal.now().as_secs_f64(),
+            uptime_s: self.log.now().as_secs_f64(),
             interfaces: self
                 .interfaces
                 .iter()
@@ -288,7 +289,7 @@ impl Supervisor {
             warnings: router.map(Router::warnings).unwrap_or_default(),
             uplink: self.gateway.uplink(),
             relaying: router.and_then(Router::relaying),
-            counters: self.journal.counters(),
+            counters: self.log.counters(),
         }
     }
 }

@@ -1,8 +1,8 @@
 //! The kernel settings that routing needs.
 
 use super::config::Config;
-use super::kernel::survey::Link;
-use super::kernel::sysctl::Want;
+use super::kernel::links::Link;
+use super::kernel::sysctl::Sysctl;
 use super::plan::Plan;
 use crate::protocols::Forwarding;
 use crate::routing::stack::{ARP_RETRY, ARP_TRIES};
@@ -16,7 +16,7 @@ pub(super) fn wants(
     tun: Option<&str>,
     tunnel_exit: Option<&str>,
     original: impl Fn(&str) -> Option<u32>,
-) -> Vec<Want> {
+) -> Vec<Sysctl> {
     let conf = |device: &str, name: &str| format!("net/ipv4/conf/{device}/{name}");
     let mut wants = Vec::new();
     let (kernel_forwards, announced) =
@@ -30,7 +30,7 @@ pub(super) fn wants(
         let level = original(&conf("all", name)).unwrap_or(0);
         let keys = devices().filter(|each| !lowered.contains(each)).map(|each| conf(each, name));
         let below = keys.filter(|key| original(key).is_some_and(|own| own < level));
-        Vec::from_iter(below.map(|key| Want { key, value: level, workable: &[], once: true }))
+        Vec::from_iter(below.map(|key| Sysctl { key, value: level, workable: &[], once: true }))
     };
     for name in ["rp_filter", "accept_redirects"] {
         wants.extend(raise_others(name, &ours));
@@ -46,10 +46,10 @@ pub(super) fn wants(
         if !lowered.is_empty() {
             wants.extend(raise_others(name, &lowered));
             let keys = lowered.into_iter().chain(["all"]).map(|device| conf(device, name));
-            wants.extend(keys.map(|key| Want { key, value: 0, workable: &[0], once: false }));
+            wants.extend(keys.map(|key| Sysctl { key, value: 0, workable: &[0], once: false }));
         }
     }
-    let mut want = |key, value, workable| wants.push(Want { key, value, workable, once: false });
+    let mut want = |key, value, workable| wants.push(Sysctl { key, value, workable, once: false });
     for &device in ours.iter().chain(&["all"]) {
         // Packets come from the air while the route back still leads to the TUN device.
         want(conf(device, "rp_filter"), 0, if Some(device) == tun { &[] } else { &[0, 2] });

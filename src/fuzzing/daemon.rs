@@ -7,11 +7,11 @@ use tun_rs::{GROTable, VIRTIO_NET_HDR_LEN};
 
 use super::steps::{series, steps};
 use super::{Part, Target, run_part, seeds_of, texts};
+use crate::daemon::announcements::{Announcements, Metric, OwnPrefixes};
 use crate::daemon::auth::{Authenticator, Keys, Route, Verdict};
 use crate::daemon::control::Request;
-use crate::daemon::control::report::{Happening, NeighbourRow, RouteRow, Status};
-use crate::daemon::directory::{Announcement, Directory, Metric};
-use crate::daemon::kernel::{copier, sniffer};
+use crate::daemon::control::report::{MonitorEvent, NeighbourRow, RouteRow, Status};
+use crate::daemon::kernel::{capture, flow_monitor};
 use crate::daemon::router::ip;
 use crate::daemon::transit::{self, Host, Key, Path, Transit};
 use crate::routing::wire::{self, WireId};
@@ -21,7 +21,7 @@ pub const DAEMON: Target =
     Target { run: |input| run_part(PARTS, input), seeds: || seeds_of(PARTS) };
 
 const PARTS: &[Part] = &[
-    (directory, directory_seeds),
+    (announcements, directory_seeds),
     (route_requests, route_request_seeds),
     (trailer, trailer_seeds),
     (carried, carried_seeds),
@@ -34,11 +34,11 @@ const MAX_DATAGRAM: usize = 548;
 const LINK: Metric = Metric { cost: 1, lossy: false, mtu: 1500 };
 
 /// Whatever a node is told, what it passes on fits a datagram and can be read.
-fn directory(input: &[u8]) -> bool {
+fn announcements(input: &[u8]) -> bool {
     let [mut node, mut next] =
-        [0, 2].map(|index| Directory::new(Addr::of_node(index), Rng::new(index as u64)));
+        [0, 2].map(|index| Announcements::new(Addr::of_node(index), Rng::new(index as u64)));
     let (mut now, mut understood) = (Time::ZERO, true);
-    node.company_found(now);
+    node.first_neighbour_heard(now);
     for step in steps(input) {
         understood &= node.receive(now, step.bytes, LINK, &mut RateLimit::per_second(1000)).is_ok();
         let end = now + step.wait();
@@ -60,14 +60,14 @@ fn directory(input: &[u8]) -> bool {
 
 fn directory_seeds() -> Vec<Vec<u8>> {
     let said_by = |address| {
-        let mut node = Directory::new(address, Rng::new(7));
+        let mut node = Announcements::new(address, Rng::new(7));
         let prefixes = ["0.0.0.0/0", "192.168.5.0/24", "fd00:5::/64"].map(str::parse);
         let prefixes = prefixes.into_iter().flatten().collect();
         node.announce(
             Time::ZERO,
-            Announcement { prefixes, urgent: true, no_uplink: false, mtu: 1500 },
+            OwnPrefixes { prefixes, urgent: true, no_uplink: false, mtu: 1500 },
         );
-        node.company_found(Time::ZERO);
+        node.first_neighbour_heard(Time::ZERO);
         let ticks = (0..60).map(|tick| Time::ZERO + millis(100 * tick));
         series(0, &ticks.flat_map(|now| node.tick(now, MAX_DATAGRAM)).collect::<Vec<_>>())
     };
@@ -156,7 +156,7 @@ fn trailer_seeds() -> Vec<Vec<u8>> {
 fn carried(input: &[u8]) -> bool {
     let mut batch = Vec::new();
     for step in steps(input) {
-        let Ok(packet) = wire::body(WireId::Carried, step.bytes) else { continue };
+        let Ok(packet) = wire::body(WireId::Encapsulated, step.bytes) else { continue };
         if let Some((to, error)) = ip::icmp_error(OWN, ip::EXPIRED, packet) {
             assert!(to.is_host() && error.len() <= 576);
             assert_eq!(ip::icmp_error(OWN, ip::UNREACHABLE, &error), None);
@@ -181,7 +181,7 @@ fn carried_seeds() -> Vec<Vec<u8>> {
     macro_rules! thrice {
         (|$index:pat_param| $builder:expr) => {{
             let datagram = |$index: u32| {
-                let mut bytes = wire::header(WireId::Carried).to_vec();
+                let mut bytes = wire::header(WireId::Encapsulated).to_vec();
                 $builder.write(&mut bytes, b"data").expect("the packet is small");
                 bytes
             };
@@ -198,8 +198,8 @@ fn carried_seeds() -> Vec<Vec<u8>> {
 }
 
 fn sniffed(input: &[u8]) -> bool {
-    let seen_as = |kind| sniffer::sighting(input, sniffer::link_address(1, kind, [2; 6]));
-    let copied = copier::finished_packet(&mut input.to_vec()).map(ip::header);
+    let seen_as = |kind| flow_monitor::seen(input, flow_monitor::link_address(1, kind, [2; 6]));
+    let copied = capture::finished_packet(&mut input.to_vec()).map(ip::header);
     std::hint::black_box(copied);
     seen_as(ETH_P_ARP).is_some() & seen_as(ETH_P_IP).is_some()
 }
@@ -215,7 +215,7 @@ fn control(line: &[u8]) -> bool {
         | serde_json::from_slice::<Status>(line).is_ok()
         | serde_json::from_slice::<Vec<RouteRow>>(line).is_ok()
         | serde_json::from_slice::<Vec<NeighbourRow>>(line).is_ok()
-        | serde_json::from_slice::<Happening>(line).is_ok()
+        | serde_json::from_slice::<MonitorEvent>(line).is_ok()
 }
 
 const CONTROL_LINES: [&str; 6] = [

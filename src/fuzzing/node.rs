@@ -8,7 +8,7 @@ use bytes::Bytes;
 use super::Target;
 use super::steps::{Step, steps};
 use crate::protocols::{ALL, Choice, Descriptor, Forwarding};
-use crate::routing::harness::{DataPath, Effects, Lone, Network, addr, packet};
+use crate::routing::harness::{DataPath, Effects, Network, TestNode, addr, packet};
 use crate::routing::stack::{self, Ack, Output, Stack, TunnelFrame};
 use crate::routing::{
     Addr, Effect, Event, Fix, Frame, LinkEvent, Map, Packet, Position, Profile, Rng, Setup, Time,
@@ -112,7 +112,8 @@ fn run_protocol(modes: &[Mode], input: &[u8]) -> bool {
     let sees_every_packet = mode.path != DataPath::Kernel;
     let setup = Setup { address: addr(0), sees_every_packet, range: Some(RANGE) };
     let blueprint = (mode.descriptor.configure)(mode.profile);
-    let mut node: Lone = Lone::with_setup(setup, recorded_rng(), |setup| blueprint.build(setup));
+    let mut node: TestNode =
+        TestNode::with_setup(setup, recorded_rng(), |setup| blueprint.build(setup));
     node.event(Event::Start);
     if node.protocol.interests().position {
         node.event(own_place());
@@ -137,7 +138,7 @@ fn run_protocol(modes: &[Mode], input: &[u8]) -> bool {
 
 /// `None` if no driver could have made this step.
 fn play(
-    node: &mut Lone,
+    node: &mut TestNode,
     path: DataPath,
     step: Step<'_>,
     id: u32,

@@ -103,7 +103,7 @@ impl Channel {
     pub fn take<I: Iterator<Item = usize>>(
         &mut self,
         now: Duration,
-        sensers_of: impl Fn(usize) -> I,
+        sense_range_of: impl Fn(usize) -> I,
     ) -> Option<Transmission> {
         while self.next_turn()? <= now {
             let Reverse((start, ticket, sender)) = self.turns.pop()?;
@@ -118,7 +118,7 @@ impl Channel {
             if !station.is_idle() {
                 self.join_line(start + airtime.sender, sender);
             }
-            for node in sensers_of(sender) {
+            for node in sense_range_of(sender) {
                 self.stations[node].busy_until = self.stations[node].busy_until.max(end);
             }
             return Some(Transmission { sender, frame, end });
@@ -144,8 +144,8 @@ mod tests {
         for &(sender, length, band) in frames {
             channel.offer(Duration::ZERO, sender, &[], Airtime::of(millis(length)), band);
         }
-        let sensers_of = |sender: usize| 1usize.checked_sub(sender).into_iter();
-        std::iter::from_fn(|| channel.take(secs(9), sensers_of))
+        let sense_range_of = |sender: usize| 1usize.checked_sub(sender).into_iter();
+        std::iter::from_fn(|| channel.take(secs(9), sense_range_of))
             .map(|sent| (sent.sender, sent.end.as_millis()))
             .collect()
     }

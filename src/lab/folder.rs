@@ -34,7 +34,7 @@ fn root() -> PathBuf {
 
 impl Folder {
     pub fn create(name: &str) -> Result<Self> {
-        let turn = take_turn()?;
+        let turn = lock_root()?;
         let path = root().join(name);
         if path.exists() {
             bail!(
@@ -64,7 +64,7 @@ impl Folder {
 
     /// The names of the labs that are up, each with its folder.
     pub fn running() -> Result<Vec<(String, PathBuf)>> {
-        let turn = take_turn()?;
+        let turn = lock_root()?;
         let folders = fs::read_dir(root())?.flatten();
         let mut labs: Vec<_> = folders
             .map(|entry| (entry.file_name().to_string_lossy().into_owned(), entry.path()))
@@ -105,7 +105,7 @@ impl Drop for Folder {
 }
 
 /// Locks the folder of all labs, and clears away the orphans in it.
-fn take_turn() -> Result<File> {
+fn lock_root() -> Result<File> {
     let root = root();
     loop {
         DirBuilder::new()

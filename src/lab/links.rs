@@ -6,7 +6,7 @@ use super::Quality;
 use crate::scenario::topology::Pairs;
 
 /// One direction of a link: the sender, and the node that hears it.
-pub(super) type Way = (usize, usize);
+pub(super) type Direction = (usize, usize);
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Rule {
@@ -21,7 +21,7 @@ pub(super) struct Links {
     pub in_range: Pairs,
     /// Of the natural links.
     quality: Quality,
-    rules: BTreeMap<Way, Rule>,
+    rules: BTreeMap<Direction, Rule>,
     switched_off: BTreeSet<usize>,
 }
 
@@ -30,14 +30,14 @@ impl Links {
         Self { in_range, quality, rules: BTreeMap::new(), switched_off: BTreeSet::new() }
     }
 
-    pub fn set(&mut self, way: Way, rule: Rule) {
+    pub fn set(&mut self, direction: Direction, rule: Rule) {
         match rule {
-            Rule::Natural => self.rules.remove(&way),
-            _ => self.rules.insert(way, rule),
+            Rule::Natural => self.rules.remove(&direction),
+            _ => self.rules.insert(direction, rule),
         };
     }
 
-    pub fn set_both(&mut self, (a, b): Way, rule: Rule) {
+    pub fn set_both(&mut self, (a, b): Direction, rule: Rule) {
         self.set((a, b), rule);
         self.set((b, a), rule);
     }
@@ -55,24 +55,25 @@ impl Links {
     }
 
     /// Whether the two are in range, or a rule names them.
-    pub fn joins(&self, (a, b): Way) -> bool {
+    pub fn joins(&self, (a, b): Direction) -> bool {
         self.in_range.contains(&(a.min(b), a.max(b)))
-            || [(a, b), (b, a)].iter().any(|way| self.rules.contains_key(way))
+            || [(a, b), (b, a)].iter().any(|direction| self.rules.contains_key(direction))
     }
 
-    pub fn cuts(&self) -> impl Iterator<Item = Way> {
-        self.rules.iter().filter(|(_, rule)| **rule == Rule::Cut).map(|(&way, _)| way)
+    pub fn cuts(&self) -> impl Iterator<Item = Direction> {
+        self.rules.iter().filter(|(_, rule)| **rule == Rule::Cut).map(|(&direction, _)| direction)
     }
 
     /// Every way that frames can take now.
-    pub fn open(&self) -> BTreeMap<Way, Quality> {
+    pub fn open(&self) -> BTreeMap<Direction, Quality> {
         let near = self.in_range.iter().flat_map(|&(a, b)| [(a, b), (b, a)]);
         let is_on = |node: &usize| !self.switched_off.contains(node);
-        let quality = |way: Way| match self.rules.get(&way).unwrap_or(&Rule::Natural) {
-            Rule::Natural => Some((way, self.quality)),
-            Rule::Cut => None,
-            Rule::Forced(quality) => Some((way, *quality)),
-        };
+        let quality =
+            |direction: Direction| match self.rules.get(&direction).unwrap_or(&Rule::Natural) {
+                Rule::Natural => Some((direction, self.quality)),
+                Rule::Cut => None,
+                Rule::Forced(quality) => Some((direction, *quality)),
+            };
         near.chain(self.rules.keys().copied())
             .filter(|(from, to)| is_on(from) && is_on(to))
             .filter_map(quality)

@@ -10,10 +10,10 @@ mod folder;
 mod launch;
 mod links;
 mod namespace;
-pub(crate) mod orders;
 pub(crate) mod owner;
 mod quality;
 mod radio;
+pub(crate) mod requests;
 pub(crate) mod run;
 mod traffic;
 

@@ -10,13 +10,13 @@ use nix::sys::signal::Signal;
 use serde_json::Value;
 
 use super::links::{Links, Rule};
-use super::orders::{
-    Ends, Entrance, LabStatus, LinkStatus, NodeStatus, Order, read_line, with_socket,
+use super::requests::{
+    Ends, LabStatus, LinkStatus, NodeAccess, NodeStatus, Request, read_line, with_socket,
 };
 use super::{Interrupted, Lab, launch};
 use crate::routing::{Addr, secs};
 
-const MAX_ORDER_BYTES: u64 = 1 << 16;
+const MAX_REQUEST_BYTES: u64 = 1 << 16;
 
 /// Returns the lab's socket, once every daemon answers.
 pub(crate) fn start(lab: &mut Lab) -> Result<UnixListener> {
@@ -35,16 +35,16 @@ pub(crate) fn serve(mut lab: Lab, listener: &UnixListener) -> Result<()> {
             outcome => outcome?,
         }
         let Ok((stream, _)) = listener.accept() else { continue };
-        let order = stream
+        let request = stream
             .set_read_timeout(Some(secs(2)))
             .map_err(Into::into)
-            .and_then(|()| read_line(&stream, MAX_ORDER_BYTES));
-        match order {
-            Ok(Order::Down) => {
+            .and_then(|()| read_line(&stream, MAX_REQUEST_BYTES));
+        match request {
+            Ok(Request::Down) => {
                 reply(&stream, lab.close().map(|()| Value::Null));
                 return Ok(());
             }
-            order => match order.and_then(|order| obey(&mut lab, order)) {
+            request => match request.and_then(|request| handle(&mut lab, request)) {
                 Err(error) if error.is::<Interrupted>() => return lab.close(),
                 outcome => reply(&stream, outcome),
             },
@@ -59,13 +59,13 @@ fn reply(mut stream: &UnixStream, outcome: Result<Value>) {
         stream.set_write_timeout(Some(secs(2))).and_then(|()| stream.write_all(line.as_bytes()));
 }
 
-fn obey(lab: &mut Lab, order: Order) -> Result<Value> {
-    match order {
-        Order::Status => return Ok(serde_json::to_value(status(lab))?),
-        Order::Enter(name) => {
+fn handle(lab: &mut Lab, request: Request) -> Result<Value> {
+    match request {
+        Request::Status => return Ok(serde_json::to_value(status(lab))?),
+        Request::Enter(name) => {
             let node = lab.node(&name)?;
             let environment = launch::environment(node, &lab.topology.names[node], &lab.folder)?;
-            return Ok(serde_json::to_value(Entrance {
+            return Ok(serde_json::to_value(NodeAccess {
                 owner: std::process::id(),
                 netns: lab.nodes[node].namespace.path(),
                 environment,
@@ -73,28 +73,28 @@ fn obey(lab: &mut Lab, order: Order) -> Result<Value> {
                 log: lab.folder.log(node),
             })?);
         }
-        Order::Cut(ends) => {
-            let way = (lab.node(&ends.from)?, lab.node(&ends.to)?);
+        Request::Cut(ends) => {
+            let direction = (lab.node(&ends.from)?, lab.node(&ends.to)?);
             ensure!(
-                lab.topology.moves() || lab.links.joins(way),
+                lab.topology.moves() || lab.links.joins(direction),
                 "there is no link between {} and {}",
                 ends.from,
                 ends.to
             );
             apply(lab, &ends, Rule::Cut)?;
         }
-        Order::Link(ends, quality) => apply(lab, &ends, Rule::Forced(quality))?,
-        Order::Heal(Some(ends)) => apply(lab, &ends, Rule::Natural)?,
-        Order::Heal(None) => lab.change_links(Links::heal_all),
-        Order::Stop { node, kill } => {
+        Request::Link(ends, quality) => apply(lab, &ends, Rule::Forced(quality))?,
+        Request::Heal(Some(ends)) => apply(lab, &ends, Rule::Natural)?,
+        Request::Heal(None) => lab.change_links(Links::heal_all),
+        Request::Stop { node, kill } => {
             lab.stop(lab.node(&node)?, if kill { Signal::SIGKILL } else { Signal::SIGTERM })
         }
-        Order::Start(name) => {
+        Request::Start(name) => {
             let node = lab.node(&name)?;
             lab.start(node)?;
             lab.await_daemons(node..node + 1)?;
         }
-        Order::Down => {}
+        Request::Down => {}
     }
     Ok(Value::Null)
 }
@@ -108,7 +108,7 @@ fn apply(lab: &mut Lab, ends: &Ends, rule: Rule) -> Result<()> {
 }
 
 fn status(lab: &mut Lab) -> LabStatus {
-    let (ways, uptime_s) = (lab.links.open(), lab.elapsed().as_secs_f64());
+    let (directions, uptime_s) = (lab.links.open(), lab.elapsed().as_secs_f64());
     let name = |node: usize| lab.topology.names[node].clone();
     let nodes =
         lab.nodes.iter_mut().zip(lab.radio.sent()).enumerate().map(|(index, (node, sent))| {
@@ -135,7 +135,7 @@ fn status(lab: &mut Lab) -> LabStatus {
         pid: std::process::id(),
         uptime_s,
         nodes: nodes.collect(),
-        links: ways
+        links: directions
             .into_iter()
             .map(|((from, to), quality)| LinkStatus { from: name(from), to: name(to), quality })
             .collect(),

@@ -14,9 +14,9 @@ use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use tun_rs::SyncDevice;
 
 use super::channel::{Airtime, Channel};
-use super::links::Way;
+use super::links::Direction;
 use super::quality::{Exchange, Medium, Quality};
-use super::traffic::{self, Cargo};
+use super::traffic::{self, FrameKind};
 use crate::routing::{Addr, Rng};
 use crate::scenario::capture::{Capture, mac_of_node};
 use crate::scenario::metrics::Count;
@@ -37,14 +37,14 @@ pub(super) struct Sent {
 }
 
 pub(super) struct Radio {
-    air: Arc<Mutex<Air>>,
+    shared: Arc<Mutex<Shared>>,
     thread: Option<JoinHandle<Result<()>>>,
 }
 
-struct Air {
-    hearers: Vec<Vec<(usize, Quality)>>,
+struct Shared {
+    receivers: Vec<Vec<(usize, Quality)>>,
     /// For each node, those who must wait while it sends.
-    sensers: Vec<BTreeSet<usize>>,
+    in_sense_range: Vec<BTreeSet<usize>>,
     sent: Vec<Sent>,
     stopping: bool,
 }
@@ -63,16 +63,16 @@ struct Transmitter {
     delayed_bytes: usize,
 }
 
-fn lock(air: &Mutex<Air>) -> MutexGuard<'_, Air> {
-    air.lock().unwrap_or_else(PoisonError::into_inner)
+fn lock(shared: &Mutex<Shared>) -> MutexGuard<'_, Shared> {
+    shared.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Radio {
     pub fn start(taps: Vec<SyncDevice>, capture: Option<Capture>) -> Result<Self> {
         let (count, mut rng) = (taps.len(), Rng::new(crate::daemon::random()));
-        let air = Arc::new(Mutex::new(Air {
-            hearers: vec![Vec::new(); count],
-            sensers: Vec::new(),
+        let shared = Arc::new(Mutex::new(Shared {
+            receivers: vec![Vec::new(); count],
+            in_sense_range: Vec::new(),
             sent: vec![Sent::default(); count],
             stopping: false,
         }));
@@ -88,30 +88,33 @@ impl Radio {
             frames_delayed: 0,
             delayed_bytes: 0,
         };
-        let shared = air.clone();
+        let for_thread = shared.clone();
         Ok(Self {
-            air,
+            shared,
             thread: Some(
                 std::thread::Builder::new()
                     .name("radio".into())
-                    .spawn(move || transmitter.run(&shared))?,
+                    .spawn(move || transmitter.run(&for_thread))?,
             ),
         })
     }
 
-    pub fn tune(&self, ways: &BTreeMap<Way, Quality>) {
-        let mut air = lock(&self.air);
-        air.hearers.iter_mut().for_each(Vec::clear);
-        ways.iter().for_each(|(&(from, to), &quality)| air.hearers[from].push((to, quality)));
-        air.sensers = (0..air.hearers.len()).map(|node| air.sensers_of(node)).collect();
+    pub fn tune(&self, directions: &BTreeMap<Direction, Quality>) {
+        let mut shared = lock(&self.shared);
+        shared.receivers.iter_mut().for_each(Vec::clear);
+        directions
+            .iter()
+            .for_each(|(&(from, to), &quality)| shared.receivers[from].push((to, quality)));
+        shared.in_sense_range =
+            (0..shared.receivers.len()).map(|node| shared.sense_range_of(node)).collect();
     }
 
     pub fn sent(&self) -> Vec<Sent> {
-        lock(&self.air).sent.clone()
+        lock(&self.shared).sent.clone()
     }
 
     pub fn stop(&mut self) -> Result<()> {
-        lock(&self.air).stopping = true;
+        lock(&self.shared).stopping = true;
         self.thread
             .take()
             .map_or(Ok(()), |thread| thread.join().map_err(|_| anyhow!("the radio has failed"))?)
@@ -128,12 +131,12 @@ fn is_broadcast(frame: &[u8]) -> bool {
     frame.first().is_some_and(|first| first & 1 == 1)
 }
 
-impl Air {
+impl Shared {
     /// A carrier is sensed about twice as far as a frame is understood.
-    fn sensers_of(&self, sender: usize) -> BTreeSet<usize> {
-        let near = self.hearers[sender].iter();
+    fn sense_range_of(&self, sender: usize) -> BTreeSet<usize> {
+        let near = self.receivers[sender].iter();
         let relays = near.clone().filter(|(_, quality)| quality.channel == Some(Medium::Dcf));
-        near.chain(relays.flat_map(|&(node, _)| &self.hearers[node]))
+        near.chain(relays.flat_map(|&(node, _)| &self.receivers[node]))
             .map(|hearer| hearer.0)
             .collect()
     }
@@ -142,7 +145,7 @@ impl Air {
     fn airtime(&self, sender: usize, frame: &[u8]) -> Option<Airtime> {
         let mut receivers = self.receivers(sender, frame).peekable();
         if receivers.peek().is_none() {
-            return self.hearers[sender].first()?.1.airtime(frame.len(), Exchange::Unanswered);
+            return self.receivers[sender].first()?.1.airtime(frame.len(), Exchange::Unanswered);
         }
         let exchange = if is_broadcast(frame) { Exchange::Broadcast } else { Exchange::Unicast };
         let times = receivers.filter_map(|(_, quality)| quality.airtime(frame.len(), exchange));
@@ -154,14 +157,14 @@ impl Air {
         let destination @ [_, _, address @ ..] =
             frame.first_chunk::<6>().copied().unwrap_or([0; 6]);
         let addressee = Some(Addr(u32::from_be_bytes(address)).node_index())
-            .filter(|&node| node < self.hearers.len() && mac_of_node(node) == destination);
-        let hearers = self.hearers[sender].iter().copied();
-        hearers.filter(move |&(node, _)| addressee.is_none_or(|addressee| addressee == node))
+            .filter(|&node| node < self.receivers.len() && mac_of_node(node) == destination);
+        let receivers = self.receivers[sender].iter().copied();
+        receivers.filter(move |&(node, _)| addressee.is_none_or(|addressee| addressee == node))
     }
 }
 
 impl Transmitter {
-    fn run(mut self, air: &Mutex<Air>) -> Result<()> {
+    fn run(mut self, shared: &Mutex<Shared>) -> Result<()> {
         let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
         for (node, tap) in (0..).zip(&self.taps) {
             epoll.add(tap.as_fd(), EpollEvent::new(EpollFlags::EPOLLIN, node))?;
@@ -169,21 +172,21 @@ impl Transmitter {
         let (mut events, mut frame) = ([EpollEvent::empty(); 64], vec![0; 1 << 16]);
         loop {
             let count = epoll.wait(&mut events, self.patience_ms()).unwrap_or(0);
-            let mut air = lock(air);
+            let mut shared = lock(shared);
             // So that the capture can be read while the lab runs.
-            if count == 0 || air.stopping {
+            if count == 0 || shared.stopping {
                 self.with_capture(Capture::flush);
             }
-            if air.stopping {
+            if shared.stopping {
                 return self.capture_failure.map_or(Ok(()), Err);
             }
             // Frames that are due go before newer ones.
-            self.release_due(&mut air);
+            self.release_due(&mut shared);
             for event in &events[..count] {
                 let node = event.data() as usize;
                 for _ in 0..FRAMES_PER_TURN {
                     match self.taps[node].recv(&mut frame) {
-                        Ok(length) => self.accept(node, &frame[..length], &mut air),
+                        Ok(length) => self.accept(node, &frame[..length], &mut shared),
                         // Someone has deleted the interface.
                         Err(error) if error.raw_os_error() == Some(nix::libc::EBADFD) => {
                             epoll.delete(self.taps[node].as_fd())?;
@@ -211,21 +214,27 @@ impl Transmitter {
         }
     }
 
-    fn accept(&mut self, sender: usize, frame: &[u8], air: &mut Air) {
-        match air.airtime(sender, frame) {
+    fn accept(&mut self, sender: usize, frame: &[u8], shared: &mut Shared) {
+        match shared.airtime(sender, frame) {
             Some(airtime) => {
                 let (now, band) = (self.began.elapsed(), traffic::band(frame));
                 self.channel.offer(now, sender, frame, airtime, band);
             }
-            None => self.transmit(sender, frame, None, air),
+            None => self.transmit(sender, frame, None, shared),
         }
     }
 
     /// `end` is when the frame's last bit leaves, on a channel where that takes time.
-    fn transmit(&mut self, sender: usize, frame: &[u8], end: Option<Duration>, air: &mut Air) {
+    fn transmit(
+        &mut self,
+        sender: usize,
+        frame: &[u8],
+        end: Option<Duration>,
+        shared: &mut Shared,
+    ) {
         let is_broadcast = is_broadcast(frame);
         let (sent_at, mut copy) = (end.unwrap_or_else(|| self.began.elapsed()), None);
-        for (node, quality) in air.receivers(sender, frame) {
+        for (node, quality) in shared.receivers(sender, frame) {
             if self.rng.chance(quality.loss / 100.0)
                 || (!is_broadcast && self.rng.chance(quality.unicast_loss / 100.0))
             {
@@ -241,22 +250,23 @@ impl Transmitter {
                 self.delayed.push(Reverse((sent_at + held, self.frames_delayed, node, copy)));
             }
         }
-        let sent = &mut air.sent[sender];
+        let sent = &mut shared.sent[sender];
         sent.all.add(frame.len());
         match traffic::classify(frame) {
-            Cargo::Data => sent.data += 1,
-            Cargo::Arp => sent.arp.add(frame.len()),
-            Cargo::Other => sent.other.add(frame.len()),
+            FrameKind::Data => sent.data += 1,
+            FrameKind::Arp => sent.arp.add(frame.len()),
+            FrameKind::Other => sent.other.add(frame.len()),
         }
         let now = || SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         self.with_capture(|capture| capture.record(now(), frame));
     }
 
-    fn release_due(&mut self, air: &mut Air) {
+    fn release_due(&mut self, shared: &mut Shared) {
         let now = self.began.elapsed();
-        while let Some(sent) = self.channel.take(now, |sender| air.sensers[sender].iter().copied())
+        while let Some(sent) =
+            self.channel.take(now, |sender| shared.in_sense_range[sender].iter().copied())
         {
-            self.transmit(sent.sender, &sent.frame, Some(sent.end), air);
+            self.transmit(sent.sender, &sent.frame, Some(sent.end), shared);
         }
         while self.delayed.peek().is_some_and(|delayed| delayed.0.0 <= now)
             && let Some(Reverse((_, _, node, frame))) = self.delayed.pop()

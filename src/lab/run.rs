@@ -125,7 +125,7 @@ fn count_overhead(lab: &Lab, ours: bool, tally: &mut Tally) -> Result<()> {
                 crate::scenario::metrics::Count { packets: traffic.packets, bytes: traffic.bytes };
             match kind.as_str() {
                 report::DATA | report::PROBE => {}
-                report::ACK | report::PING | report::DIRECTORY | report::CHALLENGE => {
+                report::ACK | report::PING | report::ANNOUNCEMENT | report::CHALLENGE => {
                     tally.link += count
                 }
                 _ => *tally.control.entry(kind.into()).or_default() += count,

@@ -22,22 +22,26 @@ use crate::routing::wire::{self, WireId};
 const PORT: u16 = 9000;
 const TTL: u32 = 64;
 
-pub(super) enum Cargo {
+pub(super) enum FrameKind {
     Data,
     Arp,
     Other,
 }
 
 /// What a frame on the air is for.
-pub(super) fn classify(frame: &[u8]) -> Cargo {
+pub(super) fn classify(frame: &[u8]) -> FrameKind {
     match SlicedPacket::from_ethernet(frame) {
-        Ok(SlicedPacket { net: Some(NetSlice::Arp(_)), .. }) => Cargo::Arp,
+        Ok(SlicedPacket { net: Some(NetSlice::Arp(_)), .. }) => FrameKind::Arp,
         Ok(SlicedPacket { transport: Some(TransportSlice::Udp(udp)), .. }) => {
             let tunnelled = udp.payload().len() > TUNNEL_HEADER_LEN
                 && wire::body(WireId::TunnelData, udp.payload()).is_ok();
-            if tunnelled || udp.destination_port() == PORT { Cargo::Data } else { Cargo::Other }
+            if tunnelled || udp.destination_port() == PORT {
+                FrameKind::Data
+            } else {
+                FrameKind::Other
+            }
         }
-        _ => Cargo::Other,
+        _ => FrameKind::Other,
     }
 }
 

@@ -27,7 +27,7 @@ pub struct Context<'a> {
 pub(crate) enum Effect {
     Send(Message),
     Relay { flood: u64, message: Message },
-    Echo(u64),
+    Duplicate(u64),
     SetRoute { destination: Addr, next_hop: Addr },
     WithdrawRoute(Addr),
     Forward { next_hop: Option<Addr>, packet: Packet },
@@ -140,9 +140,9 @@ impl Context<'_> {
     }
 
     /// Another copy of a flood has been heard.
-    pub(crate) fn echo(&mut self, flood: u64) {
+    pub(crate) fn duplicate_heard(&mut self, flood: u64) {
         if self.links.is_congested(self.now) {
-            self.effects.push(Effect::Echo(flood));
+            self.effects.push(Effect::Duplicate(flood));
         }
     }
 

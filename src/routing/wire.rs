@@ -27,9 +27,9 @@ pub(crate) enum WireId {
     Best = 8,
     TunnelData = 128,
     TunnelAck = 129,
-    Directory = 130,
+    Announcements = 130,
     Challenge = 131,
-    Carried = 132,
+    Encapsulated = 132,
 }
 
 /// Integers below 251 take one byte, and larger ones a marker and their big-endian bytes.

@@ -24,7 +24,7 @@ pub(super) struct Signal {
 pub(super) struct Radio<'a> {
     geography: Geography<'a>,
     /// For each sender, who senses it, and the epoch for which that holds.
-    audiences: Vec<(Nanos, Vec<Signal>)>,
+    listeners: Vec<(Nanos, Vec<Signal>)>,
     loss_at_range: f64,
     weakest: f32,
     shadowing_db: f64,
@@ -51,7 +51,7 @@ impl<'a> Radio<'a> {
         let loss_at_range = loss(settings.range * settings.range);
         Self {
             geography: Geography::new(scenario, reach, settings.range * TOLERANCE),
-            audiences: vec![(0, Vec::new()); scenario.movement.len()],
+            listeners: vec![(0, Vec::new()); scenario.movement.len()],
             loss_at_range,
             weakest: (loss_at_range / loss(sensed * sensed)) as f32,
             shadowing_db: settings.shadowing,
@@ -62,7 +62,7 @@ impl<'a> Radio<'a> {
 
     #[inline]
     pub fn prefetch(&self, sender: usize) {
-        prefetch(&self.audiences[sender]);
+        prefetch(&self.listeners[sender]);
         prefetch(&self.geography.places[sender]);
     }
 
@@ -70,24 +70,24 @@ impl<'a> Radio<'a> {
     #[inline]
     pub fn signals(&mut self, now: Nanos, sender: usize) -> &[Signal] {
         self.geography.advance(now);
-        let (epoch, audience) = &mut self.audiences[sender];
+        let (epoch, in_reach) = &mut self.listeners[sender];
         if self.geography.places.len() > CACHED_NODES {
-            prefetch(audience.as_slice());
+            prefetch(in_reach.as_slice());
         }
         if *epoch != self.geography.valid_until {
             *epoch = self.geography.valid_until;
-            audience.clear();
+            in_reach.clear();
             let loss_at_range = self.loss_at_range;
-            audience.extend(self.geography.near(sender).iter().map(|&(node, squared)| Signal {
+            in_reach.extend(self.geography.near(sender).iter().map(|&(node, squared)| Signal {
                 node,
                 power: (loss_at_range / loss(squared)) as f32,
             }));
         }
         if self.shadowing_db == 0.0 {
-            return audience;
+            return in_reach;
         }
         self.shadowed.clear();
-        for &Signal { node, power } in audience.iter() {
+        for &Signal { node, power } in in_reach.iter() {
             let decibels = self.rng.normal().clamp(-SHADOW_LIMIT, SHADOW_LIMIT) * self.shadowing_db;
             let power = power * libm::exp10(decibels / 10.0) as f32;
             self.shadowed.extend((power >= self.weakest).then_some(Signal { node, power }));

@@ -21,7 +21,7 @@ tests! {
     strict_sysctls_are_overcome_and_restored for KINDS,
     flushed_routes_are_put_back,
     it_recovers_from_an_overflow_of_notifications,
-    namesakes_say_so,
+    a_duplicate_address_is_reported,
     after_trouble_it_comes_to_rest,
     a_jump_of_the_wall_clock_changes_nothing,
 }
@@ -247,7 +247,7 @@ fn it_recovers_from_an_overflow_of_notifications() {
     assert_eq!(lab[0].routes(nix::libc::RTPROT_STATIC).len(), 50_000);
 }
 
-fn namesakes_say_so() {
+fn a_duplicate_address_is_reported() {
     // Two that hear each other, and two that do not.
     for (layout, twin) in [("line:2", 1), ("line:4", 3)] {
         let lab = Lab::bare(layout);

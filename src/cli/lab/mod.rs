@@ -11,7 +11,7 @@ use anyhow::{Context, Result};
 use serde::de::DeserializeOwned;
 
 use super::output;
-use crate::lab::orders::{self, DEFAULT_NAME, Ends, Entrance, LabStatus, Order};
+use crate::lab::requests::{self, DEFAULT_NAME, Ends, LabStatus, NodeAccess, Request};
 use crate::lab::{self, Folder, Lab, Quality, Software};
 use crate::scenario::topology::Topology;
 use crate::scenario::units;
@@ -131,42 +131,42 @@ impl Pair {
 
 pub(super) fn run(args: &Args) -> Result<()> {
     let stop =
-        |halt: &Halt| args.ask::<()>(&Order::Stop { node: halt.node.clone(), kill: halt.kill });
+        |halt: &Halt| args.ask::<()>(&Request::Stop { node: halt.node.clone(), kill: halt.kill });
     match &args.command {
         Command::Up(up) => up::run(args.name.as_deref().unwrap_or(DEFAULT_NAME), up),
         Command::Exec { node, command } => {
-            args.ask::<Entrance>(&Order::Enter(node.clone()))?.exec(&command[0], &command[1..])
+            args.ask::<NodeAccess>(&Request::Enter(node.clone()))?.exec(&command[0], &command[1..])
         }
-        Command::Cut(pair) => args.ask(&Order::Cut(pair.ends())),
+        Command::Cut(pair) => args.ask(&Request::Cut(pair.ends())),
         Command::Heal { from, to, one_way } => {
-            args.ask(&Order::Heal(from.clone().zip(to.clone()).map(|(from, to)| Ends {
+            args.ask(&Request::Heal(from.clone().zip(to.clone()).map(|(from, to)| Ends {
                 from,
                 to,
                 one_way: *one_way,
             })))
         }
-        Command::Link { pair, quality } => args.ask(&Order::Link(pair.ends(), *quality)),
+        Command::Link { pair, quality } => args.ask(&Request::Link(pair.ends(), *quality)),
         Command::Stop(halt) => stop(halt),
-        Command::Start { node } => args.ask(&Order::Start(node.clone())),
+        Command::Start { node } => args.ask(&Request::Start(node.clone())),
         Command::Restart(halt) => {
-            stop(halt).and_then(|()| args.ask(&Order::Start(halt.node.clone())))
+            stop(halt).and_then(|()| args.ask(&Request::Start(halt.node.clone())))
         }
-        Command::Log { node } => log(&args.ask(&Order::Enter(node.clone()))?),
-        Command::Status { json: true } => output::json(&args.ask::<LabStatus>(&Order::Status)?),
-        Command::Status { json: false } => status::print(&args.ask(&Order::Status)?),
+        Command::Log { node } => log(&args.ask(&Request::Enter(node.clone()))?),
+        Command::Status { json: true } => output::json(&args.ask::<LabStatus>(&Request::Status)?),
+        Command::Status { json: false } => status::print(&args.ask(&Request::Status)?),
         Command::Down if Folder::running()?.is_empty() => output::line("No lab is up."),
-        Command::Down => args.ask(&Order::Down),
+        Command::Down => args.ask(&Request::Down),
         Command::Run(play) => play::run(play),
     }
 }
 
 impl Args {
-    fn ask<T: DeserializeOwned>(&self, order: &Order) -> Result<T> {
-        orders::ask(self.name.as_deref(), order)
+    fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
+        requests::ask(self.name.as_deref(), request)
     }
 }
 
-fn log(entrance: &Entrance) -> Result<()> {
-    let log = std::fs::read(&entrance.log).context("no daemon has run on this node")?;
+fn log(access: &NodeAccess) -> Result<()> {
+    let log = std::fs::read(&access.log).context("no daemon has run on this node")?;
     String::from_utf8_lossy(&log).lines().map(output::printable).try_for_each(output::line)
 }

@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use crate::cli::output;
-use crate::lab::orders::{LabStatus, LinkStatus};
+use crate::lab::requests::{LabStatus, LinkStatus};
 
 pub(super) fn print(status: &LabStatus) -> Result<()> {
     let rows = status.nodes.iter().map(|node| {

@@ -8,7 +8,7 @@ use anyhow::{Result, bail, ensure};
 
 use super::Setup;
 use crate::cli::output;
-use crate::lab::orders::DEFAULT_NAME;
+use crate::lab::requests::DEFAULT_NAME;
 use crate::lab::{Folder, owner};
 use crate::scenario::read;
 use crate::scenario::topology::Topology;

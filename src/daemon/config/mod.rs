@@ -11,9 +11,9 @@ use anyhow::{Result, bail, ensure};
 pub(crate) use file::load;
 use ipnet::{IpNet, Ipv4Net};
 
+use super::announcements::MAX_PREFIXES;
 use super::auth::Keys;
-use super::directory::MAX_PREFIXES;
-use super::kernel::routes::Placement;
+use super::kernel::fib::Placement;
 use super::position::Source;
 use crate::protocols::{Choice, Selection};
 use crate::routing::{Addr, Profile};

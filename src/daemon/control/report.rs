@@ -66,7 +66,7 @@ pub(crate) const PROBE: &str = "probe";
 pub(crate) const PING: &str = "tunnel_ping";
 pub(crate) const ACK: &str = "tunnel_ack";
 pub(crate) const DATA: &str = "data";
-pub(crate) const DIRECTORY: &str = "directory";
+pub(crate) const ANNOUNCEMENT: &str = "directory";
 pub(crate) const TRANSIT: &str = "transit";
 pub(crate) const CHALLENGE: &str = "challenge";
 
@@ -102,14 +102,14 @@ pub(crate) struct NeighbourRow {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Happening {
+pub(crate) struct MonitorEvent {
     pub uptime_s: f64,
     pub event: String,
     pub subject: String,
     pub detail: String,
 }
 
-impl Happening {
+impl MonitorEvent {
     pub fn new(now: Time, event: &str, subject: impl Display, detail: impl Display) -> Self {
         Self {
             uptime_s: now.as_secs_f64(),

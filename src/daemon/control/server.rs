@@ -12,7 +12,7 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::broadcast::error::RecvError;
 use tokio::time::timeout;
 
-use super::report::Happening;
+use super::report::MonitorEvent;
 use super::{NAME_PREFIX, Request};
 use crate::daemon::router::Router;
 use crate::daemon::{Shared, random};
@@ -81,14 +81,14 @@ async fn answer(
 }
 
 async fn monitor(mut stream: UnixStream, supervisor: &Shared) -> Result<()> {
-    let journal = supervisor.borrow().journal.clone();
-    let (mut happenings, mut unwanted) = (journal.subscribe(), [0; 64]);
-    let mut happening = Happening::new(journal.now(), "monitor", "started", "");
+    let log = supervisor.borrow().log.clone();
+    let (mut entries, mut unwanted) = (log.subscribe(), [0; 64]);
+    let mut entry = MonitorEvent::new(log.now(), "monitor", "started", "");
     loop {
-        stream.write_all(&json_line(&happening)?).await?;
-        happening = tokio::select! {
-            next = happenings.recv() => match next {
-                Err(RecvError::Lagged(count)) => Happening::new(journal.now(), "monitor", "missed", format_args!("{count} events")),
+        stream.write_all(&json_line(&entry)?).await?;
+        entry = tokio::select! {
+            next = entries.recv() => match next {
+                Err(RecvError::Lagged(count)) => MonitorEvent::new(log.now(), "monitor", "missed", format_args!("{count} events")),
                 next => next?,
             },
             _ = stream.read(&mut unwanted) => return Ok(()),

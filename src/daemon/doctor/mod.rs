@@ -10,8 +10,8 @@ use anyhow::{Context, Result};
 use super::config::Config;
 use super::control::client;
 use super::control::report::InterfaceRow;
+use super::kernel::links::{Link, dump_links};
 use super::kernel::netlink::Netlink;
-use super::kernel::survey::{Link, survey};
 use super::kernel::{privileges, sysctl};
 use super::plan::Plan;
 use super::tuning;
@@ -37,7 +37,7 @@ type Outcome = (Verdict, String);
 
 pub(crate) fn examine(config: &Config) -> Result<Vec<Finding>> {
     let links = Netlink::open()
-        .and_then(|netlink| survey(&netlink))
+        .and_then(|netlink| dump_links(&netlink))
         .context("cannot list the interfaces")?;
     let plan = Plan::new(&config.options, &links, None);
     let mut findings = Vec::new();
@@ -132,13 +132,13 @@ fn tun() -> Outcome {
     }
 }
 
-fn sysctls(wants: &[sysctl::Want], privileged: bool) -> Outcome {
+fn sysctls(wants: &[sysctl::Sysctl], privileged: bool) -> Outcome {
     let (settable, stuck): (Vec<_>, Vec<_>) = wants
         .iter()
         .filter(|want| !want.is_met())
         .partition(|want| !privileged || sysctl::is_writable(&want.key));
-    let list = |wants: Vec<&sysctl::Want>| {
-        wants.into_iter().map(sysctl::Want::assignment).collect::<Vec<_>>().join("\n")
+    let list = |wants: Vec<&sysctl::Sysctl>| {
+        wants.into_iter().map(sysctl::Sysctl::assignment).collect::<Vec<_>>().join("\n")
     };
     match (settable.is_empty(), stuck.is_empty()) {
         (_, false) => (

@@ -1,8 +1,8 @@
 //! Checks of a Wi-Fi interface.
 
 use super::{Outcome, Verdict};
+use crate::daemon::kernel::links::Link;
 use crate::daemon::kernel::nl80211::{MeshConfig, Mode, Radio};
-use crate::daemon::kernel::survey::Link;
 
 /// Each outcome with the name of its check.
 pub(super) fn examine(link: &Link) -> Vec<(&'static str, Outcome)> {

@@ -10,10 +10,10 @@ use probe::Probe;
 use tracing::{info, warn};
 
 use super::config::Config;
+use super::kernel::fib::default_routes;
+use super::kernel::links::Link;
 use super::kernel::netlink::Netlink;
 use super::kernel::nftables::NatTable;
-use super::kernel::routes::default_routes;
-use super::kernel::survey::Link;
 use crate::routing::{Time, secs};
 
 const LOOK_INTERVAL: Duration = secs(1);

@@ -1,26 +1,26 @@
 //! Linux: netlink, sysctls, sockets and the TUN device. Nothing here knows about routing protocols.
 
-pub(crate) mod alarm;
 pub(crate) mod arp;
 mod attributes;
 pub(crate) mod bpf;
-pub(crate) mod copier;
+pub(crate) mod capture;
 pub(crate) mod ethtool;
+pub(crate) mod fib;
+pub(crate) mod flow_monitor;
+pub(crate) mod links;
 pub(crate) mod netlink;
 pub(crate) mod nftables;
 pub(crate) mod nl80211;
+pub(crate) mod notifications;
 pub(crate) mod privileges;
 pub(crate) mod raw;
 pub(crate) mod redirect;
-pub(crate) mod routes;
 pub(crate) mod rules;
 pub(crate) mod senders;
-pub(crate) mod sniffer;
-pub(crate) mod survey;
 pub(crate) mod sysctl;
+pub(crate) mod timer;
 pub(crate) mod tun;
 pub(crate) mod udp;
-pub(crate) mod watch;
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};

@@ -9,7 +9,7 @@ use nix::sys::socket::{self, ControlMessage, MsgFlags, SockaddrIn};
 use socket2::{Domain, Protocol, Socket, Type};
 
 use super::arp::Mac;
-use super::sniffer::link_address;
+use super::flow_monitor::link_address;
 use super::udp::{direct, packet_info};
 use crate::routing::Addr;
 

@@ -10,7 +10,7 @@ use socket2::{Domain, Socket, Type};
 
 use super::arp::{Mac, is_unicast};
 use super::bpf::{Filter, Load};
-use super::sniffer::link_address;
+use super::flow_monitor::link_address;
 use crate::routing::wire::{self, WireId};
 use crate::routing::{Addr, Map};
 

@@ -13,7 +13,7 @@ use tracing::warn;
 
 /// One setting, by its path under /proc/sys.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Want {
+pub(crate) struct Sysctl {
     pub key: String,
     pub value: u32,
     /// The values with which routing works at all; empty if any will do.
@@ -22,7 +22,7 @@ pub(crate) struct Want {
     pub once: bool,
 }
 
-impl Want {
+impl Sysctl {
     /// As `sysctl -w` takes it, where a dot in an interface's name is written as a slash.
     pub fn assignment(&self) -> String {
         let parts = Vec::from_iter(self.key.split('/').map(|part| part.replace('.', "/")));
@@ -75,7 +75,7 @@ impl Sysctls {
     }
 
     /// Also restores what is no longer wanted. Returns the settings that stand in the way of routing.
-    pub fn apply(&mut self, wants: &[Want]) -> Vec<Want> {
+    pub fn apply(&mut self, wants: &[Sysctl]) -> Vec<Sysctl> {
         let remembered = self.originals.len();
         for (key, value) in
             self.originals.extract_if(.., |key, _| wants.iter().all(|want| want.key != *key))

@@ -11,11 +11,11 @@ use ipnet::Ipv4Net;
 
 use super::receive::READ_BUDGET;
 use super::{Router, encapsulation, ip};
+use crate::daemon::kernel::links::Link;
 use crate::daemon::kernel::redirect::Redirect;
-use crate::daemon::kernel::survey::Link;
 use crate::daemon::kernel::sysctl::Sysctls;
 use crate::daemon::kernel::tun::Tun;
-use crate::daemon::transit::Way;
+use crate::daemon::transit::Egress;
 use crate::protocols::Forwarding;
 use crate::routing::stack::TUNNEL_HEADER_LEN;
 use crate::routing::{Addr, DropReason, Event, Packet, Rejection, wire};
@@ -67,7 +67,7 @@ impl Router {
                 "cannot add tc filters to {name}: {error}. Firewall and NAT rules must name {tun} too, and programs \
                  bound to {name} may fail. It takes sch_ingress, cls_bpf and act_mirred, and no `ingress` qdisc on {name}"
             );
-            self.journal.complain("redirect", None, &failure);
+            self.log.warn_once("redirect", None, &failure);
             (self.redirect, self.redirect_failure) = (None, Some(failure));
         }
     }
@@ -80,16 +80,16 @@ impl Router {
     /// In tunnel mode, the interface that must forward what the daemon writes to the TUN device.
     pub fn tunnel_exit(&self) -> Option<&str> {
         let redirect = self.redirect.as_ref().filter(|_| self.tunnels_to_a_network())?;
-        Some(&self.air.port(redirect.interface)?.link.name)
+        Some(&self.interfaces.port(redirect.interface)?.link.name)
     }
 
     /// The largest packet that reaches another node whole.
     pub(super) fn node_mtu(&self) -> usize {
         let protocol = &self.config.protocol;
         match protocol.forwarding {
-            Forwarding::Kernel => self.air.mtu(),
+            Forwarding::Kernel => self.interfaces.mtu(),
             Forwarding::Tunnel => self
-                .air
+                .interfaces
                 .max_datagram()
                 .saturating_sub(TUNNEL_HEADER_LEN + protocol.descriptor.max_header)
                 .max(IPV4_MIN_MTU),
@@ -99,16 +99,16 @@ impl Router {
     /// The same for a packet that is encapsulated or tunnelled along a path with this MTU.
     pub(super) fn inner_mtu(&self, path_mtu: u16) -> usize {
         let here = match self.config.protocol.forwarding {
-            Forwarding::Kernel => self.air.max_datagram() - wire::HEADER_LEN,
+            Forwarding::Kernel => self.interfaces.max_datagram() - wire::HEADER_LEN,
             Forwarding::Tunnel => self.node_mtu(),
         };
-        let narrowing = self.air.mtu().saturating_sub(path_mtu.into());
+        let narrowing = self.interfaces.mtu().saturating_sub(path_mtu.into());
         here.saturating_sub(narrowing).max(IPV4_MIN_MTU.min(here))
     }
 
     /// It must take whatever an interface would, and the kernel turns IPv6 off on a smaller device.
     pub(super) fn tun_mtu(&self) -> usize {
-        let largest = self.air.ports.iter().map(|port| port.link.mtu).max();
+        let largest = self.interfaces.ports.iter().map(|port| port.link.mtu).max();
         largest.unwrap_or(1500).clamp(IPV6_MIN_MTU, u16::MAX.into())
     }
 
@@ -123,15 +123,13 @@ impl Router {
     pub(super) fn read_tun(&mut self) {
         for _ in 0..READ_BUDGET / 4 {
             match self.tun.as_mut().and_then(Tun::read) {
-                Some(Ok(packets)) if packets.is_empty() => {
-                    self.journal.dropped(DropReason::Malformed)
-                }
+                Some(Ok(packets)) if packets.is_empty() => self.log.dropped(DropReason::Malformed),
                 Some(Ok(packets)) => {
-                    let now = self.journal.now();
+                    let now = self.log.now();
                     for packet in packets {
                         match self.tun_input.must_drop(now) {
-                            true => self.journal.dropped(DropReason::QueueFull),
-                            false => self.caught(packet),
+                            true => self.log.dropped(DropReason::QueueFull),
+                            false => self.route_from_tun(packet),
                         }
                     }
                 }
@@ -142,12 +140,12 @@ impl Router {
         }
     }
 
-    fn caught(&mut self, bytes: Bytes) {
+    fn route_from_tun(&mut self, bytes: Bytes) {
         let Some(header) = ip::header(&bytes).filter(|header| !header.destination.is_multicast())
         else {
             return;
         };
-        if self.relay_check.claims(self.journal.now(), &bytes) {
+        if self.relay_check.claims(self.log.now(), &bytes) {
             return;
         }
         // An ICMP error is no connection, and must not draw a route that leads away from its addressee.
@@ -167,7 +165,7 @@ impl Router {
                 }
                 (Some((_, owner)), _) => {
                     if self.config.protocol.forwarding == Forwarding::Kernel
-                        && self.way_to(owner, &header) == Way::Encapsulated
+                        && self.egress_to(owner, &header) == Egress::Encapsulated
                     {
                         return self.encapsulate(owner, &bytes);
                     }
@@ -183,7 +181,7 @@ impl Router {
             bytes = packet.freeze();
         }
         let packet = self.packet(&header, destination, bytes);
-        self.stack.handle(self.journal.now(), Event::Packet(packet));
+        self.stack.handle(self.log.now(), Event::Packet(packet));
         self.carry_out();
     }
 
@@ -211,8 +209,8 @@ impl Router {
         if !is_own
             && !self.config.options.announce.iter().any(|prefix| prefix.contains(&destination))
         {
-            self.directory.correct(self.journal.now());
-            return self.journal.reject(
+            self.announcements.correct(self.log.now());
+            return self.log.reject(
                 "not_announced",
                 source,
                 format_args!(
@@ -225,11 +223,7 @@ impl Router {
         };
         if ip::udp_port(packet).is_some_and(is_ours) && self.is_local(destination) {
             // It would seem to have come from a neighbour.
-            return self.journal.reject(
-                "outside_mesh",
-                source,
-                "it sent a routing message as data",
-            );
+            return self.log.reject("outside_mesh", source, "it sent a routing message as data");
         }
         let mtu = self.inner_mtu(u16::MAX);
         if let Some(tun) = &mut self.tun {
@@ -249,7 +243,7 @@ impl Router {
     }
 
     pub(super) fn dropped(&mut self, packet: &Packet, reason: DropReason) {
-        self.journal.dropped(reason);
+        self.log.dropped(reason);
         match reason {
             DropReason::NoRoute | DropReason::Timeout if packet.source == self.address => {
                 self.send_icmp(ip::UNREACHABLE, &packet.payload);
@@ -266,7 +260,7 @@ impl Router {
         let is_near = self.plan.is_in_mesh(to)
             || self.plan.local.iter().any(|net| net.contains(&address))
             || self.prefixes.lookup(address.into()).is_some();
-        if is_near && self.icmp_rate.allow(self.journal.now()) {
+        if is_near && self.icmp_rate.allow(self.log.now()) {
             let _ = self.raw.send(&error, to, None);
         }
     }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::{Router, ip};
-use crate::daemon::transit::Way;
+use crate::daemon::transit::Egress;
 use crate::routing::{Addr, DropReason, Packet, Time, secs};
 
 const MAX_HELD: usize = 256;
@@ -21,16 +21,12 @@ pub(super) struct Held {
 impl Router {
     pub(super) fn send_packet(&mut self, next_hop: Addr, packet: Packet) {
         if !self.try_sending(next_hop, &packet, self.held.len() < MAX_HELD) {
-            self.held.push_back(Held {
-                next_hop,
-                until: self.journal.now() + LONGEST_WAIT,
-                packet,
-            });
+            self.held.push_back(Held { next_hop, until: self.log.now() + LONGEST_WAIT, packet });
         }
     }
 
     pub(super) fn send_held(&mut self) {
-        let (mut held, now) = (std::mem::take(&mut self.held), self.journal.now());
+        let (mut held, now) = (std::mem::take(&mut self.held), self.log.now());
         held.retain(|each| !self.try_sending(each.next_hop, &each.packet, now < each.until));
         self.held = held;
     }
@@ -45,20 +41,20 @@ impl Router {
         let is_for_prefix =
             |it: &ip::Header| it.destination != IpAddr::V4(packet.destination.into());
         if let Some(header) = ip::header(&packet.payload).filter(is_for_prefix) {
-            match self.way_to(packet.destination, &header) {
-                Way::Plain(granter) => next_hop = granter,
-                Way::Pending if may_wait => return false,
+            match self.egress_to(packet.destination, &header) {
+                Egress::Plain(granter) => next_hop = granter,
+                Egress::Pending if may_wait => return false,
                 _ => {
                     self.encapsulate(packet.destination, &packet.payload);
                     return true;
                 }
             }
         }
-        let Some(link) = self.air.port_to(next_hop).map(|port| &port.link) else {
-            self.journal.dropped(DropReason::LinkBroken);
+        let Some(link) = self.interfaces.port_to(next_hop).map(|port| &port.link) else {
+            self.log.dropped(DropReason::LinkBroken);
             return true;
         };
-        let peer = self.air.peers.get(next_hop).filter(|_| link.mac.is_some());
+        let peer = self.interfaces.peers.get(next_hop).filter(|_| link.mac.is_some());
         let failure = match peer.map(|peer| peer.paths.mac_on(link.index)) {
             Some(None) if may_wait => {
                 self.resolve(next_hop);
@@ -76,7 +72,7 @@ impl Router {
                 .err()
                 .map(|_| DropReason::LinkBroken),
         };
-        failure.into_iter().for_each(|reason| self.journal.dropped(reason));
+        failure.into_iter().for_each(|reason| self.log.dropped(reason));
         true
     }
 }

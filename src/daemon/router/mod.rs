@@ -1,9 +1,9 @@
 //! A running node: the protocol's stack, joined to sockets, the TUN device and the routing table.
 
-mod air;
 mod data;
 mod encapsulation;
 mod held;
+mod interfaces;
 pub(crate) mod ip;
 mod paths;
 mod peers;
@@ -22,29 +22,29 @@ use std::rc::Rc;
 use std::task::Context;
 use std::time::Duration;
 
-use air::Air;
 use anyhow::{Context as _, Result};
 use held::Held;
+use interfaces::Interfaces;
 use ipnet::Ipv4Net;
 use prefixes::Prefixes;
 use queues::{Input, QueueLimit};
 use tracing::info;
 
+use super::announcements::{Announcements, OwnPrefixes};
 use super::auth::Authenticator;
 use super::config::Config;
 use super::control::report;
-use super::directory::{Announcement, Directory};
-use super::journal::Journal;
+use super::kernel::fib::Fib;
+use super::kernel::flow_monitor::FlowFilter;
+use super::kernel::links::Link;
 use super::kernel::netlink::Netlink;
 use super::kernel::raw::RawSender;
 use super::kernel::redirect::Redirect;
-use super::kernel::routes::RouteTable;
 use super::kernel::rules::{Rule, RuleTable};
-use super::kernel::sniffer::Focus;
-use super::kernel::survey::Link;
 use super::kernel::sysctl::Sysctls;
 use super::kernel::tun::Tun;
 use super::kernel::udp::UdpPort;
+use super::log::Log;
 use super::plan::Plan;
 use super::random;
 use super::relay_check::RelayCheck;
@@ -62,15 +62,15 @@ pub(crate) struct Router {
     address: Addr,
     config: Rc<Config>,
     plan: Plan,
-    journal: Rc<Journal>,
+    log: Rc<Log>,
     stack: Stack,
     started: bool,
     /// An interface has come up, and the neighbours there have yet to be greeted.
     greeting_due: bool,
     fix: Option<Fix>,
-    air: Air,
-    directory: Directory,
-    disputed: bool,
+    interfaces: Interfaces,
+    announcements: Announcements,
+    is_duplicate: bool,
     no_uplink: bool,
     prefixes: Prefixes,
     transit: Transit,
@@ -88,12 +88,12 @@ pub(crate) struct Router {
     redirect_failure: Option<String>,
     /// These four are dropped in this order, since each leads to the next.
     rules: RuleTable,
-    routes: RouteTable,
+    fib: Fib,
     redirect: Option<Redirect>,
     tun: Option<Tun>,
-    carrier: Option<UdpPort>,
-    carrier_queue: QueueLimit,
-    carrier_input: Input,
+    encapsulation_socket: Option<UdpPort>,
+    encapsulation_queue: QueueLimit,
+    encapsulation_input: Input,
     tun_input: Input,
     held: VecDeque<Held>,
     relay_check: RelayCheck,
@@ -117,7 +117,7 @@ impl Router {
         address: Addr,
         config: Rc<Config>,
         netlink: Rc<Netlink>,
-        journal: Rc<Journal>,
+        log: Rc<Log>,
         fix: Option<Fix>,
     ) -> Result<Self> {
         Ok(Self {
@@ -127,9 +127,9 @@ impl Router {
             started: false,
             greeting_due: false,
             fix,
-            air: Air::new(address, journal.clone()),
-            directory: Directory::new(address, Rng::new(random())),
-            disputed: false,
+            interfaces: Interfaces::new(address, log.clone()),
+            announcements: Announcements::new(address, Rng::new(random())),
+            is_duplicate: false,
             no_uplink: false,
             prefixes: Prefixes::default(),
             transit: Transit::new(address),
@@ -141,13 +141,13 @@ impl Router {
             rule_failure: None,
             redirect_failure: None,
             rules: RuleTable::new(netlink.clone(), config.placement.protocol),
-            routes: RouteTable::new(netlink.clone(), config.placement),
+            fib: Fib::new(netlink.clone(), config.placement),
             redirect: None,
             netlink,
             tun: None,
-            carrier: None,
-            carrier_queue: QueueLimit::default(),
-            carrier_input: Input::default(),
+            encapsulation_socket: None,
+            encapsulation_queue: QueueLimit::default(),
+            encapsulation_input: Input::default(),
             tun_input: Input::default(),
             held: VecDeque::new(),
             relay_check: RelayCheck::default(),
@@ -158,7 +158,7 @@ impl Router {
             buffer: vec![0; usize::from(u16::MAX)],
             sender: address,
             config,
-            journal,
+            log,
         })
     }
 
@@ -185,20 +185,24 @@ impl Router {
             );
             (self.stack, self.started) = (new_stack(self.address, &config), false);
             self.relaying = Relaying::Works;
-            self.handover_ends = Some(self.journal.now() + HANDOVER);
+            self.handover_ends = Some(self.log.now() + HANDOVER);
         }
-        self.greeting_due |= self.air.set_keys(config.keys.as_ref());
+        self.greeting_due |= self.interfaces.set_keys(config.keys.as_ref());
         (self.config, self.plan) = (config, plan);
-        let focus = focus(self.address, &self.config, &self.stack, self.busy_flows.muted());
-        let (greeting_due, orphans, opened) =
-            self.air.follow(&self.plan.usable, self.config.protocol.descriptor.port, focus);
+        let flow_filter =
+            flow_filter(self.address, &self.config, &self.stack, self.busy_flows.muted());
+        let (greeting_due, orphans, opened) = self.interfaces.follow(
+            &self.plan.usable,
+            self.config.protocol.descriptor.port,
+            flow_filter,
+        );
         self.greeting_due |= greeting_due;
         for neighbour in orphans.into_iter().filter(|_| self.started) {
-            self.stack.neighbour_lost(self.journal.now(), neighbour);
+            self.stack.neighbour_lost(self.log.now(), neighbour);
         }
-        self.stack.max_message = self.air.max_datagram();
+        self.stack.max_message = self.interfaces.max_datagram();
         opened?;
-        self.open_carrier()?;
+        self.open_encapsulation()?;
         self.open_tun(links)?;
         self.hide_tun(sysctls);
         Ok(())
@@ -206,7 +210,7 @@ impl Router {
 
     /// Mends the routing table, and starts or wakes the protocol if that is due.
     pub fn resume(&mut self) -> Result<()> {
-        let now = self.journal.now();
+        let now = self.log.now();
         self.reread_routes().context("cannot read the routing table")?;
         self.sources = self.own_sources();
         self.announce();
@@ -215,7 +219,7 @@ impl Router {
         self.announce_macs();
         let greet = !self.plan.usable.is_empty() && std::mem::take(&mut self.greeting_due);
         if greet && self.config.keys.is_some() {
-            self.air.send(report::CHALLENGE, None, &Authenticator::greeting());
+            self.interfaces.send(report::CHALLENGE, None, &Authenticator::greeting());
         }
         if !self.started && !self.plan.usable.is_empty() {
             self.started = true;
@@ -235,39 +239,39 @@ impl Router {
     }
 
     fn announce(&mut self) {
-        let announcement = Announcement {
+        let announcement = OwnPrefixes {
             prefixes: self.announced_prefixes().collect(),
             urgent: !self.config.options.announce.is_empty(),
             no_uplink: self.no_uplink,
-            mtu: self.air.mtu() as u16,
+            mtu: self.interfaces.mtu() as u16,
         };
-        self.directory.announce(self.journal.now(), announcement);
+        self.announcements.announce(self.log.now(), announcement);
     }
 
     pub fn set_position(&mut self, fix: Option<Fix>) {
         self.fix = fix;
         if self.started && self.stack.interests().position {
-            self.stack.handle(self.journal.now(), Event::Position(fix));
+            self.stack.handle(self.log.now(), Event::Position(fix));
         }
     }
 
     pub fn arp_failed(&mut self, interface: u32, neighbour: Addr) {
         if self.started
-            && self.air.peers.interface_of(neighbour).is_none_or(|used| used == interface)
-            && self.air.interfaces().any(|ours| ours == interface)
+            && self.interfaces.peers.interface_of(neighbour).is_none_or(|used| used == interface)
+            && self.interfaces.indexes().any(|ours| ours == interface)
         {
-            let now = self.journal.now();
-            if self.air.peers.fail_over(now, neighbour) {
+            let now = self.log.now();
+            if self.interfaces.peers.fail_over(now, neighbour) {
                 return self.neighbour_moved(now, neighbour);
             }
             self.stack.arp_failed(now, neighbour);
         }
     }
 
-    pub fn say_farewell(&mut self) {
-        let now = self.journal.now();
-        for datagram in self.directory.farewell(now, self.stack.max_message) {
-            self.air.send(report::DIRECTORY, None, &datagram);
+    pub fn stop(&mut self) {
+        let now = self.log.now();
+        for datagram in self.announcements.farewell(now, self.stack.max_message) {
+            self.interfaces.send(report::ANNOUNCEMENT, None, &datagram);
         }
         if self.started {
             self.stack.handle(now, Event::Stop);
@@ -278,23 +282,26 @@ impl Router {
     pub fn deadline(&self) -> Option<Time> {
         earliest([
             self.stack.deadline(),
-            self.directory.deadline(),
+            self.announcements.deadline(),
             self.prefixes.deadline(),
             self.transit.deadline(),
             self.held.front().map(|held| held.until),
             self.relay_check.deadline(),
             self.busy_flows.deadline(),
             self.handover_ends,
-            self.air.auth.as_ref().and_then(Authenticator::deadline),
+            self.interfaces.auth.as_ref().and_then(Authenticator::deadline),
         ])
         .filter(|_| self.started)
     }
 
     pub fn is_ready(&self, cx: &mut Context<'_>) -> bool {
         self.started
-            && (self.air.is_ready(cx)
+            && (self.interfaces.is_ready(cx)
                 || self.tun.as_ref().is_some_and(|tun| tun.is_ready(cx))
-                || self.carrier.as_ref().is_some_and(|carrier| carrier.is_ready(cx)))
+                || self
+                    .encapsulation_socket
+                    .as_ref()
+                    .is_some_and(|encapsulation_socket| encapsulation_socket.is_ready(cx)))
     }
 
     /// Input comes before timers, so that after a pause of our own the answers count before the silence does.
@@ -302,24 +309,25 @@ impl Router {
         if !self.started {
             return;
         }
-        self.stack.backlog = self.air.backlog();
-        self.stack.explains = self.journal.has_listener();
-        self.read_sniffers();
+        self.stack.backlog = self.interfaces.backlog();
+        self.stack.explains = self.log.has_listener();
+        self.read_flow_monitors();
         self.read_sockets();
         self.send_held();
-        self.read_carrier();
+        self.read_encapsulated();
         self.read_tun();
-        let now = self.journal.now();
+        let now = self.log.now();
         self.stack.tick(now);
-        for datagram in self.directory.tick(now, self.stack.max_message) {
-            self.air.send(report::DIRECTORY, None, &datagram);
+        for datagram in self.announcements.tick(now, self.stack.max_message) {
+            self.interfaces.send(report::ANNOUNCEMENT, None, &datagram);
         }
-        for (to, challenge) in self.air.auth.as_mut().map_or(Vec::new(), |auth| auth.renewals(now))
+        for (to, challenge) in
+            self.interfaces.auth.as_mut().map_or(Vec::new(), |auth| auth.renewals(now))
         {
-            self.air.send(report::CHALLENGE, Some(to), &challenge);
+            self.interfaces.send(report::CHALLENGE, Some(to), &challenge);
         }
         if self.busy_flows.take_changed(now) {
-            self.air.refocus(focus(
+            self.interfaces.set_filter(flow_filter(
                 self.address,
                 &self.config,
                 &self.stack,
@@ -331,7 +339,7 @@ impl Router {
             self.rebuild_routes();
         }
         self.check_relaying(now);
-        self.note_dispute(now);
+        self.note_duplicate(now);
         self.finish_work();
     }
 
@@ -339,7 +347,7 @@ impl Router {
         self.carry_out();
         self.update_routes();
         self.send_held();
-        self.air.flush();
+        self.interfaces.flush();
         self.tun.iter_mut().for_each(Tun::flush);
     }
 
@@ -349,21 +357,21 @@ impl Router {
                 Output::Message(message) => {
                     // A neighbour may act on the message at once, and its packets must find the route in place.
                     self.commit_routes();
-                    self.air.send_message(&message);
+                    self.interfaces.send_message(&message);
                 }
                 Output::Packet { next_hop: Some(next_hop), packet } => {
                     self.send_packet(next_hop, packet)
                 }
-                Output::Tunnel { next_hop, frame } => self.air.send_frame(next_hop, &frame),
+                Output::Tunnel { next_hop, frame } => self.interfaces.send_frame(next_hop, &frame),
                 Output::Probe(probe) => self.probe(probe),
-                Output::Observe(neighbour) => self.observe(self.journal.now(), neighbour),
+                Output::Observe(neighbour) => self.observe(self.log.now(), neighbour),
                 Output::Route { destination, next_hop } => self.set_route(destination, next_hop),
                 Output::Deliver(packet) => {
                     self.deliver(&packet.payload, Some(packet.ttl), packet.source)
                 }
                 Output::Drop(packet, reason) => self.dropped(&packet, reason),
                 Output::Reject(why) => self.rejected(why),
-                Output::Explain(destination, why) => self.journal.note("why", destination, why),
+                Output::Explain(destination, why) => self.log.note("why", destination, why),
                 Output::Link(neighbour, event) => self.link_changed(neighbour, event),
                 Output::Packet { next_hop: None, .. } | Output::Recall(_) => {}
             }
@@ -372,24 +380,24 @@ impl Router {
 
     /// Tells the stack what the driver knows about the link to `neighbour`.
     fn observe(&mut self, now: Time, neighbour: Addr) {
-        let Some(port) = self.air.port_to(neighbour) else { return };
-        let peer = self.air.peers.get(neighbour).filter(|_| self.stack.uses_station_data());
+        let Some(port) = self.interfaces.port_to(neighbour) else { return };
+        let peer = self.interfaces.peers.get(neighbour).filter(|_| self.stack.uses_station_data());
         let station = peer.and_then(|peer| port.station(peer.paths.mac_on(port.link.index)?));
         self.stack.observe(now, neighbour, Observation { medium: port.medium, station });
     }
 
     fn link_changed(&mut self, neighbour: Addr, event: LinkEvent) {
-        self.journal.note("link", neighbour, event);
+        self.log.note("link", neighbour, event);
         match event {
             LinkEvent::Suspect => {
-                self.journal.count("link_suspect");
-                let now = self.journal.now();
-                if self.air.peers.fail_over(now, neighbour) {
+                self.log.count("link_suspect");
+                let now = self.log.now();
+                if self.interfaces.peers.fail_over(now, neighbour) {
                     self.neighbour_moved(now, neighbour);
                 }
             }
             LinkEvent::Lost => {
-                self.journal.count("link_lost");
+                self.log.count("link_lost");
                 self.doubt_mac(neighbour);
                 self.drop_held(neighbour);
             }
@@ -397,23 +405,23 @@ impl Router {
         }
     }
 
-    fn note_dispute(&mut self, now: Time) {
-        let disputed = self.directory.is_address_disputed(now);
-        if std::mem::replace(&mut self.disputed, disputed) != disputed {
-            if disputed {
-                tracing::error!("{}", self.dispute())
+    fn note_duplicate(&mut self, now: Time) {
+        let is_duplicate = self.announcements.is_address_duplicate(now);
+        if std::mem::replace(&mut self.is_duplicate, is_duplicate) != is_duplicate {
+            if is_duplicate {
+                tracing::error!("{}", self.duplicate_message())
             } else {
                 info!("no other node is using {} any more", self.address)
             }
-            self.journal.note(
+            self.log.note(
                 "address",
                 self.address,
-                if disputed { "duplicate" } else { "unique" },
+                if is_duplicate { "duplicate" } else { "unique" },
             );
         }
     }
 
-    fn dispute(&self) -> String {
+    fn duplicate_message(&self) -> String {
         format!(
             "duplicate address: another node is also using {}; give one of the two a new address",
             self.address
@@ -421,9 +429,14 @@ impl Router {
     }
 }
 
-fn focus<'a>(own: Addr, config: &Config, stack: &Stack, muted: &'a [(Addr, Addr)]) -> Focus<'a> {
+fn flow_filter<'a>(
+    own: Addr,
+    config: &Config,
+    stack: &Stack,
+    muted: &'a [(Addr, Addr)],
+) -> FlowFilter<'a> {
     let sent = config.protocol.forwarding == crate::protocols::Forwarding::Kernel;
     let control_ports = [wire::PORT, config.protocol.descriptor.port];
     let (received, copies) = (sent && stack.interests().route_use, sent && stack.keeps_copies());
-    Focus { own, sent, received, copies, control_ports, muted }
+    FlowFilter { own, sent, received, copies, control_ports, muted }
 }

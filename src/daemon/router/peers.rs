@@ -12,7 +12,7 @@ const MAX_PEERS: usize = 1024;
 /// Far above what any protocol sends, and low enough that a flood cannot take all our time.
 const MESSAGES_PER_SECOND: u32 = 2000;
 /// After this much silence, the next neighbour is news.
-const LONELY: Duration = secs(60);
+const ISOLATED_AFTER: Duration = secs(60);
 
 #[derive(Default)]
 pub(super) struct Peers {
@@ -33,7 +33,7 @@ pub(super) struct Peer {
 pub(super) enum News {
     None,
     /// The first neighbour for a long time.
-    Company,
+    FirstNeighbour,
     /// Routes through it must follow it to another interface.
     Moved,
 }
@@ -60,8 +60,8 @@ impl Peers {
     }
 
     pub fn heard(&mut self, now: Time, address: Addr, arrival: Arrival) -> News {
-        let lonely =
-            arrival.fresh && self.last_heard.replace(now).is_none_or(|last| now - last > LONELY);
+        let was_isolated = arrival.fresh
+            && self.last_heard.replace(now).is_none_or(|last| now - last > ISOLATED_AFTER);
         if !self.peers.contains_key(&address) {
             if !arrival.fresh {
                 return News::None;
@@ -80,7 +80,7 @@ impl Peers {
         if peer.paths.heard(now, arrival) {
             return News::Moved;
         }
-        if lonely { News::Company } else { News::None }
+        if was_isolated { News::FirstNeighbour } else { News::None }
     }
 
     /// False if the neighbour has been heard nowhere else.

@@ -4,15 +4,15 @@ use std::io;
 
 use tracing::{info, warn};
 
-use crate::daemon::journal::Journal;
 use crate::daemon::kernel::arp::Mac;
-use crate::daemon::kernel::copier::Copier;
+use crate::daemon::kernel::capture::PacketCapture;
 use crate::daemon::kernel::ethtool;
+use crate::daemon::kernel::flow_monitor::{FlowFilter, FlowMonitor};
+use crate::daemon::kernel::links::Link;
 use crate::daemon::kernel::nl80211::Radio;
 use crate::daemon::kernel::senders::Senders;
-use crate::daemon::kernel::sniffer::{Focus, Sniffer};
-use crate::daemon::kernel::survey::Link;
 use crate::daemon::kernel::udp::UdpPort;
+use crate::daemon::log::Log;
 use crate::protocols;
 use crate::routing::link::{Medium, Station};
 use crate::routing::{Addr, Set, Time, secs};
@@ -24,8 +24,8 @@ pub(super) struct Port {
     pub link: Link,
     pub medium: Medium,
     pub sockets: Vec<UdpPort>,
-    pub sniffer: Sniffer,
-    pub copier: Option<Copier>,
+    pub flow_monitor: FlowMonitor,
+    pub capture: Option<PacketCapture>,
     radio: Option<Radio>,
     /// Only on a radio, where a link's cost needs the hardware address before any unicast is sent.
     senders: Option<Senders>,
@@ -38,8 +38,8 @@ pub(super) struct Port {
 }
 
 impl Port {
-    pub fn open(link: &Link, focus: Focus<'_>) -> io::Result<Self> {
-        let (radio, needed) = (Radio::open(link.index), focus.control_ports);
+    pub fn open(link: &Link, flow_filter: FlowFilter<'_>) -> io::Result<Self> {
+        let (radio, needed) = (Radio::open(link.index), flow_filter.control_ports);
         // Before the UDP sockets, so that it misses none of their datagrams.
         let senders = radio.as_ref().map(|_| Senders::open(link.index, needed)).transpose()?;
         let mut sockets = Vec::new();
@@ -47,7 +47,7 @@ impl Port {
         for port in
             Set::from_iter(needed.into_iter().chain(protocols::ALL.iter().map(|each| each.port)))
         {
-            match UdpPort::open(focus.own, Some(link.index), port) {
+            match UdpPort::open(flow_filter.own, Some(link.index), port) {
                 Ok(socket) => sockets.push(socket),
                 Err(error) if needed.contains(&port) => return Err(error),
                 Err(_) => {}
@@ -57,8 +57,8 @@ impl Port {
             link: link.clone(),
             medium: Medium::Unknown,
             sockets,
-            sniffer: Sniffer::open(link.index, focus)?,
-            copier: None,
+            flow_monitor: FlowMonitor::open(link.index, flow_filter)?,
+            capture: None,
             radio,
             senders,
             announced_mac: None,
@@ -73,7 +73,7 @@ impl Port {
         self.link = link.clone();
         self.medium = match self.radio {
             Some(_) => Medium::Radio,
-            None => ethtool::speed(&self.sniffer, &link.name)
+            None => ethtool::speed(&self.flow_monitor, &link.name)
                 .map_or(Medium::Unknown, |speed| Medium::Cable { mbit_s: speed as f32 }),
         };
     }
@@ -91,24 +91,24 @@ impl Port {
         self.senders.as_mut()?.take(sender)
     }
 
-    pub fn refocus(&mut self, focus: Focus<'_>) -> io::Result<()> {
-        self.sniffer.refocus(focus)?;
-        match &self.copier {
+    pub fn set_filter(&mut self, flow_filter: FlowFilter<'_>) -> io::Result<()> {
+        self.flow_monitor.set_filter(flow_filter)?;
+        match &self.capture {
             // Without ARP no break is found in time for a copy to be of use.
-            _ if !focus.copies || self.link.mac.is_none() => self.copier = None,
-            Some(copier) => copier.refocus(focus)?,
-            None => self.copier = Some(Copier::open(self.link.index, focus)?),
+            _ if !flow_filter.copies || self.link.mac.is_none() => self.capture = None,
+            Some(capture) => capture.set_filter(flow_filter)?,
+            None => self.capture = Some(PacketCapture::open(self.link.index, flow_filter)?),
         }
         Ok(())
     }
 
-    pub fn note(&mut self, outcome: io::Result<()>, journal: &Journal) {
+    pub fn note(&mut self, outcome: io::Result<()>, log: &Log) {
         if let Err(error) = outcome {
-            journal.count("send_error");
-            if self.failing.replace((journal.now(), error.to_string())).is_none() {
+            log.count("send_error");
+            if self.failing.replace((log.now(), error.to_string())).is_none() {
                 warn!("{}: cannot send ({error}); carrying on", self.link.name);
             }
-        } else if self.failing.take_if(|(since, _)| journal.now() - *since > RECOVERY).is_some() {
+        } else if self.failing.take_if(|(since, _)| log.now() - *since > RECOVERY).is_some() {
             info!("{}: sending works again", self.link.name);
         }
     }

@@ -11,7 +11,7 @@ use std::time::Duration;
 use etherparse::IpNumber;
 use ipnet::IpNet;
 
-use crate::daemon::directory::Offer;
+use crate::daemon::announcements::Offer;
 use crate::routing::{Addr, Map, Time, earliest, millis, secs};
 
 const MAX_PREFIXES: usize = 4096;
@@ -42,9 +42,9 @@ pub(super) struct Prefixes {
 
 struct Choice {
     offer: Offer,
-    has_rival: bool,
+    has_alternative: bool,
     /// A rival is better, and waits for the connections to end.
-    is_outdone: bool,
+    is_beaten: bool,
     used_until: Time,
     /// Until when a connection through it may be open.
     kept_until: Time,
@@ -56,8 +56,8 @@ impl Choice {
         let (used_until, kept_until, unreachable_since) = (Time::ZERO, Time::ZERO, None);
         Self {
             offer,
-            has_rival: false,
-            is_outdone: false,
+            has_alternative: false,
+            is_beaten: false,
             used_until,
             kept_until,
             unreachable_since,
@@ -65,8 +65,8 @@ impl Choice {
     }
 
     fn deadline(&self, now: Time) -> Option<Time> {
-        let watch = (self.has_rival && now < self.used_until).then(|| now + WATCH_INTERVAL);
-        earliest([watch, Some(self.kept_until).filter(|&end| self.is_outdone && end > now)])
+        let watch = (self.has_alternative && now < self.used_until).then(|| now + WATCH_INTERVAL);
+        earliest([watch, Some(self.kept_until).filter(|&end| self.is_beaten && end > now)])
     }
 }
 
@@ -83,21 +83,22 @@ impl Prefixes {
             (!old.contains_key(&offer.prefix), offer.prefix, rank)
         });
         let mut changed = Vec::new();
-        for rivals in offers.chunk_by(|a, b| a.prefix == b.prefix).take(MAX_PREFIXES) {
-            let best = rivals[0];
+        for alternatives in offers.chunk_by(|a, b| a.prefix == b.prefix).take(MAX_PREFIXES) {
+            let best = alternatives[0];
             let kept = old.swap_remove(&best.prefix).and_then(|choice| {
-                let offer = *rivals.iter().find(|offer| offer.owner == choice.offer.owner)?;
+                let offer = *alternatives.iter().find(|offer| offer.owner == choice.offer.owner)?;
                 let (ours, theirs) = (offer.metric, best.metric);
                 let fails = health(&best) < health(&offer)
                     || (ours.lossy && !theirs.lossy && !best.silent && theirs.cost < ours.cost);
-                let is_outdone = (offer.silent && !best.silent)
+                let is_beaten = (offer.silent && !best.silent)
                     || 5 * u32::from(theirs.cost) < 4 * u32::from(ours.cost);
-                let stays = !fails && (!is_outdone || now < choice.kept_until);
-                stays.then_some(Choice { offer, is_outdone, ..choice })
+                let stays = !fails && (!is_beaten || now < choice.kept_until);
+                stays.then_some(Choice { offer, is_beaten, ..choice })
             });
             changed.extend(kept.is_none().then_some(best.prefix));
             let choice = kept.unwrap_or_else(|| Choice::new(best));
-            self.chosen.insert(best.prefix, Choice { has_rival: rivals.len() > 1, ..choice });
+            self.chosen
+                .insert(best.prefix, Choice { has_alternative: alternatives.len() > 1, ..choice });
         }
         changed.extend(old.keys());
         self.lengths = self.chosen.keys().map(|prefix| Reverse(prefix.prefix_len())).collect();
@@ -139,7 +140,7 @@ impl Prefixes {
         let held_down = self.failures.len();
         self.failures.retain(|_, failed| now < *failed + HOLD_DOWN);
         self.is_stale |= self.failures.len() < held_down;
-        for choice in self.chosen.values_mut().filter(|choice| choice.has_rival) {
+        for choice in self.chosen.values_mut().filter(|choice| choice.has_alternative) {
             let is_missed = now < choice.used_until && !is_reachable(&choice.offer);
             choice.unreachable_since = is_missed.then(|| choice.unreachable_since.unwrap_or(now));
             let is_lost = |since: &mut Time| choice.offer.silent || now >= *since + PATIENCE;
@@ -149,7 +150,7 @@ impl Prefixes {
             } else if !is_missed && now < choice.used_until {
                 self.failures.swap_remove(&choice.offer.owner);
             }
-            self.is_stale |= choice.is_outdone && now >= choice.kept_until;
+            self.is_stale |= choice.is_beaten && now >= choice.kept_until;
         }
         self.plan(now);
     }
@@ -180,7 +181,7 @@ impl Prefixes {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::daemon::directory::Metric;
+    use crate::daemon::announcements::Metric;
 
     fn gateway(node: usize, cost: u16) -> Offer {
         let (owner, metric) = (Addr::of_node(node), Metric { cost, lossy: false, mtu: 1500 });

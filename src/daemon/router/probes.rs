@@ -33,8 +33,8 @@ impl Default for Probing {
 
 impl Router {
     pub(super) fn probe(&mut self, probe: Probe) {
-        let (now, neighbour) = (self.journal.now(), probe.neighbour);
-        let Some(port) = self.air.port_to(neighbour) else { return };
+        let (now, neighbour) = (self.log.now(), probe.neighbour);
+        let Some(port) = self.interfaces.port_to(neighbour) else { return };
         let interface = port.link.index;
         if port.link.mac.is_none() {
             // Without ARP there is no way to ask.
@@ -42,7 +42,7 @@ impl Router {
         }
         let kind = if probe.urgent { Kind::UrgentProbe } else { Kind::Probe };
         self.ask(interface, neighbour, kind, probe.padding);
-        if let Some(peer) = self.air.peers.get_mut(neighbour)
+        if let Some(peer) = self.interfaces.peers.get_mut(neighbour)
             && std::mem::replace(&mut peer.probing.unanswered, true)
         {
             peer.paths.count(true);
@@ -51,8 +51,8 @@ impl Router {
 
     /// Asks for a neighbour's hardware address.
     pub(super) fn resolve(&mut self, neighbour: Addr) {
-        let Some(peer) = self.air.peers.get_mut(neighbour) else { return };
-        if peer.probing.resolutions.allow(self.journal.now()) {
+        let Some(peer) = self.interfaces.peers.get_mut(neighbour) else { return };
+        if peer.probing.resolutions.allow(self.log.now()) {
             let interface = peer.paths.interface();
             self.ask(interface, neighbour, Kind::Probe, 0);
         }
@@ -62,8 +62,8 @@ impl Router {
         let neighbour = arp.sender;
         // In tunnel mode the stack probes radios alone, and the kernel's own exchanges mean nothing.
         let watched = self.config.protocol.forwarding == Forwarding::Kernel
-            || self.air.port(interface).is_some_and(|port| port.is_radio());
-        let Some(peer) = self.air.peers.get_mut(neighbour) else {
+            || self.interfaces.port(interface).is_some_and(|port| port.is_radio());
+        let Some(peer) = self.interfaces.peers.get_mut(neighbour) else {
             if arp.is_reply() && watched {
                 self.stack.probe_answered(now, neighbour);
             }
@@ -99,7 +99,7 @@ impl Router {
         interface: u32,
         mac: Option<Mac>,
     ) {
-        let Some(peer) = self.air.peers.get_mut(neighbour) else { return };
+        let Some(peer) = self.interfaces.peers.get_mut(neighbour) else { return };
         let changed = mac.is_some_and(|new| {
             peer.paths.set_mac(interface, Some(new)).is_some_and(|old| old != new)
         });
@@ -112,8 +112,8 @@ impl Router {
 
     /// Has a lost neighbour asked for by broadcast. On a radio its next frame shows its address.
     pub(super) fn doubt_mac(&mut self, neighbour: Addr) {
-        if self.air.port_to(neighbour).is_some_and(|port| !port.is_radio())
-            && let Some(peer) = self.air.peers.get_mut(neighbour)
+        if self.interfaces.port_to(neighbour).is_some_and(|port| !port.is_radio())
+            && let Some(peer) = self.interfaces.peers.get_mut(neighbour)
         {
             peer.paths.set_mac(peer.paths.interface(), None);
             // In kernel mode the stack's next probe does the asking.
@@ -122,12 +122,12 @@ impl Router {
     }
 
     pub(super) fn try_better_interface(&mut self, now: Time, neighbour: Addr) {
-        let Some(peer) = self.air.peers.get_mut(neighbour) else { return };
+        let Some(peer) = self.interfaces.peers.get_mut(neighbour) else { return };
         let Some(interface) = peer.paths.trial(now) else { return };
-        if self.air.port(interface).is_some_and(|port| port.link.mac.is_some()) {
+        if self.interfaces.port(interface).is_some_and(|port| port.link.mac.is_some()) {
             self.ask(interface, neighbour, Kind::Probe, 0);
         } else if self
-            .air
+            .interfaces
             .peers
             .get_mut(neighbour)
             .is_some_and(|peer| peer.paths.confirmed(now, interface))
@@ -137,12 +137,12 @@ impl Router {
     }
 
     pub(super) fn neighbour_moved(&mut self, now: Time, neighbour: Addr) {
-        if let Some(peer) = self.air.peers.get_mut(neighbour) {
+        if let Some(peer) = self.interfaces.peers.get_mut(neighbour) {
             // A probe that is still unanswered is no loss of the new interface.
             peer.probing.unanswered = false;
         }
-        if let Some(port) = self.air.port_to(neighbour) {
-            self.journal.note("link", neighbour, format_args!("moved to {}", port.link.name));
+        if let Some(port) = self.interfaces.port_to(neighbour) {
+            self.log.note("link", neighbour, format_args!("moved to {}", port.link.name));
         }
         self.rebuild_routes();
         self.observe(now, neighbour);
@@ -150,8 +150,8 @@ impl Router {
 
     /// Sends an ARP announcement (RFC 5227, 2.3) where neighbours may know another hardware address.
     pub(super) fn announce_macs(&mut self) {
-        for index in 0..self.air.ports.len() {
-            let port = &mut self.air.ports[index];
+        for index in 0..self.interfaces.ports.len() {
+            let port = &mut self.interfaces.ports[index];
             if std::mem::replace(&mut port.announced_mac, port.link.mac) != port.link.mac {
                 let interface = port.link.index;
                 self.send_arp(interface, Kind::Probe, self.address, arp::BROADCAST, 0);
@@ -161,17 +161,18 @@ impl Router {
 
     /// By unicast, if the neighbour's hardware address is known.
     fn ask(&self, interface: u32, neighbour: Addr, kind: Kind, padding: usize) {
-        let mac = self.air.peers.get(neighbour).and_then(|peer| peer.paths.mac_on(interface));
+        let mac =
+            self.interfaces.peers.get(neighbour).and_then(|peer| peer.paths.mac_on(interface));
         self.send_arp(interface, kind, neighbour, mac.unwrap_or(arp::BROADCAST), padding);
     }
 
     fn send_arp(&self, interface: u32, kind: Kind, target: Addr, to: Mac, padding: usize) {
-        let Some(port) = self.air.port(interface) else { return };
+        let Some(port) = self.interfaces.port(interface) else { return };
         let Some(sender_mac) = port.link.mac else { return };
         let mut bytes = Arp { kind, sender: self.address, sender_mac, target }.encode(to);
         bytes.resize(bytes.len().saturating_add(padding).min(port.link.mtu), 0);
-        self.journal.sent(report::PROBE, bytes.len());
+        self.log.sent(report::PROBE, bytes.len());
         // A probe that cannot be sent goes unanswered, which is the right result.
-        let _ = port.sniffer.send_arp(&bytes, to);
+        let _ = port.flow_monitor.send_arp(&bytes, to);
     }
 }

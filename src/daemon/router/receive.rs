@@ -9,11 +9,11 @@ use super::paths::{Arrival, rank};
 use super::peers::News;
 use super::port::Port;
 use super::{Router, ip};
+use crate::daemon::announcements::Metric;
 use crate::daemon::auth::{Route, Verdict};
 use crate::daemon::control::report;
-use crate::daemon::directory::Metric;
 use crate::daemon::kernel::arp::Mac;
-use crate::daemon::kernel::sniffer::Sighting;
+use crate::daemon::kernel::flow_monitor::Seen;
 use crate::daemon::kernel::udp::Received;
 use crate::protocols::Forwarding;
 use crate::routing::stack::{Ack, TunnelFrame};
@@ -26,12 +26,12 @@ pub(super) const READ_BUDGET: usize = 32;
 impl Router {
     pub(super) fn read_sockets(&mut self) {
         let mut buffer = std::mem::take(&mut self.buffer);
-        for port in 0..self.air.ports.len() {
-            for socket in 0..self.air.ports[port].sockets.len() {
+        for port in 0..self.interfaces.ports.len() {
+            for socket in 0..self.interfaces.ports[port].sockets.len() {
                 for _ in 0..READ_BUDGET {
-                    let source = &self.air.ports[port].sockets[socket];
+                    let source = &self.interfaces.ports[port].sockets[socket];
                     let Some(received) = source.receive(&mut buffer) else { break };
-                    let (now, number) = (self.journal.now(), source.port);
+                    let (now, number) = (self.log.now(), source.port);
                     let datagrams = buffer[..received.length].chunks(received.segment.max(1));
                     for datagram in datagrams.chain((received.length == 0).then_some(&[][..])) {
                         self.sender = received.from;
@@ -44,7 +44,7 @@ impl Router {
         self.buffer = buffer;
     }
 
-    /// `index` is the interface's place in `air.ports`, and `port` the UDP port.
+    /// `index` is the interface's place in `interfaces.ports`, and `port` the UDP port.
     fn datagram(
         &mut self,
         now: Time,
@@ -57,12 +57,12 @@ impl Router {
         if !from.is_host() || self.plan.is_own(from) {
             return self.rejected(Rejection::Malformed);
         }
-        let Port { link, medium, .. } = &self.air.ports[index];
+        let Port { link, medium, .. } = &self.interfaces.ports[index];
         let arrival =
             Arrival { interface: link.index, rank: rank(*medium), broadcast, fresh: true };
         let route = Route { from, to: (!broadcast).then_some(self.address), port };
         let bytes = match self
-            .air
+            .interfaces
             .auth
             .as_mut()
             .map_or(Verdict::Genuine(datagram), |auth| auth.open(now, route, datagram))
@@ -71,26 +71,26 @@ impl Router {
             Verdict::Forged => {
                 return self.reject("unauthenticated", "it has no key, or not one of ours");
             }
-            Verdict::Replayed if self.air.ports.len() > 1 && broadcast => {
+            Verdict::Replayed if self.interfaces.ports.len() > 1 && broadcast => {
                 // Two interfaces that hear one sender both get its broadcasts.
                 return self.heard(now, from, Arrival { fresh: false, ..arrival }, None);
             }
             Verdict::Replayed => {
                 return self.reject("replayed", "a datagram was repeated");
             }
-            Verdict::Early => return self.journal.count("before_handshake"),
+            Verdict::Early => return self.log.count("before_handshake"),
             Verdict::Handshake(reply) => {
                 return reply
                     .into_iter()
-                    .for_each(|reply| self.air.send(report::CHALLENGE, Some(from), &reply));
+                    .for_each(|reply| self.interfaces.send(report::CHALLENGE, Some(from), &reply));
             }
         };
         let is = |id| port == wire::PORT && bytes.starts_with(&wire::header(id));
         let is_tunnel = is(WireId::TunnelData) || is(WireId::TunnelAck);
-        let mac = if is_tunnel { None } else { self.air.ports[index].source_of(from) };
+        let mac = if is_tunnel { None } else { self.interfaces.ports[index].source_of(from) };
         self.heard(now, from, arrival, mac);
         if broadcast {
-            self.air.broadcast_heard(now, received);
+            self.interfaces.broadcast_heard(now, received);
         }
         if is_tunnel {
             return match TunnelFrame::decode(bytes) {
@@ -102,7 +102,7 @@ impl Router {
                 }
                 Some(frame) => {
                     if let TunnelFrame::Ack(ack) = frame
-                        && let Some(peer) = self.air.peers.get_mut(from)
+                        && let Some(peer) = self.interfaces.peers.get_mut(from)
                     {
                         peer.paths.count(follows_a_loss(ack));
                     }
@@ -112,12 +112,12 @@ impl Router {
                 None => self.rejected(Rejection::Malformed),
             };
         }
-        let Some(peer) = self.air.peers.get_mut(from) else { return };
-        self.journal.count("message_received");
+        let Some(peer) = self.interfaces.peers.get_mut(from) else { return };
+        self.log.count("message_received");
         if !peer.messages.allow(now) {
             self.reject("flood", "it sends far too many messages");
-        } else if is(WireId::Directory) {
-            self.directory_datagram(now, from, broadcast, bytes)
+        } else if is(WireId::Announcements) {
+            self.announcements_datagram(now, from, broadcast, bytes)
                 .unwrap_or_else(|why| self.rejected(why));
         } else if is(WireId::Challenge) {
             self.reject("keyed", "it uses a key, and this node has none");
@@ -126,7 +126,7 @@ impl Router {
             self.stack.handle(now, Event::Message { from, ttl, broadcast, bytes });
         } else if port == wire::PORT {
             self.rejected(
-                wire::body(WireId::Directory, bytes).err().unwrap_or(Rejection::Malformed),
+                wire::body(WireId::Announcements, bytes).err().unwrap_or(Rejection::Malformed),
             );
         } else {
             self.reject(
@@ -136,7 +136,7 @@ impl Router {
         }
     }
 
-    fn directory_datagram(
+    fn announcements_datagram(
         &mut self,
         now: Time,
         from: Addr,
@@ -145,19 +145,19 @@ impl Router {
     ) -> Result<(), Rejection> {
         self.observe_if_wanted(now, from);
         let (cost, lossy) = self.stack.hop_cost(now, from);
-        let link = Metric { cost: cost.into(), lossy, mtu: self.air.mtu() as u16 };
-        if let Some(peer) = self.air.peers.get_mut(from) {
-            self.directory.receive(now, bytes, link, &mut peer.new_origins)?;
+        let link = Metric { cost: cost.into(), lossy, mtu: self.interfaces.mtu() as u16 };
+        if let Some(peer) = self.interfaces.peers.get_mut(from) {
+            self.announcements.receive(now, bytes, link, &mut peer.new_origins)?;
         }
         if broadcast { Ok(()) } else { self.transit_datagram(now, from, bytes) }
     }
 
     fn heard(&mut self, now: Time, from: Addr, arrival: Arrival, mac: Option<Mac>) {
-        let news = self.air.peers.heard(now, from, arrival);
+        let news = self.interfaces.peers.heard(now, from, arrival);
         self.check_mac(now, from, arrival.interface, mac);
         match news {
             News::None => {}
-            News::Company => self.directory.company_found(now),
+            News::FirstNeighbour => self.announcements.first_neighbour_heard(now),
             News::Moved => self.neighbour_moved(now, from),
         }
         self.try_better_interface(now, from);
@@ -171,7 +171,7 @@ impl Router {
 
     /// Counts the datagram in hand as ignored. The first of its kind from a sender is logged.
     pub(super) fn reject(&self, kind: &'static str, why: impl std::fmt::Display) {
-        self.journal.reject(kind, self.sender, why);
+        self.log.reject(kind, self.sender, why);
     }
 
     pub(super) fn rejected(&self, why: Rejection) {
@@ -186,28 +186,28 @@ impl Router {
         self.reject(kind, why);
     }
 
-    pub(super) fn read_sniffers(&mut self) {
-        for port in 0..self.air.ports.len() {
+    pub(super) fn read_flow_monitors(&mut self) {
+        for port in 0..self.interfaces.ports.len() {
             let mut left = false;
             for _ in 0..4 * READ_BUDGET {
-                let Some(sighting) = self.air.ports[port].sniffer.next() else { break };
-                if let Some(sighting) = sighting {
-                    left |= matches!(sighting, Sighting::Sent { .. });
-                    self.sighted(self.journal.now(), self.air.ports[port].link.index, sighting);
+                let Some(seen) = self.interfaces.ports[port].flow_monitor.next() else { break };
+                if let Some(seen) = seen {
+                    left |= matches!(seen, Seen::Sent { .. });
+                    self.on_seen(self.log.now(), self.interfaces.ports[port].link.index, seen);
                 }
             }
             if left {
-                self.read_copier(port);
+                self.read_capture(port);
             }
         }
         self.carry_out();
     }
 
-    fn read_copier(&mut self, port: usize) {
+    fn read_capture(&mut self, port: usize) {
         let mut buffer = std::mem::take(&mut self.buffer);
         for _ in 0..8 * READ_BUDGET {
-            let copier = self.air.ports[port].copier.as_ref();
-            let Some(copy) = copier.and_then(|copier| copier.next(&mut buffer)) else { break };
+            let capture = self.interfaces.ports[port].capture.as_ref();
+            let Some(copy) = capture.and_then(|capture| capture.next(&mut buffer)) else { break };
             if let Some(bytes) = copy
                 && let Some(header) = ip::header(bytes)
                 && let (IpAddr::V4(source), IpAddr::V4(destination)) =
@@ -215,21 +215,21 @@ impl Router {
             {
                 let exit = self.exit_node(source.into(), destination.into());
                 let packet = self.packet(&header, exit, Bytes::copy_from_slice(bytes));
-                self.stack.kernel_sent(self.journal.now(), &packet);
+                self.stack.kernel_sent(self.log.now(), &packet);
             }
         }
         self.buffer = buffer;
     }
 
-    fn sighted(&mut self, now: Time, interface: u32, sighting: Sighting) {
-        match sighting {
-            Sighting::Arp(arp) => self.arp_heard(now, interface, arp),
-            Sighting::Asked(neighbour) => {
-                if self.air.peers.interface_of(neighbour) == Some(interface) {
+    fn on_seen(&mut self, now: Time, interface: u32, seen: Seen) {
+        match seen {
+            Seen::Arp(arp) => self.arp_heard(now, interface, arp),
+            Seen::Asked(neighbour) => {
+                if self.interfaces.peers.interface_of(neighbour) == Some(interface) {
                     self.stack.arp_asked(now, neighbour);
                 }
             }
-            Sighting::Sent { source, destination, protocol } => {
+            Seen::Sent { source, destination, protocol } => {
                 let until = self.busy_flows.seen(now, source, destination, true);
                 self.note_use(
                     IpAddr::V4(source.into()),
@@ -249,20 +249,20 @@ impl Router {
                     }
                 }
             }
-            Sighting::Received { source, destination, .. }
+            Seen::Received { source, destination, .. }
                 if self.relay_check.is_own_flow(now, [source.into(), destination.into()]) => {}
-            Sighting::Received { source, destination, from } => {
+            Seen::Received { source, destination, from } => {
                 let until = self.busy_flows.seen(now, source, destination, false);
                 let destination = self.exit_node(source, destination);
                 if self.plan.is_in_mesh(destination) || self.next_hops.contains_key(&destination) {
-                    let previous_hop = from.and_then(|mac| self.air.peers.with_mac(mac));
+                    let previous_hop = from.and_then(|mac| self.interfaces.peers.with_mac(mac));
                     self.stack.flow_seen(now, source, destination, previous_hop, until);
                 }
             }
-            Sighting::Namesake(mac) => {
+            Seen::DuplicateAddress(mac) => {
                 // Two of our own interfaces may well hear each other.
-                if self.air.ports.iter().all(|port| port.link.mac != mac) {
-                    self.directory.namesake_heard(now);
+                if self.interfaces.ports.iter().all(|port| port.link.mac != mac) {
+                    self.announcements.duplicate_heard(now);
                 }
             }
         }

@@ -20,7 +20,7 @@ impl Router {
             if self.config.protocol.forwarding == Forwarding::Tunnel || self.redirect.is_none() {
                 self.relay_check = Default::default();
                 self.relay_check.start(now, None);
-            } else if self.air.peers.len() >= 2 {
+            } else if self.interfaces.peers.len() >= 2 {
                 let packets = self.relay_check.start(now, self.unused_addresses());
                 if let Some(tun) = &mut self.tun {
                     for packet in &packets {

@@ -6,11 +6,11 @@ use ipnet::{IpNet, Ipv4Net};
 
 use super::Router;
 use super::data::IPV6_MIN_MTU;
-use crate::daemon::directory::Offer;
+use crate::daemon::announcements::Offer;
+use crate::daemon::kernel::fib::{Key, Target};
 use crate::daemon::kernel::redirect::NEXT_HOP;
-use crate::daemon::kernel::routes::{Key, Target};
 use crate::daemon::kernel::rules::Rule;
-use crate::daemon::transit::{Host, Way, is_ahead_of_ours};
+use crate::daemon::transit::{Egress, Host, is_ahead_of_ours};
 use crate::protocols::Forwarding;
 use crate::routing::{Addr, Map, Set, Time};
 
@@ -45,7 +45,7 @@ impl Router {
     }
 
     /// Why an offer cannot be used, if it cannot.
-    pub(super) fn objection(&self, offer: &Offer) -> Option<&'static str> {
+    pub(super) fn refusal(&self, offer: &Offer) -> Option<&'static str> {
         let options = &self.config.options;
         let owner_is_reachable = self.is_routable(offer.owner)
             || offer.hops == 1
@@ -63,25 +63,25 @@ impl Router {
 
     /// True if a prefix has come or gone, or changed its owner or its MTU.
     pub(super) fn choose_prefixes(&mut self) -> bool {
-        let (mut prefixes, now) = (std::mem::take(&mut self.prefixes), self.journal.now());
+        let (mut prefixes, now) = (std::mem::take(&mut self.prefixes), self.log.now());
         let mtus = Vec::from_iter(prefixes.all().map(|offer| offer.metric.mtu));
         let changed = prefixes.choose(
             now,
-            self.directory.offers().filter(|offer| {
-                let objection = self.objection(offer).inspect(|objection| {
+            self.announcements.offers().filter(|offer| {
+                let refusal = self.refusal(offer).inspect(|refusal| {
                     let Offer { prefix, owner, .. } = offer;
-                    self.journal.complain(
+                    self.log.warn_once(
                         "offer",
                         Some(*owner),
-                        format_args!("not using {prefix}, which {owner} announces: {objection}"),
+                        format_args!("not using {prefix}, which {owner} announces: {refusal}"),
                     );
                 });
-                objection.is_none()
+                refusal.is_none()
             }),
         );
         for &prefix in &changed {
             ipv4(prefix).into_iter().for_each(|prefix| self.transit.release(now, prefix));
-            self.journal.note(
+            self.log.note(
                 "prefix",
                 prefix,
                 prefixes
@@ -108,11 +108,11 @@ impl Router {
 
     /// Brings the kernel up to date with the offers and the source-specific routes.
     pub(super) fn update_routes(&mut self) {
-        let now = self.journal.now();
+        let now = self.log.now();
         if self.prefixes.is_review_due(now) {
             self.review_owners(now);
         }
-        if self.directory.take_changed() {
+        if self.announcements.take_changed() {
             self.prefixes.offers_changed();
         }
         let chosen = self.prefixes.is_choice_due(now) && self.choose_prefixes();
@@ -124,24 +124,24 @@ impl Router {
     }
 
     pub(super) fn set_route(&mut self, destination: Addr, next_hop: Option<Addr>) {
-        self.journal.count("route_change");
+        self.log.count("route_change");
         if let Some(next_hop) = next_hop {
-            self.journal.note("route", destination, format_args!("via {next_hop}"));
+            self.log.note("route", destination, format_args!("via {next_hop}"));
             self.next_hops.insert(destination, next_hop);
             if !self.is_routable(destination) {
-                self.journal.reject(
+                self.log.reject(
                     "not_accepted",
                     next_hop,
                     format_args!("its route to {destination} is outside the mesh and --accept"),
                 );
             }
         } else {
-            self.journal.note("route", destination, "withdrawn");
+            self.log.note("route", destination, "withdrawn");
             self.next_hops.swap_remove(&destination);
         }
-        self.transit.route_changed(self.journal.now(), destination);
+        self.transit.route_changed(self.log.now(), destination);
         if self.prefixes.get(host(destination)).is_none() {
-            self.routes.set(host(destination).into(), self.node_target(destination));
+            self.fib.set(host(destination).into(), self.node_target(destination));
         }
     }
 
@@ -176,16 +176,19 @@ impl Router {
             });
         let all = unrouted.chain(nodes).chain(announced).chain(tables);
         let wanted: Map<_, _> = all.filter_map(|(key, target)| Some((key, target?))).collect();
-        self.routes.set_all(wanted);
+        self.fib.set_all(wanted);
         self.new_rules = Some(rules);
     }
 
     fn wanted_rules(&self) -> Set<Rule> {
-        let plain =
-            self.prefixes.all().filter(|offer| matches!(self.own_way_to(offer), Way::Plain(_)));
-        let mtus_differ = self.air.ports.iter().any(|port| port.link.mtu > self.air.mtu());
+        let plain = self
+            .prefixes
+            .all()
+            .filter(|offer| matches!(self.own_egress_to(offer), Egress::Plain(_)));
+        let mtus_differ =
+            self.interfaces.ports.iter().any(|port| port.link.mtu > self.interfaces.mtu());
         self.transit.rules(&Host {
-            interfaces: self.air.ports.iter().map(|port| port.link.name.as_str()).collect(),
+            interfaces: self.interfaces.ports.iter().map(|port| port.link.name.as_str()).collect(),
             table: self.config.placement.table,
             announced: self.announced_prefixes().filter_map(ipv4).collect(),
             plain: plain.filter_map(|offer| ipv4(offer.prefix)).collect(),
@@ -211,14 +214,14 @@ impl Router {
             format!("the `ip rule` of priority {priority} comes before the daemon's; give it one above 3200")
         });
         let interfaces: Vec<_> =
-            self.air.interfaces().chain(self.tun.as_ref().map(|tun| tun.index)).collect();
-        self.routes.reread(placement, &interfaces)
+            self.interfaces.indexes().chain(self.tun.as_ref().map(|tun| tun.index)).collect();
+        self.fib.reread(placement, &interfaces)
     }
 
     pub(super) fn commit_routes(&mut self) {
-        for (Key { prefix, .. }, error) in self.routes.commit() {
-            self.journal.count("route_refused");
-            self.journal.complain(
+        for (Key { prefix, .. }, error) in self.fib.commit() {
+            self.log.count("route_refused");
+            self.log.warn_once(
                 "refused",
                 None,
                 format_args!("the kernel refuses a route to {prefix}: {error}"),
@@ -228,10 +231,10 @@ impl Router {
         let (old, new) = (self.tables_of(self.rules.installed()), self.tables_of(rules.iter()));
         if let Err(error) = self.rules.set(rules) {
             let failure = format!("the kernel refuses a policy rule: {error}");
-            self.journal.complain("rule", None, &failure);
+            self.log.warn_once("rule", None, &failure);
             self.rule_failure = Some(failure);
         }
-        old.difference(&new).for_each(|&table| self.routes.set(default_route(table), None));
+        old.difference(&new).for_each(|&table| self.fib.set(default_route(table), None));
         self.commit_routes();
     }
 
@@ -242,15 +245,15 @@ impl Router {
 
     fn prefix_target(&self, offer: &Offer) -> Option<Target> {
         let mtu = offer.metric.mtu;
-        match self.own_way_to(offer) {
-            Way::Plain(next_hop) => self.neighbour_target(next_hop, Some(mtu)),
-            Way::Pending => self.daemon_target(offer.prefix, self.node_mtu().min(mtu.into())),
-            Way::Encapsulated => self.daemon_target(offer.prefix, self.inner_mtu(mtu)),
+        match self.own_egress_to(offer) {
+            Egress::Plain(next_hop) => self.neighbour_target(next_hop, Some(mtu)),
+            Egress::Pending => self.daemon_target(offer.prefix, self.node_mtu().min(mtu.into())),
+            Egress::Encapsulated => self.daemon_target(offer.prefix, self.inner_mtu(mtu)),
         }
     }
 
     fn neighbour_target(&self, neighbour: Addr, mtu: Option<u16>) -> Option<Target> {
-        let link = &self.air.port_to(neighbour)?.link;
+        let link = &self.interfaces.port_to(neighbour)?.link;
         Some(Target {
             interface: link.index,
             gateway: Some(neighbour.into()),

@@ -8,10 +8,10 @@ use ipnet::IpNet;
 
 use super::routes::host;
 use super::{Router, ip};
+use crate::daemon::announcements::Offer;
 use crate::daemon::control::report;
-use crate::daemon::directory::Offer;
 use crate::daemon::transit::wire::{self, Item};
-use crate::daemon::transit::{Key, Path, Way};
+use crate::daemon::transit::{Egress, Key, Path};
 use crate::protocols::Forwarding;
 use crate::routing::{Addr, DropReason, Rejection, Time};
 
@@ -35,22 +35,26 @@ impl Router {
         owner.map_or(destination, |(_, owner)| owner)
     }
 
-    pub(super) fn way_to(&self, owner: Addr, header: &ip::Header) -> Way {
+    pub(super) fn egress_to(&self, owner: Addr, header: &ip::Header) -> Egress {
         let route = self.specific_route(header.source, header.destination);
-        route.filter(|(_, path, _)| path.owner == owner).map_or(Way::Encapsulated, |(.., way)| way)
+        route
+            .filter(|(_, path, _)| path.owner == owner)
+            .map_or(Egress::Encapsulated, |(.., egress)| egress)
     }
 
     /// For the kernel's route, which all of this node's sources share.
-    pub(super) fn own_way_to(&self, offer: &Offer) -> Way {
-        let IpNet::V4(destination) = offer.prefix else { return Way::Encapsulated };
-        let mut ways = self.sources.iter().map(|&source| {
+    pub(super) fn own_egress_to(&self, offer: &Offer) -> Egress {
+        let IpNet::V4(destination) = offer.prefix else { return Egress::Encapsulated };
+        let mut egresses = self.sources.iter().map(|&source| {
             let route = self.transit.get(Key { source, destination });
-            route.filter(|route| route.path.owner == offer.owner).map_or(Way::Pending, |it| it.way)
+            route
+                .filter(|route| route.path.owner == offer.owner)
+                .map_or(Egress::Pending, |it| it.egress)
         });
-        match ways.next() {
-            _ if !self.can_go_plain(offer) => Way::Encapsulated,
-            Some(first) if ways.clone().all(|way| way == first) => first,
-            _ => Way::Pending,
+        match egresses.next() {
+            _ if !self.can_go_plain(offer) => Egress::Encapsulated,
+            Some(first) if egresses.clone().all(|egress| egress == first) => first,
+            _ => Egress::Pending,
         }
     }
 
@@ -58,11 +62,11 @@ impl Router {
         self.config.protocol.forwarding == Forwarding::Kernel && self.is_routable(offer.owner)
     }
 
-    fn specific_route(&self, source: IpAddr, destination: IpAddr) -> Option<(Key, Path, Way)> {
+    fn specific_route(&self, source: IpAddr, destination: IpAddr) -> Option<(Key, Path, Egress)> {
         let (IpAddr::V4(source), IpAddr::V4(destination)) = (source, destination) else {
             return None;
         };
-        self.transit.lookup(source, destination).map(|(key, route)| (key, route.path, route.way))
+        self.transit.lookup(source, destination).map(|(key, route)| (key, route.path, route.egress))
     }
 
     /// As in the kernel's table, the mesh's own prefix beats a wider one such as a default route.
@@ -78,7 +82,7 @@ impl Router {
             return self.note_masqueraded(source, destination);
         };
         let is_own = self.sources.iter().any(|&own| IpNet::from(own).contains(&source));
-        let now = self.journal.now();
+        let now = self.log.now();
         if is_own || self.specific_route(source, destination).is_none() {
             self.prefixes.used(now, offer.prefix, protocol);
         }
@@ -105,7 +109,7 @@ impl Router {
                 && !self.is_beaten_by_mesh(key.destination.into(), destination)
         });
         if let Some((key, route)) = granted.max_by_key(|(key, _)| key.destination.prefix_len()) {
-            self.transit.want(self.journal.now(), Key { source: own, ..key }, route.path);
+            self.transit.want(self.log.now(), Key { source: own, ..key }, route.path);
         }
     }
 
@@ -139,7 +143,7 @@ impl Router {
             self.announced_prefixes().any(|own| own == destination)
         } else {
             self.rule_failure.is_none()
-                && self.directory.is_offered(destination, path.owner)
+                && self.announcements.is_offered(destination, path.owner)
                 && self.is_routable(path.owner)
                 && self.plan.allows(destination, &[IpNet::default()])
         }
@@ -153,8 +157,8 @@ impl Router {
     }
 
     fn send_items(&mut self, to: Addr, items: &[Item]) {
-        for datagram in wire::encode(items, self.air.max_datagram()) {
-            self.air.send(report::TRANSIT, Some(to), &datagram);
+        for datagram in wire::encode(items, self.interfaces.max_datagram()) {
+            self.interfaces.send(report::TRANSIT, Some(to), &datagram);
         }
     }
 
@@ -163,14 +167,14 @@ impl Router {
     pub(super) fn return_error(&mut self, header: &ip::Header, packet: &[u8]) {
         let is_own = matches!(header.source, IpAddr::V4(source) if self.plan.is_own(source.into()));
         let Some(cause) = ip::quoted(packet).and_then(ip::header).filter(|_| is_own) else {
-            return self.journal.dropped(DropReason::NoRoute);
+            return self.log.dropped(DropReason::NoRoute);
         };
         let mut owners = Vec::from_iter(
             self.specific_route(cause.destination, cause.source).map(|it| it.1.owner),
         );
-        if owners.is_empty() && self.icmp_rate.allow(self.journal.now()) {
+        if owners.is_empty() && self.icmp_rate.allow(self.log.now()) {
             let mut offers = Vec::from_iter(
-                self.directory.offers().filter(|it| it.prefix.contains(&cause.source)),
+                self.announcements.offers().filter(|it| it.prefix.contains(&cause.source)),
             );
             let longest = offers.iter().map(|offer| offer.prefix.prefix_len()).max();
             offers
@@ -180,7 +184,7 @@ impl Router {
         }
         owners.retain(|&owner| owner != self.address);
         if owners.is_empty() {
-            self.journal.dropped(DropReason::NoRoute);
+            self.log.dropped(DropReason::NoRoute);
         }
         owners.into_iter().for_each(|owner| self.encapsulate(owner, packet));
     }

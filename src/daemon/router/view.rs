@@ -5,7 +5,7 @@ use ipnet::Ipv4Net;
 use super::Router;
 use crate::daemon::control::report::{NeighbourRow, RouteRow};
 use crate::daemon::relay_check;
-use crate::daemon::transit::Way;
+use crate::daemon::transit::Egress;
 use crate::protocols::Forwarding;
 use crate::routing::Addr;
 use crate::routing::link::Relaying;
@@ -16,12 +16,12 @@ impl Router {
     }
 
     pub fn problems(&self) -> Vec<String> {
-        let failing = self.air.ports.iter().filter_map(|port| {
+        let failing = self.interfaces.ports.iter().filter_map(|port| {
             Some(format!("{}: cannot send: {}", port.link.name, port.failing.as_ref()?.1))
         });
-        self.directory
-            .is_address_disputed(self.journal.now())
-            .then(|| self.dispute())
+        self.announcements
+            .is_address_duplicate(self.log.now())
+            .then(|| self.duplicate_message())
             .into_iter()
             .chain(failing)
             .chain(relay_check::describe(self.relaying).map(str::to_owned))
@@ -41,7 +41,7 @@ impl Router {
     }
 
     pub fn neighbours(&self) -> Vec<NeighbourRow> {
-        let mut neighbours = self.stack.neighbours(self.journal.now());
+        let mut neighbours = self.stack.neighbours(self.log.now());
         neighbours.sort_by_key(|link| link.info.address);
         neighbours
             .into_iter()
@@ -50,7 +50,7 @@ impl Router {
     }
 
     pub fn routes(&self) -> Vec<RouteRow> {
-        let mut routes = self.stack.routes(self.journal.now());
+        let mut routes = self.stack.routes(self.log.now());
         routes.sort_by_key(|route| (route.destination, !route.active, route.hops));
         let nodes = routes.into_iter().map(|route| {
             let allowed = self.is_routable(route.destination);
@@ -67,17 +67,17 @@ impl Router {
                 detail: if allowed { route.detail } else { "outside the mesh and --accept".into() },
             }
         });
-        let mut offers: Vec<_> = self.directory.offers().collect();
+        let mut offers: Vec<_> = self.announcements.offers().collect();
         offers.sort_by_key(|offer| (offer.prefix, offer.metric.cost));
         let prefixes = offers.into_iter().map(|offer| {
             let next_hop = self.next_hops.get(&offer.owner).copied();
-            let objection = self.objection(&offer);
+            let refusal = self.refusal(&offer);
             let chosen = self.prefixes.get(offer.prefix);
             let active = chosen.is_some_and(|chosen| chosen.owner == offer.owner)
-                && self.routes.is_installed(offer.prefix.into());
+                && self.fib.is_installed(offer.prefix.into());
             let is_encapsulated = active
                 && self.config.protocol.forwarding == Forwarding::Kernel
-                && self.own_way_to(&offer) == Way::Encapsulated;
+                && self.own_egress_to(&offer) == Egress::Encapsulated;
             let flags = [
                 (offer.no_uplink, "no uplink"),
                 (offer.silent, "silent"),
@@ -86,7 +86,7 @@ impl Router {
             ];
             let remarks = flags.into_iter().filter_map(|(holds, remark)| holds.then_some(remark));
             let remarks =
-                String::from_iter(remarks.chain(objection).flat_map(|remark| ["; ", remark]));
+                String::from_iter(remarks.chain(refusal).flat_map(|remark| ["; ", remark]));
             RouteRow {
                 destination: offer.prefix.to_string(),
                 owner: Some(offer.owner),
@@ -96,7 +96,7 @@ impl Router {
                 cost: Some(offer.metric.cost.into()),
                 sequence: None,
                 active,
-                state: state(active, objection.is_none()),
+                state: state(active, refusal.is_none()),
                 detail: format!("behind {}{remarks}", offer.owner),
             }
         });
@@ -104,7 +104,7 @@ impl Router {
     }
 
     fn interface_to(&self, neighbour: Addr) -> Option<String> {
-        self.air.port_to(neighbour).map(|port| port.link.name.clone())
+        self.interfaces.port_to(neighbour).map(|port| port.link.name.clone())
     }
 }
 

@@ -47,7 +47,7 @@ pub(crate) struct Path {
 
 /// What is to be done with a route's packets.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Way {
+pub(crate) enum Egress {
     Plain(Addr),
     /// There is no next hop yet, or it has only just been asked.
     Pending,
@@ -56,9 +56,9 @@ pub(crate) enum Way {
 
 pub(crate) struct Route {
     pub path: Path,
-    pub way: Way,
+    pub egress: Egress,
     /// When the way becomes encapsulation, unless a grant comes first.
-    way_ends: Time,
+    egress_ends: Time,
     next_hop: Option<Addr>,
     next_request: Time,
     /// Until when this node's own packets need it.
@@ -77,9 +77,9 @@ pub(crate) struct Transit {
 
 impl Route {
     fn new(path: Path) -> Self {
-        let (way_ends, next_request) = (Time::NEVER, Time::NEVER);
-        let (way, own_until) = (Way::Pending, Time::ZERO);
-        Self { path, way, way_ends, next_hop: None, next_request, own_until, requester: None }
+        let (egress_ends, next_request) = (Time::NEVER, Time::NEVER);
+        let (egress, own_until) = (Egress::Pending, Time::ZERO);
+        Self { path, egress, egress_ends, next_hop: None, next_request, own_until, requester: None }
     }
 
     /// Whether anyone but `user` relies on it. `None` stands for this node.
@@ -128,9 +128,10 @@ impl Transit {
         }
         let route = self.routes.get_mut(&key)?;
         if route.next_hop == Some(from) && route.path.owner == path.owner {
-            let way = if kind == Kind::Grant { Way::Plain(from) } else { Way::Encapsulated };
-            self.changed |= std::mem::replace(&mut route.way, way) != way;
-            (route.way_ends, route.next_request) = (now + GRANT_LIFETIME, now + REFRESH);
+            let egress =
+                if kind == Kind::Grant { Egress::Plain(from) } else { Egress::Encapsulated };
+            self.changed |= std::mem::replace(&mut route.egress, egress) != egress;
+            (route.egress_ends, route.next_request) = (now + GRANT_LIFETIME, now + REFRESH);
         }
         None
     }
@@ -176,7 +177,7 @@ impl Transit {
             return requests;
         }
         self.routes.retain(|&key, route| {
-            let before = (route.way, route.requester.is_some());
+            let before = (route.egress, route.requester.is_some());
             route.requester.take_if(|(_, until, _)| *until <= now);
             let ends = route.requester.map_or(route.own_until, |(_, until, _)| until);
             if ends <= now {
@@ -185,20 +186,21 @@ impl Transit {
             }
             let next_hop = next_hop(route.path.owner).filter(|_| route.path.owner != self.own);
             if std::mem::replace(&mut route.next_hop, next_hop) != next_hop {
-                route.way = Way::Pending;
-                (route.way_ends, route.next_request) =
+                route.egress = Egress::Pending;
+                (route.egress_ends, route.next_request) =
                     next_hop.map_or((Time::NEVER, Time::NEVER), |_| (now + PATIENCE, now));
             }
-            if route.way_ends <= now {
-                (route.way, route.way_ends) = (Way::Encapsulated, Time::NEVER);
+            if route.egress_ends <= now {
+                (route.egress, route.egress_ends) = (Egress::Encapsulated, Time::NEVER);
             }
             if let Some(next_hop) = next_hop.filter(|_| route.next_request <= now) {
-                route.next_request = now + if route.way == Way::Pending { RETRY } else { REFRESH };
+                route.next_request =
+                    now + if route.egress == Egress::Pending { RETRY } else { REFRESH };
                 let request = Item { kind: Kind::Request, key, path: route.path };
                 requests.entry(next_hop).or_default().push(request);
             }
-            self.changed |= before != (route.way, route.requester.is_some());
-            let due = ends.min(route.way_ends).min(route.next_request);
+            self.changed |= before != (route.egress, route.requester.is_some());
+            let due = ends.min(route.egress_ends).min(route.next_request);
             self.deadline = earliest([self.deadline, Some(due)]);
             true
         });

@@ -6,7 +6,7 @@
 
 use ipnet::Ipv4Net;
 
-use super::{Transit, Way};
+use super::{Egress, Transit};
 use crate::daemon::config::MAIN_TABLE;
 use crate::daemon::kernel::rules::Rule;
 use crate::routing::Set;
@@ -54,7 +54,8 @@ impl Transit {
             Vec::from_iter(self.granted().filter(|(_, route)| route.path.owner != self.own));
         let mut destinations = Set::from_iter(host.plain.iter().copied());
         for (key, route) in &relayed {
-            let table = if let Way::Plain(next_hop) = route.way { next_hop.0 } else { daemon };
+            let table =
+                if let Egress::Plain(next_hop) = route.egress { next_hop.0 } else { daemon };
             add(key.destination, 33 - key.source.prefix_len(), key.source, table, None);
             destinations.insert(key.destination);
         }

@@ -26,17 +26,17 @@ fn packets_go_plain_only_while_the_next_hop_grants_it() {
     assert_eq!(node.tick(at(0), |_| Some(RIGHT))[&RIGHT], [asked]);
     let way_at = |node: &mut Transit, time, next_hop| {
         node.tick(at(time), |_| Some(next_hop));
-        node.get(asked.key).map(|route| route.way)
+        node.get(asked.key).map(|route| route.egress)
     };
     node.receive(at(1), LEFT, grant, true);
-    assert_eq!(way_at(&mut node, 100, RIGHT), Some(Way::Pending));
-    assert_eq!(way_at(&mut node, 300, RIGHT), Some(Way::Encapsulated));
+    assert_eq!(way_at(&mut node, 100, RIGHT), Some(Egress::Pending));
+    assert_eq!(way_at(&mut node, 300, RIGHT), Some(Egress::Encapsulated));
     node.receive(at(1000), RIGHT, grant, true);
-    assert_eq!(way_at(&mut node, 4000, RIGHT), Some(Way::Plain(RIGHT)));
-    assert_eq!(way_at(&mut node, 4600, RIGHT), Some(Way::Encapsulated));
+    assert_eq!(way_at(&mut node, 4000, RIGHT), Some(Egress::Plain(RIGHT)));
+    assert_eq!(way_at(&mut node, 4600, RIGHT), Some(Egress::Encapsulated));
     node.receive(at(5000), RIGHT, grant, true);
     node.route_changed(at(5001), asked.path.owner);
-    assert_eq!(way_at(&mut node, 5001, LEFT), Some(Way::Pending));
+    assert_eq!(way_at(&mut node, 5001, LEFT), Some(Egress::Pending));
     assert_eq!((way_at(&mut node, 30_000, LEFT), node.deadline()), (None, None));
 }
 

@@ -6,7 +6,7 @@ use std::net::Ipv4Addr;
 use ipnet::Ipv4Net;
 
 use super::{Key, Path};
-use crate::daemon::directory::{LEAST_MTU, append_value, split_items};
+use crate::daemon::announcements::{LEAST_MTU, append_value, split_items};
 use crate::routing::wire::{self, WireId};
 use crate::routing::{Addr, Rejection};
 
@@ -34,7 +34,7 @@ type Prefix = (u8, Ipv4Addr);
 
 pub(crate) fn encode(items: &[Item], max_datagram: usize) -> Vec<Vec<u8>> {
     let datagram = |items: &[Item]| {
-        let mut datagram = wire::header(WireId::Directory).to_vec();
+        let mut datagram = wire::header(WireId::Announcements).to_vec();
         for Item { kind, key, path } in items {
             let kind = match kind {
                 Kind::Request => REQUEST,

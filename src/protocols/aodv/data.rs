@@ -49,7 +49,7 @@ impl Aodv {
         if repairable {
             self.give_route_up(cx, destination);
         }
-        self.reports.add(destination, previous_hop.map_or(Precursors::Several, Precursors::One));
+        self.errors.add(destination, previous_hop.map_or(Precursors::Several, Precursors::One));
         cx.drop_packet(packet, DropReason::NoRoute);
     }
 
@@ -84,7 +84,7 @@ impl Aodv {
             // A way back through another neighbour might outlive that neighbour's memory of it.
             match self.table.valid_mut(source) {
                 Some(back) if Some(back.next_hop) == previous_hop => back.keep_until(until),
-                _ => self.table.keep_in_mind(now, source),
+                _ => self.table.delay_deletion(now, source),
             }
             previous_hop.into_iter().for_each(|hop| self.keep_neighbour(cx, hop));
         }
@@ -94,7 +94,7 @@ impl Aodv {
         }
         let Some(route) = self.table.valid_mut(destination) else {
             if relayed {
-                self.table.keep_in_mind(now, destination);
+                self.table.delay_deletion(now, destination);
             }
             return None;
         };

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::Aodv;
+use super::neighbours::NeighbourState;
 use super::table::{Cost, Offer};
-use super::waiting::Exchange;
 use super::wire::{Reply, RouteError, whole_millis};
 use crate::routing::link::Neighbour;
 use crate::routing::{Addr, Context, Message, Time, millis, secs};
@@ -66,7 +66,7 @@ impl Aodv {
         self.hear(cx, from);
         let silence = lifetime.max(MIN_INTERVAL);
         let overdue = now + silence;
-        self.exchanges.entry(now, from).hello_due = Some((overdue, silence));
+        self.neighbours.entry(now, from).hello_due = Some((overdue, silence));
         // A hello does not show that the link works both ways, so it displaces no longer route.
         let direct = self.table.valid(from).map(|route| route.next_hop == from);
         if direct.unwrap_or_else(|| self.deserves_direct_route(cx, from)) {
@@ -80,20 +80,22 @@ impl Aodv {
             };
             self.learn(cx, &offer);
         }
-        self.exchanges.wake_at(overdue);
+        self.neighbours.wake_at(overdue);
     }
 
     /// Broadcasts are the first frames to be lost on a busy channel, so missed hellos only have the
     /// link probed.
     pub(super) fn check_hellos(&mut self, cx: &mut Context<'_>, address: Addr) {
         let now = cx.now();
-        let Some(Exchange { hello_due, .. }) = self.exchanges.get_mut(address) else { return };
+        let Some(NeighbourState { hello_due, .. }) = self.neighbours.get_mut(address) else {
+            return;
+        };
         let Some((_, silence)) = hello_due.take_if(|(due, _)| *due <= now) else { return };
         // Any other message does a hello's job.
         let heard_at = cx.links.get(address).and_then(Neighbour::heard_at).unwrap_or_default();
         if now < heard_at + silence {
             *hello_due = Some((heard_at + silence, silence));
-        } else if !self.crowding.was_felt_lately(now)
+        } else if !self.flood_control.was_active_lately(now)
             && self.table.through(address).any(|(to, route)| to != address || route.is_in_use(now))
         {
             cx.probe(address);
@@ -111,16 +113,16 @@ impl Aodv {
             return;
         }
         self.silent_until = cx.now() + wait;
-        self.table.doubt_until = self.silent_until + self.config.delete_period;
+        self.table.forgetful_until = self.silent_until + self.config.delete_period;
         let slot = wait.min(secs(1)) / (START_NOTICES + 1);
         for notice in 0..START_NOTICES {
             let delay = slot * notice + cx.rng().up_to(slot);
-            cx.send(self.no_way_through_here().after(delay));
+            cx.send(self.self_error().after(delay));
         }
     }
 
     /// An error that names its own sender.
-    pub(super) fn no_way_through_here(&self) -> Message {
+    pub(super) fn self_error(&self) -> Message {
         let error = RouteError { no_delete: false, unreachable: vec![(self.me, self.sequence)] };
         Message::broadcast("rerr", error.encode())
     }

@@ -5,8 +5,8 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::Aodv;
+use super::neighbours::{Deferred, Unacknowledged};
 use super::request::Received;
-use super::waiting::{Parked, Unacknowledged};
 use super::wire::ACKNOWLEDGEMENT;
 use crate::routing::link::Neighbour;
 use crate::routing::{Addr, Context, LinkEvent, Message, Time, millis, secs};
@@ -66,16 +66,16 @@ impl Aodv {
     pub(super) fn watch_next_hop(&mut self, cx: &Context<'_>, address: Addr) {
         if !self.config.blacklist_timeout.is_zero() && self.needs_detour(cx, address) {
             let (due, _) =
-                *self.exchanges.entry(cx.now(), address).detour.get_or_insert((cx.now(), 0));
-            self.exchanges.wake_at(due);
+                *self.neighbours.entry(cx.now(), address).detour.get_or_insert((cx.now(), 0));
+            self.neighbours.wake_at(due);
         }
     }
 
     pub(super) fn on_link_event(&mut self, cx: &mut Context<'_>, address: Addr, event: LinkEvent) {
         match event {
-            LinkEvent::Confirmed => self.release_parked(cx, address),
+            LinkEvent::Confirmed => self.release_deferred(cx, address),
             LinkEvent::Lost => {
-                self.exchanges.get_mut(address).into_iter().for_each(|each| each.parked.clear());
+                self.neighbours.get_mut(address).into_iter().for_each(|each| each.deferred.clear());
                 self.break_link(cx, address);
             }
             // There is no standby route, and a search is too dear for what may be a short stall.
@@ -85,7 +85,7 @@ impl Aodv {
 
     /// Holds a request for `delay`, and if it `needs_proof` until its link has answered a probe.
     /// Meanwhile a copy that comes another way takes its place.
-    pub(super) fn park(
+    pub(super) fn defer(
         &mut self,
         cx: &mut Context<'_>,
         received: Received,
@@ -94,8 +94,8 @@ impl Aodv {
     ) {
         let (from, not_before) = (received.from, cx.now() + delay);
         let needs_proof = needs_proof && !is_confirmed(cx, from, not_before);
-        let exchange = self.exchanges.entry(cx.now(), from);
-        let is_full = exchange.parked.len() >= MAX_WAITING;
+        let state = self.neighbours.entry(cx.now(), from);
+        let is_full = state.deferred.len() >= MAX_WAITING;
         if !needs_proof && (delay.is_zero() || is_full) {
             self.accept_request(cx, received);
         } else if !is_full {
@@ -103,18 +103,18 @@ impl Aodv {
                 cx.probe(from);
             }
             let expires = not_before + PROBE_WAIT;
-            exchange.parked.push(Parked { received, needs_proof, not_before, expires });
-            self.exchanges.wake_at(if delay.is_zero() { expires } else { not_before });
+            state.deferred.push(Deferred { received, needs_proof, not_before, expires });
+            self.neighbours.wake_at(if delay.is_zero() { expires } else { not_before });
         }
     }
 
-    fn release_parked(&mut self, cx: &mut Context<'_>, address: Addr) {
-        let Some(exchange) = self.exchanges.get_mut(address) else { return };
+    fn release_deferred(&mut self, cx: &mut Context<'_>, address: Addr) {
+        let Some(state) = self.neighbours.get_mut(address) else { return };
         let (now, confirmed) = (cx.now(), is_confirmed(cx, address, cx.now()));
-        exchange.parked.retain(|parked| now < parked.expires);
-        let is_ripe = |it: &mut Parked| it.not_before <= now && (confirmed || !it.needs_proof);
-        let ripe: Vec<_> = exchange.parked.extract_if(.., is_ripe).collect();
-        ripe.into_iter().for_each(|parked| self.accept_request(cx, parked.received));
+        state.deferred.retain(|deferred| now < deferred.expires);
+        let is_ready = |it: &mut Deferred| it.not_before <= now && (confirmed || !it.needs_proof);
+        let ready: Vec<_> = state.deferred.extract_if(.., is_ready).collect();
+        ready.into_iter().for_each(|deferred| self.accept_request(cx, deferred.received));
     }
 
     /// Leaving a reply unacknowledged is how the other end of an unreliable link, which sends no
@@ -126,52 +126,52 @@ impl Aodv {
     }
 
     pub(super) fn expect_acknowledgement(&mut self, now: Time, from: Addr, reply: Bytes) {
-        let due = now + self.crowding.stretch(now, self.config.next_hop_wait);
-        let waiting = self.exchanges.entry(now, from).unacknowledged.get_or_insert_with(|| {
+        let due = now + self.flood_control.stretch(now, self.config.next_hop_wait);
+        let waiting = self.neighbours.entry(now, from).unacknowledged.get_or_insert_with(|| {
             Unacknowledged { replies: Vec::new(), missing: 0, resent: 0, due }
         });
         if waiting.replies.len() < MAX_WAITING {
             waiting.replies.push(reply);
             waiting.missing += 1;
         }
-        self.exchanges.wake_at(due);
+        self.neighbours.wake_at(due);
     }
 
     pub(super) fn on_acknowledgement(&mut self, cx: &mut Context<'_>, from: Addr) {
-        let exchange = self.exchanges.entry(cx.now(), from);
-        exchange.unacknowledged.take_if(|waiting| {
+        let state = self.neighbours.entry(cx.now(), from);
+        state.unacknowledged.take_if(|waiting| {
             waiting.missing -= 1;
             waiting.missing == 0
         });
         cx.link_confirmed(from);
         cx.link_is_one_way(from, Time::ZERO);
-        self.release_parked(cx, from);
+        self.release_deferred(cx, from);
     }
 
-    pub(super) fn blacklist_deaf(&self, cx: &mut Context<'_>, address: Addr) {
+    pub(super) fn blacklist(&self, cx: &mut Context<'_>, address: Addr) {
         cx.link_is_one_way(address, cx.now() + self.config.blacklist_timeout);
     }
 
-    pub(super) fn tend_links(&mut self, cx: &mut Context<'_>) {
-        for address in self.exchanges.needing_attention(cx.now()) {
+    pub(super) fn serve_neighbour_timers(&mut self, cx: &mut Context<'_>) {
+        for address in self.neighbours.needing_attention(cx.now()) {
             self.check_hellos(cx, address);
             self.resend_replies(cx, address);
-            self.release_parked(cx, address);
+            self.release_deferred(cx, address);
             self.seek_detours(cx, address);
         }
-        self.exchanges.tidy(cx.now());
+        self.neighbours.tidy(cx.now());
     }
 
     fn resend_replies(&mut self, cx: &mut Context<'_>, address: Addr) {
         let now = cx.now();
-        let Some(exchange) = self.exchanges.get_mut(address) else { return };
-        let slot = &mut exchange.unacknowledged;
+        let Some(state) = self.neighbours.get_mut(address) else { return };
+        let slot = &mut state.unacknowledged;
         let Some(mut waiting) = slot.take_if(|waiting| waiting.due <= now) else { return };
         // Behind a queue or amid floods, the answer may simply not have had its turn.
-        let calm = cx.backlog() == 0 && !self.crowding.is_felt(now);
-        let unanswered = calm && waiting.missing == waiting.replies.len();
+        let is_quiet = cx.backlog() == 0 && !self.flood_control.is_active(now);
+        let unanswered = is_quiet && waiting.missing == waiting.replies.len();
         if waiting.resent < REPLY_RESENDS {
-            if calm {
+            if is_quiet {
                 for reply in &waiting.replies {
                     let message = Message::unicast(address, "rrep", reply.clone());
                     cx.send(message.with_ttl(self.config.net_diameter));
@@ -183,21 +183,21 @@ impl Aodv {
             *slot = Some(waiting);
         }
         if unanswered {
-            self.blacklist_deaf(cx, address);
+            self.blacklist(cx, address);
         }
     }
 
     /// Looks for other ways for the data that crosses a slow or unreliable link, which serves meanwhile.
     fn seek_detours(&mut self, cx: &mut Context<'_>, address: Addr) {
         let (now, needed) = (cx.now(), self.needs_detour(cx, address));
-        let Some(exchange) = self.exchanges.get_mut(address) else { return };
-        let Some((_, tries)) = exchange.detour.take_if(|(due, _)| *due <= now) else { return };
+        let Some(state) = self.neighbours.get_mut(address) else { return };
+        let Some((_, tries)) = state.detour.take_if(|(due, _)| *due <= now) else { return };
         let in_use = self.table.through(address).filter(|(_, route)| route.is_in_use(now));
         let destinations: Vec<_> = in_use.map(|(destination, _)| destination).collect();
         if !needed || destinations.is_empty() {
             return;
         }
-        exchange.detour = Some((now + DETOUR_INTERVAL * (1 << tries), (tries + 1).min(5)));
+        state.detour = Some((now + DETOUR_INTERVAL * (1 << tries), (tries + 1).min(5)));
         for destination in destinations {
             self.seek_better_route(cx, destination, self.config.ttl_increment.saturating_mul(2));
         }

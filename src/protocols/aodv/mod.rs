@@ -3,36 +3,36 @@
 //! One struct holds the state, and each file beside this one handles one kind of event.
 
 mod config;
-mod crowding;
 mod data;
-mod errors;
+mod discovery;
 mod extensions;
+mod flood_control;
 mod hello;
 mod links;
+mod maintenance;
+mod neighbours;
 mod reply;
 mod request;
-mod search;
 mod subnets;
 mod table;
-mod tactical;
+mod taodv;
 #[cfg(test)]
 mod tests;
-mod waiting;
 mod wire;
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
 use self::config::{Config, TacticalConfig};
-use self::crowding::Crowding;
-use self::errors::Reports;
+use self::discovery::Searches;
+use self::flood_control::FloodControl;
 use self::hello::Hellos;
+use self::maintenance::ErrorQueue;
+use self::neighbours::Neighbours;
 use self::request::Received;
-use self::search::Searches;
 use self::subnets::Subnets;
 use self::table::{MAX_ROUTES, Route, Table};
-use self::tactical::Tactics;
-use self::waiting::Exchanges;
+use self::taodv::Taodv;
 use self::wire::Control;
 use super::{Descriptor, Forwarding, Recipe};
 use crate::routing::link::{Scale, Sensing, Settings};
@@ -82,25 +82,25 @@ fn tactical_defaults(profile: Profile) -> (Config, TacticalConfig) {
 struct Aodv {
     deadline: Time,
     /// The latest of `seen`, if their echoes have nothing to teach.
-    echoing: [Option<(Addr, u32)>; 4],
-    crowding: Crowding,
+    recent_requests: [Option<(Addr, u32)>; 4],
+    flood_control: FloodControl,
     me: Addr,
     config: Config,
     /// Present in TAODV.
-    tactics: Option<Tactics>,
+    taodv: Option<Taodv>,
     sequence: u32,
     request_id: u32,
     /// The end of the wait after a start.
     silent_until: Time,
     table: Table,
     subnets: Subnets,
-    exchanges: Exchanges,
+    neighbours: Neighbours,
     hellos: Hellos,
     searches: Searches,
     pending: PendingQueue,
     /// Packets that have a route and wait for their turn, soonest first.
     released: VecDeque<(Time, Packet)>,
-    reports: Reports,
+    errors: ErrorQueue,
     /// Requests, by originator and id.
     seen: DuplicateCache<(Addr, u32)>,
     /// Searches whose reply has been passed on, by originator, its number, and destination.
@@ -111,17 +111,17 @@ impl Aodv {
     fn new(config: &Config, setup: &Setup) -> Self {
         Self {
             deadline: Time::NEVER,
-            echoing: [None; 4],
+            recent_requests: [None; 4],
             me: setup.address,
             config: config.clone(),
-            tactics: None,
+            taodv: None,
             sequence: 0,
             request_id: 0,
             silent_until: Time::ZERO,
             table: Table::new(config),
             subnets: Subnets::default(),
-            exchanges: Exchanges::new(config.neighbour_ratelimit),
-            crowding: Crowding::new(config.calm_requests),
+            neighbours: Neighbours::new(config.neighbour_ratelimit),
+            flood_control: FloodControl::new(config.calm_requests),
             hellos: Hellos::SILENT,
             searches: Searches::new(config.rreq_ratelimit),
             pending: PendingQueue::new(
@@ -130,14 +130,14 @@ impl Aodv {
                 config.buffer_timeout,
             ),
             released: VecDeque::new(),
-            reports: Reports::new(config.rerr_ratelimit),
+            errors: ErrorQueue::new(config.rerr_ratelimit),
             seen: DuplicateCache::new(REQUEST_MEMORY, 2 * MAX_ROUTES),
             answered: DuplicateCache::new(REQUEST_MEMORY, MAX_ROUTES),
         }
     }
 
     fn tactical((config, tactical): &(Config, TacticalConfig), setup: &Setup) -> Self {
-        Self { tactics: Some(Tactics::new(tactical)), ..Self::new(config, setup) }
+        Self { taodv: Some(Taodv::new(tactical)), ..Self::new(config, setup) }
     }
 
     fn on_message(
@@ -189,8 +189,8 @@ impl Aodv {
         if self.table.deadline() <= now {
             self.table.sweep(cx);
         }
-        if self.exchanges.deadline() <= now {
-            self.tend_links(cx);
+        if self.neighbours.deadline() <= now {
+            self.serve_neighbour_timers(cx);
         }
         if self.searches.due <= now {
             self.continue_searches(cx);
@@ -204,15 +204,15 @@ impl Aodv {
 impl Protocol for Aodv {
     fn handle(&mut self, cx: &mut Context<'_>, event: Event<'_>) {
         if let Event::Message { bytes, .. } = event {
-            if self.is_echo(bytes) {
-                return self.crowding.count_request(cx);
+            if self.is_duplicate_request(bytes) {
+                return self.flood_control.count_request(cx);
             }
             prefetch(self);
         }
-        self.crowding.follow_channel(cx);
+        self.flood_control.follow_channel(cx);
         match event {
             Event::Start => self.start(cx),
-            Event::Stop => cx.send(self.no_way_through_here()),
+            Event::Stop => cx.send(self.self_error()),
             Event::Deadline => self.on_deadline(cx),
             Event::InterfaceUp => self.searches.retry_at_once(cx.now()),
             Event::Message { from, ttl, broadcast, bytes } if from.is_host() && from != self.me => {
@@ -228,23 +228,23 @@ impl Protocol for Aodv {
                 self.on_failed_packet(cx, next_hop, packet);
             }
             Event::SendFailed { next_hop, frame: Frame::Message(_) } => {
-                self.blacklist_deaf(cx, next_hop);
+                self.blacklist(cx, next_hop);
             }
             Event::Recalled { packet, .. } => self.on_unsent_packet(cx, packet),
             Event::Link(neighbour, news) => self.on_link_event(cx, neighbour, news),
             Event::Position(fix) => {
-                if let Some(tactics) = &mut self.tactics {
-                    tactics.here = fix.map(|fix| fix.position);
+                if let Some(taodv) = &mut self.taodv {
+                    taodv.here = fix.map(|fix| fix.position);
                 }
             }
             Event::Message { .. } | Event::Overheard { .. } => {}
         }
-        self.send_reports(cx, Duration::ZERO);
-        let first = (self.table.deadline().min(self.exchanges.deadline()))
+        self.send_errors(cx, Duration::ZERO);
+        let first = (self.table.deadline().min(self.neighbours.deadline()))
             .min(self.searches.due.min(self.hellos.due))
             .min(self.released.front().map_or(Time::NEVER, |&(due, _)| due));
         self.deadline =
-            first.min(self.reports.deadline()).min(self.pending.deadline().unwrap_or(Time::NEVER));
+            first.min(self.errors.deadline()).min(self.pending.deadline().unwrap_or(Time::NEVER));
     }
 
     fn deadline(&self) -> Option<Time> {
@@ -253,15 +253,10 @@ impl Protocol for Aodv {
 
     fn interests(&self) -> Interests {
         let hold_down = self.config.blacklist_timeout;
-        let memory = waiting::MEMORY.max(hold_down);
+        let memory = neighbours::MEMORY.max(hold_down);
         let links =
             Settings::new(Sensing::OnDemand { memory, flapping: FLAPPING, hold_down }, Scale::FINE);
-        Interests {
-            route_use: true,
-            position: self.tactics.is_some(),
-            links,
-            ..Interests::default()
-        }
+        Interests { route_use: true, position: self.taodv.is_some(), links, ..Interests::default() }
     }
 
     fn routes(&self, now: Time) -> Vec<RouteInfo> {

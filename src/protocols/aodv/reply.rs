@@ -77,7 +77,8 @@ impl Aodv {
         if let Some(route) = self.table.valid_mut(reply.destination) {
             route.precursors.add(Precursors::One(to));
         }
-        reply.wants_ack = !self.config.next_hop_wait.is_zero() && !self.crowding.is_felt(cx.now());
+        reply.wants_ack =
+            !self.config.next_hop_wait.is_zero() && !self.flood_control.is_active(cx.now());
         let bytes = Bytes::from(reply.encode());
         if reply.wants_ack {
             self.expect_acknowledgement(cx.now(), to, bytes.clone());

@@ -24,31 +24,31 @@ pub(super) struct Received {
 
 impl Aodv {
     #[inline]
-    pub(super) fn is_echo(&self, datagram: &[u8]) -> bool {
+    pub(super) fn is_duplicate_request(&self, datagram: &[u8]) -> bool {
         let name = Request::name_in(datagram);
-        name.is_some() && self.echoing.contains(&name)
+        name.is_some() && self.recent_requests.contains(&name)
     }
 
     pub(super) fn on_request(&mut self, cx: &mut Context<'_>, received: Received) {
         let Received { from, ref request, .. } = received;
         let now = cx.now();
-        self.crowding.count_request(cx);
+        self.flood_control.count_request(cx);
         // TAODV's destination looks at every copy, since a later one may have come a better way.
-        let compares = self.tactics.is_some() && request.destination == self.me;
+        let compares = self.taodv.is_some() && request.destination == self.me;
         if request.originator == self.me
             || (!compares && self.seen.contains(now, &(request.originator, request.id)))
         {
-            cx.echo(request.flood());
+            cx.duplicate_heard(request.flood());
             if self.config.two_way_routes {
                 self.hear(cx, from);
             }
             return;
         }
         self.hear(cx, from);
-        if !self.exchanges.entry(now, from).new_requests.allow(now) {
+        if !self.neighbours.entry(now, from).new_requests.allow(now) {
             return cx.reject(Rejection::TableFull);
         }
-        let offer = self.way_back(&received);
+        let offer = self.reverse_route(&received);
         let mut delay = cx.links.get(from).map_or(Duration::ZERO, Neighbour::request_delay);
         if cx.links.relaying() != Relaying::Works && request.destination != self.me {
             // A host that forwards nothing waits for the widest search, which finds any other way.
@@ -61,15 +61,15 @@ impl Aodv {
         let displaces = |route: &Route| {
             route.is_in_use(now) && route.next_hop != from && route.yields_to(&offer)
         };
-        if self.crowding.is_felt(now) {
+        if self.flood_control.is_active(now) {
             // Probes would only add to the load, and their silence would prove nothing.
-            self.park(cx, received, delay, false);
+            self.defer(cx, received, delay, false);
         } else if self.is_blacklisted(cx, from) {
-            self.park(cx, received, delay + self.config.blacklist_delay, true);
+            self.defer(cx, received, delay + self.config.blacklist_delay, true);
         } else {
             let needs_proof = self.config.probe_new_hops
                 && self.table.get(offer.destination).is_some_and(displaces);
-            self.park(cx, received, delay, needs_proof);
+            self.defer(cx, received, delay, needs_proof);
         }
     }
 
@@ -79,8 +79,8 @@ impl Aodv {
         let (now, for_me) = (cx.now(), request.destination == self.me);
         let first = self.seen.is_new(now, (request.originator, request.id));
         if first && !for_me && !self.config.two_way_routes {
-            self.echoing.rotate_right(1);
-            self.echoing[0] = Some((request.originator, request.id));
+            self.recent_requests.rotate_right(1);
+            self.recent_requests[0] = Some((request.originator, request.id));
         }
         let wanted = if first {
             for_me
@@ -92,14 +92,14 @@ impl Aodv {
             let is_less_loaded = (self.table.get(request.originator))
                 .is_some_and(|route| request.extensions.load < route.cost.load);
             for_me
-                && self.tactics.is_some()
+                && self.taodv.is_some()
                 && !self.is_blacklisted(cx, from)
                 && (!waited || is_less_loaded)
         };
         if !wanted {
             return;
         }
-        let offer = self.way_back(&received);
+        let offer = self.reverse_route(&received);
         if !(self.learn(cx, &offer) || first && self.check_old_number(cx, &offer)) {
             return;
         }
@@ -114,7 +114,7 @@ impl Aodv {
         }
     }
 
-    fn way_back(&self, Received { from, request, .. }: &Received) -> Offer {
+    fn reverse_route(&self, Received { from, request, .. }: &Received) -> Offer {
         let whole = self.config.reverse_route_timeout;
         let spent = self.config.node_traversal_time * (2 * u32::from(request.hops));
         Offer {
@@ -139,7 +139,7 @@ impl Aodv {
         // In a crowd a request can lie in queues for seconds, and each node that it reached late
         // would start a flood of its own.
         let may_be_late =
-            cx.now() < route.learnt + window || self.crowding.was_felt_lately(cx.now());
+            cx.now() < route.learnt + window || self.flood_control.was_active_lately(cx.now());
         if may_be_late && (0..=most).contains(&lead) {
             return route.is_valid();
         }
@@ -179,8 +179,8 @@ impl Aodv {
                 && !(wary_of_restarts && [from, originator].contains(&route.next_hop))
         };
         // Amid floods that nobody calls off, every node that knows the way would answer at once.
-        let is_flooded = self.crowding.is_felt(now) && !cx.links.is_congested(now);
-        if request.destination_only || self.tactics.is_some() || is_flooded {
+        let is_flooded = self.flood_control.is_active(now) && !cx.links.is_congested(now);
+        if request.destination_only || self.taodv.is_some() || is_flooded {
             return false;
         }
         // ns-2 goes on offering a route that it is trying to repair.
@@ -194,7 +194,7 @@ impl Aodv {
         self.send_reply(cx, reply);
         if let Some(back) = self.table.valid_mut(originator) {
             back.precursors.add(Precursors::One(onward));
-            if request.gratuitous && !self.crowding.is_felt(now) {
+            if request.gratuitous && !self.flood_control.is_active(now) {
                 let gratuitous = back.as_reply(now, originator, destination);
                 self.send_reply(cx, gratuitous);
             }
@@ -204,8 +204,8 @@ impl Aodv {
 
     fn relay_request(&mut self, cx: &mut Context<'_>, mut request: Request, ttl: u8) {
         let now = cx.now();
-        if let Some(tactics) = &self.tactics
-            && !tactics.narrow_zone(now, &mut request)
+        if let Some(taodv) = &self.taodv
+            && !taodv.narrow_zone(now, &mut request)
         {
             return;
         }

@@ -131,13 +131,19 @@ pub(super) struct Table {
     lasting_precursors: bool,
     next_expiry: Time,
     /// Until then a neighbour may be routing through this node to a destination it has forgotten.
-    pub doubt_until: Time,
+    pub forgetful_until: Time,
 }
 
 impl Table {
     pub fn new(&Config { delete_period, lasting_precursors, .. }: &Config) -> Self {
-        let (next_expiry, doubt_until) = (Time::NEVER, Time::ZERO);
-        Self { routes: Map::default(), delete_period, lasting_precursors, next_expiry, doubt_until }
+        let (next_expiry, forgetful_until) = (Time::NEVER, Time::ZERO);
+        Self {
+            routes: Map::default(),
+            delete_period,
+            lasting_precursors,
+            next_expiry,
+            forgetful_until,
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -242,10 +248,11 @@ impl Table {
 
     /// A neighbour may still be routing through this node to `destination`, so what is known of it,
     /// or that it was forgotten, must be remembered for longer (RFC 3561, 6.11 and 6.13).
-    pub fn keep_in_mind(&mut self, now: Time, destination: Addr) {
+    pub fn delay_deletion(&mut self, now: Time, destination: Addr) {
         let route = self.routes.get_mut(&destination);
-        if now < self.doubt_until && route.as_ref().is_none_or(|route| route.sequence.is_none()) {
-            self.doubt_until = now + self.delete_period;
+        if now < self.forgetful_until && route.as_ref().is_none_or(|route| route.sequence.is_none())
+        {
+            self.forgetful_until = now + self.delete_period;
         }
         if let Some(route) = route.filter(|route| route.state == State::Invalid) {
             route.keep_until(now + self.delete_period);
@@ -254,7 +261,8 @@ impl Table {
 
     /// Whether an offer for `destination` might lead back here without this node's noticing.
     pub fn may_have_forgotten(&self, now: Time, destination: Addr) -> bool {
-        now < self.doubt_until && self.get(destination).is_none_or(|route| route.sequence.is_none())
+        now < self.forgetful_until
+            && self.get(destination).is_none_or(|route| route.sequence.is_none())
     }
 
     pub fn deadline(&self) -> Time {
@@ -327,7 +335,7 @@ impl Table {
                 cx.withdraw_route(destination);
             }
         }
-        self.doubt_until = now + self.delete_period;
+        self.forgetful_until = now + self.delete_period;
     }
 }
 

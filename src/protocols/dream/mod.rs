@@ -3,16 +3,16 @@
 //! docs/protocols/dream.md describes both profiles.
 
 mod acks;
-mod announcer;
-mod choice;
 mod cone;
 mod config;
-mod forwarding;
-mod search;
+mod data;
+mod discovery;
+mod next_hop;
+mod receive;
+mod send;
 mod table;
 #[cfg(test)]
 mod tests;
-mod updates;
 mod wire;
 
 use std::collections::VecDeque;
@@ -26,10 +26,10 @@ use crate::routing::{
     Protocol, RouteInfo, Setup, Time, earliest, secs,
 };
 use acks::Unacknowledged;
-use announcer::Announcer;
 use cone::Model;
 use config::{Config, Prediction};
-use search::Discovery;
+use discovery::Discovery;
+use send::UpdateSchedule;
 use table::{Entry, Table};
 use wire::{Control, MAX_HEADER, Mode, Motion, Reach};
 
@@ -89,7 +89,7 @@ struct Dream {
     heard_since: Time,
     sweep_due: Time,
 
-    announcer: Announcer,
+    schedule: UpdateSchedule,
     to_repeat: Vec<(Addr, Reach)>,
     repeat_due: Time,
     repeated: DuplicateCache<(Addr, u32)>,
@@ -117,7 +117,7 @@ impl Dream {
             table: Table::new(config.lifetime),
             heard_since: Time::ZERO,
             sweep_due: Time::ZERO,
-            announcer: Announcer::new(setup.address),
+            schedule: UpdateSchedule::new(setup.address),
             to_repeat: Vec::new(),
             repeat_due: Time::NEVER,
             repeated: DuplicateCache::new(DUPLICATE_LIFETIME, MAX_DUPLICATES),
@@ -137,7 +137,7 @@ impl Dream {
     fn set_fix(&mut self, now: Time, fix: Option<Fix>) {
         self.motion = fix.map(|fix| self.model.describe(fix));
         self.plane = fix.map(|fix| Plane::around(fix.position));
-        self.announcer.moved(now, self.motion, self.step(), &self.config);
+        self.schedule.moved(now, self.motion, self.step(), &self.config);
     }
 
     fn heard(&mut self, cx: &mut Context<'_>, from: Addr, is_starting: bool) {
@@ -151,7 +151,7 @@ impl Dream {
         }
         self.note_where_heard(from);
         if self.config.greet && (is_new || is_starting) {
-            self.announcer.greet(cx, &self.config);
+            self.schedule.greet(cx, &self.config);
         }
     }
 
@@ -199,7 +199,7 @@ impl Dream {
         let choice = self.choose(now, links, destination, Mode::Cone);
         let way = match choice.as_ref().map(|choice| choice.mode) {
             Some(Mode::Cone) => "cone",
-            Some(Mode::Trail) => "trail",
+            Some(Mode::ReversePath) => "trail",
             Some(Mode::Flood) | None => "flood",
         };
         let place = entry.motion.map_or("no fix".into(), |motion| {
@@ -211,7 +211,7 @@ impl Dream {
             next_hop: choice.filter(|it| it.recipients.len() == 1).map(|it| it.recipients[0]),
             hops: None,
             cost: None,
-            sequence: Some(entry.serial),
+            sequence: Some(entry.sequence),
             active: true,
             detail: format!("{way}; {place}, {} s ago", entry.age(now).as_secs()),
         }
@@ -221,7 +221,7 @@ impl Dream {
 impl Protocol for Dream {
     fn handle(&mut self, cx: &mut Context<'_>, event: Event<'_>) {
         match event {
-            Event::Start | Event::InterfaceUp => self.announcer.start(cx, &self.config),
+            Event::Start | Event::InterfaceUp => self.schedule.start(cx, &self.config),
             Event::Deadline => self.tick(cx),
             Event::Position(fix) => self.set_fix(cx.now(), fix),
             Event::Message { from, bytes, .. } => self.receive_message(cx, from, bytes),
@@ -240,7 +240,7 @@ impl Protocol for Dream {
 
     fn deadline(&self) -> Option<Time> {
         let timers =
-            [self.sweep_due, self.announcer.deadline(), self.repeat_due, self.searches.deadline()];
+            [self.sweep_due, self.schedule.deadline(), self.repeat_due, self.searches.deadline()];
         let delayed = self.delayed.front().map(|&(due, _)| due);
         earliest([timers.into_iter().min(), delayed, self.unacknowledged.deadline()])
     }

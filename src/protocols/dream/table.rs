@@ -11,21 +11,21 @@ pub(super) const MAX_LOCATIONS: usize = 8192;
 /// How many entries are drawn to find the one that makes way.
 const EVICTION_DRAWS: usize = 8;
 /// Serials further apart than this belong to different lives of a node.
-const SAME_LIFE: u32 = 1 << 16;
+const SAME_RUN: u32 = 1 << 16;
 /// An age leaves out the time spent in queues, so only a greater difference overrules the serials.
 const AGE_ERROR: Duration = secs(10);
 
 pub(super) struct Entry {
-    pub serial: u32,
+    pub sequence: u32,
     pub motion: Option<Motion>,
     received: Time,
     age_when_received: Duration,
-    teller: Addr,
+    learnt_from: Addr,
     /// For a neighbour, where this node was when it last heard it.
     pub heard_from: Option<Position>,
     /// How often this update has been heard.
     pub copies: u8,
-    pub trail: Option<Trail>,
+    pub reverse_path: Option<ReversePath>,
     /// Packets sent into the cone came back, so they now take the trail from here.
     pub detour: bool,
     /// Data has gone to it.
@@ -36,10 +36,10 @@ pub(super) struct Entry {
 
 /// The way that a node's update came.
 #[derive(Clone, Copy)]
-pub(super) struct Trail {
+pub(super) struct ReversePath {
     pub via: Addr,
     pub cost: u8,
-    pub serial: u32,
+    pub sequence: u32,
 }
 
 impl Entry {
@@ -50,28 +50,30 @@ impl Entry {
     pub fn location(&self, node: Addr, now: Time) -> Location {
         Location {
             node,
-            serial: self.serial,
+            sequence: self.sequence,
             age_ms: in_millis(self.age(now)),
             motion: self.motion,
         }
     }
 
     fn is_superseded_by(&self, location: &Location, now: Time) -> bool {
-        let (ahead, age) = (location.serial.ahead_of(self.serial), millis(location.age_ms.into()));
+        let (ahead, age) =
+            (location.sequence.ahead_of(self.sequence), millis(location.age_ms.into()));
         match ahead {
             0 => false,
-            _ if ahead.unsigned_abs() > SAME_LIFE => age < self.age(now),
+            _ if ahead.unsigned_abs() > SAME_RUN => age < self.age(now),
             1.. => true,
             _ => age + AGE_ERROR < self.age(now),
         }
     }
 
     /// Each node's trail is newer or cheaper than that of the nodes behind it, so none is a circle.
-    pub fn offer(&mut self, trail: Trail) {
-        let is_better =
-            self.trail.is_none_or(|old| old.serial != trail.serial || trail.cost < old.cost);
+    pub fn offer(&mut self, reverse_path: ReversePath) {
+        let is_better = self.reverse_path.is_none_or(|old| {
+            old.sequence != reverse_path.sequence || reverse_path.cost < old.cost
+        });
         if is_better {
-            self.trail = Some(trail);
+            self.reverse_path = Some(reverse_path);
         }
     }
 }
@@ -102,11 +104,11 @@ impl Table {
         self.entries.iter().map(|(&node, entry)| (node, entry))
     }
 
-    /// Records what `teller` passed on. Returns the entry, unless it holds something newer.
+    /// Records what `learnt_from` passed on. Returns the entry, unless it holds something newer.
     pub fn learn(
         &mut self,
         cx: &mut Context<'_>,
-        teller: Addr,
+        learnt_from: Addr,
         location: &Location,
     ) -> Option<&mut Entry> {
         let (now, age) = (cx.now(), millis(location.age_ms.into()));
@@ -117,14 +119,14 @@ impl Table {
             self.evict(cx);
         }
         let fresh = Entry {
-            serial: location.serial,
+            sequence: location.sequence,
             motion: location.motion,
             received: now,
             age_when_received: age,
-            teller,
+            learnt_from,
             heard_from: None,
             copies: 0,
-            trail: None,
+            reverse_path: None,
             detour: false,
             used: false,
             carry_due: Time::ZERO,
@@ -136,13 +138,13 @@ impl Table {
                 if entry.is_superseded_by(location, now) {
                     *entry = Entry {
                         heard_from: entry.heard_from,
-                        trail: entry.trail,
+                        reverse_path: entry.reverse_path,
                         detour: entry.detour,
                         used: entry.used,
                         ..fresh
                     };
                 }
-                (entry.serial == location.serial).then_some(entry)
+                (entry.sequence == location.sequence).then_some(entry)
             }
         }
     }
@@ -151,8 +153,9 @@ impl Table {
     fn evict(&mut self, cx: &mut Context<'_>) {
         let draws = [(); EVICTION_DRAWS].map(|()| cx.rng().below(MAX_LOCATIONS as u64) as usize);
         let worth = |&index: &usize| {
-            let Entry { used, teller, received, .. } = self.entries[index];
-            let rivals = draws.iter().filter(|&&other| self.entries[other].teller != teller);
+            let Entry { used, learnt_from, received, .. } = self.entries[index];
+            let rivals =
+                draws.iter().filter(|&&other| self.entries[other].learnt_from != learnt_from);
             (used, rivals.count(), received)
         };
         if let Some(index) = draws.into_iter().min_by_key(worth) {

@@ -32,7 +32,7 @@ pub(super) type Recipients = SmallVec<[Addr; MAX_RECIPIENTS]>;
 pub(super) struct Location {
     pub node: Addr,
     /// Counts the node's updates, from a random start.
-    pub serial: u32,
+    pub sequence: u32,
     /// No two nodes need agree on the time.
     pub age_ms: u32,
     /// `None` if it has no fix.
@@ -96,7 +96,7 @@ pub(super) enum Control {
 pub(super) enum Mode {
     #[default]
     Cone,
-    Trail,
+    ReversePath,
     Flood,
 }
 

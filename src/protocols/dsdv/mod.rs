@@ -3,19 +3,19 @@
 //! Loops are ruled out by one invariant: a node's route only ever moves to a newer sequence number,
 //! or to a lower cost with the same one. Along the next hops, routes therefore strictly improve.
 
-mod advertise;
 mod config;
-mod learn;
-mod requests;
+mod discovery;
+mod receive;
+mod send;
 mod table;
 #[cfg(test)]
 mod tests;
 mod triggers;
 mod wire;
 
-use advertise::Schedule;
 use config::Config;
-use requests::Requests;
+use discovery::Requests;
+use send::Schedule;
 use table::Table;
 use wire::Entry;
 
@@ -81,12 +81,12 @@ impl Dsdv {
         let is_new = self.follow_neighbours(cx);
         let Some(link_cost) = cx.links.cost(from) else { return Ok(()) };
         if is_new && (preamble.newcomer || self.table.get(from).is_none()) {
-            self.welcome(cx);
+            self.trigger_full_dump(cx);
         }
         let mut outcome = Ok(());
         for entry in entries {
             match entry {
-                Entry::Route(to, metric) if to == self.me => self.on_rumour_of_self(cx, metric),
+                Entry::Route(to, metric) if to == self.me => self.on_route_to_self(cx, metric),
                 Entry::Route(to, metric) => {
                     outcome = outcome.and(self.on_route(cx, from, link_cost, to, metric));
                 }
@@ -107,8 +107,8 @@ impl Dsdv {
         arrival
     }
 
-    fn on_link(&mut self, cx: &mut Context<'_>, neighbour: Addr, news: LinkEvent) {
-        if news != LinkEvent::Lost {
+    fn on_link(&mut self, cx: &mut Context<'_>, neighbour: Addr, changed: LinkEvent) {
+        if changed != LinkEvent::Lost {
             return;
         }
         for destination in self.table.abandon(neighbour) {
@@ -118,7 +118,7 @@ impl Dsdv {
         // A neighbour that has only fallen silent can wait for the next update.
         if cx.links.get(neighbour).is_some_and(|link| link.lost_at() == Some(cx.now())) {
             cx.recall(neighbour);
-            self.hasten(cx);
+            self.trigger_update(cx);
         }
     }
 
@@ -150,7 +150,7 @@ impl Protocol for Dsdv {
         let reports = self.config.use_link_reports;
         match event {
             Event::Start => self.start(cx),
-            Event::Stop => self.say_farewell(cx),
+            Event::Stop => self.stop(cx),
             Event::Deadline => {
                 self.pending.expire(cx);
                 self.repeat_searches(cx);
@@ -172,7 +172,7 @@ impl Protocol for Dsdv {
                 cx.drop_packet(packet, DropReason::LinkBroken);
             }
             Event::RouteUsed { destination, .. } => self.keep_route_good(cx, destination),
-            Event::Link(neighbour, news) => self.on_link(cx, neighbour, news),
+            Event::Link(neighbour, changed) => self.on_link(cx, neighbour, changed),
             _ => {}
         }
     }

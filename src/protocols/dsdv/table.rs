@@ -85,7 +85,7 @@ impl Settling {
 
 /// Why a route belongs in incremental updates.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct News {
+pub(super) struct Changed {
     /// For the next update only.
     pub sequence: bool,
     /// For every update until a full dump, if they are cumulative.
@@ -96,7 +96,7 @@ pub(super) struct News {
 pub(super) struct Table {
     routes: Map<Addr, Route>,
     cursor: Cursor,
-    news: Map<Addr, News>,
+    changed: Map<Addr, Changed>,
     /// How many routes, broken ones too, each next hop has.
     shares: Counts,
 }
@@ -177,8 +177,8 @@ impl Table {
         route
     }
 
-    pub fn news(&mut self, destination: Addr) -> &mut News {
-        self.news.entry(destination).or_default()
+    pub fn changed(&mut self, destination: Addr) -> &mut Changed {
+        self.changed.entry(destination).or_default()
     }
 
     /// Discards the standbys through a neighbour, and lists the working routes through it.
@@ -200,28 +200,28 @@ impl Table {
             }
             keep
         });
-        self.news.retain(|destination, _| self.routes.contains_key(destination));
+        self.changed.retain(|destination, _| self.routes.contains_key(destination));
         let is_stale = |route: &Route| route.is_up() && now >= route.confirmed_at + lifetime;
         self.routes.iter().filter(|(_, route)| is_stale(route)).map(|(&to, _)| to).collect()
     }
 
     /// How many entries an incremental update would have.
-    pub fn count_news(&self, now: Time) -> usize {
-        let is_due = |(to, news): &(&Addr, &News)| {
-            (news.sequence || news.cost) && self.routes[*to].quiet_until <= now
+    pub fn count_changes(&self, now: Time) -> usize {
+        let is_due = |(to, changed): &(&Addr, &Changed)| {
+            (changed.sequence || changed.cost) && self.routes[*to].quiet_until <= now
         };
-        self.news.iter().filter(is_due).count()
+        self.changed.iter().filter(is_due).count()
     }
 
-    pub fn write_news(&mut self, now: Time, cumulative: bool, entries: &mut Vec<Entry>) {
-        Cursor::sort(&mut self.news);
-        self.news.retain(|&destination, news| {
+    pub fn write_changes(&mut self, now: Time, cumulative: bool, entries: &mut Vec<Entry>) {
+        Cursor::sort(&mut self.changed);
+        self.changed.retain(|&destination, changed| {
             let route = &mut self.routes[&destination];
-            if (news.sequence || news.cost) && route.quiet_until <= now {
+            if (changed.sequence || changed.cost) && route.quiet_until <= now {
                 entries.push(advertise(destination, route));
-                *news = News { sequence: false, cost: news.cost && cumulative };
+                *changed = Changed { sequence: false, cost: changed.cost && cumulative };
             }
-            news.sequence || news.cost
+            changed.sequence || changed.cost
         });
     }
 
@@ -229,7 +229,7 @@ impl Table {
         Cursor::sort(&mut self.routes);
         let settled = self.routes.iter_mut().filter(|(_, route)| route.quiet_until <= now);
         entries.extend(settled.map(|(&destination, route)| advertise(destination, route)));
-        self.news.retain(|destination, _| self.routes[destination].quiet_until > now);
+        self.changed.retain(|destination, _| self.routes[destination].quiet_until > now);
     }
 
     pub fn rows(&self, now: Time) -> Vec<RouteInfo> {

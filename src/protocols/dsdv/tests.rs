@@ -1,6 +1,6 @@
 use super::wire::{Metric, Preamble, Request};
 use super::*;
-use crate::routing::harness::{DataPath, Effects, Link, Lone, Network, addr, packet};
+use crate::routing::harness::{DataPath, Effects, Link, Network, TestNode, addr, packet};
 use crate::routing::{Profile, millis, secs};
 
 fn network(profile: Profile, path: DataPath, count: usize) -> Network<Dsdv> {
@@ -11,9 +11,9 @@ fn network(profile: Profile, path: DataPath, count: usize) -> Network<Dsdv> {
 }
 
 /// Node 0, just after its first full dump. Without hellos, it takes any sender for a neighbour.
-fn lone(profile: Profile) -> Lone<Dsdv> {
+fn lone(profile: Profile) -> TestNode<Dsdv> {
     let config = Config { beacons: false, ..Config::new(profile) };
-    let mut node = Lone::new(0, true, |setup| Box::new(Dsdv::new(&config, setup)));
+    let mut node = TestNode::new(0, true, |setup| Box::new(Dsdv::new(&config, setup)));
     node.event(Event::Start);
     node.now = node.protocol.deadline().unwrap();
     assert_eq!(node.event(Event::Deadline).kinds(), ["full_dump"]);
@@ -28,7 +28,7 @@ fn retraction(to: usize, sequence: u32) -> Entry {
     Entry::Route(addr(to), Metric::origin(sequence).broken())
 }
 
-fn hear(node: &mut Lone<Dsdv>, from: usize, entries: &[Entry]) -> Effects {
+fn hear(node: &mut TestNode<Dsdv>, from: usize, entries: &[Entry]) -> Effects {
     node.receive(from, &wire::encode(Preamble::default(), entries, usize::MAX)[0])
 }
 

@@ -5,11 +5,11 @@ use std::time::Duration;
 use smallvec::smallvec;
 
 use super::Dsr;
+use super::backoff::Step;
+use super::buffers::Postponed;
 use super::path::{Path, fingerprint, is_sound, joined, reversed};
-use super::searches::Step;
 use super::table::Tier;
-use super::waiting::Postponed;
-use super::wire::{Errors, Notice, Request, Route};
+use super::wire::{Errors, Request, Route, RoutedMessage};
 use crate::routing::explain;
 use crate::routing::link::Neighbour;
 use crate::routing::{Addr, Context, Message, Time};
@@ -49,11 +49,11 @@ impl Dsr {
         if request.record.contains(&self.me) || request.record.len() > self.config.max_hops {
             return;
         }
-        cx.echo(request.flood());
+        cx.duplicate_heard(request.flood());
         // The request's own errors may be about the link that it has just crossed.
         for error in &request.errors {
             if let Some((a, b)) = error.link().filter(|&(a, b)| a == self.me || b == self.me) {
-                self.links.distrust(cx.now(), a, b);
+                self.link_history.hold_down(cx.now(), a, b);
             }
         }
         let link = cx.links.get(from);
@@ -62,7 +62,7 @@ impl Dsr {
             return;
         }
         let mut delay = link.map_or(Duration::ZERO, Neighbour::request_delay);
-        if !self.links.trusts(cx.now(), from, self.me) {
+        if !self.link_history.is_preferred(cx.now(), from, self.me) {
             delay += self.config.distrust_delay;
         } else if delay.is_zero() {
             let replies = if cx.links.is_congested(cx.now()) { 1 } else { self.config.max_replies };
@@ -95,9 +95,9 @@ impl Dsr {
         }
         request.record.push(self.me);
         if answer {
-            let (notice, route) = self.reply(now, &request.record, &[]);
+            let (message, route) = self.reply(now, &request.record, &[]);
             let jitter = cx.rng().up_to(self.config.jitter);
-            return self.send_notice_after(cx, &notice, &route, jitter);
+            return self.send_routed_after(cx, &message, &route, jitter);
         }
         let congested = (1..cx.backlog()).contains(&self.config.max_backlog);
         if !congested
@@ -121,29 +121,34 @@ impl Dsr {
         if hops > self.config.max_hops || !is_sound(&joined(&request.record, &onward)) {
             return false;
         }
-        let (notice, route) = self.reply(now, &request.record, &onward);
+        let (message, route) = self.reply(now, &request.record, &onward);
         // Section 8.2.5: shorter routes go first, and may make this one needless.
-        let holdoff = self.config.reply_holdoff * self.searches.patience;
+        let holdoff = self.config.reply_holdoff * self.searches.wait_factor;
         let due = now + holdoff * (hops as u32 - 1) + cx.rng().up_to(holdoff);
-        self.postpone(cx, due, Postponed::CachedReply(notice, route));
+        self.postpone(cx, due, Postponed::CachedReply(message, route));
         true
     }
 
     /// Offers the first node of `behind`, which ends with this one, a route that goes on `ahead`.
     /// The reply retraces `behind`, so it arrives only if those links work both ways.
-    pub(super) fn reply(&mut self, now: Time, behind: &[Addr], ahead: &[Addr]) -> (Notice, Route) {
-        let way_back = reversed(behind);
+    pub(super) fn reply(
+        &mut self,
+        now: Time,
+        behind: &[Addr],
+        ahead: &[Addr],
+    ) -> (RoutedMessage, Route) {
+        let reverse_route = reversed(behind);
         if !self.config.two_way_links {
-            self.learn(now, Tier::Primary, &way_back);
+            self.learn(now, Tier::Primary, &reverse_route);
         }
         let reply = Some(joined(behind, ahead));
-        let notice =
-            Notice { source: self.me, destination: behind[0], reply, errors: Errors::new() };
-        (notice, Route::new(way_back))
+        let message =
+            RoutedMessage { source: self.me, destination: behind[0], reply, errors: Errors::new() };
+        (message, Route::new(reverse_route))
     }
 
     pub(super) fn receive_reply(&mut self, cx: &mut Context<'_>, path: Path) {
-        if self.links.trusted_part(cx.now(), &path).len() == path.len() {
+        if self.link_history.preferred_part(cx.now(), &path).len() == path.len() {
             self.accept_route(cx, &path);
         } else {
             explain!(

@@ -112,7 +112,7 @@ impl Flows {
         let (until, cache_version) = (now + self.idle_timeout, cache.version());
         let flow = self.own.get(now, to);
         if flow.is_none_or(|flow| flow.cache_version != cache_version) {
-            match cache.claim(now, to) {
+            match cache.promote(now, to) {
                 Some(nodes) if flow.is_none_or(|flow| nodes.len() < flow.route.nodes.len()) => {
                     self.last_id = self.last_id.wrapping_add(2);
                     self.own.insert(now, to, until, OwnFlow::new(self.last_id, Route::new(nodes)));

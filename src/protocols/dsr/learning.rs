@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::Dsr;
 use super::path::{fingerprint, joined, position, reversed};
 use super::table::Tier;
-use super::wire::{Control, DataHeader, Notice, Route};
+use super::wire::{Control, DataHeader, Route, RoutedMessage};
 use crate::routing::link::Neighbour;
 use crate::routing::{Addr, Context, Frame, Packet, Time, secs};
 
@@ -18,7 +18,7 @@ impl Dsr {
     /// Caches a path that starts at this node.
     pub(super) fn learn(&mut self, now: Time, tier: Tier, path: &[Addr]) {
         let path = &path[..path.len().min(self.config.max_hops + 1)];
-        self.cache.add(now, tier, self.links.trusted_part(now, path));
+        self.cache.add(now, tier, self.link_history.preferred_part(now, path));
     }
 
     /// From a data packet that has just arrived.
@@ -26,7 +26,7 @@ impl Dsr {
         self.cancel_needless_replies(route);
         // A busy flow need only renew its paths a few times in their life.
         let (pause, key) = (self.config.cache_lifetime / 8, route_key(route));
-        if !pause.is_zero() && !self.studied.is_new(now, key, pause) {
+        if !pause.is_zero() && !self.already_learnt.is_new(now, key, pause) {
             return;
         }
         self.learn(now, Tier::Secondary, &route.nodes[route.receiver..]);
@@ -36,16 +36,16 @@ impl Dsr {
     }
 
     /// From a message that this node is about to relay.
-    pub(super) fn learn_from_notice(&mut self, now: Time, notice: &Notice, route: &Route) {
+    pub(super) fn learn_from_routed(&mut self, now: Time, message: &RoutedMessage, route: &Route) {
         if self.config.two_way_links {
-            self.learn_from_reply(now, notice);
+            self.learn_from_reply(now, message);
         } else {
             self.learn(now, Tier::Secondary, &route.nodes[route.receiver..]);
         }
     }
 
-    fn learn_from_reply(&mut self, now: Time, notice: &Notice) {
-        if let Some(path) = &notice.reply
+    fn learn_from_reply(&mut self, now: Time, message: &RoutedMessage) {
+        if let Some(path) = &message.reply
             && let Some(index) = position(path, self.me)
         {
             self.learn(now, Tier::Secondary, &path[index..]);
@@ -65,7 +65,7 @@ impl Dsr {
     fn overhear_packet(&mut self, cx: &mut Context<'_>, packet: &Packet) {
         let (now, key) = (cx.now(), fingerprint([packet.source.0, packet.id()]));
         if packet.source != self.me
-            && self.studied.is_new(now, key, PACKET_MEMORY)
+            && self.already_learnt.is_new(now, key, PACKET_MEMORY)
             && let Ok(DataHeader { route, .. }) = DataHeader::decode(packet)
         {
             self.cancel_needless_replies(&route);
@@ -75,11 +75,11 @@ impl Dsr {
     }
 
     fn overhear_message(&mut self, cx: &mut Context<'_>, bytes: &[u8]) {
-        if let Ok(Control::Notice(notice, route)) = Control::decode(bytes)
-            && notice.source != self.me
+        if let Ok(Control::RoutedMessage(message, route)) = Control::decode(bytes)
+            && message.source != self.me
         {
-            self.note_errors(cx, &notice.errors);
-            self.learn_from_reply(cx.now(), &notice);
+            self.note_errors(cx, &message.errors);
+            self.learn_from_reply(cx.now(), &message);
             self.overhear_route(cx.now(), &route);
         }
     }
@@ -107,15 +107,17 @@ impl Dsr {
             let is_sound = |link: &Neighbour| link.airtime().is_none() && !link.has_failed();
             let heard =
                 cx.links.get(node).filter(|link| is_sound(link)).and_then(Neighbour::heard_at);
-            heard.is_some_and(|at| now < at + STILL_NEAR) && self.links.trusts(now, node, self.me)
+            heard.is_some_and(|at| now < at + STILL_NEAR)
+                && self.link_history.is_preferred(now, node, self.me)
         };
         if let Some(index) = route.nodes[..route.receiver - 1].iter().position(is_near)
             && route.salvage == 0
             && self.shortened_routes.is_new(now, route_key(route))
         {
             let behind = joined(&route.nodes[..=index], &[self.me]);
-            let (notice, way_back) = self.reply(now, &behind, &route.nodes[route.receiver + 1..]);
-            self.send_notice(cx, &notice, &way_back);
+            let (message, reverse_route) =
+                self.reply(now, &behind, &route.nodes[route.receiver + 1..]);
+            self.send_routed(cx, &message, &reverse_route);
         }
     }
 
@@ -125,8 +127,8 @@ impl Dsr {
             && self.shortened_routes.is_new(cx.now(), route_key(route))
         {
             let behind = joined(route.travelled(), &[self.me]);
-            let (notice, way_back) = self.reply(cx.now(), &behind, &route.nodes[index + 1..]);
-            self.send_notice(cx, &notice, &way_back);
+            let (message, reverse_route) = self.reply(cx.now(), &behind, &route.nodes[index + 1..]);
+            self.send_routed(cx, &message, &reverse_route);
         }
     }
 }

@@ -5,10 +5,10 @@ use std::time::Duration;
 use smallvec::smallvec;
 
 use super::Dsr;
+use super::buffers::Payload;
 use super::config::Config;
 use super::path::{Path, joined, link_position, reversed};
-use super::waiting::Cargo;
-use super::wire::{Control, DataHeader, Errors, Fault, Notice, Route, RouteError};
+use super::wire::{Control, DataHeader, Errors, Fault, Route, RouteError, RoutedMessage};
 use crate::routing::explain;
 use crate::routing::{Addr, Context, DropReason, Frame, Packet, Time, secs};
 
@@ -19,7 +19,7 @@ const MAX_NESTING: usize = 3;
 
 /// How a neighbour does as a next hop.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Standing {
+pub(super) enum LinkStatus {
     Good,
     /// Better than nothing, but sources should look for another way.
     Poor,
@@ -29,30 +29,30 @@ pub(super) enum Standing {
 impl Dsr {
     /// Judges a link that a packet is about to take. A lossy or slow one is reported as broken once
     /// in each `distrust_time`, so that its sources leave it while it still works.
-    pub(super) fn standing(&mut self, cx: &mut Context<'_>, neighbour: Addr) -> Standing {
+    pub(super) fn link_status(&mut self, cx: &mut Context<'_>, neighbour: Addr) -> LinkStatus {
         let (now, Config { down_time, distrust_time, min_quality, .. }) = (cx.now(), &self.config);
         let Some(link) = cx.links.get(neighbour).filter(|_| !down_time.is_zero()) else {
-            return Standing::Good;
+            return LinkStatus::Good;
         };
         if link.has_failed() && link.lost_at().is_some_and(|at| now < at + *down_time) {
-            return Standing::Down;
+            return LinkStatus::Down;
         }
         let is_poor = f64::from(link.quality()) < *min_quality || link.is_slow();
         if !is_poor || distrust_time.is_zero() {
-            return Standing::Good;
+            return LinkStatus::Good;
         }
-        match self.links.distrusted_since(now, self.me, neighbour) {
-            Some(since) if now >= since + *down_time => Standing::Good,
-            Some(_) => Standing::Poor,
+        match self.link_history.held_down_since(now, self.me, neighbour) {
+            Some(since) if now >= since + *down_time => LinkStatus::Good,
+            Some(_) => LinkStatus::Poor,
             None => {
                 self.give_link_up(cx, neighbour);
-                Standing::Poor
+                LinkStatus::Poor
             }
         }
     }
 
     pub(super) fn lose_neighbour(&mut self, cx: &mut Context<'_>, neighbour: Addr) {
-        if self.standing(cx, neighbour) != Standing::Down {
+        if self.link_status(cx, neighbour) != LinkStatus::Down {
             cx.link_failed(neighbour);
             self.give_link_up(cx, neighbour);
         }
@@ -70,7 +70,7 @@ impl Dsr {
 
     fn remove_link(&mut self, cx: &mut Context<'_>, from: Addr, to: Addr) {
         let now = cx.now();
-        self.links.distrust(now, from, to);
+        self.link_history.hold_down(now, from, to);
         for &(from, to) in &[(from, to), (to, from)][..=usize::from(self.config.two_way_links)] {
             self.cache.remove_link(from, to);
             self.flows.remove_link(now, from, to, |destination| {
@@ -100,9 +100,9 @@ impl Dsr {
                 self.salvage_packet(cx, packet);
             }
             Frame::Message(bytes) => {
-                if let Ok(Control::Notice(notice, route)) = Control::decode(bytes) {
-                    self.report_break(cx, next_hop, &route, notice.errors.clone());
-                    self.salvage_notice(cx, notice, &route);
+                if let Ok(Control::RoutedMessage(message, route)) = Control::decode(bytes) {
+                    self.report_break(cx, next_hop, &route, message.errors.clone());
+                    self.salvage_routed(cx, message, &route);
                 }
             }
         }
@@ -139,8 +139,8 @@ impl Dsr {
         {
             let fault = Fault::Unreachable(lost);
             errors.push(RouteError { reporter: me, notify, salvage: route.salvage, fault });
-            let notice = Notice { source: me, destination: notify, reply: None, errors };
-            self.send_notice(cx, &notice, &Route::new(reversed(route.travelled())));
+            let message = RoutedMessage { source: me, destination: notify, reply: None, errors };
+            self.send_routed(cx, &message, &Route::new(reversed(route.travelled())));
         }
     }
 
@@ -164,8 +164,9 @@ impl Dsr {
             && notify != self.me
             && notify.is_host()
         {
-            let notice = Notice { source: self.me, destination: notify, reply: None, errors };
-            self.reroute(cx, Cargo::Notice(notice), smallvec![self.me], 0);
+            let message =
+                RoutedMessage { source: self.me, destination: notify, reply: None, errors };
+            self.reroute(cx, Payload::RoutedMessage(message), smallvec![self.me], 0);
         }
     }
 
@@ -207,19 +208,24 @@ impl Dsr {
         } else if own {
             self.originate(cx, packet);
         } else {
-            self.reroute(cx, Cargo::Packet(packet), travelled, salvage + 1);
+            self.reroute(cx, Payload::Packet(packet), travelled, salvage + 1);
         }
     }
 
-    fn salvage_notice(&mut self, cx: &mut Context<'_>, notice: Notice, route: &Route) {
+    fn salvage_routed(&mut self, cx: &mut Context<'_>, message: RoutedMessage, route: &Route) {
         let offers_the_link =
             |path: &Path| link_position(path, route.next_hop(), self.me).is_some();
-        if notice.source == self.me {
-            self.reroute(cx, Cargo::Notice(notice), smallvec![self.me], 0);
+        if message.source == self.me {
+            self.reroute(cx, Payload::RoutedMessage(message), smallvec![self.me], 0);
         } else if route.salvage < self.config.max_salvage
-            && !notice.reply.as_ref().is_some_and(offers_the_link)
+            && !message.reply.as_ref().is_some_and(offers_the_link)
         {
-            self.reroute(cx, Cargo::Notice(notice), route.travelled().into(), route.salvage + 1);
+            self.reroute(
+                cx,
+                Payload::RoutedMessage(message),
+                route.travelled().into(),
+                route.salvage + 1,
+            );
         }
     }
 

@@ -3,30 +3,30 @@
 //! `discovery`, `forwarding`, `maintenance`, `learning` and `waiting` each hold one part of
 //! [`Dsr`]'s behaviour; the other modules are its tables. See `docs/protocols/dsr.md`.
 
+mod backoff;
+mod buffers;
 mod config;
+mod data;
 mod discovery;
 mod expiring;
 mod flows;
-mod forwarding;
+mod hold_down;
 mod learning;
-mod links;
 mod maintenance;
 mod path;
-mod searches;
 mod table;
-mod waiting;
 mod wire;
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use self::backoff::Searches;
+use self::buffers::{Postponed, Salvage};
 use self::config::Config;
 use self::expiring::Recent;
 use self::flows::Flows;
-use self::links::{Class, Links, NEIGHBOUR_MEMORY};
-use self::searches::Searches;
+use self::hold_down::{Class, LinkHistory, NEIGHBOUR_MEMORY};
 use self::table::RouteCache;
-use self::waiting::{Postponed, Stranded};
 use self::wire::{Control, RouteError};
 use super::{Descriptor, Forwarding, Recipe};
 use crate::routing::link::{Scale, Sensing, Settings};
@@ -50,7 +50,7 @@ pub(super) static DSR: Descriptor = Descriptor {
 /// Longer than a request can lie in the queues of a congested network.
 const REQUEST_MEMORY: Duration = secs(30);
 /// How many times longer answers take on a congested channel. Asking again would slow them further.
-const CONGESTED_PATIENCE: u32 = 8;
+const CONGESTED_WAIT_FACTOR: u32 = 8;
 /// GratReplyHoldoff, section 9.
 const SHORTENING_HOLDOFF: Duration = secs(1);
 
@@ -59,13 +59,13 @@ struct Dsr {
     config: Config,
     cache: RouteCache,
     flows: Flows,
-    links: Links,
+    link_history: LinkHistory,
     searches: Searches,
 
     /// This node's own packets without a route.
     pending: PendingQueue,
     /// Other nodes' packets, and anyone's messages, that lost their route here. Oldest first.
-    stranded: VecDeque<Stranded>,
+    salvage_buffer: VecDeque<Salvage>,
     next_check: Option<Time>,
     /// The cache's version when the waiting packets were last tried against it.
     checked_version: u64,
@@ -82,7 +82,7 @@ struct Dsr {
     error_limit: RateLimit,
     shortened_routes: DuplicateCache<u64>,
     /// Packets and routes that have nothing more to teach.
-    studied: Recent,
+    already_learnt: Recent,
 }
 
 impl Dsr {
@@ -93,10 +93,10 @@ impl Dsr {
             config: config.clone(),
             cache: RouteCache::new(config),
             flows: Flows::new(config),
-            links: Links::new(config),
+            link_history: LinkHistory::new(config),
             searches: Searches::new(config),
             pending: PendingQueue::new(buffer_per_destination, buffer_size, buffer_timeout),
-            stranded: VecDeque::new(),
+            salvage_buffer: VecDeque::new(),
             next_check: None,
             checked_version: 0,
             postponed: VecDeque::new(),
@@ -106,7 +106,7 @@ impl Dsr {
             errors_sent: DuplicateCache::new(config.error_holdoff, 1024),
             error_limit: rate_limit(config.error_rate),
             shortened_routes: DuplicateCache::new(SHORTENING_HOLDOFF, 64),
-            studied: Recent::default(),
+            already_learnt: Recent::default(),
         }
     }
 
@@ -124,13 +124,13 @@ impl Dsr {
                 self.admit(cx, from, if near { Class::NearRequest } else { Class::FarRequest })?;
                 self.receive_request(cx, from, ttl, request);
             }
-            Control::Notice(notice, route) if self.is_hop_to_me(from, &route) => {
-                self.admit(cx, from, Class::Notice)?;
+            Control::RoutedMessage(message, route) if self.is_hop_to_me(from, &route) => {
+                self.admit(cx, from, Class::RoutedMessage)?;
                 cx.link_confirmed(from);
-                self.receive_notice(cx, notice, route);
+                self.receive_routed(cx, message, route);
             }
             Control::Farewell(node) if node == from && from.is_host() => {
-                self.admit(cx, from, Class::Notice)?;
+                self.admit(cx, from, Class::RoutedMessage)?;
                 self.lose_neighbour(cx, from);
             }
             _ => return Err(Rejection::Malformed),
@@ -143,7 +143,7 @@ impl Dsr {
             return Ok(());
         }
         cx.heard(from);
-        self.links.admit(cx.now(), from, class).then_some(()).ok_or(Rejection::TableFull)
+        self.link_history.admit(cx.now(), from, class).then_some(()).ok_or(Rejection::TableFull)
     }
 
     fn is_hop_to_me(&self, from: Addr, route: &wire::Route) -> bool {
@@ -154,8 +154,11 @@ impl Dsr {
 impl Protocol for Dsr {
     fn handle(&mut self, cx: &mut Context<'_>, event: Event<'_>) {
         // On a congested channel links fail by collisions, which says little of their future.
-        (self.searches.patience, self.links.distrust_time) = match cx.links.is_congested(cx.now()) {
-            true => (CONGESTED_PATIENCE, self.config.distrust_time.min(self.config.down_time)),
+        (self.searches.wait_factor, self.link_history.distrust_time) = match cx
+            .links
+            .is_congested(cx.now())
+        {
+            true => (CONGESTED_WAIT_FACTOR, self.config.distrust_time.min(self.config.down_time)),
             false => (1, self.config.distrust_time),
         };
         match event {

@@ -48,7 +48,7 @@ impl RouteCache {
     }
 
     /// The shortest route, which is about to be used and so moves to the primary tier.
-    pub fn claim(&mut self, now: Time, destination: Addr) -> Option<Path> {
+    pub fn promote(&mut self, now: Time, destination: Addr) -> Option<Path> {
         let (tier, slot, hops) = self.locate(now, destination, &[])?;
         let route = Path::from_slice(&self.tiers[tier].paths[slot][..=hops]);
         if tier == Tier::Secondary as usize {

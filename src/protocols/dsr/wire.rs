@@ -103,7 +103,7 @@ pub(super) struct Request {
 
 /// A reply or errors, on their way to one node.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Notice {
+pub(super) struct RoutedMessage {
     pub source: Addr,
     pub destination: Addr,
     /// A route from `destination`.
@@ -115,7 +115,7 @@ pub(super) struct Notice {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Control {
     Request(Request),
-    Notice(Notice, Route),
+    RoutedMessage(RoutedMessage, Route),
     /// This node is stopping.
     Farewell(Addr),
 }
@@ -132,7 +132,7 @@ impl Request {
     }
 }
 
-impl Notice {
+impl RoutedMessage {
     pub fn encode(&self, route: &Route) -> Vec<u8> {
         datagram(self.source, self.destination, &self.errors, |out| {
             if let Some(reply) = &self.reply {
@@ -181,8 +181,9 @@ impl Control {
             }
             (None, Some(route)) if source.is_host() => {
                 let reply = reply.map(|nodes| read_path(Some(destination), nodes, None));
-                let notice = Notice { source, destination, reply: reply.transpose()?, errors };
-                Some(Self::Notice(notice, read_route(source, destination, route)?))
+                let message =
+                    RoutedMessage { source, destination, reply: reply.transpose()?, errors };
+                Some(Self::RoutedMessage(message, read_route(source, destination, route)?))
             }
             (None, None) => {
                 let leaves = errors.iter().any(|error| error.fault == Fault::Unreachable(source));

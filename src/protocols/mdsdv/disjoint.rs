@@ -200,7 +200,7 @@ impl Disjoint {
         let reference = self.first.sequence[0] as u16;
         let key = |(route, place): (Route, u32)| match Some(route.next_hop) == avoided {
             true => u32::MAX,
-            false => demerit(&route, reference) << 8 | place,
+            false => preference_key(&route, reference) << 8 | place,
         };
         let best = self.each().zip(0..).map(key).min().filter(|&key| key != u32::MAX)?;
         Some(self.get(usize::from(best as u8)))
@@ -212,7 +212,7 @@ impl Disjoint {
 
     /// The place of the first of the worst routes, if `route` is better.
     #[inline(always)]
-    fn outdone_by(&self, route: &Route) -> Option<usize> {
+    fn worst_beaten_by(&self, route: &Route) -> Option<usize> {
         let greatest = |a: i16, b: i16, _| a.max(b);
         let hops = self.gather(|block| i16x8::from_array(block.hops).reduce_max(), greatest);
         let is_longest = |block: &Block| i16x8::from_array(block.hops).simd_eq(i16x8::splat(hops));
@@ -245,7 +245,7 @@ impl Disjoint {
             self.push(route);
             return true;
         } else {
-            self.outdone_by(&route)
+            self.worst_beaten_by(&route)
         };
         let Some(place) = place else { return false };
         self.replace(place, route);
@@ -256,7 +256,7 @@ impl Disjoint {
 /// The order for forwarding, fewest hops and then newest, as a number of 24 bits that is lowest for
 /// the best. `reference` is any recent sequence number of the destination's.
 #[inline]
-fn demerit(route: &Route, reference: u16) -> u32 {
+fn preference_key(route: &Route, reference: u16) -> u32 {
     u32::from(route.hops) << 16 | u32::from(reference.wrapping_sub(route.sequence) ^ 0x8000)
 }
 

@@ -4,11 +4,11 @@
 //! [`Exchange`] that fills the tables: the thesis's [`Periodic`] one, or the [`Incremental`] one.
 
 mod config;
+mod data;
 mod disjoint;
-mod forwarding;
 mod incremental;
+mod mdsdv0;
 mod periodic;
-mod preliminary;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -16,8 +16,8 @@ mod wire;
 
 use config::Config;
 use incremental::Incremental;
+pub(crate) use mdsdv0::MDSDV0;
 use periodic::Periodic;
-pub(crate) use preliminary::MDSDV0;
 use table::{Destination, Extra, Route, Table};
 use wire::{DataHeader, Failure, Head};
 

@@ -16,7 +16,7 @@ const SHARED_PLACES: usize = 16_384;
 /// Further places, for neighbours and for destinations that packets are waiting for.
 const RESERVED_PLACES: usize = 1024;
 /// What a link adds to a route's cost while the driver doubts it.
-pub(super) const SUSPICION: u8 = 16;
+pub(super) const SUSPECT_PENALTY: u8 = 16;
 /// The cost and the hop count of no route.
 pub(super) const INFINITE: u8 = u8::MAX;
 
@@ -110,8 +110,8 @@ impl Route {
 
     #[inline]
     pub fn cost(&self) -> u8 {
-        let suspicion = if self.suspect { SUSPICION } else { 0 };
-        extend_path(self.onward_cost, self.link_cost).saturating_add(suspicion).min(INFINITE - 1)
+        let penalty = if self.suspect { SUSPECT_PENALTY } else { 0 };
+        extend_path(self.onward_cost, self.link_cost).saturating_add(penalty).min(INFINITE - 1)
     }
 
     /// By how much another route must be cheaper to be better for certain. Hops are counted
@@ -163,7 +163,7 @@ pub(super) struct Destination<S: Extra> {
     /// What the driver was last told.
     next_hop: Option<Addr>,
     /// The neighbour whose share of the table it counts against.
-    sponsor: Addr,
+    introduced_by: Addr,
 }
 
 impl<S: Extra> Destination<S> {
@@ -257,34 +257,34 @@ impl<S: Extra> Table<S> {
         self.get(destination).into_iter().for_each(prefetch);
     }
 
-    /// Finds a destination, or adds it if `sponsor` has a place for it or it is `needed`.
+    /// Finds a destination, or adds it if `introduced_by` has a place for it or it is `needed`.
     #[inline(always)]
     pub fn place(
         &mut self,
         destination: Addr,
-        sponsor: Addr,
+        introduced_by: Addr,
         needed: impl FnOnce() -> bool,
     ) -> Option<&mut Destination<S>> {
         let index = match self.cursor.seek(&self.destinations, destination) {
             Some(index) => index,
-            None => self.add(destination, sponsor, needed())?,
+            None => self.add(destination, introduced_by, needed())?,
         };
         Some(&mut self.destinations[index])
     }
 
     #[cold]
-    fn add(&mut self, destination: Addr, sponsor: Addr, needed: bool) -> Option<usize> {
-        let fits = self.len() + self.shares.of(sponsor) < SHARED_PLACES
+    fn add(&mut self, destination: Addr, introduced_by: Addr, needed: bool) -> Option<usize> {
+        let fits = self.len() + self.shares.of(introduced_by) < SHARED_PLACES
             || (needed && self.len() < SHARED_PLACES + RESERVED_PLACES);
         if !fits {
             return None;
         }
-        self.shares.add(sponsor);
+        self.shares.add(introduced_by);
         let new = Destination {
             routes: S::Routes::default(),
             state: S::default(),
             next_hop: None,
-            sponsor,
+            introduced_by,
         };
         Some(self.destinations.insert_full(destination, new).0)
     }
@@ -302,7 +302,7 @@ impl<S: Extra> Table<S> {
         self.destinations.retain(|&address, known| {
             let kept = keep(address, known);
             if !kept {
-                self.shares.remove(known.sponsor);
+                self.shares.remove(known.introduced_by);
             }
             kept
         });

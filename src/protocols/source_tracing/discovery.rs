@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::config::Dst;
-use super::outbox::Outbox;
+use super::send::Outbox;
 use super::table::Table;
 use super::wire::{QueryOrReply, UNREACHABLE};
 use crate::routing::{Addr, Context, DropReason, DuplicateCache, PendingQueue, Time};

@@ -5,11 +5,11 @@
 //! finds them on demand.
 
 mod config;
-mod control;
-mod copies;
 mod data;
 mod discovery;
-mod outbox;
+mod neighbours;
+mod receive;
+mod send;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -18,9 +18,9 @@ mod wire;
 use std::time::Duration;
 
 use config::{Best, Common, Dst};
-use copies::Copies;
 use discovery::Discovery;
-use outbox::Outbox;
+use neighbours::TableVersions;
+use send::Outbox;
 use table::{RouteChange, Table};
 use wire::Entry;
 
@@ -73,7 +73,7 @@ struct SourceTracing {
     config: Common,
     variant: Variant,
     table: Table,
-    copies: Copies,
+    versions: TableVersions,
     outbox: Outbox,
     pending: PendingQueue,
     /// The previous hops whose data has lately caused an update.
@@ -112,7 +112,7 @@ impl SourceTracing {
             config: config.clone(),
             variant,
             table: Table::new(me),
-            copies: Copies::default(),
+            versions: TableVersions::default(),
             outbox: Outbox::new(id, config, queries_per_message),
             pending,
             corrected: DuplicateCache::new(config.check_interval, link::CAPACITY),

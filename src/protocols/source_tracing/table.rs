@@ -1,7 +1,7 @@
 //! The distance table, with a column for each neighbour, and the routes that follow from it.
 
 mod column;
-mod directory;
+mod index;
 mod paths;
 mod routes;
 
@@ -9,7 +9,7 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use column::{Column, Offer};
-use directory::{Directory, ME, Slot};
+use index::{ME, NodeIndex, Slot};
 pub(super) use paths::Upstream;
 use routes::{Route, Routes};
 
@@ -21,7 +21,7 @@ const MAX_CELLS: usize = 1 << 20;
 /// How long a destination that nobody offers keeps its infinite entry, while there is room.
 const LINGER: Duration = secs(60);
 const SWEEP_INTERVAL: Duration = secs(30);
-const CROWDED_SWEEP_INTERVAL: Duration = secs(1);
+const FULL_SWEEP_INTERVAL: Duration = secs(1);
 
 /// A route that is not what it was. Distances may be [`UNREACHABLE`].
 #[derive(Clone, Copy, Debug)]
@@ -37,13 +37,13 @@ pub(super) struct RouteChange {
 /// Changes to the columns reach the routes at the next [`Table::settle`].
 #[derive(Debug)]
 pub(super) struct Table {
-    directory: Directory,
+    nodes: NodeIndex,
     columns: Map<Addr, Column>,
     routes: Routes,
     spare_cells: usize,
     swept_at: Time,
     /// Something was refused since the last sweep.
-    crowded: bool,
+    is_full: bool,
 }
 
 impl Table {
@@ -51,12 +51,12 @@ impl Table {
         let mut routes = Routes::default();
         routes.by_slot.push(Route::UNKNOWN);
         Self {
-            directory: Directory::new(me),
+            nodes: NodeIndex::new(me),
             columns: Map::default(),
             routes,
             spare_cells: MAX_CELLS,
             swept_at: Time::ZERO,
-            crowded: false,
+            is_full: false,
         }
     }
 
@@ -66,15 +66,15 @@ impl Table {
 
     /// Whether there is an entry, finite or not.
     pub fn knows(&self, destination: Addr) -> bool {
-        self.directory.find(destination).is_some()
+        self.nodes.find(destination).is_some()
     }
 
     pub fn successor(&self, destination: Addr) -> Option<Addr> {
-        self.routes.get(self.directory.find(destination)?).successor
+        self.routes.get(self.nodes.find(destination)?).successor
     }
 
     pub fn distance(&self, destination: Addr) -> u8 {
-        match self.directory.find(destination) {
+        match self.nodes.find(destination) {
             Some(ME) => 0,
             Some(slot) => self.routes.get(slot).path.distance,
             None => UNREACHABLE,
@@ -118,13 +118,13 @@ impl Table {
             self.columns[index].heard_at = now;
             self.merge(index, from, range, entries)
         });
-        self.crowded |= !fitted;
+        self.is_full |= !fitted;
         fitted
     }
 
     fn add_neighbour(&mut self, neighbour: Addr, cost: u8) -> Option<usize> {
-        let root = self.directory.admit(neighbour, neighbour)?;
-        self.routes.by_slot.resize(self.directory.slots(), Route::UNKNOWN);
+        let root = self.nodes.admit(neighbour, neighbour)?;
+        self.routes.by_slot.resize(self.nodes.slots(), Route::UNKNOWN);
         let mut column = Column::new(root, cost);
         column.make_room(root, &mut self.spare_cells).then(|| {
             // The trace of a path ends here, and our own path to the neighbour begins with us.
@@ -141,16 +141,16 @@ impl Table {
         range: RangeInclusive<Addr>,
         entries: &[Entry],
     ) -> bool {
-        let Self { directory, columns, routes, spare_cells, .. } = self;
+        let Self { nodes, columns, routes, spare_cells, .. } = self;
         let column = &mut columns[index];
-        let (Ok(mut cursor) | Err(mut cursor)) = directory.position(*range.start());
+        let (Ok(mut cursor) | Err(mut cursor)) = nodes.position(*range.start());
         let mut fitted = true;
         let mut entries = (entries.iter())
             .filter(|entry| entry.destination != from)
             .filter(|entry| entry.destination.is_host() && entry.predecessor.is_host());
         loop {
             let entry = entries.next();
-            while let Some(&(omitted, slot)) = directory.sorted().get(cursor)
+            while let Some(&(omitted, slot)) = nodes.sorted().get(cursor)
                 && entry.map_or(omitted <= *range.end(), |entry| omitted < entry.destination)
             {
                 if slot != column.root {
@@ -159,17 +159,17 @@ impl Table {
                 cursor += 1;
             }
             let Some(&Entry { destination, distance, predecessor }) = entry else { return fitted };
-            if let Some(&(address, slot)) = directory.sorted().get(cursor)
+            if let Some(&(address, slot)) = nodes.sorted().get(cursor)
                 && address == destination
                 && column.offer(slot).distance == distance
-                && directory.address(column.offer(slot).predecessor) == predecessor
+                && nodes.address(column.offer(slot).predecessor) == predecessor
             {
                 cursor += 1;
                 continue;
             }
-            let slot = directory.admit(destination, from);
-            let predecessor = slot.and_then(|_| directory.admit(predecessor, from));
-            routes.by_slot.resize(directory.slots(), Route::UNKNOWN);
+            let slot = nodes.admit(destination, from);
+            let predecessor = slot.and_then(|_| nodes.admit(predecessor, from));
+            routes.by_slot.resize(nodes.slots(), Route::UNKNOWN);
             let offer = (slot.zip(predecessor))
                 .filter(|&(slot, _)| column.make_room(slot, spare_cells))
                 .map(|(_, predecessor)| Offer { distance, predecessor });
@@ -177,7 +177,7 @@ impl Table {
             if let Some(slot) = slot {
                 routes.record(column, slot, offer.unwrap_or(Offer::NOTHING));
             }
-            cursor = directory.position(destination).map_or_else(|next| next, |own| own + 1);
+            cursor = nodes.position(destination).map_or_else(|next| next, |own| own + 1);
         }
     }
 
@@ -186,21 +186,21 @@ impl Table {
         let Some(index) = self.columns.get_index_of(&neighbour) else { return };
         let mut beyond = Vec::new();
         for other in 0..self.columns.len() {
-            let Ok([(_, witness), (_, column)]) =
+            let Ok([(_, authority), (_, column)]) =
                 self.columns.get_disjoint_indices_mut([index, other])
             else {
                 continue;
             };
             // A path through us is no use as a route, and check B needs it as it was reported.
-            if column.runs_through_us(witness.root) {
+            if column.runs_through_us(authority.root) {
                 continue;
             }
-            column.beyond(witness.root, &mut beyond);
-            beyond.sort_unstable_by_key(|&slot| (witness.offer(slot).distance, slot));
-            let lead = column.offer(witness.root).distance;
-            let extended = |slot: Slot| witness.offer(slot).distance.saturating_add(lead);
+            column.beyond(authority.root, &mut beyond);
+            beyond.sort_unstable_by_key(|&slot| (authority.offer(slot).distance, slot));
+            let lead = column.offer(authority.root).distance;
+            let extended = |slot: Slot| authority.offer(slot).distance.saturating_add(lead);
             for slot in beyond.drain(..) {
-                let offer = Offer { distance: extended(slot), ..witness.offer(slot) };
+                let offer = Offer { distance: extended(slot), ..authority.offer(slot) };
                 // Grafted on any other branch, the offer would describe a path that nobody has.
                 let joins = offer.is_finite()
                     && column.offer(offer.predecessor).distance == extended(offer.predecessor);
@@ -213,7 +213,7 @@ impl Table {
     pub fn settle(&mut self, now: Time, changes: &mut Vec<RouteChange>) {
         self.routes.settle(now, &mut self.columns, |slot, old, new| {
             changes.push(RouteChange {
-                destination: self.directory.address(slot),
+                destination: self.nodes.address(slot),
                 successor: new.successor,
                 old_successor: old.successor,
                 distance: new.path.distance,
@@ -221,7 +221,7 @@ impl Table {
                 announced_distance: new.announced.distance,
             });
         });
-        let interval = if self.crowded { CROWDED_SWEEP_INTERVAL } else { SWEEP_INTERVAL };
+        let interval = if self.is_full { FULL_SWEEP_INTERVAL } else { SWEEP_INTERVAL };
         if now >= self.swept_at + interval {
             self.sweep(now);
         }
@@ -229,21 +229,21 @@ impl Table {
 
     /// Frees the slots that no column mentions.
     fn sweep(&mut self, now: Time) {
-        let mut mentioned = vec![false; self.directory.slots()];
+        let mut mentioned = vec![false; self.nodes.slots()];
         for (slot, offer) in self.columns.values().flat_map(Column::offers) {
             mentioned[usize::from(slot)] = true;
             mentioned[usize::from(offer.predecessor)] = true;
         }
-        self.directory.retain(|slot| {
+        self.nodes.retain(|slot| {
             let route = &mut self.routes.by_slot[usize::from(slot)];
-            let lingers = !self.crowded && now < route.changed_at + LINGER;
+            let lingers = !self.is_full && now < route.changed_at + LINGER;
             let keep = mentioned[usize::from(slot)] || lingers || route.announced.is_finite();
             if !keep {
                 *route = Route::UNKNOWN;
             }
             keep
         });
-        (self.swept_at, self.crowded) = (now, false);
+        (self.swept_at, self.is_full) = (now, false);
     }
 
     /// Notes that the routes are being sent, and says whether they differ from those sent last.
@@ -257,9 +257,9 @@ impl Table {
 
     /// The finite routes, in order of address.
     pub fn entries(&self) -> impl Iterator<Item = Entry> + '_ {
-        self.directory.sorted().iter().filter_map(|&(destination, slot)| {
+        self.nodes.sorted().iter().filter_map(|&(destination, slot)| {
             let path = Some(self.routes.get(slot).path).filter(|path| path.is_finite())?;
-            let predecessor = self.directory.address(path.predecessor);
+            let predecessor = self.nodes.address(path.predecessor);
             Some(Entry { destination, distance: path.distance, predecessor })
         })
     }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{DataPath, Delivery, Dropped, Fate, Link, Lone, Network, Sent, addr};
+use super::{DataPath, Delivery, Dropped, Fate, Link, Network, Sent, TestNode, addr};
 use crate::routing::link::{Medium, Observation, Station};
 use crate::routing::stack::{Output, TunnelFrame};
 use crate::routing::{
@@ -16,7 +16,7 @@ const RETRIES: Duration = millis(10);
 const ID_LEN: usize = 4;
 
 pub(super) struct Node<P: ?Sized> {
-    pub running: Option<Lone<P>>,
+    pub running: Option<TestNode<P>>,
     /// Who hears this node, and how well.
     pub links: BTreeMap<usize, Link>,
     pub fix: Option<Fix>,
@@ -153,7 +153,7 @@ impl<P: Protocol + ?Sized> Network<P> {
     }
 
     /// Makes one call on a node's stack, and carries out what comes of it.
-    fn drive(&mut self, node: usize, call: impl FnOnce(&mut Lone<P>)) {
+    fn drive(&mut self, node: usize, call: impl FnOnce(&mut TestNode<P>)) {
         let Some(lone) = &mut self.nodes[node].running else { return };
         (lone.now, lone.max_message) = (self.now, self.max_message);
         call(lone);

@@ -1,7 +1,7 @@
 //! A network in virtual time for protocol tests. It drives the same `Stack` as the daemon, and
 //! asserts the protocol's side of the contract.
 //!
-//! Nodes are named by index; [`addr`] gives the address. [`Network`] runs many, and [`Lone`] runs
+//! Nodes are named by index; [`addr`] gives the address. [`Network`] runs many, and [`TestNode`] runs
 //! one, an event at a time.
 //!
 //! ```ignore
@@ -15,14 +15,14 @@
 mod churn;
 mod driver;
 mod log;
-mod lone;
 mod network;
+mod node;
 
 #[cfg(test)]
 pub(crate) use churn::{Churn, Restarts};
 pub(crate) use log::{Delivery, Dropped, Log, Sent};
-pub(crate) use lone::{Effects, Lone};
 pub(crate) use network::{Fate, Link, Network};
+pub(crate) use node::{Effects, TestNode};
 
 pub(crate) use super::stack::DataPath;
 use super::{Addr, Packet};

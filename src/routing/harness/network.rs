@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use super::driver::{Happening, Node};
-use super::{DataPath, Log, Lone, addr};
+use super::{DataPath, Log, TestNode, addr};
 use crate::routing::link::LinkConfig;
 use crate::routing::{Event, Fix, Position, Profile, Protocol, Rng, Setup, Time, millis};
 
@@ -216,7 +216,7 @@ impl<P: Protocol + ?Sized> Network<P> {
         let sees_every_packet = self.path != DataPath::Kernel;
         let setup = Setup { address: addr(node), sees_every_packet, range: self.range };
         let (link, rng) = (LinkConfig::new(Profile::Field), Rng::new(self.rng.bits()));
-        let lone = Lone::on_path(setup, self.path, link, rng, (self.make)(&setup));
+        let lone = TestNode::on_path(setup, self.path, link, rng, (self.make)(&setup));
         self.nodes[node].running = Some(lone);
         self.dispatch(node, Event::Start);
         if let fix @ Some(_) = self.nodes[node].fix {
@@ -284,11 +284,11 @@ impl<P: Protocol + ?Sized> Network<P> {
     }
 
     /// A node that is running: its protocol, routes and backlog.
-    pub fn node(&self, node: usize) -> &Lone<P> {
+    pub fn node(&self, node: usize) -> &TestNode<P> {
         self.nodes[node].running.as_ref().expect("the node is running")
     }
 
-    pub fn node_mut(&mut self, node: usize) -> &mut Lone<P> {
+    pub fn node_mut(&mut self, node: usize) -> &mut TestNode<P> {
         self.start_all();
         self.nodes[node].running.as_mut().expect("the node is running")
     }

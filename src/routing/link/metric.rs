@@ -62,14 +62,14 @@ pub(crate) struct Scale {
     unit_us: f32,
     most: u8,
     /// Added to every link's cost, to keep traffic from passing through this node.
-    pub(super) surcharge: u8,
+    pub(super) transit_penalty: u8,
 }
 
 impl Scale {
     /// A cable costs 1, and a radio link from 3 at 54 Mb/s to 60 at 1 Mb/s.
-    pub const FINE: Self = Self { unit_us: 150.0, most: 60, surcharge: 0 };
+    pub const FINE: Self = Self { unit_us: 150.0, most: 60, transit_penalty: 0 };
     /// From 1 to 12, for protocols that pay much for every change of cost.
-    pub const COARSE: Self = Self { unit_us: 480.0, most: 12, surcharge: 0 };
+    pub const COARSE: Self = Self { unit_us: 480.0, most: 12, transit_penalty: 0 };
 
     pub(super) fn most(self) -> u8 {
         self.most
@@ -253,7 +253,7 @@ impl Metric {
     }
 
     /// Whether only probes can tell the rate.
-    pub fn needs_timing(&self) -> bool {
+    pub fn needs_rate_probes(&self) -> bool {
         self.medium == Medium::Radio && self.signal.is_none() && self.counters.is_none()
     }
 }

@@ -8,16 +8,16 @@ mod channel;
 mod config;
 mod copies;
 mod hello;
+mod hello_timer;
 mod metric;
 mod neighbour;
 mod observation;
 mod probe;
+mod rate_probe;
 mod sensing;
 mod state;
 #[cfg(test)]
 mod tests;
-mod timer;
-mod timing;
 mod transit;
 mod watch;
 
@@ -32,8 +32,8 @@ pub(crate) use neighbour::Neighbour;
 pub(super) use observation::Action;
 pub(crate) use observation::{LinkInfo, Medium, Observation, Probe, Station};
 use probe::Prober;
+use rate_probe::RateProbes;
 use sensing::Hellos;
-use timing::Timing;
 pub(crate) use transit::Relaying;
 
 use super::{Addr, LinkEvent, Map, Time, earliest};
@@ -62,7 +62,7 @@ pub struct Links {
     next_sweep: Time,
     /// Nor does any prober before this.
     next_probe: Option<Time>,
-    timing: Timing,
+    rate_probes: RateProbes,
     copies: Copies,
     relaying: Relaying,
 }
@@ -82,7 +82,7 @@ impl Links {
             hellos: Hellos::new(settings.sensing),
             next_sweep: Time::NEVER,
             next_probe: None,
-            timing: Timing::default(),
+            rate_probes: RateProbes::default(),
             relaying: Relaying::Works,
         }
     }
@@ -154,15 +154,19 @@ impl Links {
         if self.next_sweep <= now || self.hello_is_due(now) {
             self.sweep(now);
         }
-        if self.timing.due.is_some_and(|due| due <= now) {
-            self.continue_timing(now);
+        if self.rate_probes.due.is_some_and(|due| due <= now) {
+            self.continue_rate_probes(now);
         }
         self.plan();
     }
 
     fn plan(&mut self) {
-        self.deadline =
-            earliest([self.next_probe, Some(self.next_sweep), self.hellos.due(), self.timing.due]);
+        self.deadline = earliest([
+            self.next_probe,
+            Some(self.next_sweep),
+            self.hellos.due(),
+            self.rate_probes.due,
+        ]);
     }
 
     /// Finds or makes a neighbour's row. A full table gives up the longest silent of those that
@@ -181,15 +185,15 @@ impl Links {
             let (index, _) = candidates.min_by_key(|(_, each)| each.state.heard_at)?;
             self.table.swap_remove_index(index);
         }
-        let prober = Prober::new(self.channel.round_trip);
+        let prober = Prober::new(self.channel.rtt);
         Some(self.table.insert_full(address, Neighbour::new(prober, self.config.link_airtime)).0)
     }
 
     /// Draws the conclusions from whatever was just done to a neighbour.
-    fn settle(&mut self, now: Time, index: usize) {
+    fn update_neighbour(&mut self, now: Time, index: usize) {
         let Some((&address, neighbour)) = self.table.get_index_mut(index) else { return };
         let on_demand = self.settings.sensing.is_on_demand();
-        for event in neighbour.judge(now, self.settings.scale).into_iter().flatten() {
+        for event in neighbour.link_events(now, self.settings.scale).into_iter().flatten() {
             if matches!(event, LinkEvent::Up | LinkEvent::Lost) {
                 self.hellos.neighbours_changed();
             }

@@ -34,7 +34,7 @@ pub(crate) struct Neighbour {
     /// The cost before loss is counted in, and the airtime that gave it.
     base: Option<(u8, f32)>,
     /// The cost and the suspicion that the protocol was last told of.
-    verdict: Option<(u8, bool)>,
+    reported: Option<(u8, bool)>,
 }
 
 impl Neighbour {
@@ -44,11 +44,11 @@ impl Neighbour {
 
     /// `None` unless it is usable.
     pub fn cost(&self) -> Option<u8> {
-        self.verdict.map(|(cost, _)| cost)
+        self.reported.map(|(cost, _)| cost)
     }
 
     pub fn is_suspect(&self) -> bool {
-        self.verdict.is_some_and(|(_, suspect)| suspect)
+        self.reported.is_some_and(|(_, suspect)| suspect)
     }
 
     /// `None` if it has been silent for too long.
@@ -110,16 +110,16 @@ impl Neighbour {
     }
 
     /// Whether it loses so many unicasts that no data will come to show when that ends.
-    pub(super) fn is_shunned(&self) -> bool {
+    pub(super) fn is_avoided(&self) -> bool {
         self.grade > 0 && self.state.loss_unicast >= GRADES[1].2
     }
 
     /// Brings the verdict up to date, and says how it changed.
-    pub(super) fn judge(&mut self, now: Time, scale: Scale) -> [Option<LinkEvent>; 2] {
+    pub(super) fn link_events(&mut self, now: Time, scale: Scale) -> [Option<LinkEvent>; 2] {
         let cost = self.assess(now, scale);
         let (usable, suspect) = (self.state.is_usable(), self.state.suspect);
         let suspicion = if suspect { LinkEvent::Suspect } else { LinkEvent::Confirmed };
-        match (std::mem::replace(&mut self.verdict, usable.then_some((cost, suspect))), usable) {
+        match (std::mem::replace(&mut self.reported, usable.then_some((cost, suspect))), usable) {
             (None, false) => [None, None],
             (None, true) => [Some(LinkEvent::Up), suspect.then_some(suspicion)],
             (Some(_), false) => [Some(LinkEvent::Lost), None],
@@ -153,7 +153,7 @@ impl Neighbour {
 
     pub(super) fn graded_cost(&self, now: Time, scale: Scale) -> u8 {
         let cost = self.airtime_cost().saturating_mul(self.loss_factor(now));
-        cost.saturating_add(scale.surcharge).min(scale.most())
+        cost.saturating_add(scale.transit_penalty).min(scale.most())
     }
 
     pub(super) fn describe(&self, now: Time, address: Addr, graded: bool) -> LinkInfo {

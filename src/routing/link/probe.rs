@@ -7,7 +7,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::channel::{Channel, MAX_ROUND_TRIP, SLOW_ROUND_TRIP, smooth};
+use super::channel::{Channel, MAX_RTT, SLOW_RTT, smooth};
 use super::{Action, LinkConfig, Probe, Station};
 use crate::routing::{Addr, LinkEvent, Time, earliest, millis, scaled, secs};
 
@@ -21,12 +21,12 @@ const CLEAN: f32 = 0.97;
 const FAILURES_BEFORE_LOST: u32 = 2;
 /// The MAC's retries of one frame, with their growing waits, take about this many round trips.
 /// A probe sent sooner only queues behind the last one.
-const ROUND_TRIPS_OF_RETRIES: u32 = 12;
+const RETRY_RTTS: u32 = 12;
 /// What a round trip takes beyond this is spent in queues, and does not slow the retries.
-const UNQUEUED_ROUND_TRIP: Duration = millis(15);
+const UNQUEUED_RTT: Duration = millis(15);
 const MAX_INTERVAL: Duration = secs(2);
 /// A quicker round trip is all noise, and no measure of the load.
-const QUICK_ROUND_TRIP: Duration = millis(2);
+const QUICK_RTT: Duration = millis(2);
 /// Between readings of the driver's counters: about what the retries of one frame take.
 const POLL_INTERVAL: Duration = millis(20);
 /// The kernel counts a station's inactive time in ticks of up to this length.
@@ -68,8 +68,8 @@ pub(super) struct Prober {
     check: Option<Check>,
     last_check: Option<Time>,
     used_until: Time,
-    round_trip: Duration,
-    best_round_trip: Duration,
+    rtt: Duration,
+    min_rtt: Duration,
     /// How long the last check took, how many of its probes might yet be answered, and whether the
     /// second reply to its urgent probe is still to come.
     late: Option<(Duration, u32, bool)>,
@@ -94,7 +94,7 @@ struct Check {
     failures: u32,
     due: Time,
     /// How much of the wait was put down to a busy channel.
-    excused: Duration,
+    deferred: Duration,
     suspect: bool,
     /// Good news is to be reported too.
     requested: bool,
@@ -102,20 +102,14 @@ struct Check {
 }
 
 impl Prober {
-    pub fn new(round_trip: Duration) -> Self {
+    pub fn new(rtt: Duration) -> Self {
         let (quality, reported_quality) = (1.0, 1.0);
-        Self {
-            round_trip,
-            best_round_trip: MAX_ROUND_TRIP,
-            quality,
-            reported_quality,
-            ..Self::default()
-        }
+        Self { rtt, min_rtt: MAX_RTT, quality, reported_quality, ..Self::default() }
     }
 
     /// After a loss. The outage says nothing of the link's quality or its round trip.
-    pub fn reset(&mut self, round_trip: Duration) {
-        *self = Self { counters: self.counters, ..Self::new(round_trip) };
+    pub fn reset(&mut self, rtt: Duration) {
+        *self = Self { counters: self.counters, ..Self::new(rtt) };
     }
 
     pub fn has_counters(&self) -> bool {
@@ -200,12 +194,12 @@ impl Prober {
     pub fn probe_answered(&mut self, env: &mut Env<'_>) -> Option<Duration> {
         match (&self.check, self.late) {
             (Some(check), _) if check.probes == 1 => {
-                let round_trip = env.now - check.began;
+                let rtt = env.now - check.began;
                 if !check.padded {
-                    self.measure(env, round_trip);
+                    self.measure(env, rtt);
                 }
                 self.conclude(env, 0);
-                return Some(round_trip);
+                return Some(rtt);
             }
             (Some(check), _) => {
                 let unanswered = check.probes.saturating_sub(1).min(MAX_LOSSES_COUNTED);
@@ -224,8 +218,8 @@ impl Prober {
     }
 
     /// The tunnel has an acknowledgement.
-    pub fn answered(&mut self, env: &mut Env<'_>, round_trip: Duration, losses: u32) {
-        self.measure(env, round_trip);
+    pub fn answered(&mut self, env: &mut Env<'_>, rtt: Duration, losses: u32) {
+        self.measure(env, rtt);
         self.conclude(env, losses.min(MAX_LOSSES_COUNTED));
     }
 
@@ -332,31 +326,30 @@ impl Prober {
             return now < lost_at;
         }
         // A queue alone proves nothing: retries to a dead neighbour make one too.
-        let loaded = env.channel.is_crowded(now)
-            || !check.excused.is_zero()
-            || self.round_trip > SLOW_ROUND_TRIP;
+        let loaded =
+            env.channel.is_in_burst(now) || !check.deferred.is_zero() || self.rtt > SLOW_RTT;
         let busy = env.channel.busy_until - now;
         // A probe that the driver has not given up is in a queue, or its answer is.
         let queued = (loaded && backlog > 0)
             || (counted && (check.probes > 1 || env.channel.is_congested(now)));
-        let excuse = if queued { gap } else { busy.min(gap) };
-        let excuse = excuse.min(config.link_patience - check.excused);
-        let lost_at = check.began + check.excused + config.link_timeout.max(gap * last_probe);
+        let deferral = if queued { gap } else { busy.min(gap) };
+        let deferral = deferral.min(config.link_patience - check.deferred);
+        let lost_at = check.began + check.deferred + config.link_timeout.max(gap * last_probe);
         // Counting probes too keeps a pause of our own from condemning every neighbour.
-        if excuse.is_zero() && now >= lost_at && check.probes >= last_probe {
+        if deferral.is_zero() && now >= lost_at && check.probes >= last_probe {
             env.report(LinkEvent::Lost);
             return false;
         }
-        let ignored = excuse.is_zero() && check.probes >= suspect_at;
+        let ignored = deferral.is_zero() && check.probes >= suspect_at;
         // Later checks may only be waiting behind the retries to the oldest one's neighbour.
         let overdue =
             !counted && oldest == Some(check.began) && now >= check.began + gap * suspect_at;
         if (ignored || overdue) && !std::mem::replace(&mut check.suspect, true) {
             env.report(LinkEvent::Suspect);
         }
-        if !excuse.is_zero() {
-            check.excused += excuse;
-            check.due = now + excuse;
+        if !deferral.is_zero() {
+            check.deferred += deferral;
+            check.due = now + deferral;
             return false;
         }
         check.probes += 1;
@@ -366,8 +359,8 @@ impl Prober {
     }
 
     fn gap(&self, config: &LinkConfig) -> Duration {
-        let retries = self.round_trip.min(UNQUEUED_ROUND_TRIP) * ROUND_TRIPS_OF_RETRIES;
-        config.link_retry.max(retries).max(self.round_trip * 3)
+        let retries = self.rtt.min(UNQUEUED_RTT) * RETRY_RTTS;
+        config.link_retry.max(retries).max(self.rtt * 3)
     }
 
     /// Fewer do where each is given longer, but one loss is never enough.
@@ -384,8 +377,8 @@ impl Prober {
         let last =
             self.last_check.filter(|&last| self.used_until > last && !self.has_counters())?;
         // A round trip above the best shows load, to which probes are the first to give way.
-        let load = self.round_trip.div_duration_f64(self.best_round_trip.max(QUICK_ROUND_TRIP));
-        let interval = scaled(self.round_trip, load.max(1.0).sqrt() / config.link_share);
+        let load = self.rtt.div_duration_f64(self.min_rtt.max(QUICK_RTT));
+        let interval = scaled(self.rtt, load.max(1.0).sqrt() / config.link_share);
         Some(last + interval.min(MAX_INTERVAL).max(config.link_interval))
     }
 
@@ -409,9 +402,9 @@ impl Prober {
     }
 
     fn measure(&mut self, env: &mut Env<'_>, sample: Duration) {
-        self.round_trip = smooth(self.round_trip, sample);
-        self.best_round_trip = self.best_round_trip.min(sample);
-        env.channel.round_trip = smooth(env.channel.round_trip, sample);
+        self.rtt = smooth(self.rtt, sample);
+        self.min_rtt = self.min_rtt.min(sample);
+        env.channel.rtt = smooth(env.channel.rtt, sample);
         env.channel.frame_took(env.now, sample / 2);
     }
 

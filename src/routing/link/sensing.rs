@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use super::timer::HelloTimer;
+use super::hello_timer::HelloTimer;
 use super::{Hello, Links, Sensing};
 use crate::routing::{Addr, Context, LinkEvent, Rejection, Rng, Time, secs};
 
@@ -93,16 +93,16 @@ impl Context<'_> {
         let (now, links) = (self.now, &mut *self.links);
         if links.table[index].state.has_restarted(hello) || hello.is_farewell() {
             links.table[index].state.start_over();
-            links.settle(now, index);
+            links.update_neighbour(now, index);
         }
         if hello.is_farewell() {
             return;
         }
         if links.table[index].state.on_hello(now, hello, links.me, patience) {
-            links.hurry(now, self.rng);
+            links.trigger(now, self.rng);
         }
-        links.probe_if_troubled(now, index);
-        links.settle(now, index);
+        links.probe_if_failing(now, index);
+        links.update_neighbour(now, index);
     }
 
     /// Notes any other message. Without hellos, this is what makes a neighbour. Says whether it was
@@ -121,8 +121,8 @@ impl Context<'_> {
         if let Some(timeout) = timeout
             && let Some(index) = self.admit(from)
         {
-            self.links.table[index].state.take_on_trust(self.now, timeout);
-            self.links.settle(self.now, index);
+            self.links.table[index].state.assume_symmetric(self.now, timeout);
+            self.links.update_neighbour(self.now, index);
         }
         false
     }
@@ -191,9 +191,9 @@ impl Links {
         self.hellos.due().is_some_and(|due| due <= now)
     }
 
-    fn hurry(&mut self, now: Time, rng: &mut Rng) {
-        let crowd = self.table.len();
-        self.hellos.timer.iter_mut().for_each(|timer| timer.hurry(now, rng, crowd));
+    fn trigger(&mut self, now: Time, rng: &mut Rng) {
+        let neighbours = self.table.len();
+        self.hellos.timer.iter_mut().for_each(|timer| timer.trigger(now, rng, neighbours));
     }
 
     /// Takes a finding about a link into its state.
@@ -203,9 +203,9 @@ impl Links {
         neighbour.state.on_report(now, finding, self.settings.sensing);
         if was_usable && finding == LinkEvent::Lost {
             // If it was a false alarm, the neighbour's answer starts the way back.
-            self.hurry(now, rng);
+            self.trigger(now, rng);
         }
-        self.settle(now, index);
+        self.update_neighbour(now, index);
     }
 
     pub(super) fn sweep(&mut self, now: Time) {
@@ -215,8 +215,8 @@ impl Links {
         }
         for index in (0..self.table.len()).rev() {
             self.table[index].state.expire(now);
-            self.probe_if_troubled(now, index);
-            self.settle(now, index);
+            self.probe_if_failing(now, index);
+            self.update_neighbour(now, index);
             let neighbour = &self.table[index];
             if neighbour.state.is_forgotten(now, self.settings.sensing)
                 && !neighbour.prober.is_needed(now)
@@ -226,9 +226,9 @@ impl Links {
         }
     }
 
-    fn probe_if_troubled(&mut self, now: Time, index: usize) {
+    fn probe_if_failing(&mut self, now: Time, index: usize) {
         let neighbour = &mut self.table[index];
-        if neighbour.state.take_probe(now, neighbour.is_shunned()) {
+        if neighbour.state.take_probe(now, neighbour.is_avoided()) {
             self.with_prober(now, index, |prober, env| prober.check(env));
         }
     }

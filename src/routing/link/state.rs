@@ -22,7 +22,7 @@ const QUICK_ASKS: u8 = 3;
 const PROBE_INTERVAL: Duration = secs(2);
 const LONGEST_PROBE_WAIT: Duration = secs(16);
 /// How long the loss of unicasts and the count of failures are remembered.
-const TROUBLE_MEMORY: Duration = secs(300);
+const FAILURE_MEMORY: Duration = secs(300);
 /// How long a neighbour whose hellos have stopped stays in the table.
 const REMEMBERED_FOR: Duration = secs(20);
 /// A link that has carried a unicast needs no probe for this long.
@@ -35,7 +35,7 @@ pub(super) struct State {
     pub heard_at: Time,
     timeout: Duration,
     pub audible: bool,
-    hears_us: bool,
+    is_symmetric: bool,
     /// It has asked whether we hear it, or has not been told yet.
     owed_ihu: bool,
     asks_left: u8,
@@ -57,23 +57,23 @@ pub(super) struct State {
     pub lost_at: Option<Time>,
     pub confirmed_at: Option<Time>,
     /// How often unicasts have failed while broadcasts got through.
-    strikes: u32,
+    failures: u32,
     pub held_until: Time,
     /// Without hellos: until then the protocol takes it not to hear us.
     pub one_way_until: Time,
-    trouble_until: Time,
+    failures_expire: Time,
     next_probe: Time,
 }
 
 impl State {
     pub fn is_usable(&self) -> bool {
-        self.audible && self.hears_us && !self.failed
+        self.audible && self.is_symmetric && !self.failed
     }
 
     /// Without hellos, hearing a neighbour is all the proof there is.
-    pub fn take_on_trust(&mut self, now: Time, timeout: Duration) {
+    pub fn assume_symmetric(&mut self, now: Time, timeout: Duration) {
         (self.heard_at, self.timeout) = (now, timeout);
-        (self.audible, self.hears_us) = (true, true);
+        (self.audible, self.is_symmetric) = (true, true);
     }
 
     pub fn has_restarted(&self, hello: &Hello) -> bool {
@@ -95,7 +95,7 @@ impl State {
                 self.loss_in = 1.0 - (1.0 - self.loss_in) * MEMORY;
             }
         } else if step == 1 {
-            self.strike(now);
+            self.count_failure(now);
         }
         self.loss_in *= MEMORY;
         let heard = (1.0 - self.recent_loss) * RECENT_MEMORY.powi((step - 1).clamp(0, 16));
@@ -112,9 +112,9 @@ impl State {
             self.asks_left = QUICK_ASKS;
         }
         if let Some(ihu) = hello.ihu_for(me) {
-            (self.hears_us, self.loss_out) = (true, ihu.loss());
+            (self.is_symmetric, self.loss_out) = (true, ihu.loss());
             needs_answer |= ihu.asks();
-        } else if hello.is_complete() && std::mem::take(&mut self.hears_us) {
+        } else if hello.is_complete() && std::mem::take(&mut self.is_symmetric) {
             (self.asks_left, needs_answer) = (QUICK_ASKS, true);
         }
         self.owed_ihu |= needs_answer;
@@ -122,11 +122,11 @@ impl State {
     }
 
     /// One failure may be chance. After more, probes come later and the link is a last resort.
-    fn strike(&mut self, now: Time) {
-        self.strikes = (self.strikes + 1).min(8);
-        self.trouble_until = now + TROUBLE_MEMORY;
-        if self.strikes > 1 {
-            let hold = secs(1 << self.strikes);
+    fn count_failure(&mut self, now: Time) {
+        self.failures = (self.failures + 1).min(8);
+        self.failures_expire = now + FAILURE_MEMORY;
+        if self.failures > 1 {
+            let hold = secs(1 << self.failures);
             self.next_probe = now + (hold / 8).min(LONGEST_PROBE_WAIT);
             self.held_until = self.next_probe + hold;
         }
@@ -137,14 +137,14 @@ impl State {
         match report {
             LinkEvent::Suspect => self.suspect = true,
             LinkEvent::Confirmed => {
-                self.hears_us |= self.failed;
+                self.is_symmetric |= self.failed;
                 (self.suspect, self.failed, self.failed_unexplained) = (false, false, false);
                 self.confirmed_at = Some(now);
             }
             LinkEvent::Lost => self.lose(now, sensing),
             LinkEvent::Quality(share) if !matches!(sensing, Sensing::Timeout(_)) => {
                 self.loss_unicast = 1.0 - share.clamp(0.0, 1.0).sqrt();
-                self.trouble_until = now + TROUBLE_MEMORY;
+                self.failures_expire = now + FAILURE_MEMORY;
             }
             _ => {}
         }
@@ -156,14 +156,14 @@ impl State {
         match sensing {
             Sensing::Hellos { .. } => {
                 if !self.failed {
-                    (self.hears_us, self.asks_left, self.next_probe) = (false, 1, now);
+                    (self.is_symmetric, self.asks_left, self.next_probe) = (false, 1, now);
                 }
                 (self.failed, self.failed_unexplained) = (true, true);
             }
             Sensing::Timeout(_) => self.audible = false,
             Sensing::OnDemand { flapping, hold_down, .. } => {
                 if !std::mem::replace(&mut self.failed, true) {
-                    (self.next_probe, self.strikes) = (now, 0);
+                    (self.next_probe, self.failures) = (now, 0);
                     if lost_before.is_some_and(|before| now < before + flapping) {
                         self.held_until = now + hold_down;
                     }
@@ -172,10 +172,10 @@ impl State {
         }
     }
 
-    /// Whether a link with hellos is to be probed now, because it has failed or is `shunned`.
-    pub fn take_probe(&mut self, now: Time, shunned: bool) -> bool {
-        let wanted = self.last.is_some() && self.audible && self.hears_us;
-        if !wanted || !(self.failed || shunned) || self.failed_unexplained || now < self.next_probe
+    /// Whether a link with hellos is to be probed now, because it has failed or is `avoided`.
+    pub fn take_probe(&mut self, now: Time, avoided: bool) -> bool {
+        let wanted = self.last.is_some() && self.audible && self.is_symmetric;
+        if !wanted || !(self.failed || avoided) || self.failed_unexplained || now < self.next_probe
         {
             return false;
         }
@@ -188,18 +188,18 @@ impl State {
         if self.confirmed_at.is_some_and(|at| now < at + PROOF_LASTS) || now < self.next_probe {
             return false;
         }
-        self.strikes = if self.failed { (self.strikes + 1).min(4) } else { 1 };
-        (self.next_probe, self.trouble_until) =
-            (now + secs(1 << (self.strikes - 1)), now + TROUBLE_MEMORY);
+        self.failures = if self.failed { (self.failures + 1).min(4) } else { 1 };
+        (self.next_probe, self.failures_expire) =
+            (now + secs(1 << (self.failures - 1)), now + FAILURE_MEMORY);
         true
     }
 
     pub fn expire(&mut self, now: Time) {
         if now >= self.heard_at + self.timeout {
-            (self.audible, self.hears_us, self.suspect) = (false, false, false);
+            (self.audible, self.is_symmetric, self.suspect) = (false, false, false);
         }
-        if now >= self.trouble_until {
-            (self.strikes, self.loss_unicast) = (0, 0.0);
+        if now >= self.failures_expire {
+            (self.failures, self.loss_unicast) = (0, 0.0);
         }
     }
 
@@ -225,17 +225,17 @@ impl State {
     }
 
     pub fn has_news(&self) -> bool {
-        self.owed_ihu || !self.hears_us || (self.own_loss() - self.announced_loss).abs() > 0.08
+        self.owed_ihu || !self.is_symmetric || (self.own_loss() - self.announced_loss).abs() > 0.08
     }
 
     pub fn awaits_answer(&self) -> bool {
-        self.audible && !self.hears_us && self.asks_left > 0
+        self.audible && !self.is_symmetric && self.asks_left > 0
     }
 
     pub fn ihu(&mut self, address: Addr) -> Ihu {
         (self.owed_ihu, self.announced_loss) = (false, self.own_loss());
         self.asks_left = self.asks_left.saturating_sub(1);
-        Ihu::new(address, self.own_loss(), !self.hears_us)
+        Ihu::new(address, self.own_loss(), !self.is_symmetric)
     }
 
     fn own_loss(&self) -> f32 {

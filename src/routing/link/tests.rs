@@ -184,7 +184,7 @@ fn news_of_a_failing_radio_link_goes_by_unicast_to_those_who_send_data() {
     let now = net.now();
     net.node_mut(0).flow_seen(now, addr(2), addr(1), Some(addr(2)), now);
     let awaiting = |net: &Network<Greeter>| -> Vec<_> {
-        net.node(0).links().awaiting_news(net.now()).collect()
+        net.node(0).links().upstream_neighbours(net.now()).collect()
     };
     assert_eq!(awaiting(&net), []);
     net.cut(0, 1);

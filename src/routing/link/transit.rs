@@ -24,7 +24,7 @@ impl Links {
     /// node become a last resort, and paths to it stay as they are.
     pub(in crate::routing) fn set_relaying(&mut self, now: Time, relaying: Relaying) {
         let scale = &mut self.settings.scale;
-        scale.surcharge = match relaying {
+        scale.transit_penalty = match relaying {
             Relaying::Works => 0,
             Relaying::DropsAsymmetric => scale.most() / 4,
             Relaying::DropsAll => scale.most(),
@@ -45,7 +45,7 @@ impl Links {
             Some(link) if is_usable(link) => {
                 (link.graded_cost(now, scale), link.loss_factor(now) > 1)
             }
-            None if on_demand => (scale.surcharge.saturating_add(1), false),
+            None if on_demand => (scale.transit_penalty.saturating_add(1), false),
             _ => (scale.most(), false),
         }
     }

@@ -55,13 +55,13 @@ impl Links {
         let neighbour = &mut self.table[index];
         neighbour.observed_at = Some(now);
         neighbour.metric.observe(now, seen);
-        if neighbour.metric.needs_timing() && self.config.link_airtime {
-            self.timing.due.get_or_insert(now + MEDIUM_INTERVAL);
+        if neighbour.metric.needs_rate_probes() && self.config.link_airtime {
+            self.rate_probes.due.get_or_insert(now + MEDIUM_INTERVAL);
         }
         if self.with_prober(now, index, |prober, env| prober.observe(env, seen.station.as_ref())) {
             self.copies.forget(address);
         }
-        self.settle(now, index);
+        self.update_neighbour(now, index);
     }
 
     /// Data is going to `neighbour`, and more is expected until `until`.
@@ -90,7 +90,7 @@ impl Links {
 
     /// Who needs a unicast copy of a broadcast. In ad hoc mode a broadcast cannot overtake the frames
     /// for a dead link, so news of that link would reach those who send us data half a second late.
-    pub(in crate::routing) fn awaiting_news(&self, now: Time) -> impl Iterator<Item = Addr> {
+    pub(in crate::routing) fn upstream_neighbours(&self, now: Time) -> impl Iterator<Item = Addr> {
         let blocked = (now < self.channel.blocked_until).then(|| self.iter()).into_iter().flatten();
         blocked
             .filter(move |(_, each)| now < each.upstream_until)
@@ -115,8 +115,8 @@ impl Links {
 
     pub(in crate::routing) fn probe_answered(&mut self, now: Time, neighbour: Addr) {
         if let Some(index) = self.table.get_index_of(&neighbour) {
-            let round_trip = self.with_prober(now, index, Prober::probe_answered);
-            self.timing.answered(neighbour, round_trip);
+            let rtt = self.with_prober(now, index, Prober::probe_answered);
+            self.rate_probes.answered(neighbour, rtt);
         }
     }
 
@@ -124,10 +124,10 @@ impl Links {
         &mut self,
         now: Time,
         neighbour: Addr,
-        round_trip: Duration,
+        rtt: Duration,
         losses: u32,
     ) {
-        self.on_prober(now, neighbour, |prober, env| prober.answered(env, round_trip, losses));
+        self.on_prober(now, neighbour, |prober, env| prober.answered(env, rtt, losses));
     }
 
     /// The driver has its own proof that a neighbour is gone.
@@ -153,7 +153,7 @@ impl Links {
             self.channel.blocked_until = now + QUEUE_DRAINS_IN;
         }
         if finding == LinkEvent::Lost {
-            self.table[index].prober.reset(self.channel.round_trip);
+            self.table[index].prober.reset(self.channel.rtt);
         }
         if self.settings.heeds_probes {
             self.apply(now, rng, index, finding);

@@ -6,7 +6,7 @@ use crate::routing::{Message, Time};
 
 const MAX_MESSAGES: usize = 1024;
 /// After the first copy and two more, another reaches less than a tenth more ground (Ni and others).
-const ENOUGH_ECHOES: u8 = 2;
+const ENOUGH_DUPLICATES: u8 = 2;
 
 #[derive(Default)]
 pub(super) struct Delayed {
@@ -20,7 +20,7 @@ struct Waiting {
     due: Time,
     /// The flood that it belongs to, if echoes can call it off.
     flood: Option<u64>,
-    echoes: u8,
+    duplicates: u8,
     message: Message,
 }
 
@@ -34,7 +34,7 @@ impl Delayed {
         if self.waiting.len() < MAX_MESSAGES {
             let due = now + message.delay;
             let place = self.waiting.partition_point(|other| other.due <= due);
-            self.waiting.insert(place, Waiting { due, flood, echoes: 0, message });
+            self.waiting.insert(place, Waiting { due, flood, duplicates: 0, message });
             self.next = self.waiting.front().map(|first| first.due);
         }
     }
@@ -45,10 +45,10 @@ impl Delayed {
         due.map(|waiting| waiting.message)
     }
 
-    pub fn echo(&mut self, flood: u64) {
+    pub fn duplicate_heard(&mut self, flood: u64) {
         self.waiting.retain_mut(|waiting| {
-            waiting.echoes += u8::from(waiting.flood == Some(flood));
-            waiting.echoes < ENOUGH_ECHOES
+            waiting.duplicates += u8::from(waiting.flood == Some(flood));
+            waiting.duplicates < ENOUGH_DUPLICATES
         });
     }
 }

@@ -330,7 +330,7 @@ impl<P: Protocol + ?Sized> Stack<P> {
         else {
             return;
         };
-        self.links.acknowledged(now, neighbour, progress.round_trip, progress.missing);
+        self.links.acknowledged(now, neighbour, progress.rtt, progress.missing);
         if progress.outstanding {
             self.links.expect_answer(now, neighbour);
         }
@@ -386,7 +386,9 @@ impl<P: Protocol + ?Sized> Stack<P> {
     fn carry_out(&mut self, now: Time, effect: Effect) {
         match effect {
             Effect::Send(message) if message.delay.is_zero() => {
-                for neighbour in self.links.awaiting_news(now).filter(|_| message.to.is_none()) {
+                for neighbour in
+                    self.links.upstream_neighbours(now).filter(|_| message.to.is_none())
+                {
                     let copy = Message { to: Some(neighbour), ..message.clone() };
                     self.outputs.push_back(Output::Message(copy));
                 }
@@ -394,7 +396,7 @@ impl<P: Protocol + ?Sized> Stack<P> {
             }
             Effect::Send(message) => self.delayed.push(now, None, message),
             Effect::Relay { flood, message } => self.delayed.push(now, Some(flood), message),
-            Effect::Echo(flood) => self.delayed.echo(flood),
+            Effect::Duplicate(flood) => self.delayed.duplicate_heard(flood),
             Effect::SetRoute { destination, next_hop } => {
                 self.set_route(now, destination, next_hop)
             }

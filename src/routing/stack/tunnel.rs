@@ -44,7 +44,7 @@ struct Outgoing {
     unacknowledged: VecDeque<Sent>,
     bytes: usize,
     window: usize,
-    least_round_trip: Duration,
+    min_rtt: Duration,
 }
 
 struct Sent {
@@ -64,7 +64,7 @@ struct Incoming {
 
 /// What an acknowledgement showed.
 pub(super) struct Progress {
-    pub round_trip: Duration,
+    pub rtt: Duration,
     pub missing: u32,
     pub outstanding: bool,
     /// Packets that were lost too often.
@@ -133,7 +133,7 @@ impl Tunnel {
             unacknowledged: VecDeque::new(),
             bytes: 0,
             window: FIRST_WINDOW,
-            least_round_trip: Duration::MAX,
+            min_rtt: Duration::MAX,
         });
         let number = link.last_number.wrapping_add(1);
         (link.last_number, link.numbered_at) = (number, now);
@@ -165,8 +165,8 @@ impl Tunnel {
         let link = self.outgoing.get_mut(&from)?;
         let covered = ack.highest.wrapping_sub(link.unacknowledged.front()?.number) as usize;
         let &Sent { at, in_flight, .. } = link.unacknowledged.get(covered)?;
-        let round_trip = now - at;
-        link.measure(in_flight, round_trip);
+        let rtt = now - at;
+        link.measure(in_flight, rtt);
         let (mut missing, mut again) = (0, Vec::new());
         for sent in link.unacknowledged.drain(..=covered) {
             link.bytes -= weight(sent.packet.as_ref());
@@ -178,7 +178,7 @@ impl Tunnel {
             }
         }
         let mut progress =
-            Progress { round_trip, missing, outstanding: link.bytes > 0, abandoned: Vec::new() };
+            Progress { rtt, missing, outstanding: link.bytes > 0, abandoned: Vec::new() };
         for (packet, tries) in again {
             if tries < MAX_TRIES {
                 progress.outstanding |= self.transmit(now, from, Some(packet), tries + 1, outputs);
@@ -250,14 +250,14 @@ impl Tunnel {
 }
 
 impl Outgoing {
-    /// The link has carried `bytes` within `round_trip`.
-    fn measure(&mut self, bytes: usize, round_trip: Duration) {
-        self.least_round_trip = self.least_round_trip.min(round_trip);
-        let allowed = self.least_round_trip + TARGET_DELAY;
-        let fitting = bytes as u128 * allowed.as_micros() / round_trip.as_micros().max(1);
+    /// The link has carried `bytes` within `rtt`.
+    fn measure(&mut self, bytes: usize, rtt: Duration) {
+        self.min_rtt = self.min_rtt.min(rtt);
+        let allowed = self.min_rtt + TARGET_DELAY;
+        let fitting = bytes as u128 * allowed.as_micros() / rtt.as_micros().max(1);
         let fitting = fitting.clamp(LEAST_WINDOW as u128, MAX_BYTES_PER_NEIGHBOUR as u128) as usize;
         // Without a queue the link may have been idle, and could carry more.
-        self.window = if round_trip > allowed { fitting } else { self.window.max(fitting) };
+        self.window = if rtt > allowed { fitting } else { self.window.max(fitting) };
     }
 }
 

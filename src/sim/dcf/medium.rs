@@ -24,14 +24,14 @@ impl Medium {
         Self { silent_from: 0, free, receiving, counting }
     }
 
-    /// Calls `hastened` with each node whose back-off may now end sooner than was thought.
+    /// Calls `on_earlier_backoff` with each node whose back-off may now end sooner than was thought.
     #[inline]
     pub fn carry(
         &mut self,
         frame: &Arrival,
         signals: &[Signal],
         carriers: &mut [Carrier],
-        mut hastened: impl FnMut(usize, &Carrier),
+        mut on_earlier_backoff: impl FnMut(usize, &Carrier),
     ) {
         let (mut free, mut receiving) = (signals, &[][..]);
         if frame.start < self.silent_from {
@@ -53,7 +53,7 @@ impl Medium {
         for &node in counting {
             let carrier = &mut carriers[node as usize];
             if carrier.freeze(frame.start) {
-                hastened(node as usize, carrier);
+                on_earlier_backoff(node as usize, carrier);
             }
         }
     }

@@ -61,7 +61,7 @@ struct Node {
     chain: Chain,
     rate_controls: Map<usize, RateControl>,
     /// Those within reach of its frame on the air.
-    audience: Vec<usize>,
+    in_reach: Vec<usize>,
     /// What is on the air here, and what overlapped that.
     arrivals: Vec<Arrival>,
     sending_time: Nanos,
@@ -169,8 +169,8 @@ impl<'a> Wifi<'a> {
         let rate = self.choose_rate(now, index, job);
         let end = now
             + if job.to.is_some() { rate.exchange(job.bytes) } else { rate.duration(job.bytes) };
-        let mut audience = std::mem::take(&mut self.nodes[index].audience);
-        audience.clear();
+        let mut in_reach = std::mem::take(&mut self.nodes[index].in_reach);
+        in_reach.clear();
         for &(other, apart) in self.geography.near(index) {
             let (mean_dbm, listener) =
                 (phy::signal_dbm(apart, self.range), &mut self.nodes[other as usize]);
@@ -179,12 +179,12 @@ impl<'a> Wifi<'a> {
                 listener.sensing_time += end.saturating_sub(listener.sensed_until.max(now));
                 listener.sensed_until = listener.sensed_until.max(end);
             }
-            audience.push(other as usize);
+            in_reach.push(other as usize);
         }
         let node = &mut self.nodes[index];
         // A node's own frame drowns all others.
         node.arrive(Arrival { sender: index, start: now, end, mean_dbm: 0.0 });
-        (node.audience, node.rate) = (audience, Some(rate));
+        (node.in_reach, node.rate) = (in_reach, Some(rate));
         node.sending_time += end - now;
         events.push(end, Kind::FrameEnd, index);
     }
@@ -212,9 +212,9 @@ impl<'a> Wifi<'a> {
         let (Some(mut job), Some(rate)) = (self.nodes[index].job, self.nodes[index].rate) else {
             return false;
         };
-        let (audience, mut acknowledged) = (std::mem::take(&mut self.nodes[index].audience), false);
+        let (in_reach, mut acknowledged) = (std::mem::take(&mut self.nodes[index].in_reach), false);
         let needed = rate.needs(job.bytes);
-        for &other in &audience {
+        for &other in &in_reach {
             let is_addressed = job.to.is_none_or(|to| to == other);
             if !is_addressed && !self.overhearing {
                 continue;
@@ -232,7 +232,7 @@ impl<'a> Wifi<'a> {
                 && mean + self.fading_db * self.rng.normal() as f32
                     >= rate.of_ack().needs(ACK_BYTES);
         }
-        self.nodes[index].audience = audience;
+        self.nodes[index].in_reach = in_reach;
         report.sender = index;
         let node = &mut self.nodes[index];
         if let Some(control) = job.to.and_then(|to| node.rate_controls.get_mut(&to)) {

@@ -14,7 +14,7 @@ fn ring(config: Config, path: DataPath) -> Network<Aodv> {
 }
 
 /// Node 0 relays from node 1 through node 2 to each of these.
-fn relay(config: &Config, destinations: std::ops::Range<usize>) -> Lone<Aodv> {
+fn relay(config: &Config, destinations: std::ops::Range<usize>) -> TestNode<Aodv> {
     let mut node = lone(&Config { next_hop_wait: secs(0), ..config.clone() });
     flood(&mut node, 1, &request(1, destinations.start, 1));
     for destination in destinations {
@@ -187,7 +187,7 @@ fn a_restarted_originator_is_given_its_number_back() {
 
 #[test]
 fn a_node_is_silent_for_the_reboot_wait_but_reports_stray_data() {
-    let mut node = Lone::new(0, true, |setup| Box::new(Aodv::new(&field(), setup)));
+    let mut node = TestNode::new(0, true, |setup| Box::new(Aodv::new(&field(), setup)));
     assert_eq!(sent(&node.event(Event::Start)), vec![(None, Control::Error(error(&[(0, 0)]))); 3]);
     assert!(flood(&mut node, 1, &request(1, 0, 1)).is_empty());
     assert_eq!(node.event(Event::Packet(packet(1, 9, 1))).kinds(), ["rerr"]);

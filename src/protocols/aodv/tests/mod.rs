@@ -11,7 +11,7 @@ use super::config::Config;
 use super::extensions::Extensions;
 use super::wire::{Control, Reply, Request, RouteError};
 use super::{Aodv, tactical_defaults};
-use crate::routing::harness::{DataPath, Effects, Lone, Network, addr};
+use crate::routing::harness::{DataPath, Effects, Network, TestNode, addr};
 use crate::routing::{Event, Profile};
 
 fn field() -> Config {
@@ -51,8 +51,8 @@ fn tactical_network(profile: Profile, places: &[(f64, f64)]) -> Network<Aodv> {
 }
 
 /// Node 0, well after its start.
-fn lone(config: &Config) -> Lone<Aodv> {
-    let mut node = Lone::new(0, true, |setup| Box::new(Aodv::new(config, setup)));
+fn lone(config: &Config) -> TestNode<Aodv> {
+    let mut node = TestNode::new(0, true, |setup| Box::new(Aodv::new(config, setup)));
     node.event(Event::Start);
     node.advance(field().delete_period * 2);
     node
@@ -86,7 +86,7 @@ fn error(unreachable: &[(usize, u32)]) -> RouteError {
 }
 
 /// A request with hops to spare arrives.
-fn flood(node: &mut Lone<Aodv>, from: usize, request: &Request) -> Effects {
+fn flood(node: &mut TestNode<Aodv>, from: usize, request: &Request) -> Effects {
     let bytes = &request.encode();
     node.event(Event::Message { from: addr(from), ttl: 5, broadcast: true, bytes })
 }

@@ -4,9 +4,9 @@ use crate::routing::harness::packet;
 use crate::routing::{Fix, Position, millis, secs};
 
 /// Node 0, at `x` metres east.
-fn lone_at(x: f64) -> Lone<Aodv> {
+fn lone_at(x: f64) -> TestNode<Aodv> {
     let configs = tactical_defaults(Profile::Paper);
-    let mut node = Lone::new(0, true, |setup| Box::new(Aodv::tactical(&configs, setup)));
+    let mut node = TestNode::new(0, true, |setup| Box::new(Aodv::tactical(&configs, setup)));
     node.event(Event::Start);
     node.event(Event::Position(Some(Fix::moving(Position::from_metres(x, 0.0), 0.0, 0.0))));
     node

@@ -74,12 +74,12 @@ fn a_flapping_fix_is_rate_limited() {
 #[test]
 fn serials_order_updates_across_a_wrap_and_ages_across_a_restart() {
     let mut node = lone(Profile::Field, Model::Spreading);
-    let mut held_after = |serial, age_ms| {
-        let mut update = update(Model::Spreading, 5, serial, fix(0.0, 0.0, 0.0, 0.0));
+    let mut held_after = |sequence, age_ms| {
+        let mut update = update(Model::Spreading, 5, sequence, fix(0.0, 0.0, 0.0, 0.0));
         update.location.age_ms = age_ms;
         node.advance(secs(1));
         tell(&mut node, 1, update);
-        node.protocol.table.get(addr(5)).unwrap().serial
+        node.protocol.table.get(addr(5)).unwrap().sequence
     };
     assert_eq!(held_after(u32::MAX, 0), u32::MAX);
     assert_eq!(held_after(1, 0), 1);

@@ -5,7 +5,7 @@ mod vectors;
 
 use super::wire::{Header, Location, Update};
 use super::*;
-use crate::routing::harness::{DataPath, Effects, Link, Lone, Network, addr, packet};
+use crate::routing::harness::{DataPath, Effects, Link, Network, TestNode, addr, packet};
 use crate::routing::{DropReason, Position, Profile, millis};
 
 const IDREAM_MODEL: Model = Model::Heading { uncertainty: 0.5 };
@@ -31,22 +31,22 @@ fn line(count: usize, gap: f64) -> Vec<(f64, f64)> {
 }
 
 /// Node 0, at the origin, which has made its first announcement.
-fn lone(profile: Profile, model: Model) -> Lone<Dream> {
+fn lone(profile: Profile, model: Model) -> TestNode<Dream> {
     let mut node =
-        Lone::new(0, true, |setup| Box::new(Dream::new(&Config::new(profile), model, setup)));
+        TestNode::new(0, true, |setup| Box::new(Dream::new(&Config::new(profile), model, setup)));
     node.event(Event::Start);
     node.event(Event::Position(Some(fix(0.0, 0.0, 0.0, 0.0))));
     node.advance(secs(2));
     node
 }
 
-fn update(model: Model, node: usize, serial: u32, fix: Fix) -> Update {
+fn update(model: Model, node: usize, sequence: u32, fix: Fix) -> Update {
     let location =
-        Location { node: addr(node), serial, age_ms: 0, motion: Some(model.describe(fix)) };
+        Location { node: addr(node), sequence, age_ms: 0, motion: Some(model.describe(fix)) };
     Update { location, cost: 0, reach: Reach::Long }
 }
 
-fn tell(node: &mut Lone<Dream>, from: usize, update: Update) -> Effects {
+fn tell(node: &mut TestNode<Dream>, from: usize, update: Update) -> Effects {
     let message = Control::Updates { starting: false, updates: [update][..].into() };
     node.receive(from, &message.encode(node.protocol.wire_id))
 }

@@ -8,7 +8,7 @@ use crate::routing::Rejection;
 
 const MOVING: Location = Location {
     node: addr(1),
-    serial: 0x0102_0304,
+    sequence: 0x0102_0304,
     age_ms: 300,
     motion: Some(Motion {
         position: Position { latitude_e7: -0x1000_0000, longitude_e7: 0x2000_0000 },
@@ -20,7 +20,7 @@ const MOVING_BYTES: &[u8] = &[
     10, 77, 0, 2, 252, 1, 2, 3, 4, 251, 1, 44, 1, 252, 0x1f, 255, 255, 255, 252, 0x40, 0, 0, 0,
     150, 64,
 ];
-const BLIND: Location = Location { node: addr(2), serial: 7, age_ms: 0, motion: None };
+const BLIND: Location = Location { node: addr(2), sequence: 7, age_ms: 0, motion: None };
 const BLIND_BYTES: &[u8] = &[10, 77, 0, 3, 7, 0, 0];
 
 fn assert_pinned(wire_id: WireId, message: Control, bytes: &[u8]) {
@@ -71,7 +71,7 @@ fn search() {
 
 #[test]
 fn data_header() {
-    for (mode, code) in [(Mode::Cone, 0), (Mode::Trail, 1), (Mode::Flood, 2)] {
+    for (mode, code) in [(Mode::Cone, 0), (Mode::ReversePath, 1), (Mode::Flood, 2)] {
         let (recipients, locations) = (smallvec![addr(4)], smallvec![MOVING]);
         let header = Header { mode, attempt: 3, wants_ack: true, recipients, locations };
         let bytes = [&[code, 3, 1, 1, 10, 77, 0, 5, 1], MOVING_BYTES].concat();

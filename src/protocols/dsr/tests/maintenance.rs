@@ -67,8 +67,8 @@ fn the_next_request_carries_the_error_and_cleans_caches() {
 fn an_error_that_meets_a_break_is_nested_in_the_next() {
     let mut node = lone(1, Profile::Paper);
     let errors = smallvec![broken(2, 3, 0)];
-    let notice = Notice { source: addr(2), destination: addr(0), reply: None, errors };
-    let bytes = notice.encode(&Route { receiver: 2, ..Route::new(path(&[2, 1, 0])) });
+    let message = RoutedMessage { source: addr(2), destination: addr(0), reply: None, errors };
+    let bytes = message.encode(&Route { receiver: 2, ..Route::new(path(&[2, 1, 0])) });
     let effects =
         node.event(Event::SendFailed { next_hop: addr(0), frame: Frame::Message(&bytes) });
     let nested = &effects.messages()[0].bytes;
@@ -76,14 +76,14 @@ fn an_error_that_meets_a_break_is_nested_in_the_next() {
     let mut reporter = lone(2, Profile::Paper);
     reporter.receive_unicast(5, &reply(&[2, 5, 0]));
     let effects = reporter.receive_unicast(1, nested);
-    assert_eq!(effects.messages()[0].bytes, notice.encode(&Route::new(path(&[2, 5, 0]))));
+    assert_eq!(effects.messages()[0].bytes, message.encode(&Route::new(path(&[2, 5, 0]))));
 }
 
 #[test]
 fn queued_packets_are_recalled_unless_that_is_turned_off() {
     for recall in [true, false] {
         let config = Config { recall, ..Config::new(Profile::Paper) };
-        let mut node = Lone::new(0, true, |setup| Box::new(Dsr::new(&config, setup)));
+        let mut node = TestNode::new(0, true, |setup| Box::new(Dsr::new(&config, setup)));
         node.receive_unicast(1, &reply(&[0, 1, 3]));
         node.receive_unicast(2, &reply(&[0, 2, 3]));
         let sent = node.event(Event::Packet(packet(0, 3, 1))).forwards()[0].1.clone();

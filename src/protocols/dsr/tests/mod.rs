@@ -11,8 +11,8 @@ use smallvec::smallvec;
 use super::Dsr;
 use super::config::Config;
 use super::path::Path;
-use super::wire::{Control, DataHeader, Errors, Fault, Notice, Request, Route, RouteError};
-use crate::routing::harness::{DataPath, Link, Lone, Network, Sent, addr, packet};
+use super::wire::{Control, DataHeader, Errors, Fault, Request, Route, RouteError, RoutedMessage};
+use crate::routing::harness::{DataPath, Link, Network, Sent, TestNode, addr, packet};
 use crate::routing::{DropReason, Event, Profile, Time, millis, secs};
 
 fn network(count: usize, data_path: DataPath, seed: u64, config: Config) -> Network<Dsr> {
@@ -30,8 +30,9 @@ fn field(count: usize, seed: u64) -> Network<Dsr> {
     network(count, DataPath::Tunnel, seed, Config::new(Profile::Field))
 }
 
-fn lone(index: usize, profile: Profile) -> Lone<Dsr> {
-    let mut node = Lone::new(index, true, |setup| Box::new(Dsr::new(&Config::new(profile), setup)));
+fn lone(index: usize, profile: Profile) -> TestNode<Dsr> {
+    let mut node =
+        TestNode::new(index, true, |setup| Box::new(Dsr::new(&Config::new(profile), setup)));
     node.event(Event::Start);
     node
 }
@@ -47,8 +48,9 @@ fn request(id: u16, record: &[usize], target: usize) -> Request {
 /// A reply that offers `offer`, on its last hop from the route's second node to its first.
 fn reply(offer: &[usize]) -> Vec<u8> {
     let (source, destination) = (addr(offer[1]), addr(offer[0]));
-    let notice = Notice { source, destination, reply: Some(path(offer)), errors: Errors::new() };
-    notice.encode(&Route::new(smallvec![source, destination]))
+    let message =
+        RoutedMessage { source, destination, reply: Some(path(offer)), errors: Errors::new() };
+    message.encode(&Route::new(smallvec![source, destination]))
 }
 
 fn broken(from: usize, to: usize, notify: usize) -> RouteError {

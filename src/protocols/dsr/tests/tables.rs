@@ -25,7 +25,7 @@ fn passing_traffic_cannot_evict_a_route_that_was_used() {
     let mut cache = RouteCache::new(&Config::new(Profile::Paper));
     cache.add(NOW, Secondary, &path(&[0, 1, 2]));
     cache.add(NOW, Secondary, &path(&[0, 3]));
-    assert_eq!(cache.claim(NOW, addr(2)), Some(path(&[0, 1, 2])));
+    assert_eq!(cache.promote(NOW, addr(2)), Some(path(&[0, 1, 2])));
     (100..300).for_each(|node| cache.add(NOW, Secondary, &path(&[0, node])));
     assert_eq!(cache.paths(NOW).count(), 1 + 64);
     assert!(cache.find(NOW, addr(2), &[]).is_some() && cache.find(NOW, addr(3), &[]).is_none());

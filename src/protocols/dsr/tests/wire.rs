@@ -17,9 +17,9 @@ fn data(header: &[u8]) -> Packet {
     Packet { header: Bytes::copy_from_slice(header), ..packet(0, 3, 1) }
 }
 
-fn check_notice(notice: Notice, route: Route, bytes: &[u8]) {
-    assert_eq!(notice.encode(&route), bytes);
-    assert_eq!(Control::decode(bytes), Ok(Control::Notice(notice, route)));
+fn check_notice(message: RoutedMessage, route: Route, bytes: &[u8]) {
+    assert_eq!(message.encode(&route), bytes);
+    assert_eq!(Control::decode(bytes), Ok(Control::RoutedMessage(message, route)));
 }
 
 #[test]
@@ -33,7 +33,7 @@ fn a_request_with_an_error_is_pinned() {
 fn a_reply_is_pinned() {
     let (reply, errors) = (Some(path(&[0, 1, 2, 3])), Errors::new());
     #[rustfmt::skip]
-    check_notice(Notice { source: addr(2), destination: addr(0), reply, errors }, Route::new(path(&[2, 1, 0])), &[
+    check_notice(RoutedMessage { source: addr(2), destination: addr(0), reply, errors }, Route::new(path(&[2, 1, 0])), &[
         0xd5, 1, 4,  10, 77, 0, 3,  10, 77, 0, 1,
         59, 0, 0, 23,
         2, 13, 0,  10, 77, 0, 2,  10, 77, 0, 3,  10, 77, 0, 4,
@@ -46,7 +46,7 @@ fn errors_are_pinned() {
     let flow = RouteError { fault: Fault::UnknownFlow(addr(8)), ..broken(5, 0, 6) };
     let errors = smallvec![flow, RouteError { salvage: 2, ..broken(1, 2, 0) }];
     #[rustfmt::skip]
-    check_notice(Notice { source: addr(1), destination: addr(0), reply: None, errors }, Route::new(path(&[1, 0])), &[
+    check_notice(RoutedMessage { source: addr(1), destination: addr(0), reply: None, errors }, Route::new(path(&[1, 0])), &[
         0xd5, 1, 4,  10, 77, 0, 2,  10, 77, 0, 1,
         59, 0, 0, 36,
         3, 14, 130, 0,  10, 77, 0, 6,  10, 77, 0, 7,  10, 77, 0, 9,
@@ -123,6 +123,7 @@ fn the_longest_route_fits() {
     let salvaged = Route { salvage: 1, ..route };
     assert_eq!(DataHeader::encode(&salvaged, None).len(), MAX_HEADER - 4);
     let errors = smallvec![broken(1, 2, 0); MAX_ERRORS];
-    let notice = Notice { source: addr(1), destination: addr(0), reply: Some(nodes), errors };
-    assert_eq!(notice.encode(&salvaged).len(), 398);
+    let message =
+        RoutedMessage { source: addr(1), destination: addr(0), reply: Some(nodes), errors };
+    assert_eq!(message.encode(&salvaged).len(), 398);
 }

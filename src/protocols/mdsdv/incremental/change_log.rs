@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 
 use super::super::wire::{Entry, Span};
-use super::choice::Choice;
+use super::feasibility::Selector;
 use super::{Destination, Priority, Table};
 use crate::routing::{Addr, Time};
 
@@ -70,9 +70,9 @@ impl ChangeLog {
             let address = self.waiting[priority as usize].pop_front()?;
             let Some(known) = table.get_mut(address) else { continue };
             known.state.queued &= !(1 << priority as u8);
-            let choice = Choice { me, address };
-            if (std::mem::take(&mut known.state.asked_for) || choice.difference(known).is_some())
-                && let Some(entry) = choice.entry(known)
+            let selector = Selector { me, address };
+            if (std::mem::take(&mut known.state.asked_for) || selector.difference(known).is_some())
+                && let Some(entry) = selector.entry(known)
             {
                 self.version += 1;
                 self.records.push((self.version, address));

@@ -4,23 +4,23 @@
 //! else shares a small budget, so control traffic is bounded however fast the network changes.
 
 mod change_log;
-mod choice;
+mod discovery;
+mod feasibility;
+mod neighbours;
 mod outbox;
-mod peers;
-mod requests;
-mod sending;
+mod send;
 
 use std::time::Duration;
 
 use change_log::ChangeLog;
-use choice::{Choice, Difference, State};
+use discovery::Requests;
+use feasibility::{Difference, Selector, State};
+use neighbours::Neighbours;
 use outbox::{Outbox, Priority};
-use peers::Peers;
-use requests::Requests;
 
 use super::table::{INFINITE, Route, Tick};
 use super::wire::Entry;
-use super::wire::{Draft, Entries, Failure, Head, Question, Request, Update};
+use super::wire::{Draft, Entries, Failure, Head, Request, RequestKind, Update};
 use super::{Config, Exchange, OTHER_EXCHANGE};
 use crate::routing::explain;
 use crate::routing::link::{Scale, Sensing, Settings, extend_path};
@@ -37,7 +37,7 @@ pub(super) struct Incremental {
     me: Addr,
     pub sequence: u16,
     change_log: ChangeLog,
-    peers: Peers,
+    neighbours: Neighbours,
     outbox: Outbox,
     requests: Requests,
     next_purge: Option<Time>,
@@ -46,14 +46,14 @@ pub(super) struct Incremental {
 impl Incremental {
     /// Draws the conclusions from any change to a destination's routes.
     fn review(&mut self, cx: &mut Context<'_>, address: Addr, known: &mut Destination) {
-        let (now, choice) = (cx.now(), Choice { me: self.me, address });
-        known.activate(cx, address, choice.select(now, known, &self.peers));
+        let (now, selector) = (cx.now(), Selector { me: self.me, address });
+        known.activate(cx, address, selector.select(now, known, &self.neighbours));
         self.recover_dropped_routes(cx, address, known);
 
-        let awaited = self.requests.review(now, choice, known);
+        let awaited = self.requests.review(now, selector, known);
         known.state.asked_for |= awaited;
         let in_use = now < known.state.in_use_until;
-        let (priority, first) = match choice.difference(known) {
+        let (priority, first) = match selector.difference(known) {
             _ if awaited => (Priority::Now, false),
             None => return,
             Some(Difference::Path | Difference::Reachability | Difference::NeverAdvertised)
@@ -84,11 +84,11 @@ impl Incremental {
         }
         if known.routes.is_empty() {
             known.state.cheapest_dropped = INFINITE;
-            return self.peers.hear_again(|_| true);
+            return self.neighbours.request_full_tables(|_| true);
         }
         known.state.cheapest_dropped = cheapest;
-        let question = Question::Search { below: cheapest - 1, reach: 0 };
-        self.outbox.request(cx, Request { destination, urgent: false, question });
+        let kind = RequestKind::Search { below: cheapest - 1, reach: 0 };
+        self.outbox.request(cx, Request { destination, urgent: false, kind });
     }
 
     /// Takes a neighbour's route, and says whether the table had a place for it.
@@ -102,11 +102,11 @@ impl Incremental {
     ) -> bool {
         let needed = || address == route.next_hop || node.pending.is_waiting_for(address);
         let Some(known) = node.table.place(address, route.next_hop, needed) else { return false };
-        let choice = Choice { me: node.me, address };
+        let selector = Selector { me: node.me, address };
         if cx.explains
             && known.active().is_none_or(|active| route.cost() < active.cost())
             && let Some(Entry { sequence, least_cost, .. }) = known.state.advertised
-            && !choice.is_feasible(&known.state, &route)
+            && !selector.is_feasible(&known.state, &route)
         {
             explain!(
                 cx,
@@ -114,7 +114,7 @@ impl Incremental {
                 "refused the route {route}: the feasibility distance is sequence number {sequence}, cost {least_cost}"
             );
         }
-        if choice.keep(known, route, node.config.max_routes) {
+        if selector.keep(known, route, node.config.max_routes) {
             self.review(cx, address, known);
         }
         true
@@ -207,7 +207,7 @@ impl Incremental {
         cx.hello_heard(from, &update.hello);
         self.take_neighbour_changes(cx, node);
         let Some(link_cost) = cx.links.cost(from) else { return };
-        let Some(verdict) = self.peers.on_update(cx.now(), from, &update) else { return };
+        let Some(verdict) = self.neighbours.on_update(cx.now(), from, &update) else { return };
         if verdict.start_over {
             self.drop_routes_through(cx, node, from);
         }
@@ -219,7 +219,7 @@ impl Incremental {
         {
             self.learn(cx, node, &direct, entries);
         }
-        if let Some(ask) = update.asks.iter().find(|ask| ask.neighbour == node.me) {
+        if let Some(ask) = update.replay_requests.iter().find(|ask| ask.neighbour == node.me) {
             self.change_log.ask_for_replay(ask.since, ask.urgent);
         }
         for priority in [verdict.ask, self.change_log.replay_priority()].into_iter().flatten() {
@@ -239,7 +239,7 @@ impl Exchange for Incremental {
             me,
             sequence: 0,
             change_log: ChangeLog::default(),
-            peers: Peers::default(),
+            neighbours: Neighbours::default(),
             outbox: Outbox::new(config),
             requests: Requests::new(),
             next_purge: None,
@@ -297,10 +297,10 @@ impl Exchange for Incremental {
     ) {
         match change {
             LinkEvent::Up => {
-                self.peers.add(cx.now(), neighbour, cx.links.cost(neighbour).unwrap_or(1));
+                self.neighbours.add(cx.now(), neighbour, cx.links.cost(neighbour).unwrap_or(1));
             }
             LinkEvent::Lost => {
-                self.peers.remove(neighbour);
+                self.neighbours.remove(neighbour);
                 self.drop_routes_through(cx, node, neighbour);
             }
             _ => {
@@ -323,10 +323,10 @@ impl Exchange for Incremental {
                         self.review(cx, address, known);
                     }
                 }
-                self.peers.link_cost_changed(neighbour, link_cost);
+                self.neighbours.link_cost_changed(neighbour, link_cost);
             }
         }
-        self.outbox.crowd = self.peers.len();
+        self.outbox.neighbour_count = self.neighbours.len();
     }
 
     /// The relay's own update corrects the route, so it is only left for one that is as good.
@@ -348,7 +348,7 @@ impl Exchange for Incremental {
         let Some(known) = node.table.get_mut(address) else {
             if !node.pending.is_waiting_for(address) && node.pending.len() < node.config.queue_total
             {
-                self.ask_for_stranger(cx, address);
+                self.request_unknown(cx, address);
             }
             return;
         };
@@ -358,7 +358,7 @@ impl Exchange for Incremental {
     }
 
     fn is_usable(me: Addr, address: Addr, known: &Destination, route: &Route) -> bool {
-        Choice { me, address }.is_feasible(&known.state, route)
+        Selector { me, address }.is_feasible(&known.state, route)
     }
 
     /// Any feasible route is safe, so the hop that a packet names is taken unless it is worse.

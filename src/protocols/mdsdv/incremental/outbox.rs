@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::super::Config;
 use super::super::wire::Request;
-use crate::protocols::mdsdv::wire::Question;
+use crate::protocols::mdsdv::wire::RequestKind;
 use crate::routing::explain;
 use crate::routing::{Addr, Context, Map, Time, earliest, millis};
 
@@ -32,12 +32,12 @@ impl Priority {
     pub const ALL: [Self; Self::COUNT] = [Self::Now, Self::Soon, Self::Background];
 
     /// Changes are gathered for this long at most. A crowd tends to speak at once, so it waits longer.
-    fn delay(self, crowd: usize) -> Duration {
-        let crowd = crowd as u32;
+    fn delay(self, neighbour_count: usize) -> Duration {
+        let neighbour_count = neighbour_count as u32;
         match self {
-            Self::Now => millis(2) + millis(1) * crowd / 4,
-            Self::Soon => millis(20) + millis(5) * crowd,
-            Self::Background => millis(100) + millis(6) * crowd * crowd.min(30),
+            Self::Now => millis(2) + millis(1) * neighbour_count / 4,
+            Self::Soon => millis(20) + millis(5) * neighbour_count,
+            Self::Background => millis(100) + millis(6) * neighbour_count * neighbour_count.min(30),
         }
     }
 }
@@ -72,7 +72,7 @@ pub(super) struct Outbox {
     /// By destination: urgent ones, and the rest.
     requests: [Map<Addr, Request>; 2],
     /// The number of neighbours.
-    pub crowd: usize,
+    pub neighbour_count: usize,
 }
 
 impl Outbox {
@@ -86,7 +86,7 @@ impl Outbox {
             background: Budget::new((BURST * shared_rate).max(2.0 * WORTHWHILE)),
             shared_rate,
             requests: Default::default(),
-            crowd: 0,
+            neighbour_count: 0,
         }
     }
 
@@ -104,7 +104,7 @@ impl Outbox {
     }
 
     fn background_rate(&self) -> f64 {
-        self.shared_rate / (self.crowd + 1) as f64
+        self.shared_rate / (self.neighbour_count + 1) as f64
     }
 
     /// The credit and the rate for a priority. Routes in use may overdraw what the others have left.
@@ -123,7 +123,7 @@ impl Outbox {
         if self.due[priority as usize].is_none() {
             let (credit, rate) = self.account(cx.now(), priority);
             let saving = Duration::from_secs_f64((WORTHWHILE - credit).max(0.0) / rate);
-            let delay = priority.delay(self.crowd);
+            let delay = priority.delay(self.neighbour_count);
             let delay = delay - cx.rng().up_to(delay * 3 / 4);
             self.due[priority as usize] = Some(cx.now() + saving + delay);
         }
@@ -146,11 +146,11 @@ impl Outbox {
 
     /// Queues a request in place of any other for the same destination.
     pub fn request(&mut self, cx: &mut Context<'_>, request: Request) {
-        match request.question {
-            Question::SequenceNumber { via, sequence } => {
+        match request.kind {
+            RequestKind::SequenceNumber { via, sequence } => {
                 explain!(cx, request.destination, "asking {via} for sequence number {sequence}")
             }
-            Question::Search { reach, .. } => {
+            RequestKind::Search { reach, .. } => {
                 explain!(cx, request.destination, "asking for a route within {} hops", reach + 1)
             }
         }

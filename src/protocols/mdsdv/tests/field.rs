@@ -1,9 +1,9 @@
 //! One node of the `field` exchange, among neighbours whose every message the test writes.
 
 use super::super::table::INFINITE;
-use super::super::wire::{Ask, Draft, Entry, Question, Request, Update};
+use super::super::wire::{Draft, Entry, ReplayRequest, Request, RequestKind, Update};
 use super::*;
-use crate::routing::harness::{Lone, addr};
+use crate::routing::harness::{TestNode, addr};
 use crate::routing::link::Hello;
 
 const ME: usize = 0;
@@ -15,7 +15,7 @@ struct Sent {
     sequence: u16,
     changes: Vec<Entry>,
     replayed: Vec<Entry>,
-    asks: Vec<Ask>,
+    replay_requests: Vec<ReplayRequest>,
     requests: Vec<Request>,
 }
 
@@ -26,8 +26,8 @@ impl Sent {
         Some((entry.sequence, entry.cost))
     }
 
-    fn questions(&self) -> Vec<Question> {
-        self.requests.iter().map(|request| request.question).collect()
+    fn questions(&self) -> Vec<RequestKind> {
+        self.requests.iter().map(|request| request.kind).collect()
     }
 }
 
@@ -39,14 +39,14 @@ struct Neighbour {
 }
 
 struct Node {
-    lone: Lone<Field>,
+    lone: TestNode<Field>,
     neighbours: [Neighbour; 4],
 }
 
 impl Node {
     fn new() -> Self {
         let config = Config::new(Profile::Field);
-        let mut lone = Lone::new(ME, false, |setup| Box::new(Field::new(&config, setup)));
+        let mut lone = TestNode::new(ME, false, |setup| Box::new(Field::new(&config, setup)));
         lone.event(Event::Start);
         Self { lone, neighbours: Default::default() }
     }
@@ -83,8 +83,8 @@ impl Node {
         self.hear(from, |draft| draft.changes.push(entry));
     }
 
-    fn ask(&mut self, from: usize, destination: usize, question: Question) {
-        let request = Request { destination: addr(destination), urgent: true, question };
+    fn ask(&mut self, from: usize, destination: usize, kind: RequestKind) {
+        let request = Request { destination: addr(destination), urgent: true, kind };
         self.hear(from, |draft| draft.requests.push(request));
     }
 
@@ -101,7 +101,7 @@ impl Node {
             sent.sequence = update.sequence;
             update.changes.iter().for_each(|list| list.for_each(|it| sent.changes.push(it)));
             update.replay.iter().for_each(|all| all.entries.for_each(|it| sent.replayed.push(it)));
-            sent.asks.extend(update.asks);
+            sent.replay_requests.extend(update.replay_requests);
             sent.requests.extend(update.requests);
         }
         sent
@@ -155,7 +155,7 @@ fn data_without_a_feasible_route_asks_for_a_new_sequence_number() {
     node.offer(1, 10, INFINITE);
     assert_eq!(
         node.wait(10).questions(),
-        [Question::SequenceNumber { via: addr(2), sequence: 11 }]
+        [RequestKind::SequenceNumber { via: addr(2), sequence: 11 }]
     );
 }
 
@@ -164,20 +164,20 @@ fn data_without_any_route_searches_ever_further() {
     let mut node = with_route(10);
     node.send_data();
     node.offer(1, 10, INFINITE);
-    let searches = [0, 1, 3].map(|reach| Question::Search { below: INFINITE, reach });
+    let searches = [0, 1, 3].map(|reach| RequestKind::Search { below: INFINITE, reach });
     assert_eq!(node.wait(1900).questions()[..3], searches);
 }
 
 #[test]
 fn a_relay_answers_a_request_that_it_can_meet_and_passes_on_another() {
     let mut node = with_route(10);
-    node.ask(2, TARGET, Question::SequenceNumber { via: addr(ME), sequence: 10 });
+    node.ask(2, TARGET, RequestKind::SequenceNumber { via: addr(ME), sequence: 10 });
     let sent = node.wait(10);
     assert_eq!((sent.route(), sent.questions()), (Some((10, 3)), vec![]));
 
-    node.ask(2, TARGET, Question::SequenceNumber { via: addr(ME), sequence: 11 });
+    node.ask(2, TARGET, RequestKind::SequenceNumber { via: addr(ME), sequence: 11 });
     let sent = node.wait(10);
-    let passed_on = vec![Question::SequenceNumber { via: addr(1), sequence: 11 }];
+    let passed_on = vec![RequestKind::SequenceNumber { via: addr(1), sequence: 11 }];
     assert_eq!((sent.route(), sent.questions()), (None, passed_on));
     node.offer(1, 11, 2);
     assert_eq!(node.wait(10).route(), Some((11, 3)));
@@ -187,7 +187,7 @@ fn a_relay_answers_a_request_that_it_can_meet_and_passes_on_another() {
 fn a_destination_takes_the_number_that_it_is_asked_for_but_never_an_older_one() {
     let mut node = with_route(10);
     for (via, sequence, expected) in [(ME, 500, 500), (ME, 400, 500), (3, 600, 500)] {
-        node.ask(1, ME, Question::SequenceNumber { via: addr(via), sequence });
+        node.ask(1, ME, RequestKind::SequenceNumber { via: addr(via), sequence });
         assert_eq!(node.wait(5000).sequence, expected);
     }
 }
@@ -196,13 +196,13 @@ fn a_destination_takes_the_number_that_it_is_asked_for_but_never_an_older_one() 
 fn a_gap_in_a_neighbours_changes_is_asked_for() {
     let mut node = with_route(10);
     node.hear(1, |_| {});
-    assert_eq!(node.wait(1000).asks, []);
+    assert_eq!(node.wait(1000).replay_requests, []);
     node.neighbours[1].version += 1;
     node.offer(1, 10, 3);
-    let asks = node.wait(1000).asks;
+    let replay_requests = node.wait(1000).replay_requests;
     assert!(
-        matches!(asks[..], [Ask { neighbour, since: 1, .. }] if neighbour == addr(1)),
-        "{asks:?}"
+        matches!(replay_requests[..], [ReplayRequest { neighbour, since: 1, .. }] if neighbour == addr(1)),
+        "{replay_requests:?}"
     );
 }
 
@@ -211,7 +211,9 @@ fn a_replay_holds_only_the_latest_change_of_each_destination() {
     let mut node = with_route(10);
     node.offer(1, 11, 6);
     node.wait(1000);
-    node.hear(1, |draft| draft.asks.push(Ask { neighbour: addr(ME), since: 0, urgent: true }));
+    node.hear(1, |draft| {
+        draft.replay_requests.push(ReplayRequest { neighbour: addr(ME), since: 0, urgent: true })
+    });
     let replayed = node.wait(1000).replayed;
     let routes = Vec::from_iter(replayed.iter().map(|entry| (entry.destination, entry.cost)));
     assert_eq!(routes, [(addr(1), 1), (addr(TARGET), 7)]);
@@ -231,7 +233,10 @@ fn the_number_after_the_greatest_is_zero() {
     node.offer(2, u16::MAX, 4);
     node.send_data();
     node.offer(1, u16::MAX, INFINITE);
-    assert_eq!(node.wait(10).questions(), [Question::SequenceNumber { via: addr(2), sequence: 0 }]);
+    assert_eq!(
+        node.wait(10).questions(),
+        [RequestKind::SequenceNumber { via: addr(2), sequence: 0 }]
+    );
     node.offer(2, 0, 4);
     assert_eq!((node.next_hop(), node.wait(10).route()), (Some(2), Some((0, 5))));
 }

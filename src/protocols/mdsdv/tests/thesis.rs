@@ -3,7 +3,7 @@
 use super::*;
 use crate::protocols::mdsdv::table::{Routes, Tick};
 use crate::protocols::mdsdv::wire::Layout;
-use crate::routing::harness::{Lone, addr};
+use crate::routing::harness::{TestNode, addr};
 use crate::routing::{DropReason, Packet};
 
 /// Destination, first hop, second hop, hops, last relay, sequence number. A direct route's second
@@ -15,9 +15,9 @@ fn route((_, first, second, hops, relay, sequence): Row) -> Route {
     Route { second_hop: addr(second), hops, onward_cost: hops - 1, ..direct }
 }
 
-fn node_with(index: usize, rows: &[Row]) -> Lone<Paper> {
+fn node_with(index: usize, rows: &[Row]) -> TestNode<Paper> {
     let config = Config::new(Profile::Paper);
-    let mut lone = Lone::new(index, true, |setup| Box::new(Paper::new(&config, setup)));
+    let mut lone = TestNode::new(index, true, |setup| Box::new(Paper::new(&config, setup)));
     lone.event(Event::Start);
     for &(_, neighbour, ..) in rows {
         lone.receive(neighbour, &Head::Hello { sequence: 0 }.encode());
@@ -30,7 +30,7 @@ fn node_with(index: usize, rows: &[Row]) -> Lone<Paper> {
     lone
 }
 
-fn table(lone: &Lone<Paper>) -> Vec<Row> {
+fn table(lone: &TestNode<Paper>) -> Vec<Row> {
     let mut rows = Vec::new();
     for (destination, known) in lone.protocol.node.table.iter() {
         for route in known.routes.each() {
@@ -52,7 +52,7 @@ fn update(from: usize, sequence: u16, rows: &[Row]) -> Vec<u8> {
 }
 
 /// The node's first periodic message, which is to carry `sequence`.
-fn first_message(lone: &mut Lone<Paper>, sequence: u16) -> Vec<u8> {
+fn first_message(lone: &mut TestNode<Paper>, sequence: u16) -> Vec<u8> {
     lone.protocol.exchange.sequence = sequence - 2;
     lone.advance(secs(2)).messages()[0].bytes.to_vec()
 }

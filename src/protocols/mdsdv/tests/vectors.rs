@@ -1,7 +1,9 @@
 //! The bytes on the wire, which daemons of other releases rely on.
 
 use super::*;
-use crate::protocols::mdsdv::wire::{Ask, Draft, Entry, Layout, Question, Request, Span, Update};
+use crate::protocols::mdsdv::wire::{
+    Draft, Entry, Layout, ReplayRequest, Request, RequestKind, Span, Update,
+};
 
 const SENDER: Addr = Addr(0x0a4d_0001);
 
@@ -73,21 +75,24 @@ fn a_update_with_every_section() {
     let bytes = parts.concat();
     let update = Update::decode(SENDER, &bytes[4..]).unwrap();
     let (renew, search) = (
-        Question::SequenceNumber { via: node(2), sequence: 13 },
-        Question::Search { below: 255, reach: 3 },
+        RequestKind::SequenceNumber { via: node(2), sequence: 13 },
+        RequestKind::Search { below: 255, reach: 3 },
     );
     let mut draft = Draft::new(&update.hello, 12);
     draft.changes = vec![entry(node(9), node(9), 6, 5)];
     draft.replay =
         Some((Span { after: 20, through: 30, floor: 3 }, vec![entry(node(8), node(8), 255, 4)]));
-    draft.asks = vec![Ask { neighbour: node(2), since: 17, urgent: true }];
+    draft.replay_requests = vec![ReplayRequest { neighbour: node(2), since: 17, urgent: true }];
     draft.requests = vec![
-        Request { destination: node(9), urgent: true, question: renew },
-        Request { destination: node(8), urgent: false, question: search },
+        Request { destination: node(9), urgent: true, kind: renew },
+        Request { destination: node(8), urgent: false, kind: search },
     ];
 
     assert_eq!((update.sequence, update.version), (12, 40));
-    assert_eq!((&update.asks, &update.requests), (&draft.asks, &draft.requests));
+    assert_eq!(
+        (&update.replay_requests, &update.requests),
+        (&draft.replay_requests, &draft.requests)
+    );
     update.changes.unwrap().for_each(|entry| assert_eq!([entry], draft.changes[..]));
     assert_eq!(draft.encode(SENDER, 40), bytes);
 

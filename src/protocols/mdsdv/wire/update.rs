@@ -8,12 +8,12 @@ use crate::routing::{Addr, Rejection, wire};
 
 const CHANGES: u8 = 1;
 const REPLAY: u8 = 2;
-const ASK: u8 = 3;
+const REPLAY_REQUEST: u8 = 3;
 const REQUEST: u8 = 4;
 
 /// "Repeat your changes after number `since`."
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(in crate::protocols::mdsdv) struct Ask {
+pub(in crate::protocols::mdsdv) struct ReplayRequest {
     pub neighbour: Addr,
     pub since: u64,
     pub urgent: bool,
@@ -23,11 +23,11 @@ pub(in crate::protocols::mdsdv) struct Ask {
 pub(in crate::protocols::mdsdv) struct Request {
     pub destination: Addr,
     pub urgent: bool,
-    pub question: Question,
+    pub kind: RequestKind,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(in crate::protocols::mdsdv) enum Question {
+pub(in crate::protocols::mdsdv) enum RequestKind {
     /// `via` is to come up with this sequence number, from the destination if need be.
     SequenceNumber { via: Addr, sequence: u16 },
     /// Whoever has a route that costs less than `below` is to say so. Those who have lost theirs
@@ -60,7 +60,7 @@ pub(in crate::protocols::mdsdv) struct Update<'a> {
     /// The latest changes, the last of them numbered `version`.
     pub changes: Option<Entries<'a>>,
     pub replay: Option<Replay<'a>>,
-    pub asks: Vec<Ask>,
+    pub replay_requests: Vec<ReplayRequest>,
     pub requests: Vec<Request>,
 }
 
@@ -68,9 +68,16 @@ impl<'a> Update<'a> {
     /// Reads what follows [`Head::Incremental`]. Sections of an unknown type are skipped.
     pub fn decode(sender: Addr, bytes: &'a [u8]) -> Result<Self, Rejection> {
         let ((hello, sequence, version), mut rest) = wire::split(bytes)?;
-        let (asks, requests) = (Vec::new(), Vec::new());
-        let mut update =
-            Self { hello, sequence, version, changes: None, replay: None, asks, requests };
+        let (replay_requests, requests) = (Vec::new(), Vec::new());
+        let mut update = Self {
+            hello,
+            sequence,
+            version,
+            changes: None,
+            replay: None,
+            replay_requests,
+            requests,
+        };
         while !rest.is_empty() {
             let ((kind, length), after): ((u8, u16), _) = wire::split(rest)?;
             let section;
@@ -82,7 +89,7 @@ impl<'a> Update<'a> {
                     let entries = Layout::Incremental.read(sender, list)?;
                     update.replay = Some(Replay { span, entries });
                 }
-                ASK => update.asks.push(wire::split(section)?.0),
+                REPLAY_REQUEST => update.replay_requests.push(wire::split(section)?.0),
                 REQUEST => update.requests.push(wire::split(section)?.0),
                 _ => {}
             }
@@ -101,7 +108,7 @@ pub(in crate::protocols::mdsdv) struct Draft {
     start: Vec<u8>,
     pub changes: Vec<Entry>,
     pub replay: Option<(Span, Vec<Entry>)>,
-    pub asks: Vec<Ask>,
+    pub replay_requests: Vec<ReplayRequest>,
     pub requests: Vec<Request>,
 }
 
@@ -114,13 +121,19 @@ impl Draft {
     pub fn new(hello: &Hello, sequence: u16) -> Self {
         let mut start = Head::Incremental.encode();
         wire::append(&mut start, &(hello, sequence));
-        Self { start, changes: Vec::new(), replay: None, asks: Vec::new(), requests: Vec::new() }
+        Self {
+            start,
+            changes: Vec::new(),
+            replay: None,
+            replay_requests: Vec::new(),
+            requests: Vec::new(),
+        }
     }
 
     /// How many entries, asks and requests it holds.
     pub fn items(&self) -> usize {
         let replayed = self.replay.as_ref().map_or(0, |(_, entries)| entries.len());
-        self.changes.len() + replayed + self.asks.len() + self.requests.len()
+        self.changes.len() + replayed + self.replay_requests.len() + self.requests.len()
     }
 
     /// How many items are sure to fit in a datagram of `size` bytes.
@@ -146,8 +159,8 @@ impl Draft {
                 Layout::Incremental.append(body, sender, entries);
             });
         }
-        for ask in &self.asks {
-            section(ASK, &|body| wire::append(body, ask));
+        for ask in &self.replay_requests {
+            section(REPLAY_REQUEST, &|body| wire::append(body, ask));
         }
         for request in &self.requests {
             section(REQUEST, &|body| wire::append(body, request));

@@ -3,7 +3,7 @@
 use std::iter::successors;
 
 use super::UNREACHABLE;
-use super::directory::{ME, Slot};
+use super::index::{ME, Slot};
 use crate::routing::Time;
 
 const NONE: Slot = Slot::MAX;
@@ -26,7 +26,7 @@ impl Offer {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Standing {
+pub(super) enum Status {
     /// The neighbour offers the shortest distance to this node and to every node before it.
     Shortest,
     Passed,
@@ -38,7 +38,7 @@ pub(super) enum Standing {
 #[derive(Clone, Copy, Debug)]
 struct Cell {
     distance: u8,
-    standing: Standing,
+    status: Status,
     predecessor: Slot,
     first_child: Slot,
     next_sibling: Slot,
@@ -46,7 +46,7 @@ struct Cell {
 
 const EMPTY: Cell = Cell {
     distance: UNREACHABLE,
-    standing: Standing::Passed,
+    status: Status::Passed,
     predecessor: NONE,
     first_child: NONE,
     next_sibling: NONE,
@@ -111,22 +111,22 @@ impl Column {
         let Some(cell) = self.cells.get_mut(usize::from(slot)) else { return false };
         self.linked &= cell.predecessor == offer.predecessor;
         (cell.distance, cell.predecessor) = (offer.distance, offer.predecessor);
-        if cell.standing == Standing::Shortest {
-            cell.standing = Standing::Revised;
+        if cell.status == Status::Shortest {
+            cell.status = Status::Revised;
         }
-        cell.standing == Standing::Revised || offer.distance.saturating_add(self.cost) <= shortest
+        cell.status == Status::Revised || offer.distance.saturating_add(self.cost) <= shortest
     }
 
     #[inline]
     pub fn is_shortest(&self, slot: Slot) -> bool {
-        self.cell(slot).standing == Standing::Shortest
+        self.cell(slot).status == Status::Shortest
     }
 
     /// Says whether that is a change.
     #[inline]
-    pub fn set_standing(&mut self, slot: Slot, standing: Standing) -> bool {
+    pub fn set_status(&mut self, slot: Slot, status: Status) -> bool {
         let cell = self.cells.get_mut(usize::from(slot));
-        cell.is_some_and(|cell| std::mem::replace(&mut cell.standing, standing) != standing)
+        cell.is_some_and(|cell| std::mem::replace(&mut cell.status, status) != status)
     }
 
     /// Our distance to `slot` through this neighbour, if the rest of the path is `Shortest`.
@@ -137,7 +137,7 @@ impl Column {
     pub fn traced_distance(&self, slot: Slot) -> u8 {
         let cell = self.cell(slot);
         let before = self.cell(cell.predecessor);
-        let sound = before.standing == Standing::Shortest && before.distance < cell.distance;
+        let sound = before.status == Status::Shortest && before.distance < cell.distance;
         if sound || slot == self.root {
             cell.distance.saturating_add(self.cost)
         } else {

@@ -2,7 +2,7 @@
 
 use super::Table;
 use super::column::Column;
-use super::directory::{ME, Slot};
+use super::index::{ME, Slot};
 use crate::routing::{Addr, RouteInfo};
 
 /// How a data packet's previous hop fits our own path to the destination.
@@ -21,14 +21,14 @@ pub(in super::super) enum Upstream {
 impl Table {
     /// The destination's slot, and the column of its successor.
     fn chosen(&self, destination: Addr) -> Option<(Slot, &Column)> {
-        let slot = self.directory.find(destination)?;
+        let slot = self.nodes.find(destination)?;
         Some((slot, self.columns.get(&self.routes.get(slot).successor?)?))
     }
 
     /// Whether our path to `destination` includes `node`.
     pub fn path_includes(&self, destination: Addr, node: Addr) -> bool {
         self.chosen(destination).is_some_and(|(slot, column)| {
-            column.trace(slot).any(|each| self.directory.address(each) == node)
+            column.trace(slot).any(|each| self.nodes.address(each) == node)
         })
     }
 
@@ -38,7 +38,7 @@ impl Table {
             return Upstream::Contradicts;
         }
         let (Some(slot), Some(column)) =
-            (self.directory.find(destination), self.columns.get(&neighbour))
+            (self.nodes.find(destination), self.columns.get(&neighbour))
         else {
             return Upstream::Unreported;
         };
@@ -73,14 +73,14 @@ impl Table {
     pub fn rows(&self, with_costs: bool) -> Vec<RouteInfo> {
         const MOST_STANDBYS: usize = 2;
         let mut rows = Vec::new();
-        for &(destination, slot) in self.directory.sorted() {
+        for &(destination, slot) in self.nodes.sorted() {
             let route = self.routes.get(slot);
             let active = route.successor.and_then(|next| self.columns.get_key_value(&next));
             let standbys = (self.columns.iter()).filter(|&(&next, column)| {
                 column.is_shortest(slot) && Some(next) != route.successor
             });
             for (&next, column) in active.into_iter().chain(standbys.take(MOST_STANDBYS)) {
-                let before = column.trace(slot).nth(1).map(|slot| self.directory.address(slot));
+                let before = column.trace(slot).nth(1).map(|slot| self.nodes.address(slot));
                 rows.push(RouteInfo {
                     cost: with_costs.then_some(route.path.distance.into()),
                     active: Some(next) == route.successor,

@@ -6,8 +6,8 @@
 use std::collections::VecDeque;
 
 use super::UNREACHABLE;
-use super::column::{Column, Offer, Standing};
-use super::directory::{ME, Slot};
+use super::column::{Column, Offer, Status};
+use super::index::{ME, Slot};
 use crate::routing::{Addr, Map, Time};
 
 #[derive(Clone, Copy, Debug)]
@@ -103,7 +103,7 @@ impl Routes {
         }
         for column in columns.values_mut() {
             let wins = shortest != UNREACHABLE && column.traced_distance(slot) == shortest;
-            if column.set_standing(slot, if wins { Standing::Shortest } else { Standing::Passed }) {
+            if column.set_status(slot, if wins { Status::Shortest } else { Status::Passed }) {
                 column.children(slot).for_each(|child| self.review(child));
             }
         }

@@ -20,7 +20,7 @@ fn queries_and_replies_in(bytes: &[u8]) -> Vec<QueryOrReply> {
 
 /// What a node sends on hearing a table with a query or a reply.
 fn answer(
-    node: &mut Lone<SourceTracing>,
+    node: &mut TestNode<SourceTracing>,
     from: usize,
     item: QueryOrReply,
     rows: &[Row],

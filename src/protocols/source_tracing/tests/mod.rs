@@ -9,7 +9,7 @@ mod wire_format;
 use super::config::{Best, Common, Dst};
 use super::wire::{self, Entry, Head, Part, QueryOrReply};
 use super::{SourceTracing, WireId};
-use crate::routing::harness::{DataPath, Effects, Link, Lone, Network, addr, packet};
+use crate::routing::harness::{DataPath, Effects, Link, Network, TestNode, addr, packet};
 use crate::routing::{DropReason, Event, LinkEvent, Packet, Profile, Setup, millis, secs};
 
 const PATHS: [DataPath; 3] = [DataPath::Direct, DataPath::Tunnel, DataPath::Kernel];
@@ -31,9 +31,9 @@ fn network(id: WireId, profile: Profile, path: DataPath, count: usize) -> Networ
 }
 
 /// A `paper` node that has started and has nothing more to say.
-fn lone(id: WireId, index: usize) -> Lone<SourceTracing> {
+fn lone(id: WireId, index: usize) -> TestNode<SourceTracing> {
     let common = Common::new(Profile::Paper);
-    let mut node = Lone::new(index, true, |setup| make(id, Profile::Paper, &common, setup));
+    let mut node = TestNode::new(index, true, |setup| make(id, Profile::Paper, &common, setup));
     node.event(Event::Start);
     node.advance(secs(1));
     node
@@ -71,16 +71,16 @@ fn entry(node: &SourceTracing, destination: usize) -> Option<(u8, usize)> {
 }
 
 /// A data packet arrives from its source, a neighbour.
-fn relay(node: &mut Lone<SourceTracing>, from: usize, destination: usize) -> Effects {
+fn relay(node: &mut TestNode<SourceTracing>, from: usize, destination: usize) -> Effects {
     let packet = Packet { previous_hop: Some(addr(from)), ..packet(from, destination, 1) };
     node.event(Event::Packet(packet))
 }
 
-fn lose(node: &mut Lone<SourceTracing>, neighbour: usize) -> Effects {
+fn lose(node: &mut TestNode<SourceTracing>, neighbour: usize) -> Effects {
     node.event(Event::Link(addr(neighbour), LinkEvent::Lost))
 }
 
 /// The kinds of message that a node sends in the next moment.
-fn says(node: &mut Lone<SourceTracing>) -> Vec<&'static str> {
+fn says(node: &mut TestNode<SourceTracing>) -> Vec<&'static str> {
     node.advance(millis(100)).kinds()
 }

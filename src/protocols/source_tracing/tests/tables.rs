@@ -1,6 +1,6 @@
 //! The choice of successors, long tables, and the bounds.
 
-use super::super::copies::Copies;
+use super::super::neighbours::TableVersions;
 use super::super::table::Table;
 use super::*;
 use crate::routing::{Map, Rejection, Rng, Set, Time};
@@ -150,18 +150,18 @@ fn repeats_complete_a_version_between_them() {
         span: Some((crate::routing::Addr(first), crate::routing::Addr(last))),
         ..Part::default()
     };
-    let mut copies = Copies::default();
+    let mut versions = TableVersions::default();
     let arrivals = [part(1, 0, 9), part(1, 20, u32::MAX), part(1, 8, 19), part(1, 20, u32::MAX)];
-    assert_eq!(arrivals.map(|part| copies.received(addr(1), &part)), [false, false, false, true]);
-    assert_eq!(copies.is_current(addr(1), [0, 1]), Some(true));
-    assert!(!copies.received(addr(1), &part(2, 20, u32::MAX)));
-    assert_eq!(copies.is_current(addr(1), [0, 2]), Some(false));
+    assert_eq!(arrivals.map(|part| versions.received(addr(1), &part)), [false, false, false, true]);
+    assert_eq!(versions.is_current(addr(1), [0, 1]), Some(true));
+    assert!(!versions.received(addr(1), &part(2, 20, u32::MAX)));
+    assert_eq!(versions.is_current(addr(1), [0, 2]), Some(false));
 }
 
 #[test]
 fn a_flood_of_names_leaves_room_for_others_and_is_forgotten() {
     let mut node = lone(ID, 0);
-    let tell = |node: &mut Lone<_>, via, rows: &[Row]| {
+    let tell = |node: &mut TestNode<_>, via, rows: &[Row]| {
         let parts = datagrams(ID, &[], rows, 1472);
         let refusals: Vec<_> =
             parts.iter().flat_map(|part| node.receive(via, part).rejections()).collect();

@@ -1,0 +1,273 @@
+//! Which prefixes lie behind which node, and whether two nodes share an address: flooded beside
+//! the routing protocol, and so the same for all ten. Like a protocol, it does no I/O.
+
+mod origins;
+mod outbox;
+#[cfg(test)]
+mod tests;
+mod wire;
+
+use std::time::Duration;
+
+use ipnet::IpNet;
+pub(crate) use origins::Offer;
+use origins::{Origins, Path};
+use outbox::Outbox;
+use wire::{Instance, Item, Stamp};
+pub(crate) use wire::{MAX_PREFIXES, Metric, append_value, split_items};
+
+use crate::routing::{
+    Addr, DuplicateCache, RateLimit, Rejection, Rng, Time, earliest, millis, secs,
+};
+
+/// For prefixes that another node might take over, and for a node's own further addresses.
+const PERIOD: Duration = secs(2);
+const SLOW_PERIOD: Duration = secs(10);
+const PROBE_PERIOD: Duration = secs(1800);
+const PROBE_PERIOD_IN_CONFLICT: Duration = secs(10);
+const CONFLICT_MEMORY: Duration = secs(35);
+const MAX_HOPS: u8 = 128;
+/// A gateway without an uplink starts its hop count here. Unlike a new field, that passes through
+/// release 0.1.0, which then prefers other gateways too.
+const NO_UPLINK_HOPS: u8 = 64;
+/// A change is repeated after this long, then after twice as long, and so on.
+const FIRST_REPEAT: Duration = secs(1);
+/// By the time of this repeat, a withdrawn prefix has expired everywhere.
+const LAST_REPEAT: Duration = secs(32);
+/// What every IPv4 host can take (RFC 791).
+pub(crate) const LEAST_MTU: u16 = 576;
+
+/// What this node has to offer.
+#[derive(Clone, Default, PartialEq)]
+pub(crate) struct OwnPrefixes {
+    pub prefixes: Vec<IpNet>,
+    /// For prefixes whose loss others should notice within seconds.
+    pub urgent: bool,
+    pub no_uplink: bool,
+    pub mtu: u16,
+}
+
+fn true_hops(on_the_wire: u8) -> u8 {
+    if on_the_wire > NO_UPLINK_HOPS { on_the_wire - NO_UPLINK_HOPS } else { on_the_wire }
+}
+
+pub(crate) struct Announcements {
+    own: Stamp,
+    rng: Rng,
+    announced: OwnPrefixes,
+    /// The wait before the next repeat of the last change.
+    repeat: Duration,
+    next_announcement: Option<Time>,
+    next_probe: Option<Time>,
+    probes_sent: u32,
+    conflict_limit: RateLimit,
+    conflict_until: Time,
+    origins: Origins,
+    seen: DuplicateCache<Stamp>,
+    outbox: Outbox,
+}
+
+impl Announcements {
+    pub fn new(address: Addr, mut rng: Rng) -> Self {
+        Self {
+            own: Stamp {
+                origin: address,
+                instance: (rng.bits() as u32).to_be_bytes(),
+                sequence: 0,
+            },
+            rng,
+            announced: OwnPrefixes::default(),
+            repeat: FIRST_REPEAT,
+            next_announcement: None,
+            next_probe: None,
+            probes_sent: 0,
+            conflict_limit: RateLimit::new(secs(1), 2),
+            conflict_until: Time::ZERO,
+            origins: Origins::default(),
+            seen: DuplicateCache::new(secs(20), 8192),
+            outbox: Outbox::default(),
+        }
+    }
+
+    pub fn announce(&mut self, now: Time, mut new: OwnPrefixes) {
+        new.prefixes.truncate(MAX_PREFIXES);
+        if self.announced != new && !(new.prefixes.is_empty() && self.announced.prefixes.is_empty())
+        {
+            (self.next_announcement, self.repeat) = (Some(now), FIRST_REPEAT);
+        }
+        self.announced = new;
+    }
+
+    /// Another node thinks that this one offers a prefix which it does not.
+    pub fn correct(&mut self, now: Time) {
+        self.next_announcement = earliest([self.next_announcement, Some(now + FIRST_REPEAT)]);
+    }
+
+    fn period(&self) -> Duration {
+        if self.announced.urgent { PERIOD } else { SLOW_PERIOD }
+    }
+
+    /// There is someone to hear us, after a time alone.
+    pub fn first_neighbour_heard(&mut self, now: Time) {
+        (self.probes_sent, self.next_probe) = (0, Some(now + self.rng.jittered(secs(1))));
+        self.announce_soon(now);
+    }
+
+    pub fn is_address_duplicate(&self, now: Time) -> bool {
+        now < self.conflict_until
+    }
+
+    /// The driver has heard our address from another radio.
+    pub fn duplicate_heard(&mut self, now: Time) {
+        self.conflict_until = now + CONFLICT_MEMORY;
+        self.next_probe = earliest([self.next_probe, Some(now + PROBE_PERIOD_IN_CONFLICT)]);
+    }
+
+    pub fn offers(&self) -> impl Iterator<Item = Offer> {
+        self.origins.offers()
+    }
+
+    pub fn is_offered(&self, prefix: IpNet, owner: Addr) -> bool {
+        self.origins.is_offered(prefix, owner)
+    }
+
+    /// Whether the offers have changed since this was last asked.
+    pub fn take_changed(&mut self) -> bool {
+        self.origins.take_changed()
+    }
+
+    /// `link` is the one to the sending neighbour, and `new_origins` its allowance of origins that we have not heard of.
+    pub fn receive(
+        &mut self,
+        now: Time,
+        datagram: &[u8],
+        link: Metric,
+        new_origins: &mut RateLimit,
+    ) -> Result<(), Rejection> {
+        let mut outcome = Ok(());
+        for item in wire::decode(datagram)? {
+            match item {
+                Item::Announcement { stamp, .. }
+                    if stamp.origin == self.own.origin || !stamp.origin.is_host() => {}
+                Item::Announcement { stamp, .. }
+                    if !self.origins.admits(now, stamp.origin, new_origins) =>
+                {
+                    outcome = Err(Rejection::TableFull);
+                }
+                Item::Announcement { stamp, hops, period_s, prefixes, metric } => {
+                    let (hops, is_new) = (hops.saturating_add(1), self.seen.is_new(now, stamp));
+                    // Behind a node of release 0.1.0, every link is taken to be like this one.
+                    let cost = link.cost.saturating_mul(u16::from(true_hops(hops)) - 1);
+                    let before = metric.unwrap_or(Metric { cost, ..link });
+                    let metric = Metric {
+                        cost: before.cost.saturating_add(link.cost),
+                        lossy: before.lossy || link.lossy,
+                        mtu: before.mtu.min(link.mtu).max(LEAST_MTU),
+                    };
+                    let path = Path { hops, metric };
+                    let Some(distance) = self.origins.distance_of(stamp, path, is_new) else {
+                        continue;
+                    };
+                    let period = secs(period_s.into()).clamp(secs(1), SLOW_PERIOD);
+                    self.origins.record(now, stamp, distance, period, &prefixes);
+                    if hops < MAX_HOPS {
+                        let metric = Some(metric);
+                        self.post(
+                            now,
+                            Item::Announcement { stamp, hops, period_s, prefixes, metric },
+                        );
+                    }
+                }
+                Item::AddressProbe { stamp, conflict } => self.address_probe(now, stamp, conflict),
+            }
+        }
+        outcome
+    }
+
+    /// A claim to our address may be our own from before a restart, so only an objection proves a dispute.
+    fn address_probe(&mut self, now: Time, stamp: Stamp, conflict: Option<Instance>) {
+        if !self.seen.is_new(now, stamp) {
+            return;
+        }
+        if stamp.origin != self.own.origin {
+            self.announce_soon(now);
+            return self.post(now, Item::AddressProbe { stamp, conflict });
+        }
+        if conflict == Some(self.own.instance) {
+            self.duplicate_heard(now);
+        }
+        if stamp.instance != self.own.instance && self.conflict_limit.allow(now) {
+            let address_probe =
+                Item::AddressProbe { stamp: self.next_stamp(), conflict: Some(stamp.instance) };
+            self.post(now, address_probe);
+        }
+    }
+
+    fn announce_soon(&mut self, now: Time) {
+        self.next_announcement = self.next_announcement.map(|due| due.min(now + millis(500)));
+    }
+
+    fn next_stamp(&mut self) -> Stamp {
+        self.own.sequence = self.own.sequence.wrapping_add(1);
+        self.own
+    }
+
+    fn post(&mut self, now: Time, item: Item) {
+        self.outbox.post(now, item, &mut self.rng);
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        earliest([
+            self.next_announcement,
+            self.next_probe,
+            self.origins.deadline(),
+            self.outbox.deadline(),
+        ])
+    }
+
+    /// Returns the datagrams to broadcast.
+    pub fn tick(&mut self, now: Time, max_datagram: usize) -> Vec<Vec<u8>> {
+        if self.next_announcement.take_if(|due| *due <= now).is_some() {
+            self.post_announcement(now);
+            let wait = match self.announced.prefixes.is_empty() {
+                true => Some(self.repeat).filter(|&wait| wait <= LAST_REPEAT),
+                false => Some(self.repeat.min(self.period())),
+            };
+            self.next_announcement = wait.map(|wait| now + self.rng.jittered(wait));
+            self.repeat = (2 * self.repeat).min(2 * LAST_REPEAT);
+        }
+        if self.next_probe.is_some_and(|due| due <= now) {
+            let address_probe = Item::AddressProbe { stamp: self.next_stamp(), conflict: None };
+            self.post(now, address_probe);
+            self.probes_sent += 1;
+            let calm = if self.probes_sent < 2 { secs(4) } else { PROBE_PERIOD };
+            self.next_probe = Some(
+                now + self.rng.jittered(if self.is_address_duplicate(now) {
+                    PROBE_PERIOD_IN_CONFLICT
+                } else {
+                    calm
+                }),
+            );
+        }
+        self.origins.review(now);
+        let is_due = self.outbox.deadline().is_some_and(|due| due <= now);
+        if is_due { self.outbox.pack(now, max_datagram) } else { Vec::new() }
+    }
+
+    /// The datagrams that withdraw our prefixes.
+    pub fn farewell(&mut self, now: Time, max_datagram: usize) -> Vec<Vec<u8>> {
+        self.outbox = Outbox::default();
+        if !std::mem::take(&mut self.announced.prefixes).is_empty() {
+            self.post_announcement(now);
+        }
+        self.outbox.pack(now, max_datagram)
+    }
+
+    fn post_announcement(&mut self, now: Time) {
+        let (stamp, period_s) = (self.next_stamp(), self.period().as_secs() as u8);
+        let OwnPrefixes { prefixes, no_uplink, mtu, .. } = self.announced.clone();
+        let hops = if no_uplink { NO_UPLINK_HOPS } else { 0 };
+        let metric = Some(Metric { cost: 0, lossy: false, mtu });
+        self.post(now, Item::Announcement { stamp, hops, period_s, prefixes, metric });
+    }
+}

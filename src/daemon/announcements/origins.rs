@@ -1,0 +1,171 @@
+//! What other nodes have announced, and how far away and how recently.
+
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+use super::NO_UPLINK_HOPS;
+use super::wire::{Metric, Stamp};
+use crate::routing::{Addr, Map, RateLimit, Sequence, Time, earliest, millis, secs};
+
+pub(super) const MAX_ORIGINS: usize = 1024;
+/// The least time between two passes over the table.
+const REVIEW_GAP: Duration = millis(100);
+
+/// One node's offer of one prefix.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Offer {
+    pub prefix: IpNet,
+    pub owner: Addr,
+    pub hops: u8,
+    pub metric: Metric,
+    /// It is a default route, and its owner has lost its own.
+    pub no_uplink: bool,
+    /// The owner has missed two announcements.
+    pub silent: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Origins {
+    table: Map<Addr, Origin>,
+    /// No later than when any origin expires or becomes overdue.
+    next_review: Option<Time>,
+    changed: bool,
+}
+
+struct Origin {
+    stamp: Stamp,
+    prefixes: Vec<IpNet>,
+    distance: Distance,
+    overdue_at: Time,
+    expires_at: Time,
+    silent: bool,
+}
+
+/// The way that one flood came.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Path {
+    /// As on the wire.
+    pub hops: u8,
+    pub metric: Metric,
+}
+
+impl Path {
+    /// A small gain in cost is not worth flooding again.
+    fn beats(self, other: Self) -> bool {
+        let (own, theirs) = (self.metric.cost, other.metric.cost);
+        own < theirs - theirs / 8 || (own <= theirs && self.hops < other.hops)
+    }
+}
+
+/// By the latest flood and the one before, since either may have missed the best way.
+#[derive(Clone, Copy)]
+pub(super) struct Distance {
+    latest: Path,
+    earlier: Option<Path>,
+}
+
+impl Distance {
+    /// The hops, the metric, and whether the origin has lost its uplink.
+    fn summary(self) -> (u8, Metric, bool) {
+        let (latest, earlier) = (self.latest, self.earlier.unwrap_or(self.latest));
+        let metric = Metric {
+            cost: latest.metric.cost.min(earlier.metric.cost),
+            lossy: latest.metric.lossy && self.earlier.is_some_and(|path| path.metric.lossy),
+            mtu: latest.metric.mtu.min(earlier.metric.mtu),
+        };
+        let hops = super::true_hops(latest.hops).min(super::true_hops(earlier.hops));
+        (hops, metric, latest.hops > NO_UPLINK_HOPS)
+    }
+}
+
+impl Origins {
+    /// An origin that is not known yet uses up some of the `new_origins` allowance.
+    pub fn admits(&self, now: Time, origin: Addr, new_origins: &mut RateLimit) -> bool {
+        self.table.contains_key(&origin)
+            || (self.table.len() < MAX_ORIGINS && new_origins.allow(now))
+    }
+
+    /// `None` unless the announcement is a new one, or has come by a better way.
+    pub fn distance_of(&self, stamp: Stamp, path: Path, is_unseen: bool) -> Option<Distance> {
+        let earlier = match self.table.get(&stamp.origin) {
+            Some(known) if known.stamp == stamp && path.beats(known.distance.latest) => {
+                known.distance.earlier
+            }
+            Some(known)
+                if known.stamp.instance == stamp.instance
+                    && !stamp.sequence.is_newer_than(known.stamp.sequence) =>
+            {
+                return None;
+            }
+            _ if !is_unseen => return None,
+            Some(known) => Some(known.distance.latest),
+            None => None,
+        };
+        Some(Distance { latest: path, earlier })
+    }
+
+    /// The origin's next announcement is due within `period`.
+    pub fn record(
+        &mut self,
+        now: Time,
+        stamp: Stamp,
+        distance: Distance,
+        period: Duration,
+        prefixes: &[IpNet],
+    ) {
+        self.changed |= self.table.get(&stamp.origin).is_none_or(|known| {
+            known.silent
+                || known.prefixes != prefixes
+                || known.distance.summary() != distance.summary()
+        });
+        let (overdue_at, expires_at) = (now + period * 9 / 4, now + period * 5 + secs(10));
+        let prefixes = prefixes.to_vec();
+        let origin = Origin { stamp, prefixes, distance, overdue_at, expires_at, silent: false };
+        self.table.insert(stamp.origin, origin);
+        self.next_review = earliest([self.next_review, Some(overdue_at)]);
+    }
+
+    pub fn offers(&self) -> impl Iterator<Item = Offer> {
+        self.table.iter().flat_map(|(&owner, origin)| {
+            let ((hops, metric, no_uplink), silent) = (origin.distance.summary(), origin.silent);
+            origin.prefixes.iter().map(move |&prefix| {
+                let no_uplink = no_uplink && prefix.prefix_len() == 0;
+                Offer { prefix, owner, hops, metric, no_uplink, silent }
+            })
+        })
+    }
+
+    pub fn is_offered(&self, prefix: IpNet, owner: Addr) -> bool {
+        self.table.get(&owner).is_some_and(|origin| origin.prefixes.contains(&prefix))
+    }
+
+    #[cfg(test)]
+    pub fn len(&self) -> usize {
+        self.table.len()
+    }
+
+    pub fn take_changed(&mut self) -> bool {
+        std::mem::take(&mut self.changed)
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        self.next_review
+    }
+
+    /// Marks the origins that are overdue, and forgets those that have expired.
+    pub fn review(&mut self, now: Time) {
+        if self.next_review.is_none_or(|due| now < due) {
+            return;
+        }
+        self.table.retain(|_, origin| {
+            self.changed |= origin.expires_at <= now
+                || (origin.overdue_at <= now && !std::mem::replace(&mut origin.silent, true));
+            origin.expires_at > now
+        });
+        let next = self.table.values().map(|origin| {
+            if origin.overdue_at > now { origin.overdue_at } else { origin.expires_at }
+        });
+        self.next_review = next.min().map(|due| due.max(now + REVIEW_GAP));
+    }
+}

@@ -1,0 +1,185 @@
+use super::origins::MAX_ORIGINS;
+use super::outbox::{MAX_DATAGRAMS_AT_ONCE, MAX_WAITING_ITEMS};
+use super::*;
+
+const LINK: Metric = Metric { cost: 2, lossy: false, mtu: 1500 };
+
+fn offering(prefixes: &[IpNet]) -> OwnPrefixes {
+    OwnPrefixes { prefixes: prefixes.to_vec(), urgent: true, no_uplink: false, mtu: 1400 }
+}
+
+/// Directories in a row, each hearing the next.
+struct Line {
+    nodes: Vec<Announcements>,
+    now: Time,
+}
+
+impl Line {
+    fn of(addresses: &[usize]) -> Self {
+        let mut nodes: Vec<_> = (0..)
+            .zip(addresses)
+            .map(|(seed, &node)| Announcements::new(Addr::of_node(node), Rng::new(seed)))
+            .collect();
+        nodes.iter_mut().for_each(|node| node.first_neighbour_heard(Time::ZERO));
+        Self { nodes, now: Time::ZERO }
+    }
+
+    fn run(&mut self, span: Duration) {
+        for _ in 0..span.as_millis() / 10 {
+            self.now += millis(10);
+            for sender in 0..self.nodes.len() {
+                for datagram in self.nodes[sender].tick(self.now, 1472) {
+                    self.broadcast(sender, &datagram);
+                }
+            }
+        }
+    }
+
+    fn broadcast(&mut self, sender: usize, datagram: &[u8]) {
+        for (_, node) in
+            self.nodes.iter_mut().enumerate().filter(|(index, _)| index.abs_diff(sender) == 1)
+        {
+            node.receive(self.now, datagram, LINK, &mut RateLimit::per_second(9)).unwrap();
+        }
+    }
+
+    fn disputes(&self) -> Vec<bool> {
+        self.nodes.iter().map(|node| node.is_address_duplicate(self.now)).collect()
+    }
+}
+
+fn lan() -> IpNet {
+    "192.168.1.0/24".parse().unwrap()
+}
+
+#[test]
+fn an_offer_spreads_falls_silent_and_expires() {
+    let mut line = Line::of(&[0, 1, 2, 3]);
+    line.nodes[3].announce(Time::ZERO, offering(&[lan()]));
+    line.run(secs(10));
+    let (owner, metric) = (Addr::of_node(3), Metric { cost: 6, lossy: false, mtu: 1400 });
+    let offer = Offer { prefix: lan(), owner, hops: 3, metric, no_uplink: false, silent: false };
+    assert!(line.nodes[0].offers().eq([offer]));
+    line.nodes.pop();
+    line.run(secs(5));
+    assert!(line.nodes[0].offers().eq([Offer { silent: true, ..offer }]));
+    line.run(secs(16));
+    assert_eq!(line.nodes[0].origins.len(), 0);
+}
+
+#[test]
+fn a_farewell_withdraws_at_once() {
+    let mut line = Line::of(&[0, 1, 2]);
+    line.nodes[2].announce(Time::ZERO, offering(&[lan()]));
+    line.run(secs(1));
+    assert_eq!(line.nodes[0].offers().count(), 1);
+    let farewell = line.nodes[2].farewell(line.now, 1472);
+    line.broadcast(2, &farewell[0]);
+    line.run(millis(200));
+    assert_eq!(line.nodes[0].offers().count(), 0);
+}
+
+#[test]
+fn a_withdrawal_is_repeated_and_then_no_more() {
+    let mut line = Line::of(&[0, 1]);
+    line.nodes[1].announce(Time::ZERO, OwnPrefixes { urgent: false, ..offering(&[lan()]) });
+    line.run(secs(10));
+    line.nodes[1].announce(line.now, OwnPrefixes::default());
+    let mut away = Line { nodes: line.nodes.split_off(1), now: line.now };
+    away.run(secs(5));
+    (line.now, _) = (away.now, line.nodes.append(&mut away.nodes));
+    assert_eq!(line.nodes[0].offers().count(), 1);
+    line.run(secs(5));
+    assert_eq!(line.nodes[0].offers().count(), 0);
+    line.run(secs(70));
+    assert_eq!(line.nodes[1].next_announcement, None);
+}
+
+#[test]
+fn a_lost_uplink_marks_the_default_route_alone() {
+    let mut line = Line::of(&[0, 1, 2]);
+    for no_uplink in [false, true, false] {
+        let prefixes = [IpNet::default(), lan()];
+        line.nodes[2].announce(line.now, OwnPrefixes { no_uplink, ..offering(&prefixes) });
+        line.run(millis(400));
+        let offers = line.nodes[0].offers().map(|offer| (offer.hops, offer.no_uplink));
+        assert_eq!(Vec::from_iter(offers), [(2, no_uplink), (2, false)]);
+    }
+}
+
+#[test]
+fn a_later_copy_counts_if_it_came_a_cheaper_way() {
+    let mut node = Announcements::new(Addr::of_node(0), Rng::new(1));
+    let stamp = Stamp { origin: Addr::of_node(9), instance: [0; 4], sequence: 1 };
+    let costs = [(0, Some(20)), (3, None), (1, Some(9))].map(|(hops, cost)| {
+        let (prefixes, metric) = (vec![lan()], cost.map(|cost| Metric { cost, ..LINK }));
+        let item = Item::Announcement { stamp, hops, period_s: 2, prefixes, metric }.encode();
+        let datagram = [&[0xd5, 1, 130], &item[..]].concat();
+        node.receive(Time::ZERO, &datagram, LINK, &mut RateLimit::per_second(1)).unwrap();
+        node.offers().next().unwrap().metric.cost
+    });
+    assert_eq!(costs, [22, 8, 8]);
+}
+
+#[test]
+fn namesakes_find_each_other_but_a_restart_is_no_namesake() {
+    let mut line = Line::of(&[0, 1, 2, 0]);
+    line.run(secs(100));
+    assert_eq!(line.disputes(), [true, false, false, true]);
+    line.nodes.pop();
+    line.run(secs(40));
+    for seed in 10..20 {
+        line.nodes[0] = Announcements::new(Addr::of_node(0), Rng::new(seed));
+        line.nodes[0].first_neighbour_heard(line.now);
+        line.run(secs(1));
+        assert_eq!(line.disputes(), [false; 3]);
+    }
+}
+
+#[test]
+fn items_are_pinned_and_unknown_ones_skipped() {
+    let stamp = Stamp { origin: Addr::of_node(0), instance: [1, 2, 3, 4], sequence: 5 };
+    let items = [
+        Item::Announcement {
+            stamp,
+            hops: 6,
+            period_s: 2,
+            prefixes: vec![lan()],
+            metric: Some(LINK),
+        },
+        Item::AddressProbe { stamp, conflict: Some([9; 4]) },
+    ];
+    let announcement =
+        [3, 5, 2, 0, 251, 5, 220, 1, 17, 10, 77, 0, 1, 1, 2, 3, 4, 5, 6, 2, 4, 24, 192, 168, 1, 0];
+    let address_probe = [2, 14, 10, 77, 0, 1, 1, 2, 3, 4, 5, 1, 9, 9, 9, 9];
+    assert_eq!(items.each_ref().map(Item::encode), [&announcement[..], &address_probe]);
+    assert_eq!(
+        wire::decode(&[&[0xd5, 1, 130][..], &announcement, &[77, 1, 0], &address_probe].concat()),
+        Ok(items.to_vec())
+    );
+}
+
+#[test]
+fn invented_and_damaged_items_stay_within_bounds() {
+    let (mut rng, mut announcements) =
+        (Rng::new(1), Announcements::new(Addr::of_node(0), Rng::new(2)));
+    for round in 0..20_000 {
+        let stamp = Stamp { origin: Addr::of_node(round), instance: [0; 4], sequence: 1 };
+        let item = Item::Announcement {
+            stamp,
+            hops: 0,
+            period_s: 255,
+            prefixes: vec![lan(), "fd00::/8".parse().unwrap()],
+            metric: Some(LINK),
+        };
+        let mut datagram = [&[0xd5, 1, 130], &item.encode()[..]].concat();
+        let at = rng.below(datagram.len() as u64) as usize;
+        datagram[at] = rng.bits() as u8;
+        let _ = announcements.receive(Time::ZERO, &datagram, LINK, &mut RateLimit::per_second(1));
+    }
+    assert_eq!(
+        (announcements.origins.len(), announcements.outbox.len()),
+        (MAX_ORIGINS, MAX_WAITING_ITEMS)
+    );
+    assert_eq!(announcements.tick(Time::ZERO + secs(1), 1472).len(), MAX_DATAGRAMS_AT_ONCE);
+}

@@ -1,0 +1,293 @@
+//! Keeps our part of the kernel's routing table equal to what is wanted.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::rc::Rc;
+
+use ipnet::IpNet;
+use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE, Parseable};
+use netlink_packet_route::AddressFamily;
+use netlink_packet_route::route::{
+    RouteAddress, RouteAttribute, RouteFlags, RouteHeader, RouteMessage, RouteMetric, RouteScope,
+    RouteType,
+};
+use nix::libc;
+
+use super::netlink::{Batch, Netlink};
+use crate::routing::{Map, Set};
+
+/// Few enough that all their error replies fit in the socket's buffer.
+const ROUTES_PER_BATCH: usize = 64;
+
+/// Where our routes go, and how they are marked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Placement {
+    pub table: u32,
+    pub metric: u32,
+    pub protocol: u8,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Target {
+    pub interface: u32,
+    pub gateway: Option<Ipv4Addr>,
+    pub source: Option<Ipv4Addr>,
+    pub mtu: Option<u32>,
+}
+
+/// What a route is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Key {
+    /// `None` for the table of the [`Placement`].
+    pub table: Option<u32>,
+    pub prefix: IpNet,
+}
+
+impl From<IpNet> for Key {
+    fn from(prefix: IpNet) -> Self {
+        Self { table: None, prefix }
+    }
+}
+
+pub(crate) struct Fib {
+    netlink: Rc<Netlink>,
+    placement: Placement,
+    wanted: Map<Key, Target>,
+    installed: Map<Key, Target>,
+    changed: Set<Key>,
+}
+
+impl Fib {
+    pub fn new(netlink: Rc<Netlink>, placement: Placement) -> Self {
+        Self {
+            netlink,
+            placement,
+            wanted: Map::default(),
+            installed: Map::default(),
+            changed: Set::default(),
+        }
+    }
+
+    pub fn is_installed(&self, key: Key) -> bool {
+        self.installed.contains_key(&key)
+    }
+
+    /// Takes effect at the next [`Fib::commit`].
+    pub fn set(&mut self, key: Key, target: Option<Target>) {
+        let before = match target {
+            Some(target) => self.wanted.insert(key, target),
+            None => self.wanted.swap_remove(&key),
+        };
+        if before != target {
+            self.changed.insert(key);
+        }
+    }
+
+    pub fn set_all(&mut self, wanted: Map<Key, Target>) {
+        self.changed.extend(self.wanted.keys().filter(|key| !wanted.contains_key(*key)));
+        self.changed.extend(
+            wanted
+                .iter()
+                .filter(|(key, target)| self.wanted.get(*key) != Some(target))
+                .map(|route| route.0),
+        );
+        self.wanted = wanted;
+    }
+
+    /// Returns the routes that the kernel refused. They are not tried again until something changes.
+    pub fn commit(&mut self) -> Vec<(Key, io::Error)> {
+        let changed = std::mem::take(&mut self.changed);
+        let differing: Vec<_> = changed
+            .into_iter()
+            .filter(|key| self.wanted.get(key) != self.installed.get(key))
+            .collect();
+        let mut refused = Vec::new();
+        for keys in differing.chunks(ROUTES_PER_BATCH) {
+            for &key in keys {
+                match self.wanted.get(&key) {
+                    Some(&target) => self.installed.insert(key, target),
+                    None => self.installed.swap_remove(&key),
+                };
+            }
+            for (key, error) in self.send(keys) {
+                if self.installed.swap_remove(&key).is_some() {
+                    // The route that was to be replaced leads the wrong way.
+                    let stale = removal(self.placement, key);
+                    let _ = self.netlink.request(libc::RTM_DELROUTE, 0, &stale);
+                    refused.push((key, error));
+                }
+            }
+        }
+        refused
+    }
+
+    /// Returns the changes that failed.
+    fn send(&self, keys: &[Key]) -> Vec<(Key, io::Error)> {
+        let mut batch = Batch::default();
+        for &key in keys {
+            match self.wanted.get(&key) {
+                Some(&target) => batch.push(
+                    libc::RTM_NEWROUTE,
+                    NLM_F_CREATE | NLM_F_REPLACE,
+                    &addition(self.placement, key, target),
+                ),
+                None => batch.push(libc::RTM_DELROUTE, 0, &removal(self.placement, key)),
+            }
+        }
+        match (self.netlink.execute(&batch), keys) {
+            (Ok(failures), _) => failures
+                .into_iter()
+                .filter_map(|(index, error)| Some((*keys.get(index)?, error)))
+                .collect(),
+            (Err(error), &[only]) => vec![(only, error)],
+            // There is no telling how far the kernel got, and a repeat does no harm.
+            (Err(_), _) => keys.chunks(1).flat_map(|one| self.send(one)).collect(),
+        }
+    }
+
+    /// Learns what the kernel really holds, so that the next commit restores what is missing and
+    /// removes what is stale. Routes through other `interfaces` than ours may be another daemon's.
+    pub fn reread(&mut self, placement: Placement, interfaces: &[u32]) -> io::Result<()> {
+        let protocols = [self.placement.protocol, placement.protocol];
+        let (mut installed, mut misplaced) = (Map::default(), Vec::new());
+        for protocol in Set::from_iter(protocols) {
+            for family in [AddressFamily::Inet, AddressFamily::Inet6] {
+                let mut query = RouteMessage::default();
+                (query.header.address_family, query.header.protocol) = (family, protocol.into());
+                query.header.table = 0;
+                self.netlink.dump(libc::RTM_GETROUTE, &query, |payload| {
+                    match describe(payload) {
+                        Some((found, prefix, target)) if found.protocol == protocol => {
+                            let aside = Key { table: Some(found.table), prefix };
+                            let key = if self.wanted.contains_key(&aside) {
+                                aside
+                            } else {
+                                prefix.into()
+                            };
+                            let ours = interfaces.contains(&target.interface)
+                                || self.installed.get(&key) == Some(&target);
+                            let table = key.table.unwrap_or(placement.table);
+                            if ours && found == (Placement { table, ..placement }) {
+                                installed.insert(key, target);
+                            } else if ours {
+                                misplaced.push((found, prefix));
+                            }
+                        }
+                        _ => {}
+                    }
+                })?;
+            }
+        }
+        for (found, prefix) in misplaced {
+            let _ = self.netlink.request(libc::RTM_DELROUTE, 0, &removal(found, prefix.into()));
+        }
+        self.changed.extend(installed.keys().chain(self.wanted.keys()));
+        (self.installed, self.placement) = (installed, placement);
+        Ok(())
+    }
+}
+
+impl Drop for Fib {
+    fn drop(&mut self) {
+        self.set_all(Map::default());
+        self.commit();
+    }
+}
+
+/// The interfaces of the host's default routes, other than those marked with `our_protocol`.
+/// `None` stands for a route with several next hops.
+pub(crate) fn default_routes(
+    netlink: &Netlink,
+    ipv4: bool,
+    our_protocol: u8,
+) -> io::Result<Vec<Option<u32>>> {
+    let (mut query, mut interfaces) = (RouteMessage::default(), Vec::new());
+    query.header.address_family = if ipv4 { AddressFamily::Inet } else { AddressFamily::Inet6 };
+    query.header.table = 0;
+    netlink.dump(libc::RTM_GETROUTE, &query, |payload| {
+        let is_default = RouteHeader::parse(payload).is_ok_and(|header| {
+            // VPNs use the two halves of the default route.
+            header.destination_prefix_length <= 1
+                && header.kind == RouteType::Unicast
+                && u8::from(header.protocol) != our_protocol
+                && !header.flags.contains(RouteFlags::Linkdown)
+        });
+        let route = is_default.then(|| describe(payload)).flatten();
+        interfaces.extend(route.map(|(.., target)| Some(target.interface).filter(|&at| at != 0)));
+    })?;
+    Ok(interfaces)
+}
+
+fn removal(placement: Placement, Key { table, prefix }: Key) -> RouteMessage {
+    let mut message = RouteMessage::default();
+    message.header.address_family =
+        if prefix.addr().is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 };
+    message.header.destination_prefix_length = prefix.prefix_len();
+    message.header.protocol = placement.protocol.into();
+    message.header.scope = RouteScope::NoWhere;
+    message.attributes = vec![
+        RouteAttribute::Destination(prefix.addr().into()),
+        RouteAttribute::Table(table.unwrap_or(placement.table)),
+        RouteAttribute::Priority(placement.metric),
+    ];
+    message
+}
+
+fn addition(placement: Placement, key: Key, target: Target) -> RouteMessage {
+    let mut message = removal(placement, key);
+    // One scope for all: a route of link scope would capture datagrams meant to go straight to a neighbour.
+    (message.header.kind, message.header.scope) = (RouteType::Unicast, RouteScope::Universe);
+    message.attributes.push(RouteAttribute::Oif(target.interface));
+    if let Some(gateway) = target.gateway {
+        message.header.flags = RouteFlags::Onlink;
+        message.attributes.push(RouteAttribute::Gateway(RouteAddress::Inet(gateway)));
+    }
+    message
+        .attributes
+        .extend(target.source.map(|source| RouteAttribute::PrefSource(RouteAddress::Inet(source))));
+    message
+        .attributes
+        .extend(target.mtu.map(|mtu| RouteAttribute::Metrics(vec![RouteMetric::Mtu(mtu)])));
+    message
+}
+
+fn describe(payload: &[u8]) -> Option<(Placement, IpNet, Target)> {
+    let RouteMessage { header, attributes, .. } = RouteMessage::parse(payload).ok()?;
+    let mut placement =
+        Placement { table: header.table.into(), metric: 0, protocol: header.protocol.into() };
+    let mut address: IpAddr = if header.address_family == AddressFamily::Inet {
+        Ipv4Addr::UNSPECIFIED.into()
+    } else {
+        Ipv6Addr::UNSPECIFIED.into()
+    };
+    let mut target = Target::default();
+    for attribute in attributes {
+        match attribute {
+            RouteAttribute::Destination(RouteAddress::Inet(destination)) => {
+                address = destination.into()
+            }
+            RouteAttribute::Destination(RouteAddress::Inet6(destination)) => {
+                address = destination.into()
+            }
+            RouteAttribute::Gateway(RouteAddress::Inet(gateway)) => target.gateway = Some(gateway),
+            RouteAttribute::PrefSource(RouteAddress::Inet(source)) => target.source = Some(source),
+            RouteAttribute::Oif(interface) => target.interface = interface,
+            RouteAttribute::Table(table) => placement.table = table,
+            RouteAttribute::Priority(metric) => placement.metric = metric,
+            RouteAttribute::Metrics(metrics) => {
+                target.mtu = metrics.iter().find_map(|metric| {
+                    if let RouteMetric::Mtu(mtu) = metric { Some(*mtu) } else { None }
+                });
+            }
+            _ => {}
+        }
+    }
+    let is_cached_exception = header.flags.contains(RouteFlags::Cloned);
+    Some((
+        placement,
+        IpNet::new(address, header.destination_prefix_length)
+            .ok()
+            .filter(|_| !is_cached_exception)?,
+        target,
+    ))
+}

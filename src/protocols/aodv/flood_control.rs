@@ -1,0 +1,62 @@
+//! Keeping floods from feeding on themselves.
+//!
+//! On a slow channel, floods delay replies and probes, which brings retries and false breaks, and
+//! so more floods. A node that hears too many requests therefore relays fewer and waits longer.
+
+use std::time::Duration;
+
+use super::Aodv;
+use crate::routing::{Context, RateLimit, Time, secs};
+
+const ACTIVE_FOR: Duration = secs(1);
+/// How long other nodes' queues may take to drain.
+const DRAIN_TIME: Duration = secs(5);
+const WAIT_FACTOR: u32 = 4;
+
+#[derive(Debug)]
+pub(super) struct FloodControl {
+    limit: RateLimit,
+    until: Time,
+}
+
+impl FloodControl {
+    pub fn new(calm_requests: u32) -> Self {
+        Self { limit: RateLimit::per_second(calm_requests), until: Time::ZERO }
+    }
+
+    /// Every copy counts, since each has taken its time on the air. A channel that keeps this node's
+    /// queue empty is fast enough for any number.
+    pub fn count_request(&mut self, cx: &Context<'_>) {
+        if !self.limit.allow(cx.now()) && cx.backlog() > 0 {
+            self.until = cx.now() + ACTIVE_FOR;
+        }
+    }
+
+    pub fn follow_channel(&mut self, cx: &Context<'_>) {
+        if cx.links.is_congested(cx.now()) {
+            self.until = cx.now() + ACTIVE_FOR;
+        }
+    }
+
+    pub fn is_active(&self, now: Time) -> bool {
+        now < self.until
+    }
+
+    pub fn was_active_lately(&self, now: Time) -> bool {
+        self.until > Time::ZERO && now < self.until + DRAIN_TIME
+    }
+
+    /// How long to wait for an answer that should take `usual`.
+    pub fn stretch(&self, now: Time, usual: Duration) -> Duration {
+        if self.is_active(now) { usual.saturating_mul(WAIT_FACTOR) } else { usual }
+    }
+}
+
+impl Aodv {
+    /// Draws lots so that about `crowd_relays` nodes of a neighbourhood relay a request.
+    pub(super) fn leaves_relaying_to_others(&self, cx: &mut Context<'_>) -> bool {
+        let neighbours = cx.links.len().max(1) as u64;
+        self.flood_control.is_active(cx.now())
+            && cx.rng().below(neighbours) >= self.config.crowd_relays.into()
+    }
+}

@@ -1,0 +1,104 @@
+//! Sending, learning from and repeating location updates.
+
+use super::Dream;
+use super::cone::length;
+use super::next_hop::is_sound;
+use super::table::ReversePath;
+use super::wire::{Control, MAX_UPDATE, Mode, Reach, UPDATES_PREFIX, Update};
+use crate::routing::link::extend_path;
+use crate::routing::{Addr, Context, Message, Rejection, Time};
+
+const MAX_WAITING: usize = 512;
+/// The least that a link counts in a trail if something speaks against it.
+const POOR_LINK_COST: u8 = 3;
+
+impl Dream {
+    pub(super) fn announce(&mut self, cx: &mut Context<'_>) {
+        let short_reach = (self.config.short_reach * self.range) as u32;
+        if let Some((update, starting)) =
+            self.schedule.take_due(cx, self.motion, short_reach, &self.config)
+        {
+            self.send_updates(cx, &[update], starting);
+        }
+    }
+
+    pub(super) fn receive_update(&mut self, cx: &mut Context<'_>, from: Addr, update: &Update) {
+        let (now, location) = (cx.now(), &update.location);
+        if location.node == self.me {
+            return;
+        }
+        let Some(entry) = self.table.learn(cx, from, location) else { return };
+        // A trail must lead back, so a copy that came over a lost link neither makes nor spreads one.
+        let Some(neighbour) = cx.links.get(from).filter(|each| !each.has_failed()) else {
+            return;
+        };
+        let least = if is_sound(now, neighbour) { 1 } else { POOR_LINK_COST };
+        let link_cost = neighbour.airtime_cost().max(least);
+        let Some(cost) = (update.cost < u8::MAX).then(|| extend_path(update.cost, link_cost))
+        else {
+            return;
+        };
+        entry.offer(ReversePath { via: from, cost, sequence: location.sequence });
+        entry.copies = entry.copies.saturating_add(1);
+        if entry.copies > 1 {
+            return;
+        }
+        if update.reach == Reach::Answer {
+            entry.detour = false;
+        }
+        if self.is_within_reach(update)
+            && self.repeated.is_new(now, (location.node, location.sequence))
+        {
+            self.repeat_later(cx, *update);
+        }
+        self.resume(cx, location.node, Mode::ReversePath);
+    }
+
+    fn is_within_reach(&self, update: &Update) -> bool {
+        let Reach::Short(metres) = update.reach else { return true };
+        let places = self.plane.zip(update.location.motion);
+        places.is_some_and(|(plane, origin)| {
+            length(plane.locate(origin.position)) < f64::from(metres)
+        })
+    }
+
+    fn repeat_later(&mut self, cx: &mut Context<'_>, update: Update) {
+        if self.to_repeat.len() >= MAX_WAITING {
+            return cx.reject(Rejection::TableFull);
+        }
+        if self.to_repeat.is_empty() {
+            self.repeat_due = cx.now() + cx.rng().up_to(self.config.jitter);
+        }
+        self.to_repeat.push((update.location.node, update.reach));
+    }
+
+    /// Each goes with the latest that is known of its origin, which may have improved in the wait.
+    pub(super) fn repeat_updates(&mut self, cx: &mut Context<'_>) {
+        let now = cx.now();
+        if now < self.repeat_due {
+            return;
+        }
+        self.repeat_due = Time::NEVER;
+        let updates = self.to_repeat.drain(..).filter_map(|(node, reach)| {
+            let entry = self.table.get(node)?;
+            let reverse_path = entry
+                .reverse_path
+                .filter(|reverse_path| reverse_path.sequence == entry.sequence)?;
+            let is_redundant =
+                reach != Reach::Answer && (1..=entry.copies).contains(&self.config.redundancy);
+            (!is_redundant).then(|| Update {
+                location: entry.location(node, now),
+                cost: reverse_path.cost,
+                reach,
+            })
+        });
+        let updates: Vec<_> = updates.collect();
+        let batch = self.config.batch.min((cx.max_message() - UPDATES_PREFIX) / MAX_UPDATE);
+        updates.chunks(batch).for_each(|chunk| self.send_updates(cx, chunk, false));
+    }
+
+    fn send_updates(&self, cx: &mut Context<'_>, updates: &[Update], starting: bool) {
+        let message = Control::Updates { starting, updates: updates.into() };
+        cx.send(Message::broadcast("location", message.encode(self.wire_id)));
+    }
+}

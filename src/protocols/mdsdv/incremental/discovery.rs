@@ -1,0 +1,332 @@
+//! Requests: how a node gets a route when it has none that is feasible (after RFC 8966, 3.8).
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::time::Duration;
+
+use super::super::table::{INFINITE, Route, SUSPECT_PENALTY};
+use super::super::wire::{Request, RequestKind};
+use super::feasibility::Selector;
+use super::{Destination, IN_USE_FOR, Incremental, Node, Priority};
+use crate::routing::{Addr, Context, Map, RateLimit, Sequence, Time, earliest, millis, secs};
+
+/// Half of these places are kept for repairs that have a neighbour to turn to.
+const MAX_REPAIRS: usize = 128;
+/// How often a request is repeated on another node's behalf.
+const RELAY_ATTEMPTS: u8 = 3;
+const LONGEST_WAIT: Duration = secs(8);
+const LONGEST_REACH: u8 = 16;
+/// About this many neighbours answer the first search.
+const ANSWERS: f64 = 8.0;
+/// A blocked route usually comes free by itself within this time.
+const GRACE: Duration = millis(500);
+
+/// The urgent business for one destination.
+#[derive(Debug, Default)]
+struct Repair {
+    due: Time,
+    attempts: u8,
+    /// The sequence number that a neighbour is waiting for.
+    owed: Option<u16>,
+    /// How far a neighbour's search has yet to go; `None` if this node has data of its own.
+    reach: Option<u8>,
+    /// Whom the last request was addressed to, if anyone.
+    asked: Option<Addr>,
+}
+
+#[derive(Debug)]
+pub(super) struct Requests {
+    repairs: Map<Addr, Repair>,
+    next_repair: Option<Time>,
+    /// Destinations with a blocked route, and when to ask for it in the background.
+    planned: BinaryHeap<Reverse<(Time, Addr)>>,
+    /// This node's sequence number does not rise for a background request before then.
+    next_increment: Time,
+    unknown_limit: RateLimit,
+}
+
+impl Requests {
+    pub fn new() -> Self {
+        Self {
+            repairs: Map::default(),
+            next_repair: None,
+            planned: BinaryHeap::new(),
+            next_increment: Time::ZERO,
+            unknown_limit: RateLimit::per_second(4),
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        earliest([self.next_repair, self.planned.peek().map(|request| request.0.0)])
+    }
+
+    /// Finds or starts a repair. One that has a new neighbour to `ask` starts afresh.
+    fn repair(&mut self, now: Time, address: Addr, ask: Option<Addr>) -> Option<&mut Repair> {
+        let places = if ask.is_some() { MAX_REPAIRS } else { MAX_REPAIRS / 2 };
+        if self.repairs.len() >= places && !self.repairs.contains_key(&address) {
+            return None;
+        }
+        let repair = self.repairs.entry(address).or_default();
+        if repair.attempts == 0 || (ask.is_some() && ask != repair.asked) {
+            (repair.due, repair.attempts) = (now, 0);
+            self.next_repair = Some(now);
+        }
+        Some(repair)
+    }
+
+    /// Plans whatever requests a destination needs. Says whether a neighbour's has just been met.
+    #[inline]
+    pub fn review(&mut self, now: Time, selector: Selector, known: &mut Destination) -> bool {
+        let (address, infeasible) = (selector.address, selector.infeasible(known));
+        if infeasible.is_some() && !std::mem::replace(&mut known.state.request_planned, true) {
+            self.planned.push(Reverse((now + GRACE, address)));
+        }
+        let in_use = now < known.state.in_use_until;
+        if !in_use && self.repairs.is_empty() {
+            return false;
+        }
+        let ask =
+            infeasible.filter(|infeasible| infeasible.urgent).map(|infeasible| infeasible.via);
+        let in_need = in_use && (ask.is_some() || is_cut_off(known));
+        if in_need {
+            self.repair(now, address, ask);
+        }
+        let Some(repair) = self.repairs.get_mut(&address) else { return false };
+        let met = repair.owed.take_if(|&mut owed| has_sequence(selector, known, owed)).is_some();
+        if !in_need && repair.owed.is_none() {
+            self.repairs.swap_remove(&address);
+        }
+        met
+    }
+}
+
+fn is_cut_off(known: &Destination) -> bool {
+    known.active().is_none_or(|route| route.suspect)
+}
+
+fn has_sequence(selector: Selector, known: &Destination, wanted: u16) -> bool {
+    selector
+        .entry(known)
+        .is_some_and(|entry| entry.cost < INFINITE && entry.sequence.ahead_of(wanted) >= 0)
+}
+
+impl Incremental {
+    /// Data is waiting for a destination that is not in the table. A neighbour may be ahead.
+    pub(super) fn request_unknown(&mut self, cx: &mut Context<'_>, destination: Addr) {
+        if self.outbox.neighbour_count > 0 && self.requests.unknown_limit.allow(cx.now()) {
+            let kind = RequestKind::Search { below: INFINITE, reach: 0 };
+            self.outbox.request(cx, Request { destination, urgent: true, kind });
+        }
+    }
+
+    /// This node has data for the destination, so a search is no longer only on another's behalf.
+    pub(super) fn take_over_search(&mut self, address: Addr) {
+        if let Some(repair) = self.requests.repairs.get_mut(&address) {
+            repair.reach = None;
+        }
+    }
+
+    pub(super) fn send_due_requests(&mut self, cx: &mut Context<'_>, node: &mut Node) {
+        let now = cx.now();
+        if self.requests.next_repair.is_some_and(|due| due <= now) {
+            let mut repairs = std::mem::take(&mut self.requests.repairs);
+            repairs.retain(|&address, repair| {
+                repair.due > now || self.attempt(cx, node, address, repair)
+            });
+            self.requests.next_repair = repairs.values().map(|repair| repair.due).min();
+            self.requests.repairs = repairs;
+        }
+        while let Some(&Reverse((due, destination))) = self.requests.planned.peek()
+            && due <= now
+        {
+            self.requests.planned.pop();
+            let again = now + self.increment_interval(node);
+            let Some(known) = node.table.get_mut(destination) else { continue };
+            let infeasible = Selector { me: node.me, address: destination }.infeasible(known);
+            known.state.request_planned = infeasible.is_some();
+            if let Some(infeasible) = infeasible {
+                let kind = RequestKind::SequenceNumber {
+                    via: infeasible.via,
+                    sequence: infeasible.sequence,
+                };
+                self.outbox.request(cx, Request { destination, urgent: false, kind });
+                self.requests.planned.push(Reverse((again, destination)));
+            }
+        }
+    }
+
+    /// A new sequence number costs every node an entry. All nodes together must not draw them
+    /// faster than the background can carry them.
+    fn increment_interval(&self, node: &Node) -> Duration {
+        secs(1).max(2 * self.outbox.time_for(node.table.len()))
+    }
+
+    /// Sends a repair's next request, and says whether there was one.
+    fn attempt(
+        &mut self,
+        cx: &mut Context<'_>,
+        node: &mut Node,
+        address: Addr,
+        repair: &mut Repair,
+    ) -> bool {
+        let Some(known) = node.table.get_mut(address) else { return false };
+        let (now, selector) = (cx.now(), Selector { me: node.me, address });
+        let owed = repair.owed.filter(|_| repair.attempts < RELAY_ATTEMPTS);
+        if now >= known.state.in_use_until && owed.is_none() {
+            return false;
+        }
+        let infeasible = selector.infeasible(known).filter(|infeasible| infeasible.urgent);
+        let kind = match (infeasible, owed, known.active()) {
+            (Some(infeasible), ..) => {
+                let newer = owed.filter(|owed| owed.is_newer_than(infeasible.sequence));
+                RequestKind::SequenceNumber {
+                    via: infeasible.via,
+                    sequence: newer.unwrap_or(infeasible.sequence),
+                }
+            }
+            (None, Some(sequence), Some(route)) if !route.suspect => {
+                RequestKind::SequenceNumber { via: route.next_hop, sequence }
+            }
+            _ if !is_cut_off(known) || (repair.reach.is_some() && repair.attempts > 0) => {
+                return false;
+            }
+            (.., route) => {
+                let widening = (1u8 << repair.attempts.min(7)) - 1;
+                let reach = repair.reach.unwrap_or(widening).min(LONGEST_REACH);
+                let below = route
+                    .map_or(INFINITE, |route| route.cost().saturating_sub(SUSPECT_PENALTY / 2));
+                RequestKind::Search { below, reach }
+            }
+        };
+        repair.asked = None;
+        if let RequestKind::SequenceNumber { via, .. } = kind {
+            // No answer, and data has not tried this link, which may have broken long ago.
+            if repair.attempts > 0 && repair.owed.is_none() {
+                cx.probe(via);
+            }
+            repair.asked = Some(via);
+        }
+        if is_cut_off(known) && repair.reach.is_none() {
+            // Whoever still sends data this way has missed the news.
+            self.answer(cx, address, known, true);
+        }
+        self.outbox.request(cx, Request { destination: address, urgent: true, kind });
+        let wait = node.config.request_timeout * (1 << repair.attempts.min(10));
+        // A relayed search stays on record until its echoes have died away.
+        repair.due =
+            now + if repair.reach.is_some() { wait.max(GRACE) } else { wait.min(LONGEST_WAIT) };
+        repair.attempts = repair.attempts.saturating_add(1);
+        true
+    }
+
+    pub(super) fn on_request(
+        &mut self,
+        cx: &mut Context<'_>,
+        node: &mut Node,
+        from: Addr,
+        request: Request,
+    ) {
+        match request.kind {
+            RequestKind::SequenceNumber { via, .. } if via != node.me => {}
+            kind if request.destination == node.me => {
+                if let RequestKind::SequenceNumber { sequence, .. } = kind {
+                    self.raise_own_sequence(cx.now(), node, sequence, request.urgent);
+                }
+                self.outbox
+                    .wake(cx, if request.urgent { Priority::Now } else { Priority::Background });
+            }
+            RequestKind::SequenceNumber { sequence, .. } => {
+                self.on_sequence_request(cx, node, request, sequence)
+            }
+            RequestKind::Search { below, reach } => {
+                self.on_search(cx, node, from, request, below, reach)
+            }
+        }
+    }
+
+    /// Taking the very number asked for is also how a restarted node regains its own.
+    fn raise_own_sequence(&mut self, now: Time, node: &Node, sequence: u16, urgent: bool) {
+        if sequence.is_newer_than(self.sequence) && (urgent || now >= self.requests.next_increment)
+        {
+            self.sequence = sequence;
+            self.requests.next_increment = now + self.increment_interval(node);
+        }
+    }
+
+    fn on_sequence_request(
+        &mut self,
+        cx: &mut Context<'_>,
+        node: &mut Node,
+        request: Request,
+        sequence: u16,
+    ) {
+        let (now, address) = (cx.now(), request.destination);
+        let Some(known) = node.table.get_mut(address) else { return };
+        if has_sequence(Selector { me: node.me, address }, known, sequence) {
+            if request.urgent {
+                self.answer(cx, address, known, true);
+            }
+        } else if request.urgent {
+            let next_hop = known.next_hop();
+            if let Some(repair) = self.requests.repair(now, address, next_hop) {
+                repair.owed =
+                    repair.owed.filter(|owed| owed.is_newer_than(sequence)).or(Some(sequence));
+            }
+        } else if let Some(via) = known.next_hop() {
+            self.outbox.request(
+                cx,
+                Request { kind: RequestKind::SequenceNumber { via, sequence }, ..request },
+            );
+        }
+    }
+
+    fn on_search(
+        &mut self,
+        cx: &mut Context<'_>,
+        node: &mut Node,
+        from: Addr,
+        request: Request,
+        below: u8,
+        reach: u8,
+    ) {
+        let (now, address) = (cx.now(), request.destination);
+        let Some(known) = node.table.get_mut(address) else { return };
+        let helps = |route: &Route| route.next_hop != from && route.cost() < below;
+        if known.active().is_some_and(helps) {
+            if reach > 0
+                || !request.urgent
+                || cx.rng().chance(ANSWERS / self.outbox.neighbour_count.max(1) as f64)
+            {
+                self.answer(cx, address, known, request.urgent);
+            }
+        } else if request.urgent
+            && let Some(reach) = reach.checked_sub(1)
+            && known.active().is_none_or(|route| route.next_hop == from)
+        {
+            let new = !self.requests.repairs.contains_key(&address);
+            known.state.in_use_until = now + IN_USE_FOR;
+            if is_cut_off(known)
+                && let Some(repair) = self.requests.repair(now, address, None)
+                && (new || repair.reach.is_some_and(|earlier| reach > earlier.saturating_mul(2)))
+            {
+                (repair.reach, repair.attempts, repair.due) = (Some(reach), 0, now);
+                self.requests.next_repair = Some(now);
+            }
+            self.review(cx, address, known);
+        }
+    }
+
+    /// Advertises a destination whether or not it has changed.
+    fn answer(
+        &mut self,
+        cx: &mut Context<'_>,
+        address: Addr,
+        known: &mut Destination,
+        urgent: bool,
+    ) {
+        let priority = if urgent { Priority::Now } else { Priority::Background };
+        known.state.asked_for = true;
+        self.change_log.enqueue(address, known, priority, false);
+        self.outbox.wake(cx, priority);
+    }
+}
