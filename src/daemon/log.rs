@@ -1,4 +1,5 @@
-//! What the daemon has to tell: counters, events for `monitor`, and things worth logging once.
+//! The daemon's clock, its counters, the events for `manetd monitor`, and warnings that are logged
+//! once.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -13,7 +14,7 @@ use crate::routing::{Addr, DropReason, DuplicateCache, RateLimit, Time, secs};
 
 /// A monitor that falls further behind than this misses events, and is told so.
 const EVENT_BACKLOG: usize = 256;
-/// A complaint is repeated after this long, in case its cause has come back.
+/// A warning is repeated after this long, in case its cause has come back.
 const WARNING_MEMORY: Duration = secs(3600);
 
 /// The kind of a warning, and the neighbour that it is about.
@@ -72,7 +73,7 @@ impl Log {
         self.warn_once(kind, Some(from), format_args!("ignoring {from}: {what}"));
     }
 
-    /// Logs once for each kind and neighbour, and never in a flood.
+    /// Logs a warning once for each kind and neighbour, within a rate limit.
     pub fn warn_once(&self, kind: &'static str, about: Option<Addr>, what: impl Display) {
         let (now, (seen, rate)) = (self.now(), &mut *self.warnings.borrow_mut());
         if seen.is_new(now, (kind, about)) && (about.is_none() || rate.allow(now)) {

@@ -14,7 +14,10 @@ use super::router::ip;
 use crate::routing::link::Relaying;
 use crate::routing::{Time, millis, secs};
 
+/// Between checks. A firewall logs the test packets, so they are kept rare.
 const INTERVAL: Duration = secs(5);
+/// The kernel answers within the same system call. This allows for a queue in front of the TUN
+/// device.
 const WAIT: Duration = millis(200);
 const DISCARD_PORT: u16 = 9;
 /// Where the flags of a TCP header are in our packets, and those of a SYN-ACK.

@@ -1,6 +1,7 @@
 //! Keeps the router, the routes and the kernel's settings in step with a host that changes.
 //!
-//! There is one cure for every disturbance: look at the whole host again and mend the difference.
+//! Every change is handled the same way: the whole host is read again, and any difference is
+//! corrected.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -52,7 +53,7 @@ pub(crate) struct Supervisor {
 }
 
 impl Supervisor {
-    /// Fails for what waiting will not cure.
+    /// Fails only for problems that waiting would not solve.
     pub fn start(config: Config) -> Result<Self> {
         let netlink = Rc::new(Netlink::open().context("cannot open a netlink socket")?);
         let mut supervisor = Self {

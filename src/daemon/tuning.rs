@@ -72,8 +72,8 @@ pub(super) fn wants(
         }
     }
     if announced.iter().any(|prefix| prefix.addr().is_ipv4()) {
-        // In tunnel mode the air stays closed: what comes from it unchecked must not be passed on.
-        // On the tunnel's exit a filter sees to that.
+        // In tunnel mode the mesh interfaces must not forward, since plain packets from them are
+        // not authenticated. On the tunnel's exit, a tc filter drops those instead.
         others
             .filter(|&device| device != "default")
             .chain(tun)

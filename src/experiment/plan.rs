@@ -122,7 +122,7 @@ impl Plan {
         Ok(())
     }
 
-    /// Dealt out like cards, so that every shard gets its share of the slow ones.
+    /// The batches go to the shards in turn, so that each gets its share of the slow ones.
     pub(super) fn batches(&self, shard: Option<Shard>) -> impl Iterator<Item = &Vec<usize>> {
         let Shard { index, count } = shard.unwrap_or(Shard { index: 1, count: 1 });
         self.batches.iter().skip(index - 1).step_by(count)

@@ -50,7 +50,7 @@ impl Folder {
         lock.lock()?;
         fs::write(path.join(LOCK), &mark)?;
         let folder = Self { path, mark, _lock: lock };
-        // Dropping the folder takes a turn of its own.
+        // Dropping the folder takes this lock too.
         drop(turn);
         fs::create_dir(folder.programs())?;
         symlink(std::env::current_exe()?, folder.programs().join("manetd"))?;

@@ -1,4 +1,4 @@
-//! The process that owns a lab which stays up, and obeys the orders of other commands.
+//! The process that owns a running lab, and serves the requests of other commands.
 
 use std::io::Write;
 use std::os::fd::AsFd;
@@ -27,7 +27,7 @@ pub(crate) fn start(lab: &mut Lab) -> Result<UnixListener> {
     Ok(listener)
 }
 
-/// Takes orders until one to go down, or a signal.
+/// Serves requests until `Down` or a signal.
 pub(crate) fn serve(mut lab: Lab, listener: &UnixListener) -> Result<()> {
     loop {
         match lab.wait(Duration::MAX, Some(listener.as_fd())) {

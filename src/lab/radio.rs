@@ -1,5 +1,5 @@
-//! The air: a thread that takes each frame from its TAP and gives it to those who hear the sender.
-//! A link that is cut is silent, as a real one is: no interface loses its carrier.
+//! The radio: a thread that reads each frame from its TAP device and writes it to those of the
+//! nodes in range. A cut link is silent, as a real one is: no interface loses its carrier.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, BinaryHeap};

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use super::link::Links;
 use super::{Addr, DropReason, Packet, Rng, Time};
 
-/// On a congested channel, time for the frames of a few other relays to be heard.
+/// Stretches the jitter on a congested channel, so that other relays are heard first. Measured: ?.
 const CONGESTED_JITTER_FACTOR: u32 = 5;
 
 /// A protocol's view of its driver while it handles one event.
@@ -78,7 +78,7 @@ impl Message {
         Self { ttl, ..self }
     }
 
-    /// Has the driver hold the message back, for jitter. It cannot be called off.
+    /// Delays the message, as for jitter. It cannot be cancelled afterwards.
     pub fn after(self, delay: Duration) -> Self {
         Self { delay, ..self }
     }
@@ -99,7 +99,7 @@ pub enum Rejection {
 }
 
 impl Context<'_> {
-    /// The present.
+    /// The current time.
     #[inline]
     pub fn now(&self) -> Time {
         self.now
@@ -126,9 +126,10 @@ impl Context<'_> {
         self.effects.push(Effect::Send(message));
     }
 
-    /// Passes on a flooded message after a random wait of up to `jitter`. On a congested channel the
-    /// wait is longer, and the message is called off if enough neighbours relay it meanwhile
-    /// (counter-based flooding, after Ni and others, 1999). `flood` names all its copies.
+    /// Relays a flooded message after a random delay of up to `jitter`. On a congested channel the
+    /// delay is longer, and the message is cancelled if enough neighbours relay it first
+    /// (counter-based flooding; Ni and others, 1999). All copies of one message have the same
+    /// `flood`.
     pub(crate) fn relay(&mut self, flood: u64, message: Message, jitter: Duration) {
         if self.links.is_congested(self.now) {
             let message = message.after(self.rng.up_to(jitter * CONGESTED_JITTER_FACTOR));
@@ -176,24 +177,25 @@ impl Context<'_> {
         self.effects.push(Effect::Deliver(packet));
     }
 
-    /// Gives a packet up.
+    /// Drops a packet.
     pub fn drop_packet(&mut self, packet: Packet, reason: DropReason) {
         self.effects.push(Effect::Drop(packet, reason));
     }
 
-    /// Asks for the packets still queued for `next_hop`, as [`Event::Recalled`](super::Event), and
-    /// discards the messages queued for it. Only the simulator's link queue can be reached.
+    /// Takes back the packets queued for `next_hop`, which return as
+    /// [`Event::Recalled`](super::Event), and discards the messages queued for it. This works only
+    /// in the simulator.
     pub fn recall(&mut self, next_hop: Addr) {
         self.effects.push(Effect::Recall(next_hop));
     }
 
-    /// Has the unicast link to a neighbour checked, at the cost of a round trip or a few. The answer
-    /// is [`LinkEvent::Confirmed`](super::LinkEvent) or `Lost`, perhaps after `Suspect`.
+    /// Probes the link to a neighbour by unicast. The outcome is
+    /// [`LinkEvent::Confirmed`](super::LinkEvent) or `Lost`, perhaps after `Suspect`.
     pub fn probe(&mut self, neighbour: Addr) {
         self.effects.push(Effect::Probe(neighbour));
     }
 
-    /// Reports that the message in hand was ignored, so that the driver can count it.
+    /// Reports that the message being handled was ignored, so that the driver can count it.
     pub fn reject(&mut self, why: Rejection) {
         self.effects.push(Effect::Reject(why));
     }

@@ -69,7 +69,7 @@ pub struct Setup {
 pub struct Interests {
     /// [`Event::RouteUsed`].
     pub route_use: bool,
-    /// [`Event::Overheard`]. Only the simulator can oblige.
+    /// [`Event::Overheard`]. Only the simulator sends it.
     pub overhearing: bool,
     /// [`Event::Position`].
     pub position: bool,
@@ -164,8 +164,8 @@ pub enum LinkEvent {
     Confirmed,
     /// It is gone, or was never there.
     Lost,
-    /// The share of recent unicast round trips that succeeded, from 0 to 1. Sent when it has
-    /// changed markedly; until then it is 1. Outages that end in `Lost` do not count.
+    /// The two-way delivery ratio of recent unicasts, from 0 to 1, which is 1 / ETX. It starts at
+    /// 1, and is sent when it has changed markedly. Outages that end in `Lost` do not count.
     Quality(f32),
     /// Its cost has changed. A clean link on a cable or an unknown medium costs 1, and a radio link
     /// more, in proportion to its expected airtime.
@@ -230,11 +230,11 @@ impl RouteInfo {
 pub struct NeighbourInfo {
     /// Who it is.
     pub address: Addr,
-    /// One word: `up`, `one-way`, `suspect`, `held` (distrusted for a while) or `lost`.
+    /// One word: `up`, `one-way`, `suspect`, `held` (in hold-down) or `lost`.
     pub state: String,
     /// Seconds since it was last heard.
     pub heard_s: f64,
-    /// The share of frames that get through, from 0 to 1.
+    /// The delivery ratio, from 0 to 1.
     pub quality: Option<f32>,
     /// See [`LinkEvent::Cost`].
     pub cost: Option<f32>,

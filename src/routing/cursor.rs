@@ -1,10 +1,10 @@
 use super::{Addr, Map};
 
-/// A place in a table that is mostly in order of address. Nodes tend to be numbered without gaps, so
-/// the distance from the last address found says where the next is, several times faster than hashing.
+/// Speeds up lookups in a table that is mostly sorted by address. Nodes tend to be numbered without
+/// gaps, so the last lookup predicts the index of the next, several times faster than hashing.
 #[derive(Debug, Default)]
 pub(crate) struct Cursor {
-    /// What to take from an address to get its index.
+    /// An address minus this is its likely index.
     offset: u32,
 }
 
@@ -16,7 +16,7 @@ impl Cursor {
         if is_at(table, guess, address) { Some(guess) } else { self.search(table, guess, address) }
     }
 
-    /// There is always one gap, at the node's own address.
+    /// Tries the adjacent entries first: the table always has a gap at the node's own address.
     fn search<V>(&mut self, table: &Map<Addr, V>, guess: usize, address: Addr) -> Option<usize> {
         let beside = [guess.wrapping_sub(1), guess.wrapping_add(1)];
         let index = (beside.into_iter().find(|&index| is_at(table, index, address)))
@@ -25,7 +25,7 @@ impl Cursor {
         Some(index)
     }
 
-    /// Gives a table the order that all nodes' tables then share.
+    /// Sorts a table, so that it is in the same order as the entries of neighbours' updates.
     pub fn sort<V>(table: &mut Map<Addr, V>) {
         if !table.keys().is_sorted() {
             table.sort_unstable_keys();

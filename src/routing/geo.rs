@@ -81,7 +81,8 @@ impl Position {
     }
 }
 
-/// Measures many offsets from one place for the price of one cosine. Good for some kilometres.
+/// A flat map around one place, so that many offsets need only one cosine. It is accurate for some
+/// kilometres.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Plane {
     origin: Position,

@@ -5,7 +5,7 @@ use super::Addr;
 /// A data packet. The protocol sees its addresses and owns its header; the payload is the driver's.
 ///
 /// Every packet handed to a protocol must in the end be forwarded, delivered or dropped through the
-/// [`Context`](super::Context). Copies are cheap, and a spare copy may simply be let go.
+/// [`Context`](super::Context). Clones are cheap, and a spare clone needs no such call.
 #[derive(Clone, Debug)]
 pub struct Packet {
     /// The node where the packet entered the mesh.
@@ -45,7 +45,8 @@ impl Packet {
         }
     }
 
-    /// With `source`, names the packet and its copies on every node, unless the kernel forwards it.
+    /// Together with `source`, identifies the packet and its copies on every node. Kernel
+    /// forwarding does not preserve it.
     pub fn id(&self) -> u32 {
         self.id
     }

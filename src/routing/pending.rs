@@ -26,8 +26,8 @@ impl PendingQueue {
         }
     }
 
-    /// Holds a packet. Room is made at the expense of the destination that has the most, oldest
-    /// first, so that traffic to absent hosts cannot keep others out.
+    /// Queues a packet. A full queue drops the oldest packet of the destination that has the most,
+    /// so that traffic to absent hosts cannot crowd out the rest.
     pub fn hold(&mut self, cx: &mut Context<'_>, packet: Packet) {
         let destination = packet.destination;
         self.packets.push_back((cx.now() + self.timeout, packet));

@@ -1,7 +1,7 @@
-//! Follows every data packet to its one fate: delivered, dropped or still in flight.
+//! Packet accounting: each data packet ends as delivered, dropped or still in flight.
 //!
-//! A packet's payload is a counted reference to its number. Whether any copy is left, in a queue or
-//! inside a protocol, is therefore observed and not inferred, and a leak shows as `unaccounted`.
+//! A packet's payload is a reference-counted number. So the count shows whether any copy is left in
+//! a queue or a protocol, and a packet that vanishes shows as `unaccounted`.
 
 use std::collections::VecDeque;
 
@@ -29,7 +29,7 @@ struct Entry {
 #[derive(Clone, Copy, PartialEq)]
 enum Fate {
     Unknown,
-    /// Unless another copy does better.
+    /// Unless another copy is delivered.
     Dropped(DropReason),
     Delivered,
 }

@@ -7,7 +7,9 @@ use super::frame::Frame;
 use crate::routing::stack::{ARP_RETRY, ARP_TRIES};
 use crate::routing::{Addr, Map, Set};
 
+/// ARP_MAX_REQUEST_COUNT in ns-2.
 const NS2_TRIES: u32 = 3;
+/// About what Linux's default `unres_qlen_bytes` holds.
 const LINUX_HELD_FRAMES: usize = 100;
 
 #[derive(Default)]

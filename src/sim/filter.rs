@@ -1,4 +1,5 @@
-//! Filtering without branches. Whether a node is in range, or busy, is a coin toss to the processor.
+//! A filter without branches. The processor cannot predict whether a node is in range or busy, and
+//! a wrong guess costs more than the work.
 
 /// A list of the items that were wanted.
 pub(super) struct BranchlessFilter<T> {

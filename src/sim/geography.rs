@@ -1,4 +1,5 @@
-//! Who is near whom. Positions are sampled in epochs so short that nobody strays far from the sample.
+//! Finds the nodes near a node. Positions are sampled in epochs so short that no node moves far
+//! within one.
 
 use super::events::{NEVER, Nanos};
 use super::filter::BranchlessFilter;
@@ -130,7 +131,7 @@ impl Grid {
     }
 }
 
-/// The fewest hops between two nodes: the yardstick for the paths that protocols find.
+/// The fewest hops between two nodes, to compare with the paths that protocols find.
 pub(super) struct ShortestPaths<'a> {
     geography: Geography<'a>,
     /// For each node, the search that last reached it and in how many hops.
@@ -141,7 +142,7 @@ pub(super) struct ShortestPaths<'a> {
 }
 
 impl<'a> ShortestPaths<'a> {
-    /// A yardstick can do with rougher positions than the radio.
+    /// This needs less exact positions than the radio.
     const TOLERANCE: f64 = 0.02;
 
     pub fn new(scenario: &'a Scenario, range: f64) -> Self {

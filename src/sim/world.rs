@@ -46,10 +46,10 @@ pub(super) struct World<'a> {
 
 #[repr(C, align(64))]
 pub(super) struct Node {
-    /// Of its event in the queue, which is never later than the stack's deadline.
+    /// The time of its queued event. It may be before the stack's deadline, never after.
     wake_at: Nanos,
     pub stack: Stack,
-    /// Of a distant event that is still in the queue, and need not be put there again.
+    /// The time of a later event that is still queued, and so need not be queued again.
     overtaken: Nanos,
     wakes: (Nanos, u32),
     last_place: Option<(Point, Point)>,

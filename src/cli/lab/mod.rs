@@ -1,4 +1,4 @@
-//! `lab`, and those of its commands that are one order to a lab that is up.
+//! `lab`, and its subcommands that send one request to a running lab.
 
 mod play;
 mod status;

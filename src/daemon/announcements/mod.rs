@@ -1,5 +1,5 @@
-//! Which prefixes lie behind which node, and whether two nodes share an address: flooded beside
-//! the routing protocol, and so the same for all ten. Like a protocol, it does no I/O.
+//! Prefix announcements and duplicate address detection. Both are flooded separately from the
+//! routing protocol, so they work the same with all ten. This module does no I/O.
 
 mod origins;
 mod outbox;
@@ -20,15 +20,21 @@ use crate::routing::{
     Addr, DuplicateCache, RateLimit, Rejection, Rng, Time, earliest, millis, secs,
 };
 
-/// For prefixes that another node might take over, and for a node's own further addresses.
+/// Between announcements of a prefix that another node could take over. Two missed ones then show a
+/// failure within 5 s.
 const PERIOD: Duration = secs(2);
+/// The same for a node's own further addresses, which no other node can take over.
 const SLOW_PERIOD: Duration = secs(10);
+/// Between duplicate address probes. They are floods, so they are rare unless a new neighbour
+/// appears.
 const PROBE_PERIOD: Duration = secs(1800);
+/// DEFEND_INTERVAL of RFC 5227, 1.1.
 const PROBE_PERIOD_IN_CONFLICT: Duration = secs(10);
+/// A conflict has ended when three and a half such intervals pass without it.
 const CONFLICT_MEMORY: Duration = secs(35);
 const MAX_HOPS: u8 = 128;
-/// A gateway without an uplink starts its hop count here. Unlike a new field, that passes through
-/// release 0.1.0, which then prefers other gateways too.
+/// A gateway without an uplink starts its hop count here. Older daemons would drop a new field, but
+/// they pass this on, and prefer other gateways too.
 const NO_UPLINK_HOPS: u8 = 64;
 /// A change is repeated after this long, then after twice as long, and so on.
 const FIRST_REPEAT: Duration = secs(1);
@@ -37,7 +43,7 @@ const LAST_REPEAT: Duration = secs(32);
 /// What every IPv4 host can take (RFC 791).
 pub(crate) const LEAST_MTU: u16 = 576;
 
-/// What this node has to offer.
+/// What this node announces.
 #[derive(Clone, Default, PartialEq)]
 pub(crate) struct OwnPrefixes {
     pub prefixes: Vec<IpNet>,
@@ -107,7 +113,7 @@ impl Announcements {
         if self.announced.urgent { PERIOD } else { SLOW_PERIOD }
     }
 
-    /// There is someone to hear us, after a time alone.
+    /// A neighbour has appeared after a time without any.
     pub fn first_neighbour_heard(&mut self, now: Time) {
         (self.probes_sent, self.next_probe) = (0, Some(now + self.rng.jittered(secs(1))));
         self.announce_soon(now);
@@ -136,7 +142,8 @@ impl Announcements {
         self.origins.take_changed()
     }
 
-    /// `link` is the one to the sending neighbour, and `new_origins` its allowance of origins that we have not heard of.
+    /// `link` is the link to the sender. `new_origins` limits how many unknown origins the sender
+    /// may add.
     pub fn receive(
         &mut self,
         now: Time,
@@ -156,7 +163,8 @@ impl Announcements {
                 }
                 Item::Announcement { stamp, hops, period_s, prefixes, metric } => {
                     let (hops, is_new) = (hops.saturating_add(1), self.seen.is_new(now, stamp));
-                    // Behind a node of release 0.1.0, every link is taken to be like this one.
+                    // An older daemon has dropped the metric, so every earlier link is assumed to
+                    // be like this one.
                     let cost = link.cost.saturating_mul(u16::from(true_hops(hops)) - 1);
                     let before = metric.unwrap_or(Metric { cost, ..link });
                     let metric = Metric {
@@ -184,7 +192,8 @@ impl Announcements {
         outcome
     }
 
-    /// A claim to our address may be our own from before a restart, so only an objection proves a dispute.
+    /// A probe for our own address may be ours from before a restart. Only an answer that names our
+    /// instance proves a conflict.
     fn address_probe(&mut self, now: Time, stamp: Stamp, conflict: Option<Instance>) {
         if !self.seen.is_new(now, stamp) {
             return;

@@ -28,7 +28,8 @@ pub(crate) struct Offer {
 #[derive(Default)]
 pub(super) struct Origins {
     table: Map<Addr, Origin>,
-    /// No later than when any origin expires or becomes overdue.
+    /// The earliest time at which an origin expires or becomes overdue. It may be too early, never
+    /// too late.
     next_review: Option<Time>,
     changed: bool,
 }
@@ -42,7 +43,7 @@ struct Origin {
     silent: bool,
 }
 
-/// The way that one flood came.
+/// The path by which one announcement came.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct Path {
     /// As on the wire.
@@ -58,7 +59,7 @@ impl Path {
     }
 }
 
-/// By the latest flood and the one before, since either may have missed the best way.
+/// The paths of the last two announcements, since either may have missed the best path.
 #[derive(Clone, Copy)]
 pub(super) struct Distance {
     latest: Path,
@@ -80,7 +81,7 @@ impl Distance {
 }
 
 impl Origins {
-    /// An origin that is not known yet uses up some of the `new_origins` allowance.
+    /// Whether there is room for an origin. An unknown one is charged to `new_origins`.
     pub fn admits(&self, now: Time, origin: Addr, new_origins: &mut RateLimit) -> bool {
         self.table.contains_key(&origin)
             || (self.table.len() < MAX_ORIGINS && new_origins.allow(now))

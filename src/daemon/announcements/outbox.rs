@@ -14,7 +14,7 @@ pub(super) const MAX_DATAGRAMS_AT_ONCE: usize = 4;
 
 #[derive(Default)]
 pub(super) struct Outbox {
-    /// Announcements come before claims.
+    /// Announcements come before address probes.
     items: BTreeMap<(bool, Addr, Instance), Item>,
     due: Option<Time>,
 }

@@ -1,5 +1,5 @@
-//! The directory's datagrams: a run of items, each with a type and a length, so that a node can
-//! skip a type that it does not know.
+//! Announcement datagrams. Each item has a type and a length, so that a node can skip types that it
+//! does not know.
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 
@@ -12,10 +12,11 @@ use crate::routing::{Addr, Rejection};
 pub(crate) const MAX_PREFIXES: usize = 24;
 const ANNOUNCEMENT: u8 = 1;
 const ADDRESS_PROBE: u8 = 2;
-/// Belongs to the announcement that follows it. Release 0.1.0 skips it, and does not pass it on.
+/// The metric of the announcement that follows. Older daemons skip it, and do not pass it on.
 const METRIC: u8 = 3;
 
-/// One run of a daemon: random, to tell a restart from a repeat and a namesake from an echo.
+/// Identifies one run of a daemon. It is random, to tell a restart from a repeat, and a duplicate
+/// address from our own message.
 pub(super) type Instance = [u8; 4];
 
 /// The start of every item, which also names it in a flood.
@@ -45,7 +46,8 @@ pub(super) enum Item {
         prefixes: Vec<IpNet>,
         metric: Option<Metric>,
     },
-    /// The origin uses this address, and perhaps objects to another instance that does.
+    /// Duplicate address detection: the origin uses this address. `conflict` names another instance
+    /// that it has heard using it.
     AddressProbe { stamp: Stamp, conflict: Option<Instance> },
 }
 

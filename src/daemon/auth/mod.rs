@@ -23,13 +23,17 @@ use crate::routing::{Addr, Map, RateLimit, Time, earliest, millis, secs};
 /// The index, the counter and the tag.
 pub(crate) const TRAILER_LEN: usize = 8 + 4 + TAG_LEN;
 const MAX_NEIGHBOURS: usize = 1024;
+/// How long the answer to a challenge may take. RFC 8967, 4.3.1.1 suggests 30 s, which would
+/// lengthen the replay window.
 const NONCE_LIFETIME: Duration = secs(5);
-/// Counted from the challenge. With the time allowed for reordering, it makes a minute.
+/// Counted from the challenge. With the time allowed for reordering, a recorded datagram is useless
+/// after a minute. RFC 8967, 4.4 suggests five.
 const SESSION_LIFETIME: Duration = secs(58);
 /// A session is renewed in its last quarter, with a challenge every `RENEWAL_RETRY`.
 const RENEWAL_PERIOD: Duration = secs(15);
 const RENEWAL_RETRY: Duration = secs(3);
-/// Between challenges to one neighbour, and between answers to it.
+/// The least time between challenges to one neighbour, and between answers. RFC 8967, 4.3.1.1 has
+/// 300 ms, which would delay an on-demand protocol's first request at each hop.
 const HANDSHAKE_GAP: Duration = millis(50);
 /// Counters stay in the half of their range where "later" is unambiguous.
 const LAST_COUNTER: u32 = u32::MAX / 2;
@@ -47,13 +51,13 @@ pub(crate) enum Verdict<'a> {
     Genuine(&'a [u8]),
     Forged,
     Replayed,
-    /// Sent before the handshake: perhaps only late, but there is no telling.
+    /// Sent before the handshake, so it may be late or replayed.
     Early,
     /// Part of a handshake, or from a sender that has yet to complete one. Send the reply, if any.
     Handshake(Option<Vec<u8>>),
 }
 
-/// With neither part it only makes the sender known.
+/// A challenge with neither part only prompts the neighbours to challenge its sender.
 #[derive(Default, Serialize, Deserialize)]
 struct Challenge {
     question: Option<[u8; 8]>,
@@ -155,7 +159,7 @@ impl Authenticator {
         if let Some((nonce, broadcasts)) = answer {
             known |= neighbour.answered(now, nonce, index, [counter, broadcasts]);
         }
-        // Asking back when asked renews both sessions with three datagrams.
+        // An answer carries our own challenge, so three datagrams renew both sessions.
         let renewal = neighbour.session.as_ref().map(|session| session.renewal);
         let asks = !known || renewal.is_some_and(|due| due <= now + RENEWAL_PERIOD);
         let reply = Challenge {

@@ -16,6 +16,7 @@ use super::kernel::{privileges, sysctl};
 use super::plan::Plan;
 use super::tuning;
 
+/// The least that IPv6 needs (RFC 8200, 5).
 const COMFORTABLE_MTU: usize = 1280;
 
 #[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]

@@ -16,12 +16,14 @@ use super::kernel::netlink::Netlink;
 use super::kernel::nftables::NatTable;
 use crate::routing::{Time, secs};
 
+/// Between readings of the counters, and between pings: `ping`'s own default.
 const LOOK_INTERVAL: Duration = secs(1);
-/// A firewall that has passed a packet this lately is choosy, and not closed.
+/// A firewall that has passed a packet within this time is filtering, and not closed.
 const PASS_MEMORY: Duration = secs(600);
-/// It counts as closed after dropping packets at so many looks.
+/// It counts as closed once so many readings have shown drops and no packet passed.
 const DROPS_BEFORE_CLOSED: u8 = 3;
-/// Other gateways then get the traffic, so nothing would show that it has been opened.
+/// After this long it is tried again. While it counts as closed, no traffic comes to show that it
+/// has been opened.
 const CLOSED_MEMORY: Duration = secs(60);
 
 #[derive(Default)]

@@ -1,5 +1,6 @@
-//! A packet socket that is given whole packets of the quiet flows that leave an Ethernet-like
-//! interface. It never wakes the daemon: the sniffer sees the same packets, and does.
+//! A packet socket that captures the outgoing packets of quiet flows, so that they can be sent
+//! again after a link break. It never wakes the daemon, since the flow monitor sees the same
+//! packets and does.
 
 use std::io;
 use std::os::fd::AsRawFd;

@@ -1,4 +1,4 @@
-//! Keeps our part of the kernel's routing table equal to what is wanted.
+//! The FIB: keeps our routes in the kernel equal to those that are wanted.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};

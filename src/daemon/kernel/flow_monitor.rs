@@ -1,5 +1,5 @@
-//! Packet sockets on one interface. They show which flows the kernel is forwarding, and they send
-//! and receive the daemon's ARP.
+//! The flow monitor: packet sockets on one interface that show which flows the kernel forwards.
+//! They also send and receive the daemon's ARP.
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
@@ -42,7 +42,7 @@ pub(crate) enum Seen {
     DuplicateAddress(Option<Mac>),
 }
 
-/// What to look for, besides namesakes.
+/// Which packets to monitor. ARP and broadcasts from our own address are always monitored.
 #[derive(Clone, Copy)]
 pub(crate) struct FlowFilter<'a> {
     pub own: Addr,

@@ -1,4 +1,4 @@
-//! The host's interfaces and their IPv4 addresses.
+//! Dumps the host's interfaces and their IPv4 addresses.
 
 use std::io;
 use std::net::IpAddr;

@@ -1,4 +1,5 @@
-//! The kernel's notifications, boiled down to "look again" and "that neighbour does not answer".
+//! The kernel's netlink notifications, reduced to two: something has changed, or a neighbour does
+//! not answer ARP.
 
 use std::io;
 use std::task::Context;

@@ -18,7 +18,7 @@ pub(crate) struct Sysctl {
     pub value: u32,
     /// The values with which routing works at all; empty if any will do.
     pub workable: &'static [u32],
-    /// Set only once, so as not to fight over it with the owner of another interface.
+    /// Set only once, since another program may manage that interface.
     pub once: bool,
 }
 

@@ -36,7 +36,7 @@ impl Timer {
         Ok(Self { timer: Readable::new(timer)?, set_for: None })
     }
 
-    /// Also silences it, if it has rung.
+    /// Sets the deadline, and clears any earlier expiry.
     pub fn set(&mut self, deadline: Instant) -> io::Result<()> {
         // Setting the timer clears its count, so there is no need to read that.
         let _ = self.timer.read(|_| {

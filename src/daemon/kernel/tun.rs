@@ -1,4 +1,4 @@
-//! The TUN device, which catches the packets that no kernel route takes.
+//! The TUN device. It receives the packets for which the FIB has no next hop.
 
 use std::io;
 use std::task::Context;

@@ -133,7 +133,8 @@ impl Router {
                         }
                     }
                 }
-                // The notice of its deletion is on its way, and will have it made again.
+                // The device was deleted. The kernel's notification will follow, and the device is
+                // then made again.
                 Some(Err(_)) => self.tun = None,
                 None => return self.tun_input.drained(),
             }
@@ -155,7 +156,8 @@ impl Router {
         let announced = &self.config.options.announce;
         let destination =
             match (self.owner_of(header.source, header.destination), header.destination) {
-                // It was meant to leave the mesh here, and sending it to a wider prefix would bring it back.
+                // The destination is in a network of ours that is unreachable. A route to a wider
+                // prefix would bring the packet back.
                 (Some((prefix, _)), address)
                     if announced
                         .iter()
@@ -253,7 +255,8 @@ impl Router {
         }
     }
 
-    /// Only to where a route of ours or a local network leads, so that nobody can aim us at the internet.
+    /// Sends an ICMP error, but only into the mesh or a local network, so that a forged source
+    /// cannot aim it at the internet.
     fn send_icmp(&mut self, kind: Icmpv4Type, about: &[u8]) {
         let Some((to, error)) = ip::icmp_error(self.address, kind, about) else { return };
         let address = Ipv4Addr::from(to);

@@ -31,7 +31,8 @@ impl Router {
         self.held = held;
     }
 
-    /// The stack has kept copies of those that are worth another way.
+    /// Drops the packets held for a lost neighbour. The stack has copies of those that are worth
+    /// rerouting.
     pub(super) fn drop_held(&mut self, lost: Addr) {
         self.held.retain(|each| each.next_hop != lost);
     }

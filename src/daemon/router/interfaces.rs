@@ -1,4 +1,4 @@
-//! All the interfaces as one medium: their sockets, and sealing and sending datagrams.
+//! All mesh interfaces as one medium: their sockets, and authenticating and sending datagrams.
 
 use std::io;
 use std::net::Ipv4Addr;
@@ -24,9 +24,10 @@ pub(super) const IP_AND_UDP: usize = 28;
 /// The kernel's limits for one segmented send.
 const MAX_SEGMENTS: usize = 64;
 const MAX_BATCH_BYTES: usize = 65_000;
-/// How long a neighbour that broadcasts only to its subnet is catered for after it was last heard.
+/// After a neighbour has broadcast only to its subnet's address, we broadcast there too for this
+/// long.
 const SUBNET_MEMORY: std::time::Duration = secs(60);
-/// A daemon's copy for the subnet follows its broadcast to all well within this time.
+/// A manetd that broadcasts to both addresses sends the two copies well within this time.
 const TWIN_GAP: std::time::Duration = secs(5);
 
 pub(super) struct Interfaces {

@@ -54,7 +54,7 @@ pub(crate) fn set_ttl(packet: &mut [u8], ttl: u8) {
     replace_word(packet, 8, u16::from_be_bytes([ttl, packet[9]]), 10);
 }
 
-/// RFC 1624: mends the checksum rather than make it anew, so that damage still shows.
+/// Updates the checksum incrementally (RFC 1624), so that a damaged packet still fails it.
 fn replace_word(bytes: &mut [u8], at: usize, new: u16, checksum_at: usize) {
     let word = |at: usize| u16::from_be_bytes([bytes[at], bytes[at + 1]]);
     let summed = |word: u16| u32::from(if at % 2 == 1 { word.swap_bytes() } else { word });

@@ -86,7 +86,7 @@ pub(crate) struct Router {
     /// Why this node grants no routes through itself.
     rule_failure: Option<String>,
     redirect_failure: Option<String>,
-    /// These four are dropped in this order, since each leads to the next.
+    /// These four must be dropped in this order, since each refers to the next.
     rules: RuleTable,
     fib: Fib,
     redirect: Option<Redirect>,
@@ -103,7 +103,7 @@ pub(crate) struct Router {
     icmp_rate: RateLimit,
     busy_flows: BusyFlows,
     buffer: Vec<u8>,
-    /// Of the datagram in hand, for the log if it is rejected.
+    /// The sender of the datagram being handled, for the log if it is rejected.
     sender: Addr,
 }
 
@@ -304,7 +304,8 @@ impl Router {
                     .is_some_and(|encapsulation_socket| encapsulation_socket.is_ready(cx)))
     }
 
-    /// Input comes before timers, so that after a pause of our own the answers count before the silence does.
+    /// Handles input before timers. After a pause of this process, answers that have arrived thus
+    /// count before any timeout.
     pub fn work(&mut self) {
         if !self.started {
             return;

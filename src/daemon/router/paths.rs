@@ -13,6 +13,7 @@ use crate::routing::{Time, millis, secs};
 const SAME_BROADCAST: Duration = millis(200);
 /// Broadcasts heard only elsewhere, after which an interface counts as silent.
 const MISSES_BEFORE_SILENT: u8 = 3;
+/// The weight of one broadcast in the loss ratio, as in the link layer.
 const LOSS_GAIN: f32 = 1.0 / 32.0;
 /// An interface that loses more than this is worse than any that does not, however fast it is.
 const BAD_LOSS: f32 = 0.2;

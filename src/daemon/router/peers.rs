@@ -1,4 +1,4 @@
-//! Behind which interface each neighbour is. The protocols see one medium, and never need to know.
+//! Which interface each neighbour is on. The protocols see only one medium.
 
 use std::time::Duration;
 
@@ -11,7 +11,8 @@ use crate::routing::{Addr, Map, RateLimit, Time, millis, secs};
 const MAX_PEERS: usize = 1024;
 /// Far above what any protocol sends, and low enough that a flood cannot take all our time.
 const MESSAGES_PER_SECOND: u32 = 2000;
-/// After this much silence, the next neighbour is news.
+/// After this much silence a node counts as isolated, and probes its address again with the next
+/// neighbour.
 const ISOLATED_AFTER: Duration = secs(60);
 
 #[derive(Default)]

@@ -1,4 +1,4 @@
-//! One interface: its sockets, and what its driver tells.
+//! One mesh interface, called a port as on a bridge: its sockets, and its driver's data.
 
 use std::io;
 

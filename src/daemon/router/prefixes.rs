@@ -43,7 +43,7 @@ pub(super) struct Prefixes {
 struct Choice {
     offer: Offer,
     has_alternative: bool,
-    /// A rival is better, and waits for the connections to end.
+    /// Another owner is better, and is taken once no connection can be open.
     is_beaten: bool,
     used_until: Time,
     /// Until when a connection through it may be open.
@@ -135,7 +135,7 @@ impl Prefixes {
         self.next_review.is_some_and(|due| due <= now)
     }
 
-    /// Gives up the owners that packets wait for in vain.
+    /// Gives up the owners that have been unreachable while packets were waiting.
     pub fn review(&mut self, now: Time, is_reachable: impl Fn(&Offer) -> bool) {
         let held_down = self.failures.len();
         self.failures.retain(|_, failed| now < *failed + HOLD_DOWN);

@@ -110,7 +110,8 @@ impl Router {
         }
     }
 
-    /// Has a lost neighbour asked for by broadcast. On a radio its next frame shows its address.
+    /// Forgets a lost neighbour's hardware address, so that the next ARP request is broadcast. On a
+    /// radio its next frame shows the address anyway.
     pub(super) fn doubt_mac(&mut self, neighbour: Addr) {
         if self.interfaces.port_to(neighbour).is_some_and(|port| !port.is_radio())
             && let Some(peer) = self.interfaces.peers.get_mut(neighbour)

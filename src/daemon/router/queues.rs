@@ -4,11 +4,13 @@ use std::time::Duration;
 
 use crate::routing::{Time, millis};
 
-/// How long a packet may wait in one queue.
+/// How long a packet may wait in one queue. It is the same as in the tunnel.
 const TARGET_DELAY: Duration = millis(40);
 /// In datagrams. The first must hold the largest piece that TCP hands over at once.
 const FIRST_LIMIT: usize = 64;
+/// TCP's initial window of ten segments must fit (RFC 6928).
 const LEAST_LIMIT: usize = 12;
+/// More than TCP hands over at once, so that one burst is not taken for a standing queue.
 const STANDING_PACKETS: usize = 256;
 
 /// Lets as many datagrams queue as the interface takes in `TARGET_DELAY`.

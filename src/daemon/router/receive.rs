@@ -1,4 +1,5 @@
-//! What comes from the air: datagrams, checked before they are parsed, and what the sniffers see.
+//! Input from the mesh: datagrams, which are authenticated before they are parsed, and what the
+//! flow monitors see.
 
 use std::net::IpAddr;
 
@@ -169,7 +170,8 @@ impl Router {
         }
     }
 
-    /// Counts the datagram in hand as ignored. The first of its kind from a sender is logged.
+    /// Counts the datagram being handled as ignored. The first of its kind from each sender is
+    /// logged.
     pub(super) fn reject(&self, kind: &'static str, why: impl std::fmt::Display) {
         self.log.reject(kind, self.sender, why);
     }

@@ -2,9 +2,9 @@
 //! announced prefix to the owner that their source chose. Like a protocol, it does no I/O.
 //!
 //! A node sends such packets as plain IP only to a next hop that has granted a route for their
-//! source and destination. Granting it makes the neighbour answer for the rest of the way: it asks
-//! its own next hop in turn, and encapsulates the packets if that one refuses or is silent. So every
-//! hop aims at the same node, and a path has no loop unless the protocol's has.
+//! source and destination. That neighbour is then responsible for the rest of the path. It asks its
+//! own next hop, and encapsulates the packets if that one refuses or is silent. Every hop thus
+//! forwards towards the same owner, so the path loops only if the protocol's does.
 
 mod rules;
 #[cfg(test)]
@@ -22,12 +22,15 @@ use crate::routing::{Addr, Map, Time, earliest, millis, secs};
 
 /// The kernel tries rules one by one, for every packet.
 const MAX_ROUTES: usize = 512;
+/// Between requests for a route in use.
 const REFRESH: Duration = secs(1);
-/// Between requests to a new next hop, until it answers or `PATIENCE` is over.
+/// Between requests to a new next hop, so that three fit into [`PATIENCE`].
 const RETRY: Duration = millis(80);
+/// Packets wait this long for a grant, and are then encapsulated. It is one ARP retry.
 const PATIENCE: Duration = millis(250);
-/// A grant is relied on for less time than the neighbour keeps the route.
+/// Three and a half refreshes, as for hellos in RFC 8966, B.
 const GRANT_LIFETIME: Duration = millis(3500);
+/// Longer than a grant, so that no packet reaches a neighbour that has dropped the route.
 const ROUTE_LIFETIME: Duration = secs(5);
 /// How long a node keeps asking after its own last packet.
 const IDLE_LIFETIME: Duration = secs(30);
@@ -57,7 +60,7 @@ pub(crate) enum Egress {
 pub(crate) struct Route {
     pub path: Path,
     pub egress: Egress,
-    /// When the way becomes encapsulation, unless a grant comes first.
+    /// When it falls back on encapsulation, unless a grant comes first.
     egress_ends: Time,
     next_hop: Option<Addr>,
     next_request: Time,

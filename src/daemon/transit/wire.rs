@@ -1,5 +1,5 @@
-//! Requests for source-specific routes, and the replies. They are items in a unicast datagram of the
-//! directory, so that release 0.1.0 skips them without a complaint.
+//! Requests for source-specific routes, and the replies. They are items of a unicast announcement
+//! datagram, so older daemons skip them silently.
 
 use std::net::Ipv4Addr;
 

@@ -5,8 +5,8 @@ use super::table::{Precursors, State};
 use crate::routing::link::Relaying;
 use crate::routing::{Addr, Context, DropReason, Packet};
 
-/// Hosts start a TTL at a multiple of 32, or as good as. The kernel has counted the last hop, and
-/// names no previous one.
+/// Estimates the hops so far from the TTL, which hosts start at or just below a multiple of 32. In
+/// kernel mode the last hop has been subtracted already.
 fn hops_travelled(packet: &Packet) -> u8 {
     packet.ttl.wrapping_neg() % 32 + u8::from(packet.previous_hop.is_some())
 }
@@ -53,7 +53,8 @@ impl Aodv {
         cx.drop_packet(packet, DropReason::NoRoute);
     }
 
-    /// A host that drops what it should relay sends the source looking for another way.
+    /// If this host's firewall drops relayed packets, the route is broken on purpose, so that the
+    /// source finds another.
     pub(super) fn on_route_used(
         &mut self,
         cx: &mut Context<'_>,
@@ -81,7 +82,8 @@ impl Aodv {
         let until = now + self.config.active_route_timeout;
         let (relayed, two_way) = (source != self.me, self.config.two_way_routes);
         if relayed && two_way {
-            // A way back through another neighbour might outlive that neighbour's memory of it.
+            // A reverse route through a different neighbour is not refreshed: that neighbour's own
+            // entry may be expiring.
             match self.table.valid_mut(source) {
                 Some(back) if Some(back.next_hop) == previous_hop => back.keep_until(until),
                 _ => self.table.delay_deletion(now, source),
@@ -130,7 +132,8 @@ impl Aodv {
         if self.config.silent_repair
             && self.table.valid(destination).is_some_and(|route| short_way_left(route.cost.hops))
         {
-            // ns-2 sets its timer to the clock's reading, and so hardly ever gives a repair up.
+            // ns-2 uses the current time as its repair timeout, so a repair there hardly ever times
+            // out.
             self.table.await_repair(cx, destination, self.config.delete_period / 2);
             return self.route_packet(cx, packet);
         }

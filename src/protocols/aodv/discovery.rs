@@ -36,7 +36,7 @@ pub(super) struct Searches {
     limit: RateLimit,
     /// A second, tighter limit on requests for routes that still work.
     improvements: RateLimit,
-    /// Which of two orders picks the next search when the rate limit holds several back.
+    /// Alternates, to choose the next search when the rate limit delays several.
     newest_first: bool,
     pub due: Time,
 }
@@ -143,8 +143,8 @@ impl Aodv {
         let now = cx.now();
         let overdue = self.searches.running.iter().filter(|(_, search)| search.due <= now);
         let mut overdue: Vec<_> = overdue.map(|(&destination, _)| destination).collect();
-        // Under a scan of absent hosts, a real one stands out by having been reached before, by
-        // being new, or by being much in demand.
+        // During a scan of absent hosts, real ones must get their turn. They are those that had a
+        // route before, the newest, and those with the most packets.
         self.searches.newest_first ^= true;
         overdue.sort_by_cached_key(|destination| {
             let search = &self.searches.running[destination];
@@ -157,7 +157,7 @@ impl Aodv {
         overdue.into_iter().for_each(|destination| self.take_next_step(cx, destination));
     }
 
-    /// Moves on a search that is due: it sends a request, waits for leave to, or ends.
+    /// Advances a search that is due: it sends a request, waits for the rate limit, or ends.
     fn take_next_step(&mut self, cx: &mut Context<'_>, destination: Addr) {
         let now = cx.now();
         if !self.config.silent_repair && self.searches.is_repairing(destination) {
@@ -187,7 +187,8 @@ impl Aodv {
         }
     }
 
-    /// Reports the break after all. The search goes on for this node's own packets.
+    /// Ends a failed local repair with a route error. The search goes on for this node's own
+    /// packets.
     fn abandon_repair(&mut self, cx: &mut Context<'_>, destination: Addr) {
         self.searches.running[&destination].repairing = None;
         self.give_route_up(cx, destination);

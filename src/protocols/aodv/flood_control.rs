@@ -1,16 +1,19 @@
-//! Keeping floods from feeding on themselves.
+//! Flood control.
 //!
-//! On a slow channel, floods delay replies and probes, which brings retries and false breaks, and
-//! so more floods. A node that hears too many requests therefore relays fewer and waits longer.
+//! On a slow channel, floods delay replies and probes. That causes retries and false link breaks,
+//! and so more floods. A node that hears too many requests therefore relays fewer, and waits longer
+//! for replies.
 
 use std::time::Duration;
 
 use super::Aodv;
 use crate::routing::{Context, RateLimit, Time, secs};
 
+/// Flood control stays on for this long after its last cause. Measured: ?.
 const ACTIVE_FOR: Duration = secs(1);
-/// How long other nodes' queues may take to drain.
+/// How long other nodes' queues may take to drain afterwards. Measured: ?.
 const DRAIN_TIME: Duration = secs(5);
+/// How many times longer a reply is waited for meanwhile. Measured: ?.
 const WAIT_FACTOR: u32 = 4;
 
 #[derive(Debug)]
@@ -24,8 +27,8 @@ impl FloodControl {
         Self { limit: RateLimit::per_second(calm_requests), until: Time::ZERO }
     }
 
-    /// Every copy counts, since each has taken its time on the air. A channel that keeps this node's
-    /// queue empty is fast enough for any number.
+    /// Duplicates count too, since they take airtime. If our own queue is empty, the channel is
+    /// fast enough for any number.
     pub fn count_request(&mut self, cx: &Context<'_>) {
         if !self.limit.allow(cx.now()) && cx.backlog() > 0 {
             self.until = cx.now() + ACTIVE_FOR;
@@ -53,7 +56,7 @@ impl FloodControl {
 }
 
 impl Aodv {
-    /// Draws lots so that about `crowd_relays` nodes of a neighbourhood relay a request.
+    /// Decides at random, so that about `crowd_relays` nodes of a neighbourhood relay each request.
     pub(super) fn leaves_relaying_to_others(&self, cx: &mut Context<'_>) -> bool {
         let neighbours = cx.links.len().max(1) as u64;
         self.flood_control.is_active(cx.now())

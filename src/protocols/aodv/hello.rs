@@ -9,9 +9,11 @@ use super::wire::{Reply, RouteError, whole_millis};
 use crate::routing::link::Neighbour;
 use crate::routing::{Addr, Context, Message, Time, millis, secs};
 
-/// Any other interval is announced in an extension.
+/// HELLO_INTERVAL of RFC 3561, 10. Any other is announced in an extension.
 const USUAL_INTERVAL: Duration = secs(1);
+/// Keeps a bad `hello_interval`, ours or a neighbour's, from making a busy loop.
 const MIN_INTERVAL: Duration = millis(10);
+/// Broadcasts are not acknowledged. At 10% loss, one neighbour in a thousand misses all three.
 const START_NOTICES: u32 = 3;
 
 #[derive(Debug)]
@@ -28,7 +30,7 @@ impl Hellos {
 }
 
 impl Aodv {
-    /// Data is passing, so hellos are in order.
+    /// Starts sending hellos, since this node is on an active route.
     pub(super) fn stay_active(&mut self, cx: &mut Context<'_>) {
         self.hellos.active_until = cx.now() + self.config.active_route_timeout;
         if self.hellos.due == Time::NEVER && !self.config.hello_interval.is_zero() {
@@ -43,7 +45,8 @@ impl Aodv {
             self.hellos.due = Time::NEVER;
             return;
         }
-        // Any broadcast does a hello's job, and so do the acknowledgements that show congestion.
+        // Any broadcast replaces a hello. On a congested channel none is sent, since the MAC's
+        // acknowledgements show the link.
         if cx.links.is_congested(now) {
             self.hellos.last_broadcast = now;
         } else if now >= self.hellos.last_broadcast + interval / 2 {
@@ -83,8 +86,8 @@ impl Aodv {
         self.neighbours.wake_at(overdue);
     }
 
-    /// Broadcasts are the first frames to be lost on a busy channel, so missed hellos only have the
-    /// link probed.
+    /// Missed hellos only start a probe, since broadcasts are the first frames to be lost on a busy
+    /// channel.
     pub(super) fn check_hellos(&mut self, cx: &mut Context<'_>, address: Addr) {
         let now = cx.now();
         let Some(NeighbourState { hello_due, .. }) = self.neighbours.get_mut(address) else {
@@ -102,9 +105,10 @@ impl Aodv {
         }
     }
 
-    /// Stands in for the RFC's wait of a whole `delete_period`. The neighbours are told to drop
-    /// their routes through this node. In case one does not hear, the node stays silent until old
-    /// messages have died out, and then for a while trusts only destinations' own replies.
+    /// Replaces the RFC's wait of a whole `delete_period` after a start. The node tells its
+    /// neighbours to drop their routes through it. In case one misses that, it stays silent until
+    /// old messages have died out, and then for a while accepts only replies from the destination
+    /// itself.
     pub(super) fn start(&mut self, cx: &mut Context<'_>) {
         // Ids used before a restart may still be in other nodes' caches.
         self.request_id = cx.rng().bits() as u32;

@@ -11,14 +11,16 @@ use super::wire::ACKNOWLEDGEMENT;
 use crate::routing::link::Neighbour;
 use crate::routing::{Addr, Context, LinkEvent, Message, Time, millis, secs};
 
-/// How long an answered unicast vouches for a link.
+/// A link that has answered a unicast needs no probe for this long. Measured: ?.
 const CONFIRMATION: Duration = secs(2);
-/// How long a request may wait for a probe's answer.
+/// How long a request waits for a probe's answer: more than `link_timeout`. Measured: ?.
 const PROBE_WAIT: Duration = millis(400);
 /// Per neighbour, of parked requests and of unacknowledged replies.
 const MAX_WAITING: usize = 8;
+/// As RREQ_RETRIES in RFC 3561, 10.
 const REPLY_RESENDS: u8 = 2;
-/// The first pause between searches for a way around a slow or unreliable link. It doubles five times.
+/// The first pause between searches for a way around a slow or lossy link. It doubles five times.
+/// Measured: ?.
 const DETOUR_INTERVAL: Duration = millis(500);
 
 fn is_confirmed(cx: &Context<'_>, address: Addr, at: Time) -> bool {
@@ -38,7 +40,7 @@ impl Aodv {
         }
     }
 
-    /// If not, a search decides whether the link is the best way there.
+    /// Whether to route to a neighbour directly. If not, route discovery finds the best way.
     pub(super) fn deserves_direct_route(&self, cx: &Context<'_>, address: Addr) -> bool {
         !self.is_blacklisted(cx, address) && !cx.links.get(address).is_some_and(Neighbour::is_slow)
     }
@@ -78,13 +80,13 @@ impl Aodv {
                 self.neighbours.get_mut(address).into_iter().for_each(|each| each.deferred.clear());
                 self.break_link(cx, address);
             }
-            // There is no standby route, and a search is too dear for what may be a short stall.
+            // AODV has no standby route, and a flood costs too much for what may be a short stall.
             _ => {}
         }
     }
 
-    /// Holds a request for `delay`, and if it `needs_proof` until its link has answered a probe.
-    /// Meanwhile a copy that comes another way takes its place.
+    /// Defers a request by `delay`, and with `needs_proof` until its link has answered a probe. A
+    /// copy that arrives by another link meanwhile is handled instead.
     pub(super) fn defer(
         &mut self,
         cx: &mut Context<'_>,
@@ -117,8 +119,8 @@ impl Aodv {
         ready.into_iter().for_each(|deferred| self.accept_request(cx, deferred.received));
     }
 
-    /// Leaving a reply unacknowledged is how the other end of an unreliable link, which sends no
-    /// data over it and so measures nothing, comes to blacklist it too.
+    /// Sends a RREP-ACK, unless the link is unreliable. The other end sends no data over the link
+    /// and cannot measure it, so the missing RREP-ACK is what makes it blacklist us.
     pub(super) fn acknowledge(&mut self, cx: &mut Context<'_>, to: Addr) {
         if !cx.links.get(to).is_some_and(|link| self.is_unreliable(cx.now(), link)) {
             cx.send(Message::unicast(to, "rrep_ack", ACKNOWLEDGEMENT));
@@ -167,7 +169,7 @@ impl Aodv {
         let Some(state) = self.neighbours.get_mut(address) else { return };
         let slot = &mut state.unacknowledged;
         let Some(mut waiting) = slot.take_if(|waiting| waiting.due <= now) else { return };
-        // Behind a queue or amid floods, the answer may simply not have had its turn.
+        // With a backlog or during floods, the acknowledgement may only be queued.
         let is_quiet = cx.backlog() == 0 && !self.flood_control.is_active(now);
         let unanswered = is_quiet && waiting.missing == waiting.replies.len();
         if waiting.resent < REPLY_RESENDS {
@@ -187,7 +189,7 @@ impl Aodv {
         }
     }
 
-    /// Looks for other ways for the data that crosses a slow or unreliable link, which serves meanwhile.
+    /// Searches for routes around a slow or unreliable link, which stays in use meanwhile.
     fn seek_detours(&mut self, cx: &mut Context<'_>, address: Addr) {
         let (now, needed) = (cx.now(), self.needs_detour(cx, address));
         let Some(state) = self.neighbours.get_mut(address) else { return };

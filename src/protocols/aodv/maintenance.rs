@@ -8,7 +8,8 @@ use super::wire::RouteError;
 use crate::routing::explain;
 use crate::routing::{Addr, Context, Map, Message, RateLimit, Sequence, Time};
 
-/// Destinations that have yet to be reported. What the rate limit holds back goes out together.
+/// Unreachable destinations that wait for a route error. Those that the rate limit delays share one
+/// message.
 #[derive(Debug)]
 pub(super) struct ErrorQueue {
     waiting: Map<Addr, Precursors>,
@@ -109,8 +110,8 @@ impl Aodv {
         let route = self.table.valid_mut(destination).filter(|route| route.next_hop == from);
         let Some(route) = route else { return false };
         explain!(cx, destination, "its next hop {from} has sent a route error");
-        // An error's number is one above the last that its sender knew. Copying a lower one, as
-        // the RFC says to, would allow loops.
+        // A route error carries the last known sequence number plus one. The RFC copies it even if
+        // it is lower than ours, which would allow loops.
         let issued = sequence.wrapping_sub(1);
         if sequence != 0 && route.sequence.is_some_and(|known| issued.is_newer_than(known)) {
             route.sequence = Some(issued);

@@ -43,7 +43,7 @@ use crate::routing::{
 
 /// The RFC's PATH_DISCOVERY_TIME: how long a request is remembered.
 const REQUEST_MEMORY: Duration = secs(6);
-/// A link that breaks twice within this time is routed around.
+/// A link that breaks twice within this time is held down. Measured: ?.
 const FLAPPING: Duration = secs(3);
 
 pub(super) static AODV: Descriptor = Descriptor {
@@ -76,12 +76,12 @@ fn tactical_defaults(profile: Profile) -> (Config, TacticalConfig) {
     (config, TacticalConfig::new(profile))
 }
 
-/// An echo of a request, which is most of what a node hears, touches only the first three fields.
+/// Most messages are duplicate requests, and those touch only the first three fields.
 #[derive(Debug)]
 #[repr(C)]
 struct Aodv {
     deadline: Time,
-    /// The latest of `seen`, if their echoes have nothing to teach.
+    /// The latest entries of `seen`, if their duplicates can be ignored without decoding.
     recent_requests: [Option<(Addr, u32)>; 4],
     flood_control: FloodControl,
     me: Addr,
@@ -101,7 +101,7 @@ struct Aodv {
     /// Packets that have a route and wait for their turn, soonest first.
     released: VecDeque<(Time, Packet)>,
     errors: ErrorQueue,
-    /// Requests, by originator and id.
+    /// Requests seen, by originator and id.
     seen: DuplicateCache<(Addr, u32)>,
     /// Searches whose reply has been passed on, by originator, its number, and destination.
     answered: DuplicateCache<(Addr, Option<u32>, Addr)>,

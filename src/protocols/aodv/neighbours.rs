@@ -1,4 +1,4 @@
-//! What AODV has under way with each neighbour. The state of the link is the link layer's.
+//! AODV's timers and queues for each neighbour. The state of the link is in the link layer.
 
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use super::request::Received;
 use crate::routing::{Addr, Map, RateLimit, Time, secs};
 
 const MAX_NEIGHBOURS: usize = 512;
-/// An exchange is forgotten after this much silence.
+/// A neighbour's entry is removed after this much silence.
 pub(super) const MEMORY: Duration = secs(30);
 
 #[derive(Debug)]
@@ -20,7 +20,7 @@ pub(super) struct NeighbourState {
     /// When next to look for ways around it, and how often that has been tried.
     pub detour: Option<(Time, u8)>,
     pub unacknowledged: Option<Unacknowledged>,
-    /// Its requests that wait for their turn, or for a probe's answer.
+    /// Its requests that are delayed, or wait for a probe's answer.
     pub deferred: Vec<Deferred>,
 }
 
@@ -75,7 +75,7 @@ impl Neighbours {
         self.known.get_mut(&address)
     }
 
-    /// Finds or makes an exchange. Whoever sets a timer in it calls `wake_at`.
+    /// Finds or adds a neighbour. After setting one of its timers, call `wake_at`.
     pub fn entry(&mut self, now: Time, address: Addr) -> &mut NeighbourState {
         if self.known.len() >= MAX_NEIGHBOURS && !self.known.contains_key(&address) {
             self.known.sort_by_cached_key(|_, each| std::cmp::Reverse(each.used));

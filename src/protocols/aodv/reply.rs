@@ -49,7 +49,8 @@ impl Aodv {
         else {
             return;
         };
-        // By the RFC, of two searches for one destination that meet here, only one gets its reply.
+        // In the RFC, if two searches for one destination meet here, only one gets a reply. This
+        // forwards the first reply of each.
         let first = self.config.relay_first_reply
             && self.answered.is_new(now, (originator, back.sequence, destination));
         if !taken {

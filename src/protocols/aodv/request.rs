@@ -8,10 +8,11 @@ use super::wire::{Reply, Request, whole_millis};
 use crate::routing::link::{Neighbour, Relaying};
 use crate::routing::{Addr, Context, Message, Rejection, Sequence, Time, millis, secs};
 
-/// A request whose originator's number is older than one learnt within this time, and by no more
-/// than this many, was merely overtaken.
+/// A request with an old sequence number was only reordered, and its originator has not restarted,
+/// if a newer number came within this time and is at most this far ahead.
 const OVERTAKEN_WITHIN: (Duration, i32) = (secs(1), 64);
-/// How long a node that relays badly holds a request, so that copies from other nodes come first.
+/// A node that relays badly delays a request by ten times the jitter, so that other copies come
+/// first.
 const BAD_RELAY_DELAY: Duration = millis(100);
 
 /// A request, with the hop that brought it counted in.
@@ -51,7 +52,8 @@ impl Aodv {
         let offer = self.reverse_route(&received);
         let mut delay = cx.links.get(from).map_or(Duration::ZERO, Neighbour::request_delay);
         if cx.links.relaying() != Relaying::Works && request.destination != self.me {
-            // A host that forwards nothing waits for the widest search, which finds any other way.
+            // A host that cannot forward relays only the network-wide request, so any other route
+            // is found first.
             let is_widest = received.ttl.saturating_add(request.hops) > self.config.net_diameter;
             if cx.links.relaying() == Relaying::DropsAll && !is_widest {
                 return;
@@ -62,7 +64,7 @@ impl Aodv {
             route.is_in_use(now) && route.next_hop != from && route.yields_to(&offer)
         };
         if self.flood_control.is_active(now) {
-            // Probes would only add to the load, and their silence would prove nothing.
+            // A probe would add to the load, and a missing answer would prove nothing.
             self.defer(cx, received, delay, false);
         } else if self.is_blacklisted(cx, from) {
             self.defer(cx, received, delay + self.config.blacklist_delay, true);
@@ -73,7 +75,7 @@ impl Aodv {
         }
     }
 
-    /// Handles a request whose link is trusted.
+    /// Handles a request that is not deferred, or no longer.
     pub(super) fn accept_request(&mut self, cx: &mut Context<'_>, received: Received) {
         let Received { from, ttl, ref request } = received;
         let (now, for_me) = (cx.now(), request.destination == self.me);
@@ -87,7 +89,7 @@ impl Aodv {
                 || !self
                     .is_too_full(cx, ttl.saturating_add(request.hops) > self.config.net_diameter)
         } else {
-            // A link that had to wait does not get to undo that by being shorter.
+            // A copy that was delayed for its slow link must not win by having fewer hops.
             let waited = cx.links.get(from).is_some_and(|it| !it.request_delay().is_zero());
             let is_less_loaded = (self.table.get(request.originator))
                 .is_some_and(|route| request.extensions.load < route.cost.load);
@@ -127,8 +129,9 @@ impl Aodv {
         }
     }
 
-    /// Says whether a request whose way back was refused can be served along the one in the table.
-    /// If not, its originator has restarted, and is asked for a number above the one known here.
+    /// Handles a request whose reverse route was refused as too old. Returns true if the existing
+    /// route can be used. Otherwise the originator has probably restarted, and is asked for a newer
+    /// sequence number.
     fn check_old_number(&mut self, cx: &mut Context<'_>, offer: &Offer) -> bool {
         let Some(route) = self.table.get(offer.destination) else { return false };
         if self.config.reboot_wait.is_zero() {
@@ -136,8 +139,8 @@ impl Aodv {
         }
         let lead = route.sequence.map_or(0, |known| known.ahead_of(offer.sequence));
         let (window, most) = OVERTAKEN_WITHIN;
-        // In a crowd a request can lie in queues for seconds, and each node that it reached late
-        // would start a flood of its own.
+        // During floods a request can be queued for seconds. Each node that got it late must not
+        // start a flood of its own.
         let may_be_late =
             cx.now() < route.learnt + window || self.flood_control.was_active_lately(cx.now());
         if may_be_late && (0..=most).contains(&lead) {
@@ -147,7 +150,7 @@ impl Aodv {
         false
     }
 
-    /// Catches up with a number that others hold for this node (6.1, 6.13).
+    /// Raises our sequence number to the one that the request asks for (6.1, 6.13).
     pub(super) fn adopt_wanted_number(&mut self, request: &Request) {
         if let Some(wanted) = request.wanted().filter(|it| it.is_newer_than(self.sequence)) {
             self.sequence = wanted;
@@ -156,7 +159,7 @@ impl Aodv {
 
     fn answer_for_myself(&mut self, cx: &mut Context<'_>, request: &Request) {
         self.adopt_wanted_number(request);
-        // A number that nobody has yet is safe even for a node that has forgotten its routes.
+        // A new sequence number cannot make a loop, even at a node that has forgotten its routes.
         if self.config.fresh_replies || request.destination_only {
             self.sequence = self.sequence.wrapping_add(1);
         }
@@ -178,7 +181,7 @@ impl Aodv {
                 && !request.wanted().zip(route.sequence).is_some_and(too_old)
                 && !(wary_of_restarts && [from, originator].contains(&route.next_hop))
         };
-        // Amid floods that nobody calls off, every node that knows the way would answer at once.
+        // During floods, every node with a route would reply at once.
         let is_flooded = self.flood_control.is_active(now) && !cx.links.is_congested(now);
         if request.destination_only || self.taodv.is_some() || is_flooded {
             return false;

@@ -1,7 +1,7 @@
 //! The routing table, and the rule that keeps it free of loops.
 //!
-//! An entry's sequence number never falls, and under one number its cost never rises. A node offers
-//! others only what is worse than its entry, so every next hop is strictly better placed.
+//! An entry's sequence number never falls, and with the same number its cost never rises. A node
+//! advertises a cost above its own, so each next hop is strictly nearer the destination.
 
 use std::cmp::{Ordering, Reverse};
 use std::time::Duration;
@@ -11,7 +11,7 @@ use crate::routing::{Addr, Context, Map, Sequence, Time, millis};
 use crate::routing::{Counts, explain};
 
 pub(super) const MAX_ROUTES: usize = 8192;
-/// Lifetimes are checked on this grid, which bounds how often the table is scanned.
+/// Lifetimes are checked only at multiples of this, like ns-2's route purge timer.
 const SWEEP: Duration = millis(500);
 
 /// Lower load wins, then fewer hops. The load is 0 unless TAODV relays have counted themselves.
@@ -25,8 +25,8 @@ impl Cost {
     pub const DIRECT: Self = Self { load: 0, hops: 1 };
 }
 
-/// The neighbours that must hear of a break. Several are reached by one broadcast, so their names
-/// are not kept.
+/// The neighbours that must get a route error. Two or more get a broadcast, so their addresses are
+/// not kept.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Precursors {
     #[default]
@@ -57,8 +57,9 @@ pub(super) enum State {
 pub(super) struct Route {
     pub next_hop: Addr,
     pub cost: Cost,
-    /// The newest number that the destination is known to have issued. A break does not raise it,
-    /// as it does in the RFC, but raises [`Route::wanted`]: so breaks cannot outrun the destination.
+    /// The newest sequence number that the destination has issued. In the RFC a break raises it.
+    /// Here a break raises only [`Route::wanted`], so repeated breaks cannot push it past the
+    /// destination's own.
     pub sequence: Option<u32>,
     /// When `sequence` was learnt.
     pub learnt: Time,
@@ -130,7 +131,8 @@ pub(super) struct Table {
     delete_period: Duration,
     lasting_precursors: bool,
     next_expiry: Time,
-    /// Until then a neighbour may be routing through this node to a destination it has forgotten.
+    /// Until this time, a neighbour may route through this node to a destination that it has
+    /// forgotten, after a restart or an eviction.
     pub forgetful_until: Time,
 }
 
@@ -246,8 +248,8 @@ impl Table {
         Some(route)
     }
 
-    /// A neighbour may still be routing through this node to `destination`, so what is known of it,
-    /// or that it was forgotten, must be remembered for longer (RFC 3561, 6.11 and 6.13).
+    /// Data for `destination` has arrived without a route. A neighbour still relies on us, so the
+    /// invalid entry must be kept for longer (RFC 3561, 6.11 and 6.13).
     pub fn delay_deletion(&mut self, now: Time, destination: Addr) {
         let route = self.routes.get_mut(&destination);
         if now < self.forgetful_until && route.as_ref().is_none_or(|route| route.sequence.is_none())

@@ -8,7 +8,8 @@ use super::extensions::{Extensions, Zone};
 use super::wire::{Request, whole_millis};
 use crate::routing::{Addr, Context, Map, Position, Time, millis};
 
-/// Ages travel in place of timestamps, so one position seems to differ in age by its time in flight.
+/// Messages carry ages and not timestamps, so two copies of one position can differ in age by their
+/// time in flight.
 const AGE_TOLERANCE: Duration = millis(250);
 
 #[derive(Debug)]

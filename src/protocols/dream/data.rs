@@ -8,10 +8,10 @@ use super::wire::{Header, Mode};
 use crate::routing::explain;
 use crate::routing::{Addr, Context, DropReason, Packet, Time, secs};
 
-/// A packet that has been sent on afresh so often is chasing something that it cannot catch.
+/// A packet that has been rerouted so often is dropped: it is not catching up with its destination.
 const MAX_ATTEMPTS: u8 = 16;
 const MAX_DELAYED: usize = 256;
-/// Locations change too slowly to be worth their bytes on every packet.
+/// Locations change too slowly to be worth sending with every packet. Measured: ?.
 const CARRY_GAP: Duration = secs(1);
 
 impl Dream {
@@ -73,7 +73,8 @@ impl Dream {
         self.visits.is_new(cx.now(), (packet.source, packet.id(), header.mode, header.attempt))
     }
 
-    /// A packet that went into the cone from here and is back on the trail has been in a dead end.
+    /// A packet that we sent into the cone has come back along the reverse path, so the cone leads
+    /// to a dead end.
     fn note_detour(&mut self, cx: &Context<'_>, packet: &Packet, header: &Header) {
         if self.visits.contains(cx.now(), &(packet.source, packet.id(), Mode::Cone, header.attempt))
             && let Some(entry) = self.table.get_mut(packet.destination)
@@ -155,7 +156,7 @@ impl Dream {
         }
     }
 
-    /// The neighbours that got a broadcast together must not repeat it together.
+    /// Relays a broadcast after jitter, since all neighbours received it at the same time.
     fn broadcast(&mut self, cx: &mut Context<'_>, packet: Packet) {
         if packet.previous_hop.is_none() || self.delayed.len() >= MAX_DELAYED {
             return cx.forward_to_all(packet);

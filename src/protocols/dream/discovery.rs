@@ -1,5 +1,6 @@
-//! Recovery with trails: a search is flooded, the destination answers with a location update, and
-//! the packets that waited follow its trail.
+//! Route discovery in `field`. A search is flooded, and the destination answers with a location
+//! update. The packets that waited follow that update's reverse path, which the parameters call a
+//! trail.
 
 use super::config::Config;
 use super::wire::{Control, Mode, Search};
@@ -12,18 +13,19 @@ use crate::routing::{Searches, earliest, explain};
 const HELD_PER_DESTINATION: usize = 128;
 const HELD_IN_ALL: usize = 512;
 const MAX_SEARCHES: usize = 256;
-/// A known node that has ignored so many floods is probably gone.
+/// A known node that has ignored so many searches is treated like an unknown one. Measured: ?.
 const KNOWN_ATTEMPTS: u8 = 2;
-/// The wait for an answer doubles so many times.
+/// The wait for an answer doubles so many times. Measured: ?.
 const DOUBLINGS: u8 = 3;
-/// With so many frames waiting, a node repeats no search of its own and relays one in four.
+/// With so many frames queued, a node repeats no search of its own and relays one in four.
 const LONG_QUEUE: usize = 8;
 
 pub(super) struct Discovery {
     open: Searches,
     seen: DuplicateCache<Search>,
     held: PendingQueue,
-    /// Apart, so that traffic to absent hosts cannot use up the floods that real ones need.
+    /// Searches for known and for unknown nodes are limited separately, so that traffic to absent
+    /// hosts cannot use up the floods.
     known_limit: RateLimit,
     unknown_limit: RateLimit,
 }

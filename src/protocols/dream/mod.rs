@@ -68,9 +68,9 @@ pub(super) static IDREAM: Descriptor = Descriptor {
 /// Longer than a copy can linger in the queues of a congested network.
 const DUPLICATE_LIFETIME: Duration = secs(30);
 const MAX_DUPLICATES: usize = 8192;
-/// Tables are cleared of old entries so often in a lifetime.
+/// How many times in one `lifetime` expired entries are removed.
 const SWEEPS: u32 = 8;
-/// A link that is lost twice within this time is held down for as long.
+/// A link that is lost twice within this time is held down for as long. Measured: ?.
 const FLAPPING: Duration = secs(60);
 
 struct Dream {
@@ -226,7 +226,8 @@ impl Protocol for Dream {
             Event::Position(fix) => self.set_fix(cx.now(), fix),
             Event::Message { from, bytes, .. } => self.receive_message(cx, from, bytes),
             Event::Packet(packet) => self.receive_packet(cx, packet),
-            // The channel may only have been crowded, and a neighbour at rest is seldom heard.
+            // The channel may only have been busy. A neighbour at rest seldom sends, so only a
+            // probe can tell.
             Event::Link(neighbour, LinkEvent::Lost) => cx.verify_link(neighbour),
             Event::Link(neighbour, LinkEvent::Confirmed) => self.resume_through(cx, neighbour),
             Event::SendFailed { next_hop, frame: Frame::Packet(packet) } => {

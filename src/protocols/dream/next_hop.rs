@@ -8,13 +8,14 @@ use super::wire::{MAX_RECIPIENTS, Mode, Recipients};
 use crate::routing::link::{Links, Neighbour};
 use crate::routing::{Addr, Plane, Time};
 
-/// A moving neighbour that has been silent for so many steps of its way has left.
+/// A moving neighbour has left if it has missed so many location updates. Measured: ?.
 const MISSED_STEPS: f64 = 3.0;
-/// Less progress than this, in metres, may be a rounding error.
+/// In metres. Less may be a rounding error.
 const LEAST_PROGRESS: f64 = 0.5;
+/// A link with a lower delivery ratio is used only if there is no other. Measured: ?.
 const POOR_QUALITY: f32 = 0.5;
 
-/// Whether nothing speaks against a link.
+/// Whether a link is neither failed, suspect, held down, slow nor lossy.
 pub(super) fn is_sound(now: Time, link: &Neighbour) -> bool {
     !(link.has_failed() || link.is_suspect() || link.is_held_down(now) || link.is_slow())
         && link.quality() >= POOR_QUALITY
@@ -24,7 +25,7 @@ pub(super) fn is_sound(now: Time, link: &Neighbour) -> bool {
 struct Candidate {
     /// `None` if either node has no fix.
     point: Option<Point>,
-    /// It is in range wherever it has gone, and nothing speaks against the link.
+    /// It is in range however it has moved, and its link is good.
     is_sure: bool,
 }
 
@@ -35,7 +36,8 @@ pub(super) struct Choice {
 }
 
 impl Dream {
-    /// A packet that has left the cone for the trail keeps to it, or it would meet the same void.
+    /// Chooses the recipients. A packet that has switched from the cone to the reverse path stays
+    /// on it, or it would meet the same void again.
     pub(super) fn choose(
         &self,
         now: Time,

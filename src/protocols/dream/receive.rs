@@ -9,7 +9,7 @@ use crate::routing::link::extend_path;
 use crate::routing::{Addr, Context, Message, Rejection, Time};
 
 const MAX_WAITING: usize = 512;
-/// The least that a link counts in a trail if something speaks against it.
+/// The least cost of a suspect, lossy or slow link on a reverse path: more than two good hops.
 const POOR_LINK_COST: u8 = 3;
 
 impl Dream {
@@ -28,7 +28,7 @@ impl Dream {
             return;
         }
         let Some(entry) = self.table.learn(cx, from, location) else { return };
-        // A trail must lead back, so a copy that came over a lost link neither makes nor spreads one.
+        // A reverse path must be usable, so an update that came over a lost link is not relayed.
         let Some(neighbour) = cx.links.get(from).filter(|each| !each.has_failed()) else {
             return;
         };
@@ -72,7 +72,8 @@ impl Dream {
         self.to_repeat.push((update.location.node, update.reach));
     }
 
-    /// Each goes with the latest that is known of its origin, which may have improved in the wait.
+    /// Relays the waiting updates, each with the newest location and the lowest cost heard
+    /// meanwhile.
     pub(super) fn repeat_updates(&mut self, cx: &mut Context<'_>) {
         let now = cx.now();
         if now < self.repeat_due {

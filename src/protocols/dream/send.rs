@@ -1,4 +1,5 @@
-//! When a node tells where it is, and how far: the mobility effect and the distance effect.
+//! When a node sends location updates, and how far: the paper's mobility effect and distance
+//! effect.
 
 use std::mem::take;
 use std::time::Duration;
@@ -8,12 +9,13 @@ use super::table::in_millis;
 use super::wire::{Location, Motion, Reach, Update};
 use crate::routing::{Addr, Context, RateLimit, Time, millis, secs};
 
-/// However fast a node moves.
+/// The least time between short updates, however fast the node moves. Measured: ?.
 const SHORT_GAP: Duration = millis(100);
-/// However many neighbours arrive.
+/// The least time between the updates that new neighbours trigger. Measured: ?.
 const GREETING_GAP: Duration = secs(1);
-/// However many searches ask, and however often the fix comes and goes.
+/// The least average time between long updates, however many searches ask for one. Measured: ?.
 const LONG_GAP: Duration = secs(1);
+/// How many long updates may follow each other at once. Measured: ?.
 const LONG_BURST: u32 = 3;
 
 pub(super) struct UpdateSchedule {
@@ -63,7 +65,7 @@ impl UpdateSchedule {
             (None, None) => {}
             (Some(told), Some(motion)) => {
                 let steps = told.position.distance_to(motion.position) / step;
-                // Others would go on reckoning with the old speed.
+                // Without an update, others would go on predicting with the old speed.
                 let has_stopped = told.speed_cm_s > 0 && motion.speed_cm_s == 0;
                 if steps >= f64::from(config.long_every) {
                     self.want_long(now);
@@ -80,7 +82,7 @@ impl UpdateSchedule {
         if let Some((sent, _)) = self.last
             && self.short_due == Time::NEVER
         {
-            // Every neighbour of a newcomer greets it, so they need more room than a relay does.
+            // All neighbours of a new node answer it, so they need more jitter than a relay.
             self.short_due = cx.now().max(sent + GREETING_GAP) + cx.rng().up_to(config.jitter * 10);
         }
     }

@@ -10,9 +10,11 @@ use crate::routing::{Addr, Context, Map, Position, Sequence, Time, millis, secs}
 pub(super) const MAX_LOCATIONS: usize = 8192;
 /// How many entries are drawn to find the one that makes way.
 const EVICTION_DRAWS: usize = 8;
-/// Serials further apart than this belong to different lives of a node.
+/// Sequence numbers start at random. Two that are further apart than this come from different runs
+/// of a node.
 const SAME_RUN: u32 = 1 << 16;
-/// An age leaves out the time spent in queues, so only a greater difference overrules the serials.
+/// An age does not include time spent in queues, so only a larger difference overrules the sequence
+/// numbers.
 const AGE_ERROR: Duration = secs(10);
 
 pub(super) struct Entry {
@@ -26,7 +28,7 @@ pub(super) struct Entry {
     /// How often this update has been heard.
     pub copies: u8,
     pub reverse_path: Option<ReversePath>,
-    /// Packets sent into the cone came back, so they now take the trail from here.
+    /// Packets sent into the cone came back, so they now take the reverse path from here.
     pub detour: bool,
     /// Data has gone to it.
     pub used: bool,
@@ -34,7 +36,8 @@ pub(super) struct Entry {
     pub carry_due: Time,
 }
 
-/// The way that a node's update came.
+/// The neighbour by which a node's location update came. Parameters and `manetd routes` call it a
+/// trail.
 #[derive(Clone, Copy)]
 pub(super) struct ReversePath {
     pub via: Addr,
@@ -67,7 +70,7 @@ impl Entry {
         }
     }
 
-    /// Each node's trail is newer or cheaper than that of the nodes behind it, so none is a circle.
+    /// Takes a reverse path that is newer, or as new and cheaper. So reverse paths cannot loop.
     pub fn offer(&mut self, reverse_path: ReversePath) {
         let is_better = self.reverse_path.is_none_or(|old| {
             old.sequence != reverse_path.sequence || reverse_path.cost < old.cost
@@ -149,7 +152,8 @@ impl Table {
         }
     }
 
-    /// A neighbour that fills the table owns most draws, and so pays with its own idle entries.
+    /// Evicts one of a few random entries: an unused one, from the neighbour that has the most
+    /// among them. A neighbour that fills the table thus loses its own entries.
     fn evict(&mut self, cx: &mut Context<'_>) {
         let draws = [(); EVICTION_DRAWS].map(|()| cx.rng().below(MAX_LOCATIONS as u64) as usize);
         let worth = |&index: &usize| {

@@ -1,8 +1,8 @@
-//! Asking for a newer sequence number, which is the only thing that can mend a broken route.
+//! Sequence-number requests. Only a newer number can replace a broken route.
 //!
-//! A request travels until it meets the destination or a route that is new enough: at first down
-//! the routes that neighbours still have, and if that fails as a flood. Every node that passed it on
-//! takes the first answer and passes that on too, without waiting for a hello.
+//! A request travels until it reaches the destination or a route that is new enough. The first
+//! attempts are directed along the neighbours' routes, and later ones are flooded. Each relay
+//! forwards the first answer at once, without waiting for a hello.
 
 use std::time::Duration;
 
@@ -12,15 +12,19 @@ use super::wire::{Entry, Metric, Request};
 use crate::routing::{Addr, Context, DuplicateCache, Map, RateLimit, Sequence, Time, millis, secs};
 use crate::routing::{Searches, explain};
 
+/// Linux's default TTL: data could not follow a longer route.
 const HOP_LIMIT: u8 = 64;
 /// The wait after each try; the last repeats.
 const WAITS: [Duration; 4] = [millis(125), millis(250), millis(500), secs(1)];
+/// So many attempts follow the neighbours' routes before a request is flooded. Measured: ?.
 const DIRECTED_TRIES: u8 = 2;
-/// With no more neighbours than this, a directed request seldom finds a way and a flood is cheap.
+/// With this many neighbours or fewer, a directed request seldom succeeds and a flood is cheap.
+/// Measured: ?.
 const SPARSE: u32 = 3;
-/// A directed request is not passed on once this many nodes, no further away, are heard doing so.
+/// A directed request is not relayed once so many nodes that are no further from the destination
+/// have relayed it. Measured: ?.
 const ENOUGH_RELAYS: u8 = 2;
-/// How long a node that has passed a request on looks out for the answer.
+/// How long a node that has relayed a request waits for the answer. Measured: ?.
 const ANSWER_WITHIN: Duration = secs(2);
 const MOST_AWAITED: usize = 256;
 const MOST_PER_UPDATE: usize = 64;
@@ -41,7 +45,8 @@ pub(super) struct Requests {
     outgoing: Map<Addr, (Request, u8)>,
     seen: DuplicateCache<(Addr, u16)>,
     known_limit: RateLimit,
-    /// For destinations never heard of, apart so that absent hosts cannot hold up repairs.
+    /// For unknown destinations. It is separate so that traffic to absent hosts cannot delay
+    /// repairs.
     unknown_limit: RateLimit,
     /// Destinations lately asked for while their route still worked.
     refreshed: DuplicateCache<Addr>,
@@ -119,8 +124,8 @@ impl Dsdv {
         searches.schedule(destination, cx.now());
     }
 
-    /// A route's cost can only rise with a new sequence number. So when data crosses a link that has
-    /// faded since the route was taken, that number is asked for before the link breaks.
+    /// In DSDV a route's cost can rise only with a new sequence number. So when data crosses a link
+    /// that has faded, a new number is requested before the link breaks.
     pub(super) fn keep_route_good(&mut self, cx: &mut Context<'_>, destination: Addr) {
         let Some(route) = self.table.get(destination).filter(|_| self.config.requests) else {
             return;

@@ -30,7 +30,7 @@ impl Dsdv {
             Ordering::Greater if is_next_hop || !self.config.keep_next_hop => {
                 self.adopt(cx, destination, offer);
             }
-            // That neighbour's loss says nothing about our own way there.
+            // Another neighbour's retraction does not affect our own route.
             Ordering::Greater if !metric.is_finite() => {}
             Ordering::Greater => {
                 let is_better = metric.cost < current.cost || !current.is_finite();

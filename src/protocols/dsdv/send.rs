@@ -9,7 +9,7 @@ use super::wire::{self, Entry, Metric, Preamble};
 use crate::routing::{Addr, Context, Message, RateLimit, Sequence, Time, earliest, secs};
 use crate::routing::{UpdateTimer, explain};
 
-/// For this long after its start, a node asks new neighbours for their tables.
+/// For this long after its start, a node asks new neighbours for their tables. Measured: ?.
 const NEWCOMER_FOR: Duration = secs(5);
 
 #[derive(Debug)]
@@ -26,7 +26,8 @@ pub(super) struct Schedule {
     /// A new neighbour needs the whole table.
     dump_owed: bool,
     dump_limit: RateLimit,
-    /// Two nodes that each call the other unreachable would otherwise answer each other for ever.
+    /// Limits the full dumps that correct a retraction of this node. Two nodes could otherwise
+    /// correct each other for ever.
     correction_limit: RateLimit,
 }
 
@@ -92,7 +93,8 @@ impl Dsdv {
         self.schedule.timer.trigger(cx, self.config.jitter);
     }
 
-    /// A crowd spreads its relays out, so that the first can be heard and the rest called off.
+    /// Schedules relayed requests. The jitter grows with the neighbours, so that the first relay is
+    /// heard and the others are cancelled.
     pub(super) fn plan_relay(&mut self, cx: &mut Context<'_>) {
         if self.schedule.relay.is_none() {
             let allowed = cx.now().max(self.schedule.timer.allowed_from);
@@ -147,7 +149,7 @@ impl Dsdv {
             if allowed <= now {
                 self.send_triggered_update(cx);
             } else {
-                // One timer stands in for all that would go off too early.
+                // All timers that would expire before the gap ends are replaced by one.
                 while self.schedule.triggers.pop(allowed).is_some() {}
                 self.schedule.triggers.set(destination, allowed);
             }

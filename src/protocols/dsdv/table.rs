@@ -1,4 +1,4 @@
-//! One route per destination, and what has still to be said about it.
+//! The routing table: one route to each destination, and the changes not yet advertised.
 
 use std::fmt;
 use std::time::Duration;

@@ -29,8 +29,8 @@ impl Metric {
         self.sequence.is_multiple_of(2)
     }
 
-    /// What a route becomes when it breaks: newer than it was, older than its destination's next.
-    /// The hop count stays, as a hint of how far to search.
+    /// The metric of a broken route: infinite, with the next odd sequence number. The hop count is
+    /// kept, as a hint of how far to search.
     pub fn broken(self) -> Self {
         Self { sequence: self.sequence | 1, cost: u16::MAX, ..self }
     }
@@ -49,7 +49,7 @@ impl Metric {
 pub(super) struct Request {
     /// The oldest sequence number that will do; `None` if the asker knows of none.
     pub sequence: Option<u32>,
-    /// Random, to tell a retry from an echo.
+    /// Random, to tell a retry from a duplicate.
     pub id: u16,
     pub hops_left: u8,
     /// Only for nodes whose own route is no longer than `hops_left`. Needs a `sequence`.

@@ -84,8 +84,8 @@ impl Searches {
                 steps.extend(self.step(now, config, target, role).map(|step| (target, step)));
             }
         }
-        // Among many absent hosts, a real one is the one that was there before, the one that an
-        // application keeps trying, or the one that was asked for after the rest.
+        // During a scan of absent hosts, real ones must get their turn. They are those that had a
+        // route before, those with the most packets, and the newest.
         while self.limit.ready_at() <= now
             && let Some(index) = (0..due.len()).max_by_key(|&index| {
                 let (_, _, was_reachable, demand, last_packet) = due[index];
@@ -130,7 +130,7 @@ impl Searches {
         let step = match role {
             _ if give_up => Step::GiveUp,
             Role::Source if config.ring_timeout.is_zero() => Step::Flood,
-            // The ring had no time to be followed up, so it has had its chance.
+            // The last attempt asked the neighbours and never got to its flood, so this one floods.
             Role::Source if search.flood_after.is_some() && !first => Step::Flood,
             _ => Step::AskNeighbours,
         };

@@ -1,4 +1,4 @@
-//! Everything that waits: for a route (RFC 4728, 4.2), or for its turn.
+//! The send buffer (RFC 4728, 4.2), packets that wait to be salvaged, and delayed work.
 
 use std::time::Duration;
 
@@ -51,12 +51,13 @@ pub(super) enum Postponed {
     /// One of several packets that were set free at once.
     Packet(Addr, Packet),
     CachedReply(RoutedMessage, Route),
-    /// It crossed a radio link or a distrusted one, and counts only if no other copy comes first.
+    /// A request that crossed a radio link or one in hold-down. It counts only if no other copy
+    /// comes first.
     Request {
         hop_limit: u8,
         request: Request,
     },
-    /// It has a distrusted link, and counts only if no other route comes first.
+    /// A route with a link in hold-down. It counts only if no other route comes first.
     LastResort(Path),
 }
 

@@ -58,7 +58,8 @@ impl Dsr {
         if packet.header.is_empty() || self.config.flow_state {
             return self.flows.stamp(now, &mut self.cache, packet);
         }
-        // It has come back, and counting that keeps a bad link from holding it for ever.
+        // The packet has come back after a break. It counts as salvaged, or a bad link could return
+        // it for ever.
         let salvage = DataHeader::decode(packet).map_or(0, |header| header.route.salvage);
         let route = self.flows.choose(now, &mut self.cache, packet.destination)?;
         packet.header = DataHeader::encode(&Route { salvage: salvage + 1, ..route.clone() }, None);
@@ -136,8 +137,8 @@ impl Dsr {
         }
     }
 
-    /// Replies are not acknowledged: only having to send them again shows a one-way or lossy link.
-    /// On a loaded channel they may just be late, and probes would make that worse.
+    /// Replies are not acknowledged, so a one-way or lossy link shows only by the initiator asking
+    /// again. On a loaded channel replies may just be late, and probes would make that worse.
     fn watch_reply(&mut self, cx: &mut Context<'_>, ends: (Addr, Addr), next_hop: Addr) {
         if self.config.distrust_time.is_zero()
             || cx.backlog() > 0

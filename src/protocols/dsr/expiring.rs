@@ -1,4 +1,4 @@
-//! Two kinds of bounded memory that need no timer.
+//! Two bounded caches that need no timer.
 
 use std::hash::Hash;
 use std::time::Duration;

@@ -12,7 +12,8 @@ use super::wire::{DataHeader, Route};
 use crate::routing::{Addr, Packet, Time, secs};
 
 const MAX_FLOWS: usize = 8192;
-/// A new flow's route goes out on this many packets, and then on one in each interval.
+/// As in ns-2, a new flow's source route is sent in this many packets, and then once in each
+/// interval.
 const ANNOUNCEMENTS: u8 = 3;
 const ANNOUNCEMENT_INTERVAL: Duration = secs(5);
 

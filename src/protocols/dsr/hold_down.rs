@@ -1,4 +1,4 @@
-//! Which links, anywhere, have failed lately, and how much each neighbour may send.
+//! Which links in the network are held down after a failure, and each neighbour's rate limits.
 
 use std::time::Duration;
 
@@ -8,12 +8,15 @@ use super::rate_limit;
 use crate::routing::{Addr, RateLimit, Time, millis, secs};
 
 const MAX_ENTRIES: usize = 1024;
+/// Three times `distrust_time`.
 pub(super) const NEIGHBOUR_MEMORY: Duration = secs(60);
+/// Replies within this time answer the same request: half of `request_period`.
 const ROUND_OF_REPLIES: Duration = millis(150);
+/// Longer than `max_request_period`, so that each attempt is counted.
 const REPLY_MEMORY: Duration = secs(3);
 
-/// Each class has its own allowance, so that a flood which a neighbour merely relays cannot use up
-/// what it needs for itself.
+/// Each class has its own rate limit, so that the floods that a neighbour relays cannot block its
+/// own messages.
 #[derive(Clone, Copy)]
 pub(super) enum Class {
     /// A request that starts at the neighbour or ends here.
@@ -24,7 +27,7 @@ pub(super) enum Class {
 
 pub(super) struct LinkHistory {
     allowances: Expiring<Addr, [RateLimit; 3]>,
-    /// Each with the time since when.
+    /// Each with the start of its hold-down.
     held_down: Expiring<(Addr, Addr), Time>,
     /// The latest round of replies between two nodes, and when it is over.
     replies: Expiring<(Addr, Addr), (u8, Time)>,
@@ -74,7 +77,7 @@ impl LinkHistory {
         self.held_down_since(now, a, b).is_none()
     }
 
-    /// A path as far as its first distrusted link.
+    /// The part of a path before its first link that is held down.
     pub fn preferred_part<'a>(&self, now: Time, path: &'a [Addr]) -> &'a [Addr] {
         let end = path.windows(2).position(|link| !self.is_preferred(now, link[0], link[1]));
         end.map_or(path, |end| &path[..=end])

@@ -9,9 +9,9 @@ use super::wire::{Control, DataHeader, Route, RoutedMessage};
 use crate::routing::link::Neighbour;
 use crate::routing::{Addr, Context, Frame, Packet, Time, secs};
 
-/// Longer than a packet stays within earshot.
+/// Longer than a packet can be overheard on its way: SendBufferTimeout of RFC 4728, 9.
 const PACKET_MEMORY: Duration = secs(30);
-/// A node that was heard within this time is taken to be in range.
+/// A node that was heard within this time is taken to be in range. Measured: ?.
 const STILL_NEAR: Duration = secs(1);
 
 impl Dsr {
@@ -95,8 +95,9 @@ impl Dsr {
         }
     }
 
-    /// Nothing can be overheard on a real radio, but a broadcast from a node further back on the
-    /// route shows as well that hops can be left out. That is worth a reply when air is scarce.
+    /// Route shortening without overhearing, which the daemon cannot do. A broadcast from an
+    /// earlier node of the route shows that the hops between can be left out. The gratuitous reply
+    /// is worth its airtime only on a congested channel.
     pub(super) fn shorten_by_neighbours(&mut self, cx: &mut Context<'_>, route: &Route) {
         let now = cx.now();
         if !cx.links.is_congested(now) {

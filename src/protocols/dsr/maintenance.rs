@@ -12,7 +12,7 @@ use super::wire::{Control, DataHeader, Errors, Fault, Route, RouteError, RoutedM
 use crate::routing::explain;
 use crate::routing::{Addr, Context, DropReason, Frame, Packet, Time, secs};
 
-/// An older error is not worth spreading: the link may be back.
+/// An older error is not piggybacked, since the link may be back. ns-2 has the same limit.
 const ERROR_FRESHNESS: Duration = secs(1);
 /// How deep errors about errors may go.
 const MAX_NESTING: usize = 3;

@@ -49,7 +49,7 @@ pub(super) static DSR: Descriptor = Descriptor {
 
 /// Longer than a request can lie in the queues of a congested network.
 const REQUEST_MEMORY: Duration = secs(30);
-/// How many times longer answers take on a congested channel. Asking again would slow them further.
+/// How many times longer a reply is waited for on a congested channel. Measured: ?.
 const CONGESTED_WAIT_FACTOR: u32 = 8;
 /// GratReplyHoldoff, section 9.
 const SHORTENING_HOLDOFF: Duration = secs(1);
@@ -81,7 +81,7 @@ struct Dsr {
     errors_sent: DuplicateCache<(Addr, Addr)>,
     error_limit: RateLimit,
     shortened_routes: DuplicateCache<u64>,
-    /// Packets and routes that have nothing more to teach.
+    /// Packets and routes that have already been added to the cache.
     already_learnt: Recent,
 }
 

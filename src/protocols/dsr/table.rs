@@ -122,7 +122,7 @@ impl Slots {
         Self { tags: Vec::new(), keys: Vec::new(), paths: Vec::new(), capacity, victim: 0 }
     }
 
-    /// Says whether the path may be news.
+    /// Returns true if the path may be new.
     fn add(&mut self, now: Time, until: Time, path: &[Addr]) -> bool {
         let (tag, mut chosen) = ((path[1].0 % 255) as u8, None);
         for (slot, &other) in self.tags.iter().enumerate() {

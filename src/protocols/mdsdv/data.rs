@@ -5,6 +5,8 @@ use super::wire::{DataHeader, Failure, Head};
 use super::{Exchange, Mdsdv};
 use crate::routing::{Addr, Context, DropReason, Message, Packet, wire};
 
+/// The hop limit of a failure packet. The thesis gives none, and its networks are under 16 hops
+/// wide.
 const FAILURE_HOPS: u8 = 16;
 
 impl<E: Exchange> Mdsdv<E> {

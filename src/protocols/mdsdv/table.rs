@@ -10,12 +10,12 @@ use crate::routing::link::extend_path;
 use crate::routing::{Addr, Context, Cursor, Map, RouteInfo, Time, prefetch};
 use crate::routing::{Counts, explain};
 
-/// A neighbour may introduce destinations while it has introduced fewer than there are places left:
-/// one alone gets half of these, and always leaves room for the others.
+/// A neighbour may add destinations while it has added fewer than there are free places. So one
+/// neighbour can fill half the table, and always leaves room for the others.
 const SHARED_PLACES: usize = 16_384;
 /// Further places, for neighbours and for destinations that packets are waiting for.
 const RESERVED_PLACES: usize = 1024;
-/// What a link adds to a route's cost while the driver doubts it.
+/// Added to the cost of a route over a suspect link: more than a detour of five fast radio hops.
 pub(super) const SUSPECT_PENALTY: u8 = 16;
 /// The cost and the hop count of no route.
 pub(super) const INFINITE: u8 = u8::MAX;

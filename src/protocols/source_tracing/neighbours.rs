@@ -1,4 +1,5 @@
-//! Which version of each neighbour's table we hold, so that its hello reveals a lost update.
+//! The version of each neighbour's table that we hold. A hello with another version shows that an
+//! update was lost.
 
 use super::wire::{Part, Version};
 use crate::routing::{Addr, Map};

@@ -12,9 +12,10 @@ use crate::routing::explain;
 use crate::routing::link::Hello;
 use crate::routing::{Addr, Context, LinkEvent, Message, Rejection, millis};
 
-/// How long the routes wait for the rest of a table that takes several datagrams.
+/// How long route selection waits for the rest of a table that takes several datagrams: eight full
+/// frames at 1 Mb/s.
 const ASSEMBLY_TIME: Duration = millis(100);
-/// How often a table is asked for before the neighbour's next hello.
+/// How often a neighbour's table is requested before its next hello. Measured: ?.
 const REQUEST_TRIES: u8 = 3;
 
 impl SourceTracing {
@@ -172,7 +173,8 @@ impl SourceTracing {
         }
     }
 
-    /// Only a distance that grows can close a loop, so most other changes can go unsaid.
+    /// Triggers an update if a change needs one. Only a longer distance can cause a loop, so most
+    /// other changes are not sent.
     fn announce(&mut self, cx: &mut Context<'_>, change: &RouteChange) {
         // Where lost updates are repaired, what the neighbours believe is what was announced.
         let believed =

@@ -1,4 +1,4 @@
-//! What is waiting to be said, and when it may be.
+//! Sending updates, queries and replies.
 //!
 //! Every update, query and reply carries the table as it is at the moment of sending, so any number
 //! of reasons for an update make one message.
@@ -15,10 +15,11 @@ use crate::routing::{Addr, Context, Map, Message, Time, earliest, millis};
 /// Of queries, and of replies. The newest go first and the oldest give way, so that a backlog of
 /// hopeless searches delays no new one.
 const MAX_QUEUED: usize = 256;
-/// With more neighbours than this, the interval between messages grows in proportion.
+/// With more neighbours than this, the interval between updates grows in proportion.
 const DENSE: usize = 4;
-/// How many messages may follow each other at once after a rest.
+/// How many updates may follow each other at once after a pause. Measured: ?.
 const BURST: u32 = 4;
+/// The wait for a requested table. Measured: ?.
 const REQUEST_TIMEOUT: Duration = millis(250);
 
 #[derive(Debug)]
@@ -26,7 +27,7 @@ pub(super) struct Outbox {
     id: WireId,
     jitter: Duration,
     base_interval: Duration,
-    /// `base_interval`, stretched by the crowd.
+    /// `base_interval`, stretched in a dense neighbourhood.
     interval: Duration,
     queries_per_message: usize,
     version: u16,

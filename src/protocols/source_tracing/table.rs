@@ -181,7 +181,8 @@ impl Table {
         }
     }
 
-    /// Takes `neighbour`'s word for the part of other neighbours' paths that lies beyond it.
+    /// Corrects other neighbours' paths that run through `neighbour`: beyond it, its own table is
+    /// believed.
     pub fn correct_paths_through(&mut self, neighbour: Addr) {
         let Some(index) = self.columns.get_index_of(&neighbour) else { return };
         let mut beyond = Vec::new();
@@ -201,7 +202,8 @@ impl Table {
             let extended = |slot: Slot| authority.offer(slot).distance.saturating_add(lead);
             for slot in beyond.drain(..) {
                 let offer = Offer { distance: extended(slot), ..authority.offer(slot) };
-                // Grafted on any other branch, the offer would describe a path that nobody has.
+                // If the predecessor's distance does not fit, the entry would describe a path that
+                // no node has.
                 let joins = offer.is_finite()
                     && column.offer(offer.predecessor).distance == extended(offer.predecessor);
                 self.routes.record(column, slot, if joins { offer } else { Offer::NOTHING });
@@ -227,7 +229,7 @@ impl Table {
         }
     }
 
-    /// Frees the slots that no column mentions.
+    /// Frees the slots that no column refers to.
     fn sweep(&mut self, now: Time) {
         let mut mentioned = vec![false; self.nodes.slots()];
         for (slot, offer) in self.columns.values().flat_map(Column::offers) {

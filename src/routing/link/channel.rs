@@ -4,41 +4,46 @@ use std::time::Duration;
 
 use crate::routing::{Time, millis, secs};
 
+/// Caps RTT samples. It is twice the ARP retry interval, so longer ones are losses.
 pub(super) const MAX_RTT: Duration = millis(500);
-/// Only a loaded channel makes a round trip this long.
+/// An ARP exchange at 1 Mb/s takes about 4 ms, so an RTT of five times that means a loaded channel.
 pub(super) const SLOW_RTT: Duration = millis(20);
-/// On a channel this full, a packet sent again would only push another out.
+/// Above this RTT no packet is sent again: it would only push another out of the queue. Measured:
+/// ?.
 const SATURATED_RTT: Duration = millis(50);
-/// How long a slow channel is taken to be busy for each message heard; most of a burst is out of
-/// earshot. A fast one gets four round trips.
+/// Each control message heard is taken to occupy a slow channel for this long, since most of a
+/// flood is sent by nodes out of range. On a fast channel it is four RTTs. Measured: ?.
 const MESSAGE_TIME: Duration = millis(10);
+/// How long after a control message a burst of them may still be going on. Measured: ?.
 const BURST_MEMORY: Duration = millis(500);
-/// A full frame at 1 Mb/s takes this long, so frames that take longer on average have had to wait.
+/// A full frame at 1 Mb/s takes this long. Frames that take longer on average have been queued.
 const CONGESTED_DELAY: Duration = millis(12);
-/// A node learns of the load only when it sends unicasts, which one that merely relays floods seldom
-/// does. With 5 s, AODV delivered 4 points less on a full channel.
+/// Only unicasts show congestion, and a node that merely relays floods seldom sends one. With 5 s,
+/// AODV delivered 4 points less on a full channel.
 const CONGESTION_MEMORY: Duration = secs(30);
 
 #[derive(Debug, Default)]
 pub(super) struct Channel {
-    /// Until then, an answer may only be waiting for its turn on the air.
+    /// Until this time, a missing answer may only be waiting for the channel.
     pub busy_until: Time,
-    /// Until then, a backlog in our transmit queue is blamed on the channel and not on a dead link.
+    /// Until this time, a backlog in our transmit queue is blamed on a busy channel and not on a
+    /// dead link.
     burst_until: Time,
-    /// Over all links: the first guess for a new one.
+    /// The mean over all links, used as the first estimate for a new one.
     pub rtt: Duration,
-    /// How long our frames take to be answered or acknowledged, and until when that shows load.
+    /// The mean time until our frames are answered or acknowledged.
     delay: Duration,
     congested_until: Time,
-    /// Until then, frames for a failing link may be holding up our transmit queue.
+    /// Until this time, frames for a failing link may be blocking our transmit queue.
     pub blocked_until: Time,
-    /// Whether the driver has ever counted a failed frame. Some have the counter and never do.
+    /// Whether the driver has ever counted a failed frame. Some drivers have the counter but never
+    /// raise it.
     pub counts_failures: bool,
 }
 
 impl Channel {
-    /// A control message was heard. Broadcasts come in bursts, which hold every answer up before
-    /// any round trip has shown it.
+    /// Notes a received control message. Broadcasts come in bursts, which delay answers before any
+    /// RTT has shown the load.
     #[inline]
     pub fn message_heard(&mut self, now: Time) {
         let each = match self.rtt {
@@ -65,7 +70,7 @@ impl Channel {
         now < self.burst_until
     }
 
-    /// Whether an answer may well take longer than the kernel waits for one.
+    /// Whether an ARP reply could be so late that the kernel gives up on it.
     pub fn is_loaded(&self, now: Time, backlog: usize) -> bool {
         self.rtt > SLOW_RTT || (self.is_in_burst(now) && backlog > 0)
     }
@@ -75,8 +80,8 @@ impl Channel {
     }
 }
 
-/// Takes a sample into a mean round trip. One stall must not slow the probes down, but a channel
-/// that stays slow must.
+/// Adds a sample to a smoothed RTT. The sample is capped, so that one stall has little effect but a
+/// channel that stays slow does.
 pub(super) fn smooth(mean: Duration, sample: Duration) -> Duration {
     (mean * 3 + sample.min(mean * 3 + millis(4)).min(MAX_RTT)) / 4
 }

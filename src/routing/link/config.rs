@@ -44,7 +44,7 @@ pub(crate) struct Settings {
 pub(crate) enum Sensing {
     /// By hellos, which check both directions and measure loss.
     Hellos {
-        /// Between hellos while neighbours come and go. A crowd stretches it.
+        /// The hello interval while neighbours come and go. It is longer in a dense neighbourhood.
         min_interval: Duration,
         /// Between hellos once nothing changes.
         max_interval: Duration,
@@ -53,8 +53,8 @@ pub(crate) enum Sensing {
     },
     /// As in the papers: whoever is heard is a neighbour, until it is lost or this long silent.
     Timeout(Duration),
-    /// The protocol keeps no routes through idle neighbours, so it is not told who comes and goes.
-    /// It gets all that the probes find, and looks a link up when it needs one.
+    /// For protocols that keep no routes through idle neighbours. They are told what probes find,
+    /// but not when a neighbour comes or goes.
     OnDemand {
         /// How long a silent neighbour is remembered.
         memory: Duration,
@@ -79,7 +79,7 @@ impl Default for Settings {
 }
 
 impl Sensing {
-    /// With the patience of RFC 8966, appendix B.
+    /// A neighbour is lost after 3.5 intervals, as in RFC 8966, appendix B.
     pub fn hellos(min_interval: Duration, max_interval: Duration) -> Self {
         Self::Hellos { min_interval, max_interval, patience: 3.5 }
     }

@@ -18,7 +18,8 @@ impl Copies {
     }
 
     pub fn keep(&mut self, next_hop: Addr, packet: &Packet) {
-        // A packet that we gave the kernel ourselves is seen again as it leaves.
+        // A packet that we sent ourselves is also captured as it leaves, and must be kept only
+        // once.
         if self.packets.iter().all(|(hop, kept)| *hop != next_hop || kept.payload != packet.payload)
         {
             self.packets.push_back((next_hop, packet.clone()));

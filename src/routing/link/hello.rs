@@ -8,7 +8,7 @@ const COMPLETE: u8 = 1;
 const FAREWELL: u8 = 2;
 const INTERVAL_UNIT: Duration = millis(250);
 
-/// What a node says of itself and of those it hears. Unknown flags are ignored.
+/// A hello with its IHUs. Unknown flags are ignored.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Hello {
     epoch: [u8; 2],
@@ -53,7 +53,7 @@ impl Hello {
         INTERVAL_UNIT * u32::from(self.interval.max(1))
     }
 
-    /// Whether a node that is not listed is not heard.
+    /// Whether the hello lists every neighbour that its sender hears.
     pub(super) fn is_complete(&self) -> bool {
         self.flags & COMPLETE != 0
     }
@@ -93,7 +93,8 @@ impl Ihu {
     }
 }
 
-/// Unique within a /16. Beyond that a clash can pass a one-way link, until data tries it.
+/// Shortens an address to 16 bits, uniquely within a /16. In a larger mesh a clash can make a
+/// one-way link look symmetric, until data fails on it.
 fn tag(node: Addr) -> [u8; 2] {
     (node.0 as u16 ^ ((node.0 >> 16) as u16).wrapping_mul(0x9e37)).to_be_bytes()
 }

@@ -4,11 +4,13 @@ use super::Hello;
 use crate::routing::TokenBucket;
 use crate::routing::{Rng, Time, millis, secs};
 
-/// The first interval after a start, and the wait for an answer. First datagrams are often lost.
+/// The first hello interval after a start, and the wait for an answer: the shortest that the wire
+/// can express.
 const RETRY: Duration = millis(250);
 /// With more neighbours than this, the shortest interval grows in proportion, up to 2.5 times.
+/// Measured: ?.
 const DENSE: u32 = 10;
-/// How far hurried hellos may run ahead of their steady rate.
+/// How far triggered hellos may run ahead of their steady rate. Measured: ?.
 const BURST: Duration = secs(1);
 
 /// When to send hellos: often while neighbours change, and ever more rarely while they do not.
@@ -45,7 +47,8 @@ impl HelloTimer {
         self.interval = self.interval.min(self.min / 2);
     }
 
-    /// Every neighbour of a newcomer answers it, so a crowd answers later and less often.
+    /// Triggers a hello. All neighbours of a new node do so at once, so the jitter grows with their
+    /// number.
     pub fn trigger(&mut self, now: Time, rng: &mut Rng, neighbours: usize) {
         if std::mem::replace(&mut self.triggered, true) {
             return;

@@ -8,9 +8,12 @@ use std::time::Duration;
 use super::{Medium, Observation, Station};
 use crate::routing::{Time, millis, secs};
 
+/// A link's cost is the airtime of a packet of 1,500 bytes.
 const PACKET_BITS: f32 = 12_000.0;
-/// What a frame takes besides its bits, in microseconds: back-off, preamble and acknowledgement.
+/// Microseconds that an 802.11g frame takes besides its bits: back-off, preamble and
+/// acknowledgement.
 const OFDM_OVERHEAD: f32 = 185.0;
+/// The same for 802.11b, with its two long preambles of 192 µs.
 const DSSS_OVERHEAD: f32 = 550.0;
 /// Rates in Mb/s, and the signal in dBm at which half the frames arrive. For OFDM these are the
 /// least sensitivities that IEEE 802.11 allows (table 17-18), which common cards beat by 8 dB.
@@ -28,32 +31,39 @@ const SENSITIVITIES: [(f32, f32); 10] = [
 ];
 /// The scale of a logistic curve that stands for fading of about 3 dB.
 const FADING_DB: f32 = 1.75;
+/// In microseconds: about seven tries at 1 Mb/s, after which the MAC gives up.
 const LONGEST_AIRTIME: f32 = 100_000.0;
 
-/// Closer samples repeat each other, since the driver's figure is an average already.
+/// The driver's figure is an average already, so closer samples would repeat each other. Measured:
+/// ?.
 const SAMPLE_INTERVAL: Duration = millis(400);
+/// The signal of a link at rest is averaged over so many samples. Measured: ?.
 const MOST_SAMPLES: f32 = 16.0;
 /// Three standard deviations of mac80211's average under such fading: more shows movement.
 const MOVEMENT_DB: f32 = 2.5;
-/// A hello that is lost on a stronger link than this has collided, and not faded.
+/// In dBm: 15 dB above what a hello needs, so one that is lost here has collided and not faded.
 const STRONG_SIGNAL: f32 = -79.0;
 /// How much weaker than its average a link is taken to be when all its hellos go missing: three
 /// standard deviations of fading. In the simulator, anything from 7 to 11 does equally well.
 const LARGEST_BIAS_DB: f32 = 9.0;
-/// Assumed where a driver gives a rate but no signal.
+/// In dBm, for a driver that gives a rate but no signal: the middle of [`SENSITIVITIES`].
 const NOMINAL_SIGNAL: f32 = -82.0;
 
-/// Rate control needs about this many frames to learn anything.
+/// Rate control needs about this many frames to settle. Measured: ?.
 const FRAMES_PER_CORRECTION: u32 = 32;
+/// Small, so that one bad reading does no harm. Measured: ?.
 const CORRECTION_STEP_DB: f32 = 0.25;
+/// Most of the 21 dB between the slowest rate and the fastest.
 const LARGEST_CORRECTION_DB: f32 = 15.0;
-/// Collisions slow every link that is busy. If that raised its cost, traffic would move to an idle
-/// link and then back, so a link must be this much slower than expected before it counts.
+/// Collisions slow every busy link. If that raised its cost, traffic would move to an idle link and
+/// back, so a link is marked down only when it is this much slower than expected. Measured: ?.
 const TOLERATED_SLOWDOWN: f32 = 1.6;
+/// The smallest step between two rates, from 48 to 54 Mb/s.
 const TOLERATED_SPEEDUP: f32 = 1.1;
-/// A correction fades by one step in this time, so that a link that is shunned gets another try.
+/// Without traffic a correction shrinks by one step in this time, so that an avoided link gets
+/// another try. Measured: ?.
 const CORRECTION_FADES: Duration = secs(15);
-/// Assumed for a radio link of which nothing is known: the slowest OFDM rate.
+/// Microseconds assumed for a radio link of which nothing is known: the airtime at 6 Mb/s.
 const UNMEASURED: f32 = 2200.0;
 
 /// How airtime becomes a whole number. A link whose medium is unknown costs 1.
@@ -75,7 +85,8 @@ impl Scale {
         self.most
     }
 
-    /// The `present` cost stands until it is clearly wrong.
+    /// Converts airtime to a cost. The `present` cost is kept until it is clearly wrong, so that
+    /// routes do not flap.
     pub(super) fn cost(self, airtime_us: f32, present: Option<u8>) -> u8 {
         let exact = (airtime_us / self.unit_us).clamp(1.0, self.most.into());
         let stands = |cost: &u8| (exact - f32::from(*cost)).abs() < 0.7_f32.max(0.15 * exact);
@@ -83,8 +94,8 @@ impl Scale {
     }
 }
 
-/// Adds a link to a path whose cost must fit a byte. Links count for less on a path that is dear
-/// already, so that 70 hops of the worst links, or 254 of the best, still lead somewhere.
+/// Adds a link's cost to a path's, which must fit a byte. Above 128, links count for less, so that
+/// 70 hops of the worst links or 254 of the best still fit.
 #[inline]
 pub(crate) fn extend_path(path: u8, link: u8) -> u8 {
     const EXACT: u8 = 128;
@@ -117,7 +128,7 @@ pub(super) struct Metric {
     /// The mean signal since it last moved, and how many samples that holds.
     signal: Option<(f32, f32)>,
     sampled_at: Time,
-    /// By how much the frames that were missed make the mean too high.
+    /// How many dB too high the mean is, because the weakest frames were lost.
     bias_db: f32,
     correction_db: f32,
     corrected_at: Time,
@@ -148,7 +159,8 @@ impl Metric {
         }
     }
 
-    /// Averages for long at rest, so that costs settle, and starts afresh on movement.
+    /// Adds a sample of the signal. The mean is long at rest, so that costs settle, and restarts
+    /// when the node moves.
     fn sample(&mut self, now: Time, signal: f32) -> bool {
         self.signal = Some(match self.signal {
             Some((mean, count)) if (signal - mean).abs() < MOVEMENT_DB => {
@@ -175,7 +187,7 @@ impl Metric {
         }
     }
 
-    /// Moves one step towards what the traffic shows, so that no single reading does harm.
+    /// Corrects the signal by one step towards the rate and retries that real traffic gets.
     fn correct(&mut self, now: Time, station: &Station) -> bool {
         let (packets, retries) = *self.counters.get_or_insert((station.packets, station.retries));
         let sent = station.packets.wrapping_sub(packets);
@@ -201,7 +213,8 @@ impl Metric {
     fn step_towards(&self, measured: f32) -> f32 {
         let signal = self.corrected_signal();
         let expected = airtime_at(signal);
-        // A radio that is faster than 802.11g says nothing about a signal that is strong anyway.
+        // If the signal already allows the top rate, a radio faster than 802.11g is no reason to
+        // raise it.
         let could_improve = expected > TOLERATED_SPEEDUP * airtime_at(signal + 6.0);
         if measured > expected * TOLERATED_SLOWDOWN {
             -CORRECTION_STEP_DB
@@ -220,13 +233,13 @@ impl Metric {
     pub fn timed(&mut self, bytes: usize, took: Duration) {
         let rate = 8.0 * bytes as f32 / (took.as_micros() as f32).max(1.0);
         let airtime = frame_time(rate.min(54.0));
-        // Noise only ever adds to a round trip.
+        // Noise only lengthens an RTT, so a lower result is believed more readily.
         self.airtime = Some(self.airtime.map_or(airtime, |old| airtime.min(old.midpoint(airtime))));
         self.rate_mbit_s = Some(rate.min(54.0));
     }
 
-    /// In microseconds; `None` if the medium is unknown. `loss` is the share of hellos lost, which
-    /// go at the lowest rate: without a signal, losing any is the best sign of a slow link.
+    /// The airtime in microseconds, or `None` if the medium is unknown. Without a signal, the hello
+    /// `loss` is the best sign of a slow link, since hellos go at the lowest rate.
     pub fn airtime(&self, loss: f32) -> Option<f32> {
         match self.medium {
             Medium::Radio if self.signal.is_none() => {

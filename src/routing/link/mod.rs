@@ -58,9 +58,9 @@ pub struct Links {
     me: Addr,
     table: Map<Addr, Neighbour>,
     hellos: Hellos,
-    /// No neighbour's state needs attention before this.
+    /// No neighbour's state needs attention before this time.
     next_sweep: Time,
-    /// Nor does any prober before this.
+    /// No prober needs attention before this time.
     next_probe: Option<Time>,
     rate_probes: RateProbes,
     copies: Copies,
@@ -169,8 +169,8 @@ impl Links {
         ]);
     }
 
-    /// Finds or makes a neighbour's row. A full table gives up the longest silent of those that
-    /// nothing depends on.
+    /// Finds or adds a neighbour. A full table evicts the longest silent neighbour that nothing
+    /// depends on.
     fn admit(&mut self, address: Addr) -> Option<usize> {
         if let found @ Some(_) = self.table.get_index_of(&address) {
             return found;
@@ -189,7 +189,8 @@ impl Links {
         Some(self.table.insert_full(address, Neighbour::new(prober, self.config.link_airtime)).0)
     }
 
-    /// Draws the conclusions from whatever was just done to a neighbour.
+    /// Recomputes a neighbour's state and cost after a change, and queues the events for the
+    /// protocol.
     fn update_neighbour(&mut self, now: Time, index: usize) {
         let Some((&address, neighbour)) = self.table.get_index_mut(index) else { return };
         let on_demand = self.settings.sensing.is_on_demand();

@@ -1,4 +1,4 @@
-//! One row of the neighbour table, and the verdict on it.
+//! One entry of the neighbour table, and its cost.
 
 use std::time::Duration;
 
@@ -8,15 +8,17 @@ use super::state::State;
 use super::{LinkInfo, Medium, Scale};
 use crate::routing::{Addr, LinkEvent, NeighbourInfo, Time, millis};
 
-/// By what loss multiplies a link's cost, the loss at which a link sinks to that grade, and the loss
-/// below which it rises again. A loss of 5% stays five standard deviations short of the second.
+/// A stepped ETX with hysteresis. Each level has the factor on the cost, the loss ratio at which a
+/// link enters it, and the ratio below which it leaves. A true loss of 5% is five standard
+/// deviations short of the second level.
 const GRADES: [(u8, f32, f32); 3] = [(1, 0.0, 0.0), (3, 0.19, 0.10), (8, 0.55, 0.40)];
 const LAST_RESORT: u8 = GRADES[2].0;
-/// A radio link that takes longer than this is worth a detour: it has fallen below 9 Mb/s.
+/// Above this airtime, which is about that at 6 Mb/s, a detour is worth looking for. Measured: ?.
 const SLOW: Duration = Duration::from_micros(2400);
-/// A flooded request waits this many times its link's airtime, so that a frame's worth of airtime
-/// outweighs the jitter of a hop.
+/// A flooded request waits this many times its link's airtime, which must outweigh the jitter of a
+/// hop. Measured: ?.
 const REQUEST_DELAY_FACTOR: u32 = 16;
+/// Keeps a search over slow links within its timeout. Measured: ?.
 const LONGEST_REQUEST_DELAY: Duration = millis(100);
 
 #[derive(Debug, Default)]
@@ -26,14 +28,14 @@ pub(crate) struct Neighbour {
     pub(super) metric: Metric,
     pub(super) observed_at: Option<Time>,
     pub(super) timed_at: Option<Time>,
-    /// Until then, it is taken to be sending us data.
+    /// Until this time, it counts as sending us data.
     pub(super) upstream_until: Time,
     /// Whether its airtime counts, or only its loss.
     uses_airtime: bool,
     grade: usize,
     /// The cost before loss is counted in, and the airtime that gave it.
     base: Option<(u8, f32)>,
-    /// The cost and the suspicion that the protocol was last told of.
+    /// What the protocol was last told: the cost, and whether the link is suspect.
     reported: Option<(u8, bool)>,
 }
 
@@ -69,7 +71,7 @@ impl Neighbour {
         self.state.confirmed_at
     }
 
-    /// Whether it has broken too often of late.
+    /// Whether it is in hold-down, after breaking repeatedly.
     pub fn is_held_down(&self, now: Time) -> bool {
         now < self.state.held_until
     }
@@ -78,7 +80,7 @@ impl Neighbour {
         now < self.state.one_way_until
     }
 
-    /// The share of unicast round trips that succeed.
+    /// The two-way delivery ratio of unicasts: 1 / ETX.
     pub fn quality(&self) -> f32 {
         (1.0 - self.state.loss_unicast) * (1.0 - self.state.loss_unicast)
     }
@@ -103,18 +105,18 @@ impl Neighbour {
         self.grade > 0 || self.is_held_down(now) || self.is_slow()
     }
 
-    /// How long to hold a flooded request that came this way. Nodes heed the first copy of a
-    /// request, which then is the one that took the least airtime, with no change to the wire.
+    /// How long to delay a flooded request that came over this link. Nodes act on the first copy,
+    /// which is then the one with the least airtime. No field on the wire is needed.
     pub fn request_delay(&self) -> Duration {
         (self.airtime().unwrap_or_default() * REQUEST_DELAY_FACTOR).min(LONGEST_REQUEST_DELAY)
     }
 
-    /// Whether it loses so many unicasts that no data will come to show when that ends.
+    /// Whether routes avoid it for its unicast loss, so that no data will show when it recovers.
     pub(super) fn is_avoided(&self) -> bool {
         self.grade > 0 && self.state.loss_unicast >= GRADES[1].2
     }
 
-    /// Brings the verdict up to date, and says how it changed.
+    /// Recomputes the cost, and returns the events that tell the protocol of any change.
     pub(super) fn link_events(&mut self, now: Time, scale: Scale) -> [Option<LinkEvent>; 2] {
         let cost = self.assess(now, scale);
         let (usable, suspect) = (self.state.is_usable(), self.state.suspect);

@@ -11,40 +11,48 @@ use super::channel::{Channel, MAX_RTT, SLOW_RTT, smooth};
 use super::{Action, LinkConfig, Probe, Station};
 use crate::routing::{Addr, LinkEvent, Time, earliest, millis, scaled, secs};
 
-/// Unanswered probes before a link is lost, however short `link_timeout` is.
+/// Unanswered probes before a link is lost, however short `link_timeout` is. This is
+/// MAX_UNICAST_SOLICIT of RFC 4861, 10.
 const PROBES_BEFORE_LOST: u32 = 3;
-/// The same for a link below [`CLEAN`], where a few losses in a row are no surprise.
+/// The same for a link whose delivery ratio is below [`CLEAN`]. Measured: ?.
 const PROBES_BEFORE_LOSSY_IS_LOST: u32 = 5;
+/// One recent loss takes the delivery ratio below this; see [`QUALITY_GAIN`].
 const CLEAN: f32 = 0.97;
-/// Frames that the driver gave up, with no answer between them, before a link is lost. A hidden
-/// sender can ruin all the retries of one frame.
+/// Frames that the driver must give up before a link is lost. One is not enough, since a hidden
+/// terminal can ruin all its retries. Measured: ?.
 const FAILURES_BEFORE_LOST: u32 = 2;
-/// The MAC's retries of one frame, with their growing waits, take about this many round trips.
-/// A probe sent sooner only queues behind the last one.
+/// The MAC's retries of one frame take about this many RTTs. A probe sent sooner would only queue
+/// behind the last. Measured: ?.
 const RETRY_RTTS: u32 = 12;
-/// What a round trip takes beyond this is spent in queues, and does not slow the retries.
+/// Any RTT beyond this is time spent in queues, which does not slow the MAC's retries. Measured: ?.
 const UNQUEUED_RTT: Duration = millis(15);
+/// A link in use is probed at least this often, which is half MDSDV's longest hello interval.
 const MAX_INTERVAL: Duration = secs(2);
-/// A quicker round trip is all noise, and no measure of the load.
+/// A shorter RTT is mostly scheduling noise, and says nothing of the load.
 const QUICK_RTT: Duration = millis(2);
-/// Between readings of the driver's counters: about what the retries of one frame take.
+/// Between readings of the driver's counters: about what the retries of one frame take. Measured:
+/// ?.
 const POLL_INTERVAL: Duration = millis(20);
 /// The kernel counts a station's inactive time in ticks of up to this length.
 const JIFFY: Duration = millis(10);
-/// The protocol's update about a suspect link goes before a probe, whose retries would hold it up.
+/// The update about a suspect link is sent this long before the probe, whose retries would block
+/// it. Measured: ?.
 const HEAD_START: Duration = millis(5);
-/// How long probes stay urgent after one had to be repeated.
+/// After a probe had to be repeated, probes ask for the daemon's own reply for this long. Measured:
+/// ?.
 const URGENT_FOR: Duration = secs(10);
+/// The weight of one unicast in the delivery ratio. Measured: ?.
 const QUALITY_GAIN: f32 = 1.0 / 24.0;
+/// The protocol is told when the delivery ratio has changed by this much: three losses.
 const QUALITY_STEP: f32 = 0.12;
-/// A longer run of losses is a stall, and says little about the link's quality.
+/// More losses in a row are a stall, and do not count against the delivery ratio.
 const MAX_LOSSES_COUNTED: u32 = 2;
 
 /// What a [`Prober`] works with.
 pub(super) struct Env<'a> {
     pub now: Time,
     pub neighbour: Addr,
-    /// The link has been lost, and only an answer can show that it is back.
+    /// The link is lost, and stays so until a probe is answered.
     pub failed: bool,
     pub config: &'a LinkConfig,
     pub channel: &'a mut Channel,
@@ -56,8 +64,8 @@ impl Env<'_> {
         self.actions.push_back(Action::Report(self.neighbour, event));
     }
 
-    /// How long a link whose frames fail is waited for. Every frame meanwhile takes all its retries,
-    /// which a congested channel cannot spare.
+    /// How long to wait before a link with failing frames is lost. It is halved on a congested
+    /// channel, where each failed frame wastes all its retries.
     fn failure_timeout(&self) -> Duration {
         self.config.link_timeout / if self.channel.is_congested(self.now) { 2 } else { 1 }
     }
@@ -70,17 +78,17 @@ pub(super) struct Prober {
     used_until: Time,
     rtt: Duration,
     min_rtt: Duration,
-    /// How long the last check took, how many of its probes might yet be answered, and whether the
-    /// second reply to its urgent probe is still to come.
+    /// After a check with several probes: its duration, how many probes may still be answered, and
+    /// whether the second reply to an urgent probe is outstanding.
     late: Option<(Duration, u32, bool)>,
     urgent_until: Time,
     quality: f32,
     reported_quality: f32,
     /// The driver's counts of packets and of failures, if it has them.
     counters: Option<(u32, u32)>,
-    /// When the first frame left of which the counters have yet to tell.
+    /// When the oldest frame was sent that the counters do not yet account for.
     unconfirmed_since: Option<Time>,
-    /// Whether that frame was seen. Those of a busy flow are only assumed.
+    /// Whether that frame was really seen. The frames of a filtered flow are only assumed.
     frame_was_seen: bool,
     next_poll: Option<Time>,
 }
@@ -93,10 +101,10 @@ struct Check {
     /// Frames that the driver has given up meanwhile.
     failures: u32,
     due: Time,
-    /// How much of the wait was put down to a busy channel.
+    /// How much the timeout has been extended because the channel was busy.
     deferred: Duration,
     suspect: bool,
-    /// Good news is to be reported too.
+    /// The protocol asked for this check, so success is reported too.
     requested: bool,
     padded: bool,
 }
@@ -124,7 +132,7 @@ impl Prober {
         self.check.is_none() && self.next_poll.is_none()
     }
 
-    /// Whether forgetting it would lose a check under way, or the measurements of a link in use.
+    /// Whether it has a check in progress, or measurements of a link in use.
     pub fn is_needed(&self, now: Time) -> bool {
         !self.is_idle() || (self.used_until > Time::ZERO && now < self.used_until + MAX_INTERVAL)
     }
@@ -151,8 +159,8 @@ impl Prober {
         }
     }
 
-    /// Whether a packet sent now is worth keeping. Without counters, one sent just after an answer
-    /// has most likely arrived, and would arrive twice.
+    /// Whether to keep a copy of a packet sent now. Without counters, one sent just after an answer
+    /// has probably arrived, and its copy would be a duplicate.
     pub fn is_in_doubt(&self, env: &Env<'_>) -> bool {
         let answer_is_old = |last| env.now > last + env.config.link_interval;
         (self.has_counters() || self.check.is_some() || self.last_check.is_some_and(answer_is_old))
@@ -168,7 +176,7 @@ impl Prober {
         self.check.iter_mut().for_each(|check| check.requested = true);
     }
 
-    /// Sends a probe for the sake of its round trip. False if another is under way.
+    /// Sends a probe only to measure its RTT. Returns false if a check is in progress.
     pub fn time(&mut self, env: &mut Env<'_>, padding: usize) -> bool {
         let free = self.check.is_none();
         if free {
@@ -189,8 +197,9 @@ impl Prober {
         }
     }
 
-    /// An ARP reply does not say which request it answers. After several, only a further reply
-    /// tells that the first was slow rather than lost. Returns the round trip if it is certain.
+    /// Handles an ARP reply, and returns the RTT if only one probe was sent. A reply does not name
+    /// its request. So after several probes, the first counts as lost unless further replies show
+    /// that it was only late.
     pub fn probe_answered(&mut self, env: &mut Env<'_>) -> Option<Duration> {
         match (&self.check, self.late) {
             (Some(check), _) if check.probes == 1 => {
@@ -258,7 +267,7 @@ impl Prober {
             }
             return false;
         }
-        // The inactive time dates only the last acknowledgement, which may be a later frame's.
+        // The inactive time refers to the last acknowledgement, which may be that of a later frame.
         if self.frame_was_seen && (sent <= 1 || waited >= 2 * POLL_INTERVAL) {
             env.channel.frame_took(env.now, waited.saturating_sub(station.inactive));
         }
@@ -325,7 +334,7 @@ impl Prober {
             }
             return now < lost_at;
         }
-        // A queue alone proves nothing: retries to a dead neighbour make one too.
+        // A backlog alone does not show load: retries to a dead neighbour cause one too.
         let loaded =
             env.channel.is_in_burst(now) || !check.deferred.is_zero() || self.rtt > SLOW_RTT;
         let busy = env.channel.busy_until - now;
@@ -335,13 +344,13 @@ impl Prober {
         let deferral = if queued { gap } else { busy.min(gap) };
         let deferral = deferral.min(config.link_patience - check.deferred);
         let lost_at = check.began + check.deferred + config.link_timeout.max(gap * last_probe);
-        // Counting probes too keeps a pause of our own from condemning every neighbour.
+        // Probes are counted as well as time, or a pause of this process would lose every link.
         if deferral.is_zero() && now >= lost_at && check.probes >= last_probe {
             env.report(LinkEvent::Lost);
             return false;
         }
         let ignored = deferral.is_zero() && check.probes >= suspect_at;
-        // Later checks may only be waiting behind the retries to the oldest one's neighbour.
+        // Only the oldest check is overdue. The others may be queued behind its retries.
         let overdue =
             !counted && oldest == Some(check.began) && now >= check.began + gap * suspect_at;
         if (ignored || overdue) && !std::mem::replace(&mut check.suspect, true) {
@@ -363,7 +372,7 @@ impl Prober {
         config.link_retry.max(retries).max(self.rtt * 3)
     }
 
-    /// Fewer do where each is given longer, but one loss is never enough.
+    /// With longer gaps fewer probes are needed, but always at least two.
     fn probes_before_suspect(&self, config: &LinkConfig) -> u32 {
         let silence = config.link_retry * config.link_suspect;
         let probes = silence.as_nanos().div_ceil(self.gap(config).as_nanos()) as u32;
@@ -376,7 +385,7 @@ impl Prober {
         }
         let last =
             self.last_check.filter(|&last| self.used_until > last && !self.has_counters())?;
-        // A round trip above the best shows load, to which probes are the first to give way.
+        // An RTT above the minimum shows load, and then probes are sent less often.
         let load = self.rtt.div_duration_f64(self.min_rtt.max(QUICK_RTT));
         let interval = scaled(self.rtt, load.max(1.0).sqrt() / config.link_share);
         Some(last + interval.min(MAX_INTERVAL).max(config.link_interval))
@@ -420,7 +429,7 @@ impl Prober {
         self.confirm(env);
     }
 
-    /// All that was sent is accounted for.
+    /// Notes that everything sent so far has arrived.
     fn confirm(&mut self, env: &mut Env<'_>) {
         let goes_on = self.has_counters() && self.used_until > env.now;
         (self.unconfirmed_since, self.frame_was_seen) = (goes_on.then_some(env.now), false);

@@ -6,18 +6,25 @@ use std::time::Duration;
 use super::Links;
 use crate::routing::{Addr, Time, millis, secs};
 
-/// Rate control starts at the lowest rate, and climbs only while frames flow.
+/// Rate control starts at the lowest rate and climbs only while frames flow, so these come first.
+/// Measured: ?.
 const PLAIN_PROBES: u8 = 20;
+/// The quickest of these is taken, since noise only adds to an RTT. Measured: ?.
 const PADDED_PROBES: u8 = 4;
+/// Bytes: as many as fit the smallest MTU in common use, 1,280.
 const PADDING: usize = 1200;
 /// Minstrel tries another rate at most every 20 ms.
 const PROBE_GAP: Duration = millis(25);
-/// A link that loses more hellos than this is slow, and probes would only confirm it at great cost.
+/// A link that loses more hellos than this is taken to be slow, and is not probed. Measured: ?.
 const MOST_LOSS: f32 = 0.1;
+/// Two minutes keep the probes' share of the air small at rest.
 const REPEAT_AFTER: Duration = secs(120);
-/// The neighbourhood spends one part in so many of its time on first measurements, and on repeats.
+/// All nodes of a neighbourhood together spend one part in so many of the time on first
+/// measurements. Measured: ?.
 const FIRST_SHARE: u32 = 8;
+/// The same for repeats: the 2% of `link_share`.
 const REPEAT_SHARE: u32 = 50;
+/// How often to look for a link that has become fit to measure. Measured: ?.
 const IDLE_WAIT: Duration = secs(5);
 
 /// One link is measured at a time.

@@ -11,6 +11,8 @@ use crate::routing::{Addr, Context, LinkEvent, Rejection, Rng, Time, secs};
 
 /// A hello names every neighbour if there are no more than this, and otherwise only now and then.
 const SHORT_LIST: usize = 6;
+/// How often a hello lists all of a large neighbourhood. Babel's IHU interval is 12 s (RFC 8966,
+/// B). Measured: ?.
 const FULL_LIST_INTERVAL: Duration = secs(20);
 
 /// This node's own hellos.
@@ -149,7 +151,7 @@ impl Context<'_> {
         }
     }
 
-    /// The protocol has reason to think that a neighbour does not hear us, and will until then.
+    /// Marks the link as one-way until the given time.
     pub(crate) fn link_is_one_way(&mut self, neighbour: Addr, until: Time) {
         if let Some(known) = self.links.table.get_mut(&neighbour) {
             known.state.one_way_until = until;
@@ -165,8 +167,8 @@ impl Context<'_> {
         }
     }
 
-    /// What the calls above have changed, for a protocol that must know before it goes on.
-    /// Whatever it does not take comes as `Event::Link`.
+    /// Takes the next link event early, for a protocol that must handle it before it goes on.
+    /// Events that are not taken arrive as `Event::Link`.
     pub(crate) fn link_event(&mut self) -> Option<(Addr, LinkEvent)> {
         self.links.event()
     }
@@ -196,13 +198,13 @@ impl Links {
         self.hellos.timer.iter_mut().for_each(|timer| timer.trigger(now, rng, neighbours));
     }
 
-    /// Takes a finding about a link into its state.
+    /// Applies the result of a probe to the neighbour's state.
     pub(super) fn apply(&mut self, now: Time, rng: &mut Rng, index: usize, finding: LinkEvent) {
         let neighbour = &mut self.table[index];
         let was_usable = neighbour.cost().is_some();
         neighbour.state.on_report(now, finding, self.settings.sensing);
         if was_usable && finding == LinkEvent::Lost {
-            // If it was a false alarm, the neighbour's answer starts the way back.
+            // If the link works after all, the answer to this hello starts its recovery.
             self.trigger(now, rng);
         }
         self.update_neighbour(now, index);

@@ -1,4 +1,4 @@
-//! Whether a neighbour can be used, by what has been heard from it and what the probes have found.
+//! Whether a neighbour is usable, going by its hellos and by probes.
 
 use std::time::Duration;
 
@@ -6,26 +6,31 @@ use super::hello::Ihu;
 use super::{Hello, Sensing};
 use crate::routing::{Addr, LinkEvent, Sequence, Time, scaled, secs};
 
-/// The weight of the past in the loss of hellos: about 32 are averaged.
+/// The weight of the past in the hello loss ratio: about 32 hellos are averaged.
+/// [`Neighbour`](super::Neighbour)'s thresholds rest on that.
 const MEMORY: f32 = 31.0 / 32.0;
-/// The same in the recent loss, which follows a moving link: about six are averaged.
+/// The same for the recent loss ratio, which follows a moving link over about six hellos.
 const RECENT_MEMORY: f32 = 0.85;
-/// A hello that is overdue weighs more than one that was missed earlier: the link may be gone.
+/// A hello that is overdue now weighs three times as much as an earlier miss: the link may be gone.
 const OVERDUE_MEMORY: f32 = 0.6;
-/// A longer run of missing hellos is an absence, and says no more about the link's quality.
+/// More missing hellos in a row are an absence and not loss. RFC 8966, B gives up after 3.5
+/// intervals.
 const LONGEST_GAP: i32 = 3;
-/// A hello overtaken by a later one is no older than this.
+/// A hello with an older sequence number is ignored as reordered only within this time.
 const REORDERING: Duration = secs(1);
-/// How often a neighbour is asked in a hurry whether it hears us.
+/// How many triggered hellos ask a new neighbour whether it hears us. Measured: ?.
 const QUICK_ASKS: u8 = 3;
-/// Only links in use are probed, so one shunned for losing unicasts is probed this often.
+/// An avoided link carries no data that would show its recovery, so it is probed this often.
+/// Measured: ?.
 const PROBE_INTERVAL: Duration = secs(2);
+/// Caps the back-off of those probes, at four of the longest hello intervals.
 const LONGEST_PROBE_WAIT: Duration = secs(16);
-/// How long the loss of unicasts and the count of failures are remembered.
+/// How long unicast loss and failures are remembered: longer than the longest hold-down, 256 s.
 const FAILURE_MEMORY: Duration = secs(300);
-/// How long a neighbour whose hellos have stopped stays in the table.
+/// A lost neighbour stays in the table this long, so that `manetd neighbours` still shows it.
 const REMEMBERED_FOR: Duration = secs(20);
-/// A link that has carried a unicast needs no probe for this long.
+/// A link that has carried a unicast is not verified again for this long: ACTIVE_ROUTE_TIMEOUT of
+/// RFC 3561, 10.
 const PROOF_LASTS: Duration = secs(3);
 
 #[derive(Debug, Default)]
@@ -36,14 +41,14 @@ pub(super) struct State {
     timeout: Duration,
     pub audible: bool,
     is_symmetric: bool,
-    /// It has asked whether we hear it, or has not been told yet.
+    /// Our next hello must have an IHU for it.
     owed_ihu: bool,
     asks_left: u8,
     pub loss_in: f32,
     /// The same over the last few hellos, and the interval that the last one announced.
     recent_loss: f32,
     interval: Duration,
-    /// The part of `loss_in` that most links suffer: collisions, which no detour avoids.
+    /// The part of `loss_in` that most links have. It is due to collisions, which no detour avoids.
     pub common_loss: f32,
     announced_loss: f32,
     loss_out: f32,
@@ -52,14 +57,15 @@ pub(super) struct State {
     pub suspect: bool,
     /// Unicasts have failed, and none has got through since.
     pub failed: bool,
-    /// It failed after its last hello. The next one tells whether broadcasts failed too.
+    /// Unicasts failed after its last hello. The next hello will show whether broadcasts were lost
+    /// too.
     failed_unexplained: bool,
     pub lost_at: Option<Time>,
     pub confirmed_at: Option<Time>,
     /// How often unicasts have failed while broadcasts got through.
     failures: u32,
     pub held_until: Time,
-    /// Without hellos: until then the protocol takes it not to hear us.
+    /// Without hellos: until this time the protocol treats the link as one-way.
     pub one_way_until: Time,
     failures_expire: Time,
     next_probe: Time,
@@ -70,7 +76,7 @@ impl State {
         self.audible && self.is_symmetric && !self.failed
     }
 
-    /// Without hellos, hearing a neighbour is all the proof there is.
+    /// Without hellos, a neighbour that is heard is assumed to hear us too.
     pub fn assume_symmetric(&mut self, now: Time, timeout: Duration) {
         (self.heard_at, self.timeout) = (now, timeout);
         (self.audible, self.is_symmetric) = (true, true);
@@ -121,7 +127,8 @@ impl State {
         needs_answer
     }
 
-    /// One failure may be chance. After more, probes come later and the link is a last resort.
+    /// Counts a failure of unicasts alone. From the second on, the link is held down, for twice as
+    /// long each time.
     fn count_failure(&mut self, now: Time) {
         self.failures = (self.failures + 1).min(8);
         self.failures_expire = now + FAILURE_MEMORY;
@@ -203,7 +210,7 @@ impl State {
         }
     }
 
-    /// When [`State::expire`] or a probe is next needed. What is less urgent waits for a hello.
+    /// When [`State::expire`] or a probe is next due. Less urgent work is done with the next hello.
     pub fn deadline(&self, now: Time) -> Time {
         match (self.audible, self.failed && self.next_probe > now) {
             (true, true) => self.next_probe.min(self.heard_at + self.timeout),

@@ -6,9 +6,9 @@ use super::probe::{Env, Prober};
 use super::{Action, Links, Medium, Neighbour, Observation};
 use crate::routing::{Addr, LinkEvent, Packet, Rng, Time, earliest, millis};
 
-/// A neighbour that is merely heard is observed no more often than this.
+/// The driver is asked about a neighbour that is merely heard at most this often. Measured: ?.
 const OBSERVATION_INTERVAL: Duration = millis(200);
-/// The same where the driver has no station data, so that only the medium can change.
+/// The same without station data, where only the medium can change.
 const MEDIUM_INTERVAL: Duration = millis(2000);
 /// A radio spends about 20 ms on each frame for a dead link, and may have 50 of them queued.
 const QUEUE_DRAINS_IN: Duration = millis(1000);
@@ -26,7 +26,7 @@ impl Links {
         self.channel.message_heard(now);
     }
 
-    /// Whether an answer may well take longer than the kernel waits for one.
+    /// Whether an ARP reply could be so late that the kernel gives up on it.
     pub(in crate::routing) fn is_loaded(&self, now: Time, backlog: usize) -> bool {
         self.channel.is_loaded(now, backlog)
     }
@@ -88,8 +88,9 @@ impl Links {
         }
     }
 
-    /// Who needs a unicast copy of a broadcast. In ad hoc mode a broadcast cannot overtake the frames
-    /// for a dead link, so news of that link would reach those who send us data half a second late.
+    /// The neighbours that also need a unicast copy of an update: those that send us data, while a
+    /// link is failing. In ad hoc mode a broadcast queues behind the frames for the dead link, and
+    /// would arrive half a second late.
     pub(in crate::routing) fn upstream_neighbours(&self, now: Time) -> impl Iterator<Item = Addr> {
         let blocked = (now < self.channel.blocked_until).then(|| self.iter()).into_iter().flatten();
         blocked

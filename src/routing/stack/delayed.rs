@@ -1,11 +1,12 @@
-//! Messages that wait out their jitter.
+//! Messages that are delayed for jitter.
 
 use std::collections::VecDeque;
 
 use crate::routing::{Message, Time};
 
 const MAX_MESSAGES: usize = 1024;
-/// After the first copy and two more, another reaches less than a tenth more ground (Ni and others).
+/// After two duplicates, one more relay would cover less than a tenth more area (Ni and others,
+/// 1999).
 const ENOUGH_DUPLICATES: u8 = 2;
 
 #[derive(Default)]
@@ -18,7 +19,7 @@ pub(super) struct Delayed {
 
 struct Waiting {
     due: Time,
-    /// The flood that it belongs to, if echoes can call it off.
+    /// Its flood, if duplicates can cancel it.
     flood: Option<u64>,
     duplicates: u8,
     message: Message,

@@ -5,8 +5,10 @@ use std::time::Duration;
 
 use crate::routing::{Addr, Map, Time, millis};
 
-/// A flow is busy with this many packets in one period.
+/// A flow with this many packets in one period is filtered out. Flows of up to 20 packets a second
+/// stay below it.
 const BUSY_PACKETS: u32 = 12;
+/// A filtered flow shows again after this long, well within any protocol's route lifetime.
 const PERIOD: Duration = millis(500);
 /// A longer filter might exceed the memory that the kernel allows a socket.
 const MAX_MUTED: usize = 128;
@@ -22,7 +24,7 @@ pub(crate) struct BusyFlows {
 }
 
 impl BusyFlows {
-    /// Until when the flow is to be taken as going on.
+    /// Counts a packet. Returns the time until which the flow is assumed to continue.
     pub fn seen(&mut self, now: Time, source: Addr, destination: Addr, leaving: bool) -> Time {
         self.roll_over(now);
         if self.counts.len() >= MAX_COUNTED {

@@ -27,12 +27,16 @@ use super::{
     Message, Packet, Protocol, Rejection, Rng, RouteInfo, Time, earliest, millis, secs,
 };
 
-/// How the daemon has the kernel look for a new neighbour's link address, and the simulator too.
-/// Quicker retries would swamp a loaded channel; on a quiet one the stack's own probes are quick.
+/// The ARP retry interval that the daemon sets in the kernel, and that the simulator uses. A
+/// shorter one would swamp a loaded channel.
 pub(crate) const ARP_RETRY: Duration = millis(250);
+/// With [`ARP_RETRY`] this makes one second, where Linux's defaults make three.
 pub(crate) const ARP_TRIES: u32 = 4;
-/// How often a flow that goes on is reported to the protocol.
+/// How often a continuing flow is reported to the protocol: just under [`BusyFlows`]' period, so
+/// that none is skipped.
 const ROUTE_USE_PERIOD: Duration = millis(450);
+/// How long a neighbour's daemon may go unheard before the tunnel asks it for an acknowledgement:
+/// ACTIVE_ROUTE_TIMEOUT of RFC 3561, 10.
 const PROOF_OF_LIFE: Duration = secs(3);
 const MAX_FLOWS: usize = 4096;
 
@@ -82,7 +86,8 @@ struct Route {
     used_until: Time,
 }
 
-/// What every event touches comes first: a large simulation is bound by its cache misses.
+/// The fields that every event uses come first, since cache misses limit the speed of a large
+/// simulation.
 #[repr(C)]
 pub(crate) struct Stack<P: ?Sized = dyn Protocol> {
     pub protocol: Box<P>,
@@ -226,7 +231,7 @@ impl<P: Protocol + ?Sized> Stack<P> {
         self.act_on_links(now);
     }
 
-    /// The kernel has a packet of this flow in hand, and is expected to have more until `until`.
+    /// The kernel has handled a packet of this flow, and more are expected until `until`.
     pub fn flow_seen(
         &mut self,
         now: Time,
@@ -277,14 +282,14 @@ impl<P: Protocol + ?Sized> Stack<P> {
         self.act_on_links(now);
     }
 
-    /// The kernel is asking for a neighbour's link address. Until it has one, nothing is seen of
-    /// the packets that it holds, so the question serves as a first probe.
+    /// The kernel has sent an ARP request. The packets that wait for the reply are invisible to us,
+    /// so the request counts as the first probe.
     pub fn arp_asked(&mut self, now: Time, neighbour: Addr) {
         self.links.expect_answer(now, neighbour);
     }
 
-    /// The kernel's ARP has given up on a neighbour. Its wait is fixed, so on a loaded channel that
-    /// proves nothing, and acting on it would add to the load.
+    /// The kernel's ARP has given up on a neighbour. Its timeout is fixed, so this is ignored on a
+    /// loaded channel.
     pub fn arp_failed(&mut self, now: Time, neighbour: Addr) {
         if !self.links.is_loaded(now, self.backlog) {
             self.neighbour_lost(now, neighbour);
@@ -469,7 +474,8 @@ impl<P: Protocol + ?Sized> Stack<P> {
                 self.links.watch_packet(now, neighbour, &packet);
                 self.outputs.push_back(Output::Packet { next_hop, packet });
             }
-            // The radio acknowledges every frame already, and doing so again would take as much air.
+            // The radio already acknowledges each frame. Our own acknowledgements would double the
+            // frames.
             DataPath::Tunnel
                 if self.links.has_counters(neighbour) && self.is_alive(now, neighbour) =>
             {
@@ -517,7 +523,8 @@ impl<P: Protocol + ?Sized> Stack<P> {
             Action::Observe(neighbour) => self.outputs.push_back(Output::Observe(neighbour)),
             Action::Report(neighbour, event) => self.report_link(now, neighbour, event),
             Action::Answered(neighbour, failures) => {
-                // The driver does not say which frames it gave up, unless that was all of them.
+                // The driver does not say which frames failed. So copies are sent again only if all
+                // of them did.
                 let copies = self.links.take_copies(neighbour);
                 if copies.len() <= failures as usize {
                     copies.into_iter().for_each(|packet| self.transmit(now, neighbour, packet));

@@ -1,7 +1,7 @@
 //! Per-hop acknowledgement of tunnelled packets.
 //!
-//! A packet is sent again only when the acknowledgement of a later frame shows it missing. Silence
-//! is answered with small pings, never with copies, so a slow channel is not made slower.
+//! A packet is retransmitted only when the acknowledgement of a later frame shows it missing. After
+//! a timeout only small pings are sent, so that a slow channel is not made slower.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -12,8 +12,8 @@ use crate::routing::{Addr, DropReason, Map, Packet, Rng, Sequence, Time, millis}
 const MAX_NEIGHBOURS: usize = 1024;
 const MAX_SOURCES: usize = 4096;
 const MAX_BYTES_PER_NEIGHBOUR: usize = 2 << 20;
-/// How long a packet may queue on its way to a neighbour. The window is what the link carries in
-/// this time and its least round trip.
+/// How long a packet may queue for a neighbour: three full frames at 1 Mb/s. The window is what the
+/// link carries in this time plus its least RTT.
 const TARGET_DELAY: Duration = millis(40);
 /// Enough for the largest piece that TCP hands over at once, until the link has been measured.
 const FIRST_WINDOW: usize = 96 << 10;
@@ -24,8 +24,9 @@ const SMALL_PACKET: usize = 256;
 const MAX_BYTES: usize = 6 << 20;
 /// What keeping a packet costs beyond its bytes.
 const BOOKKEEPING: usize = 192;
+/// One more than 802.11's short retry limit.
 const MAX_TRIES: u8 = 8;
-/// Half of an acknowledgement's reach, so that every frame is acknowledged twice.
+/// Half of the 64 frames that an acknowledgement covers, so that every frame is acknowledged twice.
 const FRAMES_PER_ACK: u32 = 32;
 
 pub(super) struct Tunnel {
@@ -92,7 +93,8 @@ impl Tunnel {
         let (waiting, window) =
             self.outgoing.get(&to).map_or((0, 0), |link| (link.bytes, link.window));
         let window = if packet.size() < SMALL_PACKET { 2 * window } else { window };
-        // A link with nothing in flight is always served, whatever dead neighbours hold.
+        // A link with nothing in flight is always served, even if dead links have used up the
+        // memory.
         let room = waiting == 0
             || (waiting < window.min(MAX_BYTES_PER_NEIGHBOUR) && self.bytes < MAX_BYTES);
         if room {
@@ -268,7 +270,7 @@ impl Incoming {
     }
 }
 
-/// Evicts at random, which a flood of new keys cannot steer.
+/// Evicts a random entry, so that a flood of new keys cannot choose which.
 fn make_room<V>(map: &mut Map<Addr, V>, key: Addr, limit: usize, rng: &mut Rng) {
     if map.len() >= limit && !map.contains_key(&key) {
         map.swap_remove_index(rng.below(limit as u64) as usize);

@@ -9,7 +9,7 @@ use super::timing::{DIFS, EIFS, SLOT};
 use crate::sim::events::{NEVER, Nanos};
 use crate::sim::radio::Signal;
 
-/// How much stronger a frame must be to survive a later one.
+/// How much stronger a frame must be to survive a later one: ns-2's CPThresh_.
 const CAPTURE_RATIO: f32 = 10.0;
 pub(super) const NOBODY: u32 = u32::MAX;
 
@@ -59,7 +59,7 @@ impl Carrier {
         self.counts_from != NEVER
     }
 
-    /// Whose frame it will have, and until when it keeps quiet, if nothing disturbs this frame.
+    /// The sender that it will decode and the end of its NAV, if nothing disturbs this frame.
     #[inline(always)]
     fn prospect(&self, frame: &Arrival, signal: Signal) -> (u32, Nanos) {
         let decodable = (signal.power >= 1.0) & (self.deaf_until <= frame.start);

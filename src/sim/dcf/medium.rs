@@ -1,5 +1,5 @@
-//! Brings a frame to everyone who senses it. They are first sorted by what it will do to them, so
-//! that each of the simulator's innermost loops runs without a branch that could be guessed wrong.
+//! Delivers a frame to every node that senses it. The nodes are first grouped by their state, so
+//! that the innermost loops have no unpredictable branch.
 
 use super::carrier::{Arrival, Carrier};
 use crate::sim::events::Nanos;
@@ -24,7 +24,7 @@ impl Medium {
         Self { silent_from: 0, free, receiving, counting }
     }
 
-    /// Calls `on_earlier_backoff` with each node whose back-off may now end sooner than was thought.
+    /// Calls `on_earlier_backoff` with each node whose back-off may now end sooner than its event.
     #[inline]
     pub fn carry(
         &mut self,

@@ -19,6 +19,7 @@ use timing::SIFS;
 
 /// What a timeout allows for the signal's way there and back.
 const ROUND_TRIP: Nanos = 4 * MICROSECOND;
+/// This and the next three are ns-2's CWMin_, CWMax_, ShortRetryLimit_ and LongRetryLimit_.
 const WINDOW_MIN: u32 = 31;
 const WINDOW_MAX: u32 = 1023;
 const SHORT_RETRIES: u8 = 7;
@@ -43,7 +44,7 @@ struct Transmission {
     reserves: Nanos,
 }
 
-/// The frame in hand.
+/// The frame being sent.
 #[derive(Clone, Copy)]
 struct Job {
     to: Option<usize>,
@@ -65,7 +66,7 @@ struct Station {
     response: Option<Transmission>,
     window: u32,
     backing_off: bool,
-    /// Of the event that watches the back-off, which is never later than its true end.
+    /// The time of the queued back-off event. It may be too early, never too late.
     backoff_event: Nanos,
     /// Those who could decode its data frame when that began.
     listeners: Vec<u32>,

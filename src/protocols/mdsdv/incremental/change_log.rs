@@ -1,7 +1,7 @@
-//! What has been advertised, in order, and what is waiting to be.
+//! The change log: the route changes advertised so far, in order, and those that are waiting.
 //!
-//! Every advertised change gets the next number, and every message carries the latest. So a
-//! neighbour can tell what it has missed, and have just that replayed.
+//! Each advertised change gets the next version number, and each update carries the latest. A
+//! neighbour can thus tell which changes it missed, and request a replay of only those.
 
 use std::collections::VecDeque;
 
@@ -27,7 +27,8 @@ pub(super) struct ChangeLog {
     records: Vec<(u64, Addr)>,
     waiting: [VecDeque<Addr>; Priority::COUNT],
     pass: Option<Pass>,
-    /// A pass is never rewound, or a stream of newcomers would keep it from ending.
+    /// A replay in progress is never restarted, or a stream of new neighbours would keep it from
+    /// ending.
     next_pass: Option<Pass>,
 }
 
@@ -36,7 +37,7 @@ impl ChangeLog {
         self.version
     }
 
-    /// Puts a destination in line to be advertised, if it still needs to be when its turn comes.
+    /// Queues a destination. It is advertised when its turn comes, if it still differs then.
     pub fn enqueue(
         &mut self,
         address: Addr,

@@ -1,4 +1,5 @@
-//! Requests: how a node gets a route when it has none that is feasible (after RFC 8966, 3.8).
+//! Sequence-number requests and searches: how a node gets a route when none is feasible (after RFC
+//! 8966, 3.8).
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -10,18 +11,21 @@ use super::feasibility::Selector;
 use super::{Destination, IN_USE_FOR, Incremental, Node, Priority};
 use crate::routing::{Addr, Context, Map, RateLimit, Sequence, Time, earliest, millis, secs};
 
-/// Half of these places are kept for repairs that have a neighbour to turn to.
+/// Half of these are reserved for repairs that have a neighbour to ask.
 const MAX_REPAIRS: usize = 128;
-/// How often a request is repeated on another node's behalf.
+/// How often a request is sent on another node's behalf. RFC 8966, 3.8.2.1 asks for a small number.
 const RELAY_ATTEMPTS: u8 = 3;
+/// Caps the back-off between requests. Measured: ?.
 const LONGEST_WAIT: Duration = secs(8);
+/// The widest search, in hops. Measured: ?.
 const LONGEST_REACH: u8 = 16;
-/// About this many neighbours answer the first search.
+/// About this many neighbours answer the first search. Measured: ?.
 const ANSWERS: f64 = 8.0;
-/// A blocked route usually comes free by itself within this time.
+/// An infeasible route usually becomes feasible by itself within this time, so the request waits.
+/// Measured: ?.
 const GRACE: Duration = millis(500);
 
-/// The urgent business for one destination.
+/// The urgent requests for one destination.
 #[derive(Debug, Default)]
 struct Repair {
     due: Time,
@@ -38,7 +42,8 @@ struct Repair {
 pub(super) struct Requests {
     repairs: Map<Addr, Repair>,
     next_repair: Option<Time>,
-    /// Destinations with a blocked route, and when to ask for it in the background.
+    /// Destinations with a better but infeasible route, and when to request a new sequence number
+    /// for it.
     planned: BinaryHeap<Reverse<(Time, Addr)>>,
     /// This node's sequence number does not rise for a background request before then.
     next_increment: Time,
@@ -111,7 +116,7 @@ fn has_sequence(selector: Selector, known: &Destination, wanted: u16) -> bool {
 }
 
 impl Incremental {
-    /// Data is waiting for a destination that is not in the table. A neighbour may be ahead.
+    /// Data is waiting for an unknown destination. A neighbour may know it already.
     pub(super) fn request_unknown(&mut self, cx: &mut Context<'_>, destination: Addr) {
         if self.outbox.neighbour_count > 0 && self.requests.unknown_limit.allow(cx.now()) {
             let kind = RequestKind::Search { below: INFINITE, reach: 0 };
@@ -155,8 +160,8 @@ impl Incremental {
         }
     }
 
-    /// A new sequence number costs every node an entry. All nodes together must not draw them
-    /// faster than the background can carry them.
+    /// The least time between our new sequence numbers. Each makes every node send an entry, so all
+    /// nodes together must stay within the background budget.
     fn increment_interval(&self, node: &Node) -> Duration {
         secs(1).max(2 * self.outbox.time_for(node.table.len()))
     }
@@ -200,19 +205,19 @@ impl Incremental {
         };
         repair.asked = None;
         if let RequestKind::SequenceNumber { via, .. } = kind {
-            // No answer, and data has not tried this link, which may have broken long ago.
+            // There was no answer. No data has tested this link, so it may have broken long ago.
             if repair.attempts > 0 && repair.owed.is_none() {
                 cx.probe(via);
             }
             repair.asked = Some(via);
         }
         if is_cut_off(known) && repair.reach.is_none() {
-            // Whoever still sends data this way has missed the news.
+            // A neighbour that still sends us data has missed the retraction.
             self.answer(cx, address, known, true);
         }
         self.outbox.request(cx, Request { destination: address, urgent: true, kind });
         let wait = node.config.request_timeout * (1 << repair.attempts.min(10));
-        // A relayed search stays on record until its echoes have died away.
+        // A relayed search is remembered until its duplicates have died out.
         repair.due =
             now + if repair.reach.is_some() { wait.max(GRACE) } else { wait.min(LONGEST_WAIT) };
         repair.attempts = repair.attempts.saturating_add(1);
@@ -244,7 +249,8 @@ impl Incremental {
         }
     }
 
-    /// Taking the very number asked for is also how a restarted node regains its own.
+    /// Takes the requested sequence number. This is also how a restarted node catches up with its
+    /// old one.
     fn raise_own_sequence(&mut self, now: Time, node: &Node, sequence: u16, urgent: bool) {
         if sequence.is_newer_than(self.sequence) && (urgent || now >= self.requests.next_increment)
         {

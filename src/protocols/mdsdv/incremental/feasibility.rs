@@ -1,12 +1,13 @@
-//! Which routes to keep, which to use, and what to say of them.
+//! Route selection and the feasibility condition.
 //!
 //! Loops are prevented as in Babel (RFC 8966, 3.5.1). A node's feasibility distance for a destination
 //! is the newest sequence number that it has advertised, and the least cost with that number. It never
 //! gets worse. A node forwards only to neighbours whose distance is better than its own, so distances
 //! improve along every path, and no path can close.
 //!
-//! Two changes leave more routes feasible. Ties are broken by a fixed order of the nodes. And updates
-//! carry the least cost beside the present one, so a route whose cost grows stays feasible.
+//! Two additions make more routes feasible than in Babel. Ties in cost are broken by a fixed order
+//! of the nodes. And updates carry the least cost beside the present one, so a route whose cost
+//! grows stays feasible.
 
 use std::cmp::{Ordering, Reverse};
 
@@ -16,9 +17,10 @@ use super::Destination;
 use super::neighbours::Neighbours;
 use crate::routing::{Addr, Sequence, Time};
 
-/// What counts against moving data to a neighbour whose update is overdue.
+/// Added to a route's cost before data is moved to a neighbour whose hello is overdue. Measured: ?.
 const OVERDUE_COST: u8 = 2;
-/// A blocked route that saves less than this, beyond twice the margin, is not urgent.
+/// An infeasible route is requested urgently only if it saves this much beyond twice the margin.
+/// Measured: ?.
 const URGENT_GAIN: u8 = 2;
 
 /// What is kept for a destination besides its routes.
@@ -95,7 +97,7 @@ impl Selector {
             return true;
         }
         let Some(distance) = &state.advertised else { return true };
-        // The destination passes nothing on, so it is safe even after losing its sequence number.
+        // A direct route cannot loop, even if the destination has lost its sequence number.
         route.next_hop == self.address
             || match route.sequence.ahead_of(distance.sequence) {
                 0 => {
@@ -111,8 +113,9 @@ impl Selector {
         (node.0 ^ self.address.0).wrapping_mul(0x9e37_79b1)
     }
 
-    /// Takes a neighbour's route, and says whether it was kept. The cheapest are kept; among equals
-    /// the feasible, then those disjoint from the route in use, then the latest.
+    /// Stores a neighbour's route, and returns whether there was room. The cheapest routes are
+    /// kept. Among equals, feasible ones win, then those disjoint from the route in use, then the
+    /// newest.
     #[inline]
     pub fn keep(self, known: &mut Destination, route: Route, max_routes: usize) -> bool {
         if let Some(old) = known.routes.iter_mut().find(|old| old.next_hop == route.next_hop) {
@@ -144,9 +147,9 @@ impl Selector {
         place.is_some()
     }
 
-    /// The cheapest feasible route. The one in use stays within its margin. Other ties go to the
-    /// neighbour that was heard last, being the likeliest to be still there. Data is not moved to a neighbour
-    /// that is overdue for the sake of a hop or so.
+    /// Selects the cheapest feasible route. The route in use is kept while it is within its margin.
+    /// Other ties go to the neighbour that was heard last. A neighbour whose hello is overdue gets
+    /// a penalty.
     #[inline]
     pub fn select(self, now: Time, known: &Destination, neighbours: &Neighbours) -> Option<Addr> {
         let (current, in_use) = (known.next_hop(), now < known.state.in_use_until);

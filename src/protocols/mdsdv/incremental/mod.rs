@@ -1,7 +1,8 @@
-//! The exchange for real networks: only changes are sent, and only feasible routes are used.
+//! The `field` exchange. As in Babel (RFC 8966), only changes are sent and only feasible routes are
+//! used.
 //!
-//! Effort follows traffic. News of a route that carries data goes out within milliseconds; all
-//! else shares a small budget, so control traffic is bounded however fast the network changes.
+//! A change to a route that carries data is sent within milliseconds. All other changes share a
+//! small budget, so control traffic is bounded however fast the network changes.
 
 mod change_log;
 mod discovery;
@@ -30,7 +31,8 @@ type Node = super::Node<State>;
 type Table = super::Table<State>;
 type Destination = super::Destination<State>;
 
-/// A route counts as in use for this long after data, or a search that this node passes on.
+/// A route counts as in use for this long after a packet, or after a search that this node relays.
+/// Measured: ?.
 const IN_USE_FOR: Duration = secs(2);
 
 pub(super) struct Incremental {
@@ -44,7 +46,8 @@ pub(super) struct Incremental {
 }
 
 impl Incremental {
-    /// Draws the conclusions from any change to a destination's routes.
+    /// After any change to a destination's routes: selects the route, and queues the update that
+    /// this calls for.
     fn review(&mut self, cx: &mut Context<'_>, address: Addr, known: &mut Destination) {
         let (now, selector) = (cx.now(), Selector { me: self.me, address });
         known.activate(cx, address, selector.select(now, known, &self.neighbours));
@@ -61,7 +64,7 @@ impl Incremental {
             {
                 (Priority::Now, false)
             }
-            // Newest first, so that a real newcomer does not wait behind a flood of invented ones.
+            // Newest first, so that a real new node does not wait behind a flood of forged ones.
             Some(Difference::NeverAdvertised) => (Priority::Soon, true),
             Some(difference) => (Priority::Background, difference == Difference::Reachability),
         };
@@ -69,8 +72,8 @@ impl Incremental {
         self.outbox.wake(cx, priority);
     }
 
-    /// Neighbours do not repeat themselves, so a route that there was no room for must be asked for
-    /// once it would be the best.
+    /// Neighbours send each route only once. So a route that was dropped for lack of room must be
+    /// requested when it would be the best.
     fn recover_dropped_routes(
         &mut self,
         cx: &mut Context<'_>,
@@ -310,7 +313,8 @@ impl Exchange for Incremental {
                     if let Some(route) =
                         known.routes.iter_mut().find(|route| route.next_hop == neighbour)
                     {
-                        // An idle route can wait for the verdict, and so does not flap.
+                        // An idle route ignores a suspect link until it is lost, and so does not
+                        // flap.
                         let in_use = cx.now() < known.state.in_use_until;
                         (route.link_cost, route.suspect) = (link_cost, suspect && in_use);
                         if known.next_hop() == Some(neighbour) {
@@ -329,7 +333,8 @@ impl Exchange for Incremental {
         self.outbox.neighbour_count = self.neighbours.len();
     }
 
-    /// The relay's own update corrects the route, so it is only left for one that is as good.
+    /// After a failure packet, switches to an equally good route if there is one. Otherwise the
+    /// relay's own update will correct the route.
     fn on_failure(&mut self, cx: &mut Context<'_>, node: &mut Node, failure: Failure) {
         let Failure { destination: address, first_hop, .. } = failure;
         let Some(known) = node.table.get_mut(address) else { return };

@@ -1,4 +1,4 @@
-//! How much of each neighbour's change log this node has heard.
+//! How much of each neighbour's change log this node has received.
 
 use std::time::Duration;
 
@@ -6,11 +6,15 @@ use super::super::wire::{ReplayRequest, Update};
 use super::Priority;
 use crate::routing::{Addr, Map, Time, millis, secs};
 
-/// A node that has just found its first neighbours may ask this often for a replay at once.
+/// A node that has just found its first neighbours may send so many urgent replay requests.
+/// Measured: ?.
 const URGENT_ASKS: u8 = 3;
+/// Between those. Measured: ?.
 const URGENT_ASK_INTERVAL: Duration = millis(200);
+/// Between other replay requests to one neighbour. Measured: ?.
 const ASK_INTERVAL: Duration = secs(1);
-/// A crowd replays slowly, so it is asked less often.
+/// With many neighbours each replays slowly, so the interval is at least this much for each.
+/// Measured: ?.
 const ASK_INTERVAL_PER_PEER: Duration = millis(250);
 
 #[derive(Debug, Default)]
@@ -35,9 +39,9 @@ struct Neighbour {
 /// What to do with a neighbour's update.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Verdict {
-    /// A retraction may have been missed for good, so its routes are to be dropped first.
+    /// A missed retraction can no longer be replayed, so all its routes must be dropped first.
     pub start_over: bool,
-    /// An ask is waiting to be sent.
+    /// A replay request is waiting to be sent.
     pub ask: Option<Priority>,
 }
 
@@ -80,7 +84,7 @@ impl Neighbours {
     pub fn on_update(&mut self, now: Time, from: Addr, update: &Update<'_>) -> Option<Verdict> {
         let ask_interval = ASK_INTERVAL.max(ASK_INTERVAL_PER_PEER * self.len() as u32);
         let peer = self.neighbours.get_mut(&from)?;
-        // Nothing is overtaken for long: a version that stays lower belongs to a new change log.
+        // A lower version is a reordered update. If it stays lower, the neighbour has restarted.
         if update.version < peer.version && now < peer.heard_at + secs(2) {
             return None;
         }
@@ -128,7 +132,7 @@ impl Neighbours {
         }
     }
 
-    /// Has the chosen neighbours asked for their whole tables when they are next heard.
+    /// Requests the whole tables of the chosen neighbours when they are next heard.
     pub fn request_full_tables(&mut self, chosen: impl Fn(Addr) -> bool) {
         for (_, peer) in self.neighbours.iter_mut().filter(|&(&address, _)| chosen(address)) {
             peer.trusted = peer.trusted.map(|trusted| trusted.max(peer.complete));

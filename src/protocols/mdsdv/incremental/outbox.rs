@@ -8,13 +8,14 @@ use crate::protocols::mdsdv::wire::RequestKind;
 use crate::routing::explain;
 use crate::routing::{Addr, Context, Map, Time, earliest, millis};
 
-/// What a frame costs the channel besides its payload, in bytes: headers, preamble and back-off.
+/// What a broadcast costs the channel besides its payload, in bytes at 1 Mb/s: headers, preamble
+/// and back-off.
 const FRAME: f64 = 100.0;
-/// What an entry, an ask or a request is reckoned to take before it is encoded.
+/// The typical encoded size of an entry or a request, in bytes.
 const ITEM: f64 = 10.0;
-/// Less background credit than this is not worth a frame of its own.
+/// An update waits until the budget has this many bytes. Measured: ?.
 const WORTHWHILE: f64 = 400.0;
-/// What a quiet node may spend at once, in seconds of the undivided rate.
+/// The size of the budgets, in seconds of their rates. Measured: ?.
 const BURST: f64 = 1.0;
 const MAX_REQUESTS: usize = 256;
 
@@ -31,7 +32,8 @@ impl Priority {
     pub const COUNT: usize = 3;
     pub const ALL: [Self; Self::COUNT] = [Self::Now, Self::Soon, Self::Background];
 
-    /// Changes are gathered for this long at most. A crowd tends to speak at once, so it waits longer.
+    /// The longest time for which changes are collected into one update. It grows with the
+    /// neighbours, which all react to the same events.
     fn delay(self, neighbour_count: usize) -> Duration {
         let neighbour_count = neighbour_count as u32;
         match self {
@@ -107,7 +109,8 @@ impl Outbox {
         self.shared_rate / (self.neighbour_count + 1) as f64
     }
 
-    /// The credit and the rate for a priority. Routes in use may overdraw what the others have left.
+    /// The bytes available to a priority, and their rate. Routes in use may overdraw the urgent
+    /// budget.
     fn account(&mut self, now: Time, priority: Priority) -> (f64, f64) {
         let (urgent, background) = (self.urgent_rate, self.background_rate());
         match priority {
@@ -129,13 +132,14 @@ impl Outbox {
         }
     }
 
-    /// Calls off the update planned for a priority, and says how many items it can pay for.
+    /// Clears a priority's timer, and returns how many items its budget allows.
     pub fn open(&mut self, now: Time, priority: Priority) -> usize {
         self.due[priority as usize] = None;
         (self.account(now, priority).0 / ITEM) as usize
     }
 
-    /// Shares the price of an update by the items of each priority. A hello is free.
+    /// Charges an update to the budgets, in proportion to their items. The frame of a periodic
+    /// hello is free.
     pub fn charge(&mut self, length: usize, items: [usize; Priority::COUNT], was_hello: bool) {
         let price = length as f64 + if was_hello { 0.0 } else { FRAME };
         let [now, soon, background] = items.map(|count| count as f64);

@@ -37,7 +37,8 @@ impl Incremental {
         }
     }
 
-    /// Adds items until the draft has `limit`. No kind of item can crowd out those after it.
+    /// Adds items until the draft has `limit`. Each kind gets a share, so that none can starve the
+    /// others.
     fn fill(
         &mut self,
         cx: &Context<'_>,

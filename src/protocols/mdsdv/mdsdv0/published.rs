@@ -14,7 +14,8 @@ type Node = super::super::Node<()>;
 pub(super) struct Published {
     sequence: u16,
     next_message: Option<Time>,
-    /// Whether it has heard more than passing floods since it was last without neighbours.
+    /// Whether a neighbour has sent it a full dump or a periodic message since it was last
+    /// isolated.
     is_greeted: bool,
 }
 

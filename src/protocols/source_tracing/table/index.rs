@@ -6,11 +6,11 @@ use crate::routing::Counts;
 pub(super) type Slot = u16;
 /// This node's own slot.
 pub(super) const ME: Slot = 0;
-/// The most nodes that are known by hearsay.
+/// The most nodes that are known only from neighbours' tables.
 const CAPACITY: usize = 10_240;
-/// Further room for nodes heard directly, so that no flood of names keeps a neighbour out.
+/// Extra room for neighbours, so that a flood of forged destinations cannot keep one out.
 const RESERVE: usize = 512;
-/// A neighbour may introduce this many times the room still free: 8,192 names if it is alone.
+/// A neighbour may add this many times the free room, which is 8,192 nodes if it is alone.
 const SHARE: usize = 4;
 
 #[derive(Debug)]

@@ -27,7 +27,7 @@ impl table::Extra for State {
     type Routes = table::RouteList;
 }
 
-/// The destination passes nothing on, so it is safe even after losing its sequence number.
+/// A direct route cannot loop, even if the destination has lost its sequence number.
 pub(super) fn is_feasible(distance: Option<(u16, u8)>, address: Addr, route: &Route) -> bool {
     route.next_hop == address || improves(distance, route.sequence, route.onward_cost)
 }

@@ -1,4 +1,4 @@
-//! The two floods of bad news: that a link is broken, and that a route is missing.
+//! Link errors and route errors, which are both flooded.
 
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use super::{Hardened, Node};
 use crate::routing::explain;
 use crate::routing::{Addr, Context, Sequence, secs};
 
-/// How long a node that has passed a route error on looks out for the answer.
+/// How long a node that has relayed a route error waits for the answer. Measured: ?.
 const ANSWER_WITHIN: Duration = secs(2);
 
 fn newest(a: Option<u16>, b: Option<u16>) -> Option<u16> {

@@ -26,7 +26,7 @@ use crate::routing::{Searches, explain, millis};
 
 type Node = super::super::Node<State>;
 
-/// For this long after its start, a node asks new neighbours for their tables.
+/// For this long after its start, a node asks new neighbours for their tables. Measured: ?.
 const NEW_FOR: Duration = secs(5);
 
 /// Between the attempts of one search. They are DSDV's, without its first, which is not a flood.
@@ -55,8 +55,9 @@ impl Hardened {
         self.outbox.timer.trigger(cx, self.jitter);
     }
 
-    /// Moves past a number from before a restart, and says whether `known` was one. Nearly half the
-    /// range takes two moves: to a node that has taken our present number, one would look backwards.
+    /// Raises our sequence number above `known`, if that is from before a restart. A jump of nearly
+    /// half the range is made in two steps, or it would look like a step back to nodes that have
+    /// our present number.
     fn overtake(&mut self, known: u16) -> bool {
         self.sequence = match known.wrapping_sub(self.sequence) {
             1..=0x7000 => known.wrapping_add(2),
@@ -66,7 +67,8 @@ impl Hardened {
         true
     }
 
-    /// Draws the conclusions from any change to a destination's routes.
+    /// After any change to a destination's routes: selects the route, and queues the update that
+    /// this calls for.
     fn review(&mut self, cx: &mut Context<'_>, address: Addr, known: &mut Destination) {
         let is_first = known.state.distance.is_none();
         if feasibility::settle(cx, address, known) {
@@ -319,7 +321,7 @@ impl Exchange for Hardened {
         }
     }
 
-    /// Others are not kept.
+    /// Only feasible routes are kept, so any may be used.
     fn choose(
         _: Addr,
         _: Addr,

@@ -7,15 +7,17 @@ use super::super::wire::{Error, MAX_ERRORS};
 use crate::routing::UpdateTimer;
 use crate::routing::{Addr, Context, Set, millis};
 
-/// The least average time between urgent messages, for each neighbour and each queued frame.
+/// The least average time between triggered updates, for each neighbour and each queued frame.
+/// Measured: ?.
 const SHARE: Duration = millis(40);
 
+/// The least time between any two. Measured: ?.
 const MIN_GAP: Duration = millis(10);
 const MAX_QUEUED_ERRORS: usize = 64;
 
 #[derive(Default)]
 pub(super) struct Outbox {
-    /// Taken from the end, so that an answer or a real newcomer never waits behind a long backlog.
+    /// Newest first, so that an answer or a new node never waits behind a long backlog.
     updates: Set<Addr>,
     errors: VecDeque<Error>,
     pub timer: UpdateTimer,
