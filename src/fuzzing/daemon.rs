@@ -1,4 +1,4 @@
-//! What the daemon itself reads: the directory, the trailer, carried IP packets, what its packet
+//! What the daemon itself reads: announcements, the trailer, encapsulated IP packets, what its packet
 //! sockets see, and both ends of the control socket.
 
 use etherparse::PacketBuilder;

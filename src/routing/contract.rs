@@ -128,7 +128,7 @@ pub enum Event<'a> {
         /// The packet as it was forwarded.
         packet: Packet,
     },
-    /// The driver has news of the unicast link to a neighbour. It watches only links that carry
+    /// The driver reports on the unicast link to a neighbour. It watches only links that carry
     /// data, and those named in [`Context::probe`].
     Link(Addr, LinkEvent),
     /// A unicast between two other nodes was overheard.

@@ -16,7 +16,7 @@ pub(super) struct Interface {
     /// Routing traffic, which goes first.
     pub urgent: VecDeque<Frame>,
     pub ordinary: VecDeque<Frame>,
-    /// The MAC has a frame in hand.
+    /// The MAC is sending a frame.
     pub busy: bool,
     pub current: Option<Frame>,
 }

@@ -32,7 +32,7 @@ impl Rates {
     }
 }
 
-/// What became of the frame that a node has in hand.
+/// What became of the frame that a node was sending.
 #[derive(Default)]
 pub(super) struct Report {
     pub sender: usize,
@@ -43,7 +43,7 @@ pub(super) struct Report {
     pub finished: Option<bool>,
 }
 
-/// A channel with the MACs of all its nodes. Each node has at most one frame in hand.
+/// A channel with the MACs of all its nodes. Each node sends one frame at a time.
 pub(super) trait Mac {
     /// `to` is `None` for a broadcast, and may be a node that does not exist.
     fn send(

@@ -62,7 +62,7 @@ fn invent(protocol: &str, models: &[(u16, Vec<u8>)], round: usize) -> (u16, Vec<
     }
 }
 
-/// The successor, after so many rounds, of the beacon at the start of `bytes`.
+/// The successor, after so many rounds, of the hello at the start of `bytes`.
 fn next_beacon(bytes: &[u8], round: usize) -> Vec<u8> {
     let mut beacon = bytes[..6 + 3 * usize::from(bytes[5])].to_vec();
     beacon[2] = beacon[2].wrapping_add(round as u8);

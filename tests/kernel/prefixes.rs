@@ -179,7 +179,7 @@ fn the_kernel_forwards_a_prefix_through_relays_that_accept_nothing(protocol: &st
 
 fn a_next_hop_that_grants_no_route_gets_packets_encapsulated(protocol: &str) {
     let lab = Lab::bare("line:4");
-    // Like release 0.1.0, it ignores requests, which are the directory's only unicasts.
+    // Like an older daemon, it ignores requests, which are the only unicast announcements.
     lab[2].filter("input", "ip daddr 10.77.0.3 udp dport 6690 @th,80,8 130 drop");
     lab[2].filter("forward", "udp dport 6691 ip dscp ef counter");
     let (laptop, server, _daemons) = laptop_and_gateway(&lab, protocol);

@@ -231,7 +231,7 @@ impl Neighbour {
         let asked = self.nonce.take_if(|(asked, expiry)| *asked == nonce && now < *expiry);
         let Some((_, nonce_expiry)) = asked else { return false };
         let expires = nonce_expiry + (SESSION_LIFETIME - NONCE_LIFETIME);
-        // Spread out, or the nodes of a crowd that started together would all ask at once.
+        // Spread out, or nodes that started together would all ask at once.
         let early = RENEWAL_PERIOD + millis(random() % 5000);
         let renewal = now + (expires - now).saturating_sub(early);
         let mut counted = match self.session.take().filter(|session| session.index == index) {

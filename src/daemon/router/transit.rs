@@ -69,7 +69,7 @@ impl Router {
         self.transit.lookup(source, destination).map(|(key, route)| (key, route.path, route.egress))
     }
 
-    /// As in the kernel's table, the mesh's own prefix beats a wider one such as a default route.
+    /// As in the FIB, the mesh's own prefix beats a wider one such as a default route.
     fn is_beaten_by_mesh(&self, prefix: IpNet, destination: IpAddr) -> bool {
         let mut meshes = self.plan.mesh.iter().map(|&mesh| IpNet::from(mesh));
         meshes.any(|mesh| mesh.contains(&destination) && prefix.contains(&mesh))

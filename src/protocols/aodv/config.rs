@@ -46,9 +46,9 @@ parameters! {
         rreq_ratelimit: u32 = (100_000, 10) in 1..=100_000,
         /// New requests accepted from one neighbour in a second.
         neighbour_ratelimit: u32 = (100_000, 200) in 1..=100_000,
-        /// Copies of requests that may be heard in a second before the channel counts as crowded.
+        /// Copies of requests that may be heard in a second before flood control starts.
         calm_requests: u32 = (100_000, 100) in 1..=100_000,
-        /// About how many nodes of a crowded neighbourhood relay each request.
+        /// Under flood control, about how many neighbours relay each request.
         crowd_relays: u8 = (255, 6) in 1..=255,
         /// The longest random delay before a broadcast is passed on.
         jitter: Duration = (millis(10), millis(10)) in secs(0)..=secs(1),
@@ -74,7 +74,7 @@ parameters! {
         blacklist_delay: Duration = (millis(80), millis(80)) in secs(0)..=secs(10),
         /// Whether a link is probed before a request may move a route in use onto it.
         probe_new_hops: bool = (false, true),
-        /// The share of round trips below which a link is routed around.
+        /// The delivery ratio, there and back, below which a link is routed around.
         min_quality: f64 = (0.0, 0.6) in 0.0..=1.0,
 
         /// The longest route that a relay repairs itself; 0 for no local repair.

@@ -118,7 +118,7 @@ impl Aodv {
     /// Asks the destination itself for a new route, while the present one stays in use.
     pub(super) fn seek_better_route(&mut self, cx: &mut Context<'_>, destination: Addr, extra: u8) {
         let Some(route) = self.table.get(destination) else { return };
-        // A slow link may be the very cause of the crowding.
+        // A slow link may be the very cause of the congestion.
         let is_slow = cx.links.get(route.next_hop).is_some_and(Neighbour::is_slow);
         if (is_slow || !self.flood_control.is_active(cx.now()))
             && self.searches.improvements.allow(cx.now())

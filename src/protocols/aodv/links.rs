@@ -15,7 +15,7 @@ use crate::routing::{Addr, Context, LinkEvent, Message, Time, millis, secs};
 const CONFIRMATION: Duration = secs(2);
 /// How long a request waits for a probe's answer: more than `link_timeout`. Measured: ?.
 const PROBE_WAIT: Duration = millis(400);
-/// Per neighbour, of parked requests and of unacknowledged replies.
+/// Per neighbour, of deferred requests and of unacknowledged replies.
 const MAX_WAITING: usize = 8;
 /// As RREQ_RETRIES in RFC 3561, 10.
 const REPLY_RESENDS: u8 = 2;

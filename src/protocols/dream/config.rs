@@ -39,11 +39,11 @@ parameters! {
         acknowledge: bool = (true, false),
         /// The wait for an acknowledgement, or for the first answer to a search.
         ack_timeout: Duration = (millis(500), millis(500)) in millis(10)..=secs(60),
-        /// Whether a packet that the cone fails follows the trail of the destination's updates.
+        /// Whether a packet that the cone fails follows the reverse path of the destination's updates.
         trails: bool = (false, true),
         /// Floods a second in search of nodes that are likely to answer, and as many for the rest.
         flood_rate: u32 = (5, 5) in 1..=1000,
-        /// How long a packet waits for a trail.
+        /// How long a packet waits for a reverse path.
         hold_time: Duration = (secs(5), secs(5)) in millis(10)..=secs(600),
     }
 }

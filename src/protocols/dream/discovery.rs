@@ -1,6 +1,6 @@
 //! Route discovery in `field`. A search is flooded, and the destination answers with a location
 //! update. The packets that waited follow that update's reverse path, which the parameters call a
-//! trail.
+//! reverse path.
 
 use super::config::Config;
 use super::wire::{Control, Mode, Search};

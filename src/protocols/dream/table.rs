@@ -37,7 +37,7 @@ pub(super) struct Entry {
 }
 
 /// The neighbour by which a node's location update came. Parameters and `manetd routes` call it a
-/// trail.
+/// reverse path.
 #[derive(Clone, Copy)]
 pub(super) struct ReversePath {
     pub via: Addr,

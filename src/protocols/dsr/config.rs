@@ -84,7 +84,7 @@ parameters! {
         distrust_time: Duration = (OFF, secs(20)) in OFF..=secs(3600),
         /// The head start that other requests and replies get over those with such a link.
         distrust_delay: Duration = (OFF, millis(80)) in OFF..=secs(5),
-        /// A link on which a smaller share of round trips succeeds counts as failed.
+        /// A link with a lower delivery ratio, there and back, counts as failed.
         min_quality: f64 = (0.0, 0.5) in 0.0..=1.0,
     }
 }

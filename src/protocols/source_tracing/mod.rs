@@ -123,7 +123,7 @@ impl SourceTracing {
     }
 
     /// Without hellos, BEST makes itself known by an update. Neighbours that knew it before a
-    /// restart would see no news in that, so it asks for their tables.
+    /// restart would see no change in that, so it asks for their tables.
     fn greet(&mut self, cx: &mut Context<'_>) {
         if !self.config.beacons && matches!(self.variant, Variant::Best(_)) {
             self.outbox.want_all();

@@ -1,4 +1,4 @@
-//! Control messages and news of links, and the updates that they call for.
+//! Control messages and link events, and the updates that they call for.
 
 use std::mem::take;
 use std::time::Duration;
@@ -94,7 +94,7 @@ impl SourceTracing {
         cx.send(Message::broadcast("beacon", wire::encode(self.id, &head)));
     }
 
-    /// Applies what has become of the neighbours, beginning with the event in hand.
+    /// Applies what has become of the neighbours, beginning with the current event.
     ///
     /// A new one gets its column only with its table. Without, it would offer the shortest way to
     /// itself and none beyond, and so void every path that runs through it.

@@ -133,7 +133,7 @@ impl Table {
         })
     }
 
-    /// Walks the entries and the directory side by side; most entries say nothing new.
+    /// Walks the entries and the index side by side; most entries say nothing new.
     fn merge(
         &mut self,
         index: usize,

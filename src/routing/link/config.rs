@@ -13,7 +13,7 @@ parameters! {
         link_station_data: bool = (false, true),
         /// Least time between probes of a link that carries data in kernel mode.
         link_interval: Duration = (millis(70), millis(70)) in millis(5)..=secs(60),
-        /// Most of the time that one link's probes may take, judged by their round trip.
+        /// Most of the time that one link's probes may take, judged by their RTT.
         link_share: f64 = (0.02, 0.02) in 0.001..=1.0,
         /// Least wait for an answer before probing again.
         link_retry: Duration = (millis(30), millis(30)) in millis(2)..=secs(10),

@@ -2,7 +2,7 @@
 //!
 //! Where the driver counts acknowledgements and failures, reading those counters takes no airtime,
 //! and probes are sent only after a failure. Elsewhere probes go out regularly. Their intervals scale
-//! with the round trip, so that they take a bounded share of a slow or crowded channel.
+//! with the RTT, so that they take a bounded share of a slow or busy channel.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -115,7 +115,7 @@ impl Prober {
         Self { rtt, min_rtt: MAX_RTT, quality, reported_quality, ..Self::default() }
     }
 
-    /// After a loss. The outage says nothing of the link's quality or its round trip.
+    /// After a loss. The outage says nothing of the link's quality or its RTT.
     pub fn reset(&mut self, rtt: Duration) {
         *self = Self { counters: self.counters, ..Self::new(rtt) };
     }

@@ -40,7 +40,7 @@ struct Series {
     sent: u8,
     /// Whether the probe that is under way is one of this series.
     waiting: bool,
-    /// The quickest plain and padded round trips.
+    /// The lowest RTTs of plain and padded probes.
     quickest: [Option<Duration>; 2],
     spent: Duration,
 }

@@ -1,4 +1,4 @@
-//! The protocol's side of the link layer: hellos, and other news of neighbours.
+//! The protocol's side of the link layer: hellos, and other events about neighbours.
 //!
 //! With [`Sensing::Hellos`] the protocol gets `Event::Deadline` whenever a hello is due, and
 //! broadcasts [`Context::hello`] inside a message of its own. It may do so at any other time too.

@@ -30,7 +30,7 @@ pub fn dsdv_routes(destinations: &[Ipv4Addr]) -> Vec<u8> {
     [0xd5, 1, 3, 0].into_iter().chain(destinations.iter().flat_map(entry)).collect()
 }
 
-/// A datagram of the directory, in which `owner` announces these prefixes.
+/// A datagram in which `owner` announces these prefixes.
 pub fn announcement(owner: Ipv4Addr, sequence: u8, prefixes: &[Ipv4Net]) -> Vec<u8> {
     let mut body = [&owner.octets()[..], &[1, 2, 3, 4, sequence, 0, 2]].concat();
     for prefix in prefixes {

@@ -1,4 +1,4 @@
-//! MDSDV0, the preliminary design (the thesis's chapter 4): news is flooded, and tables are sent
+//! MDSDV0, the preliminary design (the thesis's chapter 4): changes are flooded, and tables are sent
 //! only to newcomers. The tables and the handling of data are MDSDV's.
 
 mod config;

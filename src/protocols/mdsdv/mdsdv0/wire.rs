@@ -11,7 +11,7 @@ use crate::routing::{Addr, Rejection};
 pub(super) const HELLO: u8 = 1;
 /// The routes are the sender's table, and not to be flooded.
 pub(super) const DUMP: u8 = 2;
-/// The sender and the receiver are to flood news of the link between them.
+/// The sender and the receiver are to flood an update for the link between them.
 pub(super) const NEW_LINK: u8 = 4;
 pub(super) const MAX_ERRORS: usize = 8;
 const LAYOUT: Layout = Layout::Incremental;

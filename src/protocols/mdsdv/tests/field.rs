@@ -131,7 +131,7 @@ fn only_a_feasible_route_stands_in_for_a_lost_one() {
     };
     assert_eq!(next_hop_after_loss(10, 2, 2), Some(2), "it is nearer than we ever were");
     assert_eq!(next_hop_after_loss(10, 4, 4), None, "it may lead through us");
-    assert_eq!(next_hop_after_loss(10, 7, 2), Some(2), "it has only grown dearer");
+    assert_eq!(next_hop_after_loss(10, 7, 2), Some(2), "only its cost has risen");
     assert_eq!(next_hop_after_loss(11, 7, 7), Some(2), "it is newer");
     assert_eq!(next_hop_after_loss(9, 1, 1), None, "it is older");
 }

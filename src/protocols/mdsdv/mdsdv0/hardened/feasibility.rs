@@ -36,7 +36,7 @@ fn improves(distance: Option<(u16, u8)>, sequence: u16, cost: u8) -> bool {
     distance.is_none_or(|(old, least)| sequence.compare_age(old).then(least.cmp(&cost)).is_gt())
 }
 
-/// Keeps a feasible route, in place of the same neighbour's older one or of a dearer standby.
+/// Keeps a feasible route, in place of the same neighbour's older one or of a costlier standby.
 pub(super) fn keep(known: &mut Destination, route: Route, max_routes: usize) {
     let active = known.next_hop();
     if let Some(old) = known.routes.iter_mut().find(|old| old.next_hop == route.next_hop) {

@@ -43,7 +43,7 @@ pub(super) struct Hardened {
     /// hosts cannot hold up a repair.
     search_limits: [RateLimit; 2],
     seen: DuplicateCache<(Addr, u16)>,
-    /// A neighbour that has come up during the message in hand.
+    /// A neighbour that has come up during the current message.
     arrival: Option<Addr>,
     dump_owed: bool,
     dumps: RateLimit,
