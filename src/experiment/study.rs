@@ -1,4 +1,4 @@
-//! A sweep file, read and checked. docs/sweeps.md describes the format.
+//! A sweep file, read and checked. docs/reference/sweeps.md describes the format.
 
 use super::claims::Claim;
 use super::flags::{flags, single, text};

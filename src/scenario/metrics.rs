@@ -1,4 +1,4 @@
-//! The results of one run, simulated or real. docs/simulator.md defines each figure.
+//! The results of one run, simulated or real. docs/reference/simulator.md defines each figure.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;

@@ -33,7 +33,7 @@ fn follow_the_doctor(host: &Host, flags: &str) {
 }
 
 fn the_guides_firewall_lets_a_laptop_out(protocol: &str) {
-    let guide = include_str!("../../docs/gateways.md");
+    let guide = include_str!("../../docs/guides/gateways.md");
     let rules = guide.split("```nft\n").nth(1).unwrap().split("```").next().unwrap();
     let lab = Lab::bare("line:3");
     let (laptop, server) = (lan(&lab[0], 1), internet(&[&lab[2]]));

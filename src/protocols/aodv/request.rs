@@ -139,14 +139,15 @@ impl Aodv {
         }
         let lead = route.sequence.map_or(0, |known| known.ahead_of(offer.sequence));
         let (window, most) = OVERTAKEN_WITHIN;
-        // During floods a request can be queued for seconds. Each node that got it late must not
-        // start a flood of its own.
-        let may_be_late =
-            cx.now() < route.learnt + window || self.flood_control.was_active_lately(cx.now());
-        if may_be_late && (0..=most).contains(&lead) {
+        let may_be_late = (0..=most).contains(&lead);
+        if may_be_late && cx.now() < route.learnt + window {
             return route.is_valid();
         }
-        self.ask_destination(cx, offer.destination, offer.cost.hops);
+        // During floods a request can be queued for seconds, and each node that got it late must not
+        // start a flood of its own. Relaying it could give a restarted next hop a route back to us.
+        if !(may_be_late && self.flood_control.was_active_lately(cx.now())) {
+            self.ask_destination(cx, offer.destination, offer.cost.hops);
+        }
         false
     }
 

@@ -1,8 +1,8 @@
 //! The property test: random networks go through a rough spell, and must then work.
 
 use super::{Promise, RANGE, Subject};
-use crate::routing::harness::{Churn, Network, Restarts, addr};
-use crate::routing::{Addr, DropReason, Map, Rng, Set, millis, secs};
+use crate::routing::harness::{Churn, Network, Restarts};
+use crate::routing::{DropReason, Rng, Set, millis, secs};
 
 const SIDE: f64 = 650.0;
 
@@ -25,7 +25,7 @@ fn survive(subject: &Subject, restarts: Restarts) {
                 libm::hypot(places[a].0 - places[b].0, places[a].1 - places[b].1) < 1.4 * RANGE
             });
             if subject.promises(Promise::SourceRouted) {
-                assert_no_circles(&net);
+                assert!(net.log.revisits.is_empty(), "{:?}", net.log.revisits);
             }
             // Back to the first topology, for long enough that hold-downs end.
             net.link_within(RANGE);
@@ -66,19 +66,5 @@ fn assert_works(net: &mut Network, from: usize, to: usize) {
     for delivery in &net.log.deliveries {
         let distinct: Set<_> = delivery.path.iter().collect();
         assert_eq!(distinct.len(), delivery.path.len(), "{delivery:?}");
-    }
-}
-
-/// A packet may turn back where it finds a link broken, but no route in its header repeats a node.
-fn assert_no_circles(net: &Network) {
-    let mut visited: Map<u32, Vec<Addr>> = Map::default();
-    for (node, next_hop, packet) in &net.log.forwards {
-        let (here, trail) = (addr(*node), visited.entry(packet.id()).or_default());
-        // The frame may have arrived after all, and have been passed on, before this second try.
-        if trail.contains(&here) {
-            trail.clear();
-        }
-        trail.push(here);
-        assert!(next_hop.is_none_or(|next| !trail.contains(&next)), "{trail:?}, {next_hop:?}");
     }
 }

@@ -8,7 +8,7 @@ use crate::routing::{Profile, Rng, millis, secs};
 /// The rows of the tables on a protocol's page, as cells without spaces.
 #[expect(clippy::disallowed_methods, reason = "the page is what is under test")]
 fn table_rows(protocol: &str) -> Vec<Vec<String>> {
-    let file = format!("{}/docs/protocols/{protocol}.md", env!("CARGO_MANIFEST_DIR"));
+    let file = format!("{}/docs/reference/protocols/{protocol}.md", env!("CARGO_MANIFEST_DIR"));
     let page = std::fs::read_to_string(&file).unwrap_or_else(|error| panic!("{file}: {error}"));
     let cells = |row: &str| row.split('|').map(|cell| cell.replace([' ', '`'], "")).collect();
     page.lines().filter_map(|line| line.strip_prefix('|')).map(cells).collect()

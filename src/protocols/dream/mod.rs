@@ -1,6 +1,6 @@
 //! DREAM and iDREAM: nodes spread their positions, and data goes towards the destination's.
 //!
-//! docs/protocols/dream.md describes both profiles.
+//! docs/reference/protocols/dream.md describes both profiles.
 
 mod acks;
 mod cone;

@@ -167,7 +167,12 @@ impl Dsdv {
             hops_left: reach.unwrap_or(HOP_LIMIT),
             directed: reach.is_some(),
         };
-        explain!(cx, destination, "requesting a newer route, within {} hops", request.hops_left);
+        explain!(
+            cx,
+            destination,
+            "requesting a newer route, with a hop limit of {}",
+            request.hops_left
+        );
         requests.seen.is_new(now, (destination, request.id));
         requests.pass_on(now, destination, request);
         // The packets may be coming from a neighbour that missed the retraction.

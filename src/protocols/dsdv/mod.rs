@@ -1,4 +1,4 @@
-//! Destination-Sequenced Distance Vector routing; see `docs/protocols/dsdv.md`.
+//! Destination-Sequenced Distance Vector routing; see `docs/reference/protocols/dsdv.md`.
 //!
 //! Loops are ruled out by one invariant: a node's route only ever moves to a newer sequence number,
 //! or to a lower cost with the same one. Along the next hops, routes therefore strictly improve.

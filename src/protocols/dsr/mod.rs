@@ -1,7 +1,7 @@
 //! Dynamic Source Routing (RFC 4728): routes are found on demand and carried by the packets.
 //!
-//! `discovery`, `forwarding`, `maintenance`, `learning` and `waiting` each hold one part of
-//! [`Dsr`]'s behaviour; the other modules are its tables. See `docs/protocols/dsr.md`.
+//! `discovery`, `data`, `maintenance`, `learning` and `buffers` each hold one part of
+//! [`Dsr`]'s behaviour; the other modules are its tables. See `docs/reference/protocols/dsr.md`.
 
 mod backoff;
 mod buffers;

@@ -57,7 +57,8 @@ impl Channel {
     /// A unicast took this long from our queue to its answer or acknowledgement.
     pub fn frame_took(&mut self, now: Time, took: Duration) {
         self.delay = (self.delay * 3 + took.min(MAX_RTT)) / 4;
-        if self.delay > CONGESTED_DELAY {
+        // The mean can be old, so it counts only if this frame was slow too.
+        if self.delay.min(took) > CONGESTED_DELAY {
             self.congested_until = now + CONGESTION_MEMORY;
         }
     }
@@ -84,4 +85,18 @@ impl Channel {
 /// channel that stays slow does.
 pub(super) fn smooth(mean: Duration, sample: Duration) -> Duration {
     (mean * 3 + sample.min(mean * 3 + millis(4)).min(MAX_RTT)) / 4
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_quick_frame_does_not_revive_old_congestion() {
+        let (mut channel, later) = (Channel::default(), Time::ZERO + secs(60));
+        channel.frame_took(Time::ZERO, millis(200));
+        assert!(channel.is_congested(Time::ZERO));
+        channel.frame_took(later, millis(1));
+        assert!(!channel.is_congested(later));
+    }
 }

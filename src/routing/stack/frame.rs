@@ -1,4 +1,4 @@
-//! The tunnel's datagrams. docs/forwarding.md gives the layouts.
+//! The tunnel's datagrams. docs/reference/wire.md gives the layouts.
 
 use crate::routing::Packet;
 use crate::routing::wire::{self, HEADER_LEN, WireId};

@@ -155,7 +155,7 @@ impl Outbox {
                 explain!(cx, request.destination, "asking {via} for sequence number {sequence}")
             }
             RequestKind::Search { reach, .. } => {
-                explain!(cx, request.destination, "asking for a route within {} hops", reach + 1)
+                explain!(cx, request.destination, "searching with a hop limit of {}", reach + 1)
             }
         }
         let queue = &mut self.requests[usize::from(!request.urgent)];

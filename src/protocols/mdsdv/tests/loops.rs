@@ -6,6 +6,9 @@ use super::*;
 use crate::protocols::mdsdv::table::Routes;
 use crate::routing::harness::{Churn, Restarts};
 
+/// A lossy link that breaks while idle is given up after 3 × `hello_patience` × `hello_max`, or 42 s.
+const SETTLING: std::time::Duration = secs(50);
+
 fn path(churn: &Churn) -> DataPath {
     [DataPath::Kernel, DataPath::Tunnel, DataPath::Direct][churn.seed as usize % 3]
 }
@@ -25,7 +28,7 @@ fn field_never_loops_and_always_converges() {
     Churn::check(60, 4..18, 400, Restarts::Never, |churn| {
         let mut net = field(churn.nodes, path(churn), churn.seed);
         shake(&mut net, churn);
-        net.run(secs(40));
+        net.run(SETTLING);
         assert!(net.is_converged());
         net.run(secs(400));
         net.log.clear();
@@ -40,7 +43,7 @@ fn field_converges_after_restarts() {
         let mut net = field(churn.nodes, path(churn), churn.seed);
         net.forbid_loops = false;
         shake(&mut net, churn);
-        net.run(secs(40));
+        net.run(SETTLING);
         assert!(net.is_converged());
     });
 }
@@ -83,7 +86,7 @@ fn paper_can_loop() {
         shake(&mut net, churn);
         looped.set(looped.get() + usize::from(!net.log.loops.is_empty()));
     });
-    assert_eq!(looped.get(), 12);
+    assert_eq!(looped.get(), 19);
 }
 
 /// The relays that a packet passes if its source gives it `route`, if it arrives.
