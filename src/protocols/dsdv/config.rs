@@ -15,7 +15,7 @@ parameters! {
         trigger_gap: Duration = (secs(1), millis(20)) in millis(10)..=secs(60),
         /// Their least average spacing, for each neighbour and each frame waiting for the radio.
         trigger_share: Duration = (Duration::ZERO, millis(40)) in Duration::ZERO..=secs(1),
-        /// Send a full dump in place of an update that holds over a third of the table.
+        /// Send a full dump in place of an update that holds over three entries and a third of the table.
         promote_updates: bool = (true, false),
         /// The settling time first assumed for a destination.
         settling_time: Duration = (secs(6), secs(6)) in Duration::ZERO..=secs(600),

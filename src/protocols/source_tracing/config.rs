@@ -14,7 +14,7 @@ parameters! {
         beacon_min: Duration = (secs(1), secs(1)) in millis(50)..=secs(60),
         /// Time between hellos once nothing changes.
         beacon_max: Duration = (secs(4), secs(4)) in millis(50)..=secs(60),
-        /// Longest random wait before a broadcast.
+        /// Longest random wait before a broadcast; an eighth of `update_interval` is added.
         jitter: Duration = (millis(10), millis(10)) in Duration::ZERO..=secs(1),
         /// Average time between datagrams of the table, at least; more than four neighbours stretch it.
         update_interval: Duration = (Duration::ZERO, millis(100)) in Duration::ZERO..=secs(10),
