@@ -23,5 +23,4 @@ pub mod sim;
 mod suggest;
 mod text;
 
-#[doc(hidden)]
 pub use cli::main;

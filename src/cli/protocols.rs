@@ -1,7 +1,7 @@
 use anyhow::Result;
 
 use super::output;
-use crate::protocols::{ALL, Choice};
+use crate::protocols::{Choice, known};
 use crate::routing::Profile;
 
 #[derive(clap::Args)]
@@ -12,7 +12,7 @@ pub(super) struct Args {
 
 pub(super) fn run(args: &Args) -> Result<()> {
     if args.proto.is_none() {
-        let rows = ALL.iter().map(|each| {
+        let rows = known().into_iter().map(|each| {
             [each.name.to_owned(), each.forwarding.to_string(), each.summary.to_owned()]
         });
         return output::table(["PROTOCOL", "FORWARDING", "WHAT IT IS"], rows);

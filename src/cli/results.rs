@@ -6,6 +6,7 @@ use serde::Serialize;
 use super::output::{self, or_dash};
 use crate::scenario::Scenario;
 use crate::scenario::metrics::Metrics;
+use crate::scenario::read::Format;
 
 #[derive(Serialize)]
 pub(super) struct Run<'a> {
@@ -15,16 +16,9 @@ pub(super) struct Run<'a> {
     flows: usize,
     duration_s: f64,
     seed: u64,
+    movement_format: Option<Format>,
     #[serde(flatten)]
     metrics: &'a Metrics,
-}
-
-pub(super) fn warn(warnings: &[String]) {
-    const SHOWN: usize = 5;
-    warnings.iter().take(SHOWN).for_each(|warning| eprintln!("warning: {warning}"));
-    if warnings.len() > SHOWN {
-        eprintln!("warning: {} flows were skipped in all", warnings.len());
-    }
 }
 
 impl<'a> Run<'a> {
@@ -42,6 +36,7 @@ impl<'a> Run<'a> {
             flows,
             duration_s: scenario.duration,
             seed: scenario.seed,
+            movement_format: scenario.notes.recognised.as_ref().map(|it| it.0),
             metrics,
         }
     }
@@ -123,11 +118,29 @@ impl<'a> Run<'a> {
                 ),
             ),
         ];
-        let energy = m.energy_j.map(|joules| ("Energy", format!("{joules:.3} J in all")));
+        let spread =
+            format!("{} ms jitter, fairness {}", or_dash(m.jitter_ms, 1), or_dash(m.fairness, 3));
+        let has_tcp =
+            m.details.iter().flat_map(|it| &it.per_flow).any(|flow| flow.tcp_bytes.is_some());
+        let tcp = format!(
+            "{} bytes in order, {:.1} kbit/s; {} retransmissions",
+            m.tcp_bytes, m.tcp_goodput_kbit_s, m.tcp_retransmissions
+        );
+        let (control, data) = (or_dash(m.energy_control_j, 1), or_dash(m.energy_data_j, 1));
+        let energy = m
+            .energy_j
+            .map(|joules| format!("{joules:.3} J in all: {control} for control, {data} for data"));
+        let more = [
+            Some(("Flows", spread)),
+            has_tcp.then_some(("TCP", tcp)),
+            energy.map(|it| ("Energy", it)),
+        ];
         output::line(format_args!("{}\n", self.title()))?;
         output::table(
             ["", ""],
-            rows.into_iter().chain(energy).map(|(name, value)| [name.to_owned(), value]),
+            rows.into_iter()
+                .chain(more.into_iter().flatten())
+                .map(|(name, value)| [name.to_owned(), value]),
         )
     }
 }

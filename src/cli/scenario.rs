@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use serde_json::json;
 
-use super::{output, results};
+use super::output;
+use crate::scenario::read::Notes;
 use crate::scenario::{Movement, Spec, Traffic, export, units};
 
 #[derive(clap::Subcommand)]
@@ -43,35 +44,56 @@ pub(super) fn run(command: &Command) -> Result<()> {
 
 /// A file given alone is shown alone, and not beside an invented other half.
 fn show(spec: &Spec, at: f64, json: bool) -> Result<()> {
+    let mut notes = Notes::default();
     let movement = match (&spec.movement, &spec.traffic) {
         (None, Some(_)) => Movement::default(),
-        _ => Spec { duration: spec.duration.max(at), ..spec.clone() }.movement()?,
+        (Some(_), _) => Spec { duration: at, ..spec.clone() }.movement(&mut notes)?,
+        (None, None) => {
+            Spec { duration: spec.duration.max(at), ..spec.clone() }.movement(&mut notes)?
+        }
     };
-    let mut warnings = Vec::new();
+
     let traffic = match (&spec.movement, &spec.traffic, spec.flows) {
         (Some(_), None, None) => Traffic::default(),
-        _ => spec.traffic(&movement, &mut warnings)?,
+        _ => spec.traffic(&movement, &mut notes)?,
     };
     if spec.movement.is_some() {
         spec.check_ends(&movement, &traffic)?;
     }
-    results::warn(&warnings);
-    let nodes = movement.ids.iter().zip(movement.places_at(at));
+    notes.print();
+    let (places, present) = (movement.places_at(at), movement.present_at(at));
+    let nodes = movement.ids.iter().zip(places).enumerate();
     let stop = |stop: f64| stop.is_finite().then_some(stop);
     if json {
         let nodes: Vec<_> =
-            nodes.map(|(id, place)| json!({"id": id, "x": place.x, "y": place.y})).collect();
+            nodes.map(|(node, (id, place))| {
+ json!({"id": id, "x": place.x, "y": place.y, "z": place.z, "name": movement.names.get(node),
+                "present": present[node]}) }).collect();
+        let format = notes.recognised.map(|it| it.0);
         let flows = traffic.flows.iter().map(|flow| {
             json!({"src": flow.source, "dst": flow.destination, "start_s": flow.start, "stop_s": stop(flow.stop),
-                "interval_s": flow.interval, "size": flow.size})
+                "interval_s": flow.interval, "size": flow.size, "tcp": flow.tcp.map(|it| it.variant.class())})
         });
-        return output::json(&json!({"nodes": nodes, "flows": flows.collect::<Vec<_>>()}));
+        return output::json(
+            &json!({"nodes": nodes, "flows": flows.collect::<Vec<_>>(), "movement_format": format}),
+        );
     }
     if movement.len() > 0 {
-        let rows = nodes.map(|(id, place)| {
-            [id.to_string(), format!("{:.2}", place.x), format!("{:.2}", place.y)]
+        let rows = nodes.map(|(node, (id, place))| {
+            let [x, y, z] = [place.x, place.y, place.z].map(|metres| format!("{metres:.2}"));
+            let remarks = [
+                movement.names.get(node).map(String::as_str),
+                (!present[node]).then_some("(absent)"),
+            ];
+            [
+                id.to_string(),
+                x,
+                y,
+                z,
+                output::printable(&Vec::from_iter(remarks.into_iter().flatten()).join(" ")),
+            ]
         });
-        output::table(["NODE", "X (m)", "Y (m)"], rows)?;
+        output::table(["NODE", "X (m)", "Y (m)", "Z (m)", ""], rows)?;
     }
     if traffic.flows.is_empty() {
         return Ok(());
@@ -86,7 +108,8 @@ fn show(spec: &Spec, at: f64, json: bool) -> Result<()> {
             flow.destination.to_string(),
             start,
             stop,
-            format!("{:.6}", flow.interval),
+            flow.tcp
+                .map_or_else(|| format!("{:.6}", flow.interval), |it| it.variant.class().into()),
             flow.size.to_string(),
         ]
     });
@@ -95,14 +118,25 @@ fn show(spec: &Spec, at: f64, json: bool) -> Result<()> {
 
 fn export(spec: &Spec, out: &Path, force: bool) -> Result<()> {
     let scenario = spec.build()?;
-    results::warn(&scenario.warnings);
+    scenario.notes.print();
     let (movement, traffic) = (out.join("movement.ns"), out.join("traffic.ns"));
-    for path in [&movement, &traffic] {
+    let activity = (!scenario.movement.presence.is_empty()).then(|| out.join("activity.ns"));
+    for path in [&movement, &traffic].into_iter().chain(&activity) {
         ensure!(force || !path.exists(), "{} exists; --force replaces it", path.display());
     }
     fs::create_dir_all(out).with_context(|| format!("cannot make {}", out.display()))?;
     write(&movement, |file| export::movement(&scenario.movement, file))?;
     write(&traffic, |file| export::traffic(&scenario.traffic, file))?;
+    if let Some(path) = &activity {
+        write(path, |file| export::activity(&scenario.movement, file))?;
+        eprintln!("warning: ns-2's nodes cannot come and go; {} is for --activity", path.display());
+    }
+    if !scenario.movement.is_flat() {
+        eprintln!("warning: ns-2 itself has no setdest with a height");
+    }
+    if !scenario.dropping.0.is_empty() {
+        eprintln!("warning: the files cannot say which nodes drop data");
+    }
     output::line(format_args!("Wrote {} and {}", movement.display(), traffic.display()))
 }
 

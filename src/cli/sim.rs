@@ -2,15 +2,19 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 
-use super::results::{self, Run};
-use crate::experiment::replay;
-use crate::sim::{Job, Recorder};
+use super::results::Run;
+use crate::experiment::{self, replay};
+use crate::sim::{self, Job, Recorder};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
     /// Print the results as one JSON object
     #[arg(long)]
     json: bool,
+    /// Write the results for each flow, for each node and over time, as CSV and SVG
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+
     /// Write every frame to a capture for Wireshark
     #[arg(long, value_name = "FILE")]
     pcap: Option<PathBuf>,
@@ -26,14 +30,21 @@ pub(super) struct Args {
 
 pub(super) fn run(args: &Args) -> Result<()> {
     let (protocol, scenario) = (args.job.selection()?, args.job.spec.build()?);
-    results::warn(&scenario.warnings);
+    scenario.notes.print();
+    if let Some(warning) = sim::memory_warning(&args.job, &scenario, 1) {
+        eprintln!("warning: {warning}");
+    }
     let mut recorder = Recorder::new(args.trace.as_deref(), args.pcap.as_deref())?;
     recorder.journeys = args.replay.is_some().then(Vec::new);
     let metrics = args.job.run(&scenario, &mut recorder)?;
     let run =
         Run::new(protocol.descriptor.name, Some(protocol.profile.to_string()), &scenario, &metrics);
     run.print(args.json)?;
-    if let (Some(path), Some(journeys)) = (&args.replay, &recorder.journeys) {
+    if let (Some(out), Some(details)) = (&args.out, &metrics.details) {
+        experiment::publish_run(protocol.descriptor.name, details, out)?;
+    }
+    if let (Some(path), Some(journeys)) = (&args.replay, &mut recorder.journeys) {
+        journeys.retain(|journey| journey.is_data);
         if (journeys.len() as u64) < metrics.sent {
             eprintln!("warning: the replay shows only the first {} packets", journeys.len());
         }

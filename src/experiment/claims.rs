@@ -5,8 +5,8 @@
 
 use super::flags::{same, text, unknown};
 use super::grid::{Cell, Experiment, Outcomes};
-use super::measure;
 use super::statistics::Estimate;
+use super::{measure, names};
 use crate::scenario::units;
 use crate::settings_file::{Entry, Mistake};
 
@@ -138,7 +138,7 @@ impl Claim {
         };
         format!(
             "{} of {}{} is {}{scope}",
-            self.metric,
+            measure::label(&self.metric),
             self.of.describe(experiment),
             against.unwrap_or_default(),
             bounds.join(" and ")
@@ -272,10 +272,10 @@ impl Selection {
             .axes
             .iter()
             .map(|&(axis, value)| {
-                format!("{} {}", experiment.axes[axis].0, experiment.axes[axis].1[value])
+                names::setting(&experiment.axes[axis].0, &experiment.axes[axis].1[value])
             })
             .collect();
-        let name = &experiment.series[self.series].name;
+        let name = &experiment.series[self.series].label;
         if fixed.is_empty() { name.clone() } else { format!("{name} at {}", fixed.join(", ")) }
     }
 }

@@ -1,8 +1,9 @@
 //! The flags of `manetd sim`, as a sweep file gives them.
 
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 
-use clap::CommandFactory;
+use clap::{CommandFactory, FromArgMatches};
 
 use crate::scenario::units;
 use crate::settings_file::{Entry, Mistake};
@@ -34,15 +35,17 @@ pub(super) fn single((entry, name, mut values): Setting<'_>) -> Result<(String, 
         .ok_or_else(|| entry.wrong_key("expected one value; a list belongs in [axes]"))
 }
 
-/// The settings in a table, each value checked by the flag's own parser.
-pub(super) fn flags<'a>(table: &Entry<'a>) -> Result<Vec<Setting<'a>>, Mistake> {
-    let command = Job::command();
-    let known: Vec<_> = command
+pub(super) fn names() -> Vec<String> {
+    Job::command()
         .get_arguments()
         .filter_map(|flag| Some(flag.get_long()?.replace('-', "_")))
-        .collect();
-    let mut settings = Vec::new();
-    for entry in table.table()? {
+        .collect()
+}
+
+/// The settings in a table, each value checked by the flag's own parser.
+pub(super) fn flags<'a>(table: Vec<Entry<'a>>) -> Result<Vec<Setting<'a>>, Mistake> {
+    let (known, mut settings) = (names(), Vec::new());
+    for entry in table {
         let name = entry.key.replace('-', "_");
         if name == "set" {
             for parameter in entry.table()? {
@@ -63,7 +66,6 @@ pub(super) fn flags<'a>(table: &Entry<'a>) -> Result<Vec<Setting<'a>>, Mistake> 
 
 /// What `manetd sim` would make of these flags.
 pub(super) fn job(flags: &Flags) -> Result<Job, String> {
-    use clap::Parser;
     let arguments = flags.iter().filter_map(|(name, value)| {
         match (name.strip_prefix("set."), value.as_str()) {
             (Some(parameter), _) => Some(format!("--set={parameter}={value}")),
@@ -72,7 +74,10 @@ pub(super) fn job(flags: &Flags) -> Result<Job, String> {
             (None, _) => Some(format!("--{}={value}", name.replace('_', "-"))),
         }
     });
-    Job::try_parse_from(arguments).map_err(|error| {
+    // Building the parser takes far longer than using it, and a sweep has many points.
+    thread_local!(static PARSER: RefCell<clap::Command> = RefCell::new(Job::command()));
+    let matches = PARSER.with_borrow_mut(|parser| parser.try_get_matches_from_mut(arguments));
+    matches.and_then(|matches| Job::from_arg_matches(&matches)).map_err(|error| {
         let message = error.to_string();
         let lines: Vec<_> =
             message.lines().take_while(|line| !line.is_empty()).map(str::trim).collect();
@@ -82,5 +87,6 @@ pub(super) fn job(flags: &Flags) -> Result<Job, String> {
 
 /// Whether two values mean the same, as `5` and `5.0` do.
 pub(super) fn same(one: &str, other: &str) -> bool {
-    one == other || units::number(one, f64::MIN, f64::MAX).is_ok_and(|one| other.parse() == Ok(one))
+    one.eq_ignore_ascii_case(other)
+        || units::number(one, f64::MIN, f64::MAX).is_ok_and(|one| other.parse() == Ok(one))
 }

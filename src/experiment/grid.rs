@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 
 use super::flags::{Flags, flags, single, text, unknown};
-use super::measure;
 use super::statistics::Estimate;
+use super::{measure, names};
 use crate::scenario::metrics::Metrics;
+use crate::scenario::units;
 use crate::settings_file::{Entry, Mistake};
 use crate::sim::Job;
 
@@ -23,12 +24,41 @@ pub(super) struct Experiment {
     pub metrics: Vec<String>,
     /// The axis that gives the figures' lines, in place of the series.
     pub lines: Option<String>,
+    /// By metric.
+    pub y_ranges: BTreeMap<String, YRange>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum YRange {
+    /// One range for all of the metric's figures in the experiment.
+    Shared,
+    Fixed(f64, f64),
+}
+
+impl YRange {
+    fn parse(entry: &Entry<'_>) -> Result<Self, Mistake> {
+        let number = |text: &String| units::number(text, -1e18, 1e18).ok();
+        match &entry.list(text)?[..] {
+            [word] if word == "shared" => Ok(Self::Shared),
+            [low, high]
+                if let Some((low, high)) = number(low).zip(number(high))
+                    && high - low > 1e-9 * high.abs().max(1.0) =>
+            {
+                Ok(Self::Fixed(low, high))
+            }
+            _ => Err(entry.wrong_key(
+                "expected \"shared\", or the lowest and the highest value, as in [80, 100]",
+            )),
+        }
+    }
 }
 
 /// A protocol, with whatever flags set it apart.
 #[derive(Clone)]
 pub(super) struct Series {
     pub name: String,
+    /// Its name in figures.
+    pub label: String,
     pub flags: Flags,
 }
 
@@ -62,7 +92,11 @@ impl Cell {
 
 impl Series {
     pub fn plain(proto: &str) -> Self {
-        Self { name: proto.into(), flags: [("proto".into(), proto.into())].into() }
+        Self {
+            name: proto.into(),
+            label: names::series(proto),
+            flags: [("proto".into(), proto.into())].into(),
+        }
     }
 }
 
@@ -81,6 +115,9 @@ impl Experiment {
                     crate::protocols::find(name).map_err(|error| error.to_string())?.name,
                 );
                 series.flags.extend(found.map(|found| found.flags.clone()).unwrap_or_default());
+                if let Some(found) = found {
+                    series.label.clone_from(&found.label);
+                }
                 Ok(series)
             }
         };
@@ -105,12 +142,19 @@ impl Experiment {
             }
             "metrics" => self.metrics = entry.list(measure::check_name)?,
             "lines" => self.lines = Some(entry.value(text)?.replace('-', "_")),
-            "base" => self
-                .base
-                .extend(flags(entry)?.into_iter().map(single).collect::<Result<Flags, _>>()?),
+            "y_range" => {
+                for entry in entry.table()? {
+                    let metric =
+                        measure::check_name(&entry.key).map_err(|cause| entry.wrong_key(cause))?;
+                    self.y_ranges.insert(metric, YRange::parse(&entry)?);
+                }
+            }
+            "base" => self.base.extend(
+                flags(entry.table()?)?.into_iter().map(single).collect::<Result<Flags, _>>()?,
+            ),
             "axes" => {
                 self.axes.clear();
-                for (axis, name, values) in flags(entry)? {
+                for (axis, name, values) in flags(entry.table()?)? {
                     if matches!(name.as_str(), "proto" | "seed") {
                         return Err(axis.wrong_key("this is no axis: use `protocols` and `runs`"));
                     }
@@ -121,6 +165,10 @@ impl Experiment {
             _ => return Err(unknown(entry, known)),
         }
         Ok(())
+    }
+
+    pub fn needs_details(&self) -> bool {
+        self.metrics.iter().any(|metric| measure::curve(metric).is_some())
     }
 
     /// Each point as an index into every axis; the first axis changes fastest.

@@ -1,5 +1,6 @@
 //! The figures of a run that can be plotted, tested and tabulated, by name.
 
+use crate::scenario::details::Details;
 use crate::scenario::metrics::Metrics;
 use crate::suggest::did_you_mean;
 
@@ -21,7 +22,7 @@ fn count(count: u64) -> Option<f64> {
     Some(count as f64)
 }
 
-pub(super) const SCALARS: [Measure; 20] = [
+pub(super) const SCALARS: [Measure; 27] = [
     measure("sent", "Packets sent", |run| count(run.sent)),
     measure("delivered", "Packets delivered", |run| count(run.delivered)),
     measure("dropped", "Packets dropped", |run| count(run.dropped)),
@@ -46,7 +47,81 @@ pub(super) const SCALARS: [Measure; 20] = [
     measure("extra_hops", "Hops beyond the fewest", |run| run.extra_hops),
     measure("throughput_kbit_s", "Throughput (kbit/s)", |run| Some(run.throughput_kbit_s)),
     measure("energy_j", "Energy used (J)", |run| run.energy_j),
+    measure("energy_control_j", "Energy for routing messages (J)", |run| run.energy_control_j),
+    measure("energy_data_j", "Energy for data (J)", |run| run.energy_data_j),
+    measure("jitter_ms", "Jitter (ms)", |run| run.jitter_ms),
+    measure("fairness", "Fairness (Jain's index)", |run| run.fairness),
+    measure("tcp_bytes", "Bytes delivered by TCP", |run| count(run.tcp_bytes)),
+    measure("tcp_goodput_kbit_s", "TCP goodput (kbit/s)", |run| Some(run.tcp_goodput_kbit_s)),
+    measure("tcp_retransmissions", "TCP retransmissions", |run| count(run.tcp_retransmissions)),
 ];
+
+/// A figure that is drawn from a run's details.
+pub(super) struct Curve {
+    pub name: &'static str,
+    pub x_label: &'static str,
+    pub y_label: &'static str,
+    /// Each x, with its y if there is one.
+    pub of: fn(&Details) -> Vec<(f64, Option<f64>)>,
+}
+
+/// Flows and nodes differ from run to run, so they are compared by rank.
+fn ranked(values: impl Iterator<Item = Option<f64>>) -> Vec<(f64, Option<f64>)> {
+    let mut values = Vec::from_iter(values.flatten());
+    values.sort_by(f64::total_cmp);
+    (1..).map(f64::from).zip(values.into_iter().map(Some)).collect()
+}
+
+const TIME: &str = "Time (s)";
+const FLOWS: &str = "Flows, from the lowest";
+const NODES: &str = "Nodes, from the lowest";
+
+pub(super) const CURVES: [Curve; 6] = [
+    Curve {
+        name: "delivery_over_time",
+        x_label: TIME,
+        y_label: "Delivery (%)",
+        of: |run| run.timeline.iter().map(|it| (it.t_s, it.pdf)).collect(),
+    },
+    Curve {
+        name: "throughput_over_time",
+        x_label: TIME,
+        y_label: "Throughput (kbit/s)",
+        of: |run| run.timeline.iter().map(|it| (it.t_s, Some(it.throughput_kbit_s))).collect(),
+    },
+    Curve {
+        name: "delivery_per_flow",
+        x_label: FLOWS,
+        y_label: "Delivery (%)",
+        of: |run| ranked(run.per_flow.iter().map(|it| it.pdf)),
+    },
+    Curve {
+        name: "throughput_per_flow",
+        x_label: FLOWS,
+        y_label: "Throughput (kbit/s)",
+        of: |run| ranked(run.per_flow.iter().map(|it| it.throughput_kbit_s)),
+    },
+    Curve {
+        name: "forwarded_per_node",
+        x_label: NODES,
+        y_label: "Packets forwarded",
+        of: |run| ranked(run.per_node.iter().map(|it| count(it.forwarded))),
+    },
+    Curve {
+        name: "energy_per_node",
+        x_label: NODES,
+        y_label: "Energy used (J)",
+        of: |run| ranked(run.per_node.iter().map(|it| it.energy_j)),
+    },
+];
+
+pub(super) fn curve(name: &str) -> Option<&'static Curve> {
+    CURVES.iter().find(|curve| curve.name == name)
+}
+
+pub(super) fn is_scalar(name: &str) -> bool {
+    curve(name).is_none() && ![HOP_DISTRIBUTION, DELAY_DISTRIBUTION].contains(&name)
+}
 
 /// Figures that are curves for one point, and not one number.
 pub(super) const HOP_DISTRIBUTION: &str = "hop_distribution";
@@ -60,6 +135,7 @@ pub(super) fn check_name(name: &str) -> Result<String, String> {
         .iter()
         .map(|measure| measure.name)
         .chain([HOP_DISTRIBUTION, DELAY_DISTRIBUTION])
+        .chain(CURVES.iter().map(|curve| curve.name))
         .collect();
     if known.contains(&name) || name.starts_with(MESSAGES) || name.starts_with(DROPS) {
         return Ok(name.to_owned());
@@ -68,8 +144,7 @@ pub(super) fn check_name(name: &str) -> Result<String, String> {
 }
 
 pub(super) fn label(name: &str) -> String {
-    let of_kind =
-        |prefix, what| Some(format!("{what}: {}", name.strip_prefix(prefix)?.replace('_', " ")));
+    let of_kind = |prefix, what| Some(format!("{what}: {}", spelt_out(name.strip_prefix(prefix)?)));
     let scalar =
         SCALARS.iter().find(|measure| measure.name == name).map(|measure| measure.label.to_owned());
     scalar
@@ -86,4 +161,13 @@ pub(super) fn value(name: &str, run: &Metrics) -> Option<f64> {
         return count(run.drops.get(reason).copied().unwrap_or(0));
     }
     (SCALARS.iter().find(|measure| measure.name == name)?.of)(run)
+}
+
+/// A kind of message, or a reason for a drop, as a paper would write it.
+fn spelt_out(kind: &str) -> String {
+    match kind {
+        "rreq" | "rrep" | "rerr" | "rrep_ack" | "arp" => kind.replace('_', "-").to_uppercase(),
+        "beacon" => "hello".into(),
+        _ => kind.replace('_', " ").replace("ttl", "TTL"),
+    }
 }

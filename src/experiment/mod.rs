@@ -4,6 +4,7 @@ mod claims;
 mod flags;
 mod grid;
 mod measure;
+mod names;
 pub(crate) mod papers;
 mod plan;
 mod published;
@@ -25,6 +26,8 @@ pub(crate) use grid::MAX_RUNS;
 use grid::Outcomes;
 pub(crate) use plan::{Plan, Source};
 use run_log::{Header, RunLog};
+
+use crate::scenario::details::Details;
 pub(crate) use shard::Shard;
 
 const OUTPUTS: [&str; 2] = ["results.csv", "report.html"];
@@ -135,10 +138,26 @@ fn publish(plan: &Plan, version: &str, outcomes: &Outcomes, out: &Path) -> Resul
         (out.join(OUTPUTS[0]), table::render(plan, outcomes)?),
         (out.join(OUTPUTS[1]), report.html),
     ];
+    files.extend(
+        table::render_details(plan, outcomes)?.into_iter().map(|(name, csv)| (out.join(name), csv)),
+    );
     std::fs::create_dir_all(out.join("figures"))?;
     files.extend(
         report.figures.into_iter().map(|(name, svg)| (out.join("figures").join(name), svg)),
     );
+    write_all(files)?;
+    Ok(Summary::Whole { runs: outcomes.len(), findings: report.findings })
+}
+
+/// Writes one run's details, as tables and figures.
+pub(crate) fn publish_run(protocol: &str, details: &Details, out: &Path) -> Result<()> {
+    std::fs::create_dir_all(out).with_context(|| format!("cannot make {}", out.display()))?;
+    let tables = table::details(&[], [(Vec::new(), details)].into_iter())?;
+    let files = tables.into_iter().chain(report::figures_of_run(protocol, details));
+    write_all(files.map(|(name, contents)| (out.join(name), contents)).collect())
+}
+
+fn write_all(files: Vec<(PathBuf, String)>) -> Result<()> {
     for (path, contents) in files {
         // A reader never finds half a file.
         let draft = path.with_extension("draft");
@@ -146,5 +165,5 @@ fn publish(plan: &Plan, version: &str, outcomes: &Outcomes, out: &Path) -> Resul
             std::fs::write(&draft, contents).and_then(|()| std::fs::rename(&draft, &path));
         written.with_context(|| format!("cannot write {}", path.display()))?;
     }
-    Ok(Summary::Whole { runs: outcomes.len(), findings: report.findings })
+    Ok(())
 }

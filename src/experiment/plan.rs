@@ -1,10 +1,13 @@
 //! Every run that some sweep files ask for, in a fixed order.
 
 use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::{BufRead, BufReader, Read};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
 
 use super::flags;
 use super::grid::{Cell, Experiment};
@@ -12,11 +15,12 @@ use super::published::Published;
 use super::shard::Shard;
 use super::study::Study;
 use crate::routing::Map;
+use crate::scenario::limits;
 use crate::settings_file::Document;
 use crate::sim::Job;
 
 const MAX_TASKS: usize = 1_000_000;
-pub(super) const FILE_FLAGS: [&str; 2] = ["movement", "traffic"];
+pub(super) const FILE_FLAGS: [&str; 3] = ["movement", "traffic", "activity"];
 
 /// A sweep file with all that a report needs of it, so that a merge needs nothing but the shards.
 #[derive(Clone, Serialize, Deserialize)]
@@ -73,9 +77,19 @@ impl Plan {
             let mut study = Study::parse(&source.text)
                 .map_err(|mistake| anyhow!(document.explain(&mistake)))?;
             let some_repeat = study.experiments.iter().any(|experiment| experiment.runs > 1);
-            for (index, experiment) in study.experiments.iter_mut().enumerate() {
+            let mut count = plan.tasks.len() as f64;
+            for experiment in &mut study.experiments {
                 experiment.runs =
                     runs.filter(|_| experiment.runs > 1 || !some_repeat).unwrap_or(experiment.runs);
+                let points: f64 = experiment.axes.iter().map(|axis| axis.1.len() as f64).product();
+                count += points * experiment.series.len() as f64 * f64::from(experiment.runs);
+            }
+            ensure!(
+                count <= MAX_TASKS as f64,
+                "{}: that is {count} runs, more than the limit of {MAX_TASKS}",
+                source.path.display()
+            );
+            for (index, experiment) in study.experiments.iter().enumerate() {
                 plan.add(index, experiment).with_context(|| {
                     format!("{}, experiment {:?}", source.path.display(), experiment.name)
                 })?;
@@ -103,10 +117,7 @@ impl Plan {
                 let job = flags::job(&flags).map_err(|cause| anyhow!(cause))?;
                 job.check()?;
                 let tasks = self.tasks.len()..self.tasks.len() + experiment.runs as usize;
-                ensure!(
-                    tasks.end <= MAX_TASKS,
-                    "there are more than the limit of {MAX_TASKS} runs"
-                );
+
                 self.tasks.extend((1..=experiment.runs).map(|run| (self.cells.len(), run)));
                 self.cells.push(Cell {
                     study: self.studies.len(),
@@ -145,8 +156,8 @@ impl Plan {
         let (cell, run) = (&self.cells[self.tasks[task].0], self.tasks[task].1);
         let mut job = cell.job.clone();
         job.spec.seed = job.spec.seed.wrapping_add(u64::from(run) - 1);
-        let folder = self.sources[cell.study].path.parent().unwrap_or(Path::new(""));
-        for path in [&mut job.spec.movement, &mut job.spec.traffic].into_iter().flatten() {
+        let folder = self.folder(task);
+        for path in job.spec.files() {
             *path = folder.join(
                 path.to_string_lossy()
                     .replace("{run}", &run.to_string())
@@ -154,6 +165,15 @@ impl Plan {
             );
         }
         job
+    }
+
+    /// Where the task's sweep file is.
+    pub(super) fn folder(&self, task: usize) -> &Path {
+        self.sources[self.cell(task).study].path.parent().unwrap_or(Path::new(""))
+    }
+
+    pub(super) fn cell(&self, task: usize) -> &Cell {
+        &self.cells[self.tasks[task].0]
     }
 
     /// Names a task in a run log and in a message.
@@ -175,24 +195,37 @@ impl Plan {
 
     /// Changes with anything that could change a result, and not with titles, figures or claims.
     pub(super) fn fingerprint(&self) -> Result<String> {
-        use sha2::{Digest, Sha256};
         let (mut digest, mut files) = (Sha256::new(), BTreeMap::new());
         for (task, &(cell, _)) in self.tasks.iter().enumerate() {
             let flags = &self.cells[cell].flags;
             digest.update(serde_json::to_vec(&(self.key(task), flags))?);
             if FILE_FLAGS.iter().any(|flag| flags.contains_key(*flag)) {
-                let spec = self.job(task).spec;
-                for path in [spec.movement, spec.traffic].into_iter().flatten() {
-                    if !files.contains_key(&path) {
-                        files.insert(
-                            path.clone(),
-                            Sha256::digest(crate::scenario::read::load(&path)?),
-                        );
+                for path in self.job(task).spec.files() {
+                    if !files.contains_key(path) {
+                        files.insert(path.clone(), file_digest(path)?);
                     }
-                    digest.update(files[&path]);
+                    digest.update(&files[path]);
                 }
             }
         }
         Ok(digest.finalize().iter().take(16).map(|byte| format!("{byte:02x}")).collect())
     }
+}
+
+/// Of its text, so that the way it was saved makes no difference; of its bytes if it is too large for that.
+fn file_digest(path: &Path) -> Result<Vec<u8>> {
+    if let Ok(text) = crate::scenario::read::load(path) {
+        return Ok(Sha256::digest(text).to_vec());
+    }
+    let read = || {
+        let mut file = BufReader::new(File::open(path)?.take(limits::STREAM_BYTES));
+        let mut digest = Sha256::new();
+        while let chunk @ [_, ..] = file.fill_buf()? {
+            digest.update(chunk);
+            let length = chunk.len();
+            file.consume(length);
+        }
+        anyhow::Ok(digest.finalize().to_vec())
+    };
+    read().with_context(|| format!("cannot read {}", path.display()))
 }

@@ -10,8 +10,9 @@ use super::grid::Outcomes;
 use super::plan::Plan;
 use super::run_log::RunLog;
 use super::shard::Shard;
+use crate::routing::Set;
 use crate::scenario::metrics::Metrics;
-use crate::sim::Recorder;
+use crate::sim::{self, Recorder};
 
 pub(super) fn run(
     plan: &Plan,
@@ -23,17 +24,20 @@ pub(super) fn run(
     let total = plan.batches(shard).count();
     let waiting: Vec<_> = plan
         .batches(shard)
-        .filter(|batch| batch.iter().any(|task| !outcomes.contains_key(task)))
+        .filter(|batch| batch.iter().any(|&task| !is_done(plan, task, outcomes)))
         .collect();
-    if let Some((&task, earlier)) = outcomes.first_key_value().filter(|_| !waiting.is_empty()) {
+    if !outcomes.is_empty() && !waiting.is_empty() {
         eprintln!("Resuming: {} of {total} simulations are done.", total - waiting.len());
+    }
+    for task in runs_to_repeat(plan, outcomes, !waiting.is_empty()) {
         let essence = |run: &Metrics| (run.sent, run.delivered, run.control_packets, run.delay_ms);
         ensure!(
-            essence(&simulate(plan, task)?) == essence(earlier),
+            essence(&simulate(plan, task)?) == essence(&outcomes[&task]),
             "{} was begun by a manetd that gives other results; finish it with that one, or choose another --out",
             run_log.path.display()
         );
     }
+    warn_of_memory(plan, &waiting, threads);
     let style = ProgressStyle::with_template(
         "{wide_bar} {pos}/{len} simulations, {elapsed} gone, about {eta} to go",
     )?;
@@ -54,8 +58,12 @@ pub(super) fn run(
         for (batch, metrics) in finished {
             let metrics = metrics?;
             for &task in batch {
-                if outcomes.insert(task, metrics.clone()).is_none() {
+                if !is_done(plan, task, outcomes) {
+                    let details =
+                        metrics.details.as_ref().filter(|_| wants_details(plan, task)).cloned();
+                    let metrics = Metrics { details, ..metrics.clone() };
                     run_log.record(plan, task, &metrics)?;
+                    outcomes.insert(task, metrics);
                 }
             }
             progress.inc(1);
@@ -71,9 +79,49 @@ pub(super) fn run(
     outcome
 }
 
+fn wants_details(plan: &Plan, task: usize) -> bool {
+    plan.experiment(plan.cell(task)).needs_details()
+}
+
+/// A run is done again if a figure now needs details that were not kept.
+fn is_done(plan: &Plan, task: usize, outcomes: &Outcomes) -> bool {
+    outcomes.get(&task).is_some_and(|run| run.details.is_some() || !wants_details(plan, task))
+}
+
+/// Finished runs that show whether this program still gives the same results: the first, if more
+/// are to be added, and one of each protocol whose author may have changed it since.
+fn runs_to_repeat(plan: &Plan, outcomes: &Outcomes, is_resuming: bool) -> Vec<usize> {
+    let mut seen = Set::default();
+    let is_first_of_its_own = |task: &usize| {
+        let job = &plan.cell(*task).job;
+        seen.insert(&job.choice.proto)
+            && job.selection().is_ok_and(|it| !it.descriptor.is_built_in())
+    };
+    let tasks = outcomes.keys().copied();
+    tasks.clone().take(is_resuming.into()).chain(tasks.filter(is_first_of_its_own)).collect()
+}
+
+/// Looks at the run with the most nodes, of each protocol.
+fn warn_of_memory(plan: &Plan, waiting: &[&Vec<usize>], threads: usize) {
+    let mut tasks = Vec::from_iter(waiting.iter().map(|batch| batch[0]));
+    tasks.sort_by_key(|&task| std::cmp::Reverse(plan.cell(task).job.spec.nodes));
+    let mut seen = Set::default();
+    tasks.retain(|&task| seen.insert(&plan.cell(task).job.choice.proto));
+    let warning = tasks.into_iter().map(|task| plan.job(task)).find_map(|job| {
+        sim::memory_warning(&job, &job.spec.build().ok()?, threads.min(waiting.len()))
+    });
+    warning.into_iter().for_each(|warning| eprintln!("warning: {warning}"));
+}
+
 fn simulate(plan: &Plan, task: usize) -> Result<Metrics> {
     let job = plan.job(task);
     let outcome =
         job.spec.build().and_then(|scenario| job.run(&scenario, &mut Recorder::default()));
-    outcome.with_context(|| format!("in run {:?}", plan.key(task)))
+    let mut metrics = outcome.with_context(|| format!("in run {:?}", plan.key(task)))?;
+    // Shards give the same report wherever they ran.
+    let folder = plan.folder(task).join("").display().to_string();
+    for warning in &mut metrics.warnings {
+        *warning = warning.strip_prefix(&folder).unwrap_or(warning).to_owned();
+    }
+    Ok(metrics)
 }

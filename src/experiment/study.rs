@@ -3,6 +3,7 @@
 use super::claims::Claim;
 use super::flags::{flags, single, text};
 use super::grid::{Experiment, Series};
+use super::names;
 use crate::settings_file::{Entry, Mistake};
 
 const FORMAT: u32 = 1;
@@ -10,7 +11,7 @@ const DEFAULT_RUNS: u32 = 10;
 
 const MAX_POINTS: usize = 100_000;
 const DEFAULT_METRICS: [&str; 3] = ["pdf", "delay_ms", "nrl"];
-const STUDY_KEYS: [&str; 14] = [
+const STUDY_KEYS: [&str; 15] = [
     "format",
     "title",
     "about",
@@ -23,6 +24,7 @@ const STUDY_KEYS: [&str; 14] = [
     "protocols",
     "metrics",
     "lines",
+    "y_range",
     "base",
     "axes",
 ];
@@ -43,8 +45,12 @@ impl Study {
         named("format").map(|entry| entry.value(check_format)).transpose()?;
         let mut defined = Vec::new();
         for entry in named("series").map(Entry::table).transpose()?.unwrap_or_default() {
+            let (label, settings): (Vec<_>, _) =
+                entry.table()?.into_iter().partition(|it| it.key == "label");
+            let label = label.first().map(|label| label.value(text)).transpose()?;
             defined.push(Series {
-                flags: flags(&entry)?.into_iter().map(single).collect::<Result<_, _>>()?,
+                label: label.unwrap_or_else(|| names::series(&entry.key)),
+                flags: flags(settings)?.into_iter().map(single).collect::<Result<_, _>>()?,
                 name: entry.key,
             });
         }

@@ -38,9 +38,13 @@ fn saved(contents: &[u8]) -> (TempDir, PathBuf) {
 }
 
 fn movement(input: &[u8]) -> bool {
-    let Ok(movement) = read::movement(&saved(input).1) else { return false };
+    let Ok(movement) =
+        read::movement(&saved(input).1, &Default::default(), &mut Default::default())
+    else {
+        return false;
+    };
     for place in [0.0, 7.5, 1e7].into_iter().flat_map(|time| movement.places_at(time)) {
-        assert!(place.x.is_finite() && place.y.is_finite(), "{place:?}");
+        assert!([place.x, place.y, place.z].iter().all(|it| it.is_finite()), "{place:?}");
     }
     assert!(movement.top_speed(f64::INFINITY) >= 0.0);
     export::movement(&movement, &mut std::io::sink()).is_ok()
@@ -51,11 +55,13 @@ fn movement_seeds() -> Vec<Vec<u8>> {
     let zipped = zipped.write_all(MOVEMENT.as_bytes()).and_then(|()| zipped.finish());
     let wide = format!("\u{feff}{MOVEMENT}").encode_utf16().flat_map(u16::to_le_bytes).collect();
     let plain = texts(&[MOVEMENT, "0 0 0 15 100 50\n0 1 2\n", "#3D\n0 0 0 9 15 100 50 9\n"]);
-    [plain, vec![wide, zipped.expect("memory takes it")]].concat()
+    [plain, texts(&SAMPLED), vec![wide, zipped.expect("memory takes it")]].concat()
 }
 
 fn traffic(input: &[u8]) -> bool {
-    let Ok(traffic) = read::traffic(&saved(input).1, true, &mut Vec::new()) else { return false };
+    let Ok(traffic) = read::traffic(&saved(input).1, true, false, &mut Default::default()) else {
+        return false;
+    };
     for flow in &traffic.flows {
         assert!(flow.expected_packets(100.0) >= 0.0, "{flow:?}");
         let times: Vec<_> = Schedule::new(flow, 1, 0).take(4).collect();
@@ -119,6 +125,15 @@ $god_ set-dist 0 3 1
 $ns_ at 2.5 "$node_(0) setdest 300 40.5 10"
 $ns_ at 9 {$node_(3) set Y_ 70}
 "#;
+
+const SAMPLED: [&str; 6] = [
+    "# a comment\n0 0.0 1 2\n1 0.0 3 4\n0 5.5 6 7\n",
+    "0 15 0 400 0 400\n0 p1 1 2\n0 p2 3 4\n5 p1 6 7\n",
+    "Log\n\"id\";time (ms);x;y;z\na;0;1,5;2;3\na;500;4;5;\n",
+    "date,time,lat,lon\n01/05/2025,09:00:00,52.1,5.2\n01/05/2025,9:00:05+02:00,52.2,5.2\n",
+    r#"<fcd-export><timestep time="1"><vehicle id="a" x="1" y="2" speed="3"/></timestep></fcd-export>"#,
+    r#"<gpx><trk><trkseg><trkpt lat="1" lon="2"><ele>3</ele><time>2025-05-01T09:00:00Z</time></trkpt></trkseg></trk></gpx>"#,
+];
 
 const TRAFFIC: &str = r#"set udp_(0) [new Agent/UDP]
 $udp_(0) set packetSize_ 300

@@ -93,7 +93,7 @@ impl Demo {
         let start = self.lab.elapsed();
         for count in 1..=(span.as_millis() / GAP.as_millis()) as u32 {
             self.endpoints.send(&self.lab, SOURCE, SINK, 64);
-            self.endpoints.listen(&mut self.lab, start + GAP * count)?;
+            self.endpoints.listen(&mut self.lab, start + GAP * count, |_, _, _| Ok(()))?;
         }
         self.lab.check_daemons()
     }

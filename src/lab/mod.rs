@@ -16,6 +16,7 @@ mod radio;
 pub(crate) mod requests;
 pub(crate) mod run;
 mod traffic;
+mod transfers;
 
 use std::os::fd::AsFd;
 use std::path::Path;

@@ -13,6 +13,7 @@ use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt, socko
 
 use super::Lab;
 use super::channel::Band;
+
 use crate::daemon::kernel::arp::{Arp, Kind};
 use crate::protocols;
 use crate::routing::Addr;
@@ -32,6 +33,7 @@ pub(super) enum FrameKind {
 pub(super) fn classify(frame: &[u8]) -> FrameKind {
     match SlicedPacket::from_ethernet(frame) {
         Ok(SlicedPacket { net: Some(NetSlice::Arp(_)), .. }) => FrameKind::Arp,
+        Ok(SlicedPacket { transport: Some(TransportSlice::Tcp(_)), .. }) => FrameKind::Data,
         Ok(SlicedPacket { transport: Some(TransportSlice::Udp(udp)), .. }) => {
             let tunnelled = udp.payload().len() > TUNNEL_HEADER_LEN
                 && wire::body(WireId::TunnelData, udp.payload()).is_ok();
@@ -80,7 +82,7 @@ pub(super) struct Datagram {
 
 pub(super) struct Endpoints {
     sockets: BTreeMap<usize, UdpSocket>,
-    epoll: Epoll,
+    pub epoll: Epoll,
     pub datagrams: Vec<Datagram>,
 }
 
@@ -109,14 +111,25 @@ impl Endpoints {
         let _ = self.sockets[&from].send_to(&payload, (Ipv4Addr::from(Addr::of_node(to)), PORT));
     }
 
-    /// Lets the lab run, and notes what arrives.
-    pub fn listen(&mut self, lab: &mut Lab, until: Duration) -> Result<()> {
+    /// Lets the lab run, and notes what arrives. Events of other sockets in the epoll go to `other`.
+    pub fn listen(
+        &mut self,
+        lab: &mut Lab,
+        until: Duration,
+        mut other: impl FnMut(u64, Duration, &Epoll) -> Result<()>,
+    ) -> Result<()> {
         let mut events = [EpollEvent::empty(); 64];
         loop {
             lab.wait(until, Some(self.epoll.0.as_fd()))?;
             let count = self.epoll.wait(&mut events, 0u8).unwrap_or(0);
             for event in &events[..count] {
-                while let Some((number, ttl)) = receive(&self.sockets[&(event.data() as usize)]) {
+                let Some(socket) =
+                    usize::try_from(event.data()).ok().and_then(|node| self.sockets.get(&node))
+                else {
+                    other(event.data(), lab.elapsed(), &self.epoll)?;
+                    continue;
+                };
+                while let Some((number, ttl)) = receive(socket) {
                     if let Some(datagram) = self.datagrams.get_mut(number) {
                         datagram
                             .arrival

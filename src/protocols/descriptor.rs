@@ -18,7 +18,9 @@ pub(crate) struct Descriptor {
     /// The longest header that it puts on a data packet; the tunnel's MTU leaves room for it.
     pub max_header: usize,
     pub needs_position: bool,
-    pub configure: fn(Profile) -> Box<dyn Blueprint>,
+    /// Roughly what a node keeps for every other node of the mesh, even without traffic.
+    pub bytes_per_node: usize,
+    pub configure: &'static (dyn Fn(Profile) -> Box<dyn Blueprint> + Sync),
 }
 
 /// How data crosses a node.

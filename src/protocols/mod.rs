@@ -9,10 +9,14 @@ mod dream;
 mod dsdv;
 mod dsr;
 mod mdsdv;
+mod registered;
 mod selection;
 mod source_tracing;
 
 pub(crate) use descriptor::{Blueprint, Descriptor, Forwarding, Recipe};
+pub(crate) use registered::known;
+#[cfg(feature = "sim")]
+pub(crate) use registered::register;
 pub(crate) use selection::{Choice, Selection, find};
 
 /// Every protocol, the default first.

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, anyhow, bail};
 
-use super::{ALL, Blueprint, Descriptor, Forwarding};
+use super::{ALL, Blueprint, Descriptor, Forwarding, known};
 use crate::routing::link::LinkConfig;
 use crate::routing::parameters::{Parameter, Tunable};
 use crate::routing::stack::{DataPath, Stack};
@@ -38,9 +38,9 @@ pub(crate) struct Selection {
 }
 
 pub(crate) fn find(name: &str) -> Result<&'static Descriptor> {
-    ALL.iter().copied().find(|descriptor| descriptor.name.eq_ignore_ascii_case(name)).ok_or_else(
+    known().into_iter().find(|descriptor| descriptor.name.eq_ignore_ascii_case(name)).ok_or_else(
         || {
-            let names: Vec<_> = ALL.iter().map(|descriptor| descriptor.name).collect();
+            let names: Vec<_> = known().iter().map(|descriptor| descriptor.name).collect();
             anyhow!(
                 "there is no protocol {name:?}{}\nThe protocols are {}.",
                 did_you_mean(name, &names),
@@ -55,7 +55,10 @@ impl Choice {
         let descriptor = self.proto.as_deref().map_or(Ok(ALL[0]), find)?;
         let profile = self.profile.unwrap_or(default_profile);
         let forwarding = self.forwarding.unwrap_or(descriptor.forwarding);
-        if forwarding == Forwarding::Kernel && descriptor.forwarding == Forwarding::Tunnel {
+        if forwarding == Forwarding::Kernel
+            && descriptor.forwarding == Forwarding::Tunnel
+            && descriptor.is_built_in()
+        {
             bail!(
                 "{} puts a header on every packet, which the kernel cannot do: use tunnel forwarding",
                 descriptor.name

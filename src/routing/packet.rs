@@ -83,6 +83,8 @@ pub enum DropReason {
     Arp,
     /// The node's battery was empty, or its radio switched off.
     NoEnergy,
+    /// A simulated relay dropped it on purpose.
+    Misbehaviour,
 }
 
 impl DropReason {
@@ -99,6 +101,7 @@ impl DropReason {
             Self::QueueFull => "queue_full",
             Self::Arp => "arp",
             Self::NoEnergy => "no_energy",
+            Self::Misbehaviour => "misbehaviour",
         }
     }
 }

@@ -5,13 +5,17 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::Scenario;
+use super::details::{Breakdown, Details, kbit_s, ratio};
+
 /// The percentiles of delay that are reported.
 const PERCENTILES: [u8; 13] = [1, 5, 10, 20, 30, 40, 50, 60, 70, 80, 90, 95, 99];
 
 /// What a driver counts as it goes.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(crate) struct Tally {
-    pub sent: u64,
+    pub breakdown: Breakdown,
+    sent: u64,
     pub in_flight: u64,
     pub drops: BTreeMap<&'static str, u64>,
     pub control: BTreeMap<Cow<'static, str>, Count>,
@@ -20,7 +24,10 @@ pub(crate) struct Tally {
     pub data_transmissions: u64,
     pub mac_acknowledgements: u64,
     pub route_changes: u64,
-    pub energy_j: Option<f64>,
+    /// The part of all nodes' energy that went on routing messages, and on data.
+    pub energy_control_j: Option<f64>,
+    pub energy_data_j: Option<f64>,
+    pub tcp_retransmissions: u64,
     delays_ms: Vec<f32>,
     delivered_bytes: u64,
     hops: BTreeMap<u32, u64>,
@@ -74,10 +81,67 @@ pub(crate) struct Metrics {
     pub route_changes: u64,
     pub energy_j: Option<f64>,
     pub drops: BTreeMap<String, u64>,
+    // A run log may predate these.
+    #[serde(default)]
+    pub tcp_bytes: u64,
+    #[serde(default)]
+    pub tcp_goodput_kbit_s: f64,
+    #[serde(default)]
+    pub tcp_retransmissions: u64,
+    pub jitter_ms: Option<f64>,
+    pub fairness: Option<f64>,
+    pub energy_control_j: Option<f64>,
+    pub energy_data_j: Option<f64>,
+    /// What the scenario's files say that the run leaves out or changes.
+    #[serde(default)]
+    pub warnings: Vec<String>,
+    /// A sweep keeps them only on request.
+    #[serde(flatten)]
+    pub details: Option<Box<Details>>,
+}
+
+/// The first arrival of a data packet.
+pub(crate) struct Delivery {
+    pub flow: usize,
+    pub sent_s: f64,
+    pub delay_s: f64,
+    pub payload: u32,
+    pub hops: u32,
+    pub shortest: Option<u32>,
 }
 
 impl Tally {
-    pub fn deliver(&mut self, delay_s: f64, payload: u32, hops: u32, shortest: Option<u32>) {
+    pub fn new(scenario: &Scenario) -> Self {
+        Self {
+            breakdown: Breakdown::new(scenario),
+            sent: 0,
+            in_flight: 0,
+            drops: BTreeMap::new(),
+            control: BTreeMap::new(),
+            link: Count::default(),
+            data_transmissions: 0,
+            mac_acknowledgements: 0,
+            route_changes: 0,
+            energy_control_j: None,
+            energy_data_j: None,
+            tcp_retransmissions: 0,
+            delays_ms: Vec::new(),
+            delivered_bytes: 0,
+            hops: BTreeMap::new(),
+            compared: (0, 0, 0),
+        }
+    }
+
+    pub fn send(&mut self, flow: usize, time_s: f64) {
+        self.sent += 1;
+        self.breakdown.send(flow, time_s);
+    }
+
+    pub fn deliver(
+        &mut self,
+        Delivery { flow, sent_s, delay_s, payload, hops, shortest }: Delivery,
+    ) {
+        self.breakdown.deliver(flow, sent_s, delay_s, payload);
         self.delays_ms.push((delay_s * 1e3) as f32);
         self.delivered_bytes += u64::from(payload);
         *self.hops.entry(hops).or_default() += 1;
@@ -87,8 +151,9 @@ impl Tally {
         }
     }
 
-    pub fn finish(mut self, duration_s: f64) -> Metrics {
-        let ratio = |part: f64, whole: u64| (whole > 0).then(|| part / whole as f64);
+    pub fn finish(mut self, scenario: &Scenario) -> Metrics {
+        let (jitter_ms, details) = (self.breakdown.jitter_ms(), self.breakdown.finish());
+        let tcp_bytes = details.per_flow.iter().filter_map(|flow| flow.tcp_bytes).sum();
         self.delays_ms.sort_unstable_by(f32::total_cmp);
         let delivered = self.delays_ms.len() as u64;
         let percentile = |rank: u8| {
@@ -127,10 +192,19 @@ impl Tally {
             shortest_hops: ratio(fewest as f64, compared),
             extra_hops: ratio(taken as f64 - fewest as f64, compared),
             hop_counts: self.hops,
-            throughput_kbit_s: self.delivered_bytes as f64 * 8.0 / 1e3 / duration_s,
+            throughput_kbit_s: kbit_s(self.delivered_bytes, scenario.duration),
             route_changes: self.route_changes,
-            energy_j: self.energy_j,
+            energy_j: details.per_node.iter().map(|node| node.energy_j).sum(),
             drops: self.drops.iter().map(|(&reason, &count)| (reason.to_owned(), count)).collect(),
+            tcp_bytes,
+            tcp_goodput_kbit_s: kbit_s(tcp_bytes, scenario.duration),
+            tcp_retransmissions: self.tcp_retransmissions,
+            jitter_ms,
+            fairness: details.fairness(),
+            energy_control_j: self.energy_control_j,
+            energy_data_j: self.energy_data_j,
+            warnings: scenario.notes.warnings.clone(),
+            details: Some(Box::new(details)),
         }
     }
 }

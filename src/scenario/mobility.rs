@@ -25,9 +25,8 @@ pub(super) fn generate(spec: &Spec) -> Result<Movement> {
         spec.speed
     );
     let columns = (spec.nodes as f64).sqrt().ceil() as usize;
-    let spaced = |column: usize, row: usize| Point {
-        x: column as f64 * spec.spacing,
-        y: row as f64 * spec.spacing,
+    let spaced = |column: usize, row: usize| {
+        Point::flat(column as f64 * spec.spacing, row as f64 * spec.spacing)
     };
     let budget = limits::WAYPOINTS / spec.nodes;
     let tracks = (0..spec.nodes).map(|node| {
@@ -55,11 +54,18 @@ pub(super) fn generate(spec: &Spec) -> Result<Movement> {
 }
 
 fn anywhere(spec: &Spec, rng: &mut Rng) -> Point {
-    Point { x: rng.uniform(0.0, spec.area.0), y: rng.uniform(0.0, spec.area.1) }
+    let (x, y) = (rng.uniform(0.0, spec.area.x), rng.uniform(0.0, spec.area.y));
+    Point { x, y, z: if_high(spec, || rng.uniform(0.0, spec.area.z)) }
+}
+
+/// On flat ground nothing is drawn for heights, so they shift no other random number.
+fn if_high(spec: &Spec, draw: impl FnOnce() -> f64) -> f64 {
+    if spec.area.z > 0.0 { draw() } else { 0.0 }
 }
 
 fn inside(spec: &Spec, point: Point) -> Point {
-    Point { x: point.x.clamp(0.0, spec.area.0), y: point.y.clamp(0.0, spec.area.1) }
+    let Point { x, y, z } = spec.area;
+    Point { x: point.x.clamp(0.0, x), y: point.y.clamp(0.0, y), z: point.z.clamp(0.0, z) }
 }
 
 /// As ns-2's setdest does it: a pause first, then a trip, and so on.
@@ -77,13 +83,13 @@ fn random_waypoint(spec: &Spec, rng: &mut Rng, budget: usize) -> Track {
     track
 }
 
-/// Speed and direction each drift about a mean, remembering `--memory` of their last value.
+/// Speed, direction and pitch each drift about a mean, remembering `--memory` of their last value.
 fn gauss_markov(spec: &Spec, rng: &mut Rng, budget: usize) -> Track {
     let mut track = Track::at_rest(anywhere(spec, rng));
     let (mean_speed, speed_spread) =
         ((spec.min_speed + spec.speed) / 2.0, (spec.speed - spec.min_speed) / 4.0);
     let mut mean_direction = rng.uniform(0.0, TAU);
-    let (mut speed, mut direction) = (mean_speed, mean_direction);
+    let (mut speed, mut direction, mut pitch) = (mean_speed, mean_direction, 0.0);
     let noise = (1.0 - spec.memory * spec.memory).sqrt();
     let mut drift = |last: f64, mean: f64, spread: f64| {
         mean + spec.memory * (last - mean) + noise * spread * rng.normal()
@@ -92,9 +98,12 @@ fn gauss_markov(spec: &Spec, rng: &mut Rng, budget: usize) -> Track {
         let (time, here) = track.end();
         speed = drift(speed, mean_speed, speed_spread).clamp(spec.min_speed, spec.speed);
         direction = drift(direction, mean_direction, PI / 4.0);
+        pitch = if_high(spec, || drift(pitch, 0.0, PI / 8.0));
+        let level = speed * STEP * libm::cos(pitch);
         let next = Point {
-            x: here.x + speed * STEP * libm::cos(direction),
-            y: here.y + speed * STEP * libm::sin(direction),
+            x: here.x + level * libm::cos(direction),
+            y: here.y + level * libm::sin(direction),
+            z: here.z + speed * STEP * libm::sin(pitch),
         };
         let stopped = inside(spec, next);
         // A node bounces off the edge, and so does its mean direction.
@@ -103,6 +112,9 @@ fn gauss_markov(spec: &Spec, rng: &mut Rng, budget: usize) -> Track {
         }
         if stopped.y != next.y {
             (direction, mean_direction) = (-direction, -mean_direction);
+        }
+        if stopped.z != next.z {
+            pitch = -pitch;
         }
         track.reach(time + STEP, stopped);
     }
@@ -114,11 +126,16 @@ fn group_member(spec: &Spec, reference: &Track, rng: &mut Rng, budget: usize) ->
     let mut offset = || {
         let (radius, angle) =
             (spec.group_radius * rng.uniform(0.0, 1.0).sqrt(), rng.uniform(0.0, TAU));
-        Point { x: radius * libm::cos(angle), y: radius * libm::sin(angle) }
+        let room = (spec.group_radius * spec.group_radius - radius * radius).max(0.0).sqrt();
+        let z = if_high(spec, || room * rng.uniform(-1.0, 1.0));
+        Point { x: radius * libm::cos(angle), y: radius * libm::sin(angle), z }
     };
     let place = |time: f64, offset: Point| {
         let centre = reference.at(time);
-        inside(spec, Point { x: centre.x + offset.x, y: centre.y + offset.y })
+        inside(
+            spec,
+            Point { x: centre.x + offset.x, y: centre.y + offset.y, z: centre.z + offset.z },
+        )
     };
     let (mut from, mut to) = (offset(), offset());
     let mut track = Track::at_rest(place(0.0, from));

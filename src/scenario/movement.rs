@@ -1,24 +1,49 @@
-/// Metres east and north.
+//! Where the nodes are, and when they exist.
+
+use std::ops::Range;
+
+use crate::routing::Map;
+
+/// Metres east, north and up.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Point {
     pub x: f64,
     pub y: f64,
+    pub z: f64,
 }
 
 impl Point {
+    pub const fn flat(x: f64, y: f64) -> Self {
+        Self { x, y, z: 0.0 }
+    }
+
     pub fn distance_to(self, other: Self) -> f64 {
         self.squared_distance_to(other).sqrt()
     }
 
     #[inline]
     pub fn squared_distance_to(self, other: Self) -> f64 {
-        (self.x - other.x) * (self.x - other.x) + (self.y - other.y) * (self.y - other.y)
+        let (x, y, z) = (self.x - other.x, self.y - other.y, self.z - other.z);
+        x * x + y * y + z * z
     }
 
     #[inline]
     pub fn towards(self, other: Self, part: f64) -> Self {
-        Self { x: self.x + (other.x - self.x) * part, y: self.y + (other.y - self.y) * part }
+        let between = |from: f64, to: f64| from + (to - from) * part;
+        Self {
+            x: between(self.x, other.x),
+            y: between(self.y, other.y),
+            z: between(self.z, other.z),
+        }
     }
+}
+
+/// A node or its radio is switched on or off.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Switch {
+    pub time: f64,
+    pub node: u32,
+    pub on: bool,
 }
 
 /// One node's way: straight lines between timed points. It rests before the first and after the last.
@@ -81,7 +106,7 @@ impl Track {
     pub fn velocity(&self, time: f64) -> Point {
         match self.waypoints[self.leg_at(time)..] {
             [(start, from), (end, to), ..] => {
-                Point { x: (to.x - from.x) / (end - start), y: (to.y - from.y) / (end - start) }
+                Point::flat((to.x - from.x) / (end - start), (to.y - from.y) / (end - start))
             }
             _ => Point::default(),
         }
@@ -108,11 +133,15 @@ pub(crate) struct Movement {
     /// The file's own node ids, ascending. Elsewhere a node is known by its index here.
     pub ids: Vec<u32>,
     pub tracks: Vec<Track>,
+    /// The file's names for the nodes, if they are not numbers.
+    pub names: Vec<String>,
+    /// When nodes leave and come back, in order of time. A node is present until it first leaves.
+    pub presence: Vec<Switch>,
 }
 
 impl Movement {
     pub fn numbered(tracks: Vec<Track>) -> Self {
-        Self { ids: (0..tracks.len() as u32).collect(), tracks }
+        Self { ids: (0..tracks.len() as u32).collect(), tracks, ..Self::default() }
     }
 
     pub fn len(&self) -> usize {
@@ -125,6 +154,35 @@ impl Movement {
 
     pub fn places_at(&self, time: f64) -> Vec<Point> {
         self.tracks.iter().map(|track| track.at(time)).collect()
+    }
+
+    pub fn is_flat(&self) -> bool {
+        let mut heights = self.tracks.iter().flat_map(|track| &track.waypoints).map(|it| it.1.z);
+        heights.next().is_none_or(|first| heights.all(|height| height == first))
+    }
+
+    /// Whether each node is present at `time`.
+    pub fn present_at(&self, time: f64) -> Vec<bool> {
+        let mut present = vec![true; self.len()];
+        for switch in self.presence.iter().take_while(|switch| switch.time <= time) {
+            self.index_of(switch.node).into_iter().for_each(|node| present[node] = switch.on);
+        }
+        present
+    }
+
+    /// Takes nodes away for these spans of time too. Spans may overlap.
+    pub fn add_absences(&mut self, absences: impl IntoIterator<Item = (u32, Range<f64>)>) {
+        let spans = absences.into_iter().filter(|(_, span)| !span.is_empty());
+        self.presence.extend(spans.flat_map(|(node, span)| {
+            [(span.start, false), (span.end, true)].map(|(time, on)| Switch { time, node, on })
+        }));
+        self.presence.sort_by(|a, b| a.time.total_cmp(&b.time).then(a.on.cmp(&b.on)));
+        let mut depths = Map::<u32, u32>::default();
+        self.presence.retain(|switch| {
+            let depth = depths.entry(switch.node).or_default();
+            *depth = if switch.on { *depth - 1 } else { *depth + 1 };
+            *depth == u32::from(!switch.on)
+        });
     }
 
     /// The highest speed before `until`: zero only if nothing moves. A jump counts as a brisk walk.

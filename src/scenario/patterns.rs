@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 
 use super::spec::{Pattern, Spec};
-use super::{Flow, Traffic, limits};
+use super::{Flow, Tcp, Traffic, limits};
 use crate::routing::{Rng, Set};
 
 const DEFAULT_FLOWS: usize = 10;
@@ -23,6 +23,11 @@ pub(super) fn generate(spec: &Spec, ids: &[u32]) -> Result<Traffic> {
         segment: spec.packet_size,
         jitter: true,
         max_packets: u64::MAX,
+        tcp: spec.tcp.map(|variant| Tcp {
+            variant,
+            window: spec.tcp_window,
+            ack_delay: spec.delayed_ack.then_some(Tcp::ACK_DELAY),
+        }),
     };
     let mut flows = Vec::new();
     match spec.pattern {

@@ -1,9 +1,11 @@
 //! The flags that describe a scenario, the same for `sim`, `lab run`, `scenario` and sweep files.
 
-use super::{limits, units};
 use std::path::PathBuf;
 
 use clap::builder::RangedU64ValueParser;
+
+use super::read::{Format, Presence, ZeroSpeed};
+use super::{Point, Variant, limits, units};
 
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Scenario")]
@@ -15,19 +17,35 @@ pub(crate) struct Spec {
     #[arg(long, value_name = "N", default_value_t = 1)]
     pub seed: u64,
 
-    /// An ns-2 or BonnMotion movement file, plain or gzipped
+    /// A movement file, plain or gzipped: ns-2, BonnMotion, Cooja, the ONE, SUMO, GPX or CSV
     #[arg(long, value_name = "FILE", help_heading = "Movement", conflicts_with_all = [
         "nodes", "area", "mobility", "speed", "min_speed", "pause", "pause_spread", "spacing", "memory", "groups",
         "group_radius",
     ])]
     pub movement: Option<PathBuf>,
+    /// The file's format [default: recognised by its content]
+    #[arg(long, value_name = "FORMAT", help_heading = "Movement")]
+    pub movement_format: Option<Format>,
+
+    /// When the file's nodes exist [default: sampled for SUMO's vehicles, otherwise always]
+    #[arg(long, value_name = "WHEN", help_heading = "Movement")]
+    pub presence: Option<Presence>,
+
+    /// SUMO's activity.tcl, which says when each node exists
+    #[arg(long, value_name = "FILE", help_heading = "Movement")]
+    pub activity: Option<PathBuf>,
+
+    /// What a setdest with a speed of 0 does [default: stop]
+    #[arg(long, value_name = "EFFECT", help_heading = "Movement")]
+    pub zero_speed: Option<ZeroSpeed>,
+
     /// How many nodes
     #[arg(long, value_name = "N", default_value_t = 50, help_heading = "Movement",
         value_parser = RangedU64ValueParser::<usize>::new().range(1..=limits::NODES as u64))]
     pub nodes: usize,
-    /// Where they move, in metres
-    #[arg(long, value_name = "WxH", default_value = "670x670", value_parser = units::area, help_heading = "Movement")]
-    pub area: (f64, f64),
+    /// Where they move, in metres; a third number is the greatest height
+    #[arg(long, value_name = "WxH[xD]", default_value = "670x670", value_parser = units::area, help_heading = "Movement")]
+    pub area: Point,
     /// How they move
     #[arg(
         long,
@@ -67,10 +85,10 @@ pub(crate) struct Spec {
 
     /// An ns-2 traffic file, plain or gzipped
     #[arg(long, value_name = "FILE", help_heading = "Traffic", conflicts_with_all = [
-        "flows", "pattern", "packet_size", "packet_rate", "start", "session", "uplink",
+        "flows", "pattern", "packet_size", "packet_rate", "start", "session", "uplink", "tcp", "tcp_window", "delayed_ack",
     ])]
     pub traffic: Option<PathBuf>,
-    /// Leave out the file's TCP and multicast flows instead of refusing it
+    /// Leave out the file's flows that cannot be simulated instead of refusing it
     #[arg(long, help_heading = "Traffic")]
     pub skip_unsupported: bool,
     /// How many flows [default: 10]
@@ -99,6 +117,52 @@ pub(crate) struct Spec {
     #[arg(long, value_name = "SHARE", default_value = "0.143", help_heading = "Traffic",
         value_parser = |text: &str| units::number(text, 1e-6, 1e3))]
     pub uplink: f64,
+
+    /// Make the flows TCP transfers, with segments of --packet-size [default: newreno]
+    #[arg(long, value_name = "VARIANT", num_args = 0..=1, default_missing_value = "newreno", help_heading = "Traffic")]
+    pub tcp: Option<Variant>,
+
+    /// The most segments that a TCP flow has in flight
+    #[arg(long, value_name = "N", default_value_t = 32, help_heading = "Traffic",
+        value_parser = clap::value_parser!(u32).range(1..=i64::from(limits::TCP_WINDOW)))]
+    pub tcp_window: u32,
+
+    /// TCP receivers acknowledge every second segment
+    #[arg(long, help_heading = "Traffic")]
+    pub delayed_ack: bool,
+
+    /// How many nodes crash now and then, and come back without their state
+    #[arg(long, value_name = "N", default_value_t = 0, help_heading = "Faults")]
+    pub failing_nodes: usize,
+
+    /// The mean time for which such a node works
+    #[arg(long, value_name = "SECONDS", default_value = "40", value_parser = mean_time, help_heading = "Faults")]
+    pub uptime: f64,
+
+    /// The mean time for which it is then gone
+    #[arg(long, value_name = "SECONDS", default_value = "10", value_parser = mean_time, help_heading = "Faults")]
+    pub downtime: f64,
+
+    /// How many nodes take part in routing, but drop data that they should forward
+    #[arg(long, value_name = "N", default_value_t = 0, help_heading = "Faults")]
+    pub dropping_nodes: usize,
+
+    /// The share of that data which they drop
+    #[arg(long, value_name = "0..1", default_value = "1", value_parser = units::fraction, help_heading = "Faults")]
+    pub drop_share: f64,
+}
+
+fn mean_time(text: &str) -> Result<f64, String> {
+    let time = units::seconds(text)?;
+    if time >= 1e-3 { Ok(time) } else { Err("it must be at least 1ms".into()) }
+}
+
+impl Spec {
+    /// The files that it names.
+    #[cfg(feature = "sim")]
+    pub fn files(&mut self) -> impl Iterator<Item = &mut PathBuf> {
+        [&mut self.movement, &mut self.traffic, &mut self.activity].into_iter().flatten()
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]

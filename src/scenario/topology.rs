@@ -53,9 +53,8 @@ impl Topology {
         };
         let step = SPACING * range;
         let grid = |columns: usize, rows: usize| {
-            (0..columns * rows).map(move |at| Point {
-                x: (at % columns) as f64 * step,
-                y: (at / columns) as f64 * step,
+            (0..columns * rows).map(move |at| {
+                Point::flat((at % columns) as f64 * step, (at / columns) as f64 * step)
             })
         };
         let places = match name.split_once(':').unwrap_or((name, "")) {
@@ -81,7 +80,7 @@ impl Topology {
         if is_named_json || text.trim_start().starts_with(['{', '[']) {
             Self::parse_graph(&text).with_context(|| path.display().to_string())
         } else {
-            Self::moving(read::movement(path)?, range)
+            Self::moving(read::movement_alone(path)?, range)
         }
     }
 
@@ -110,7 +109,7 @@ impl Topology {
     }
 
     pub fn moves(&self) -> bool {
-        matches!(&self.shape, Shape::Places { movement, .. } if movement.top_speed(f64::INFINITY) > 0.0)
+        matches!(&self.shape, Shape::Places { movement, .. } if movement.top_speed(f64::INFINITY) > 0.0 || !movement.presence.is_empty())
     }
 
     /// Empty for a graph, whose nodes have no places.
@@ -125,10 +124,11 @@ impl Topology {
         match &self.shape {
             Shape::Graph(pairs) => pairs.clone(),
             Shape::Places { movement, range } => {
-                let places = movement.places_at(time);
+                let (places, present) = (movement.places_at(time), movement.present_at(time));
                 let all =
                     (0..places.len()).flat_map(|a| (a + 1..places.len()).map(move |b| (a, b)));
-                all.filter(|&(a, b)| places[a].squared_distance_to(places[b]) <= range * range)
+                all.filter(|&(a, b)| present[a] && present[b])
+                    .filter(|&(a, b)| places[a].squared_distance_to(places[b]) <= range * range)
                     .collect()
             }
         }
@@ -140,9 +140,11 @@ fn ring(count: usize, step: f64) -> Vec<Point> {
     // A square's diagonal must be out of range too.
     let radius = if count == 4 { 1.1 } else { 1.0 } * step / 2.0 / libm::sin(angle / 2.0);
     (0..count)
-        .map(|at| Point {
-            x: radius * (1.0 - libm::cos(at as f64 * angle)),
-            y: radius * (1.0 + libm::sin(at as f64 * angle)),
+        .map(|at| {
+            Point::flat(
+                radius * (1.0 - libm::cos(at as f64 * angle)),
+                radius * (1.0 + libm::sin(at as f64 * angle)),
+            )
         })
         .collect()
 }
@@ -152,7 +154,7 @@ fn connected_at_random(count: usize, range: f64, seed: u64) -> Vec<Point> {
     let side = range * (std::f64::consts::PI * count as f64 / RANDOM_NEIGHBOURS).sqrt();
     let (mut rng, mut places) = (Rng::stream(seed, "layout", 0), Vec::<Point>::new());
     while places.len() < count {
-        let place = Point { x: rng.uniform(0.0, side), y: rng.uniform(0.0, side) };
+        let place = Point::flat(rng.uniform(0.0, side), rng.uniform(0.0, side));
         if places.is_empty() || places.iter().any(|other| other.distance_to(place) < range) {
             places.push(place);
         }

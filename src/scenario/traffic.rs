@@ -1,6 +1,7 @@
+use super::Switch;
 use crate::routing::Rng;
 
-/// Constant-bit-rate UDP from one node to another, named by their ids.
+/// Traffic from one node to another, named by their ids: constant-bit-rate UDP, or a TCP transfer.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Flow {
     pub source: u32,
@@ -15,20 +16,50 @@ pub(crate) struct Flow {
     /// Spread each gap over ±50%.
     pub jitter: bool,
     pub max_packets: u64,
+    /// Then it sends segments of `size` bytes as fast as it may.
+    pub tcp: Option<Tcp>,
 }
 
-/// A node's radio is switched on or off.
+/// One of ns-2's one-way TCP agents, with its sink.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Switch {
-    pub time: f64,
-    pub node: u32,
-    pub on: bool,
+pub(crate) struct Tcp {
+    pub variant: Variant,
+    /// The most segments in flight.
+    pub window: u32,
+    /// How long the sink may delay an acknowledgement, in seconds.
+    pub ack_delay: Option<f64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub(crate) enum Variant {
+    /// ns-2's Agent/TCP: slow start after every loss
+    Tahoe,
+    /// Fast recovery from one loss in a window (RFC 5681)
+    Reno,
+    /// Fast recovery from several (RFC 6582)
+    Newreno,
+}
+
+impl Tcp {
+    /// ns-2's `interval_` of Agent/TCPSink/DelAck.
+    pub const ACK_DELAY: f64 = 0.1;
+}
+
+impl Variant {
+    /// Its class in ns-2, after `Agent/`.
+    pub fn class(self) -> &'static str {
+        match self {
+            Self::Tahoe => "TCP",
+            Self::Reno => "TCP/Reno",
+            Self::Newreno => "TCP/Newreno",
+        }
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Traffic {
     pub flows: Vec<Flow>,
-    /// In order of time.
+    /// When radios are switched off and on, in order of time.
     pub switches: Vec<Switch>,
 }
 
@@ -39,14 +70,18 @@ impl Flow {
         (0..size.div_ceil(segment)).map(move |index| segment.min(size - index * segment))
     }
 
+    /// A TCP flow counts for nothing, since the channel limits it.
     pub fn expected_packets(&self, duration: f64) -> f64 {
+        if self.tcp.is_some() {
+            return 0.0;
+        }
         let sendings = ((self.stop.min(duration) - self.start) / self.interval)
             .clamp(0.0, self.max_packets as f64);
         sendings * f64::from(self.size.div_ceil(self.segment))
     }
 }
 
-/// The times at which one flow sends. They depend on nothing but the seed and the flow's number.
+/// The times at which one flow sends, or for TCP the time at which it starts. They depend on nothing but the seed and the flow's number.
 pub(crate) struct Schedule {
     flow: Flow,
     rng: Rng,
@@ -72,6 +107,7 @@ impl Iterator for Schedule {
         let time = self.next;
         self.sent += 1;
         self.next = match self.flow.jitter {
+            _ if self.flow.tcp.is_some() => f64::INFINITY,
             true => time + self.flow.interval * self.rng.uniform(0.5, 1.5),
             false => self.flow.start + self.flow.interval * self.sent as f64,
         };

@@ -1,6 +1,6 @@
 //! Numbers as people type them.
 
-use super::limits;
+use super::{Point, limits};
 
 /// A finite number from `low` to `high`.
 pub(crate) fn number(text: &str, low: f64, high: f64) -> Result<f64, String> {
@@ -77,12 +77,17 @@ pub(crate) fn fraction(text: &str) -> Result<f64, String> {
     number(text, 0.0, 1.0)
 }
 
-/// `WxH` in metres.
-pub(crate) fn area(text: &str) -> Result<(f64, f64), String> {
-    let (width, height) = text
-        .split_once(['x', 'X', '×'])
-        .ok_or("expected WIDTHxHEIGHT in metres, such as 670x670")?;
-    Ok((metres(width)?, metres(height)?))
+/// `WxH` or `WxHxD` in metres, as the corner opposite the origin.
+pub(crate) fn area(text: &str) -> Result<Point, String> {
+    match text.split(['x', 'X', '×']).collect::<Vec<_>>()[..] {
+        [x, y] => Ok(Point::flat(metres(x)?, metres(y)?)),
+        [x, y, z] => Ok(Point { x: metres(x)?, y: metres(y)?, z: number(z, 0.0, limits::METRES)? }),
+        _ => Err("expected metres such as 670x670, or with a height 670x670x100".into()),
+    }
+}
+
+pub(crate) fn coordinate(text: &str) -> Result<f64, String> {
+    number(text, -limits::METRES, limits::METRES)
 }
 
 /// `A..B` in seconds, or one time.

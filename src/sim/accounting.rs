@@ -9,7 +9,7 @@ use bytes::Bytes;
 
 use super::events::Nanos;
 use crate::routing::{DropReason, Packet};
-use crate::scenario::metrics::Tally;
+use crate::scenario::metrics::{Delivery, Tally};
 
 #[derive(Default)]
 pub(super) struct PacketAccounting {
@@ -18,10 +18,34 @@ pub(super) struct PacketAccounting {
     first: u64,
 }
 
+/// What a packet holds.
+#[derive(Clone, Copy)]
+pub(super) struct Payload {
+    pub flow: usize,
+    pub content: Content,
+    pub size: u32,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Content {
+    Datagram,
+    Segment(u64),
+    Ack(u64),
+}
+
+impl Payload {
+    /// TCP's SYNs and acknowledgements count as neither sent nor delivered.
+    pub fn is_data(self) -> bool {
+        self.size > 0
+    }
+}
+
 struct Entry {
-    payload: Bytes,
+    copies: Bytes,
+    payload: Payload,
+    /// Where it was last dropped, or else its source.
+    node: usize,
     sent_at: Nanos,
-    size: u32,
     shortest: Option<u32>,
     fate: Fate,
 }
@@ -38,6 +62,7 @@ enum Fate {
 #[derive(Clone, Debug)]
 pub(crate) struct Journey {
     pub flow: usize,
+    pub is_data: bool,
     pub sent_at: f64,
     /// Who got a copy from whom, in order of time.
     pub hops: Vec<(u32, u32)>,
@@ -54,42 +79,72 @@ impl PacketAccounting {
     pub fn open(
         &mut self,
         now: Nanos,
-        size: u32,
+        payload: Payload,
         shortest: Option<u32>,
+        node: usize,
         tally: &mut Tally,
     ) -> Bytes {
-        while let Some(settled) = self.open.pop_front_if(|entry| entry.payload.is_unique()) {
+        while let Some(settled) = self.open.pop_front_if(|entry| entry.copies.is_unique()) {
             self.first += 1;
             settled.count(tally);
         }
-        let payload = Bytes::copy_from_slice(&tally.sent.to_le_bytes());
-        tally.sent += 1;
+        let copies = Bytes::copy_from_slice(&(self.first + self.open.len() as u64).to_le_bytes());
+        if payload.is_data() {
+            tally.send(payload.flow, now as f64 / 1e9);
+        }
         self.open.push_back(Entry {
-            payload: payload.clone(),
+            copies: copies.clone(),
+            payload,
+            node,
             sent_at: now,
-            size,
             shortest,
             fate: Fate::Unknown,
         });
-        payload
+        copies
     }
 
-    /// False for a repeat.
-    pub fn deliver(&mut self, now: Nanos, packet: &Packet, hops: u32, tally: &mut Tally) -> bool {
+    /// `None` for a repeat.
+    pub fn deliver(
+        &mut self,
+        now: Nanos,
+        packet: &Packet,
+        hops: u32,
+        tally: &mut Tally,
+    ) -> Option<Payload> {
         let entry = self.entry(packet);
         let first = std::mem::replace(&mut entry.fate, Fate::Delivered) != Fate::Delivered;
-        if first {
-            tally.deliver((now - entry.sent_at) as f64 / 1e9, entry.size, hops, entry.shortest);
+        let Entry { payload, sent_at, shortest, .. } = *entry;
+        if first && payload.is_data() {
+            let (sent_s, delay_s) = (sent_at as f64 / 1e9, (now - sent_at) as f64 / 1e9);
+            tally.deliver(Delivery {
+                flow: payload.flow,
+                sent_s,
+                delay_s,
+                payload: payload.size,
+                hops,
+                shortest,
+            });
         }
-        first
+        first.then_some(payload)
     }
 
     /// The last reason given stands.
-    pub fn drop(&mut self, packet: &Packet, reason: DropReason) {
-        let entry = self.entry(packet);
-        if entry.fate != Fate::Delivered {
-            entry.fate = Fate::Dropped(reason);
-        }
+    pub fn drop(&mut self, node: usize, packet: &Packet, reason: DropReason) {
+        self.entry(packet).drop(node, reason);
+    }
+
+    /// Gives a reason to the packets whose last copies `action` destroys.
+    pub fn drop_what_vanishes(&mut self, node: usize, reason: DropReason, action: impl FnOnce()) {
+        let alive = Vec::from_iter(self.open.iter_mut().filter(|entry| !entry.copies.is_unique()));
+        action();
+        alive
+            .into_iter()
+            .filter(|entry| entry.copies.is_unique())
+            .for_each(|entry| entry.drop(node, reason));
+    }
+
+    pub fn payload(&mut self, packet: &Packet) -> Payload {
+        self.entry(packet).payload
     }
 
     pub fn close(&mut self, tally: &mut Tally) {
@@ -102,12 +157,21 @@ impl PacketAccounting {
 }
 
 impl Entry {
-    fn count(self, tally: &mut Tally) {
-        match self.fate {
-            Fate::Delivered => {}
-            _ if !self.payload.is_unique() => tally.in_flight += 1,
-            Fate::Dropped(reason) => *tally.drops.entry(reason.name()).or_default() += 1,
-            Fate::Unknown => *tally.drops.entry("unaccounted").or_default() += 1,
+    fn drop(&mut self, node: usize, reason: DropReason) {
+        if self.fate != Fate::Delivered {
+            (self.fate, self.node) = (Fate::Dropped(reason), node);
         }
+    }
+
+    fn count(self, tally: &mut Tally) {
+        let reason = match self.fate {
+            _ if !self.payload.is_data() => return,
+            Fate::Delivered => return,
+            _ if !self.copies.is_unique() => return tally.in_flight += 1,
+            Fate::Dropped(reason) => reason.name(),
+            Fate::Unknown => "unaccounted",
+        };
+        *tally.drops.entry(reason).or_default() += 1;
+        tally.breakdown.nodes[self.node].dropped += 1;
     }
 }

@@ -5,6 +5,7 @@ use clap::Parser;
 
 use super::job::Job;
 use super::recorder::Recorder;
+use crate::protocols;
 use crate::routing::stack::{DataPath, Stack};
 use crate::routing::{Protocol, Setup};
 use crate::scenario::Scenario;
@@ -56,6 +57,23 @@ impl std::error::Error for Error {
     fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
         self.1.source()
     }
+}
+
+/// Adds a protocol of your own to those that `--proto` and sweep files can name.
+///
+/// Each parameter is a name for `--set` and a default. `make` gets their values in the same order,
+/// and makes one node. Call this and then [`crate::main`], and your program has all of manetd's
+/// commands; `examples/gradient.rs` does so.
+pub fn register<const N: usize>(
+    name: &'static str,
+    parameters: [(&'static str, f64); N],
+    make: impl Fn(&Setup, [f64; N]) -> Box<dyn Protocol> + Send + Sync + 'static,
+) -> Result<(), Error> {
+    let make = move |setup: &Setup, values: &[(&str, f64)]| {
+        make(setup, std::array::from_fn(|at| values[at].1))
+    };
+    protocols::register(name, parameters.to_vec(), make)
+        .map_err(|error| Error(ErrorKind::Flags, error))
 }
 
 /// A scenario and a radio, ready to run.

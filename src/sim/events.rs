@@ -11,6 +11,10 @@ use std::collections::BinaryHeap;
 pub(super) type Nanos = u64;
 pub(super) const NEVER: Nanos = u64::MAX;
 
+pub(super) fn nanos(seconds: f64) -> Nanos {
+    crate::routing::Time::from_secs_f64(seconds).as_nanos()
+}
+
 /// Each spoke of the wheel stands for this long.
 const SPOKE: Nanos = 1 << 12;
 const SPOKES: usize = 64 * 64;
@@ -27,10 +31,12 @@ pub(super) enum Kind {
     Timeout,
     Backoff,
     Beacon,
+    Presence,
     Switch,
     Positions,
     Arp,
     Stack,
+    Connection,
     Flow,
 }
 

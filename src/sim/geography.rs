@@ -1,9 +1,10 @@
 //! Finds the nodes near a node. Positions are sampled in epochs so short that no node moves far
 //! within one.
 
-use super::events::{NEVER, Nanos};
+use super::events::{NEVER, Nanos, nanos};
 use super::filter::BranchlessFilter;
-use crate::scenario::{Point, Scenario, Track};
+use crate::routing::Set;
+use crate::scenario::{Movement, Point, Scenario};
 
 /// With fewer nodes, looking at all of them is quicker than keeping a grid.
 const GRID_THRESHOLD: usize = 150;
@@ -12,7 +13,10 @@ const GRID_THRESHOLD: usize = 150;
 pub(super) const CACHED_NODES: usize = 300;
 
 pub(super) struct Geography<'a> {
-    tracks: &'a [Track],
+    movement: &'a Movement,
+    /// How many of its changes of presence have happened, and who is absent as a result.
+    changes: usize,
+    absent: Set<usize>,
     legs: Vec<usize>,
     pub places: Vec<Point>,
     reach: f64,
@@ -42,7 +46,18 @@ impl<'a> Geography<'a> {
             (2e9 * tolerance / scenario.movement.top_speed(scenario.duration)).max(1e6) as Nanos;
         let (legs, places) = (vec![0; tracks.len()], scenario.movement.places_at(0.0));
         let (grid, near) = (Grid::default(), BranchlessFilter::new(tracks.len()));
-        Self { tracks, legs, places, reach, epoch_length, valid_until: 0, grid, near }
+        Self {
+            movement: &scenario.movement,
+            changes: 0,
+            absent: Set::default(),
+            legs,
+            places,
+            reach,
+            epoch_length,
+            valid_until: 0,
+            grid,
+            near,
+        }
     }
 
     #[inline]
@@ -60,12 +75,37 @@ impl<'a> Geography<'a> {
         } else {
             (start + self.epoch_length / 2) as f64 / 1e9
         };
-        for ((place, track), leg) in self.places.iter_mut().zip(self.tracks).zip(&mut self.legs) {
+        for ((place, track), leg) in
+            self.places.iter_mut().zip(&self.movement.tracks).zip(&mut self.legs)
+        {
             *place = track.follow(leg, middle);
         }
+        self.remove_the_absent(now);
         if self.places.len() >= GRID_THRESHOLD {
             self.grid.fill(&self.places, self.reach);
         }
+    }
+
+    /// An absent node is nowhere, so no distance to it is within reach. Each change ends the epoch.
+    fn remove_the_absent(&mut self, now: Nanos) {
+        for switch in
+            self.movement.presence[self.changes..].iter().take_while(|it| it.time.is_finite())
+        {
+            if nanos(switch.time) > now {
+                self.valid_until = self.valid_until.min(nanos(switch.time));
+                break;
+            }
+            self.changes += 1;
+            match self.movement.index_of(switch.node) {
+                Some(node) if switch.on => drop(self.absent.swap_remove(&node)),
+                node => self.absent.extend(node),
+            }
+        }
+        self.absent.iter().for_each(|&node| self.places[node] = Point::flat(f64::NAN, f64::NAN));
+    }
+
+    pub fn is_present(&self, node: usize) -> bool {
+        !self.places[node].x.is_nan()
     }
 
     /// Every other node within reach of `node`, with its squared distance.
@@ -95,9 +135,8 @@ impl<'a> Geography<'a> {
 impl Grid {
     fn fill(&mut self, places: &[Point], reach: f64) {
         let corner = |pick: fn(f64, f64) -> f64| {
-            places.iter().fold(places[0], |corner, place| Point {
-                x: pick(corner.x, place.x),
-                y: pick(corner.y, place.y),
+            places.iter().fold(places[0], |corner, place| {
+                Point::flat(pick(corner.x, place.x), pick(corner.y, place.y))
             })
         };
         let (low, high) = (corner(f64::min), corner(f64::max));

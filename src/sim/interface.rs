@@ -9,6 +9,8 @@ use crate::routing::{Addr, Set};
 #[derive(Default)]
 pub(super) struct Interface {
     pub off: bool,
+    /// The node has failed, or does not exist at this time.
+    pub absent: bool,
     pub arp: Arp,
     /// Neighbours that have exchanged ARP with us since they were last lost.
     pub answering: Set<Addr>,

@@ -3,7 +3,7 @@
 use super::arp::Step;
 use super::events::{Kind, Nanos};
 use super::frame::{ARP_BYTES, Body, Frame, Origin};
-use super::mac::Report;
+use super::mac::{Outgoing, Purpose, Report};
 use super::settings::Channel;
 use super::world::World;
 use crate::routing::link::{Observation, Probe};
@@ -119,19 +119,26 @@ impl World<'_> {
                 self.discard(node, &frame, DropReason::NoEnergy);
                 continue;
             }
-            match (&frame.body, frame.packet()) {
-                (Body::Message(_), _) => {}
-                (_, Some(_)) => self.tally.data_transmissions += 1,
-                (_, None) => self.tally.link.add(frame.bytes),
+            let purpose = match (&frame.body, frame.packet()) {
+                (Body::Message(_), _) => Purpose::Control,
+                (_, Some(packet)) => {
+                    self.tally.data_transmissions += 1;
+                    self.tally.breakdown.nodes[node].forwarded +=
+                        u64::from(packet.source != Addr::of_node(node));
+                    Purpose::Data
+                }
+                (_, None) => {
+                    self.tally.link.add(frame.bytes);
+                    Purpose::Link
+                }
+            };
+            if self.recorder.is_recording() {
+                let payload = frame.packet().map(|packet| self.accounting.payload(packet));
+                self.recorder.transmitted(self.now, node, &frame, payload);
             }
-            self.recorder.transmitted(self.now, node, &frame);
-            self.mac.send(
-                self.now,
-                node,
-                frame.to.map(Addr::node_index),
-                frame.bytes,
-                &mut self.events,
-            );
+            let outgoing =
+                Outgoing { to: frame.to.map(Addr::node_index), bytes: frame.bytes, purpose };
+            self.mac.send(self.now, node, outgoing, &mut self.events);
             (self.interfaces[node].busy, self.interfaces[node].current) = (true, Some(frame));
         }
         // The daemon sees its own sockets' queues, and not what the kernel is forwarding.
@@ -170,7 +177,7 @@ impl World<'_> {
                 );
             }
             Body::Packet(packet) => {
-                self.accounting.drop(&packet, reason);
+                self.accounting.drop(node, &packet, reason);
                 let now = self.time();
                 self.nodes[node].stack.send_failed(now, next_hop, packet);
                 self.drain(node);
@@ -183,7 +190,7 @@ impl World<'_> {
         let sender = report.sender;
         let Some(frame) = self.interfaces[sender].current.take() else { return };
         if let (None, Some(packet)) = (frame.to, frame.packet()) {
-            self.accounting.drop(packet, DropReason::NotRelayed);
+            self.accounting.drop(sender, packet, DropReason::NotRelayed);
         }
         self.prefetch_receivers(&report.received);
         for node in report.received.drain(..) {
@@ -202,12 +209,19 @@ impl World<'_> {
     }
 
     fn receive(&mut self, node: usize, sender: usize, frame: &Frame) {
-        if self.settings.battery.is_some() && !self.has_power(node) {
+        // A node may leave while a frame for it is on the air.
+        if self.may_fall_silent
+            && (self.interfaces[node].absent
+                || (self.settings.battery.is_some() && !self.has_power(node)))
+        {
             return self.discard(node, frame, DropReason::NoEnergy);
         }
         let (now, from, broadcast) = (self.time(), Addr::of_node(sender), frame.to.is_none());
         if let Some(packet) = frame.packet() {
             self.recorder.relayed(sender, node, packet);
+            if self.dropping.is_some() && self.misbehaves(node, from, frame) {
+                return;
+            }
         }
         if self.path != DataPath::Direct
             && matches!(frame.body, Body::Message(_) | Body::Tunnel(_))

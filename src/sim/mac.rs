@@ -32,6 +32,25 @@ impl Rates {
     }
 }
 
+/// What a frame is for, with its RTS, CTS and acknowledgement.
+#[derive(Clone, Copy)]
+pub(super) enum Purpose {
+    Data,
+    Control,
+    /// ARP, probes and beacons.
+    Link,
+}
+
+/// For each [`Purpose`], the time that all nodes have spent sending, and sensing.
+pub(super) type Spent = [(Nanos, Nanos); 3];
+
+pub(super) struct Outgoing {
+    /// `None` for a broadcast. It may be a node that does not exist.
+    pub to: Option<usize>,
+    pub bytes: usize,
+    pub purpose: Purpose,
+}
+
 /// What became of the frame that a node was sending.
 #[derive(Default)]
 pub(super) struct Report {
@@ -45,15 +64,7 @@ pub(super) struct Report {
 
 /// A channel with the MACs of all its nodes. Each node sends one frame at a time.
 pub(super) trait Mac {
-    /// `to` is `None` for a broadcast, and may be a node that does not exist.
-    fn send(
-        &mut self,
-        now: Nanos,
-        node: usize,
-        to: Option<usize>,
-        bytes: usize,
-        events: &mut Events,
-    );
+    fn send(&mut self, now: Nanos, node: usize, frame: Outgoing, events: &mut Events);
     /// True if `report` has been filled in.
     fn handle(
         &mut self,
@@ -69,6 +80,8 @@ pub(super) trait Mac {
     fn switch(&mut self, node: usize, on: bool);
     /// Time spent sending, and time spent sensing others.
     fn busy_time(&self, node: usize) -> (Nanos, Nanos);
+    fn spent(&self) -> &Spent;
+
     /// What the driver of `node`'s radio could tell of a neighbour.
     fn observe(&self, _now: Nanos, _node: usize, _neighbour: usize) -> Observation {
         Observation::default()

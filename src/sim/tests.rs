@@ -37,7 +37,7 @@ fn job(flags: &str) -> Job {
 
 /// Ten seconds of nodes on a line, with 512-byte flows.
 fn layout(places: &[f64], pairs: &[(u32, u32)], interval: f64) -> Scenario {
-    let tracks = places.iter().map(|&x| Track::at_rest(Point { x, y: 0.0 })).collect();
+    let tracks = places.iter().map(|&x| Track::at_rest(Point::flat(x, 0.0))).collect();
     let flow = |(number, &(source, destination)): (usize, &(u32, u32))| Flow {
         source,
         destination,
@@ -48,6 +48,7 @@ fn layout(places: &[f64], pairs: &[(u32, u32)], interval: f64) -> Scenario {
         segment: 512,
         jitter: false,
         max_packets: u64::MAX,
+        tcp: None,
     };
     let traffic =
         Traffic { flows: pairs.iter().enumerate().map(flow).collect(), switches: Vec::new() };
@@ -56,7 +57,7 @@ fn layout(places: &[f64], pairs: &[(u32, u32)], interval: f64) -> Scenario {
         traffic,
         duration: 10.0,
         seed: 1,
-        warnings: Vec::new(),
+        ..Scenario::default()
     }
 }
 

@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 
 use super::accounting::PacketAccounting;
 use super::dcf::Dcf;
-use super::events::{Events, Kind, NEVER, Nanos, SOON};
+use super::events::{Events, Kind, NEVER, Nanos, SOON, nanos};
 use super::frame::{Body, Frame, IP_HEADER, UDP_HEADER};
 use super::geography::{CACHED_NODES, ShortestPaths};
 use super::ideal::Ideal;
@@ -13,13 +13,14 @@ use super::mac::{Mac, Rates, Report};
 use super::radio::Radio;
 use super::recorder::Recorder;
 use super::settings::{Channel, Settings};
+use super::transport::{self, Source};
 use super::wifi::Wifi;
 use crate::routing::stack::{DataPath, Output, Stack};
 use crate::routing::{
     Addr, DropReason, Event, Fix, LinkEvent, Packet, Position, Rng, Time, prefetch, prefetch_start,
 };
 use crate::scenario::metrics::{Metrics, Tally};
-use crate::scenario::{Point, Scenario, Schedule};
+use crate::scenario::{Point, Scenario};
 
 /// How much of a [`Node`] every message touches.
 const HOT_BYTES: usize = 256;
@@ -40,8 +41,15 @@ pub(super) struct World<'a> {
     pub tally: Tally,
     pub accounting: PacketAccounting,
     pub recorder: &'a mut Recorder,
-    sources: Vec<Source>,
-    shortest_paths: ShortestPaths<'a>,
+    pub sources: Vec<Source>,
+    pub shortest_paths: ShortestPaths<'a>,
+    pub new_stack: &'a dyn Fn(Addr, Rng) -> Stack,
+    /// For each node, how long its past absences were, and since when it is absent now.
+    pub absences: Vec<(Nanos, Option<Nanos>)>,
+    /// Decides what misbehaving relays drop, if there are any.
+    pub dropping: Option<Rng>,
+    /// Whether any node can run out of energy or leave.
+    pub may_fall_silent: bool,
 }
 
 #[repr(C, align(64))]
@@ -55,15 +63,10 @@ pub(super) struct Node {
     last_place: Option<(Point, Point)>,
 }
 
-struct Source {
-    schedule: Schedule,
-    from: usize,
-    to: usize,
-    shortest: (Option<u32>, Nanos),
-}
-
-fn nanos(seconds: f64) -> Nanos {
-    Time::from_secs_f64(seconds).as_nanos()
+impl Node {
+    pub fn new(stack: Stack) -> Self {
+        Self { stack, wake_at: NEVER, overtaken: NEVER, wakes: (0, 0), last_place: None }
+    }
 }
 
 impl<'a> World<'a> {
@@ -71,7 +74,7 @@ impl<'a> World<'a> {
         scenario: &'a Scenario,
         settings: &'a Settings,
         path: DataPath,
-        stack: &dyn Fn(Addr, Rng) -> Stack,
+        stack: &'a dyn Fn(Addr, Rng) -> Stack,
         recorder: &'a mut Recorder,
     ) -> Self {
         let count = scenario.movement.len();
@@ -79,13 +82,7 @@ impl<'a> World<'a> {
             .map(|node| {
                 stack(Addr::of_node(node), Rng::stream(scenario.seed, "protocol", node as u64))
             })
-            .map(|stack| Node {
-                stack,
-                wake_at: NEVER,
-                overtaken: NEVER,
-                wakes: (0, 0),
-                last_place: None,
-            })
+            .map(Node::new)
             .collect();
         let overhearing = path == DataPath::Direct && nodes[0].stack.interests().overhearing;
         let (radio, mut events) = (|| Radio::new(scenario, settings), Events::default());
@@ -102,15 +99,8 @@ impl<'a> World<'a> {
                 Box::new(Ideal::new(radio(), Rates::new(settings), count, overhearing))
             }
         };
-        let index =
-            |id| scenario.movement.index_of(id).expect("a scenario's flows join its own nodes");
-        let sources = scenario.traffic.flows.iter().enumerate().map(|(number, flow)| Source {
-            schedule: Schedule::new(flow, scenario.seed, number),
-            from: index(flow.source),
-            to: index(flow.destination),
-            shortest: (None, 0),
-        });
         recorder.node_ids.clone_from(&scenario.movement.ids);
+        recorder.segment_sizes = scenario.traffic.flows.iter().map(|flow| flow.size).collect();
         Self {
             scenario,
             settings,
@@ -120,10 +110,15 @@ impl<'a> World<'a> {
             mac,
             nodes,
             interfaces: (0..count).map(|_| Interface::default()).collect(),
-            tally: Tally::default(),
+            tally: Tally::new(scenario),
             accounting: PacketAccounting::default(),
             recorder,
-            sources: sources.collect(),
+            sources: transport::sources(scenario),
+            new_stack: stack,
+            absences: vec![(0, None); count],
+            may_fall_silent: settings.battery.is_some() || !scenario.movement.presence.is_empty(),
+            dropping: (!scenario.dropping.0.is_empty())
+                .then(|| Rng::stream(scenario.seed, "dropping", 0)),
             shortest_paths: ShortestPaths::new(scenario, settings.range),
         }
     }
@@ -138,9 +133,11 @@ impl<'a> World<'a> {
             }
             match kind {
                 Kind::Stack => self.wake(index)?,
-                Kind::Flow => self.originate(index),
+                Kind::Flow => self.flow_is_due(index),
+                Kind::Connection => self.connection_is_due(index),
+                Kind::Presence => self.change_presence(index),
                 Kind::Positions => self.give_positions(),
-                Kind::Switch => self.switch(index),
+                Kind::Switch => self.switch_radio(index),
                 Kind::Arp => self.retry_arp(index),
                 _ if self.mac.handle(now, kind, index, &mut self.events, &mut report) => {
                     self.mac_reported(&mut report)
@@ -150,8 +147,8 @@ impl<'a> World<'a> {
         }
         self.now = end;
         self.accounting.close(&mut self.tally);
-        self.tally.energy_j = Some((0..self.nodes.len()).map(|node| self.energy_used(node)).sum());
-        Ok(self.tally.finish(self.scenario.duration))
+        self.count_energy();
+        Ok(self.tally.finish(self.scenario))
     }
 
     #[inline]
@@ -183,17 +180,28 @@ impl<'a> World<'a> {
     }
 
     fn start(&mut self) {
-        for node in 0..self.nodes.len() {
-            self.nodes[node].stack.explains = self.recorder.is_tracing();
-            self.tell(node, Event::Start);
+        let wants_positions = self.nodes[0].stack.interests().position;
+        let changes = self.scenario.movement.presence.iter().map(|switch| switch.time).enumerate();
+        for (index, time) in changes.filter(|change| change.1 < self.scenario.duration) {
+            if time == 0.0 {
+                self.change_presence(index)
+            } else {
+                self.events.push(nanos(time), Kind::Presence, index)
+            }
         }
-        if self.nodes[0].stack.interests().position {
+        (0..self.nodes.len()).for_each(|node| self.start_node(node));
+        if wants_positions {
             self.give_positions();
         }
         (0..self.sources.len()).for_each(|flow| self.schedule_flow(flow));
         for (index, switch) in self.scenario.traffic.switches.iter().enumerate() {
             self.events.push(nanos(switch.time), Kind::Switch, index);
         }
+    }
+
+    pub fn start_node(&mut self, node: usize) {
+        self.nodes[node].stack.explains = self.recorder.is_tracing();
+        self.tell(node, Event::Start);
     }
 
     pub fn time(&self) -> Time {
@@ -216,17 +224,6 @@ impl<'a> World<'a> {
         Ok(())
     }
 
-    fn switch(&mut self, index: usize) {
-        let switch = self.scenario.traffic.switches[index];
-        if let Some(node) = self.scenario.movement.index_of(switch.node) {
-            self.interfaces[node].off = !switch.on;
-            self.mac.switch(node, switch.on);
-            if switch.on && self.now > 0 {
-                self.tell(node, Event::InterfaceUp);
-            }
-        }
-    }
-
     fn give_positions(&mut self) {
         let time = self.time().as_secs_f64();
         for (node, track) in self.scenario.movement.tracks.iter().enumerate() {
@@ -240,39 +237,9 @@ impl<'a> World<'a> {
         self.events.push(self.now + FIX_PERIOD, Kind::Positions, 0);
     }
 
-    fn schedule_flow(&mut self, flow: usize) {
-        if let Some(time) = self.sources[flow].schedule.next() {
-            self.events.push(nanos(time), Kind::Flow, flow);
-        }
-    }
-
-    /// ns-2's, or Linux's.
-    fn initial_ttl(&self) -> u8 {
-        if self.path == DataPath::Direct { 32 } else { 64 }
-    }
-
     /// ns-2 charges no UDP header.
     pub fn header_bytes(&self) -> usize {
         if self.path == DataPath::Direct { IP_HEADER } else { IP_HEADER + UDP_HEADER }
-    }
-
-    fn originate(&mut self, flow: usize) {
-        let source = &mut self.sources[flow];
-        if source.shortest.1 <= self.now {
-            source.shortest = self.shortest_paths.hops(self.now, source.from, source.to);
-        }
-        let Source { from, to, shortest: (shortest, _), .. } = *source;
-        for size in self.scenario.traffic.flows[flow].segments() {
-            let payload = self.accounting.open(self.now, size, shortest, &mut self.tally);
-            let (id, length) = (
-                self.nodes[from].stack.new_packet_id(),
-                (size as usize + self.header_bytes()) as u16,
-            );
-            let packet = Packet::new(Addr::of_node(from), Addr::of_node(to), id, length, payload);
-            self.recorder.sent(self.now, flow, &packet);
-            self.route(from, Packet { ttl: self.initial_ttl(), ..packet });
-        }
-        self.schedule_flow(flow);
     }
 
     /// A packet is at a node, from its own application or from a neighbour.
@@ -305,18 +272,8 @@ impl<'a> World<'a> {
         self.drain(node);
     }
 
-    fn deliver(&mut self, node: usize, packet: &Packet) {
-        let hops =
-            u32::from(self.initial_ttl() - packet.ttl) + u32::from(packet.previous_hop.is_some());
-        if packet.destination == Addr::of_node(node)
-            && self.accounting.deliver(self.now, packet, hops, &mut self.tally)
-        {
-            self.recorder.delivered(self.now, node, packet, hops);
-        }
-    }
-
     pub fn drop(&mut self, node: usize, packet: &Packet, reason: DropReason) {
-        self.accounting.drop(packet, reason);
+        self.accounting.drop(node, packet, reason);
         self.recorder.dropped(self.now, node, packet, reason);
     }
 
@@ -354,6 +311,7 @@ impl<'a> World<'a> {
                 let bytes = self.header_bytes()
                     + if self.settings.free_control { 0 } else { message.bytes.len() };
                 self.tally.control.entry(message.kind.into()).or_default().add(bytes);
+                self.tally.breakdown.nodes[node].control_packets += 1;
                 self.send(node, Frame { to: message.to, bytes, body: Body::Message(message) });
             }
             Output::Packet { next_hop, packet } => {
@@ -401,15 +359,5 @@ impl<'a> World<'a> {
                 self.tell(node, Event::Recalled { next_hop, packet });
             }
         }
-    }
-
-    pub fn energy_used(&self, node: usize) -> f64 {
-        let ((sending, sensing), power) = (self.mac.busy_time(node), self.settings);
-        let idle = self.now.saturating_sub(sending + sensing);
-        let used = (sending as f64 * power.tx_power
-            + sensing as f64 * power.rx_power
-            + idle as f64 * power.idle_power)
-            / 1e9;
-        power.battery.map_or(used, |battery| used.min(battery))
     }
 }

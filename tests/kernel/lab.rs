@@ -15,6 +15,7 @@ tests! {
     the_demo_shows_a_failover for ["mdsdv", "dsr"],
     the_demo_fails_without_routing,
     run_reports_what_sim_does,
+    run_carries_tcp_past_a_node_that_fails,
     run_measures_another_daemon_on_a_layout,
     several_labs_run_in_the_background,
     nothing_is_left_after_ctrl_c,
@@ -75,6 +76,17 @@ fn run_reports_what_sim_does() {
         let gap = real["pdf"].as_f64().unwrap() - simulated["pdf"].as_f64().unwrap();
         assert!(gap.abs() <= 5.0, "{real}\n{simulated}");
     }
+}
+
+fn run_carries_tcp_past_a_node_that_fails() {
+    let folder = TempDir::new().unwrap();
+    let flags = "--mobility grid --nodes 4 --flows 1 --tcp --start 0 --failing-nodes 1 --uptime 2 \
+        --downtime 1 --duration 12";
+    let real = json(&mut manetd_in(&folder, &format!("lab run --json {flags}")));
+    // The channel carries 1 Mb/s.
+    let goodput = real["tcp_goodput_kbit_s"].as_f64().unwrap();
+    assert!((40.0..1000.0).contains(&goodput) && real["flows_connected"] == 1, "{real}");
+    assert_eq!(real["tcp_bytes"], real["per_flow"][0]["tcp_bytes"]);
 }
 
 fn run_measures_another_daemon_on_a_layout() {

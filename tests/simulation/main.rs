@@ -3,6 +3,7 @@
 mod library;
 mod pages;
 mod runs;
+mod studies;
 mod sweeps;
 
 use std::io::Write;

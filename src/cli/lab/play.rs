@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::Setup;
 use crate::cli::output;
-use crate::cli::results::{self, Run};
+use crate::cli::results::Run;
 use crate::lab::run::Outcome;
 use crate::lab::{self, Folder, Medium};
 use crate::scenario::Spec;
@@ -44,7 +44,11 @@ pub(super) fn run(play: &Args) -> Result<()> {
         let topology = Topology::moving(scenario.movement.clone(), range)?;
         (scenario, topology)
     };
-    results::warn(&scenario.warnings);
+    anyhow::ensure!(
+        scenario.dropping.0.is_empty(),
+        "--dropping-nodes works only in the simulator; in a lab, give a node a firewall rule"
+    );
+    scenario.notes.print();
     if std::io::stderr().is_terminal() {
         eprintln!("Playing {} s in real time.", scenario.duration);
     }
@@ -68,5 +72,5 @@ pub(super) fn run(play: &Args) -> Result<()> {
     }
     run.print(false)?;
     let flows = scenario.traffic.flows.len();
-    output::line(format_args!("\n{flows_connected} of {flows} flows got datagrams through."))
+    output::line(format_args!("\n{flows_connected} of {flows} flows got data through."))
 }

@@ -66,7 +66,7 @@ fn detach() -> Result<()> {
 
 fn own(name: &str, up: &Args) -> Result<()> {
     let topology = match &up.movement {
-        Some(path) => Topology::moving(read::movement(path)?, up.setup.range)?,
+        Some(path) => Topology::moving(read::movement_alone(path)?, up.setup.range)?,
         None => Topology::named(
             up.layout.as_deref().or(up.topology.as_deref()).unwrap_or("line:5"),
             up.setup.range,

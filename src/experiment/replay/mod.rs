@@ -19,7 +19,7 @@ pub(crate) fn render(title: &str, scenario: &Scenario, range: f64, journeys: &[J
             .waypoints()
             .iter()
             .take(shown)
-            .map(|(time, place)| [*time, place.x, place.y].map(round))
+            .map(|(time, place)| [*time, place.x, place.y, place.z].map(round))
             .collect::<Vec<_>>()
     });
     let mut flows: Vec<_> = scenario
@@ -40,8 +40,13 @@ pub(crate) fn render(title: &str, scenario: &Scenario, range: f64, journeys: &[J
         .into_iter()
         .map(|(ends, packets)| json!({"ends": ends, "packets": packets}))
         .collect();
+    let changes = movement.presence.iter().filter(|switch| switch.time < scenario.duration);
+    let presence = Vec::from_iter(
+        changes.map(|it| json!([round(it.time), movement.index_of(it.node), it.on])),
+    );
+    let dropping = Vec::from_iter(scenario.dropping.0.iter().map(|&id| movement.index_of(id)));
     // Numbers only, so nothing in it can end the script.
-    let run = json!({"duration": scenario.duration, "range": range, "ids": movement.ids, "tracks": tracks.collect::<Vec<_>>(), "flows": flows});
+    let run = json!({"duration": scenario.duration, "range": range, "ids": movement.ids, "tracks": tracks.collect::<Vec<_>>(), "flows": flows, "presence": presence, "dropping": dropping});
     PAGE.replace("{title}", &escape(title))
         .replace("{script}", SCRIPT)
         .replace("{run}", &run.to_string())

@@ -1,9 +1,11 @@
 /**
- * @typedef {[number, number]} Place
- * @typedef {[time: number, x: number, y: number]} Waypoint
+ * @typedef {[x: number, y: number, z: number]} Place
+ * @typedef {[time: number, x: number, y: number, z: number]} Waypoint
  * @typedef {[sentAt: number, delivered: number, hops: number[]]} Packet Hops are pairs of node indices.
  * @typedef {{ends: [number, number], packets: Packet[]}} Flow
- * @typedef {{duration: number, range: number, ids: number[], tracks: Waypoint[][], flows: Flow[]}} Run
+ * @typedef {[time: number, node: number, present: boolean]} Change
+ * @typedef {{duration: number, range: number, ids: number[], tracks: Waypoint[][], flows: Flow[], presence: Change[],
+ *   dropping: number[]}} Run
  */
 const COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000"];
 const SECONDS_SHOWN = 3;
@@ -16,7 +18,7 @@ const run = JSON.parse(control("run").textContent ?? "");
 const canvas = /** @type {HTMLCanvasElement} */ (document.getElementById("map"));
 const pen = /** @type {CanvasRenderingContext2D} */ (canvas.getContext("2d"));
 
-/** How many items have a time up to `time`. @param {(Waypoint | Packet)[]} items @param {number} time */
+/** How many items have a time up to `time`. @param {(Waypoint | Packet | Change)[]} items @param {number} time */
 function countUpTo(items, time) {
   let [low, high] = [0, items.length];
   while (low < high) {
@@ -32,20 +34,22 @@ function placeAt(track, time) {
   const leg = Math.max(countUpTo(track, time), 1);
   const [from, to] = [track[leg - 1], track[leg] ?? track[leg - 1]];
   const part = to[0] > from[0] ? (time - from[0]) / (to[0] - from[0]) : 0;
-  return [from[1] + (to[1] - from[1]) * part, from[2] + (to[2] - from[2]) * part];
+  const [x, y, z] = [1, 2, 3].map((axis) => from[axis] + (to[axis] - from[axis]) * part);
+  return [x, y, z];
 }
 
 const [[left, right], [bottom, top_]] = [1, 2].map((axis) =>
   run.tracks.flat().reduce(([low, high], point) => [Math.min(low, point[axis]), Math.max(high, point[axis])], [Infinity, -Infinity]));
+const dropping = new Set(run.dropping);
 const deliveredBefore = run.flows.map((flow) => {
   let total = 0;
   return [0, ...flow.packets.map((packet) => (total += packet[1]))];
 });
 
-/** @param {Place} from @param {Place} to */
+/** @param {number[]} from @param {number[]} to */
 function segment(from, to) {
-  pen.moveTo(...from);
-  pen.lineTo(...to);
+  pen.moveTo(from[0], from[1]);
+  pen.lineTo(to[0], to[1]);
 }
 
 /** @param {Place[]} spots @param {number} reach In pixels. */
@@ -54,7 +58,7 @@ function drawLinks(spots, reach) {
   pen.beginPath();
   byX.forEach((spot, index) => {
     for (let next = index + 1; next < byX.length && byX[next][0] - spot[0] <= reach; next++) {
-      if (Math.hypot(byX[next][0] - spot[0], byX[next][1] - spot[1]) <= reach) segment(spot, byX[next]);
+      if (Math.hypot(...spot.map((value, axis) => byX[next][axis] - value)) <= reach) segment(spot, byX[next]);
     }
   });
   Object.assign(pen, { strokeStyle: "#e2e2e2", lineWidth: 1 }).stroke();
@@ -70,7 +74,7 @@ function drawPacket(flow, [, delivered, hops], spots, colour) {
   pen.setLineDash([]);
   const [source, sink] = flow.ends.map((node) => spots[node]);
   pen.beginPath();
-  pen.arc(...sink, 10, 0, 2 * Math.PI);
+  pen.arc(sink[0], sink[1], 10, 0, 2 * Math.PI);
   pen.rect(source[0] - 8, source[1] - 8, 16, 16);
   if (!delivered) {
     const [x, y] = spots[hops.at(-1) ?? flow.ends[0]];
@@ -78,6 +82,18 @@ function drawPacket(flow, [, delivered, hops], spots, colour) {
     segment([x - 11, y + 11], [x + 11, y - 11]);
   }
   pen.stroke();
+}
+
+/** A round length, up to a fifth of the width. @param {number} scale @param {number} width @param {number} height */
+function drawScaleBar(scale, width, height) {
+  const most = width / 5 / scale;
+  const unit = 10 ** Math.floor(Math.log10(most));
+  const metres = unit * ([5, 2].find((factor) => factor * unit <= most) ?? 1);
+  const [start, end, y] = [16, 16 + metres * scale, height - 8];
+  pen.beginPath();
+  [[start, y - 5], [start, y], [end, y], [end, y - 5]].forEach(([across, down]) => pen.lineTo(across, down));
+  Object.assign(pen, { strokeStyle: "#333", lineWidth: 1 }).stroke();
+  pen.fillText(metres < 1000 ? `${Number(metres.toPrecision(1))} m` : `${metres / 1000} km`, end + 6, y);
 }
 
 /** @param {number} time */
@@ -88,8 +104,10 @@ function draw(time) {
   const scale = Math.min((width - 2 * MARGIN) / (right - left || 1), (height - 2 * MARGIN) / (top_ - bottom || 1));
   /** @type {Place[]} */
   const spots = run.tracks.map((track) => placeAt(track, time))
-    .map(([x, y]) => [width / 2 + (x - (left + right) / 2) * scale, height / 2 - (y - (bottom + top_) / 2) * scale]);
-  if (control("links").checked) drawLinks(spots, run.range * scale);
+    .map(([x, y, z]) => [width / 2 + (x - (left + right) / 2) * scale, height / 2 - (y - (bottom + top_) / 2) * scale, z * scale]);
+  const present = spots.map(() => true);
+  for (const [, node, on] of run.presence.slice(0, countUpTo(run.presence, time))) present[node] = on;
+  if (control("links").checked) drawLinks(spots.filter((_, node) => present[node]), run.range * scale);
   let [sent, delivered] = [0, 0];
   run.flows.forEach((flow, index) => {
     if (!["", String(index)].includes(control("flow").value)) return;
@@ -99,9 +117,13 @@ function draw(time) {
     if (latest && time - latest[0] < SECONDS_SHOWN) drawPacket(flow, latest, spots, COLOURS[index % COLOURS.length]);
   });
   Object.assign(pen, { fillStyle: "#333", font: "11px system-ui, sans-serif" });
+  drawScaleBar(scale, width, height);
   spots.forEach(([x, y], node) => {
+    if (!present[node]) return;
     pen.beginPath();
-    pen.arc(x, y, spots.length > 200 ? 2 : 4, 0, 2 * Math.PI);
+    pen.fillStyle = dropping.has(node) ? "#c00" : "#333";
+    if (dropping.has(node)) [[0, -7], [6, 4], [-6, 4]].forEach(([across, down]) => pen.lineTo(x + across, y + down));
+    else pen.arc(x, y, spots.length > 200 ? 2 : 4, 0, 2 * Math.PI);
     pen.fill();
     if (spots.length <= 200) pen.fillText(String(run.ids[node]), x + 10, y - 8);
   });
@@ -133,6 +155,7 @@ function frame(clock) {
   requestAnimationFrame(frame);
 }
 
+control("dropping").hidden = dropping.size === 0;
 control("time").max = String(run.duration);
 run.flows.forEach((flow, index) => control("flow").append(new Option(flow.ends.map((node) => run.ids[node]).join(" → "), String(index))));
 control("play").onclick = () => play(!playing);

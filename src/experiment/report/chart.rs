@@ -1,6 +1,7 @@
 //! A line chart with error bars, as SVG that stands alone. Lines differ in marker as well as in
 //! colour, and the colours are Okabe and Ito's, which the colour-blind can tell apart.
 
+use crate::experiment::names::capitalised;
 use crate::experiment::statistics::Estimate;
 use crate::experiment::text::{escape, short, with_margin};
 
@@ -11,6 +12,10 @@ const TOP: f64 = 34.0;
 const BOTTOM: f64 = 260.0;
 const LEGEND_TOP: f64 = BOTTOM + 56.0;
 const LEGEND_ROW: f64 = 18.0;
+/// How far apart the lines' error bars stand at one x, and the most that they take together.
+const DODGE: (f64, f64) = (5.0, 24.0);
+/// A line with more points gets a band in place of error bars, and only this many markers.
+const MOST_MARKERS: usize = 15;
 const COLOURS: [&str; 7] =
     ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#000000", "#56b4e9"];
 const MARKERS: [&str; 6] = [
@@ -24,6 +29,7 @@ const MARKERS: [&str; 6] = [
 
 #[derive(Default)]
 pub(super) struct Chart {
+    /// What sets it apart from the other charts of its metric. It may be empty.
     pub title: String,
     pub x_label: String,
     pub y_label: String,
@@ -33,6 +39,10 @@ pub(super) struct Chart {
     pub logarithmic: bool,
     /// The most that the quantity can be.
     pub ceiling: Option<f64>,
+    /// In place of one that fits the means.
+    pub y_range: Option<(f64, f64)>,
+    /// Only whole numbers make sense on the x axis.
+    pub whole_x: bool,
     pub lines: Vec<Line>,
 }
 
@@ -108,6 +118,26 @@ impl Line {
 }
 
 impl Chart {
+    /// What it shows, in full.
+    pub fn name(&self) -> String {
+        let parts =
+            [&self.y_label, &self.x_label, &self.title].into_iter().filter(|it| !it.is_empty());
+        Vec::from_iter(parts.map(String::as_str)).join(", ")
+    }
+
+    /// Round numbers around the means. An error bar may widen them by a quarter, and is then cut off.
+    pub fn y_extent(&self) -> (f64, f64) {
+        let values = || self.lines.iter().flat_map(|line| &line.points).map(|point| point.1);
+        let (least, most) = extent(values().map(|value| value.mean));
+        let (low, high) = extent(values().flat_map(|value| <[f64; 2]>::from(value.bounds())));
+        let slack = if most > least { (most - least) / 4.0 } else { f64::MAX };
+        let (low, high) = (low.max(least - slack), high.min(most + slack));
+        let ceiling = self.ceiling.unwrap_or(f64::MAX);
+        // The axis starts at zero unless that would squeeze the lines together.
+        let floor = if least < 0.0 || low > high / 3.0 { low } else { 0.0 };
+        extent(ticks(floor.min(ceiling * 0.99), high.min(ceiling)).into_iter())
+    }
+
     pub fn svg(&self) -> String {
         let points = || self.lines.iter().flat_map(|line| &line.points);
         let x_ticks = self.x_ticks(extent(points().map(|point| point.0)));
@@ -118,13 +148,13 @@ impl Chart {
                 + (RIGHT - LEFT - 28.0)
                     * if x_high > x_low { (value - x_low) / (x_high - x_low) } else { 0.5 }
         };
-        let (least, most) = extent(points().flat_map(|point| <[f64; 2]>::from(point.1.bounds())));
-        let (can_be_negative, ceiling) =
-            (points().any(|point| point.1.mean < 0.0), self.ceiling.unwrap_or(f64::MAX));
-        // The axis starts at zero unless that would squeeze the lines together.
-        let floor = if can_be_negative || least > most / 3.0 { least } else { 0.0 };
-        let y_ticks = ticks(floor.min(ceiling - 1.0), most.min(ceiling));
-        let (y_low, y_high) = extent(y_ticks.iter().copied());
+        let (y_low, y_high) = self.y_range.unwrap_or_else(|| self.y_extent());
+        let mut y_ticks = ticks(y_low, y_high);
+        let is_shown = |value: f64| {
+            (y_low..=y_high).contains(&value)
+                || y_high - y_low > 1e9 * (value - value.clamp(y_low, y_high)).abs()
+        };
+        y_ticks.retain(|&tick| is_shown(tick));
         let y = |value: f64| {
             BOTTOM - (BOTTOM - TOP) * (value.clamp(y_low, y_high) - y_low) / (y_high - y_low)
         };
@@ -132,11 +162,20 @@ impl Chart {
         let height = LEGEND_TOP + LEGEND_ROW * self.lines.len().div_ceil(2) as f64 - 6.0;
         let mut svg = format!(
             r##"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {height}" role="img" aria-label="{}" font-family="system-ui, sans-serif" font-size="12" fill="#222"><rect width="100%" height="100%" fill="#fff"/>"##,
-            escape(&self.title)
+            escape(&self.name())
         );
         svg += &format!(
             r#"<g font-weight="600" font-size="13">{}</g>"#,
-            label(WIDTH / 2.0, 18.0, "middle", &self.title)
+            label(
+                (LEFT + RIGHT) / 2.0,
+                18.0,
+                "middle",
+                &if self.title.starts_with("iDREAM") {
+                    self.title.clone()
+                } else {
+                    capitalised(&self.title)
+                }
+            )
         );
         for &tick in &y_ticks {
             svg += &format!(r##"<path d="M{LEFT},{:.1}H{RIGHT}" stroke="#e4e4e4"/>"##, y(tick));
@@ -158,28 +197,49 @@ impl Chart {
             label(-(TOP + BOTTOM) / 2.0, 14.0, "middle", &self.y_label)
         );
         for (index, line) in self.lines.iter().enumerate() {
-            let corners: Vec<_> = line
-                .points
-                .iter()
-                .map(|(at, value)| format!("{:.1},{:.1}", x(*at), y(value.mean)))
-                .collect();
-            if corners.len() > 1 {
+            let is_dense = line.points.len() > MOST_MARKERS;
+            let has_bars = !is_dense && points().any(|point| point.1.margin.is_some());
+            let others = self.lines.len() as f64 - 1.0;
+            let shift = if has_bars {
+                (index as f64 - others / 2.0) * DODGE.0.min(DODGE.1 / others)
+            } else {
+                0.0
+            };
+            let corner = |at: f64, value: f64| format!("{:.1},{:.1}", x(at) + shift, y(value));
+            let colour = line.colour();
+            if is_dense {
+                let upper = line.points.iter().map(|(at, value)| corner(*at, value.bounds().1));
+                let lower =
+                    line.points.iter().rev().map(|(at, value)| corner(*at, value.bounds().0));
+                let outline = Vec::from_iter(upper.chain(lower)).join("L");
+                svg += &format!(r#"<path d="M{outline}z" fill="{colour}" opacity="0.15"/>"#);
+            }
+            if line.points.len() > 1 {
+                let corners =
+                    Vec::from_iter(line.points.iter().map(|(at, value)| corner(*at, value.mean)));
                 svg += &line.stroke(&format!("M{}", corners.join("L")));
             }
-            for &(at, value) in &line.points {
-                let ((low, high), colour) = (value.bounds(), line.colour());
-                if value.margin.is_some() {
-                    let (opacity, x, top, bottom) =
-                        (if line.published { 0.45 } else { 1.0 }, x(at), y(high), y(low));
+            for &(at, value) in
+                line.points.iter().step_by(line.points.len().div_ceil(MOST_MARKERS).max(1))
+            {
+                if has_bars && value.margin.is_some() {
+                    // A bar that runs off the chart has no cap.
+                    let cap = |end: f64| if is_shown(end) { "m-2,0h4m-2,0" } else { "" };
+                    let ((low, high), opacity) =
+                        (value.bounds(), if line.published { 0.45 } else { 0.8 });
+                    let bar =
+                        format!("M{}{}V{:.1}{}", corner(at, high), cap(high), y(low), cap(low));
                     svg += &format!(
-                        r#"<path d="M{x:.1},{top:.1}m-3,0h6m-3,0V{bottom:.1}m-3,0h6" stroke="{colour}" opacity="{opacity}" fill="none"/>"#
+                        r#"<path d="{bar}" stroke="{colour}" opacity="{opacity}" fill="none"/>"#
                     );
                 }
-                svg += &line.marker(
-                    x(at),
-                    y(value.mean),
-                    &format!("{}: {}", line.caption(), with_margin(value)),
-                );
+                if is_shown(value.mean) {
+                    svg += &line.marker(
+                        x(at) + shift,
+                        y(value.mean),
+                        &format!("{}: {}", line.caption(), with_margin(value)),
+                    );
+                }
             }
             let (left, top) =
                 (24.0 + (index % 2) as f64 * 222.0, LEGEND_TOP + (index / 2) as f64 * LEGEND_ROW);
@@ -199,7 +259,11 @@ impl Chart {
                 .map(|power| (power.into(), short(libm::exp10(power.into()))))
                 .collect();
         }
-        ticks(low, high).into_iter().map(|tick| (tick, short(tick))).collect()
+        ticks(low, high)
+            .into_iter()
+            .filter(|tick| !self.whole_x || tick.fract() == 0.0)
+            .map(|tick| (tick, short(tick)))
+            .collect()
     }
 }
 

@@ -3,10 +3,12 @@
 use std::collections::BTreeMap;
 
 use super::chart::{Chart, Line};
-use crate::experiment::grid::{Cell, Experiment, Outcomes};
-use crate::experiment::measure::{self, DELAY_DISTRIBUTION, HOP_DISTRIBUTION};
+use crate::experiment::grid::{Cell, Experiment, Outcomes, YRange};
+use crate::experiment::measure::{self, Curve, HOP_DISTRIBUTION};
+use crate::experiment::names;
 use crate::experiment::plan::Plan;
 use crate::experiment::statistics::Estimate;
+use crate::scenario::details::Details;
 
 /// A page with more is of no use to anyone; results.csv has everything.
 const MAX_CHARTS: usize = 200;
@@ -21,22 +23,7 @@ pub(super) struct Figures<'a> {
     pub styles: &'a [&'a str],
 }
 
-pub(super) fn axis_label(name: &str) -> String {
-    let label = match name {
-        "nodes" => "Nodes",
-        "flows" => "Flows",
-        "pause" => "Pause (s)",
-        "speed" => "Top speed (m/s)",
-        "packet_rate" => "Packets a second in each flow",
-        "packet_size" => "Packet size (bytes)",
-        "range" => "Range (m)",
-        "duration" => "Duration (s)",
-        other => other,
-    };
-    label.to_owned()
-}
-
-/// Such as `pause 0, speed 20`.
+/// Such as `pause 0 s, top speed 20 m/s`.
 pub(super) fn describe(
     experiment: &Experiment,
     point: &[usize],
@@ -44,9 +31,7 @@ pub(super) fn describe(
 ) -> String {
     let parts = experiment.axes.iter().zip(point).enumerate().filter(|(axis, _)| shown(*axis));
     parts
-        .map(|(_, ((name, values), &index))| {
-            format!("{} {}", name.replace('_', " "), values[index])
-        })
+        .map(|(_, ((name, values), &index))| names::setting(name, &values[index]))
         .collect::<Vec<_>>()
         .join(", ")
 }
@@ -57,18 +42,30 @@ impl Figures<'_> {
     }
 
     pub fn charts(&self) -> Vec<Chart> {
-        let charts = self.experiment().metrics.iter().flat_map(|metric| match metric.as_str() {
-            HOP_DISTRIBUTION | DELAY_DISTRIBUTION => self.distributions(metric),
-            _ => self.trends(metric),
+        let charts = self.experiment().metrics.iter().flat_map(|metric| {
+            let mut charts = if measure::is_scalar(metric) {
+                self.trends(metric)
+            } else {
+                self.distributions(metric)
+            };
+            let range = match self.experiment().y_ranges.get(metric) {
+                Some(&YRange::Fixed(low, high)) => Some((low, high)),
+                Some(YRange::Shared) => {
+                    charts.iter().map(Chart::y_extent).reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)))
+                }
+                None => None,
+            };
+            charts.iter_mut().for_each(|chart| chart.y_range = range);
+            charts
         });
         charts.take(MAX_CHARTS).collect()
     }
 
     fn line(&self, cell: &Cell) -> Line {
-        let name = self.experiment().series[cell.series].name.clone();
+        let series = &self.experiment().series[cell.series];
         Line {
-            style: self.styles.iter().position(|known| *known == name).unwrap_or(0),
-            name,
+            style: self.styles.iter().position(|known| *known == series.name).unwrap_or(0),
+            name: series.label.clone(),
             published: false,
             points: Vec::new(),
         }
@@ -80,7 +77,7 @@ impl Figures<'_> {
         let Some((_, values)) = experiment.axes.first() else {
             return (0..)
                 .map(f64::from)
-                .zip(experiment.series.iter().map(|series| series.name.clone()))
+                .zip(experiment.series.iter().map(|series| series.label.clone()))
                 .collect();
         };
         let numbers: Option<Vec<f64>> = values
@@ -101,8 +98,10 @@ impl Figures<'_> {
         let is_fixed = |axis: usize| axis > 0 && Some(axis) != by_axis;
         let mut charts = BTreeMap::<_, (String, BTreeMap<_, Line>)>::new();
         for cell in self.plan.cells_of(self.study, self.number) {
-            let (series, fixed) =
-                (&experiment.series[cell.series].name, describe(experiment, &cell.point, is_fixed));
+            let (series, fixed) = (
+                &experiment.series[cell.series].label,
+                describe(experiment, &cell.point, is_fixed),
+            );
             let panel: Vec<_> = (0..cell.point.len())
                 .filter(|&axis| is_fixed(axis))
                 .map(|axis| cell.point[axis])
@@ -123,7 +122,9 @@ impl Figures<'_> {
                     .entry((by_axis.map_or(cell.series, |axis| cell.point[axis]), published))
                     .or_insert_with(|| match by_axis {
                         Some(axis) => Line {
-                            name: describe(experiment, &cell.point, |each| each == axis),
+                            name: names::capitalised(&describe(experiment, &cell.point, |each| {
+                                each == axis
+                            })),
                             style: cell.point[axis],
                             published,
                             points: Vec::new(),
@@ -138,11 +139,15 @@ impl Figures<'_> {
         let mut x_ticks = ticks;
         x_ticks.sort_by(|a, b| a.0.total_cmp(&b.0));
         let chart = |(subtitle, lines): (String, BTreeMap<_, Line>)| Chart {
-            title: titled(&measure::label(metric), &subtitle),
-            x_label: experiment.axes.first().map(|axis| axis_label(&axis.0)).unwrap_or_default(),
+            title: subtitle,
+            x_label: experiment.axes.first().map(|axis| names::axis(&axis.0)).unwrap_or_default(),
             y_label: measure::label(metric),
             x_ticks: x_ticks.clone(),
-            ceiling: (metric == "pdf").then_some(100.0),
+            ceiling: match metric {
+                "pdf" => Some(100.0),
+                "fairness" => Some(1.0),
+                _ => None,
+            },
             lines: lines.into_values().collect(),
             ..Chart::default()
         };
@@ -157,10 +162,19 @@ impl Figures<'_> {
             let cells =
                 self.plan.cells_of(self.study, self.number).filter(|cell| cell.point == point);
             let place = describe(experiment, &point, |_| true);
-            if metric == HOP_DISTRIBUTION {
-                self.hop_chart(cells, &place)
-            } else {
-                self.delay_chart(cells, &place)
+            match measure::curve(metric) {
+                Some(curve) => {
+                    let lines = cells.map(|cell| Line {
+                        points: mean_curve(
+                            curve,
+                            cell.runs(self.outcomes).filter_map(|run| run.details.as_deref()),
+                        ),
+                        ..self.line(cell)
+                    });
+                    curve_chart(curve, place, lines.collect())
+                }
+                None if metric == HOP_DISTRIBUTION => self.hop_chart(cells, &place),
+                None => self.delay_chart(cells, &place),
             }
         };
         experiment
@@ -194,7 +208,7 @@ impl Figures<'_> {
             }
         });
         Chart {
-            title: titled("Length of paths", place),
+            title: place.to_owned(),
             x_label: "Hops".into(),
             y_label: "Delivered packets (%)".into(),
             x_ticks: lengths.clone().map(|hops| (hops.into(), hops.to_string())).collect(),
@@ -218,7 +232,7 @@ impl Figures<'_> {
             Line { points: logarithms.into_iter().filter_map(point).collect(), ..self.line(cell) }
         });
         Chart {
-            title: titled("Distribution of delay", place),
+            title: place.to_owned(),
             x_label: "Delay (ms), geometric mean over the runs".into(),
             y_label: "Packets at least this quick (%)".into(),
             logarithmic: true,
@@ -229,6 +243,20 @@ impl Figures<'_> {
     }
 }
 
-fn titled(subject: &str, place: &str) -> String {
-    if place.is_empty() { subject.to_owned() } else { format!("{subject}: {place}") }
+pub(super) fn mean_curve<'a>(
+    curve: &Curve,
+    runs: impl Iterator<Item = &'a Details>,
+) -> Vec<(f64, Estimate)> {
+    // The bits of numbers that are not negative sort as the numbers do.
+    let mut values = BTreeMap::<u64, Vec<f64>>::new();
+    for (x, y) in runs.flat_map(curve.of) {
+        values.entry(x.to_bits()).or_default().extend(y);
+    }
+    values.into_iter().filter_map(|(x, ys)| Some((f64::from_bits(x), Estimate::of(ys)?))).collect()
+}
+
+pub(super) fn curve_chart(curve: &Curve, title: String, lines: Vec<Line>) -> Chart {
+    let (x_label, y_label) = (curve.x_label.into(), curve.y_label.into());
+    let ceiling = curve.y_label.ends_with("(%)").then_some(100.0);
+    Chart { title, x_label, y_label, ceiling, whole_x: true, lines, ..Chart::default() }
 }

@@ -3,6 +3,7 @@
 mod chart;
 mod figures;
 
+use chart::Line;
 use figures::{Figures, describe};
 
 use super::claims::Verdict;
@@ -10,13 +11,18 @@ use super::flags::Flags;
 use super::grid::{Experiment, Outcomes};
 use super::plan::Plan;
 use super::text::{escape, short, with_margin};
+use super::{measure, names};
 use crate::routing::Set;
+use crate::scenario::details::Details;
 
 /// A delivery ratio agrees with the paper's if it is this near, or if their intervals overlap.
 const AGREEMENT_POINTS: f64 = 3.0;
+/// More warnings than this are only counted.
+const MOST_WARNINGS: usize = 20;
 const STYLE: &str = include_str!("style.css");
 const SCRIPT: &str = include_str!("save.js");
-const METHOD: &str = "Points are means over the runs, with 95% confidence intervals (Student's t). Hollow markers on dotted lines are \
+const METHOD: &str = "Points are means over the runs, with 95% confidence intervals (Student's t), and stand a little apart where their bars would overlap. \
+    Hollow markers on dotted lines are \
     published values. A claim holds if the 95% interval of its quantity, paired by seed, lies within its bounds; it does not hold if \
     the interval lies outside them; otherwise it is undecided.";
 
@@ -82,8 +88,27 @@ pub(super) fn render(plan: &Plan, version: &str, outcomes: &Outcomes) -> Report 
         writer.study = index;
         writer.write_study();
     }
+    writer.report.html += &format!(
+        "<h2>How to cite</h2>\n<p>The manetd developers. <i>manetd: {}</i>, version {}. \
+ CITATION.cff in the source has this for reference managers. With the sweep file, that version repeats these results exactly.</p>\n",
+        env!("CARGO_PKG_DESCRIPTION"),
+        escape(version)
+    );
     writer.report.html += &format!("<script>{SCRIPT}</script></body></html>\n");
     writer.report
+}
+
+/// One run's curves, each under its file name.
+pub(super) fn figures_of_run(protocol: &str, details: &Details) -> Vec<(String, String)> {
+    let figure = |curve: &measure::Curve| {
+        let points = figures::mean_curve(curve, [details].into_iter());
+        let line = Line { name: names::series(protocol), style: 0, published: false, points };
+        (
+            format!("{}.svg", curve.name),
+            figures::curve_chart(curve, String::new(), vec![line]).svg(),
+        )
+    };
+    measure::CURVES.iter().map(figure).collect()
 }
 
 struct Writer<'a> {
@@ -100,6 +125,7 @@ impl Writer<'_> {
         {
             self.report.html += &format!("<p>{}</p>\n", escape(paragraph.trim()));
         }
+        self.write_warnings();
         self.write_claims();
         self.write_agreement();
         self.note_unused_values();
@@ -118,6 +144,26 @@ impl Writer<'_> {
 
     fn finding(&mut self, finding: &str) {
         self.report.findings.push(format!("{}: {finding}", self.plan.sources[self.study].name));
+    }
+
+    fn write_warnings(&mut self) {
+        let cells = self.plan.cells.iter().filter(|cell| cell.study == self.study);
+        let runs = cells.flat_map(|cell| cell.runs(self.outcomes));
+        let all: Set<_> = runs.flat_map(|run| &run.warnings).collect();
+        let mut shown = Vec::from_iter(all.iter().take(MOST_WARNINGS).map(|it| it.to_string()));
+        shown.extend(
+            (all.len() > MOST_WARNINGS)
+                .then(|| format!("{} more are in runs.jsonl", all.len() - MOST_WARNINGS)),
+        );
+        let ignored = self.plan.studies[self.study].1.ignored.iter();
+        shown.extend(ignored.map(|column| {
+            format!("the published values have a column that is not used: {column}")
+        }));
+        if !shown.is_empty() {
+            let items: String = shown.iter().map(|it| format!("<li>{}</li>", escape(it))).collect();
+            self.report.html += &format!("<h2>Warnings</h2>\n<ul>{items}</ul>\n");
+            shown.iter().for_each(|warning| self.finding(&format!("warning: {warning}")));
+        }
     }
 
     fn write_claims(&mut self) {
@@ -147,7 +193,12 @@ impl Writer<'_> {
             let place = judgement
                 .point
                 .map(|point| format!(", at worst: {}", describe(experiment, &point, |_| true)));
-            let test = format!("In “{}”: {}", experiment.name, claim.describe(experiment));
+            let mut test = claim.describe(experiment);
+            if study.experiments.len() > 1 {
+                let name =
+                    if experiment.title.is_empty() { &experiment.name } else { &experiment.title };
+                test = format!("In “{name}”: {test}");
+            }
             vec![
                 escape(&claim.text),
                 verdict.into(),
@@ -211,7 +262,7 @@ impl Writer<'_> {
                 misses.push(
                     [
                         &value.table,
-                        &value.series,
+                        &self.plan.experiment(cell).series[cell.series].label,
                         &place,
                         &with_margin(value.estimate),
                         &with_margin(ours),
@@ -241,8 +292,11 @@ impl Writer<'_> {
     fn write_experiment(&mut self, number: usize, experiment: &Experiment, styles: &[&str]) {
         let cells = self.plan.cells_of(self.study, number);
         let seed = cells.clone().next().map_or(1, |cell| cell.job.spec.seed);
-        let heading =
-            if experiment.title.is_empty() { &experiment.name } else { &experiment.title };
+        let heading = match (experiment.title.as_str(), experiment.name.as_str()) {
+            ("", "sweep") => "Results".to_owned(),
+            ("", name) => names::capitalised(&name.replace(['-', '_'], " ")),
+            (title, _) => title.to_owned(),
+        };
         let mut base = experiment.base.clone();
         base.retain(|name, _| experiment.axes.iter().all(|axis| axis.0 != *name));
         let seeds = match experiment.runs {
@@ -254,7 +308,7 @@ impl Writer<'_> {
         };
         let mut html = format!(
             "<h2>{}</h2>\n<p class=\"note\">{seeds} {}</p>\n<div class=\"figures\">\n",
-            escape(heading),
+            escape(&heading),
             escape(&listed(&base))
         );
         let charts =
@@ -263,7 +317,9 @@ impl Writer<'_> {
         for chart in charts {
             let words = format!(
                 "{} {} {}",
-                self.plan.sources[self.study].name, experiment.name, chart.title
+                self.plan.sources[self.study].name,
+                experiment.name,
+                chart.name()
             )
             .to_lowercase();
             let slug: Vec<_> = words
@@ -282,24 +338,25 @@ impl Writer<'_> {
         let metrics: Vec<_> = experiment
             .metrics
             .iter()
-            .filter(|metric| !metric.ends_with("_distribution"))
+            .filter(|metric| measure::is_scalar(metric))
             .map(String::as_str)
             .collect();
         let rows = cells.map(|cell| {
             let mean = |metric: &&str| cell.estimate(metric, self.outcomes);
             let names = [
                 escape(&describe(experiment, &cell.point, |_| true)),
-                escape(&experiment.series[cell.series].name),
+                escape(&experiment.series[cell.series].label),
             ];
             names
                 .into_iter()
                 .chain(metrics.iter().map(|metric| mean(metric).map_or("–".into(), with_margin)))
                 .collect()
         });
-        html += &format!(
-            "</div>\n{}",
-            details("The numbers", &table(&[&["Point", "Protocol"], &metrics[..]].concat(), rows))
+        let labels = Vec::from_iter(metrics.iter().map(|metric| measure::label(metric)));
+        let heading = Vec::from_iter(
+            ["Point", "Protocol"].into_iter().chain(labels.iter().map(String::as_str)),
         );
+        html += &format!("</div>\n{}", details("The numbers", &table(&heading, rows)));
         self.report.html += &html;
     }
 

@@ -43,7 +43,7 @@ use crate::routing::{
 
 /// The RFC's PATH_DISCOVERY_TIME: how long a request is remembered.
 const REQUEST_MEMORY: Duration = secs(6);
-/// A link that breaks twice within this time is held down. Measured: ?.
+/// A link that breaks twice within this time is held down. Measured: not critical.
 const FLAPPING: Duration = secs(3);
 
 pub(super) static AODV: Descriptor = Descriptor {
@@ -53,7 +53,8 @@ pub(super) static AODV: Descriptor = Descriptor {
     port: wire::PORT,
     max_header: 0,
     needs_position: false,
-    configure: |profile| {
+    bytes_per_node: 0,
+    configure: &|profile| {
         Recipe::boxed(Config::new(profile), |config, setup| Box::new(Aodv::new(config, setup)))
     },
 };
@@ -62,7 +63,8 @@ pub(super) static TAODV: Descriptor = Descriptor {
     name: "taodv",
     summary: "AODV with requests steered by position and routes chosen by load",
     needs_position: true,
-    configure: |profile| {
+    bytes_per_node: 0,
+    configure: &|profile| {
         Recipe::boxed(tactical_defaults(profile), |configs, setup| {
             Box::new(Aodv::tactical(configs, setup))
         })

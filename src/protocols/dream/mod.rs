@@ -40,7 +40,8 @@ pub(super) static DREAM: Descriptor = Descriptor {
     port: PORT,
     max_header: MAX_HEADER,
     needs_position: true,
-    configure: |profile| {
+    bytes_per_node: 150,
+    configure: &|profile| {
         Recipe::boxed(Config::new(profile), |config, setup| {
             Box::new(Dream::new(config, Model::Spreading, setup))
         })
@@ -50,7 +51,8 @@ pub(super) static DREAM: Descriptor = Descriptor {
 pub(super) static IDREAM: Descriptor = Descriptor {
     name: "idream",
     summary: "DREAM that aims at where the destination's heading has taken it",
-    configure: |profile| {
+    bytes_per_node: 150,
+    configure: &|profile| {
         Recipe::boxed(
             (Config::new(profile), Prediction::new(profile)),
             |(config, prediction), setup| {
@@ -70,7 +72,7 @@ const DUPLICATE_LIFETIME: Duration = secs(30);
 const MAX_DUPLICATES: usize = 8192;
 /// How many times in one `lifetime` expired entries are removed.
 const SWEEPS: u32 = 8;
-/// A link that is lost twice within this time is held down for as long. Measured: ?.
+/// A link that is lost twice within this time is held down for as long. Measured: not critical.
 const FLAPPING: Duration = secs(60);
 
 struct Dream {

@@ -9,7 +9,8 @@ use super::wire::{self, Entry, Metric, Preamble};
 use crate::routing::{Addr, Context, Message, RateLimit, Sequence, Time, earliest, secs};
 use crate::routing::{UpdateTimer, explain};
 
-/// For this long after its start, a node asks new neighbours for their tables. Measured: ?.
+/// For this long after its start, a node asks new neighbours for their tables. Measured: not
+/// critical.
 const NEWCOMER_FOR: Duration = secs(5);
 
 #[derive(Debug)]

@@ -42,14 +42,15 @@ pub(super) static DSR: Descriptor = Descriptor {
     port: crate::routing::wire::PORT,
     max_header: wire::MAX_HEADER,
     needs_position: false,
-    configure: |profile| {
+    bytes_per_node: 0,
+    configure: &|profile| {
         Recipe::boxed(Config::new(profile), |config, setup| Box::new(Dsr::new(config, setup)))
     },
 };
 
 /// Longer than a request can lie in the queues of a congested network.
 const REQUEST_MEMORY: Duration = secs(30);
-/// How many times longer a reply is waited for on a congested channel. Measured: ?.
+/// How many times longer a reply is waited for on a congested channel. Measured: not critical.
 const CONGESTED_WAIT_FACTOR: u32 = 8;
 /// GratReplyHoldoff, section 9.
 const SHORTENING_HOLDOFF: Duration = secs(1);

@@ -42,7 +42,8 @@ pub(crate) static MDSDV: Descriptor = Descriptor {
     port: PORT,
     max_header: DataHeader::LEN,
     needs_position: false,
-    configure: |profile| Recipe::boxed(Config::new(profile), build),
+    bytes_per_node: 400,
+    configure: &|profile| Recipe::boxed(Config::new(profile), build),
 };
 
 /// A message of the exchange that this node does not run.

@@ -17,9 +17,9 @@ use crate::routing::{Addr, Context, Map, Message, Time, earliest, millis};
 const MAX_QUEUED: usize = 256;
 /// With more neighbours than this, the interval between updates grows in proportion.
 const DENSE: usize = 4;
-/// How many updates may follow each other at once after a pause. Measured: ?.
+/// How many updates may follow each other at once after a pause. Measured: not critical.
 const BURST: u32 = 4;
-/// The wait for a requested table. Measured: ?.
+/// The wait for a requested table. Measured: not critical.
 const REQUEST_TIMEOUT: Duration = millis(250);
 
 #[derive(Debug)]

@@ -1,24 +1,31 @@
 //! ns-2's agents and applications, and the flows that they add up to.
 
+use clap::ValueEnum;
+
+use super::Notes;
 use super::problem::Problem;
-use super::tcl::node_id;
+use super::tcl::{node_id, variable};
 use crate::routing::Map;
 use crate::scenario::units::{self, quoted};
-use crate::scenario::{Flow, limits};
+use crate::scenario::{Flow, Tcp, Variant, limits};
 
 // ns-2.35's defaults.
 const CBR_SIZE: u32 = 210;
 const CBR_RATE: f64 = 448e3;
 const CBR_MAX_PACKETS: u64 = 1 << 28;
 const UDP_SEGMENT: u32 = 1000;
+const TCP_SEGMENT: u32 = 1000;
+const TCP_WINDOW: u32 = 20;
+const MAX_DEFAULTS: usize = 100;
+/// Variables that only label packets, in traces and in nam.
+const LABELS: [&str; 5] = ["fid_", "class_", "prio_", "type_", "flowid_"];
 
 #[derive(Default)]
 pub(super) struct Agents<'a> {
     objects: Vec<Object<'a>>,
     names: Map<&'a str, usize>,
-    /// What `Application/Traffic/CBR set …` and `Agent/UDP set …` have changed.
-    cbr_defaults: Settings,
-    udp_defaults: Settings,
+    /// What commands such as `Agent/TCP set window_ 8` have changed, with their lines.
+    defaults: Vec<(&'a str, &'a str, &'a str, usize)>,
     multicast_line: Option<usize>,
     events: usize,
 }
@@ -30,14 +37,19 @@ struct Object<'a> {
     node: Option<u32>,
     agent: Option<usize>,
     peer: Option<usize>,
-    settings: Settings,
+    settings: Settings<'a>,
+    /// How much it was told to send, and whether that is in bytes and not in segments.
+    amount: Option<(u64, bool)>,
     /// Times at which it is started (true) or stopped.
     switches: Vec<(f64, bool)>,
 }
 
 /// As in ns-2, an interval is kept as a rate, so changing the size afterwards changes the interval.
 #[derive(Clone, Copy, Default)]
-struct Settings {
+struct Settings<'a> {
+    window: Option<u32>,
+    /// The first variable that the model lacks, and its line.
+    unknown: Option<(&'a str, usize)>,
     size: Option<u32>,
     rate: Option<f64>,
     /// The old `Agent/CBR` alone keeps its interval.
@@ -47,8 +59,8 @@ struct Settings {
     multicast_line: Option<usize>,
 }
 
-impl Settings {
-    fn set(&mut self, name: &str, value: &str, line: usize) -> Result<(), String> {
+impl<'a> Settings<'a> {
+    fn set(&mut self, name: &'a str, value: &str, line: usize) -> Result<(), String> {
         match name {
             "packetSize_" | "packet_size_" => {
                 self.size = Some(units::number(value, 1.0, limits::PACKET_BYTES.into())? as u32)
@@ -68,8 +80,12 @@ impl Settings {
             }
             "maxpkts_" => self.max_packets = Some(units::number(value, 0.0, 1e18)? as u64),
             "dst_" | "dst_addr_" => self.multicast_line = self.multicast_line.or(Some(line)),
-            // ns-2 takes any other variable without complaint, and none shapes a CBR flow.
-            _ => {}
+            "window_" => {
+                self.window =
+                    Some(units::number(value, 1.0, 1e9)?.min(limits::TCP_WINDOW.into()) as u32)
+            }
+            _ if LABELS.contains(&name) => {}
+            _ => self.unknown = self.unknown.or(Some((name, line))),
         }
         Ok(())
     }
@@ -78,6 +94,15 @@ impl Settings {
 impl<'a> Agents<'a> {
     pub fn note_multicast(&mut self, line: usize) {
         self.multicast_line.get_or_insert(line);
+    }
+
+    pub fn knows(&self, word: &str) -> bool {
+        self.index(word).is_ok()
+    }
+
+    /// The line of the first sender that is ever started.
+    pub fn first_start(&self) -> Option<usize> {
+        self.objects.iter().find(|object| !object.switches.is_empty()).map(|object| object.line)
     }
 
     pub fn command(
@@ -94,8 +119,17 @@ impl<'a> Agents<'a> {
             (&[name, verb @ ("start" | "stop")], _) => {
                 self.named(name)?.switches.push((at.unwrap_or(0.0), verb == "start"))
             }
-            (&["$ns_" | "$ns", "halt" | "run"] | &["finish" | "stop"], _) => {}
-            (&["$ns_" | "$ns", "detach-agent", ..], Some(_)) => {
+            (&[name, verb @ ("produce" | "send"), amount], _) => {
+                let (amount, sender) =
+                    (units::number(amount, 0.0, 1e15)? as u64, self.named(name)?);
+                if sender.amount.replace((amount, verb == "send")).is_some()
+                    || !sender.switches.is_empty()
+                {
+                    return Err("a sender can be given only one transfer: make another".into());
+                }
+                sender.switches.push((at.unwrap_or(0.0), true));
+            }
+            (&["$ns_", "detach-agent", ..], Some(_)) => {
                 return Err("detach-agent cannot be simulated: stop the flow instead".into());
             }
             (&[_, "set", ..], Some(_)) => {
@@ -106,22 +140,30 @@ impl<'a> Agents<'a> {
                 let object = self.create(&inner.split_whitespace().collect::<Vec<_>>(), line)?;
                 self.names.insert(name, object);
             }
-            (&["$ns_" | "$ns", "attach-agent", node, agent], None) => {
+            (&["$ns_", "attach-agent", node, agent], None) => {
                 self.named(agent)?.node = Some(node_of(node)?)
             }
-            (&["$ns_" | "$ns", "connect", one, other], None) => {
+            (&["$ns_", "connect", one, other], None) => {
                 self.connect(self.index(one)?, self.index(other)?)
             }
             (&[application, "attach-agent", agent], None) => {
                 self.named(application)?.agent = Some(self.index(agent)?)
             }
-            (&["Application/Traffic/CBR", "set", name, value], None) => {
-                self.cbr_defaults.set(name, value, line)?
+            (&[class, "set", name, value], None)
+                if class.starts_with("Agent/") || class.starts_with("Application/") =>
+            {
+                Settings::default().set(name, value, line)?;
+                if self.defaults.len() == MAX_DEFAULTS {
+                    return Err(format!("more than {MAX_DEFAULTS} defaults are changed"));
+                }
+                self.defaults.push((
+                    class.strip_prefix("Agent/").unwrap_or(class),
+                    name,
+                    value,
+                    line,
+                ));
             }
-            (&["Agent/UDP", "set", name, value], None) => {
-                self.udp_defaults.set(name, value, line)?
-            }
-            (&[object, "set", name, value], None) if object.starts_with('$') => {
+            (&[object, "set", name, value], None) if variable(object).is_some() => {
                 self.named(object)?.settings.set(name, value, line)?
             }
             _ => {
@@ -161,11 +203,15 @@ impl<'a> Agents<'a> {
     }
 
     fn add(&mut self, class: &'a str, line: usize) -> usize {
-        let settings = match class {
-            "Application/Traffic/CBR" => self.cbr_defaults,
-            "UDP" => self.udp_defaults,
-            _ => Settings::default(),
-        };
+        let mut settings = Settings::default();
+        for &(parent, name, value, line) in &self.defaults {
+            if class
+                .strip_prefix(parent)
+                .is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+            {
+                settings.set(name, value, line).expect("it was checked when it was read");
+            }
+        }
         self.objects.push(Object {
             class,
             line,
@@ -173,6 +219,7 @@ impl<'a> Agents<'a> {
             agent: None,
             peer: None,
             settings,
+            amount: None,
             switches: Vec::new(),
         });
         self.objects.len() - 1
@@ -184,7 +231,7 @@ impl<'a> Agents<'a> {
     }
 
     fn index(&self, word: &str) -> Result<usize, String> {
-        let index = word.strip_prefix('$').and_then(|name| self.names.get(name));
+        let index = variable(word).and_then(|name| self.names.get(name));
         index.copied().ok_or_else(|| {
             format!("{} is not a node, nor anything made earlier in the file", quoted(word))
         })
@@ -195,20 +242,32 @@ impl<'a> Agents<'a> {
     }
 
     /// The flows, and what is wrong with each of those that cannot be simulated.
-    pub fn flows(&self) -> Result<(Vec<Flow>, Vec<Problem>), Problem> {
-        let (mut flows, mut unsupported) = (Vec::new(), Vec::new());
+    pub fn flows(&self, notes: &mut Notes) -> Result<(Vec<Flow>, Vec<Problem>), Problem> {
+        let (mut flows, mut unsupported, mut unknown) = (Vec::new(), Vec::new(), None);
         for sender in
             self.objects.iter().filter(|object| object.switches.iter().any(|switch| switch.1))
         {
             let agent = sender.agent.map_or(sender, |index| &self.objects[index]);
-            if let Some(problem) = why_unsupported(sender, agent) {
+            let sink = agent.peer.map(|index| &self.objects[index]);
+            if let Some(problem) = why_unsupported(sender, agent, sink) {
                 unsupported.push(problem);
-            } else {
-                flows.extend(spells(sender, self.flow(sender, agent)?));
+                continue;
             }
+            let mut parts = [Some(sender), Some(agent), sink].into_iter().flatten();
+            unknown = unknown.or(parts.find_map(|object| object.settings.unknown));
+            flows.extend(spells(sender, self.flow(sender, agent)?));
         }
         if let Some(line) = self.multicast_line.filter(|_| unsupported.is_empty()) {
             unsupported.push(Problem::at(line, "multicast cannot be simulated"));
+        }
+        if let Some((name, line)) = unknown {
+            notes.warn(Problem::at(
+                line,
+                format!(
+                    "{} is not simulated, nor are other variables than sizes, rates and window_",
+                    quoted(name)
+                ),
+            ));
         }
         Ok((flows, unsupported))
     }
@@ -221,6 +280,37 @@ impl<'a> Agents<'a> {
         let sink = agent.peer.and_then(|peer| self.objects[peer].node);
         let destination =
             sink.ok_or_else(|| problem("this agent is never connected to one on a node"))?;
+        if let Some(variant) = tcp_variant(agent.class) {
+            if source == destination {
+                return Err(problem("this TCP agent is connected to its own node"));
+            }
+            let sink =
+                agent.peer.map(|peer| &self.objects[peer]).filter(|it| it.class == DELAYING_SINK);
+            let ack_delay = sink.map(|sink| sink.settings.interval.unwrap_or(Tcp::ACK_DELAY));
+            let size = agent.settings.size.unwrap_or(TCP_SEGMENT);
+            let segments = |(amount, in_bytes): (u64, bool)| {
+                if in_bytes { amount.div_ceil(size.into()) } else { amount }
+            };
+            return Ok(Flow {
+                source,
+                destination,
+                start: 0.0,
+                stop: f64::INFINITY,
+                interval: 0.0,
+                size,
+                segment: size,
+                jitter: false,
+                max_packets: sender.amount.map_or(u64::MAX, segments),
+                tcp: Some(Tcp {
+                    variant,
+                    window: agent.settings.window.unwrap_or(TCP_WINDOW),
+                    ack_delay,
+                }),
+            });
+        }
+        if sender.amount.is_some() {
+            return Err(Problem::at(sender.line, "only FTP can be told to produce or send"));
+        }
         let size = sender.settings.size.unwrap_or(CBR_SIZE);
         let (interval, segment) = if sender.class == "CBR" {
             (sender.settings.interval.unwrap_or(f64::from(CBR_SIZE) * 8.0 / CBR_RATE), size)
@@ -242,6 +332,7 @@ impl<'a> Agents<'a> {
             segment,
             jitter,
             max_packets,
+            tcp: None,
         })
     }
 }
@@ -250,9 +341,30 @@ fn node_of(word: &str) -> Result<u32, String> {
     node_id(word).ok_or_else(|| format!("{} is not a node such as $node_(3)", quoted(word)))
 }
 
-fn why_unsupported(sender: &Object<'_>, agent: &Object<'_>) -> Option<Problem> {
+const DELAYING_SINK: &str = "TCPSink/DelAck";
+
+fn tcp_variant(class: &str) -> Option<Variant> {
+    Variant::value_variants().iter().copied().find(|variant| variant.class() == class)
+}
+
+fn why_unsupported(
+    sender: &Object<'_>,
+    agent: &Object<'_>,
+    sink: Option<&Object<'_>>,
+) -> Option<Problem> {
+    let refuse = |object: &Object<'_>| {
+        let known = "only CBR over UDP, and FTP over TCP, Reno or Newreno to a TCPSink or DelAck";
+        Problem::at(
+            object.line,
+            format!("{} cannot be simulated here: {known}", quoted(object.class)),
+        )
+    };
     if agent.class.starts_with("TCP") {
-        return Some(Problem::at(agent.line, "TCP cannot be simulated, only CBR over UDP"));
+        let odd_agent = tcp_variant(agent.class).is_none().then_some(agent);
+        let odd_sender =
+            Some(sender).filter(|it| !matches!(it.class, "FTP" | "Application/FTP" | "Source/FTP"));
+        let odd_sink = sink.filter(|it| !matches!(it.class, "TCPSink" | DELAYING_SINK));
+        return odd_agent.or(odd_sender).or(odd_sink).map(refuse);
     }
     if let Some(line) = agent
         .settings
@@ -268,12 +380,7 @@ fn why_unsupported(sender: &Object<'_>, agent: &Object<'_>) -> Option<Problem> {
     } else {
         Some(sender)
     };
-    odd.map(|object| {
-        Problem::at(
-            object.line,
-            format!("{} cannot be simulated, only CBR over UDP", quoted(object.class)),
-        )
-    })
+    odd.map(refuse)
 }
 
 /// One flow for each time that the sender is started.

@@ -9,12 +9,6 @@ fn node_lines(text: &str) -> impl Iterator<Item = (usize, &str)> {
         .filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
 }
 
-pub(super) fn recognises(text: &str) -> bool {
-    node_lines(text)
-        .next()
-        .is_some_and(|(_, line)| line.starts_with(|first: char| first.is_ascii_digit()))
-}
-
 pub(super) fn parse(text: &str) -> Result<Movement, Problem> {
     if text.trim_start().starts_with("#3D") {
         return with_columns(text, 4);
@@ -41,8 +35,7 @@ fn with_columns(text: &str, columns: usize) -> Result<Movement, Problem> {
 }
 
 fn track(line: &str, columns: usize) -> Result<Track, String> {
-    let numbers =
-        line.split_whitespace().map(|word| units::number(word, -limits::METRES, limits::METRES));
+    let numbers = line.split_whitespace().map(units::coordinate);
     let numbers = numbers.collect::<Result<Vec<_>, _>>()?;
     if numbers.is_empty() || numbers.len() % columns != 0 {
         return Err(format!(
@@ -50,12 +43,14 @@ fn track(line: &str, columns: usize) -> Result<Track, String> {
             numbers.len()
         ));
     }
-    let mut track = Track::at_rest(Point { x: numbers[1], y: numbers[2] });
+    let place =
+        |it: &[f64]| Point { x: it[1], y: it[2], z: if columns == 4 { it[3] } else { 0.0 } };
+    let mut track = Track::at_rest(place(&numbers));
     for waypoint in numbers.chunks(columns) {
         if waypoint[0] < track.end().0 {
             return Err(format!("the time goes back from {} to {}", track.end().0, waypoint[0]));
         }
-        track.reach(waypoint[0], Point { x: waypoint[1], y: waypoint[2] });
+        track.reach(waypoint[0], place(waypoint));
     }
     Ok(track)
 }

@@ -2,47 +2,113 @@
 
 mod agents;
 mod bonnmotion;
+mod clock;
+mod columns;
+mod format;
+mod notes;
 mod ns2;
+mod numbers;
 mod problem;
+mod samples;
 mod tcl;
 #[cfg(test)]
 mod tests;
 mod text;
+mod xml;
 
 use std::path::Path;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow};
+pub(crate) use format::Format;
+pub(crate) use notes::Notes;
+pub(crate) use ns2::ZeroSpeed;
 use problem::Problem;
+pub(crate) use samples::Presence;
+use text::Stream;
 pub(crate) use text::load;
 
 use super::{Movement, Traffic};
 
-pub(crate) fn movement(path: &Path) -> Result<Movement> {
-    parse_movement(&load(path)?).map_err(|problem| anyhow!(problem.in_file(path)))
+/// How to read a movement file.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Options {
+    pub format: Option<Format>,
+    pub presence: Option<Presence>,
+    pub zero_speed: Option<ZeroSpeed>,
+    /// Of the run, to tell whether the file covers it.
+    pub duration: f64,
+    /// It is the traffic file too.
+    pub has_traffic: bool,
 }
 
-/// With `skip`, each flow that cannot be simulated becomes a warning instead of an error.
-pub(crate) fn traffic(path: &Path, skip: bool, warnings: &mut Vec<String>) -> Result<Traffic> {
-    let (traffic, skipped) =
-        parse_traffic(&load(path)?, skip).map_err(|problem| anyhow!(problem.in_file(path)))?;
-    warnings.extend(skipped.iter().map(|problem| format!("{}; skipped", problem.in_file(path))));
-    Ok(traffic)
+pub(crate) fn movement(path: &Path, options: &Options, notes: &mut Notes) -> Result<Movement> {
+    let mut stream =
+        Stream::open(path).with_context(|| format!("cannot read {}", path.display()))?;
+    notes.reading(path, |notes| parse_movement(&mut stream, options, notes))
 }
 
-pub(crate) fn parse_movement(text: &str) -> Result<Movement, Problem> {
-    let movement = if bonnmotion::recognises(text) {
-        bonnmotion::parse(text)?
-    } else {
-        ns2::parse(text)?.movement()
-    };
-    if movement.ids.is_empty() {
-        return Err(Problem::overall("it places no node: expected ns-2 or BonnMotion movement"));
-    }
+/// For a lab, which plays nothing of the file but its movement. It prints the notes.
+#[cfg(feature = "lab")]
+pub(crate) fn movement_alone(path: &Path) -> Result<Movement> {
+    let mut notes = Notes::default();
+    let movement = movement(path, &Options::default(), &mut notes)?;
+    notes.warn_of_commands();
+    notes.print();
     Ok(movement)
 }
 
-pub(crate) fn parse_traffic(text: &str, skip: bool) -> Result<(Traffic, Vec<Problem>), Problem> {
-    let (traffic, mut skipped) = ns2::parse(text)?.traffic()?;
+/// With `skip`, each flow that cannot be simulated becomes a warning instead of an error.
+pub(crate) fn traffic(
+    path: &Path,
+    skip: bool,
+    has_movement: bool,
+    notes: &mut Notes,
+) -> Result<Traffic> {
+    let text = load(path)?;
+    notes.reading(path, |notes| parse_traffic(&text, skip, has_movement, notes))
+}
+
+/// Applies SUMO's activity.tcl.
+pub(crate) fn activity(path: &Path, movement: &mut Movement) -> Result<()> {
+    let text = load(path)?;
+    let apply = |script: ns2::Script<'_>| script.apply_activity_alone(movement);
+    ns2::parse(&text).and_then(apply).map_err(|problem| anyhow!(problem.in_file(path)))
+}
+
+fn parse_movement(
+    stream: &mut Stream,
+    options: &Options,
+    notes: &mut Notes,
+) -> Result<Movement, Problem> {
+    let mut format = match options.format {
+        Some(format) => Some(format),
+        None => format::recognise(stream.head())?,
+    };
+    let movement = match format {
+        Some(Format::Ns2) => ns2::parse(&stream.whole()?)?.movement(options, notes)?,
+        Some(Format::Bonnmotion) => bonnmotion::parse(&stream.whole()?)?,
+        Some(Format::Sumo | Format::Gpx) => xml::parse(stream, notes)?.movement(options, notes)?,
+        Some(Format::Csv) => columns::parse(stream, notes)?.movement(options, notes)?,
+        Some(Format::Interval | Format::One) | None => {
+            numbers::parse(stream, &mut format)?.movement(options, notes)?
+        }
+    };
+    let Some(format) = format.filter(|_| !movement.ids.is_empty()) else {
+        return Err(Problem::overall(format::NO_NODE));
+    };
+    let heights = if movement.is_flat() { "" } else { ", with heights" };
+    notes.recognised =
+        Some((format, format!("read as {}: {} nodes{heights}", format.title(), movement.len())));
+    Ok(movement)
+}
+
+fn parse_traffic(
+    text: &str,
+    skip: bool,
+    has_movement: bool,
+    notes: &mut Notes,
+) -> Result<Traffic, Problem> {
+    let (traffic, mut skipped) = ns2::parse(text)?.traffic(has_movement, notes)?;
     if !skip && !skipped.is_empty() {
         let mut first = skipped.swap_remove(0);
         first.cause += "; --skip-unsupported leaves such flows out";
@@ -53,5 +119,6 @@ pub(crate) fn parse_traffic(text: &str, skip: bool) -> Result<(Traffic, Vec<Prob
             "it starts no flow: expected ns-2 traffic, such as cbrgen writes",
         ));
     }
-    Ok((traffic, skipped))
+    notes.skipped(skipped);
+    Ok(traffic)
 }

@@ -4,11 +4,14 @@ use std::collections::BTreeMap;
 
 use super::agents::Agents;
 use super::problem::Problem;
-use super::tcl::{Commands, node_id};
+use super::tcl::{Commands, node_id, unwrap_list, variable};
+use super::{Notes, Options};
 use crate::routing::Map;
-use crate::scenario::units::{self, quoted};
+use crate::scenario::units::{self, coordinate, quoted};
 use crate::scenario::{Movement, Point, Switch, Track, Traffic, limits};
 
+/// Generators pause a node with a speed of 0, and round its place by less than so many metres.
+const STRANDED: f64 = 5.0;
 /// Commands that compute, so that only running the file would tell what it means.
 const PROGRAMMING: [&str; 9] =
     ["for", "foreach", "while", "if", "proc", "source", "eval", "exec", "switch"];
@@ -25,12 +28,26 @@ const COSMETIC: [&str; 9] = [
     "log-movement",
 ];
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub(crate) enum ZeroSpeed {
+    /// The node stops where it is, as in ns-2
+    Stop,
+    /// The node is at its destination at once, as in CORE
+    Jump,
+}
+
 /// All that a file says, of movement and of traffic.
 #[derive(Default)]
 pub(super) struct Script<'a> {
     nodes: BTreeMap<u32, Node>,
     orders: usize,
+    /// The line of the first of them.
+    first_order: Option<usize>,
     switches: Vec<Switch>,
+    /// SUMO's `$g(7) start` and `stop`.
+    activity: Vec<Switch>,
+    /// The time and the line of each `halt`.
+    halts: Vec<(f64, usize)>,
     agents: Agents<'a>,
     constants: Map<&'a str, &'a str>,
 }
@@ -42,9 +59,17 @@ struct Node {
 }
 
 enum Order {
-    Head { goal: Point, speed: f64 },
+    /// Without a height, the node keeps its own.
+    Head {
+        x: f64,
+        y: f64,
+        z: Option<f64>,
+        speed: f64,
+        line: usize,
+    },
     JumpX(f64),
     JumpY(f64),
+    JumpZ(f64),
 }
 
 pub(super) fn parse(text: &str) -> Result<Script<'_>, Problem> {
@@ -53,8 +78,9 @@ pub(super) fn parse(text: &str) -> Result<Script<'_>, Problem> {
     Ok(script)
 }
 
-fn coordinate(text: &str) -> Result<f64, String> {
-    units::number(text, -limits::METRES, limits::METRES)
+/// The 7 of `$g(7)`.
+fn vehicle_id(word: &str) -> Option<u32> {
+    variable(word)?.strip_prefix("g(")?.strip_suffix(')')?.parse().ok()
 }
 
 impl<'a> Script<'a> {
@@ -62,16 +88,21 @@ impl<'a> Script<'a> {
         let (mut commands, mut words) = (Commands::new(text, first_line), Vec::new());
         while let Some(line) = commands.next(&mut words)? {
             for word in &mut words[1..] {
-                *word = word
-                    .strip_prefix('$')
-                    .and_then(|name| self.constants.get(name))
-                    .unwrap_or(word);
+                *word = variable(word).and_then(|name| self.constants.get(name)).unwrap_or(word);
+            }
+            if matches!(variable(words[0]), Some("ns_" | "ns" | "sim" | "sim_")) {
+                words[0] = "$ns_";
             }
             match (words.as_slice(), at) {
-                (["$ns_" | "$ns", "at", time, script], None) => {
+                (["$ns_", "at", time, script @ ..], None) if !script.is_empty() => {
                     let time = units::seconds(time)
                         .map_err(|cause| Problem::at(line, computed(time).unwrap_or(cause)))?;
-                    self.read(script, line, Some(time))?;
+                    match script {
+                        [script] => self.read(unwrap_list(script), line, Some(time))?,
+                        words => self
+                            .command(words, line, Some(time))
+                            .map_err(|cause| Problem::at(line, cause))?,
+                    }
                 }
                 (words, _) => self.command(words, line, at).map_err(|cause| {
                     Problem::at(line, words.iter().find_map(|word| computed(word)).unwrap_or(cause))
@@ -83,7 +114,20 @@ impl<'a> Script<'a> {
 
     fn command(&mut self, words: &[&'a str], line: usize, at: Option<f64>) -> Result<(), String> {
         match *words {
-            ["$god_" | "$god" | "puts", ..] | ["set", "god_" | "god", _] => Ok(()),
+            ["puts", ..] | ["set", "god_" | "god", _] | ["$ns_", "run"] => Ok(()),
+            [god, ..] if matches!(variable(god), Some("god_" | "god")) => Ok(()),
+            // By custom, scripts end the run in a procedure of one of these names.
+            ["$ns_", "halt"] | ["finish" | "stop" | "exit", ..] => {
+                self.halts.extend(at.map(|time| (time, line)));
+                self.within_limits()
+            }
+            [subject, verb @ ("start" | "stop")]
+                if !self.agents.knows(subject)
+                    && let Some(node) = vehicle_id(subject) =>
+            {
+                self.activity.push(Switch { time: at.unwrap_or(0.0), node, on: verb == "start" });
+                self.within_limits()
+            }
             [_, verb, ..] if COSMETIC.contains(&verb) => Ok(()),
             [keyword, ..] if PROGRAMMING.contains(&keyword) => Err(format!(
                 "`{keyword}` makes this a Tcl program, and files are read, never run: write out its commands one by one"
@@ -112,17 +156,21 @@ impl<'a> Script<'a> {
     ) -> Result<(), String> {
         let time = at.unwrap_or(0.0);
         let order = match *words {
-            ["setdest", x, y, speed] => Order::Head {
-                goal: Point { x: coordinate(x)?, y: coordinate(y)? },
-                speed: units::speed(speed)?,
-            },
-            ["setdest", ..] => return Err("setdest takes x, y and a speed".into()),
+            ["setdest" | "setdest3d", x, y, ref height @ .., speed] if height.len() < 2 => {
+                Order::Head {
+                    x: coordinate(x)?,
+                    y: coordinate(y)?,
+                    z: height.first().map(|z| coordinate(z)).transpose()?,
+                    speed: units::speed(speed)?,
+                    line,
+                }
+            }
+            ["setdest" | "setdest3d", ..] => {
+                return Err("setdest takes x, y, perhaps z, and a speed".into());
+            }
             ["set", "X_", x] => Order::JumpX(coordinate(x)?),
             ["set", "Y_", y] => Order::JumpY(coordinate(y)?),
-            ["set", "Z_", z] => {
-                self.nodes.entry(id).or_default();
-                return coordinate(z).and_then(|_| self.within_limits());
-            }
+            ["set", "Z_", z] => Order::JumpZ(coordinate(z)?),
             [verb @ ("startup" | "shutdown" | "on" | "off")] => {
                 self.switches.push(Switch { time, node: id, on: matches!(verb, "startup" | "on") });
                 return self.within_limits();
@@ -138,8 +186,10 @@ impl<'a> Script<'a> {
         match (order, at) {
             (Order::JumpX(x), None) => node.start.x = x,
             (Order::JumpY(y), None) => node.start.y = y,
+            (Order::JumpZ(z), None) => node.start.z = z,
             (order, _) => node.orders.push((time, order)),
         }
+        self.first_order.get_or_insert(line);
         self.orders += 1;
         self.within_limits()
     }
@@ -148,36 +198,121 @@ impl<'a> Script<'a> {
         if self.nodes.len() > limits::NODES {
             return Err(format!("there are more than the limit of {} nodes", limits::NODES));
         }
-        if self.orders + self.switches.len() + self.constants.len() > limits::WAYPOINTS {
+        if self.orders
+            + self.switches.len()
+            + self.activity.len()
+            + self.halts.len()
+            + self.constants.len()
+            > limits::WAYPOINTS
+        {
             return Err(format!("there are more than the limit of {} events", limits::WAYPOINTS));
         }
         Ok(())
     }
 
-    pub fn movement(self) -> Movement {
-        let ids = self.nodes.keys().copied().collect();
-        Movement { ids, tracks: self.nodes.into_values().map(Node::track).collect() }
+    pub fn movement(mut self, options: &Options, notes: &mut Notes) -> Result<Movement, Problem> {
+        self.halts.iter().for_each(|&(time, line)| notes.halt_at(time, line));
+        if let Some(line) = self.agents.first_start().filter(|_| !options.has_traffic) {
+            notes.warn(Problem::at(line, "its flows are not used; give it as --traffic too"));
+        }
+        if let Some(stray) = self.switches.iter().find(|it| !self.nodes.contains_key(&it.node)) {
+            return Err(Problem::overall(format!(
+                "it switches node {}, which it never places",
+                stray.node
+            )));
+        }
+        notes.switches = std::mem::take(&mut self.switches);
+        let (ids, mut stranded) = (self.nodes.keys().copied().collect(), None);
+        let jumps = options.zero_speed == Some(ZeroSpeed::Jump);
+        let tracks = std::mem::take(&mut self.nodes)
+            .into_values()
+            .map(|node| node.track(jumps, &mut stranded));
+        let mut movement = Movement { ids, tracks: tracks.collect(), ..Movement::default() };
+        if let Some(line) = stranded.filter(|_| options.zero_speed.is_none()) {
+            notes.warn(Problem::at(line, "a setdest with a speed of 0 stops the node, as in ns-2; for CORE's files, add --zero-speed jump"));
+        }
+        self.apply_activity(&mut movement)?;
+        Ok(movement)
+    }
+
+    /// For a file that should say nothing else.
+    pub fn apply_activity_alone(self, movement: &mut Movement) -> Result<(), Problem> {
+        let has_more =
+            !self.nodes.is_empty() || !self.switches.is_empty() || !self.halts.is_empty();
+        if self.activity.is_empty() || has_more || self.agents.first_start().is_some() {
+            return Err(Problem::overall(
+                "expected only lines such as `$ns_ at 5.0 \"$g(0) start\"`",
+            ));
+        }
+        self.apply_activity(movement)
+    }
+
+    fn apply_activity(mut self, movement: &mut Movement) -> Result<(), Problem> {
+        self.activity.sort_by(|a, b| a.time.total_cmp(&b.time));
+        // For each node, since when it has been absent.
+        let (mut gone, mut absences) = (Map::<u32, Option<f64>>::default(), Vec::new());
+        for Switch { time, node, on } in self.activity {
+            if movement.index_of(node).is_none() {
+                return Err(Problem::overall(format!(
+                    "it names node {node}, which the movement lacks"
+                )));
+            }
+            let since = gone.entry(node).or_insert(on.then_some(0.0));
+            match on {
+                true => absences.extend(since.take().map(|since| (node, since..time))),
+                false => *since = since.or(Some(time)),
+            }
+        }
+        absences.extend(
+            gone.into_iter().filter_map(|(node, since)| Some((node, since?..f64::INFINITY))),
+        );
+        movement.add_absences(absences);
+        Ok(())
     }
 
     /// The traffic, and the flows that cannot be simulated.
-    pub fn traffic(mut self) -> Result<(Traffic, Vec<Problem>), Problem> {
-        let (flows, unsupported) = self.agents.flows()?;
+    pub fn traffic(
+        mut self,
+        has_movement: bool,
+        notes: &mut Notes,
+    ) -> Result<(Traffic, Vec<Problem>), Problem> {
+        self.halts.iter().for_each(|&(time, line)| notes.halt_at(time, line));
+        if let Some(line) = self.first_order.filter(|_| !has_movement) {
+            notes.warn(Problem::at(line, "its positions and setdest commands are ignored; they belong in the --movement file"));
+        }
+        if !self.activity.is_empty() && !has_movement {
+            notes.warn(Problem::overall(
+                "its `$g(…) start` and `stop` are ignored; they belong in the --activity file",
+            ));
+        }
+        let (flows, unsupported) = self.agents.flows(notes)?;
         self.switches.sort_by(|a, b| a.time.total_cmp(&b.time));
         Ok((Traffic { flows, switches: self.switches }, unsupported))
     }
 }
 
 impl Node {
-    fn track(mut self) -> Track {
+    /// `stranded` gets the line of a setdest whose speed of 0 leaves the node far from its goal.
+    fn track(mut self, jumps: bool, stranded: &mut Option<usize>) -> Track {
         // Stable, because ns-2 runs simultaneous orders in the order of the file.
         self.orders.sort_by(|a, b| a.0.total_cmp(&b.0));
         let mut track = Track::at_rest(self.start);
         for (time, order) in self.orders {
             let here = track.stop_at(time);
             match order {
-                Order::Head { goal, speed } => track.head_for(time, goal, speed),
+                Order::Head { x, y, z, speed, line } => {
+                    let goal = Point { x, y, z: z.unwrap_or(here.z) };
+                    if speed > 0.0 {
+                        track.head_for(time, goal, speed);
+                    } else if jumps {
+                        track.reach(time, goal);
+                    } else if here.distance_to(goal) > STRANDED {
+                        stranded.get_or_insert(line);
+                    }
+                }
                 Order::JumpX(x) => track.reach(time, Point { x, ..here }),
                 Order::JumpY(y) => track.reach(time, Point { y, ..here }),
+                Order::JumpZ(z) => track.reach(time, Point { z, ..here }),
             }
         }
         track

@@ -88,14 +88,22 @@ impl<'a> Commands<'a> {
     }
 }
 
+/// The `x` of `$x`, however it is quoted: `\$x`, `${x}` or `$::x`.
+pub(super) fn variable(word: &str) -> Option<&str> {
+    let name = word.trim_start_matches('\\').strip_prefix('$')?;
+    let name = name.strip_prefix('{').and_then(|inner| inner.strip_suffix('}')).unwrap_or(name);
+    Some(name.trim_start_matches("::"))
+}
+
 /// The 7 of `$node_(7)`, `$node(7)` or `$n7`.
 pub(super) fn node_id(word: &str) -> Option<u32> {
-    let number =
-        word.strip_prefix("$node").or_else(|| word.strip_prefix("$n"))?.trim_start_matches('_');
-    number
-        .strip_prefix('(')
-        .and_then(|inner| inner.strip_suffix(')'))
-        .unwrap_or(number)
-        .parse()
-        .ok()
+    let name = variable(word)?;
+    let number = name.strip_prefix("node").or_else(|| name.strip_prefix('n'))?;
+    number.trim_matches(['_', '(', ')', '\\']).parse().ok()
+}
+
+/// The command that a script stands for: `[list a b]` is `a b`.
+pub(super) fn unwrap_list(script: &str) -> &str {
+    let inner = script.strip_prefix("[list ").and_then(|inner| inner.strip_suffix(']'));
+    inner.unwrap_or(script)
 }

@@ -1,29 +1,137 @@
 //! Scenario files as text: perhaps gzipped, perhaps pasted from a word processor.
 
 use std::fs::File;
-use std::io::{BufRead, BufReader};
+use std::io::{self, BufRead, BufReader, Read};
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 
-use crate::scenario::limits::FILE_BYTES;
+use super::problem::Problem;
+use crate::scenario::limits::{FILE_BYTES, ITEM_BYTES, STREAM_BYTES};
 use crate::text;
 
+const CHUNK: u64 = 64 << 10;
+
 pub(crate) fn load(path: &Path) -> Result<String> {
-    read(path)
-        .and_then(|bytes| decode(&bytes))
-        .with_context(|| format!("cannot read {}", path.display()))
+    let read = || decode(&text::read_limited(unpacked(path, FILE_BYTES)?, FILE_BYTES)?);
+    read().with_context(|| format!("cannot read {}", path.display()))
 }
 
-fn read(path: &Path) -> Result<Vec<u8>> {
+fn unpacked(path: &Path, limit: u64) -> Result<Box<dyn Read>> {
     let file = File::open(path)?;
-    ensure!(file.metadata()?.len() <= FILE_BYTES, text::too_large(FILE_BYTES));
+    anyhow::ensure!(file.metadata()?.len() <= limit, text::too_large(limit));
     let mut file = BufReader::new(file);
     if file.fill_buf()?.starts_with(&[0x1f, 0x8b]) {
-        return text::read_limited(flate2::bufread::MultiGzDecoder::new(file), FILE_BYTES)
-            .context("while unpacking it");
+        return Ok(Box::new(flate2::bufread::MultiGzDecoder::new(file)));
     }
-    text::read_limited(file, FILE_BYTES)
+    Ok(Box::new(file))
+}
+
+/// The same text as [`load`] gives, a piece at a time.
+pub(super) struct Stream {
+    source: Box<dyn Read>,
+    /// Bytes that may be the start of a character or of a line end.
+    undecoded: Vec<u8>,
+    piece: String,
+    used: usize,
+    total: u64,
+    /// Bytes since [`Stream::start_item`].
+    item: usize,
+    pub line: usize,
+}
+
+impl Stream {
+    pub fn open(path: &Path) -> Result<Self> {
+        Self::new(unpacked(path, STREAM_BYTES)?)
+    }
+
+    pub fn new(source: Box<dyn Read>) -> Result<Self> {
+        let mut stream = Self {
+            source,
+            undecoded: Vec::new(),
+            piece: String::new(),
+            used: 0,
+            total: 0,
+            item: 0,
+            line: 1,
+        };
+        stream.refill()?;
+        Ok(stream)
+    }
+
+    /// The start of the text, before anything has been read.
+    pub fn head(&self) -> &str {
+        &self.piece[..self.piece.floor_char_boundary(CHUNK as usize)]
+    }
+
+    fn refill(&mut self) -> Result<()> {
+        let (mut bytes, is_first) = (std::mem::take(&mut self.undecoded), self.total == 0);
+        let count = self.source.by_ref().take(CHUNK).read_to_end(&mut bytes)? as u64;
+        self.total += count;
+        anyhow::ensure!(self.total <= STREAM_BYTES, text::too_large(STREAM_BYTES));
+        if is_first && matches!(bytes[..], [0xff | 0xfe | 0, ..] | [_, 0, ..]) {
+            // UTF-16 comes from editors, which save no huge files.
+            bytes.extend(text::read_limited(&mut self.source, FILE_BYTES)?);
+        } else if count == CHUNK {
+            let whole = bytes.iter().rposition(|&byte| byte.is_ascii() && byte != b'\r');
+            self.undecoded = bytes.split_off(whole.map_or(bytes.len(), |last| last + 1));
+        }
+        (self.piece, self.used) = (decode(&bytes)?, 0);
+        Ok(())
+    }
+
+    /// Starts a line or a tag, whose length is limited.
+    pub fn start_item(&mut self) {
+        self.item = 0;
+    }
+
+    /// Puts the next line in `line`, and returns its number.
+    pub fn next_line(&mut self, line: &mut String) -> Result<Option<usize>, Problem> {
+        let number = self.line;
+        line.clear();
+        self.start_item();
+        let length =
+            self.read_line(line).map_err(|error| Problem::at(number, error.to_string()))?;
+        Ok((length > 0).then_some(number))
+    }
+
+    pub fn whole(&mut self) -> Result<String, Problem> {
+        let mut all = String::new();
+        while !self.piece.is_empty() {
+            all += &self.piece;
+            if all.len() as u64 > FILE_BYTES {
+                return Err(Problem::overall(text::too_large(FILE_BYTES)));
+            }
+            self.refill().map_err(|error| Problem::overall(format!("{error:#}")))?;
+        }
+        Ok(all)
+    }
+}
+
+impl Read for Stream {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = self.fill_buf()?.read(buffer)?;
+        self.consume(count);
+        Ok(count)
+    }
+}
+
+impl BufRead for Stream {
+    fn fill_buf(&mut self) -> io::Result<&[u8]> {
+        if self.item > ITEM_BYTES {
+            return Err(io::Error::other("a line or a tag is longer than 1 MiB"));
+        }
+        if self.used == self.piece.len() {
+            self.refill().map_err(io::Error::other)?;
+        }
+        Ok(&self.piece.as_bytes()[self.used..])
+    }
+
+    fn consume(&mut self, count: usize) {
+        let passed = &self.piece.as_bytes()[self.used..self.used + count];
+        self.line += passed.iter().filter(|&&byte| byte == b'\n').count();
+        (self.used, self.item) = (self.used + count, self.item + count);
+    }
 }
 
 pub(super) fn decode(bytes: &[u8]) -> Result<String> {

@@ -76,17 +76,18 @@ impl Carrier {
         (self.rx_end, self.rx_start, self.power) = (frame.end, frame.start as u32, signal.power);
     }
 
-    /// The same while another is.
+    /// The same while another is. Returns how much longer the medium is sensed.
     #[inline(always)]
-    pub fn overlap(&mut self, frame: &Arrival, signal: Signal) {
+    pub fn overlap(&mut self, frame: &Arrival, signal: Signal) -> Nanos {
         let survives = self.power >= CAPTURE_RATIO * signal.power;
-        self.sensing_time += frame.end.saturating_sub(self.rx_end);
+        let longer = frame.end.saturating_sub(self.rx_end);
+        self.sensing_time += longer;
         // Of two frames sent in the same slot, the nearer arrives first.
         if self.rx_start == frame.start as u32 && signal.power >= CAPTURE_RATIO * self.power {
             self.nav = self.nav.max(self.rx_end + EIFS);
             (self.from, self.hold) = self.prospect(frame, signal);
             (self.rx_end, self.power) = (frame.end, signal.power);
-            return;
+            return longer;
         }
         let outlasts = !survives & (frame.end > self.rx_end);
         self.nav = self.nav.max(select(survives, frame.end + EIFS, 0));
@@ -94,6 +95,7 @@ impl Carrier {
         self.power = f32::from_bits(select(outlasts, signal.power.to_bits(), self.power.to_bits()));
         (self.from, self.hold) =
             select(survives, (self.from, self.hold), (NOBODY, self.rx_end + EIFS));
+        longer
     }
 
     /// Counts the slots that have passed, and waits for the medium again. A back-off that ends at

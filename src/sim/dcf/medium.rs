@@ -24,6 +24,7 @@ impl Medium {
         Self { silent_from: 0, free, receiving, counting }
     }
 
+    /// Returns the time that the frame adds to all nodes' sensing.
     /// Calls `on_earlier_backoff` with each node whose back-off may now end sooner than its event.
     #[inline]
     pub fn carry(
@@ -32,7 +33,7 @@ impl Medium {
         signals: &[Signal],
         carriers: &mut [Carrier],
         mut on_earlier_backoff: impl FnMut(usize, &Carrier),
-    ) {
+    ) -> Nanos {
         let (mut free, mut receiving) = (signals, &[][..]);
         if frame.start < self.silent_from {
             let is_free =
@@ -45,9 +46,10 @@ impl Medium {
             carrier.sense(frame, signal);
             (signal.node, carrier.is_counting())
         }));
+        let mut sensed = (frame.end - frame.start) * free.len() as Nanos;
         let counting = self.counting.extend(receiving.iter().map(|&signal| {
             let carrier = &mut carriers[signal.node as usize];
-            carrier.overlap(frame, signal);
+            sensed += carrier.overlap(frame, signal);
             (signal.node, carrier.is_counting())
         }));
         for &node in counting {
@@ -56,5 +58,6 @@ impl Medium {
                 on_earlier_backoff(node as usize, carrier);
             }
         }
+        sensed
     }
 }

@@ -9,7 +9,7 @@ use medium::Medium;
 
 use super::events::{Events, Kind, NEVER, Nanos};
 use super::filter::BranchlessFilter;
-use super::mac::{DATA_HEADER, MICROSECOND, Mac, Rates, Report};
+use super::mac::{DATA_HEADER, MICROSECOND, Mac, Outgoing, Purpose, Rates, Report, Spent};
 use super::radio::Radio;
 use super::settings::Settings;
 use super::stations::{Outcome, Stations};
@@ -39,6 +39,7 @@ enum Type {
 #[derive(Clone, Copy)]
 struct Transmission {
     kind: Type,
+    purpose: Purpose,
     to: Option<usize>,
     /// The duration field: how long the exchange goes on after this frame.
     reserves: Nanos,
@@ -49,6 +50,7 @@ struct Transmission {
 struct Job {
     to: Option<usize>,
     airtime: Nanos,
+    purpose: Purpose,
     uses_rts: bool,
     short_tries: u8,
     long_tries: u8,
@@ -85,6 +87,7 @@ pub(super) struct Dcf<'a> {
     /// Kept only for nodes that read them.
     records: Option<Stations>,
     medium: Medium,
+    spent: Spent,
     chosen: BranchlessFilter<u32>,
     rng: Rng,
 }
@@ -115,6 +118,7 @@ impl<'a> Dcf<'a> {
             stations: vec![station; nodes],
             records: keeps_records.then(|| Stations::new(nodes)),
             medium: Medium::new(nodes),
+            spent: Spent::default(),
             chosen: BranchlessFilter::new(nodes),
             rng,
         }
@@ -146,9 +150,12 @@ impl<'a> Dcf<'a> {
             let in_range = signals.iter().map(|signal| (signal.node, signal.power >= 1.0));
             station.listeners.extend_from_slice(self.chosen.refill(in_range));
         }
-        self.medium.carry(&arrival, signals, &mut self.carriers, |listener, carrier| {
-            self.stations[listener].watch_backoff(listener, carrier, events);
-        });
+        let sensed =
+            self.medium.carry(&arrival, signals, &mut self.carriers, |listener, carrier| {
+                self.stations[listener].watch_backoff(listener, carrier, events);
+            });
+        let spent = &mut self.spent[frame.purpose as usize];
+        *spent = (spent.0 + airtime, spent.1 + sensed);
     }
 
     fn start_backoff(&mut self, now: Nanos, node: usize, events: &mut Events) {
@@ -183,7 +190,7 @@ impl<'a> Dcf<'a> {
         if let Some(job) = station.job {
             let reserves = 3 * SIFS + 2 * self.ack_airtime + job.airtime;
             let first = if job.uses_rts {
-                Transmission { kind: Type::Rts, to: job.to, reserves }
+                Transmission { kind: Type::Rts, purpose: job.purpose, to: job.to, reserves }
             } else {
                 self.data(job)
             };
@@ -194,6 +201,7 @@ impl<'a> Dcf<'a> {
     fn data(&self, job: Job) -> Transmission {
         Transmission {
             kind: Type::Data,
+            purpose: job.purpose,
             to: job.to,
             reserves: if job.to.is_some() { SIFS + self.ack_airtime } else { 0 },
         }
@@ -282,7 +290,12 @@ impl<'a> Dcf<'a> {
         events: &mut Events,
         report: &mut Report,
     ) {
-        let reply = |kind, reserves| Transmission { kind, to: Some(from), reserves };
+        let reply = |kind, reserves| Transmission {
+            kind,
+            purpose: frame.purpose,
+            to: Some(from),
+            reserves,
+        };
         let awaited = self.stations[node].exchange.map(|own| (own.kind, own.to == Some(from)));
         let response = match (frame.kind, awaited) {
             (Type::Rts, None) => reply(Type::Cts, frame.reserves - SIFS - self.ack_airtime),
@@ -350,14 +363,20 @@ impl Mac for Dcf<'_> {
         &mut self,
         now: Nanos,
         node: usize,
-        to: Option<usize>,
-        bytes: usize,
+        Outgoing { to, bytes, purpose }: Outgoing,
         events: &mut Events,
     ) {
         let airtime = self.rates.data_airtime(bytes, to.is_some());
         let uses_rts = to.is_some() && bytes + DATA_HEADER >= self.rts_threshold;
-        self.stations[node].job =
-            Some(Job { to, airtime, uses_rts, short_tries: 0, long_tries: 0, accepted: false });
+        self.stations[node].job = Some(Job {
+            to,
+            airtime,
+            purpose,
+            uses_rts,
+            short_tries: 0,
+            long_tries: 0,
+            accepted: false,
+        });
         if !self.stations[node].backing_off {
             self.start_backoff(now, node, events);
         }
@@ -397,6 +416,10 @@ impl Mac for Dcf<'_> {
 
     fn switch(&mut self, node: usize, on: bool) {
         self.carriers[node].switch(on);
+    }
+
+    fn spent(&self) -> &Spent {
+        &self.spent
     }
 
     fn busy_time(&self, node: usize) -> (Nanos, Nanos) {

@@ -10,7 +10,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
 
-use super::accounting::{Journey, number_of};
+use super::accounting::{Content, Journey, Payload, number_of};
 use super::events::Nanos;
 use super::frame::Frame;
 use crate::routing::{Addr, DropReason, LinkEvent, Packet};
@@ -26,6 +26,8 @@ pub(crate) struct Recorder {
     /// By packet number. Set it to `Some` to have it filled.
     pub journeys: Option<Vec<Journey>>,
     pub(super) node_ids: Vec<u32>,
+    /// Of each flow.
+    pub(super) segment_sizes: Vec<u32>,
     pub(super) control_port: u16,
     /// The first failure to write, kept for the end of the run.
     failure: Option<anyhow::Error>,
@@ -74,23 +76,33 @@ impl Recorder {
         self.journeys.as_mut()?.get_mut(number_of(packet) as usize)
     }
 
-    pub(super) fn sent(&mut self, now: Nanos, flow: usize, packet: &Packet) {
+    pub(super) fn sent(&mut self, now: Nanos, payload: Payload, packet: &Packet) {
+        let flow = payload.flow;
         if let Some(journeys) =
             self.journeys.as_mut().filter(|journeys| journeys.len() < MAX_JOURNEYS)
         {
             journeys.push(Journey {
                 flow,
+                is_data: payload.is_data(),
                 sent_at: now as f64 / 1e9,
                 hops: Vec::new(),
                 delivered: false,
             });
         }
         self.log(now, packet.source.node_index(), "send", |this| {
-            json!({"packet": number_of(packet), "flow": flow, "dst": this.id(packet.destination), "bytes": packet.size()})
+            let mut fields = json!({"packet": number_of(packet), "flow": flow, "dst": this.id(packet.destination), "bytes": packet.size()});
+ match payload.content { Content::Datagram => {} Content::Segment(number) => fields["segment"] = number.into(), Content::Ack(number) => fields["ack"] = number.into(), }
+ fields
         });
     }
 
-    pub(super) fn transmitted(&mut self, now: Nanos, node: usize, frame: &Frame) {
+    pub(super) fn transmitted(
+        &mut self,
+        now: Nanos,
+        node: usize,
+        frame: &Frame,
+        payload: Option<Payload>,
+    ) {
         self.log(now, node, "transmit", |this| {
             let (to, packet) = (frame.to.and_then(|to| this.id(to)), frame.packet().map(number_of));
             json!({"kind": frame.kind(), "to": to, "bytes": frame.bytes, "packet": packet})
@@ -98,7 +110,12 @@ impl Recorder {
         if let Some(capture) = &mut self.capture
             && let Err(error) = capture.record(
                 Duration::from_nanos(now),
-                &ethernet::render(node, frame, self.control_port),
+                &ethernet::render(
+                    node,
+                    frame,
+                    payload.map(|it| (it, self.segment_sizes[it.flow])),
+                    self.control_port,
+                ),
             )
         {
             (self.capture, self.failure) = (None, Some(error));
@@ -137,6 +154,15 @@ impl Recorder {
         next_hop: Option<Addr>,
     ) {
         self.log(now, node, "route", |this| json!({"dst": this.id(destination), "via": next_hop.and_then(|via| this.id(via))}));
+    }
+
+    pub(super) fn presence(&mut self, now: Nanos, node: usize, present: bool) {
+        self.log(now, node, "presence", |_| json!({"present": present}));
+    }
+
+    #[inline]
+    pub(super) fn is_recording(&self) -> bool {
+        self.trace.is_some() || self.capture.is_some()
     }
 
     pub(super) fn is_tracing(&self) -> bool {

@@ -9,7 +9,7 @@ use rate_control::{Chain, RateControl};
 
 use super::events::{Events, Kind, Nanos};
 use super::geography::Geography;
-use super::mac::{Mac, Report};
+use super::mac::{Mac, Outgoing, Purpose, Report, Spent};
 use super::settings::Settings;
 use super::stations::{Outcome, Stations};
 use crate::routing::link::{Medium, Observation};
@@ -35,6 +35,7 @@ const WINDOW_MAX: u64 = 1024;
 struct Job {
     to: Option<usize>,
     bytes: usize,
+    purpose: Purpose,
     is_beacon: bool,
     tries: usize,
     /// The addressee has it, and will discard a repeat.
@@ -78,6 +79,7 @@ pub(super) struct Wifi<'a> {
     overhearing: bool,
     nodes: Vec<Node>,
     stations: Stations,
+    spent: Spent,
     rng: Rng,
 }
 
@@ -118,6 +120,7 @@ impl<'a> Wifi<'a> {
             overhearing,
             nodes: vec![Node::default(); count],
             stations: Stations::new(count),
+            spent: Spent::default(),
             rng,
         }
     }
@@ -127,8 +130,14 @@ impl<'a> Wifi<'a> {
         if node.job.is_some() {
             return;
         }
-        let beacon =
-            Job { to: None, bytes: BEACON_BYTES, is_beacon: true, tries: 0, accepted: false };
+        let beacon = Job {
+            to: None,
+            bytes: BEACON_BYTES,
+            purpose: Purpose::Link,
+            is_beacon: true,
+            tries: 0,
+            accepted: false,
+        };
         node.job =
             if std::mem::take(&mut node.beacon_due) { Some(beacon) } else { node.next.take() };
         self.contend(now, index, events);
@@ -176,7 +185,9 @@ impl<'a> Wifi<'a> {
                 (phy::signal_dbm(apart, self.range), &mut self.nodes[other as usize]);
             listener.arrive(Arrival { sender: index, start: now, end, mean_dbm });
             if mean_dbm >= self.sensed_dbm {
-                listener.sensing_time += end.saturating_sub(listener.sensed_until.max(now));
+                let sensed = end.saturating_sub(listener.sensed_until.max(now));
+                listener.sensing_time += sensed;
+                self.spent[job.purpose as usize].1 += sensed;
                 listener.sensed_until = listener.sensed_until.max(end);
             }
             in_reach.push(other as usize);
@@ -186,6 +197,7 @@ impl<'a> Wifi<'a> {
         node.arrive(Arrival { sender: index, start: now, end, mean_dbm: 0.0 });
         (node.in_reach, node.rate) = (in_reach, Some(rate));
         node.sending_time += end - now;
+        self.spent[job.purpose as usize].0 += end - now;
         events.push(end, Kind::FrameEnd, index);
     }
 
@@ -268,13 +280,12 @@ impl Mac for Wifi<'_> {
         &mut self,
         now: Nanos,
         node: usize,
-        to: Option<usize>,
-        bytes: usize,
+        Outgoing { to, bytes, purpose }: Outgoing,
         events: &mut Events,
     ) {
         let bytes = bytes + FRAMING;
         self.nodes[node].next =
-            Some(Job { to, bytes, is_beacon: false, tries: 0, accepted: false });
+            Some(Job { to, bytes, purpose, is_beacon: false, tries: 0, accepted: false });
         self.take_next(now, node, events);
     }
 
@@ -290,7 +301,9 @@ impl Mac for Wifi<'_> {
             Kind::FrameEnd => return self.frame_ended(now, node, events, report),
             Kind::Beacon => {
                 events.push(now + BEACON_INTERVAL, Kind::Beacon, node);
-                self.nodes[node].beacon_due = !self.nodes[node].off;
+                self.geography.advance(now);
+                self.nodes[node].beacon_due =
+                    !self.nodes[node].off && self.geography.is_present(node);
                 self.take_next(now, node, events);
             }
             _ => self.backoff_ended(now, node, events),
@@ -300,6 +313,10 @@ impl Mac for Wifi<'_> {
 
     fn switch(&mut self, node: usize, on: bool) {
         self.nodes[node].off = !on;
+    }
+
+    fn spent(&self) -> &Spent {
+        &self.spent
     }
 
     fn busy_time(&self, node: usize) -> (Nanos, Nanos) {

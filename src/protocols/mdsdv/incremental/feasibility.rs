@@ -17,10 +17,11 @@ use super::Destination;
 use super::neighbours::Neighbours;
 use crate::routing::{Addr, Sequence, Time};
 
-/// Added to a route's cost before data is moved to a neighbour whose hello is overdue. Measured: ?.
+/// Added to a route's cost before data is moved to a neighbour whose hello is overdue. Measured:
+/// not critical.
 const OVERDUE_COST: u8 = 2;
 /// An infeasible route is requested urgently only if it saves this much beyond twice the margin.
-/// Measured: ?.
+/// Measured: not critical.
 const URGENT_GAIN: u8 = 2;
 
 /// What is kept for a destination besides its routes.

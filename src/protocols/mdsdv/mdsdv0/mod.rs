@@ -25,7 +25,8 @@ pub(crate) static MDSDV0: Descriptor = Descriptor {
     port: PORT,
     max_header: DataHeader::LEN,
     needs_position: false,
-    configure: |profile| Recipe::boxed(Config::new(profile), build),
+    bytes_per_node: 400,
+    configure: &|profile| Recipe::boxed(Config::new(profile), build),
 };
 
 /// How far a flood travels.

@@ -26,7 +26,8 @@ use crate::routing::{Searches, explain, millis};
 
 type Node = super::super::Node<State>;
 
-/// For this long after its start, a node asks new neighbours for their tables. Measured: ?.
+/// For this long after its start, a node asks new neighbours for their tables. Measured: not
+/// critical.
 const NEW_FOR: Duration = secs(5);
 
 /// Between the attempts of one search. They are DSDV's, without its first, which is not a flood.

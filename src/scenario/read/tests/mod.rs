@@ -1,3 +1,5 @@
+mod formats;
+
 use std::io::Write;
 
 use clap::Parser;
@@ -13,7 +15,7 @@ $ns at 10.0 "$node_(1) setdest 300.0 0 10" ;# turns at 20 s
 $god_ set-dist 1 7 1
 $ns_ at 3 "$god_ set-dist 1 7 2"
   $node_(7) set X_ 5; $node_(7) set Y_ 6
-$node_(7) set Z_ 1.5
+$node_(7) set Z_ 0.0
 $node_(7) setdest 5 16 1
 $ns_ at 4 {$node_(7) setdest 99 99 0.00}
 "#;
@@ -28,13 +30,28 @@ $ns_ connect $udp $sink
 $ns_ at 2.5 "$cbr start"
 "#;
 
-const TCP: &str = r#"set tcp_(0) [$ns_ create-connection  TCP $node_(1) TCPSink $node_(2) 0]
+const TCP: &str = r#"set tcp_(0) [$ns_ create-connection  TCP/Vegas $node_(1) TCPSink $node_(2) 0]
 set ftp_(0) [$tcp_(0) attach-source FTP]
 $ns_ at 1 "$ftp_(0) start"
 "#;
 
 fn point(x: f64, y: f64) -> Point {
-    Point { x, y }
+    Point::flat(x, y)
+}
+
+fn read_with(text: &str, options: Options) -> Result<(Movement, Notes), Problem> {
+    let mut stream = Stream::new(Box::new(std::io::Cursor::new(text.to_owned()))).unwrap();
+    let mut notes = Notes::default();
+    super::parse_movement(&mut stream, &options, &mut notes).map(|movement| (movement, notes))
+}
+
+fn parse_movement(text: &str) -> Result<Movement, Problem> {
+    read_with(text, Options::default()).map(|read| read.0)
+}
+
+fn parse_traffic(text: &str, skip: bool) -> Result<(Traffic, Vec<String>), Problem> {
+    let mut notes = Notes::default();
+    super::parse_traffic(text, skip, false, &mut notes).map(|traffic| (traffic, notes.warnings))
 }
 
 fn flows(extra: &str) -> Traffic {
@@ -52,14 +69,14 @@ fn movement_follows_ns2_in_any_line_order() {
 
 #[test]
 fn bonnmotion_is_read_in_two_or_three_dimensions() {
-    for text in [
-        "5 0 0 15 100 50\n0 1 2\n",
-        "#3D\n5 0 0 9 15 100 50 9\n0 1 2 3\n",
-        "5 0 0 9 15 100 50 9\n0 1 2 3\n",
+    for (text, z) in [
+        ("5 0 0 15 100 50\n0 1 2\n", 0.0),
+        ("#3D\n5 0 0 3 15 100 50 3\n0 1 2 3\n", 3.0),
+        ("5 0 0 3 15 100 50 3\n0 1 2 3\n", 3.0),
     ] {
         assert_eq!(
             parse_movement(text).unwrap().places_at(10.0),
-            [point(50.0, 25.0), point(1.0, 2.0)],
+            [Point { x: 50.0, y: 25.0, z }, Point { x: 1.0, y: 2.0, z }],
             "{text}"
         );
     }
@@ -84,7 +101,10 @@ fn a_file_reads_the_same_however_it_was_saved() {
     for bytes in saved {
         let mut file = tempfile::NamedTempFile::new().unwrap();
         file.write_all(&bytes).unwrap();
-        assert_eq!(movement(file.path()).unwrap(), parse_movement(MOVES).unwrap());
+        assert_eq!(
+            movement(file.path(), &Options::default(), &mut Notes::default()).unwrap(),
+            parse_movement(MOVES).unwrap()
+        );
     }
 }
 
@@ -123,7 +143,7 @@ fn stops_restarts_and_shutdowns_are_kept() {
 fn what_cannot_be_simulated_is_refused_with_its_line() {
     let multicast = "set u [new Agent/UDP]\n$u set dst_addr_ 0xE000000\nset c [new Application/Traffic/CBR]\n$c attach-agent $u\n$c start\n$node_(2) attach $sink 100";
     for (extra, line, cause) in [
-        (TCP, 9, "TCP cannot be simulated"),
+        (TCP, 9, "`TCP/Vegas` cannot be simulated"),
         (multicast, 10, "multicast cannot be simulated"),
         ("for {set i 0} {$i < 3} {incr i} {\n}", 9, "Tcl program"),
         ("\n$cbr set rate_ [expr 2 * 3]", 10, "is a computation"),

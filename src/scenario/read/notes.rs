@@ -1,0 +1,93 @@
+//! What the files say besides movement and flows, and what the user must be told about them.
+
+use std::path::Path;
+
+use anyhow::{Result, anyhow, ensure};
+
+use super::format::Format;
+use super::problem::Problem;
+use crate::scenario::Switch;
+
+/// More skipped flows than this are only counted.
+const SKIPS_SHOWN: usize = 5;
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Notes {
+    /// The movement file's format, and a line that says so.
+    pub recognised: Option<(Format, String)>,
+    pub warnings: Vec<String>,
+    /// The movement file's `shutdown` and `startup` commands.
+    pub switches: Vec<Switch>,
+    /// The time of the first `halt`, and where it stands.
+    halt: Option<(f64, String)>,
+    /// The file being read.
+    path: std::path::PathBuf,
+}
+
+impl Notes {
+    /// Everything that `read` notes or fails with gets the file's name.
+    pub(super) fn reading<T>(
+        &mut self,
+        path: &Path,
+        read: impl FnOnce(&mut Self) -> Result<T, Problem>,
+    ) -> Result<T> {
+        path.clone_into(&mut self.path);
+        let had_format = self.recognised.is_some();
+        let outcome = read(self).map_err(|problem| anyhow!(problem.in_file(path)));
+        if let Some((_, line)) = self.recognised.as_mut().filter(|_| !had_format) {
+            *line = format!("{}: {line}", path.display());
+        }
+        outcome
+    }
+
+    pub(super) fn warn(&mut self, problem: Problem) {
+        let warning = problem.in_file(&self.path);
+        if !self.warnings.contains(&warning) {
+            self.warnings.push(warning);
+        }
+    }
+
+    pub(super) fn skipped(&mut self, flows: Vec<Problem>) {
+        let count = flows.len();
+        for mut problem in flows.into_iter().take(SKIPS_SHOWN) {
+            problem.cause += "; skipped";
+            self.warn(problem);
+        }
+        if count > SKIPS_SHOWN {
+            self.warn(Problem::overall(format!("{count} flows were skipped in all")));
+        }
+    }
+
+    pub(super) fn halt_at(&mut self, time: f64, line: usize) {
+        if self.halt.as_ref().is_none_or(|first| time < first.0) {
+            let cause = format!("the file halts the run at {time} s");
+            self.halt = Some((time, Problem::at(line, cause).in_file(&self.path)));
+        }
+    }
+
+    /// The run's length: `duration`, unless a file halts it sooner.
+    pub fn end_of_run(&mut self, duration: f64) -> Result<f64> {
+        let Some((time, place)) = self.halt.take().filter(|halt| halt.0 < duration) else {
+            return Ok(duration);
+        };
+        ensure!(time > 0.0, "{place}, before anything has happened");
+        self.warnings.push(format!("{place}, and not at {duration} s"));
+        Ok(time)
+    }
+
+    #[cfg(feature = "lab")]
+    pub(super) fn warn_of_commands(&mut self) {
+        if self.halt.is_some() || !self.switches.is_empty() {
+            self.warn(Problem::overall(
+                "only `lab run --movement` heeds its halt, shutdown and startup commands",
+            ));
+        }
+    }
+
+    pub fn print(&self) {
+        let recognised = self.recognised.iter().map(|(_, line)| ("note", line));
+        for (kind, line) in recognised.chain(self.warnings.iter().map(|line| ("warning", line))) {
+            eprintln!("{kind}: {}", line.replace(char::is_control, " "));
+        }
+    }
+}

@@ -1,0 +1,123 @@
+//! Tables of plain numbers, with a sample on each line: `node time x y` or `time node x y`, perhaps
+//! with a height.
+
+use super::format::Format;
+use super::problem::Problem;
+use super::samples::Samples;
+use super::text::Stream;
+use crate::routing::Set;
+use crate::scenario::{limits, units};
+
+pub(super) fn has_data(line: &str) -> bool {
+    !line.starts_with(['#', '%']) && !line.starts_with("//") && fields(line).next().is_some()
+}
+
+pub(super) fn fields(line: &str) -> impl Iterator<Item = &str> + Clone {
+    // Beside another separator, a comma within a number is a decimal comma, which is refused later.
+    let splits_at_commas = !line.contains([';', '\t', ' ']) || line.contains(", ");
+    let data = line.split('#').next().unwrap_or_default();
+    let fields =
+        data.split(move |c: char| c.is_whitespace() || c == ';' || (c == ',' && splits_at_commas));
+    fields.map(|field| field.trim_matches('"')).filter(|field| !field.is_empty())
+}
+
+/// Whether it is the ONE's first line: the least and the greatest time, x, y and perhaps z.
+pub(super) fn is_bounds(line: &str) -> bool {
+    let numbers: Option<Vec<f64>> = fields(line).map(|field| field.parse().ok()).collect();
+    numbers.is_some_and(|all| matches!(all.len(), 6 | 8) && all.chunks(2).all(|it| it[0] <= it[1]))
+}
+
+/// One way to read the first two columns.
+struct Reading {
+    format: Format,
+    /// What has been read, or why this way is wrong.
+    samples: Result<Samples, Problem>,
+}
+
+/// Unless `format` is given, the file is read both ways, and `format` is set to the one that fits.
+pub(super) fn parse(stream: &mut Stream, format: &mut Option<Format>) -> Result<Samples, Problem> {
+    let first = stream.head().lines().map(str::trim).find(|line| has_data(line));
+    let has_bounds = first.is_some_and(is_bounds) && *format != Some(Format::Interval);
+    if has_bounds {
+        *format = Some(Format::One);
+    }
+    let is_wanted = |each: &Format| format.is_none_or(|wanted| wanted == *each);
+    let ways = [Format::Interval, Format::One].into_iter().filter(is_wanted);
+    let mut readings =
+        Vec::from_iter(ways.map(|format| Reading { format, samples: Ok(Samples::default()) }));
+    let (mut line, mut width, mut origin) = (String::new(), None, (!has_bounds).then_some(0.0));
+    // BonnMotion's resting nodes look the same: `0 x y z`.
+    let (mut resting, is_guess) = (format.is_none().then(Samples::default), format.is_none());
+    while let Some(number) = stream.next_line(&mut line)? {
+        if !has_data(line.trim()) {
+            continue;
+        }
+        let (row, at) = (Vec::from_iter(fields(&line)), |cause| Problem::at(number, cause));
+        let Some(origin) = origin else {
+            origin = Some(units::number(row[0], -1e13, 1e13).map_err(at)?);
+            continue;
+        };
+        if !(4..=5).contains(&row.len()) || *width.get_or_insert(row.len()) != row.len() {
+            return Err(at(format!(
+                "this line has {} numbers, and not {}; was the file cut short?",
+                row.len(),
+                width.unwrap_or(4)
+            )));
+        }
+        let coordinate =
+            |index: usize| row.get(index).map(|it| units::coordinate(it)).transpose().map_err(at);
+        let (x, y, z) =
+            (coordinate(2)?.unwrap_or(0.0), coordinate(3)?.unwrap_or(0.0), coordinate(4)?);
+        for Reading { format, samples } in &mut readings {
+            let (node, time) =
+                if *format == Format::One { (row[1], row[0]) } else { (row[0], row[1]) };
+            let add = |samples: &mut Samples| {
+                if is_guess && node.parse::<f64>().is_ok_and(|id| id.fract() != 0.0 || id < 0.0) {
+                    return Err(format!("{} is not a node's number", units::quoted(node)));
+                }
+                samples.add(node, units::number(time, -1e13, 1e13)? - origin, (x, y), z)
+            };
+            if let Ok(Err(cause)) = samples.as_mut().map(add) {
+                *samples = Err(at(cause));
+            }
+        }
+        resting = resting.filter(|so_far| {
+            row.len() == 4 && row[0].parse() == Ok(0.0) && so_far.len() < limits::NODES
+        });
+        if let Some(samples) = &mut resting {
+            let place = (coordinate(1)?.unwrap_or(0.0), x);
+            samples.add(&samples.len().to_string(), 0.0, place, Some(y)).map_err(at)?;
+        }
+    }
+    readings.extend(
+        resting.map(|samples| Reading { format: Format::Bonnmotion, samples: Ok(samples) }),
+    );
+    let chosen = choose(readings)?;
+    *format = Some(chosen.format);
+    chosen.samples
+}
+
+fn choose(mut readings: Vec<Reading>) -> Result<Reading, Problem> {
+    // Node numbers are written as whole numbers, and mostly run without gaps. Times seldom do both.
+    let fit = |reading: &Reading| match &reading.samples {
+        Err(_) => 0,
+        Ok(samples) if samples.len() < 2 => 1,
+        Ok(_) if reading.format == Format::Bonnmotion => 2,
+        Ok(samples) => {
+            let ids: Option<Set<u32>> = samples.names().map(|name| name.parse().ok()).collect();
+            let has_gaps = |ids: &Set<u32>| ids.iter().any(|&id| id as usize > ids.len());
+            ids.map_or(1, |ids| if has_gaps(&ids) { 2 } else { 3 })
+        }
+    };
+    readings.sort_by_cached_key(|reading| std::cmp::Reverse(fit(reading)));
+    match &readings[..] {
+        [best, next, ..] if fit(best) > 0 && fit(best) == fit(next) => {
+            Err(Problem::overall(format!(
+                "this could be {} or {}: say which with --movement-format interval, one or bonnmotion",
+                best.format.title(),
+                next.format.title()
+            )))
+        }
+        _ => Ok(readings.swap_remove(0)),
+    }
+}

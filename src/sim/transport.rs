@@ -1,0 +1,162 @@
+//! The flows' two ends: what applications send, and what becomes of what arrives.
+
+use super::accounting::{Content, Payload};
+use super::events::{Kind, NEVER, Nanos, nanos};
+use super::tcp::{self, Receiver, Sender};
+use super::world::World;
+use crate::routing::stack::DataPath;
+use crate::routing::{Addr, Packet};
+use crate::scenario::{Scenario, Schedule};
+
+pub(super) struct Source {
+    schedule: Schedule,
+    from: usize,
+    to: usize,
+    /// The fewest hops to the destination, and until when that holds.
+    shortest: (Option<u32>, Nanos),
+    connection: Option<Box<Connection>>,
+}
+
+struct Connection {
+    sender: Sender,
+    receiver: Receiver,
+    /// The time of its queued event. It may be before either end's deadline, never after.
+    wake_at: Nanos,
+}
+
+pub(super) fn sources(scenario: &Scenario) -> Vec<Source> {
+    let index = |id| scenario.movement.index_of(id).expect("a scenario's flows join its own nodes");
+    let sources = scenario.traffic.flows.iter().enumerate().map(|(number, flow)| Source {
+        schedule: Schedule::new(flow, scenario.seed, number),
+        from: index(flow.source),
+        to: index(flow.destination),
+        shortest: (None, 0),
+        connection: flow.tcp.map(|tcp| {
+            let (sender, receiver) =
+                (Sender::new(tcp, flow.max_packets), Receiver::new(tcp.ack_delay.map(nanos)));
+            Box::new(Connection { sender, receiver, wake_at: NEVER })
+        }),
+    });
+    sources.collect()
+}
+
+impl World<'_> {
+    pub fn schedule_flow(&mut self, flow: usize) {
+        if let Some(time) = self.sources[flow].schedule.next() {
+            self.events.push(nanos(time), Kind::Flow, flow);
+        }
+    }
+
+    /// ns-2's, or Linux's.
+    fn initial_ttl(&self) -> u8 {
+        if self.path == DataPath::Direct { 32 } else { 64 }
+    }
+
+    pub fn flow_is_due(&mut self, flow: usize) {
+        if self.sources[flow].connection.is_some() {
+            return self.on_connection(flow, |now, connection| {
+                connection.sender.start(now);
+                None
+            });
+        }
+        for size in self.scenario.traffic.flows[flow].segments() {
+            self.originate(Payload { flow, content: Content::Datagram, size });
+        }
+        self.schedule_flow(flow);
+    }
+
+    fn originate(&mut self, cargo: Payload) {
+        let source = &mut self.sources[cargo.flow];
+        let (from, to) = match cargo.content {
+            Content::Ack(_) => (source.to, source.from),
+            _ => (source.from, source.to),
+        };
+        if self.interfaces[from].absent {
+            return;
+        }
+        if cargo.is_data() && source.shortest.1 <= self.now {
+            source.shortest = self.shortest_paths.hops(self.now, from, to);
+        }
+        let payload =
+            self.accounting.open(self.now, cargo, source.shortest.0, from, &mut self.tally);
+        let headers = if cargo.content == Content::Datagram {
+            self.header_bytes() as u32
+        } else {
+            tcp::HEADERS
+        };
+        let (id, length) = (self.nodes[from].stack.new_packet_id(), (cargo.size + headers) as u16);
+        let packet = Packet::new(Addr::of_node(from), Addr::of_node(to), id, length, payload);
+        self.recorder.sent(self.now, cargo, &packet);
+        self.route(from, Packet { ttl: self.initial_ttl(), ..packet });
+    }
+
+    pub fn deliver(&mut self, node: usize, packet: &Packet) {
+        let hops =
+            u32::from(self.initial_ttl() - packet.ttl) + u32::from(packet.previous_hop.is_some());
+        if packet.destination != Addr::of_node(node) {
+            return;
+        }
+        let Some(Payload { flow, content, .. }) =
+            self.accounting.deliver(self.now, packet, hops, &mut self.tally)
+        else {
+            return;
+        };
+        self.recorder.delivered(self.now, node, packet, hops);
+        match content {
+            Content::Datagram => {}
+            Content::Segment(number) => {
+                self.on_connection(flow, |now, it| it.receiver.on_segment(now, number))
+            }
+            Content::Ack(number) => self.on_connection(flow, |now, connection| {
+                connection.sender.on_ack(now, number);
+                None
+            }),
+        }
+    }
+
+    pub fn connection_is_due(&mut self, flow: usize) {
+        self.on_connection(flow, |now, Connection { sender, receiver, wake_at }| {
+            if *wake_at == now {
+                *wake_at = NEVER;
+            }
+            if sender.deadline <= now {
+                sender.on_timeout(now);
+            }
+            (receiver.deadline <= now).then(|| receiver.acknowledge())
+        });
+    }
+
+    /// Makes one call on a connection, which may return an acknowledgement, and sends what comes of it.
+    fn on_connection(
+        &mut self,
+        flow: usize,
+        call: impl FnOnce(Nanos, &mut Connection) -> Option<u64>,
+    ) {
+        let (plan, now_s) = (&self.scenario.traffic.flows[flow], self.now as f64 / 1e9);
+        let Some(connection) = &mut self.sources[flow].connection else { return };
+        if now_s >= plan.stop {
+            connection.sender.stop();
+        }
+        let before = connection.receiver.in_order();
+        let ack = call(self.now, connection);
+        let due = connection.sender.deadline.min(connection.receiver.deadline);
+        if due < connection.wake_at {
+            connection.wake_at = due;
+            self.events.push(due, Kind::Connection, flow);
+        }
+        let (breakdown, gained) =
+            (&mut self.tally.breakdown, connection.receiver.in_order() - before);
+        breakdown.deliver_in_order(flow, now_s, gained * u64::from(plan.size));
+        let repeats = std::mem::take(&mut connection.sender.retransmissions);
+        *breakdown.flows[flow].result.tcp_retransmissions.get_or_insert(0) += repeats;
+        self.tally.tcp_retransmissions += repeats;
+
+        for number in std::mem::take(&mut connection.sender.outbox) {
+            let size = if number == 0 { 0 } else { plan.size };
+            self.originate(Payload { flow, content: Content::Segment(number), size });
+        }
+        if let Some(number) = ack {
+            self.originate(Payload { flow, content: Content::Ack(number), size: 0 });
+        }
+    }
+}
