@@ -20,6 +20,8 @@ pub(crate) struct Descriptor {
     pub needs_position: bool,
     /// Roughly what a node keeps for every other node of the mesh, even without traffic.
     pub bytes_per_node: usize,
+    /// Its agent in ns-2 adds an IP header to TCP's packets, which have one already.
+    pub second_ip_header: bool,
     pub configure: &'static (dyn Fn(Profile) -> Box<dyn Blueprint> + Sync),
 }
 

@@ -41,6 +41,7 @@ pub(crate) fn register(
         max_header: 0,
         needs_position: false,
         bytes_per_node: 0,
+        second_ip_header: false,
         configure: Box::leak(Box::new(move |_| Box::new(blueprint.clone()) as Box<dyn Blueprint>)),
     })));
     Ok(())

@@ -20,6 +20,7 @@ pub(super) struct Geography<'a> {
     legs: Vec<usize>,
     pub places: Vec<Point>,
     reach: f64,
+    is_flat: bool,
     epoch_length: Nanos,
     /// Also names the epoch.
     pub valid_until: Nanos,
@@ -49,6 +50,7 @@ impl<'a> Geography<'a> {
         Self {
             movement: &scenario.movement,
             changes: 0,
+            is_flat: scenario.movement.is_flat(),
             absent: Set::default(),
             legs,
             places,
@@ -111,9 +113,22 @@ impl<'a> Geography<'a> {
     /// Every other node within reach of `node`, with its squared distance.
     #[inline]
     pub fn near(&mut self, node: usize) -> &[(u32, f64)] {
+        if self.is_flat {
+            self.search(node, |a, b| (a.x - b.x) * (a.x - b.x) + (a.y - b.y) * (a.y - b.y))
+        } else {
+            self.search(node, Point::squared_distance_to)
+        }
+    }
+
+    #[inline(always)]
+    fn search(
+        &mut self,
+        node: usize,
+        squared_distance: impl Fn(Point, Point) -> f64,
+    ) -> &[(u32, f64)] {
         let (here, limit) = (self.places[node], self.reach * self.reach);
         let consider = |&(other, place): &(u32, Point)| {
-            let squared = here.squared_distance_to(place);
+            let squared = squared_distance(here, place);
             ((other, squared), (squared <= limit) & (other as usize != node))
         };
         if self.places.len() < GRID_THRESHOLD {
@@ -199,9 +214,16 @@ impl<'a> ShortestPaths<'a> {
         self.geography.advance(now);
         let Self { geography, reached, searches, frontier } = self;
         let at_least = |geography: &Geography<'_>, node: usize| {
-            (geography.places[node].distance_to(geography.places[to]) / geography.reach).ceil()
-                as usize
+            let ranges = geography.places[node].distance_to(geography.places[to]) / geography.reach;
+            // Rounds up, which without SSE4.1 would be a call.
+            ranges as u32 as usize + usize::from(f64::from(ranges as u32) < ranges)
         };
+        if geography.places[from].squared_distance_to(geography.places[to])
+            <= geography.reach * geography.reach
+            && from != to
+        {
+            return (Some(1), geography.valid_until);
+        }
         let (least, mut level) = (at_least(geography, from), 0);
         *searches += 1;
         reached[from] = (*searches, 0);

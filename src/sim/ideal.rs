@@ -59,7 +59,7 @@ impl Mac for Ideal<'_> {
         report: &mut Report,
     ) -> bool {
         let Station { to, airtime, purpose, .. } = self.stations[node];
-        for signal in self.radio.signals(now, node).iter().filter(|signal| signal.power >= 1.0) {
+        for signal in self.radio.signals(now, node).parts().0 {
             let listener = &mut self.stations[signal.node as usize];
             if listener.off {
                 continue;

@@ -2,6 +2,7 @@
 
 use anyhow::{Result, ensure};
 
+use super::frame::IP_HEADER;
 use super::recorder::Recorder;
 use super::settings::{Channel, Settings};
 use super::wifi;
@@ -61,7 +62,11 @@ impl Job {
         recorder: &mut Recorder,
     ) -> Result<Metrics> {
         self.check()?;
-        let metrics = World::new(scenario, &self.settings, path, stack, recorder).run()?;
+        let mut world = World::new(scenario, &self.settings, path, stack, recorder);
+        if path == DataPath::Direct && self.selection()?.descriptor.second_ip_header {
+            world.tcp_headers += IP_HEADER as u32;
+        }
+        let metrics = world.run()?;
         recorder.finish()?;
         Ok(metrics)
     }

@@ -4,9 +4,9 @@ use super::job::Job;
 use crate::scenario::Scenario;
 
 const WORTH_A_WARNING: f64 = 1e9;
-/// Fitted to the peak memory of runs with 500 to 30,000 nodes.
+/// Fitted to the peak memory of runs with 500 to 20,000 nodes.
 const PER_NODE: f64 = 20e3;
-const PER_LISTENER: f64 = 8.0;
+const PER_LISTENER: f64 = 12.0;
 const PER_PACKET: f64 = 8.0;
 /// No protocol keeps more destinations.
 const MOST_ROUTES: f64 = 16_384.0;

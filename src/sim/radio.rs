@@ -1,6 +1,7 @@
 //! How strongly each node hears each other: two-ray ground, as in ns-2, with optional shadowing.
 
 use super::events::Nanos;
+use super::filter::BranchlessFilter;
 use super::geography::{CACHED_NODES, Geography};
 use super::settings::{Channel, Settings};
 use crate::routing::{Rng, prefetch};
@@ -21,14 +22,39 @@ pub(super) struct Signal {
     pub power: f32,
 }
 
+/// Everyone who senses a frame. Those who can decode it come first, and each part is in the order
+/// of the search.
+#[derive(Clone, Default)]
+pub(super) struct Signals {
+    all: Vec<Signal>,
+    decodable: usize,
+}
+
+impl Signals {
+    #[inline]
+    pub fn parts(&self) -> (&[Signal], &[Signal]) {
+        self.all.split_at(self.decodable)
+    }
+
+    fn set(&mut self, (strong, weak): (&[Signal], &[Signal])) {
+        self.all.clear();
+        self.all.reserve_exact(strong.len() + weak.len());
+        self.all.extend_from_slice(strong);
+        self.all.extend_from_slice(weak);
+        self.decodable = strong.len();
+    }
+}
+
 pub(super) struct Radio<'a> {
     geography: Geography<'a>,
     /// For each sender, who senses it, and the epoch for which that holds.
-    listeners: Vec<(Nanos, Vec<Signal>)>,
+    listeners: Vec<(Nanos, Signals)>,
     loss_at_range: f64,
     weakest: f32,
     shadowing_db: f64,
-    shadowed: Vec<Signal>,
+    shadowed: Signals,
+    unsorted: Vec<Signal>,
+    filters: [BranchlessFilter<Signal>; 2],
     rng: Rng,
 }
 
@@ -51,11 +77,13 @@ impl<'a> Radio<'a> {
         let loss_at_range = loss(settings.range * settings.range);
         Self {
             geography: Geography::new(scenario, reach, settings.range * TOLERANCE),
-            listeners: vec![(0, Vec::new()); scenario.movement.len()],
+            listeners: vec![(0, Signals::default()); scenario.movement.len()],
             loss_at_range,
             weakest: (loss_at_range / loss(sensed * sensed)) as f32,
             shadowing_db: settings.shadowing,
-            shadowed: Vec::new(),
+            shadowed: Signals::default(),
+            unsorted: Vec::new(),
+            filters: [(); 2].map(|()| BranchlessFilter::new(scenario.movement.len())),
             rng: Rng::stream(scenario.seed, "shadowing", 0),
         }
     }
@@ -66,32 +94,39 @@ impl<'a> Radio<'a> {
         prefetch(&self.geography.places[sender]);
     }
 
-    /// Everyone who senses a frame that `sender` starts now.
+    /// For a frame that `sender` starts now.
     #[inline]
-    pub fn signals(&mut self, now: Nanos, sender: usize) -> &[Signal] {
+    pub fn signals(&mut self, now: Nanos, sender: usize) -> &Signals {
         self.geography.advance(now);
-        let (epoch, in_reach) = &mut self.listeners[sender];
+        let ((epoch, in_reach), [strong, weak]) = (&mut self.listeners[sender], &mut self.filters);
+        let is_strong = |signal: Signal| signal.power >= 1.0;
         if self.geography.places.len() > CACHED_NODES {
-            prefetch(in_reach.as_slice());
+            prefetch(in_reach.all.as_slice());
         }
         if *epoch != self.geography.valid_until {
             *epoch = self.geography.valid_until;
-            in_reach.clear();
             let loss_at_range = self.loss_at_range;
-            in_reach.extend(self.geography.near(sender).iter().map(|&(node, squared)| Signal {
-                node,
-                power: (loss_at_range / loss(squared)) as f32,
+            self.unsorted.clear();
+            self.unsorted.extend(self.geography.near(sender).iter().map(|&(node, squared)| {
+                Signal { node, power: (loss_at_range / loss(squared)) as f32 }
             }));
+            // Shadowing is drawn in the order of the search.
+            in_reach.set(if self.shadowing_db == 0.0 {
+                strong.split(weak, &self.unsorted, is_strong)
+            } else {
+                (&self.unsorted, &[])
+            });
         }
         if self.shadowing_db == 0.0 {
             return in_reach;
         }
-        self.shadowed.clear();
-        for &Signal { node, power } in in_reach.iter() {
+        self.unsorted.clear();
+        for &Signal { node, power } in &in_reach.all {
             let decibels = self.rng.normal().clamp(-SHADOW_LIMIT, SHADOW_LIMIT) * self.shadowing_db;
             let power = power * libm::exp10(decibels / 10.0) as f32;
-            self.shadowed.extend((power >= self.weakest).then_some(Signal { node, power }));
+            self.unsorted.extend((power >= self.weakest).then_some(Signal { node, power }));
         }
+        self.shadowed.set(strong.split(weak, &self.unsorted, is_strong));
         &self.shadowed
     }
 }

@@ -2,7 +2,7 @@
 
 use super::accounting::{Content, Payload};
 use super::events::{Kind, NEVER, Nanos, nanos};
-use super::tcp::{self, Receiver, Sender};
+use super::tcp::{Receiver, Sender};
 use super::world::World;
 use crate::routing::stack::DataPath;
 use crate::routing::{Addr, Packet};
@@ -82,7 +82,7 @@ impl World<'_> {
         let headers = if cargo.content == Content::Datagram {
             self.header_bytes() as u32
         } else {
-            tcp::HEADERS
+            self.tcp_headers
         };
         let (id, length) = (self.nodes[from].stack.new_packet_id(), (cargo.size + headers) as u16);
         let packet = Packet::new(Addr::of_node(from), Addr::of_node(to), id, length, payload);

@@ -50,6 +50,7 @@ pub(super) struct World<'a> {
     pub dropping: Option<Rng>,
     /// Whether any node can run out of energy or leave.
     pub may_fall_silent: bool,
+    pub tcp_headers: u32,
 }
 
 #[repr(C, align(64))]
@@ -115,6 +116,7 @@ impl<'a> World<'a> {
             recorder,
             sources: transport::sources(scenario),
             new_stack: stack,
+            tcp_headers: super::tcp::HEADERS,
             absences: vec![(0, None); count],
             may_fall_silent: settings.battery.is_some() || !scenario.movement.presence.is_empty(),
             dropping: (!scenario.dropping.0.is_empty())

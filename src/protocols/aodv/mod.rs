@@ -54,6 +54,7 @@ pub(super) static AODV: Descriptor = Descriptor {
     max_header: 0,
     needs_position: false,
     bytes_per_node: 0,
+    second_ip_header: false,
     configure: &|profile| {
         Recipe::boxed(Config::new(profile), |config, setup| Box::new(Aodv::new(config, setup)))
     },
@@ -64,6 +65,7 @@ pub(super) static TAODV: Descriptor = Descriptor {
     summary: "AODV with requests steered by position and routes chosen by load",
     needs_position: true,
     bytes_per_node: 0,
+    second_ip_header: false,
     configure: &|profile| {
         Recipe::boxed(tactical_defaults(profile), |configs, setup| {
             Box::new(Aodv::tactical(configs, setup))

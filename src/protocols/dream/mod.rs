@@ -40,7 +40,8 @@ pub(super) static DREAM: Descriptor = Descriptor {
     port: PORT,
     max_header: MAX_HEADER,
     needs_position: true,
-    bytes_per_node: 150,
+    bytes_per_node: 270,
+    second_ip_header: false,
     configure: &|profile| {
         Recipe::boxed(Config::new(profile), |config, setup| {
             Box::new(Dream::new(config, Model::Spreading, setup))
@@ -51,7 +52,8 @@ pub(super) static DREAM: Descriptor = Descriptor {
 pub(super) static IDREAM: Descriptor = Descriptor {
     name: "idream",
     summary: "DREAM that aims at where the destination's heading has taken it",
-    bytes_per_node: 150,
+    bytes_per_node: 270,
+    second_ip_header: false,
     configure: &|profile| {
         Recipe::boxed(
             (Config::new(profile), Prediction::new(profile)),

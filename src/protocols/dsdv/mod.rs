@@ -34,7 +34,8 @@ pub(super) static DSDV: Descriptor = Descriptor {
     port: crate::routing::wire::PORT,
     max_header: 0,
     needs_position: false,
-    bytes_per_node: 150,
+    bytes_per_node: 50,
+    second_ip_header: true,
     configure: &|profile| {
         Recipe::boxed(Config::new(profile), |config, setup| Box::new(Dsdv::new(config, setup)))
     },

@@ -43,6 +43,7 @@ pub(super) static DSR: Descriptor = Descriptor {
     max_header: wire::MAX_HEADER,
     needs_position: false,
     bytes_per_node: 0,
+    second_ip_header: true,
     configure: &|profile| {
         Recipe::boxed(Config::new(profile), |config, setup| Box::new(Dsr::new(config, setup)))
     },

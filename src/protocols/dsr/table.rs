@@ -3,6 +3,8 @@
 use std::cmp::Reverse;
 use std::time::Duration;
 
+use wide::u8x16;
+
 use super::config::Config;
 use super::path::{Path, link_position, position, signature};
 use crate::routing::{Addr, Time};
@@ -117,6 +119,23 @@ struct Slots {
     victim: usize,
 }
 
+/// The slots that have this tag or are free, in order. Sixteen are compared at once.
+fn slots_with(tags: &[u8], tag: u8) -> impl Iterator<Item = usize> {
+    let (mut chunks, mut start, mut found) = (tags.chunks(16), 0, 0u32);
+    std::iter::from_fn(move || {
+        while found == 0 {
+            let chunk = chunks.next()?;
+            let padded = || std::array::from_fn(|at| chunk.get(at).copied().unwrap_or(0));
+            let lanes = u8x16::from_array(chunk.try_into().unwrap_or_else(|_| padded()));
+            let matches = lanes.simd_eq(u8x16::splat(tag)) | lanes.simd_eq(u8x16::splat(EMPTY));
+            (start, found) = (start + 16, matches.to_bitmask() & ((1 << chunk.len()) - 1));
+        }
+        let slot = start - 16 + found.trailing_zeros() as usize;
+        found &= found - 1;
+        Some(slot)
+    })
+}
+
 impl Slots {
     fn new(capacity: usize) -> Self {
         Self { tags: Vec::new(), keys: Vec::new(), paths: Vec::new(), capacity, victim: 0 }
@@ -125,10 +144,7 @@ impl Slots {
     /// Returns true if the path may be new.
     fn add(&mut self, now: Time, until: Time, path: &[Addr]) -> bool {
         let (tag, mut chosen) = ((path[1].0 % 255) as u8, None);
-        for (slot, &other) in self.tags.iter().enumerate() {
-            if other != tag && other != EMPTY {
-                continue;
-            }
+        for slot in slots_with(&self.tags, tag) {
             let known = &self.paths[slot];
             if !known.iter().zip(path).all(|(a, b)| a == b) {
                 continue;

@@ -42,7 +42,8 @@ pub(crate) static MDSDV: Descriptor = Descriptor {
     port: PORT,
     max_header: DataHeader::LEN,
     needs_position: false,
-    bytes_per_node: 400,
+    bytes_per_node: 350,
+    second_ip_header: false,
     configure: &|profile| Recipe::boxed(Config::new(profile), build),
 };
 

@@ -39,7 +39,8 @@ pub(super) static DST: Descriptor = Descriptor {
     port: PORT,
     max_header: 0,
     needs_position: false,
-    bytes_per_node: 150,
+    bytes_per_node: 450,
+    second_ip_header: false,
     configure: &|profile| {
         Recipe::boxed((Common::new(profile), Dst::new(profile)), |(common, dst), setup| {
             Box::new(SourceTracing::dst(common, dst, setup))
@@ -50,7 +51,8 @@ pub(super) static DST: Descriptor = Descriptor {
 pub(super) static BEST: Descriptor = Descriptor {
     name: "best",
     summary: "Bandwidth-efficient source tracing: routes to everyone, with few updates",
-    bytes_per_node: 150,
+    bytes_per_node: 450,
+    second_ip_header: false,
     configure: &|profile| {
         Recipe::boxed((Common::new(profile), Best::new(profile)), |(common, best), setup| {
             Box::new(SourceTracing::best(common, best, setup))

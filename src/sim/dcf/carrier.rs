@@ -61,31 +61,31 @@ impl Carrier {
 
     /// The sender that it will decode and the end of its NAV, if nothing disturbs this frame.
     #[inline(always)]
-    fn prospect(&self, frame: &Arrival, signal: Signal) -> (u32, Nanos) {
-        let decodable = (signal.power >= 1.0) & (self.deaf_until <= frame.start);
+    fn prospect(&self, frame: &Arrival, signal: Signal, is_strong: bool) -> (u32, Nanos) {
+        let decodable = is_strong & (self.deaf_until <= frame.start);
         let reserved = select(signal.node == frame.addressee, frame.end, frame.reserved);
         select(decodable, (frame.sender, reserved), (NOBODY, frame.end + EIFS))
     }
 
     /// A frame starts while none is being received. [`Carrier::freeze`] must follow.
     #[inline(always)]
-    pub fn sense(&mut self, frame: &Arrival, signal: Signal) {
+    pub fn sense(&mut self, frame: &Arrival, signal: Signal, is_strong: bool) {
         self.sensing_time += frame.end - frame.start;
         self.nav = self.nav.max(self.hold);
-        (self.from, self.hold) = self.prospect(frame, signal);
+        (self.from, self.hold) = self.prospect(frame, signal, is_strong);
         (self.rx_end, self.rx_start, self.power) = (frame.end, frame.start as u32, signal.power);
     }
 
     /// The same while another is. Returns how much longer the medium is sensed.
     #[inline(always)]
-    pub fn overlap(&mut self, frame: &Arrival, signal: Signal) -> Nanos {
+    pub fn overlap(&mut self, frame: &Arrival, signal: Signal, is_strong: bool) -> Nanos {
         let survives = self.power >= CAPTURE_RATIO * signal.power;
         let longer = frame.end.saturating_sub(self.rx_end);
         self.sensing_time += longer;
         // Of two frames sent in the same slot, the nearer arrives first.
         if self.rx_start == frame.start as u32 && signal.power >= CAPTURE_RATIO * self.power {
             self.nav = self.nav.max(self.rx_end + EIFS);
-            (self.from, self.hold) = self.prospect(frame, signal);
+            (self.from, self.hold) = self.prospect(frame, signal, is_strong);
             (self.rx_end, self.power) = (frame.end, signal.power);
             return longer;
         }

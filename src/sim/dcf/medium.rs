@@ -30,9 +30,29 @@ impl Medium {
     pub fn carry(
         &mut self,
         frame: &Arrival,
-        signals: &[Signal],
+        (strong, weak): (&[Signal], &[Signal]),
         carriers: &mut [Carrier],
         mut on_earlier_backoff: impl FnMut(usize, &Carrier),
+    ) -> Nanos {
+        self.counting.clear();
+        let sensed = self.reach::<true>(frame, strong, carriers)
+            + self.reach::<false>(frame, weak, carriers);
+        self.silent_from = self.silent_from.max(frame.end);
+        for &node in self.counting.kept() {
+            let carrier = &mut carriers[node as usize];
+            if carrier.freeze(frame.start) {
+                on_earlier_backoff(node as usize, carrier);
+            }
+        }
+        sensed
+    }
+
+    #[inline(always)]
+    fn reach<const STRONG: bool>(
+        &mut self,
+        frame: &Arrival,
+        signals: &[Signal],
+        carriers: &mut [Carrier],
     ) -> Nanos {
         let (mut free, mut receiving) = (signals, &[][..]);
         if frame.start < self.silent_from {
@@ -40,24 +60,17 @@ impl Medium {
                 |signal: Signal| !carriers[signal.node as usize].is_receiving(frame.start);
             (free, receiving) = self.free.split(&mut self.receiving, signals, is_free);
         }
-        self.silent_from = self.silent_from.max(frame.end);
-        self.counting.refill(free.iter().map(|&signal| {
+        self.counting.extend(free.iter().map(|&signal| {
             let carrier = &mut carriers[signal.node as usize];
-            carrier.sense(frame, signal);
+            carrier.sense(frame, signal, STRONG);
             (signal.node, carrier.is_counting())
         }));
         let mut sensed = (frame.end - frame.start) * free.len() as Nanos;
-        let counting = self.counting.extend(receiving.iter().map(|&signal| {
+        self.counting.extend(receiving.iter().map(|&signal| {
             let carrier = &mut carriers[signal.node as usize];
-            sensed += carrier.overlap(frame, signal);
+            sensed += carrier.overlap(frame, signal, STRONG);
             (signal.node, carrier.is_counting())
         }));
-        for &node in counting {
-            let carrier = &mut carriers[node as usize];
-            if carrier.freeze(frame.start) {
-                on_earlier_backoff(node as usize, carrier);
-            }
-        }
         sensed
     }
 }

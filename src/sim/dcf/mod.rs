@@ -144,11 +144,10 @@ impl<'a> Dcf<'a> {
         self.carriers[node].transmit(now, arrival.end);
         events.push(arrival.end, Kind::FrameEnd, node);
 
-        let signals = self.radio.signals(now, node);
+        let signals = self.radio.signals(now, node).parts();
         if frame.kind == Type::Data && (frame.to.is_none() || self.overhearing) {
             station.listeners.clear();
-            let in_range = signals.iter().map(|signal| (signal.node, signal.power >= 1.0));
-            station.listeners.extend_from_slice(self.chosen.refill(in_range));
+            station.listeners.extend(signals.0.iter().map(|signal| signal.node));
         }
         let sensed =
             self.medium.carry(&arrival, signals, &mut self.carriers, |listener, carrier| {
