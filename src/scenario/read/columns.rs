@@ -148,9 +148,32 @@ impl Header {
     }
 
     fn number(&self, (text, unit): (&str, f64), limit: f64) -> Result<f64, String> {
-        let has_decimal_comma = self.separator != b',' && !text.contains('.');
-        let text = if has_decimal_comma { text.replacen(',', ".", 1) } else { text.to_owned() };
+        let text = match (text.rfind(','), text.rfind('.')) {
+            // With both marks, the first can only separate thousands.
+            (Some(comma), Some(point)) if comma < point => text.replace(',', ""),
+            (Some(_), Some(_)) => text.replace('.', "").replace(',', "."),
+            (Some(_), None) if self.separator != b',' => text.replace(',', "."),
+            _ => text.to_owned(),
+        };
         Ok(units::number(&text, -limit / unit, limit / unit)? * unit)
+    }
+
+    /// Takes the units from a row such as `s,-,m,km`, if that is what it is.
+    fn take_units(&mut self, row: &[String]) -> bool {
+        let mut columns = self.columns;
+        for (column, (role, names)) in columns.iter_mut().zip(NAMES) {
+            let Some((at, unit)) = column else { continue };
+            let cell =
+                row.get(*at).map_or("", |cell| cell.trim_matches(['-', '(', ')', '[', ']', '°']));
+            let name = names.split(' ').next().unwrap_or_default();
+            match meaning(&format!("{name} {cell}"), role, names) {
+                Some(found) if !cell.is_empty() => *unit = found.1,
+                Some(_) => {}
+                None => return false,
+            }
+        }
+        self.columns = columns;
+        true
     }
 
     /// False for a row without a position.
@@ -203,7 +226,7 @@ pub(super) fn has_header(head: &str) -> bool {
 }
 
 pub(super) fn parse(stream: &mut Stream, notes: &mut Notes) -> Result<Samples, Problem> {
-    let header = Header::find(stream.head()).ok_or_else(|| {
+    let mut header = Header::find(stream.head()).ok_or_else(|| {
         Problem::overall("no line names the columns: a time, and x and y or latitude and longitude")
     })?;
     let (mut samples, mut clock) = (Samples::default(), Clock::default());
@@ -216,6 +239,7 @@ pub(super) fn parse(stream: &mut Stream, notes: &mut Notes) -> Result<Samples, P
         if number > header.line
             && super::numbers::has_data(line.trim())
             && row != header.names
+            && !(number == header.line + 1 && header.take_units(&row))
             && !header
                 .read(&row, &mut clock, &mut samples)
                 .map_err(|cause| Problem::at(number, cause))?
@@ -224,6 +248,9 @@ pub(super) fn parse(stream: &mut Stream, notes: &mut Notes) -> Result<Samples, P
         }
     }
     if let (count @ 1.., first) = unplaced {
+        if samples.len() == 0 {
+            return Err(Problem::at(first, "no row has both coordinates"));
+        }
         notes.warn(Problem::at(
             first,
             format!("rows without a position are left out: {count} in all"),

@@ -154,12 +154,16 @@ impl Samples {
         self.fill_heights(notes);
         let end = self.start_clock(options.duration, notes)?;
 
-        let numbers: Option<Set<u32>> = self.names().map(|name| name.parse().ok()).collect();
+        // Spreadsheets and NumPy write whole numbers with a point.
+        let number = |name: &str| {
+            name.parse().ok().filter(|it: &f64| f64::from(*it as u32) == *it).map(|it| it as u32)
+        };
+        let numbers: Option<Set<u32>> = self.names().map(number).collect();
         let mut movement = Movement::default();
         if let Some(numbers) = numbers.filter(|numbers| numbers.len() == self.len()) {
             movement.ids = numbers.into_iter().collect();
             movement.ids.sort_unstable();
-            self.nodes.sort_by_cached_key(|name, _| name.parse::<u32>().ok());
+            self.nodes.sort_by_cached_key(|name, _| number(name));
         } else {
             movement.ids = (0..self.len() as u32).collect();
             movement.names = self.names().map(str::to_owned).collect();

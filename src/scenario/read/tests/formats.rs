@@ -81,6 +81,12 @@ fn every_format_is_recognised_and_gives_the_same_distance() {
                 }
             }),
         ),
+        (
+            Format::Csv,
+            table("node,t,x,y\n-,ms,m,cm\n", |t, n, x, y| {
+                format!("{n}.0,{t}000,\"1,{x}.0\",{y}00")
+            }),
+        ),
         (Format::Sumo, fcd(|x, y| (x.into(), y.into()))),
         (Format::Sumo, fcd(|x, y| (f64::from(x) / 55_597.5, degrees(x, y).0))),
         (Format::Gpx, gpx()),
