@@ -5,8 +5,8 @@ use bytes::Bytes;
 use super::link::Links;
 use super::{Addr, DropReason, Packet, Rng, Time};
 
-/// Stretches the jitter on a congested channel, so that other relays are heard first. Measured: not
-/// critical.
+/// Stretches the jitter on a congested channel, so that other relays are heard first. Measured:
+/// half or twice this delivers the same.
 const CONGESTED_JITTER_FACTOR: u32 = 5;
 
 /// A protocol's view of its driver while it handles one event.

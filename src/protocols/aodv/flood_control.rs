@@ -9,11 +9,14 @@ use std::time::Duration;
 use super::Aodv;
 use crate::routing::{Context, RateLimit, Time, secs};
 
-/// Flood control stays on for this long after its last cause. Measured: not critical.
+/// Flood control stays on for this long after its last cause. Measured: half or twice this delivers
+/// the same.
 const ACTIVE_FOR: Duration = secs(1);
-/// How long other nodes' queues may take to drain afterwards. Measured: not critical.
+/// How long other nodes' queues may take to drain afterwards. Measured: half or twice this delivers
+/// the same.
 const DRAIN_TIME: Duration = secs(5);
-/// How many times longer a reply is waited for meanwhile. Measured: not critical.
+/// How many times longer a reply is waited for meanwhile. Measured: half or twice this delivers the
+/// same.
 const WAIT_FACTOR: u32 = 4;
 
 #[derive(Debug)]

@@ -11,16 +11,18 @@ use super::wire::ACKNOWLEDGEMENT;
 use crate::routing::link::Neighbour;
 use crate::routing::{Addr, Context, LinkEvent, Message, Time, millis, secs};
 
-/// A link that has answered a unicast needs no probe for this long. Measured: not critical.
+/// A link that has answered a unicast needs no probe for this long. Measured: half or twice this
+/// delivers the same.
 const CONFIRMATION: Duration = secs(2);
-/// How long a request waits for a probe's answer: more than `link_timeout`. Measured: not critical.
+/// How long a request waits for a probe's answer: more than `link_timeout`. Measured: half or twice
+/// this delivers the same.
 const PROBE_WAIT: Duration = millis(400);
 /// Per neighbour, of deferred requests and of unacknowledged replies.
 const MAX_WAITING: usize = 8;
 /// As RREQ_RETRIES in RFC 3561, 10.
 const REPLY_RESENDS: u8 = 2;
 /// The first pause between searches for a way around a slow or lossy link. It doubles five times.
-/// Measured: halved, -0.4 points for AODV on 802.11g.
+/// Measured: with half this, AODV delivers 0.4 points less on 802.11g.
 const DETOUR_INTERVAL: Duration = millis(500);
 
 fn is_confirmed(cx: &Context<'_>, address: Addr, at: Time) -> bool {

@@ -43,7 +43,8 @@ use crate::routing::{
 
 /// The RFC's PATH_DISCOVERY_TIME: how long a request is remembered.
 const REQUEST_MEMORY: Duration = secs(6);
-/// A link that breaks twice within this time is held down. Measured: not critical.
+/// A link that breaks twice within this time is held down. Measured: half or twice this delivers
+/// the same.
 const FLAPPING: Duration = secs(3);
 
 pub(super) static AODV: Descriptor = Descriptor {

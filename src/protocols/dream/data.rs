@@ -11,8 +11,8 @@ use crate::routing::{Addr, Context, DropReason, Packet, Time, secs};
 /// A packet that has been rerouted so often is dropped: it is not catching up with its destination.
 const MAX_ATTEMPTS: u8 = 16;
 const MAX_DELAYED: usize = 256;
-/// Locations change too slowly to be worth sending with every packet. Measured: halved, +2.8 points
-/// for DREAM on a full channel.
+/// Locations change too slowly to be worth sending with every packet. Measured: with half this,
+/// DREAM delivers 2.8 points more on a full channel.
 const CARRY_GAP: Duration = secs(1);
 
 impl Dream {

@@ -13,10 +13,10 @@ use crate::routing::{Searches, earliest, explain};
 const HELD_PER_DESTINATION: usize = 128;
 const HELD_IN_ALL: usize = 512;
 const MAX_SEARCHES: usize = 256;
-/// A known node that has ignored so many searches is treated like an unknown one. Measured: unused
-/// in the benchmark's scenarios.
+/// A known node that has ignored so many searches is treated like an unknown one. Measured: the
+/// benchmark never reaches it.
 const KNOWN_ATTEMPTS: u8 = 2;
-/// The wait for an answer doubles so many times. Measured: not critical.
+/// The wait for an answer doubles so many times. Measured: half or twice this delivers the same.
 const DOUBLINGS: u8 = 3;
 /// With so many frames queued, a node repeats no search of its own and relays one in four.
 const LONG_QUEUE: usize = 8;

@@ -74,7 +74,8 @@ const DUPLICATE_LIFETIME: Duration = secs(30);
 const MAX_DUPLICATES: usize = 8192;
 /// How many times in one `lifetime` expired entries are removed.
 const SWEEPS: u32 = 8;
-/// A link that is lost twice within this time is held down for as long. Measured: not critical.
+/// A link that is lost twice within this time is held down for as long. Measured: half or twice
+/// this delivers the same.
 const FLAPPING: Duration = secs(60);
 
 struct Dream {

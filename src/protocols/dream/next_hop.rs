@@ -8,11 +8,13 @@ use super::wire::{MAX_RECIPIENTS, Mode, Recipients};
 use crate::routing::link::{Links, Neighbour};
 use crate::routing::{Addr, Plane, Time};
 
-/// A moving neighbour has left if it has missed so many location updates. Measured: not critical.
+/// A moving neighbour has left if it has missed so many location updates. Measured: half or twice
+/// this delivers the same.
 const MISSED_STEPS: f64 = 3.0;
 /// In metres. Less may be a rounding error.
 const LEAST_PROGRESS: f64 = 0.5;
-/// A link with a lower delivery ratio is used only if there is no other. Measured: not critical.
+/// A link with a lower delivery ratio is used only if there is no other. Measured: half or twice
+/// this delivers the same.
 const POOR_QUALITY: f32 = 0.5;
 
 /// Whether a link is neither failed, suspect, held down, slow nor lossy.

@@ -9,16 +9,17 @@ use super::table::in_millis;
 use super::wire::{Location, Motion, Reach, Update};
 use crate::routing::{Addr, Context, RateLimit, Time, millis, secs};
 
-/// The least time between short updates, however fast the node moves. Measured: unused in the
-/// benchmark's scenarios.
+/// The least time between short updates, however fast the node moves. Measured: the benchmark never
+/// reaches it.
 const SHORT_GAP: Duration = millis(100);
-/// The least time between the updates that new neighbours trigger. Measured: doubled, +3.3 points
-/// for DREAM on a full channel.
+/// The least time between the updates that new neighbours trigger. Measured: with twice this, DREAM
+/// delivers 3.3 points more on a full channel.
 const GREETING_GAP: Duration = secs(1);
-/// The least average time between long updates, however many searches ask for one. Measured: not
-/// critical.
+/// The least average time between long updates, however many searches ask for one. Measured: half
+/// or twice this delivers the same.
 const LONG_GAP: Duration = secs(1);
-/// How many long updates may follow each other at once. Measured: not critical.
+/// How many long updates may follow each other at once. Measured: half or twice this delivers the
+/// same.
 const LONG_BURST: u32 = 3;
 
 pub(super) struct UpdateSchedule {

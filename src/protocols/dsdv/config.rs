@@ -23,7 +23,7 @@ parameters! {
         settling_weight: f64 = (0.875, 0.875) in 0.0..=1.0,
         /// How many settling times a changed route waits before it is advertised.
         damping: f64 = (2.0, 0.0) in 0.0..=10.0,
-        /// Leave a working next hop only for a cheaper route, not merely a newer one.
+        /// Leave a working next hop only for a cheaper route, or for the answer to a request, not merely a newer one.
         keep_next_hop: bool = (false, true),
         /// Without hellos, how many periods a neighbour may be silent for.
         neighbour_periods: u32 = (3, 3) in 1..=100,

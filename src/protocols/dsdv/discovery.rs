@@ -16,16 +16,17 @@ use crate::routing::{Searches, explain};
 const HOP_LIMIT: u8 = 64;
 /// The wait after each try; the last repeats.
 const WAITS: [Duration; 4] = [millis(125), millis(250), millis(500), secs(1)];
-/// So many attempts follow the neighbours' routes before a request is flooded. Measured: not
-/// critical.
+/// So many attempts follow the neighbours' routes before a request is flooded. Measured: half or
+/// twice this delivers the same.
 const DIRECTED_TRIES: u8 = 2;
 /// With this many neighbours or fewer, a directed request seldom succeeds and a flood is cheap.
-/// Measured: not critical.
+/// Measured: half or twice this delivers the same.
 const SPARSE: u32 = 3;
 /// A directed request is not relayed once so many nodes that are no further from the destination
-/// have relayed it. Measured: not critical.
+/// have relayed it. Measured: half or twice this delivers the same.
 const ENOUGH_RELAYS: u8 = 2;
-/// How long a node that has relayed a request waits for the answer. Measured: not critical.
+/// How long a node that has relayed a request waits for the answer. Measured: half or twice this
+/// delivers the same.
 const ANSWER_WITHIN: Duration = secs(2);
 const MOST_AWAITED: usize = 256;
 const MOST_PER_UPDATE: usize = 64;

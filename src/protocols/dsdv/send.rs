@@ -9,8 +9,8 @@ use super::wire::{self, Entry, Metric, Preamble};
 use crate::routing::{Addr, Context, Message, RateLimit, Sequence, Time, earliest, secs};
 use crate::routing::{UpdateTimer, explain};
 
-/// For this long after its start, a node asks new neighbours for their tables. Measured: not
-/// critical.
+/// For this long after its start, a node asks new neighbours for their tables. Measured: half or
+/// twice this delivers the same.
 const NEWCOMER_FOR: Duration = secs(5);
 
 #[derive(Debug)]

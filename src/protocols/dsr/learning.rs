@@ -11,7 +11,8 @@ use crate::routing::{Addr, Context, Frame, Packet, Time, secs};
 
 /// Longer than a packet can be overheard on its way: SendBufferTimeout of RFC 4728, 9.
 const PACKET_MEMORY: Duration = secs(30);
-/// A node that was heard within this time is taken to be in range. Measured: not critical.
+/// A node that was heard within this time is taken to be in range. Measured: half or twice this
+/// delivers the same.
 const STILL_NEAR: Duration = secs(1);
 
 impl Dsr {

@@ -51,7 +51,8 @@ pub(super) static DSR: Descriptor = Descriptor {
 
 /// Longer than a request can lie in the queues of a congested network.
 const REQUEST_MEMORY: Duration = secs(30);
-/// How many times longer a reply is waited for on a congested channel. Measured: not critical.
+/// How many times longer a reply is waited for on a congested channel. Measured: half or twice this
+/// delivers the same.
 const CONGESTED_WAIT_FACTOR: u32 = 8;
 /// GratReplyHoldoff, section 9.
 const SHORTENING_HOLDOFF: Duration = secs(1);

@@ -15,7 +15,8 @@ use crate::routing::{Addr, Context, LinkEvent, Message, Rejection, millis};
 /// How long route selection waits for the rest of a table that takes several datagrams: eight full
 /// frames at 1 Mb/s.
 const ASSEMBLY_TIME: Duration = millis(100);
-/// How often a neighbour's table is requested before its next hello. Measured: not critical.
+/// How often a neighbour's table is requested before its next hello. Measured: half or twice this
+/// delivers the same.
 const REQUEST_TRIES: u8 = 3;
 
 impl SourceTracing {

@@ -17,9 +17,10 @@ use crate::routing::{Addr, Context, Map, Message, Time, earliest, millis};
 const MAX_QUEUED: usize = 256;
 /// With more neighbours than this, the interval between updates grows in proportion.
 const DENSE: usize = 4;
-/// How many updates may follow each other at once after a pause. Measured: not critical.
+/// How many updates may follow each other at once after a pause. Measured: half or twice this
+/// delivers the same.
 const BURST: u32 = 4;
-/// The wait for a requested table. Measured: not critical.
+/// The wait for a requested table. Measured: half or twice this delivers the same.
 const REQUEST_TIMEOUT: Duration = millis(250);
 
 #[derive(Debug)]

@@ -9,12 +9,14 @@ pub(super) const MAX_RTT: Duration = millis(500);
 /// An ARP exchange at 1 Mb/s takes about 4 ms, so an RTT of five times that means a loaded channel.
 pub(super) const SLOW_RTT: Duration = millis(20);
 /// Above this RTT no packet is sent again: it would only push another out of the queue. Measured:
-/// not critical.
+/// half or twice this delivers the same.
 const SATURATED_RTT: Duration = millis(50);
 /// Each control message heard is taken to occupy a slow channel for this long, since most of a
-/// flood is sent by nodes out of range. On a fast channel it is four RTTs. Measured: not critical.
+/// flood is sent by nodes out of range. On a fast channel it is four RTTs. Measured: half or twice
+/// this delivers the same.
 const MESSAGE_TIME: Duration = millis(10);
-/// How long after a control message a burst of them may still be going on. Measured: not critical.
+/// How long after a control message a burst of them may still be going on. Measured: half or twice
+/// this delivers the same.
 const BURST_MEMORY: Duration = millis(500);
 /// A full frame at 1 Mb/s takes this long. Frames that take longer on average have been queued.
 const CONGESTED_DELAY: Duration = millis(12);

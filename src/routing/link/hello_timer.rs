@@ -8,9 +8,10 @@ use crate::routing::{Rng, Time, millis, secs};
 /// can express.
 const RETRY: Duration = millis(250);
 /// With more neighbours than this, the shortest interval grows in proportion, up to 2.5 times.
-/// Measured: not critical.
+/// Measured: half or twice this delivers the same.
 const DENSE: u32 = 10;
-/// How far triggered hellos may run ahead of their steady rate. Measured: not critical.
+/// How far triggered hellos may run ahead of their steady rate. Measured: half or twice this
+/// delivers the same.
 const BURST: Duration = secs(1);
 
 /// When to send hellos: often while neighbours change, and ever more rarely while they do not.

@@ -35,9 +35,10 @@ const FADING_DB: f32 = 1.75;
 const LONGEST_AIRTIME: f32 = 100_000.0;
 
 /// The driver's figure is an average already, so closer samples would repeat each other. Measured:
-/// not critical.
+/// half or twice this delivers the same.
 const SAMPLE_INTERVAL: Duration = millis(400);
-/// The signal of a link at rest is averaged over so many samples. Measured: not critical.
+/// The signal of a link at rest is averaged over so many samples. Measured: half or twice this
+/// delivers the same.
 const MOST_SAMPLES: f32 = 16.0;
 /// Three standard deviations of mac80211's average under such fading: more shows movement.
 const MOVEMENT_DB: f32 = 2.5;
@@ -49,20 +50,21 @@ const LARGEST_BIAS_DB: f32 = 9.0;
 /// In dBm, for a driver that gives a rate but no signal: the middle of [`SENSITIVITIES`].
 const NOMINAL_SIGNAL: f32 = -82.0;
 
-/// Rate control needs about this many frames to settle. Measured: not critical.
+/// Rate control needs about this many frames to settle. Measured: half or twice this delivers the
+/// same.
 const FRAMES_PER_CORRECTION: u32 = 32;
-/// Small, so that one bad reading does no harm. Measured: not critical.
+/// Small, so that one bad reading does no harm. Measured: half or twice this delivers the same.
 const CORRECTION_STEP_DB: f32 = 0.25;
 /// Most of the 21 dB between the slowest rate and the fastest.
 const LARGEST_CORRECTION_DB: f32 = 15.0;
 /// Collisions slow every busy link. If that raised its cost, traffic would move to an idle link and
-/// back, so a link is marked down only when it is this much slower than expected. Measured: not
-/// critical.
+/// back, so a link is marked down only when it is this much slower than expected. Measured: half or
+/// twice this delivers the same.
 const TOLERATED_SLOWDOWN: f32 = 1.6;
 /// The smallest step between two rates, from 48 to 54 Mb/s.
 const TOLERATED_SPEEDUP: f32 = 1.1;
 /// Without traffic a correction shrinks by one step in this time, so that an avoided link gets
-/// another try. Measured: not critical.
+/// another try. Measured: half or twice this delivers the same.
 const CORRECTION_FADES: Duration = secs(15);
 /// Microseconds assumed for a radio link of which nothing is known: the airtime at 6 Mb/s.
 const UNMEASURED: f32 = 2200.0;

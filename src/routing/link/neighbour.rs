@@ -13,14 +13,14 @@ use crate::routing::{Addr, LinkEvent, NeighbourInfo, Time, millis};
 /// deviations short of the second level.
 const GRADES: [(u8, f32, f32); 3] = [(1, 0.0, 0.0), (3, 0.19, 0.10), (8, 0.55, 0.40)];
 const LAST_RESORT: u8 = GRADES[2].0;
-/// Above this airtime, which is about that at 6 Mb/s, a detour is worth looking for. Measured:
-/// doubled, -0.6 points for AODV on 802.11g.
+/// Above this airtime, which is about that at 6 Mb/s, a detour is worth looking for. Measured: with
+/// twice this, AODV delivers 0.6 points less on 802.11g.
 const SLOW: Duration = Duration::from_micros(2400);
 /// A flooded request waits this many times its link's airtime, which must outweigh the jitter of a
-/// hop. Measured: doubled, -1.3 points for AODV on 802.11g.
+/// hop. Measured: with twice this, AODV delivers 1.3 points less on 802.11g.
 const REQUEST_DELAY_FACTOR: u32 = 16;
-/// Keeps a search over slow links within its timeout. Measured: halved, -2.3 points for AODV on
-/// 802.11g.
+/// Keeps a search over slow links within its timeout. Measured: with half this, AODV delivers 2.3
+/// points less on 802.11g.
 const LONGEST_REQUEST_DELAY: Duration = millis(100);
 
 #[derive(Debug, Default)]

@@ -14,36 +14,38 @@ use crate::routing::{Addr, LinkEvent, Time, earliest, millis, scaled, secs};
 /// Unanswered probes before a link is lost, however short `link_timeout` is. This is
 /// MAX_UNICAST_SOLICIT of RFC 4861, 10.
 const PROBES_BEFORE_LOST: u32 = 3;
-/// The same for a link whose delivery ratio is below [`CLEAN`]. Measured: not critical.
+/// The same for a link whose delivery ratio is below [`CLEAN`]. Measured: half or twice this
+/// delivers the same.
 const PROBES_BEFORE_LOSSY_IS_LOST: u32 = 5;
 /// One recent loss takes the delivery ratio below this; see [`QUALITY_GAIN`].
 const CLEAN: f32 = 0.97;
 /// Frames that the driver must give up before a link is lost. One is not enough, since a hidden
-/// terminal can ruin all its retries. Measured: doubled, -2.6 points for MDSDV on a full channel.
+/// terminal can ruin all its retries. Measured: with twice this, MDSDV delivers 2.6 points less on
+/// a full channel.
 const FAILURES_BEFORE_LOST: u32 = 2;
 /// The MAC's retries of one frame take about this many RTTs. A probe sent sooner would only queue
-/// behind the last. Measured: doubled, +3.6 points for MDSDV without station data.
+/// behind the last. Measured: with twice this, MDSDV delivers 3.6 points more without station data.
 const RETRY_RTTS: u32 = 12;
 /// Any RTT beyond this is time spent in queues, which does not slow the MAC's retries. Measured:
-/// not critical.
+/// half or twice this delivers the same.
 const UNQUEUED_RTT: Duration = millis(15);
 /// A link in use is probed at least this often, which is half MDSDV's longest hello interval.
 const MAX_INTERVAL: Duration = secs(2);
 /// A shorter RTT is mostly scheduling noise, and says nothing of the load.
 const QUICK_RTT: Duration = millis(2);
 /// Between readings of the driver's counters: about what the retries of one frame take. Measured:
-/// not critical.
+/// half or twice this delivers the same.
 const POLL_INTERVAL: Duration = millis(20);
 /// The kernel counts a station's inactive time in ticks of up to this length.
 const JIFFY: Duration = millis(10);
 /// The update about a suspect link is sent this long before the probe, whose retries would block
-/// it. Measured: not critical.
+/// it. Measured: half or twice this delivers the same.
 const HEAD_START: Duration = millis(5);
 /// After a probe had to be repeated, probes ask for the daemon's own reply for this long. Measured:
-/// not critical.
+/// half or twice this delivers the same.
 const URGENT_FOR: Duration = secs(10);
-/// The weight of one unicast in the delivery ratio. Measured: doubled, +1.8 points for MDSDV
-/// without station data.
+/// The weight of one unicast in the delivery ratio. Measured: with twice this, MDSDV delivers 1.8
+/// points more without station data.
 const QUALITY_GAIN: f32 = 1.0 / 24.0;
 /// The protocol is told when the delivery ratio has changed by this much: three losses.
 const QUALITY_STEP: f32 = 0.12;

@@ -7,26 +7,27 @@ use super::Links;
 use crate::routing::{Addr, Time, millis, secs};
 
 /// Rate control starts at the lowest rate and climbs only while frames flow, so these come first.
-/// Measured: not critical.
+/// Measured: half or twice this delivers the same.
 const PLAIN_PROBES: u8 = 20;
-/// The quickest of these is taken, since noise only adds to an RTT. Measured: not critical.
+/// The quickest of these is taken, since noise only adds to an RTT. Measured: half or twice this
+/// delivers the same.
 const PADDED_PROBES: u8 = 4;
 /// Bytes: as many as fit the smallest MTU in common use, 1,280.
 const PADDING: usize = 1200;
 /// Minstrel tries another rate at most every 20 ms.
 const PROBE_GAP: Duration = millis(25);
-/// A link that loses more hellos than this is taken to be slow, and is not probed. Measured: unused
-/// in the benchmark's scenarios.
+/// A link that loses more hellos than this is taken to be slow, and is not probed. Measured: the
+/// benchmark never reaches it.
 const MOST_LOSS: f32 = 0.1;
 /// Two minutes keep the probes' share of the air small at rest.
 const REPEAT_AFTER: Duration = secs(120);
 /// All nodes of a neighbourhood together spend one part in so many of the time on first
-/// measurements. Measured: not critical.
+/// measurements. Measured: half or twice this delivers the same.
 const FIRST_SHARE: u32 = 8;
 /// The same for repeats: the 2% of `link_share`.
 const REPEAT_SHARE: u32 = 50;
-/// How often to look for a link that has become fit to measure. Measured: unused in the benchmark's
-/// scenarios.
+/// How often to look for a link that has become fit to measure. Measured: the benchmark never
+/// reaches it.
 const IDLE_WAIT: Duration = secs(5);
 
 /// One link is measured at a time.

@@ -12,7 +12,7 @@ use crate::routing::{Addr, Context, LinkEvent, Rejection, Rng, Time, secs};
 /// A hello names every neighbour if there are no more than this, and otherwise only now and then.
 const SHORT_LIST: usize = 6;
 /// How often a hello lists all of a large neighbourhood. Babel's IHU interval is 12 s (RFC 8966,
-/// B). Measured: not critical.
+/// B). Measured: half or twice this delivers the same.
 const FULL_LIST_INTERVAL: Duration = secs(20);
 
 /// This node's own hellos.

@@ -18,11 +18,11 @@ const OVERDUE_MEMORY: f32 = 0.6;
 const LONGEST_GAP: i32 = 3;
 /// A hello with an older sequence number is ignored as reordered only within this time.
 const REORDERING: Duration = secs(1);
-/// How many triggered hellos ask a new neighbour whether it hears us. Measured: doubled, +1.0
-/// points for MDSDV on a full channel.
+/// How many triggered hellos ask a new neighbour whether it hears us. Measured: with twice this,
+/// MDSDV delivers 1.0 points more on a full channel.
 const QUICK_ASKS: u8 = 3;
 /// An avoided link carries no data that would show its recovery, so it is probed this often.
-/// Measured: not critical.
+/// Measured: half or twice this delivers the same.
 const PROBE_INTERVAL: Duration = secs(2);
 /// Caps the back-off of those probes, at four of the longest hello intervals.
 const LONGEST_PROBE_WAIT: Duration = secs(16);

@@ -6,8 +6,8 @@ use super::probe::{Env, Prober};
 use super::{Action, Links, Medium, Neighbour, Observation};
 use crate::routing::{Addr, LinkEvent, Packet, Rng, Time, earliest, millis};
 
-/// The driver is asked about a neighbour that is merely heard at most this often. Measured: not
-/// critical.
+/// The driver is asked about a neighbour that is merely heard at most this often. Measured: half or
+/// twice this delivers the same.
 const OBSERVATION_INTERVAL: Duration = millis(200);
 /// The same without station data, where only the medium can change.
 const MEDIUM_INTERVAL: Duration = millis(2000);

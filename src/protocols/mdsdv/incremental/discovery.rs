@@ -15,15 +15,14 @@ use crate::routing::{Addr, Context, Map, RateLimit, Sequence, Time, earliest, mi
 const MAX_REPAIRS: usize = 128;
 /// How often a request is sent on another node's behalf. RFC 8966, 3.8.2.1 asks for a small number.
 const RELAY_ATTEMPTS: u8 = 3;
-/// Caps the back-off between requests. Measured: unused in the benchmark's scenarios.
+/// Caps the back-off between requests. Measured: the benchmark never reaches it.
 const LONGEST_WAIT: Duration = secs(8);
-/// The widest search, in hops. Measured: unused in the benchmark's scenarios.
+/// The widest search, in hops. Measured: the benchmark never reaches it.
 const LONGEST_REACH: u8 = 16;
-/// About this many neighbours answer the first search. Measured: unused in the benchmark's
-/// scenarios.
+/// About this many neighbours answer the first search. Measured: the benchmark never reaches it.
 const ANSWERS: f64 = 8.0;
 /// An infeasible route usually becomes feasible by itself within this time, so the request waits.
-/// Measured: not critical.
+/// Measured: half or twice this delivers the same.
 const GRACE: Duration = millis(500);
 
 /// The urgent requests for one destination.

@@ -18,10 +18,10 @@ use super::neighbours::Neighbours;
 use crate::routing::{Addr, Sequence, Time};
 
 /// Added to a route's cost before data is moved to a neighbour whose hello is overdue. Measured:
-/// not critical.
+/// half or twice this delivers the same.
 const OVERDUE_COST: u8 = 2;
 /// An infeasible route is requested urgently only if it saves this much beyond twice the margin.
-/// Measured: not critical.
+/// Measured: half or twice this delivers the same.
 const URGENT_GAIN: u8 = 2;
 
 /// What is kept for a destination besides its routes.

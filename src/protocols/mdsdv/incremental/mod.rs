@@ -32,7 +32,7 @@ type Table = super::Table<State>;
 type Destination = super::Destination<State>;
 
 /// A route counts as in use for this long after a packet, or after a search that this node relays.
-/// Measured: not critical.
+/// Measured: half or twice this delivers the same.
 const IN_USE_FOR: Duration = secs(2);
 
 pub(super) struct Incremental {

@@ -7,14 +7,14 @@ use super::Priority;
 use crate::routing::{Addr, Map, Time, millis, secs};
 
 /// A node that has just found its first neighbours may send so many urgent replay requests.
-/// Measured: not critical.
+/// Measured: half or twice this delivers the same.
 const URGENT_ASKS: u8 = 3;
-/// Between those. Measured: not critical.
+/// Between those. Measured: half or twice this delivers the same.
 const URGENT_ASK_INTERVAL: Duration = millis(200);
-/// Between other replay requests to one neighbour. Measured: not critical.
+/// Between other replay requests to one neighbour. Measured: half or twice this delivers the same.
 const ASK_INTERVAL: Duration = secs(1);
 /// With many neighbours each replays slowly, so the interval is at least this much for each.
-/// Measured: not critical.
+/// Measured: half or twice this delivers the same.
 const ASK_INTERVAL_PER_PEER: Duration = millis(250);
 
 #[derive(Debug, Default)]

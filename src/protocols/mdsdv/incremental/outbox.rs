@@ -13,10 +13,10 @@ use crate::routing::{Addr, Context, Map, Time, earliest, millis};
 const FRAME: f64 = 100.0;
 /// The typical encoded size of an entry or a request, in bytes.
 const ITEM: f64 = 10.0;
-/// An update waits until the budget has this many bytes. Measured: unused in the benchmark's
-/// scenarios.
+/// An update waits until the budget has this many bytes. Measured: the benchmark never reaches it.
 const WORTHWHILE: f64 = 400.0;
-/// The size of the budgets, in seconds of their rates. Measured: not critical.
+/// The size of the budgets, in seconds of their rates. Measured: half or twice this delivers the
+/// same.
 const BURST: f64 = 1.0;
 const MAX_REQUESTS: usize = 256;
 

@@ -8,7 +8,8 @@ use super::{Hardened, Node};
 use crate::routing::explain;
 use crate::routing::{Addr, Context, Sequence, secs};
 
-/// How long a node that has relayed a route error waits for the answer. Measured: not critical.
+/// How long a node that has relayed a route error waits for the answer. Measured: half or twice
+/// this delivers the same.
 const ANSWER_WITHIN: Duration = secs(2);
 
 fn newest(a: Option<u16>, b: Option<u16>) -> Option<u16> {

@@ -26,8 +26,8 @@ use crate::routing::{Searches, explain, millis};
 
 type Node = super::super::Node<State>;
 
-/// For this long after its start, a node asks new neighbours for their tables. Measured: not
-/// critical.
+/// For this long after its start, a node asks new neighbours for their tables. Measured: half or
+/// twice this delivers the same.
 const NEW_FOR: Duration = secs(5);
 
 /// Between the attempts of one search. They are DSDV's, without its first, which is not a flood.

@@ -8,10 +8,10 @@ use crate::routing::UpdateTimer;
 use crate::routing::{Addr, Context, Set, millis};
 
 /// The least average time between triggered updates, for each neighbour and each queued frame.
-/// Measured: not critical.
+/// Measured: half or twice this delivers the same.
 const SHARE: Duration = millis(40);
 
-/// The least time between any two. Measured: not critical.
+/// The least time between any two. Measured: half or twice this delivers the same.
 const MIN_GAP: Duration = millis(10);
 const MAX_QUEUED_ERRORS: usize = 64;
 
