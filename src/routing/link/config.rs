@@ -12,7 +12,7 @@ parameters! {
         /// Whether to use the radio driver's signal, rate and failure counts, in place of most probes.
         link_station_data: bool = (false, true),
         /// Least time between probes of a link that carries data in kernel mode.
-        link_interval: Duration = (millis(70), millis(70)) in millis(5)..=secs(60),
+        link_interval: Duration = (millis(70), millis(50)) in millis(5)..=secs(60),
         /// Most of the time that one link's probes may take, judged by their RTT.
         link_share: f64 = (0.02, 0.02) in 0.001..=1.0,
         /// Least wait for an answer before probing again.
