@@ -56,17 +56,20 @@ pub(super) const SCALARS: [Measure; 27] = [
     measure("tcp_retransmissions", "TCP retransmissions", |run| count(run.tcp_retransmissions)),
 ];
 
+/// Each x, with its y if there is one.
+type Points = Vec<(f64, Option<f64>)>;
+
 /// A figure that is drawn from a run's details.
 pub(super) struct Curve {
     pub name: &'static str,
     pub x_label: &'static str,
     pub y_label: &'static str,
-    /// Each x, with its y if there is one.
-    pub of: fn(&Details) -> Vec<(f64, Option<f64>)>,
+
+    pub of: fn(&Details) -> Points,
 }
 
 /// Flows and nodes differ from run to run, so they are compared by rank.
-fn ranked(values: impl Iterator<Item = Option<f64>>) -> Vec<(f64, Option<f64>)> {
+fn ranked(values: impl Iterator<Item = Option<f64>>) -> Points {
     let mut values = Vec::from_iter(values.flatten());
     values.sort_by(f64::total_cmp);
     (1..).map(f64::from).zip(values.into_iter().map(Some)).collect()

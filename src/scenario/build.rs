@@ -89,7 +89,7 @@ impl Spec {
             Some(path) => {
                 read::traffic(path, self.skip_unsupported, self.traffic == self.movement, notes)
             }
-            None => patterns::generate(self, &movement.ids),
+            None => patterns::generate(self, movement),
         }
     }
 

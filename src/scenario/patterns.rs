@@ -3,13 +3,14 @@
 use anyhow::{Result, ensure};
 
 use super::spec::{Pattern, Spec};
-use super::{Flow, Tcp, Traffic, limits};
+use super::{Flow, Movement, Tcp, Traffic, limits};
 use crate::routing::{Rng, Set};
 
 const DEFAULT_FLOWS: usize = 10;
 const CBRGEN_FLOWS: &str = include_str!("../../configs/experiments/cbrgen-flows.csv");
 
-pub(super) fn generate(spec: &Spec, ids: &[u32]) -> Result<Traffic> {
+pub(super) fn generate(spec: &Spec, movement: &Movement) -> Result<Traffic> {
+    let ids = &movement.ids;
     let count = spec.flows.unwrap_or(if ids.len() > 1 { DEFAULT_FLOWS } else { 0 });
     ensure!(count == 0 || ids.len() > 1, "a flow needs two nodes, and there is only one");
     let rng = &mut Rng::stream(spec.seed, "traffic", 0);
@@ -29,10 +30,31 @@ pub(super) fn generate(spec: &Spec, ids: &[u32]) -> Result<Traffic> {
             ack_delay: spec.delayed_ack.then_some(Tcp::ACK_DELAY),
         }),
     };
+    let (first, last) = spec.start.unwrap_or((spec.duration / 10.0, spec.duration / 5.0));
     let mut flows = Vec::new();
     match spec.pattern {
+        // Most vehicles of a long trace never meet, so a flow joins two that are there, while they stay.
+        Pattern::Random if !movement.presence.is_empty() => {
+            for _ in 0..count {
+                let start = rng.uniform(first, last);
+                let is_present = movement.present_at(start);
+                let mut present = Vec::from_iter((0..ids.len()).filter(|&node| is_present[node]));
+                ensure!(
+                    present.len() > 1,
+                    "fewer than two nodes exist at {start:.1} s: choose another --start"
+                );
+                let ends =
+                    [(); 2].map(|()| present.swap_remove(rng.below(present.len() as u64) as usize));
+                let mut later = movement.presence.iter().filter(|switch| switch.time > start);
+                let departure =
+                    later.find(|switch| ends.iter().any(|&end| ids[end] == switch.node));
+                flows.push(Flow {
+                    stop: departure.map_or(f64::INFINITY, |switch| switch.time),
+                    ..flow(ends[0], ends[1], start)
+                });
+            }
+        }
         Pattern::Random => {
-            let (first, last) = spec.start.unwrap_or((spec.duration / 10.0, spec.duration / 5.0));
             let mut taken = Set::default();
             while flows.len() < count {
                 let source = rng.below(ids.len() as u64) as usize;

@@ -55,6 +55,18 @@ fn what_a_file_says_is_heeded_or_named() {
     }
 }
 
+#[test]
+fn random_flows_join_vehicles_that_are_there() {
+    let folder = line("$ns_ at 30 \"$g(1) stop\"\n$ns_ at 35 \"$g(2) start\"", "");
+    let run = sim(
+        folder.path(),
+        "--proto aodv --movement line.ns --duration 40 --flows 6 --channel ideal",
+    );
+    assert_eq!((&run["dropped"], &run["per_node"][2]["received"]), (&0.into(), &0.into()));
+    assert!(number(&run["delivered"]) > 500.0);
+    assert_refused(folder.path(), "sim --movement line.ns --start 32", "fewer than two nodes");
+}
+
 /// One hop at 1 Mb/s: a segment of 512 bytes and its acknowledgement take 8.2 ms, with RTS, CTS and
 /// back-offs, so 500 kbit/s get through.
 #[test]
