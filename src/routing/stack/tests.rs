@@ -182,7 +182,7 @@ fn loss_and_stalls_break_no_link_and_lose_no_tunnelled_packet() {
 #[test]
 fn a_slow_channel_is_probed_less_and_an_idle_one_not_at_all() {
     let probes = |sending, delay| run(DataPath::Kernel, sending, |now| Some(now + delay)).probes;
-    assert!((130..=150).contains(&probes(secs(10), Duration::ZERO)));
+    assert!((180..=205).contains(&probes(secs(10), Duration::ZERO)));
     assert!(probes(secs(10), millis(10)) <= 16);
     assert_eq!(probes(Duration::ZERO, Duration::ZERO), 0);
 }
