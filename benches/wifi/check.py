@@ -7,7 +7,7 @@ from dataclasses import replace
 from statistics import mean
 from typing import Any
 
-from common import MANETD, Json
+from common import MANETD, Json, run
 
 from .job import Job
 from .places import signal_at
@@ -32,7 +32,8 @@ def path(source: int, target: int) -> list[int]:
     """As the kernels would forward a packet. It ends early where one has no route of the daemon's."""
     nodes, found = {address(node): node for node in LINE}, [source]
     while found[-1] != target and len(found) <= len(LINE):
-        route = json.loads(shell(found[-1], f"ip -j route get {address(target)}"))[0]
+        # Not through the guest's shell, which would run BusyBox's own `ip`.
+        route = json.loads(run(*inside(found[-1]), "ip", "-j", "route", "get", address(target)))[0]
         if route["dev"] != "wlan0":
             break
         found.append(nodes[route.get("gateway", route["dst"])])
