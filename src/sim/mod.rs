@@ -46,6 +46,7 @@ mod memory;
 mod radio;
 mod recorder;
 mod settings;
+mod source;
 mod stations;
 mod tcp;
 #[cfg(test)]

@@ -2,43 +2,10 @@
 
 use super::accounting::{Content, Payload};
 use super::events::{Kind, NEVER, Nanos, nanos};
-use super::tcp::{Receiver, Sender};
+use super::source::Connection;
 use super::world::World;
 use crate::routing::stack::DataPath;
 use crate::routing::{Addr, Packet};
-use crate::scenario::{Scenario, Schedule};
-
-pub(super) struct Source {
-    schedule: Schedule,
-    from: usize,
-    to: usize,
-    /// The fewest hops to the destination, and until when that holds.
-    shortest: (Option<u32>, Nanos),
-    connection: Option<Box<Connection>>,
-}
-
-struct Connection {
-    sender: Sender,
-    receiver: Receiver,
-    /// The time of its queued event. It may be before either end's deadline, never after.
-    wake_at: Nanos,
-}
-
-pub(super) fn sources(scenario: &Scenario) -> Vec<Source> {
-    let index = |id| scenario.movement.index_of(id).expect("a scenario's flows join its own nodes");
-    let sources = scenario.traffic.flows.iter().enumerate().map(|(number, flow)| Source {
-        schedule: Schedule::new(flow, scenario.seed, number),
-        from: index(flow.source),
-        to: index(flow.destination),
-        shortest: (None, 0),
-        connection: flow.tcp.map(|tcp| {
-            let (sender, receiver) =
-                (Sender::new(tcp, flow.max_packets), Receiver::new(tcp.ack_delay.map(nanos)));
-            Box::new(Connection { sender, receiver, wake_at: NEVER })
-        }),
-    });
-    sources.collect()
-}
 
 impl World<'_> {
     pub fn schedule_flow(&mut self, flow: usize) {

@@ -13,7 +13,7 @@ use super::mac::{Mac, Rates, Report};
 use super::radio::Radio;
 use super::recorder::Recorder;
 use super::settings::{Channel, Settings};
-use super::transport::{self, Source};
+use super::source::{Source, sources};
 use super::wifi::Wifi;
 use crate::routing::stack::{DataPath, Output, Stack};
 use crate::routing::{
@@ -114,7 +114,7 @@ impl<'a> World<'a> {
             tally: Tally::new(scenario),
             accounting: PacketAccounting::default(),
             recorder,
-            sources: transport::sources(scenario),
+            sources: sources(scenario),
             new_stack: stack,
             tcp_headers: super::tcp::HEADERS,
             absences: vec![(0, None); count],
