@@ -42,7 +42,7 @@ pub(crate) struct Outcome {
 
 pub(crate) fn play(lab: &mut Lab, scenario: &Scenario, ours: bool) -> Result<Outcome> {
     let (traffic, end) = (&scenario.traffic, Duration::from_secs_f64(scenario.duration));
-    let index = |id| scenario.movement.index_of(id).expect("a scenario's flows join its own nodes");
+    let index = |id| scenario.index(id);
     let mut endpoints = Endpoints::open(
         lab,
         traffic.flows.iter().flat_map(|flow| [flow.source, flow.destination]).map(index),

@@ -53,9 +53,7 @@ impl<'a> Transfers<'a> {
         {
             return Ok(());
         }
-        let [from, to] = [flow.source, flow.destination].map(|id| {
-            self.scenario.movement.index_of(id).expect("flows join the scenario's nodes")
-        });
+        let [from, to] = [flow.source, flow.destination].map(|id| self.scenario.index(id));
         let socket = |node: usize| {
             lab.nodes[node].namespace.visit(|| Ok(Socket::new(Domain::IPV4, Type::STREAM, None)?))
         };

@@ -22,6 +22,13 @@ pub(crate) struct Scenario {
     pub notes: Notes,
 }
 
+impl Scenario {
+    /// The index of a node that the scenario's own flows, switches or faults name.
+    pub fn index(&self, id: u32) -> usize {
+        self.movement.index_of(id).expect("a scenario names only its own nodes")
+    }
+}
+
 impl Spec {
     pub fn build(&self) -> Result<Scenario> {
         ensure!(self.duration > 0.0, "--duration must be more than 0");

@@ -89,7 +89,7 @@ pub(super) fn kbit_s(bytes: u64, seconds: f64) -> f64 {
 impl Breakdown {
     pub fn new(scenario: &Scenario) -> Self {
         let (movement, duration_s) = (&scenario.movement, scenario.duration);
-        let index = |id| movement.index_of(id).expect("a scenario names only its own nodes");
+        let index = |id| scenario.index(id);
         let flows = scenario.traffic.flows.iter().enumerate().map(|(number, flow)| FlowTally {
             result: FlowResult {
                 flow: number,

@@ -15,8 +15,7 @@ impl World<'_> {
 
     /// As if the battery had no end.
     fn demand(&self, node: usize) -> f64 {
-        let (busy, absent) = (self.mac.busy_time(node), self.absences[node]);
-        let absent = absent.0 + absent.1.map_or(0, |since| self.now - since);
+        let (busy, absent) = (self.mac.busy_time(node), self.time_absent(node));
         self.joules(busy, self.now.saturating_sub(busy.0 + busy.1 + absent))
     }
 

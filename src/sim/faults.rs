@@ -1,5 +1,6 @@
 //! Nodes that leave and come back, radios that are switched off, and relays that drop data.
 
+use super::events::Nanos;
 use super::frame::{Body, Frame};
 use super::interface::Interface;
 use super::world::{Node, World};
@@ -62,13 +63,14 @@ impl World<'_> {
         };
         let interface = std::mem::replace(&mut self.interfaces[node], fresh);
         self.accounting.drop_what_vanishes(node, DropReason::NoEnergy, || drop((old, interface)));
-        let absent = &mut self.absences[node];
-        *absent = (
-            absent.0 + absent.1.map_or(0, |since| self.now - since),
-            (!switch.on).then_some(self.now),
-        );
+        self.absences[node] = (self.time_absent(node), (!switch.on).then_some(self.now));
         self.recorder.presence(self.now, node, switch.on);
         self.start_node(node);
+    }
+
+    pub fn time_absent(&self, node: usize) -> Nanos {
+        let (past, since) = self.absences[node];
+        past + since.map_or(0, |since| self.now - since)
     }
 
     /// Whether `node` drops this frame's packet on purpose. In the tunnel it acknowledges it first.

@@ -21,7 +21,7 @@ pub(super) struct Connection {
 }
 
 pub(super) fn sources(scenario: &Scenario) -> Vec<Source> {
-    let index = |id| scenario.movement.index_of(id).expect("a scenario's flows join its own nodes");
+    let index = |id| scenario.index(id);
     let sources = scenario.traffic.flows.iter().enumerate().map(|(number, flow)| Source {
         schedule: Schedule::new(flow, scenario.seed, number),
         from: index(flow.source),
