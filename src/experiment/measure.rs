@@ -22,7 +22,11 @@ fn count(count: u64) -> Option<f64> {
     Some(count as f64)
 }
 
-pub(super) const SCALARS: [Measure; 27] = [
+fn per(amount: f64, packets: u64) -> Option<f64> {
+    (packets > 0).then(|| amount / packets as f64)
+}
+
+pub(super) const SCALARS: [Measure; 33] = [
     measure("sent", "Packets sent", |run| count(run.sent)),
     measure("delivered", "Packets delivered", |run| count(run.delivered)),
     measure("dropped", "Packets dropped", |run| count(run.dropped)),
@@ -40,7 +44,7 @@ pub(super) const SCALARS: [Measure; 27] = [
     measure("overhead_ratio", "Overhead ratio", |run| run.overhead_ratio),
     measure("data_transmissions", "Data transmissions", |run| count(run.data_transmissions)),
     measure("data_load", "Data transmissions per delivery", |run| {
-        (run.delivered > 0).then(|| run.data_transmissions as f64 / run.delivered as f64)
+        per(run.data_transmissions as f64, run.delivered)
     }),
     measure("hops", "Mean hops", |run| run.hops),
     measure("shortest_hops", "Fewest possible hops", |run| run.shortest_hops),
@@ -54,6 +58,24 @@ pub(super) const SCALARS: [Measure; 27] = [
     measure("tcp_bytes", "Bytes delivered by TCP", |run| count(run.tcp_bytes)),
     measure("tcp_goodput_kbit_s", "TCP goodput (kbit/s)", |run| Some(run.tcp_goodput_kbit_s)),
     measure("tcp_retransmissions", "TCP retransmissions", |run| count(run.tcp_retransmissions)),
+    measure("delay_p99_ms", "99th percentile of delay (ms)", |run| {
+        run.delay_percentiles_ms.get(&99).copied()
+    }),
+    measure("delay_max_ms", "Longest delay (ms)", |run| {
+        run.delay_percentiles_ms.get(&100).copied()
+    }),
+    measure("one_hop_packets", "Packets delivered in one hop", |run| {
+        count(run.hop_counts.get(&1).copied().unwrap_or(0))
+    }),
+    measure("control_per_packet", "Control packets per packet sent", |run| {
+        per(run.control_packets as f64, run.sent)
+    }),
+    measure("data_per_packet", "Data transmissions per packet sent", |run| {
+        per(run.data_transmissions as f64, run.sent)
+    }),
+    measure("energy_control_per_delivery_mj", "Routing energy per delivery (mJ)", |run| {
+        per(1e3 * run.energy_control_j?, run.delivered)
+    }),
 ];
 
 /// Each x, with its y if there is one.
