@@ -39,8 +39,8 @@ use crate::daemon::{config::Options, control::Request};
 
 /// A routing daemon, testbed and simulator for mobile ad hoc networks
 ///
-/// `manetd wlan0` runs the daemon in the foreground. The interface needs nothing but an address in
-/// the mesh's subnet, such as 10.77.0.5/16.
+/// `manetd --join NAME wlan0` sets the radio up, takes an address and routes, in the foreground.
+/// Without --join, the interface needs an address in the mesh's subnet, such as 10.77.0.5/16.
 #[derive(Parser)]
 #[command(
     name = "manetd",
@@ -84,6 +84,10 @@ enum Command {
     /// Make a secret for --key-file
     #[cfg(feature = "daemon")]
     Keygen(keygen::Args),
+    /// Run by a daemon with --join, to put an interface back if that daemon is killed
+    #[cfg(feature = "daemon")]
+    #[command(hide = true)]
+    Restore { record: std::path::PathBuf },
     /// List the protocols, or the parameters of one
     Protocols(protocols::Args),
     /// Watch real daemons route around a broken link, in network namespaces
@@ -159,6 +163,8 @@ fn run(cli: Cli) -> Result<()> {
         Command::Doctor(args) => doctor::run(args),
         #[cfg(feature = "daemon")]
         Command::Keygen(args) => keygen::run(args),
+        #[cfg(feature = "daemon")]
+        Command::Restore { record } => crate::daemon::join::restore(record),
         Command::Protocols(args) => protocols::run(args),
         #[cfg(feature = "lab")]
         Command::Demo(args) => demo::run(args),

@@ -6,6 +6,7 @@ pub(crate) mod config;
 pub(crate) mod control;
 pub(crate) mod doctor;
 mod gateway;
+pub(crate) mod join;
 pub(crate) mod kernel;
 mod log;
 mod logging;

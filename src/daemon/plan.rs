@@ -140,9 +140,11 @@ impl Plan {
 fn obstacle(link: &Link, options: &Options, address: Option<Addr>) -> Option<String> {
     let name = &link.name;
     Some(match link.addresses.first() {
-        _ if !link.up => format!("it is down; try `ip link set {name} up`"),
+        _ if !link.up => format!("it is down; try --join NAME, or `ip link set {name} up`"),
         None if address.is_none() => {
-            format!("it has no IPv4 address; try `ip address add 10.77.0.5/16 dev {name}`")
+            format!(
+                "it has no IPv4 address; try --join NAME, or `ip address add 10.77.0.5/16 dev {name}`"
+            )
         }
         Some(net) if address.is_none() && options.prefix.is_empty() => {
             format!("its address {net} does not say how large the mesh is; name that with --prefix")

@@ -15,7 +15,7 @@ use tracing::{error, info, warn};
 use super::config::Config;
 use super::control::report::{InterfaceRow, PositionRow, Status};
 use super::gateway::Gateway;
-use super::kernel::links::dump_links;
+use super::join::Join;
 use super::kernel::netlink::Netlink;
 use super::kernel::notifications::{Change, Notifications};
 use super::kernel::sysctl::{Sysctl, Sysctls};
@@ -39,6 +39,7 @@ pub(crate) struct Supervisor {
     /// First, so that it is dropped, and its routes removed, before the settings are restored.
     pub router: Option<Router>,
     gateway: Gateway,
+    join: Join,
     sysctls: Sysctls,
     config: Rc<Config>,
     netlink: Rc<Netlink>,
@@ -59,6 +60,7 @@ impl Supervisor {
         let mut supervisor = Self {
             router: None,
             gateway: Gateway::default(),
+            join: Join::new(netlink.clone()),
             notifications: Notifications::open(netlink.port())
                 .context("cannot listen to the kernel's notifications")?,
             sysctls: Sysctls::open(),
@@ -110,6 +112,7 @@ impl Supervisor {
         if let Some(mut router) = self.router.take() {
             router.stop();
         }
+        self.join.leave();
         self.sysctls.apply(&[]);
         self.gateway = Gateway::default();
     }
@@ -118,6 +121,7 @@ impl Supervisor {
         let others = earliest([
             self.router.as_ref().and_then(Router::deadline),
             self.gateway.deadline(),
+            self.join.deadline(),
             self.watchdog.map(|(_, due)| due),
         ]);
         self.log.instant(others.map_or(self.next_check, |due| due.min(self.next_check)))
@@ -157,6 +161,9 @@ impl Supervisor {
             router.set_uplink(self.gateway.works());
             router.work();
         }
+        if self.join.work(now, self.router.as_mut()) {
+            self.next_check = now;
+        }
         if let Some((period, due)) = self.watchdog.as_mut().filter(|(_, due)| *due <= now) {
             *due = now + *period;
             super::notify(&[NotifyState::Watchdog]);
@@ -165,9 +172,12 @@ impl Supervisor {
 
     fn reconcile(&mut self) -> Result<()> {
         self.next_check = self.log.now() + ROUTINE_CHECK;
-        let links = dump_links(&self.netlink).context("cannot list the interfaces")?;
         let current = self.router.as_ref().map(Router::address);
-        let plan = Plan::new(&self.config.options, &links, current);
+        let links = self.join.follow(self.log.now(), &self.config.options, current.is_some())?;
+        if self.interfaces.is_empty() {
+            self.join.check()?;
+        }
+        let plan = self.join.plan(&self.config.options, &links, current);
         if current != plan.address {
             self.router
                 .take()
@@ -198,6 +208,7 @@ impl Supervisor {
                     self.sysctls.original(key)
                 });
                 unmet = self.sysctls.apply(&wants);
+                router.set_can_move(self.join.own_choice() == plan.address);
                 router.resume()?;
             }
             _ => {}
@@ -223,7 +234,7 @@ impl Supervisor {
         let states: BTreeMap<_, _> = plan
             .usable
             .iter()
-            .map(|link| (link.name.clone(), routing.clone()))
+            .map(|link| (link.name.clone(), routing.clone() + &self.join.place(&link.name)))
             .chain(waiting)
             .collect();
         if states == self.interfaces {
@@ -232,7 +243,7 @@ impl Supervisor {
         for (name, state) in
             states.iter().filter(|(name, state)| self.interfaces.get(*name) != Some(state))
         {
-            if *state == routing {
+            if !plan.waiting.contains_key(name) || self.join.is_unhindered(name) {
                 info!("{name}: {state}")
             } else {
                 warn!("{name}: {state}")
@@ -286,6 +297,7 @@ impl Supervisor {
                 .cloned()
                 .chain(router.into_iter().flat_map(Router::problems))
                 .chain(self.gateway.problem())
+                .chain(self.join.problems().iter().cloned())
                 .collect(),
             warnings: router.map(Router::warnings).unwrap_or_default(),
             uplink: self.gateway.uplink(),

@@ -1,6 +1,7 @@
 //! Prefix announcements and duplicate address detection. Both are flooded separately from the
 //! routing protocol, so they work the same with all ten. This module does no I/O.
 
+mod conflict;
 mod origins;
 mod outbox;
 #[cfg(test)]
@@ -9,6 +10,7 @@ mod wire;
 
 use std::time::Duration;
 
+use conflict::Conflict;
 use ipnet::IpNet;
 pub(crate) use origins::Offer;
 use origins::{Origins, Path};
@@ -28,10 +30,11 @@ const SLOW_PERIOD: Duration = secs(10);
 /// Between duplicate address probes. They are floods, so they are rare unless a new neighbour
 /// appears.
 const PROBE_PERIOD: Duration = secs(1800);
+/// The same for an address that the daemon chose. Nobody has planned those, and when two meshes meet,
+/// a node far from the border sees nothing of it.
+const PROBE_PERIOD_IF_CHOSEN: Duration = secs(30);
 /// DEFEND_INTERVAL of RFC 5227, 1.1.
 const PROBE_PERIOD_IN_CONFLICT: Duration = secs(10);
-/// A conflict has ended when three and a half such intervals pass without it.
-const CONFLICT_MEMORY: Duration = secs(35);
 const MAX_HOPS: u8 = 128;
 /// A gateway without an uplink starts its hop count here. Older daemons would drop a new field, but
 /// they pass this on, and prefer other gateways too.
@@ -67,7 +70,7 @@ pub(crate) struct Announcements {
     next_probe: Option<Time>,
     probes_sent: u32,
     conflict_limit: RateLimit,
-    conflict_until: Time,
+    conflict: Conflict,
     origins: Origins,
     seen: DuplicateCache<Stamp>,
     outbox: Outbox,
@@ -88,7 +91,7 @@ impl Announcements {
             next_probe: None,
             probes_sent: 0,
             conflict_limit: RateLimit::new(secs(1), 2),
-            conflict_until: Time::ZERO,
+            conflict: Conflict::default(),
             origins: Origins::default(),
             seen: DuplicateCache::new(secs(20), 8192),
             outbox: Outbox::default(),
@@ -115,18 +118,36 @@ impl Announcements {
 
     /// A neighbour has appeared after a time without any.
     pub fn first_neighbour_heard(&mut self, now: Time) {
+        self.conflict.first_neighbour_at = Some(now);
         (self.probes_sent, self.next_probe) = (0, Some(now + self.rng.jittered(secs(1))));
         self.announce_soon(now);
     }
 
     pub fn is_address_duplicate(&self, now: Time) -> bool {
-        now < self.conflict_until
+        self.conflict.exists(now)
     }
 
-    /// The driver has heard our address from another radio.
-    pub fn duplicate_heard(&mut self, now: Time) {
-        self.conflict_until = now + CONFLICT_MEMORY;
-        self.next_probe = earliest([self.next_probe, Some(now + PROBE_PERIOD_IN_CONFLICT)]);
+    /// The driver has heard our address from another radio. `goes_first` is [`Conflict::heard`]'s.
+    pub fn duplicate_heard(&mut self, now: Time, goes_first: Option<bool>) {
+        let turn = self.conflict.heard(now, goes_first);
+        self.next_probe = earliest([self.next_probe, turn, Some(now + PROBE_PERIOD_IN_CONFLICT)]);
+    }
+
+    pub fn can_move(&self) -> bool {
+        self.conflict.can_move
+    }
+
+    pub fn set_can_move(&mut self, now: Time, can_move: bool) {
+        self.conflict.can_move = can_move;
+        self.next_probe = self.next_probe.map(|due| due.min(now + self.probe_period()));
+    }
+
+    pub fn take_must_move(&mut self) -> bool {
+        std::mem::take(&mut self.conflict.must_move)
+    }
+
+    fn probe_period(&self) -> Duration {
+        if self.can_move() { PROBE_PERIOD_IF_CHOSEN } else { PROBE_PERIOD }
     }
 
     pub fn offers(&self) -> impl Iterator<Item = Offer> {
@@ -199,11 +220,16 @@ impl Announcements {
             return;
         }
         if stamp.origin != self.own.origin {
+            // Probes that are due soon go with this one, so that the mesh's share a few datagrams.
+            if self.can_move() && self.probes_sent >= 2 && !self.is_address_duplicate(now) {
+                let is_near = |due: Time| due - now < PROBE_PERIOD_IF_CHOSEN / 2;
+                self.next_probe = self.next_probe.map(|due| if is_near(due) { now } else { due });
+            }
             self.announce_soon(now);
             return self.post(now, Item::AddressProbe { stamp, conflict });
         }
         if conflict == Some(self.own.instance) {
-            self.duplicate_heard(now);
+            self.duplicate_heard(now, Some(self.own.instance < stamp.instance));
         }
         if stamp.instance != self.own.instance && self.conflict_limit.allow(now) {
             let address_probe =
@@ -249,7 +275,7 @@ impl Announcements {
             let address_probe = Item::AddressProbe { stamp: self.next_stamp(), conflict: None };
             self.post(now, address_probe);
             self.probes_sent += 1;
-            let calm = if self.probes_sent < 2 { secs(4) } else { PROBE_PERIOD };
+            let calm = if self.probes_sent < 2 { secs(4) } else { self.probe_period() };
             self.next_probe = Some(
                 now + self.rng.jittered(if self.is_address_duplicate(now) {
                     PROBE_PERIOD_IN_CONFLICT

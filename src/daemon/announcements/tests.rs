@@ -136,6 +136,52 @@ fn namesakes_find_each_other_but_a_restart_is_no_namesake() {
     }
 }
 
+/// Two meshes in a row meet, with one address at both far ends. Returns who has moved a minute later.
+fn movers(seed: u64, can_move: [bool; 2], second_is_new: bool) -> Vec<usize> {
+    let node = |index, seed| Announcements::new(Addr::of_node(index), Rng::new(seed));
+    let [mut line, mut other] = [Line::of(&[0, 1]), Line::of(&[2, 0])];
+    for (each, at, twin) in [(&mut line, 0, 0), (&mut other, 1, 1)] {
+        each.nodes[at] = node(0, 100 + 2 * seed + twin as u64);
+        each.nodes[at].set_can_move(Time::ZERO, can_move[twin]);
+        each.nodes[at].first_neighbour_heard(Time::ZERO);
+        each.run(secs(60));
+    }
+    line.nodes.append(&mut other.nodes);
+    if second_is_new {
+        line.nodes[3].first_neighbour_heard(line.now);
+    }
+    let mut moved = Vec::new();
+    for _ in 0..6000 {
+        line.run(millis(10));
+        for index in 0..4 {
+            if line.nodes[index].take_must_move() {
+                line.nodes[index] = node(10 + index, seed);
+                moved.push(index);
+            }
+        }
+    }
+    moved
+}
+
+#[test]
+fn of_two_nodes_with_one_address_one_moves_if_it_may() {
+    for seed in 0..20 {
+        assert_eq!(movers(seed, [true, true], false).len(), 1, "seed {seed}");
+        assert_eq!(movers(seed, [true, true], true), [3], "seed {seed}");
+        assert_eq!(movers(seed, [true, false], true), [0], "seed {seed}");
+        assert_eq!(movers(seed, [false, true], false), [3], "seed {seed}");
+        assert_eq!(movers(seed, [false, false], true), [0; 0], "seed {seed}");
+    }
+}
+
+#[test]
+fn a_frame_that_anyone_could_have_sent_is_reported_and_moves_nobody() {
+    let mut node = Announcements::new(Addr::of_node(0), Rng::new(1));
+    node.set_can_move(Time::ZERO, true);
+    (0..60).for_each(|second| node.duplicate_heard(Time::ZERO + secs(second), None));
+    assert!(node.is_address_duplicate(Time::ZERO + secs(60)) && !node.take_must_move());
+}
+
 #[test]
 fn items_are_pinned_and_unknown_ones_skipped() {
     let stamp = Stamp { origin: Addr::of_node(0), instance: [1, 2, 3, 4], sequence: 5 };

@@ -9,14 +9,21 @@ use super::{
     Options, interface, listener, mesh_prefix, metric, prefix, probe_address, route_protocol,
     switch, table,
 };
+use crate::daemon::join::options as join;
 use crate::daemon::position::Source;
 use crate::protocols::Choice;
 use crate::routing::Profile;
 use crate::settings_file::{Document, Entry, Mistake};
 use crate::suggest::did_you_mean;
 
-const KEYS: [&str; 18] = [
+const KEYS: [&str; 24] = [
     "interfaces",
+    "join",
+    "wifi_mode",
+    "channel",
+    "broadcast_rate",
+    "ht",
+    "force",
     "proto",
     "profile",
     "forwarding",
@@ -54,6 +61,12 @@ pub(crate) fn parse(text: &str, flags: &Choice) -> Result<Options, Mistake> {
     for entry in &entries {
         match entry.key.replace('-', "_").as_str() {
             "interfaces" => options.interfaces = entry.list(interface)?,
+            "join" => options.join.name = Some(entry.value(join::name)?),
+            "wifi_mode" => options.join.wifi_mode = Some(entry.value(word)?),
+            "channel" => options.join.channel = Some(entry.value(join::channel)?),
+            "broadcast_rate" => options.join.broadcast_rate = Some(entry.value(join::rate)?),
+            "ht" => options.join.ht = entry.value(switch)?,
+            "force" => options.join.force = entry.value(switch)?,
             "proto" => options.choice.proto = Some(entry.value(protocol)?),
             "profile" => options.choice.profile = Some(entry.value(word)?),
             "forwarding" => options.choice.forwarding = Some(entry.value(word)?),

@@ -13,6 +13,7 @@ use ipnet::{IpNet, Ipv4Net};
 
 use super::announcements::MAX_PREFIXES;
 use super::auth::Keys;
+use super::join::options::JoinOptions;
 use super::kernel::fib::Placement;
 use super::position::Source;
 use crate::protocols::{Choice, Selection};
@@ -42,6 +43,8 @@ pub(crate) struct Options {
     pub position: Option<Source>,
     #[command(flatten)]
     pub choice: Choice,
+    #[command(flatten)]
+    pub join: JoinOptions,
 
     /// Addresses of the mesh besides each interface's subnet; needed with a /32 address
     #[arg(long, value_name = "CIDR", value_parser = mesh_prefix, help_heading = "Routes")]
@@ -110,6 +113,7 @@ impl Options {
             Some(path) => self.clone().over(load(path, &self.choice)?),
             None => self.clone(),
         };
+        options.join.check()?;
         let default_route = IpNet::default();
         if options.gateway && !options.announce.contains(&default_route) {
             options.announce.insert(0, default_route);
@@ -163,6 +167,7 @@ impl Options {
             key_file: self.key_file.or(file.key_file),
             position: self.position.or(file.position),
             choice,
+            join: self.join.over(file.join),
             prefix: either(self.prefix, file.prefix),
             gateway: self.gateway || file.gateway,
             uplink_probe: self.uplink_probe.or(file.uplink_probe),

@@ -49,6 +49,29 @@ fn a_gateway_announces_the_default_route_once() {
 }
 
 #[test]
+fn the_radio_s_settings_are_merged_and_none_is_ignored() {
+    let file = "join = 'air'\nwifi_mode = 'ibss'\nchannel = 6\nbroadcast_rate = 5.5";
+    let join = resolve(file, "--channel 11").unwrap().options.join;
+    assert_eq!(
+        (join.name.unwrap(), join.channel, join.broadcast_rate),
+        ("air".into(), Some(11), Some(55))
+    );
+    for (file, flags, expected) in [
+        ("channel = 6", "", "--channel does nothing without --join"),
+        (file, "--wifi-mode external", "--channel does nothing with"),
+        (file, "--channel 36", "5 GHz has no such"),
+        ("channel = 2437", "", "did you mean channel 6?"),
+        ("channel = 38", "", "expected a channel"),
+        ("broadcast_rate = 7", "", "expected 1, 2"),
+        ("join = ''", "", "1 to 32 bytes"),
+        ("join = \"a\\nb\"", "", "control characters"),
+    ] {
+        let message = format!("{:#}", resolve(file, flags).err().unwrap());
+        assert!(message.contains(expected), "{file}: {message}");
+    }
+}
+
+#[test]
 fn the_files_paths_start_at_its_folder_and_those_of_flags_do_not() {
     let config = resolve("position = 'file:here'", "").unwrap().options;
     assert_eq!(config.position, Some(Source::File(config.config.unwrap().with_file_name("here"))));

@@ -43,18 +43,32 @@ pub(crate) fn examine(config: &Config) -> Result<Vec<Finding>> {
     let plan = Plan::new(&config.options, &links, None);
     let mut findings = Vec::new();
     let mut add = |check, (verdict, detail)| findings.push(Finding { check, verdict, detail });
+    let daemons = Vec::from_iter(client::running().into_iter().map(|(_, status)| status));
+    let is_ours = |row: &InterfaceRow| config.options.interfaces.contains(&row.name);
+    let ours = daemons.iter().find(|status| status.interfaces.iter().any(is_ours));
+    let mut will_join = false;
     for name in &config.options.interfaces {
+        let link = links.iter().find(|link| link.name == *name);
+        // Until a daemon has joined, the interface's mode and address say nothing.
+        let has_joined = ours.is_some() && !plan.waiting.contains_key(name);
+        if let Some(link) = link.filter(|_| config.options.join.name.is_some() && !has_joined) {
+            let outcomes = wifi::examine_for_joining(&config.options.join, link);
+            outcomes.into_iter().for_each(|(check, outcome)| add(check, outcome));
+            add("mtu", mtu(link));
+            will_join = true;
+            continue;
+        }
         let obstacle = plan
             .waiting
             .get(name)
             .map(|obstacle| (Verdict::Problem, format!("{name}: {obstacle}")));
         add("interface", obstacle.unwrap_or_else(|| (Verdict::Ok, format!("{name} is up"))));
-        if let Some(link) = links.iter().find(|link| link.name == *name) {
+        if let Some(link) = link {
             wifi::examine(link).into_iter().for_each(|(check, outcome)| add(check, outcome));
             add("mtu", mtu(link));
         }
     }
-    if let Some(address) = plan.address {
+    if let Some(address) = plan.address.filter(|_| !will_join) {
         let mesh = plan.mesh.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ");
         add(
             "address",
@@ -72,9 +86,6 @@ pub(crate) fn examine(config: &Config) -> Result<Vec<Finding>> {
     add("tun", tun());
     let wants = tuning::wants(&plan, config, &links, None, None, sysctl::read);
     add("sysctls", sysctls(&wants, privileged.is_ok()));
-    let daemons = Vec::from_iter(client::running().into_iter().map(|(_, status)| status));
-    let is_ours = |row: &InterfaceRow| config.options.interfaces.contains(&row.name);
-    let ours = daemons.iter().find(|status| status.interfaces.iter().any(is_ours));
     add("firewall", firewall::examine(config, ours));
     for status in daemons {
         let verdict = match (status.problems.is_empty(), status.warnings.is_empty()) {

@@ -1,6 +1,8 @@
 //! Checks of a Wi-Fi interface.
 
 use super::{Outcome, Verdict};
+use crate::daemon::join::obstacles;
+use crate::daemon::join::options::{JoinOptions, WifiMode};
 use crate::daemon::kernel::links::Link;
 use crate::daemon::kernel::nl80211::{MeshConfig, Mode, Radio};
 
@@ -8,7 +10,7 @@ use crate::daemon::kernel::nl80211::{MeshConfig, Mode, Radio};
 pub(super) fn examine(link: &Link) -> Vec<(&'static str, Outcome)> {
     let name = &link.name;
     let Some(radio) = Radio::open(link.index) else { return vec![("mode", not_wifi(link))] };
-    let found = radio.mode().unwrap_or(Mode::Other);
+    let found = radio.mode().unwrap_or(Mode::Other(0));
     let mut outcomes = vec![("mode", mode(name, found))];
     let mesh = radio.mesh_config().ok();
     outcomes.extend(mesh.map(|config| ("mesh", mesh_routing(name, config))));
@@ -23,6 +25,40 @@ pub(super) fn examine(link: &Link) -> Vec<(&'static str, Outcome)> {
         outcomes.push(("stations", stations(name, has_stations)));
     }
     outcomes
+}
+
+/// The same for an interface that `--join` has yet to set up.
+pub(super) fn examine_for_joining(
+    options: &JoinOptions,
+    link: &Link,
+) -> Vec<(&'static str, Outcome)> {
+    let name = &link.name;
+    let Some(radio) = Radio::open(link.index) else { return vec![("mode", not_wifi(link))] };
+    if options.wifi_mode == Some(WifiMode::External) {
+        let waiting = format!("no other program has joined a mesh with {name} yet");
+        let is_joined = link.carrier && radio.mode().is_ok_and(Mode::is_peer_to_peer);
+        let joined = (Verdict::Ok, format!("another program has joined a mesh with {name}"));
+        return vec![("join", if is_joined { joined } else { (Verdict::Problem, waiting) })];
+    }
+    if obstacles::may_stay(options, &radio) {
+        return vec![("join", (Verdict::Ok, format!("{name} is already in that ad hoc cell")))];
+    }
+    let wiphy = match obstacles::examine(options, link, &radio) {
+        Ok(wiphy) => wiphy,
+        Err(obstacle) => {
+            return vec![("join", (Verdict::Problem, format!("{name}: {}", obstacle.text)))];
+        }
+    };
+    let modes = match (wiphy.has_mesh, wiphy.has_ad_hoc) {
+        (true, true) => "802.11s and ad hoc mode",
+        (true, false) => "only 802.11s",
+        _ => "only ad hoc mode",
+    };
+    let country = match obstacles::missing_country(&wiphy) {
+        Some(warning) => (Verdict::Warning, warning),
+        None => (Verdict::Ok, wiphy.country.unwrap_or_default()),
+    };
+    vec![("join", (Verdict::Ok, format!("{name} is free, and has {modes}"))), ("country", country)]
 }
 
 fn not_wifi(Link { name, mac, .. }: &Link) -> Outcome {
@@ -42,13 +78,12 @@ fn mode(name: &str, mode: Mode) -> Outcome {
         Mode::Ocb => (true, "OCB"),
         Mode::Managed => (false, "managed"),
         Mode::AccessPoint => (false, "AP"),
-        Mode::Other => (false, "another"),
+        Mode::Other(_) => (false, "another"),
     };
     if suits {
         return (Verdict::Ok, format!("{name} is in {mode} mode"));
     }
-    let cure =
-        format!("Try `iw dev {name} set type ibss`, then `iw dev {name} ibss join NAME 2412`.");
+    let cure = format!("`manetd --join NAME {name}` sets the radio up.");
     (Verdict::Problem, format!("{name} is in {mode} mode, not ad hoc\n{cure}"))
 }
 
@@ -96,7 +131,7 @@ mod tests {
     fn each_wifi_setting_in_the_way_comes_with_its_cure() {
         let right = MeshConfig { forwarding: false, nolearn: Some(true), sleeps: false };
         for (outcome, cure) in [
-            (mode("w", Mode::Managed), "set type ibss"),
+            (mode("w", Mode::Managed), "--join"),
             (mesh_routing("w", MeshConfig { forwarding: true, ..right }), "mesh_fwding=0"),
             (mesh_routing("w", MeshConfig { nolearn: Some(false), ..right }), "mesh_nolearn=1"),
             (power("w", true, None), "power_save off"),

@@ -59,6 +59,14 @@ impl<'a> Attributes<'a> {
         })
     }
 
+    /// The items of a list, whose kinds only count them.
+    pub fn items(self) -> impl Iterator<Item = Self> {
+        NlasIterator::new(self.0).flatten().filter_map(|each| {
+            let length = usize::from(each.length());
+            each.into_inner().get(NLA_HEADER_SIZE..length).map(Self)
+        })
+    }
+
     pub fn bytes(self, kind: u16) -> Option<&'a [u8]> {
         self.all(kind).next()
     }

@@ -1,16 +1,20 @@
-//! Dumps the host's interfaces and their IPv4 addresses.
+//! The host's interfaces and their IPv4 addresses.
 
 use std::io;
 use std::net::IpAddr;
 
 use ipnet::Ipv4Net;
-use netlink_packet_core::{NlasIterator, Parseable, parse_string, parse_u32};
+use netlink_packet_core::{
+    NLM_F_CREATE, NLM_F_EXCL, NlasIterator, Parseable, parse_string, parse_u32,
+};
 use netlink_packet_route::AddressFamily;
-use netlink_packet_route::address::{AddressAttribute, AddressMessage};
+use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
 use netlink_packet_route::link::{LinkFlags, LinkHeader, LinkLayerType};
 use nix::libc;
 
+use super::attributes::Request;
 use super::netlink::Netlink;
+use super::sysctl;
 
 const LINK_HEADER_LEN: usize = 16;
 
@@ -23,7 +27,11 @@ pub(crate) struct Link {
     pub mtu: usize,
     /// `None` unless it is Ethernet or Wi-Fi, and uses ARP.
     pub mac: Option<[u8; 6]>,
+    /// The one it was made with, which a network manager's random addresses do not change.
+    pub permanent_mac: Option<[u8; 6]>,
     pub addresses: Vec<Ipv4Net>,
+    /// Those of the addresses that expire, as DHCP's do.
+    pub leases: Vec<Ipv4Net>,
 }
 
 pub(crate) fn dump_links(netlink: &Netlink) -> io::Result<Vec<Link>> {
@@ -39,14 +47,18 @@ pub(crate) fn dump_links(netlink: &Netlink) -> io::Result<Vec<Link>> {
         };
         for attribute in &message.attributes {
             if let AddressAttribute::Local(IpAddr::V4(address)) = attribute {
-                link.addresses.extend(Ipv4Net::new(*address, message.header.prefix_len));
+                let net = Ipv4Net::new(*address, message.header.prefix_len).ok();
+                link.addresses.extend(net);
+                if !message.header.flags.contains(AddressHeaderFlags::Permanent) {
+                    link.leases.extend(net);
+                }
             }
         }
     })?;
     Ok(links)
 }
 
-/// Reads three attributes of the dozens, so that one from a newer kernel cannot hide an interface.
+/// Reads four attributes of the dozens, so that one from a newer kernel cannot hide an interface.
 fn link(payload: &[u8]) -> Option<Link> {
     let header = LinkHeader::parse(payload).ok()?;
     let uses_arp =
@@ -59,8 +71,43 @@ fn link(payload: &[u8]) -> Option<Link> {
             libc::IFLA_IFNAME => link.name = parse_string(attribute.value()).ok()?,
             libc::IFLA_MTU => link.mtu = parse_u32(attribute.value()).ok()? as usize,
             libc::IFLA_ADDRESS if uses_arp => link.mac = attribute.value().try_into().ok(),
+            libc::IFLA_PERM_ADDRESS => link.permanent_mac = attribute.value().try_into().ok(),
             _ => {}
         }
     }
     Some(link)
+}
+
+pub(crate) fn set_up(netlink: &Netlink, index: u32, up: bool) -> io::Result<()> {
+    let flags = if up { LinkFlags::Up } else { LinkFlags::empty() };
+    let header = LinkHeader { index, flags, change_mask: LinkFlags::Up, ..LinkHeader::default() };
+    netlink.request(libc::RTM_SETLINK, 0, &header)
+}
+
+pub(crate) fn add_address(netlink: &Netlink, link: &Link, net: Ipv4Net) -> io::Result<()> {
+    let mut request = address_request(link, net);
+    if net.prefix_len() < 31 {
+        request = request.with(libc::IFA_BROADCAST, &net.broadcast().octets());
+    }
+    netlink.request(libc::RTM_NEWADDR, NLM_F_CREATE | NLM_F_EXCL, &request)
+}
+
+/// Spares the subnet's later addresses, which Linux by default removes with the first.
+pub(crate) fn remove_address(netlink: &Netlink, link: &Link, net: Ipv4Net) -> io::Result<()> {
+    let key = format!("net/ipv4/conf/{}/promote_secondaries", link.name);
+    let raised = sysctl::read(&key) == Some(0) && sysctl::write(&key, 1).is_ok();
+    let outcome = netlink.request(libc::RTM_DELADDR, 0, &address_request(link, net));
+    if raised {
+        sysctl::write(&key, 0)?;
+    }
+    outcome
+}
+
+/// `struct ifaddrmsg`, and the address.
+fn address_request(link: &Link, net: Ipv4Net) -> Request {
+    let header = [[libc::AF_INET as u8, net.prefix_len(), 0, 0], link.index.to_ne_bytes()];
+    let octets = net.addr().octets();
+    Request::new(header.as_flattened())
+        .with(libc::IFA_LOCAL, &octets)
+        .with(libc::IFA_ADDRESS, &octets)
 }

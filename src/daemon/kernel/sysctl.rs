@@ -166,7 +166,7 @@ fn parse_line(line: &str) -> Option<(&str, u32)> {
 }
 
 /// systemd and the lab name one.
-fn directory() -> PathBuf {
+pub(crate) fn directory() -> PathBuf {
     let user = std::env::var_os("XDG_RUNTIME_DIR")
         .filter(|_| nix::unistd::access("/run", nix::unistd::AccessFlags::W_OK).is_err());
     std::env::var_os("RUNTIME_DIRECTORY")
@@ -175,7 +175,7 @@ fn directory() -> PathBuf {
 
 /// A namespace's cookie is never used again before a reboot. Before Linux 5.14 its inode must do.
 #[allow(unsafe_code)]
-fn namespace_name() -> io::Result<String> {
+pub(crate) fn namespace_name() -> io::Result<String> {
     use std::os::fd::AsRawFd;
 
     use nix::libc;

@@ -1,6 +1,7 @@
 //! A running node: the protocol's stack, joined to sockets, the TUN device and the routing table.
 
 mod data;
+mod duplicates;
 mod encapsulation;
 mod held;
 mod interfaces;
@@ -404,29 +405,6 @@ impl Router {
             }
             _ => {}
         }
-    }
-
-    fn note_duplicate(&mut self, now: Time) {
-        let is_duplicate = self.announcements.is_address_duplicate(now);
-        if std::mem::replace(&mut self.is_duplicate, is_duplicate) != is_duplicate {
-            if is_duplicate {
-                tracing::error!("{}", self.duplicate_message())
-            } else {
-                info!("no other node is using {} any more", self.address)
-            }
-            self.log.note(
-                "address",
-                self.address,
-                if is_duplicate { "duplicate" } else { "unique" },
-            );
-        }
-    }
-
-    fn duplicate_message(&self) -> String {
-        format!(
-            "duplicate address: another node is also using {}; give one of the two a new address",
-            self.address
-        )
     }
 }
 

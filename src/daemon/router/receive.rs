@@ -261,12 +261,7 @@ impl Router {
                     self.stack.flow_seen(now, source, destination, previous_hop, until);
                 }
             }
-            Seen::DuplicateAddress(mac) => {
-                // Two of our own interfaces may well hear each other.
-                if self.interfaces.ports.iter().all(|port| port.link.mac != mac) {
-                    self.announcements.duplicate_heard(now);
-                }
-            }
+            Seen::DuplicateAddress(mac) => self.own_address_heard(now, interface, mac),
         }
     }
 }

@@ -1,12 +1,18 @@
-//! Questions to Wi-Fi drivers, over generic netlink. The numbers are those of `linux/nl80211.h`.
+//! Questions and orders to Wi-Fi drivers, over generic netlink. The numbers are those of `linux/nl80211.h`.
 
+mod join;
+mod scan;
 mod settings;
 mod station;
+mod wiphy;
 
 use std::io;
 
+pub(crate) use join::Parameters;
 use nix::libc;
+pub(crate) use scan::{Bss, Network};
 pub(crate) use settings::{MeshConfig, Mode};
+pub(crate) use wiphy::{Channel, Wiphy};
 
 use super::attributes::{Attributes, Request};
 use super::netlink::Netlink;
@@ -14,6 +20,8 @@ use super::netlink::Netlink;
 /// `struct genlmsghdr`: the command, a version and two reserved bytes.
 const GENERIC_HEADER_LEN: usize = 4;
 const ATTR_IFINDEX: u16 = 3;
+const ATTR_MAC: u16 = 6;
+const ATTR_SSID: u16 = 52;
 
 /// One Wi-Fi interface.
 pub(crate) struct Radio {
@@ -45,6 +53,15 @@ impl Radio {
             read(Attributes::after(GENERIC_HEADER_LEN, answer))
         });
         answer?.ok_or(io::ErrorKind::InvalidData.into())
+    }
+
+    fn dump(&self, request: &Request, mut each: impl FnMut(Attributes<'_>)) -> io::Result<()> {
+        let read = |answer: &[u8]| each(Attributes::after(GENERIC_HEADER_LEN, answer));
+        self.netlink.dump(self.family, request, read)
+    }
+
+    fn order(&self, request: &Request) -> io::Result<()> {
+        self.netlink.request(self.family, 0, request)
     }
 }
 

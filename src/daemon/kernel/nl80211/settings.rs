@@ -2,13 +2,16 @@
 
 use std::io;
 
-use super::Radio;
+use super::{ATTR_SSID, Radio, Request};
 
 const CMD_GET_INTERFACE: u8 = 5;
+const CMD_SET_INTERFACE: u8 = 6;
 const CMD_GET_MESH_CONFIG: u8 = 28;
+const CMD_SET_MESH_CONFIG: u8 = 29;
+const CMD_SET_POWER_SAVE: u8 = 61;
 const CMD_GET_POWER_SAVE: u8 = 62;
 const ATTR_IFTYPE: u16 = 5;
-const ATTR_MESH_CONFIG: u16 = 35;
+pub(super) const ATTR_MESH_CONFIG: u16 = 35;
 const ATTR_PS_STATE: u16 = 93;
 const PS_ENABLED: u32 = 1;
 const MESHCONF_FORWARDING: u16 = 19;
@@ -25,7 +28,29 @@ pub(crate) enum Mode {
     MeshPoint,
     /// Outside the context of a BSS, as in 802.11p.
     Ocb,
-    Other,
+    Other(u32),
+}
+
+impl Mode {
+    pub fn of(number: u32) -> Self {
+        let known = [Self::AdHoc, Self::Managed, Self::AccessPoint, Self::MeshPoint, Self::Ocb];
+        known.into_iter().find(|mode| mode.number() == number).unwrap_or(Self::Other(number))
+    }
+
+    pub fn is_peer_to_peer(self) -> bool {
+        matches!(self, Self::AdHoc | Self::MeshPoint | Self::Ocb)
+    }
+
+    pub fn number(self) -> u32 {
+        match self {
+            Self::AdHoc => 1,
+            Self::Managed => 2,
+            Self::AccessPoint => 3,
+            Self::MeshPoint => 7,
+            Self::Ocb => 11,
+            Self::Other(number) => number,
+        }
+    }
 }
 
 /// The parameters of 802.11s that matter to routing above it.
@@ -39,16 +64,29 @@ pub(crate) struct MeshConfig {
 
 impl Radio {
     pub fn mode(&self) -> io::Result<Mode> {
-        self.get(&self.command(CMD_GET_INTERFACE), |answer| {
-            Some(match answer.u32(ATTR_IFTYPE)? {
-                1 => Mode::AdHoc,
-                2 => Mode::Managed,
-                3 => Mode::AccessPoint,
-                7 => Mode::MeshPoint,
-                11 => Mode::Ocb,
-                _ => Mode::Other,
-            })
-        })
+        let request = self.command(CMD_GET_INTERFACE);
+        self.get(&request, |answer| answer.u32(ATTR_IFTYPE).map(Mode::of))
+    }
+
+    /// Most drivers want the interface down for this.
+    pub fn set_mode(&self, mode: Mode) -> io::Result<()> {
+        self.order(&self.command(CMD_SET_INTERFACE).with(ATTR_IFTYPE, &mode.number().to_ne_bytes()))
+    }
+
+    /// Of the network that it is in. The kernel does not tell the name of an 802.11s mesh.
+    pub fn ssid(&self) -> Option<Vec<u8>> {
+        let request = self.command(CMD_GET_INTERFACE);
+        self.get(&request, |answer| answer.bytes(ATTR_SSID).map(<[u8]>::to_vec)).ok()
+    }
+
+    pub fn set_power_save(&self, on: bool) -> io::Result<()> {
+        let state = u32::from(on).to_ne_bytes();
+        self.order(&self.command(CMD_SET_POWER_SAVE).with(ATTR_PS_STATE, &state))
+    }
+
+    pub fn set_mesh_routing(&self, forwarding: bool, nolearn: bool) -> io::Result<()> {
+        let config = mesh_routing(forwarding, nolearn);
+        self.order(&self.command(CMD_SET_MESH_CONFIG).nest(ATTR_MESH_CONFIG, &config))
     }
 
     pub fn saves_power(&self) -> io::Result<bool> {
@@ -69,4 +107,11 @@ impl Radio {
             })
         })
     }
+}
+
+/// A kernel that does not know `nolearn` skips it.
+pub(super) fn mesh_routing(forwarding: bool, nolearn: bool) -> Request {
+    Request::default()
+        .with(MESHCONF_FORWARDING, &[forwarding.into()])
+        .with(MESHCONF_NOLEARN, &[nolearn.into()])
 }

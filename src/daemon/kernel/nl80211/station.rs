@@ -4,13 +4,12 @@ use std::io;
 
 use nix::libc;
 
-use super::{Attributes, Radio};
+use super::{ATTR_MAC, Attributes, Radio};
 use crate::daemon::kernel::arp::Mac;
 use crate::routing::link::Station;
 use crate::routing::millis;
 
 const CMD_GET_STATION: u8 = 17;
-const ATTR_MAC: u16 = 6;
 const ATTR_STA_INFO: u16 = 21;
 const STA_INFO_INACTIVE_TIME: u16 = 1;
 const STA_INFO_SIGNAL: u16 = 7;

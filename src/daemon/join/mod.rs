@@ -1,0 +1,277 @@
+//! `--join`: takes the radios into the mesh, and gives the node an address.
+
+mod address;
+pub(crate) mod obstacles;
+pub(crate) mod options;
+mod radio;
+mod scans;
+mod undo;
+
+use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
+use std::rc::Rc;
+
+use anyhow::{Context, Result, bail};
+use ipnet::Ipv4Net;
+use options::JoinOptions;
+use radio::{Membership, Turn};
+use tracing::{info, warn};
+use undo::Undo;
+pub(crate) use undo::restore;
+
+use super::config::Options;
+use super::kernel::links::{Link, dump_links};
+use super::kernel::netlink::Netlink;
+use super::kernel::nl80211::Radio;
+use super::kernel::udp::UdpPort;
+use super::plan::Plan;
+use super::random;
+use super::router::Router;
+use crate::routing::{Addr, RateLimit, Time, secs, wire};
+
+/// Does nothing without `--join`. Puts the interfaces back when dropped.
+pub(super) struct Join {
+    options: JoinOptions,
+    netlink: Rc<Netlink>,
+    members: Vec<Member>,
+    /// The address that the node uses unless the operator gives it one.
+    chosen: Option<Ipv4Net>,
+    /// RFC 5227, 2.1.1: after ten conflicts, one new address a minute.
+    moves: RateLimit,
+    problems: Vec<String>,
+}
+
+/// One of the daemon's interfaces.
+struct Member {
+    index: u32,
+    name: String,
+    /// `None` unless it is Wi-Fi.
+    radio: Option<Membership>,
+    undo: Undo,
+}
+
+impl Member {
+    fn is_ready(&self, options: &JoinOptions, link: &Link) -> bool {
+        self.radio.as_ref().is_none_or(|radio| link.carrier && radio.place(options).is_some())
+    }
+}
+
+impl Join {
+    pub fn new(netlink: Rc<Netlink>) -> Self {
+        Self {
+            options: JoinOptions::default(),
+            netlink,
+            members: Vec::new(),
+            chosen: None,
+            moves: RateLimit::new(secs(60), 10),
+            problems: Vec::new(),
+        }
+    }
+
+    /// Corrects the radios and the addresses, and returns the host's interfaces as they then are.
+    /// `is_routing` says that the daemon's port is in our own hands.
+    pub fn follow(&mut self, now: Time, options: &Options, is_routing: bool) -> Result<Vec<Link>> {
+        let netlink = self.netlink.clone();
+        let dump = || dump_links(&netlink).context("cannot list the interfaces");
+        if self.options != options.join {
+            self.leave();
+            self.options = options.join.clone();
+        }
+        let links = dump()?;
+        if self.options.name.is_none() {
+            return Ok(links);
+        }
+        self.enrol(&options.interfaces, &links, is_routing)?;
+        let links = dump()?;
+        for Member { index, radio, undo, .. } in &mut self.members {
+            if let (Some(radio), Some(link)) = (radio, links.iter().find(|it| it.index == *index)) {
+                radio.follow(&mut Turn {
+                    now,
+                    options: &self.options,
+                    netlink: &netlink,
+                    link,
+                    undo,
+                });
+            }
+        }
+        self.note_problems();
+        self.assign(&options.prefix, &dump()?)?;
+        dump()
+    }
+
+    pub fn leave(&mut self) {
+        self.members.clear();
+        self.problems.clear();
+    }
+
+    /// Makes a member of each named interface that exists, in the order of the names.
+    fn enrol(&mut self, names: &[String], links: &[Link], is_routing: bool) -> Result<()> {
+        let ours = || links.iter().filter(|link| names.contains(&link.name));
+        self.members
+            .retain(|it| ours().any(|link| (link.index, &link.name) == (it.index, &it.name)));
+        for link in ours() {
+            if self.members.iter().any(|member| member.index == link.index) {
+                continue;
+            }
+            // A second daemon must give up before it has touched the first one's radio.
+            let port = (!is_routing).then(|| UdpPort::open(Addr(0), Some(link.index), wire::PORT));
+            let is_taken =
+                matches!(port, Some(Err(it)) if it.kind() == std::io::ErrorKind::AddrInUse);
+            let Some(undo) = (!is_taken).then(|| Undo::open(link)).flatten() else {
+                bail!(
+                    "another manetd is already running on {}; `manetd status` shows it",
+                    link.name
+                );
+            };
+            let radio = Radio::open(link.index).map(Membership::new);
+            if radio.is_none() {
+                info!("{}: it is not Wi-Fi, so --join only gives it an address", link.name);
+            }
+            self.members.push(Member { index: link.index, name: link.name.clone(), radio, undo });
+        }
+        self.members.sort_by_key(|member| names.iter().position(|name| *name == member.name));
+        Ok(())
+    }
+
+    /// Gives the node's one address to each interface that is ready and has none from the operator.
+    fn assign(&mut self, prefixes: &[Ipv4Net], links: &[Link]) -> Result<()> {
+        let prefix = address::prefix(prefixes);
+        let mut pairs = Vec::from_iter(self.members.iter_mut().filter_map(|member| {
+            let link = links.iter().find(|link| link.index == member.index)?;
+            let given = address::operators(link, member.undo.address(), prefixes);
+            Some((member, link, given))
+        }));
+        let mut given = pairs.iter().filter_map(|(.., given)| *given);
+        let shared = given.find(|net| net.trunc() == prefix);
+        if self.chosen.is_none_or(|net| net.trunc() != prefix) && !pairs.is_empty() {
+            let links = Vec::from_iter(pairs.iter().map(|(_, link, _)| *link));
+            let recalled = address::recall(&links, prefix);
+            self.chosen =
+                Some(recalled.with_context(|| format!("{prefix} has no address for a host"))?);
+        }
+        for (member, link, given) in &mut pairs {
+            let needs_one = given.is_none() && member.is_ready(&self.options, link);
+            let wanted = shared.or(self.chosen).filter(|_| needs_one);
+            let changed = member
+                .undo
+                .set_address(&self.netlink, link, wanted)
+                .with_context(|| format!("cannot change the address of {}", link.name))?;
+            if let Some(net) = wanted.filter(|_| changed && shared.is_none()) {
+                address::store(link, net);
+            }
+        }
+        self.chosen.take_if(|_| shared.is_some());
+        Ok(())
+    }
+
+    /// The address that we chose, if an interface has it.
+    pub fn own_choice(&self) -> Option<Addr> {
+        let is_in_use =
+            |net: &Ipv4Net| self.members.iter().any(|it| it.undo.address() == Some(*net));
+        self.chosen.filter(is_in_use).map(|net| net.addr().into())
+    }
+
+    /// Leaves out the radios that are not in the mesh: one may be a client of another network.
+    pub fn plan(&self, options: &Options, links: &[Link], current: Option<Addr>) -> Plan {
+        let waiting: BTreeMap<_, _> = self
+            .members
+            .iter()
+            .filter(|it| {
+                !links.iter().any(|link| link.index == it.index && it.is_ready(&self.options, link))
+            })
+            .map(|member| {
+                let obstacle = member.radio.as_ref().and_then(|radio| radio.obstacle.as_ref());
+                let joining = || format!("joining {:?}", self.options.name());
+                (member.name.clone(), obstacle.map_or_else(joining, |it| it.text.clone()))
+            })
+            .collect();
+        let mut options = options.clone();
+        options.interfaces.retain(|name| !waiting.contains_key(name));
+        let mut plan = Plan::new(&options, links, self.own_choice().or(current));
+        plan.waiting.extend(waiting);
+        plan
+    }
+
+    /// Fails if a radio is one that the daemon should not wait for.
+    pub fn check(&self) -> Result<()> {
+        for (name, radio) in self.radios() {
+            if let Some(obstacle) = radio.obstacle.as_ref().filter(|it| it.is_fatal) {
+                bail!("cannot join with {name}: {}", obstacle.text);
+            }
+        }
+        Ok(())
+    }
+
+    fn radios(&self) -> impl Iterator<Item = (&str, &Membership)> {
+        self.members.iter().filter_map(|it| Some((it.name.as_str(), it.radio.as_ref()?)))
+    }
+
+    /// Which network the interface is in, to follow "routing as ADDRESS".
+    pub fn place(&self, interface: &str) -> String {
+        let radio = self.radios().find(|(name, _)| *name == interface);
+        radio.and_then(|(_, radio)| radio.place(&self.options)).unwrap_or_default()
+    }
+
+    /// Whether the interface is a radio that nothing keeps from joining.
+    pub fn is_unhindered(&self, interface: &str) -> bool {
+        self.radios().any(|(name, radio)| name == interface && radio.obstacle.is_none())
+    }
+
+    pub fn problems(&self) -> &[String] {
+        &self.problems
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        self.radios().filter_map(|(_, radio)| radio.deadline()).min()
+    }
+
+    /// Scans, and gives up an address that is a duplicate. True if it is time for [`Join::follow`].
+    pub fn work(&mut self, now: Time, mut router: Option<&mut Router>) -> bool {
+        let yields = router.as_mut().is_some_and(|router| router.take_must_move());
+        let mut is_due =
+            router.as_ref().is_some_and(|router| yields && self.move_away(now, router));
+        if self.deadline().is_none_or(|due| now < due) {
+            return is_due;
+        }
+        let neighbours = router.map(|router| router.neighbours()).unwrap_or_default();
+        for Member { name, radio, .. } in &mut self.members {
+            if let Some(radio) =
+                radio.as_mut().filter(|it| it.deadline().is_some_and(|due| due <= now))
+            {
+                let is_alone = neighbours.iter().all(|row| row.interface.as_ref() != Some(name));
+                is_due |= radio.work(now, name, &self.options, is_alone);
+            }
+        }
+        // A radio that is about to follow what it has heard has no problem to tell.
+        if !is_due {
+            self.note_problems();
+        }
+        is_due
+    }
+
+    fn note_problems(&mut self) {
+        let mut problems = Vec::new();
+        for (name, radio) in self.radios() {
+            problems
+                .extend(radio.differences(&self.options).iter().map(|it| format!("{name}: {it}")));
+        }
+        problems.sort();
+        problems.dedup();
+        problems.iter().filter(|it| !self.problems.contains(it)).for_each(|it| warn!("{it}"));
+        self.problems = problems;
+    }
+
+    fn move_away(&mut self, now: Time, router: &Router) -> bool {
+        let Some(old) = self.chosen.filter(|_| self.moves.allow(now)) else { return false };
+        let known = router.routes().into_iter().filter_map(|route| route.destination.parse().ok());
+        let taken: Vec<Ipv4Addr> = known.chain([old.addr()]).collect();
+        // By chance, since the other node may have our hardware address too.
+        let Some(new) = address::pick(old.trunc(), random(), &taken) else {
+            warn!("cannot move from {}, since {} is full; widen --prefix", old.addr(), old.trunc());
+            return false;
+        };
+        warn!("moving from {} to {}, since another node has the same", old.addr(), new.addr());
+        self.chosen = Some(new);
+        true
+    }
+}

@@ -1,0 +1,141 @@
+//! `--join` and the flags that go with it.
+
+use anyhow::{Result, bail, ensure};
+
+/// Every country allows it, so a radio may use it before one is set.
+const DEFAULT_CHANNEL: u8 = 1;
+/// Multicast fills the channel at a lower rate, and unicast does as well at this one as at 1 Mb/s.
+const DEFAULT_RATE: u32 = 120;
+/// In 100 kb/s. The first four are 802.11b's, which 5 GHz lacks.
+const RATES: [u32; 12] = [10, 20, 55, 110, 60, 90, 120, 180, 240, 360, 480, 540];
+const LAST_2_GHZ_CHANNEL: u8 = 13;
+const MAX_NAME_LEN: usize = 32;
+
+#[derive(Clone, Debug, Default, PartialEq, clap::Args)]
+pub(crate) struct JoinOptions {
+    /// Set up each Wi-Fi interface for the mesh of this name, and give the node an address
+    #[arg(long = "join", id = "join", value_name = "NAME", value_parser = name, help_heading = "Radio")]
+    pub name: Option<String>,
+    /// How the radio joins [default: auto]
+    #[arg(long, value_name = "MODE", help_heading = "Radio")]
+    pub wifi_mode: Option<WifiMode>,
+    /// The channel, which all nodes must share [default: 1]
+    #[arg(long, value_name = "N", value_parser = channel, help_heading = "Radio")]
+    pub channel: Option<u8>,
+    /// The rate of broadcasts in Mb/s; lower reaches further, and carries less [default: 12]
+    #[arg(long, value_name = "MBIT", value_parser = rate, help_heading = "Radio")]
+    pub broadcast_rate: Option<u32>,
+    /// Use 802.11n's rates too, on a channel of 20 MHz
+    #[arg(long, help_heading = "Radio")]
+    pub ht: bool,
+    /// Take the radio even if it is connected, or another program holds it
+    #[arg(long, help_heading = "Radio")]
+    pub force: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, clap::ValueEnum)]
+pub(crate) enum WifiMode {
+    /// 802.11s, unless the radio lacks it or hears ad hoc nodes of this mesh
+    #[default]
+    Auto,
+    /// 802.11s
+    Mesh,
+    /// Ad hoc (IBSS)
+    #[value(alias = "ibss")]
+    Adhoc,
+    /// Another program joins, as wpa_supplicant does for an encrypted mesh
+    External,
+}
+
+impl JoinOptions {
+    pub fn over(self, file: Self) -> Self {
+        Self {
+            name: self.name.or(file.name),
+            wifi_mode: self.wifi_mode.or(file.wifi_mode),
+            channel: self.channel.or(file.channel),
+            broadcast_rate: self.broadcast_rate.or(file.broadcast_rate),
+            ht: self.ht || file.ht,
+            force: self.force || file.force,
+        }
+    }
+
+    pub fn check(&self) -> Result<()> {
+        let given = [
+            (self.channel.is_some(), "--channel"),
+            (self.broadcast_rate.is_some(), "--broadcast-rate"),
+            (self.ht, "--ht"),
+            (self.force, "--force"),
+            (self.wifi_mode.is_some(), "--wifi-mode"),
+        ];
+        match given.iter().find_map(|&(given, flag)| given.then_some(flag)) {
+            Some(flag) if self.name.is_none() => bail!("{flag} does nothing without --join NAME"),
+            Some(flag) if self.mode() == WifiMode::External && flag != "--wifi-mode" => {
+                bail!("{flag} does nothing with --wifi-mode external, where another program joins")
+            }
+            _ => {}
+        }
+        ensure!(
+            self.channel() <= LAST_2_GHZ_CHANNEL || RATES[4..].contains(&self.rate()),
+            "5 GHz has no such --broadcast-rate; try 6 or 12"
+        );
+        Ok(())
+    }
+
+    pub(super) fn name(&self) -> &str {
+        self.name.as_deref().unwrap_or_default()
+    }
+
+    pub(super) fn mode(&self) -> WifiMode {
+        self.wifi_mode.unwrap_or_default()
+    }
+
+    pub(super) fn channel(&self) -> u8 {
+        self.channel.unwrap_or(DEFAULT_CHANNEL)
+    }
+
+    pub(super) fn mhz(&self) -> u32 {
+        mhz_of(self.channel())
+    }
+
+    /// In 100 kb/s.
+    pub(super) fn rate(&self) -> u32 {
+        self.broadcast_rate.unwrap_or(DEFAULT_RATE)
+    }
+}
+
+fn mhz_of(channel: u8) -> u32 {
+    5 * u32::from(channel) + if channel <= LAST_2_GHZ_CHANNEL { 2407 } else { 5000 }
+}
+
+fn channels() -> impl Iterator<Item = u8> {
+    let five_ghz = [36..=64, 100..=144, 149..=177].into_iter().flat_map(|block| block.step_by(4));
+    (1..=LAST_2_GHZ_CHANNEL).chain(five_ghz)
+}
+
+pub(super) fn channel_at(mhz: u32) -> Option<u8> {
+    channels().find(|&channel| mhz_of(channel) == mhz)
+}
+
+pub(crate) fn name(text: &str) -> Result<String, String> {
+    if (1..=MAX_NAME_LEN).contains(&text.len()) && !text.contains(char::is_control) {
+        return Ok(text.to_owned());
+    }
+    Err(format!("a mesh's name has 1 to {MAX_NAME_LEN} bytes, and no control characters"))
+}
+
+pub(crate) fn channel(text: &str) -> Result<u8, String> {
+    let number = text.parse::<u32>().ok();
+    if let Some(channel) = number.and_then(channel_at) {
+        return Err(format!("that is a frequency; did you mean channel {channel}?"));
+    }
+    channels()
+        .find(|&channel| Some(channel.into()) == number)
+        .ok_or("expected a channel from 1 to 13, or one of 5 GHz such as 36, 40 or 149".into())
+}
+
+pub(crate) fn rate(text: &str) -> Result<u32, String> {
+    RATES
+        .into_iter()
+        .find(|&rate| text.parse() == Ok(rate as f32 / 10.0))
+        .ok_or("expected 1, 2, 5.5, 6, 9, 11, 12, 18, 24, 36, 48 or 54".into())
+}

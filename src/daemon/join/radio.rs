@@ -1,0 +1,240 @@
+//! Takes one radio into the mesh, and keeps it there.
+
+use std::io;
+use std::time::Duration;
+
+use nix::libc;
+use tracing::{info, warn};
+
+use super::obstacles::{self, Obstacle};
+use super::options::{JoinOptions, WifiMode};
+use super::scans::Scans;
+use super::undo::Undo;
+use crate::daemon::kernel::links::{self, Link};
+use crate::daemon::kernel::netlink::Netlink;
+use crate::daemon::kernel::nl80211::{Mode, Network, Parameters, Radio, Wiphy};
+use crate::routing::{RateLimit, Time, secs};
+
+/// Between looks at an obstacle, since netlink announces the end of none.
+const POLL: Duration = secs(2);
+
+#[derive(Clone, Copy, PartialEq)]
+enum State {
+    /// Until this time.
+    Waiting(Time),
+    /// Up, and looking at what is on the air before it joins.
+    Scanning,
+    Scanned,
+    Joined(Network),
+    /// In a network that another program has joined.
+    Borrowed,
+}
+
+/// What each step of one look at the host needs.
+pub(super) struct Turn<'a> {
+    pub now: Time,
+    pub options: &'a JoinOptions,
+    pub netlink: &'a Netlink,
+    pub link: &'a Link,
+    pub undo: &'a mut Undo,
+}
+
+pub(super) struct Membership {
+    radio: Radio,
+    wiphy: Wiphy,
+    state: State,
+    /// The network that it was last in, and returns to after a reset.
+    last: Option<Network>,
+    scans: Scans,
+    /// Keeps a fight with another program, or with a driver that fails, slow.
+    attempts: RateLimit,
+    has_advised: bool,
+    pub obstacle: Option<Obstacle>,
+}
+
+impl Membership {
+    pub fn new(radio: Radio) -> Self {
+        Self {
+            radio,
+            wiphy: Wiphy::default(),
+            state: State::Waiting(Time::ZERO),
+            last: None,
+            scans: Scans::new(),
+            attempts: RateLimit::new(secs(10), 5),
+            has_advised: false,
+            obstacle: None,
+        }
+    }
+
+    pub fn follow(&mut self, turn: &mut Turn<'_>) {
+        if !self.is_as_left(turn) {
+            warn!("{}: the radio has been reset, or taken out of the mesh", turn.link.name);
+            self.state = State::Waiting(turn.now);
+        }
+        let outcome = match self.state {
+            State::Waiting(_) | State::Borrowed if self.may_borrow(turn) => self.borrow(turn),
+            State::Waiting(_) => self.prepare(turn),
+            State::Scanned | State::Joined(_) => self.join(turn),
+            State::Scanning | State::Borrowed => Ok(()),
+        };
+        if let Err(obstacle) = outcome {
+            (self.state, self.obstacle) = (State::Waiting(turn.now + POLL), Some(obstacle));
+        }
+    }
+
+    fn is_as_left(&self, turn: &Turn<'_>) -> bool {
+        let (link, mode) = (turn.link, self.radio.mode().ok());
+        match self.state {
+            State::Waiting(_) => true,
+            _ if !link.up => false,
+            State::Scanning | State::Scanned => matches!(mode, Some(Mode::AdHoc | Mode::MeshPoint)),
+            State::Joined(Network::Mesh) => mode == Some(Mode::MeshPoint) && link.carrier,
+            // In ad hoc mode the carrier comes a while after joining.
+            State::Joined(Network::Cell(_)) => obstacles::is_in_cell(turn.options, &self.radio),
+            State::Borrowed => self.may_borrow(turn),
+        }
+    }
+
+    fn may_borrow(&self, Turn { options, .. }: &Turn<'_>) -> bool {
+        options.mode() == WifiMode::External
+            || (self.last.is_none() && obstacles::may_stay(options, &self.radio))
+    }
+
+    fn borrow(&mut self, turn: &mut Turn<'_>) -> Result<(), Obstacle> {
+        if !turn.link.carrier || !self.radio.mode().is_ok_and(Mode::is_peer_to_peer) {
+            return Err(Obstacle::passing("no other program has joined a mesh with it yet".into()));
+        }
+        if let Ok(config) = self.radio.mesh_config()
+            && (config.forwarding || config.nolearn == Some(false))
+        {
+            let before = (config.forwarding, config.nolearn.unwrap_or_default());
+            turn.undo.note(|changes| changes.mesh_routing = Some(before));
+            let switched = self.radio.set_mesh_routing(false, true);
+            switched.map_err(|error| failure("switch off 802.11s's own routing", &error))?;
+        }
+        (self.state, self.obstacle) = (State::Borrowed, None);
+        Ok(())
+    }
+
+    fn prepare(&mut self, turn: &mut Turn<'_>) -> Result<(), Obstacle> {
+        let Turn { now, options, link, .. } = *turn;
+        self.wiphy = obstacles::examine(options, link, &self.radio)?;
+        if !self.attempts.allow(now) {
+            let cause = obstacles::holder(link).unwrap_or_else(|| {
+                "stop the program that manages it, such as iwd, ConnMan or dhcpcd".into()
+            });
+            let fight = Obstacle::passing(format!("it keeps being taken out of the mesh: {cause}"));
+            return Err(self.obstacle.take().unwrap_or(fight));
+        }
+        if !std::mem::replace(&mut self.has_advised, true) {
+            let holder = options.force.then(|| obstacles::holder(link)).flatten();
+            for warning in holder.into_iter().chain(obstacles::missing_country(&self.wiphy)) {
+                warn!("{}: {warning}", link.name);
+            }
+        }
+        let mode = self.radio.mode().map_err(|error| failure("read its mode", &error))?;
+        let before = (mode.number(), link.up, self.radio.saves_power().unwrap_or(false));
+        turn.undo.note(|changes| changes.radio = changes.radio.or(Some(before)));
+        // mac80211 takes this only in managed mode, and other drivers only while they are up.
+        let _ = self.radio.set_power_save(false);
+        self.restart(turn, self.scans.choose(options, &self.wiphy, self.last))?;
+        self.scans.restart(now);
+        self.state = State::Scanning;
+        Ok(())
+    }
+
+    /// Leaves the interface up, in the mode for `network`, and in no network.
+    fn restart(&self, turn: &Turn<'_>, network: Network) -> Result<(), Obstacle> {
+        let set_up = |up| links::set_up(turn.netlink, turn.link.index, up);
+        set_up(false).map_err(|error| failure("take it down", &error))?;
+        self.radio.set_mode(mode_for(network)).map_err(|error| failure("set its mode", &error))?;
+        set_up(true).map_err(|error| failure("bring it up", &error))
+    }
+
+    fn join(&mut self, turn: &Turn<'_>) -> Result<(), Obstacle> {
+        let Turn { now, options, link, .. } = *turn;
+        let network = self.scans.choose(options, &self.wiphy, self.last);
+        if self.state == State::Joined(network) {
+            return Ok(());
+        }
+        if self.state != State::Scanned || self.radio.mode().ok() != Some(mode_for(network)) {
+            info!("{}: following the ad hoc nodes of {:?} on the air", link.name, options.name());
+            self.restart(turn, network)?;
+        }
+        let (name, mhz, broadcast_rate) = (options.name(), options.mhz(), options.rate());
+        let parameters = Parameters { name, network, mhz, ht: options.ht, broadcast_rate };
+        self.radio.join(&parameters).map_err(|error| failure("join", &error))?;
+        if let Err(error) = self.radio.set_power_save(false)
+            && error.raw_os_error() != Some(libc::EOPNOTSUPP)
+        {
+            warn!("{}: cannot switch power saving off: {error}", link.name);
+        }
+        self.scans.restart(now + POLL);
+        (self.state, self.last, self.obstacle) = (State::Joined(network), Some(network), None);
+        Ok(())
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        match self.state {
+            State::Waiting(until) => Some(until),
+            State::Scanning | State::Joined(_) => Some(self.scans.due),
+            State::Scanned | State::Borrowed => None,
+        }
+    }
+
+    /// To be called at the deadline. True if it is time for [`Membership::follow`].
+    pub fn work(&mut self, now: Time, name: &str, options: &JoinOptions, is_alone: bool) -> bool {
+        let own = match &mut self.state {
+            State::Waiting(until) => {
+                *until = now + POLL;
+                return true;
+            }
+            State::Joined(network) => Some(*network),
+            _ => None,
+        };
+        if !self.scans.step(now, (name, &self.radio), options, own, is_alone) {
+            return false;
+        }
+        if own.is_none() {
+            self.state = State::Scanned;
+        }
+        own != Some(self.scans.choose(options, &self.wiphy, self.last))
+    }
+
+    /// Where it is, to follow "routing as ADDRESS". `None` while it is in no network.
+    pub fn place(&self, options: &JoinOptions) -> Option<String> {
+        let kind = match self.state {
+            State::Joined(Network::Mesh) => "802.11s mesh",
+            State::Joined(Network::Cell(_)) => "ad hoc cell",
+            State::Borrowed => return Some(" in the network that another program joined".into()),
+            _ => return None,
+        };
+        Some(format!(" in the {kind} {:?} on channel {}", options.name(), options.channel()))
+    }
+
+    pub fn differences(&self, options: &JoinOptions) -> Vec<String> {
+        match self.state {
+            State::Joined(own) => self.scans.differences(options, own).collect(),
+            _ => Vec::new(),
+        }
+    }
+}
+
+fn mode_for(network: Network) -> Mode {
+    if network == Network::Mesh { Mode::MeshPoint } else { Mode::AdHoc }
+}
+
+fn failure(action: &str, error: &io::Error) -> Obstacle {
+    let cure = match error.raw_os_error() {
+        Some(libc::ERFKILL) => return Obstacle::passing(obstacles::soft_block()),
+        Some(libc::EBUSY) => {
+            "; it may be in a bridge, or another interface may use the radio: `iw dev` lists them, \
+             and `systemctl stop wpa_supplicant` removes a P2P device"
+        }
+        Some(libc::EINVAL | libc::EOPNOTSUPP) => {
+            "; try another --wifi-mode, --channel or --broadcast-rate, and no --ht"
+        }
+        _ => "",
+    };
+    Obstacle::passing(format!("cannot {action}: {error}{cure}"))
+}
