@@ -1,6 +1,6 @@
 //! `--join` and the flags that go with it.
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, ensure};
 
 /// Every country allows it, so a radio may use it before one is set.
 const DEFAULT_CHANNEL: u8 = 1;
@@ -60,19 +60,19 @@ impl JoinOptions {
     }
 
     pub fn check(&self) -> Result<()> {
-        let given = [
-            (self.channel.is_some(), "--channel"),
-            (self.broadcast_rate.is_some(), "--broadcast-rate"),
-            (self.ht, "--ht"),
-            (self.force, "--force"),
-            (self.wifi_mode.is_some(), "--wifi-mode"),
-        ];
-        match given.iter().find_map(|&(given, flag)| given.then_some(flag)) {
-            Some(flag) if self.name.is_none() => bail!("{flag} does nothing without --join NAME"),
-            Some(flag) if self.mode() == WifiMode::External && flag != "--wifi-mode" => {
-                bail!("{flag} does nothing with --wifi-mode external, where another program joins")
-            }
-            _ => {}
+        // Each flag, and whether it applies when another program joins.
+        for (is_given, flag, is_for_all) in [
+            (self.channel.is_some(), "--channel", false),
+            (self.ht, "--ht", false),
+            (self.force, "--force", false),
+            (self.broadcast_rate.is_some(), "--broadcast-rate", true),
+            (self.wifi_mode.is_some(), "--wifi-mode", true),
+        ] {
+            ensure!(!is_given || self.name.is_some(), "{flag} does nothing without --join NAME");
+            ensure!(
+                !is_given || is_for_all || self.mode() != WifiMode::External,
+                "{flag} does nothing with --wifi-mode external, where another program joins"
+            );
         }
         ensure!(
             self.channel() <= LAST_2_GHZ_CHANNEL || RATES[4..].contains(&self.rate()),

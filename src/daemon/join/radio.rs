@@ -112,6 +112,13 @@ impl Membership {
             let switched = self.radio.set_mesh_routing(false, true);
             switched.map_err(|error| failure("switch off 802.11s's own routing", &error))?;
         }
+        // wpa_supplicant has no setting for it, and may have joined again since we last looked.
+        if turn.options.mode() == WifiMode::External
+            && let Err(error) = self.radio.set_broadcast_rate(turn.options.rate())
+            && self.state != State::Borrowed
+        {
+            warn!("{}: cannot set the rate of broadcasts: {error}", turn.link.name);
+        }
         (self.state, self.obstacle) = (State::Borrowed, None);
         Ok(())
     }

@@ -9,6 +9,8 @@ use std::io;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
+use nix::errno::Errno;
+use nix::unistd::{AccessFlags, access};
 use tracing::warn;
 
 /// One setting, by its path under /proc/sys.
@@ -167,10 +169,17 @@ fn parse_line(line: &str) -> Option<(&str, u32)> {
 
 /// systemd and the lab name one.
 pub(crate) fn directory() -> PathBuf {
-    let user = std::env::var_os("XDG_RUNTIME_DIR")
-        .filter(|_| nix::unistd::access("/run", nix::unistd::AccessFlags::W_OK).is_err());
-    std::env::var_os("RUNTIME_DIRECTORY")
-        .map_or_else(|| Path::new(&user.unwrap_or("/run".into())).join("manetd"), PathBuf::from)
+    // With the capabilities that the daemon has kept, even root cannot write to others' folders.
+    let refuses = |path: &Path| access(path, AccessFlags::W_OK) == Err(Errno::EACCES);
+    let user =
+        std::env::var_os("XDG_RUNTIME_DIR").filter(|_| access("/run", AccessFlags::W_OK).is_err());
+    let usual = Path::new(&user.unwrap_or("/run".into())).join("manetd");
+    match std::env::var_os("RUNTIME_DIRECTORY") {
+        Some(named) => named.into(),
+        // The service has run here before, and left the folder to its own user.
+        None if refuses(&usual) => usual.with_extension(nix::unistd::geteuid().to_string()),
+        None => usual,
+    }
 }
 
 /// A namespace's cookie is never used again before a reboot. Before Linux 5.14 its inode must do.

@@ -7,6 +7,7 @@ use super::{ATTR_MAC, ATTR_SSID, Network, Radio};
 
 const CMD_JOIN_IBSS: u8 = 43;
 const CMD_JOIN_MESH: u8 = 68;
+const CMD_SET_MCAST_RATE: u8 = 92;
 const ATTR_BEACON_INTERVAL: u16 = 12;
 const ATTR_MESH_ID: u16 = 24;
 const ATTR_WIPHY_FREQ: u16 = 38;
@@ -31,6 +32,11 @@ pub(crate) struct Parameters<'a> {
 }
 
 impl Radio {
+    /// In 100 kb/s, until it next joins. The kernel does not tell the rate in force.
+    pub fn set_broadcast_rate(&self, rate: u32) -> io::Result<()> {
+        self.order(&self.command(CMD_SET_MCAST_RATE).with(ATTR_MCAST_RATE, &rate.to_ne_bytes()))
+    }
+
     /// The interface must be up, and in the network's mode.
     pub fn join(&self, parameters: &Parameters<'_>) -> io::Result<()> {
         let name = parameters.name.as_bytes();
