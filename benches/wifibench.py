@@ -7,7 +7,7 @@ them, and takes one core for a few minutes. It prints a line of JSON; a table of
 A daemon is manetd:PROTO (the binary is $MANETD, by default target/release/manetd), hwmp (802.11s's own routing),
 batman-iv, batman-v, babeld, babeld-fast, or static (the paths of least airtime, where links stay as they are).
 
-Needs: apt install qemu-system-x86 busybox-static cpio kmod iw iperf3 iproute2 gcc python3 batctl babeld
+Needs: apt install qemu-system-x86 busybox-static cpio kmod iw iperf3 iproute2 gcc python3 wpasupplicant batctl babeld
 """
 
 import argparse
@@ -33,6 +33,9 @@ HEADINGS = {
     "air_ms_per_delivered": "Airtime for each delivery (ms)",
     "median_outage_s": "Outage (s)",
     "air_ms_per_node_s": "Airtime, a node and second (ms)",
+    "addresses": "Addresses",
+    "pairs_of_20": "Pairs that talk, of 20",
+    "following_s": "Until three nodes have followed an ad hoc one (s)",
 }
 
 
@@ -69,7 +72,7 @@ def arguments() -> argparse.Namespace:
 
 
 def suits(test: str, daemon: str) -> bool:
-    if test == "check":
+    if test in ("check", "check_join", "join"):
         return daemon not in PEERS
     return daemon != "static" or test not in ("failover", "mobility")
 

@@ -5,9 +5,10 @@ from pathlib import Path
 
 from .check import check
 from .job import Job
+from .joining import check_join, join
 from .measures import MEASURES
 
-TESTS = {test.__name__: test for test in (*MEASURES, check)}
+TESTS = {test.__name__: test for test in (*MEASURES, join, check, check_join)}
 
 if __name__ == "__main__":
     job = Job(**json.loads(Path("/job.json").read_text()))

@@ -15,8 +15,8 @@ from common import run
 
 CACHE = Path(os.environ.get("CARGO_TARGET_DIR", Path(__file__).parents[2] / "target"), "wifi-guest").resolve()
 PYTHON = "/usr/bin/python3"
-PROGRAMS = ["ip", "iw", "iperf3", "chrt", "kmod", PYTHON]
-MODULES = ["mac80211_hwsim", "batman-adv", "tun", "crc32c_generic", "ccm", "ctr", "gcm"]
+PROGRAMS = ["ip", "iw", "iperf3", "chrt", "kmod", "wpa_supplicant", PYTHON]
+MODULES = ["mac80211_hwsim", "batman-adv", "tun", "crc32c_generic", "ccm", "cmac", "ctr", "gcm"]
 
 
 def find(program: str) -> Path:

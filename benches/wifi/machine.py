@@ -19,7 +19,7 @@ INIT = """#!/bin/busybox sh
 /bin/busybox --install -s /bin
 mount -t proc proc /proc; mount -t sysfs sys /sys; mount -t devtmpfs dev /dev
 export PATH=/opt:/bin PYTHONHOME=/usr PYTHONPATH=/bench MANETD=/opt/manetd
-/opt/modprobe -a tun crc32c_generic
+/opt/modprobe -a tun crc32c_generic ccm cmac ctr
 /opt/python3 -u -m wifi.guest
 poweroff -f
 """
