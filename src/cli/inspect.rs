@@ -7,6 +7,7 @@ use anyhow::{Result, bail};
 use super::output::{self, or_dash};
 use crate::daemon::control::report::{MonitorEvent, NeighbourRow, RouteRow, Status};
 use crate::daemon::control::{Request, client};
+use crate::daemon::name::Name;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -32,10 +33,10 @@ pub(super) fn run(request: Request, args: &Args) -> Result<()> {
             }
             bail!("the daemon has stopped")
         }
-        _ if args.json => output::json(&daemon.ask::<serde_json::Value>(request)?),
-        Request::Status => status(daemon.ask(request)?),
-        Request::Routes => routes(daemon.ask(request)?),
-        Request::Neighbours => neighbours(daemon.ask(request)?),
+        Request::Status if !args.json => status(daemon.ask(request)?),
+        Request::Routes if !args.json => routes(daemon.ask(request)?),
+        Request::Neighbours if !args.json => neighbours(daemon.ask(request)?),
+        _ => output::json(&daemon.ask::<serde_json::Value>(request)?),
     }
 }
 
@@ -52,6 +53,7 @@ fn status(status: Status) -> Result<()> {
     let mut rows = vec![
         ("Daemon", format!("manetd {version}, process {pid}, up {uptime}")),
         ("Protocol", format!("{proto}, {profile} profile, {forwarding} forwarding")),
+        ("Name", status.hostname.clone().unwrap_or_default().to_string()),
         (
             "Address",
             status.address.map_or("none yet".into(), |address| {
@@ -119,21 +121,42 @@ pub(super) fn routes(routes: Vec<RouteRow>) -> Result<()> {
             [next_hop, interface].map(|cell| cell.unwrap_or_else(|| "-".into()));
         let (hops, cost, sequence) =
             (or_dash(route.hops, 0), or_dash(route.cost, 2), or_dash(route.sequence, 0));
-        [route.destination, next_hop, interface, hops, cost, sequence, route.state, route.detail]
+        [
+            route.destination,
+            name_cell(route.name),
+            next_hop,
+            interface,
+            hops,
+            cost,
+            sequence,
+            route.state,
+            route.detail,
+        ]
     });
     output::table(
-        ["DESTINATION", "NEXT HOP", "INTERFACE", "HOPS", "COST", "SEQUENCE", "STATE", "DETAIL"],
+        [
+            "DESTINATION",
+            "NAME",
+            "NEXT HOP",
+            "INTERFACE",
+            "HOPS",
+            "COST",
+            "SEQUENCE",
+            "STATE",
+            "DETAIL",
+        ],
         rows,
     )
 }
 
 fn neighbours(neighbours: Vec<NeighbourRow>) -> Result<()> {
-    let rows = neighbours.into_iter().map(|NeighbourRow { link, interface }| {
+    let rows = neighbours.into_iter().map(|NeighbourRow { link, name, interface }| {
         let info = link.info;
         let quality = info.quality.map_or("-".into(), |share| format!("{:.0}%", share * 100.0));
         let heard = format!("{:.1} s ago", info.heard_s);
         [
             info.address.to_string(),
+            name_cell(name),
             interface.unwrap_or_else(|| "-".into()),
             info.state,
             quality,
@@ -147,6 +170,7 @@ fn neighbours(neighbours: Vec<NeighbourRow>) -> Result<()> {
     output::table(
         [
             "NEIGHBOUR",
+            "NAME",
             "INTERFACE",
             "STATE",
             "QUALITY",
@@ -158,6 +182,10 @@ fn neighbours(neighbours: Vec<NeighbourRow>) -> Result<()> {
         ],
         rows,
     )
+}
+
+fn name_cell(name: Option<Name>) -> String {
+    name.map_or("-".into(), |name| name.to_string())
 }
 
 fn with_unit(value: Option<impl std::fmt::Display>, unit: &str) -> String {

@@ -1,13 +1,25 @@
+//! `topology`.
+
+use std::time::{Duration, Instant};
+
 use anyhow::{Context, Result};
-use serde_json::json;
 
 use super::output;
+use crate::daemon::control::Request;
+use crate::daemon::control::client::{self, Daemon};
 use crate::daemon::control::graph::{Edge, Graph};
-use crate::daemon::control::report::Status;
-use crate::daemon::control::{Request, client};
+use crate::routing::{millis, secs};
+
+const NO_ADDRESS: &str = "the daemon has no address yet";
+/// All nodes that will report have done so when none has for this long.
+const QUIET: Duration = secs(2);
+const LONGEST_WAIT: Duration = secs(30);
 
 #[derive(clap::Args)]
 pub(super) struct Args {
+    /// Ask every node for its links, which takes a few seconds
+    #[arg(long)]
+    all: bool,
     /// What to print
     #[arg(long, default_value = "netjson")]
     format: Format,
@@ -30,40 +42,47 @@ enum Format {
 
 pub(super) fn run(args: &Args) -> Result<()> {
     let daemon = client::find(args.interface.as_deref())?;
-    let status: Status = daemon.ask(Request::Status)?;
-    let own = status.address.context("the daemon has no address yet")?;
-    let Graph { nodes, edges } = Graph::new(
-        own,
-        &daemon.ask::<Vec<_>>(Request::Neighbours)?,
-        &daemon.ask::<Vec<_>>(Request::Routes)?,
-    );
+    let graph = if args.all { whole_mesh(&daemon) } else { own_view(&daemon) }?;
     match args.format {
-        Format::Netjson => {
-            let nodes: Vec<_> = nodes.iter().map(|id| json!({"id": id})).collect();
-            let links = edges.iter().map(|Edge { source, target, cost, hops }| {
-                json!({"source": source, "target": target, "cost": cost, "properties": {"hops": hops}})
-            });
-            output::json(&json!({
-                "type": "NetworkGraph",
-                "protocol": status.proto,
-                "version": status.version,
-                "metric": "cost",
-                "router_id": own,
-                "nodes": nodes,
-                "links": links.collect::<Vec<_>>(),
-            }))
-        }
-        Format::Dot => {
-            output::line(format_args!("graph mesh {{\n  \"{own}\" [style=bold];"))?;
-            for Edge { source, target, cost, hops } in edges {
-                let style = match hops {
-                    Some(1) => format!("label=\"{cost:.2}\""),
-                    Some(hops) => format!("label=\"{hops} hops\", style=dashed"),
-                    None => "style=dashed".into(),
-                };
-                output::line(format_args!("  \"{source}\" -- \"{target}\" [{style}];"))?;
-            }
-            output::line("}")
-        }
+        Format::Netjson => output::json(&graph),
+        Format::Dot => dot(&graph),
     }
+}
+
+fn own_view(daemon: &Daemon) -> Result<Graph> {
+    let neighbours: Vec<_> = daemon.ask(Request::Neighbours)?;
+    let routes: Vec<_> = daemon.ask(Request::Routes)?;
+    Graph::new(daemon.ask(Request::Status)?, &neighbours, &routes, &[], None).context(NO_ADDRESS)
+}
+
+fn whole_mesh(daemon: &Daemon) -> Result<Graph> {
+    let began = Instant::now();
+    let (mut most, mut grew) = (0, began);
+    loop {
+        let graph = daemon.ask::<Option<Graph>>(Request::Topology(None))?.context(NO_ADDRESS)?;
+        let reported = graph.nodes.iter().filter(|node| node.properties.reported).count();
+        if reported > most {
+            (most, grew) = (reported, Instant::now());
+        }
+        if grew.elapsed() > QUIET || began.elapsed() > LONGEST_WAIT {
+            return Ok(graph);
+        }
+        std::thread::sleep(millis(250));
+    }
+}
+
+fn dot(graph: &Graph) -> Result<()> {
+    output::line(format_args!("graph mesh {{\n  \"{}\" [style=bold];", graph.router_id))?;
+    for (id, name) in graph.nodes.iter().filter_map(|node| Some((node.id, node.label.as_ref()?))) {
+        output::line(format_args!("  \"{id}\" [label=\"{name}\\n{id}\"];"))?;
+    }
+    for Edge { source, target, cost, properties } in &graph.links {
+        let style = match properties.hops {
+            Some(1) => format!("label=\"{cost:.2}\""),
+            Some(hops) => format!("label=\"{hops} hops\", style=dashed"),
+            None => "style=dashed".into(),
+        };
+        output::line(format_args!("  \"{source}\" -- \"{target}\" [{style}];"))?;
+    }
+    output::line("}")
 }

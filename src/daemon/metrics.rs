@@ -1,131 +1,73 @@
-//! Prometheus metrics, over the least HTTP that serves a scraper.
+//! Prometheus metrics, in the OpenMetrics text format.
+//!
+//! They are written straight from the daemon's answers. A client library would copy them into 64-bit
+//! atomics, which MIPS routers lack.
 
-use std::net::SocketAddr;
+use std::fmt::{Display, Write};
 use std::rc::Rc;
-use std::sync::atomic::AtomicU64;
-
-use anyhow::{Context, Result};
-use prometheus_client::metrics::counter::Counter;
-use prometheus_client::metrics::family::Family;
-use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
-use prometheus_client::registry::Registry;
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
-use tokio::net::{TcpListener, TcpStream};
-use tokio::task::JoinHandle;
 
 use super::Shared;
-use super::control::report::{Counters, Traffic};
-use super::control::report::{NeighbourRow, Status};
+use super::control::report::{Counters, NeighbourRow, Status, Traffic};
+use super::http::{Handler, Response};
 use super::router::Router;
 use crate::routing::link::LinkInfo;
-use crate::routing::secs;
 
-const MAX_CLIENTS: usize = 16;
-const MAX_REQUEST_BYTES: u64 = 8192;
-const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0";
 
-/// A socket, and the address that the settings give it.
-type Listener = (SocketAddr, TcpListener);
-
-/// The task that serves the metrics, if the settings ask for them.
-pub(super) struct Exporter(Option<(SocketAddr, JoinHandle<()>)>);
-
-impl Exporter {
-    pub fn start(listener: Option<Listener>, supervisor: &Shared) -> Self {
-        Self(listener.map(|(address, socket)| {
-            (address, tokio::task::spawn_local(serve(socket, supervisor.clone())))
-        }))
-    }
-
-    /// Stays where it is if the new address cannot be had.
-    pub async fn move_to(
-        &mut self,
-        address: Option<SocketAddr>,
-        supervisor: &Shared,
-    ) -> Result<()> {
-        let old = self.0.as_ref().map(|running| running.0);
-        if address == old {
-            return Ok(());
-        }
-        // The old socket is closed first, or 127.0.0.1 could not become 0.0.0.0 on the same port.
-        if let Some((_, task)) = self.0.take() {
-            task.abort();
-            let _ = task.await;
-        }
-        let (listener, outcome) = match bind(address) {
-            Ok(listener) => (listener, Ok(())),
-            Err(error) => (bind(old)?, Err(error)),
-        };
-        *self = Self::start(listener, supervisor);
-        outcome
-    }
-}
-
-pub(super) fn bind(address: Option<SocketAddr>) -> Result<Option<Listener>> {
-    let Some(address) = address else { return Ok(None) };
-    let listen = || {
-        let socket = std::net::TcpListener::bind(address)?;
-        socket.set_nonblocking(true)?;
-        TcpListener::from_std(socket)
-    };
-    Ok(Some((address, listen().with_context(|| format!("cannot serve metrics at {address}"))?)))
-}
-
-async fn serve(listener: TcpListener, supervisor: Shared) {
-    let clients = Rc::new(());
-    loop {
-        match listener.accept().await {
-            Ok((stream, _)) if Rc::strong_count(&clients) <= MAX_CLIENTS => {
-                let (seat, supervisor) = (clients.clone(), supervisor.clone());
-                tokio::task::spawn_local(async move {
-                    let _ = tokio::time::timeout(secs(5), answer(stream, &supervisor)).await;
-                    drop(seat);
-                });
-            }
-            Ok(_) => {}
-            Err(_) => tokio::time::sleep(secs(1)).await,
-        }
-    }
-}
-
-async fn answer(mut stream: TcpStream, supervisor: &Shared) -> Result<()> {
-    let mut lines = BufReader::new((&mut stream).take(MAX_REQUEST_BYTES)).lines();
-    let request = lines.next_line().await?.unwrap_or_default();
-    while lines.next_line().await?.is_some_and(|header| !header.is_empty()) {}
-    let (status, kind, body) = match request.split([' ', '?']).take(2).collect::<Vec<_>>()[..] {
-        ["GET", "/metrics" | "/"] => {
+pub(super) fn handler(supervisor: Shared) -> Handler {
+    Rc::new(move |request| match request.path.as_str() {
+        "/metrics" | "/" => {
             let supervisor = supervisor.borrow();
             let neighbours = supervisor.router.as_ref().map(Router::neighbours).unwrap_or_default();
-            ("200 OK", CONTENT_TYPE, render(&supervisor.status(), &neighbours)?)
+            Response::ok(CONTENT_TYPE, render(&supervisor.status(), &neighbours))
         }
-        _ => ("404 Not Found", "text/plain", "The metrics are at /metrics.\n".into()),
-    };
-    let head = format!(
-        "HTTP/1.1 {status}\r\nContent-Type: {kind}\r\nContent-Length: {}\r\nConnection: close\r\n\r\n",
-        body.len()
-    );
-    Ok(stream.write_all((head + &body).as_bytes()).await?)
+        _ => Response::refusal("404 Not Found", "The metrics are at /metrics."),
+    })
 }
 
-fn render(status: &Status, neighbours: &[NeighbourRow]) -> Result<String> {
-    let mut registry = Registry::with_prefix("manetd");
+#[derive(Default)]
+struct Exposition {
+    text: String,
+    /// Of the samples of the family being written.
+    sample_name: String,
+}
+
+impl Exposition {
+    fn family(&mut self, kind: &str, name: &str, help: &str) {
+        let _ = writeln!(self.text, "# HELP manetd_{name} {help}.\n# TYPE manetd_{name} {kind}");
+        self.sample_name =
+            format!("manetd_{name}{}", if kind == "counter" { "_total" } else { "" });
+    }
+
+    fn sample(&mut self, labels: &[(&str, &str)], value: &dyn Display) {
+        let labels = Vec::from_iter(labels.iter().map(|(name, text)| {
+            let text = text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
+            format!("{name}=\"{text}\"")
+        }));
+        let labels =
+            if labels.is_empty() { String::new() } else { format!("{{{}}}", labels.join(",")) };
+        let _ = writeln!(self.text, "{}{labels} {value}", self.sample_name);
+    }
+}
+
+fn render(status: &Status, neighbours: &[NeighbourRow]) -> String {
+    let mut out = Exposition::default();
     for (name, help, value) in [
         ("uptime_seconds", "Time since the daemon started", status.uptime_s),
         ("neighbours", "Neighbours that the protocol knows", status.neighbours as f64),
         ("routes", "Routes in use", status.routes as f64),
         ("problems", "Problems that `manetd status` shows", status.problems.len() as f64),
     ] {
-        registry.register(name, help, ConstGauge::new(value));
+        out.family("gauge", name, help);
+        out.sample(&[], &value);
     }
     let mut links = |name: &str, help: &str, figure: fn(&LinkInfo) -> Option<f64>| {
-        let family = Family::<[(&str, String); 2], Gauge<f64, AtomicU64>>::default();
-        for NeighbourRow { link, interface } in neighbours {
+        out.family("gauge", name, help);
+        for NeighbourRow { link, interface, .. } in neighbours {
             let Some(value) = figure(link) else { continue };
-            let (address, interface) = (link.info.address, interface.clone().unwrap_or_default());
-            let labels = [("neighbour", address.to_string()), ("interface", interface)];
-            family.get_or_create(&labels).set(value);
+            let (address, interface) = (link.info.address.to_string(), interface.as_deref());
+            out.sample(&[("neighbour", &address), ("interface", interface.unwrap_or(""))], &value);
         }
-        registry.register(name, help, family);
     };
     links("neighbour_signal_dbm", "Strength of a neighbour's signal", |link| {
         link.signal_dbm.map(f64::from)
@@ -136,6 +78,12 @@ fn render(status: &Status, neighbours: &[NeighbourRow]) -> Result<String> {
     links("neighbour_airtime_seconds", "Expected airtime of a frame to a neighbour", |link| {
         link.airtime_us.map(|airtime| f64::from(airtime) / 1e6)
     });
+    // A family of its own, so that a new name does not break a link's series in two.
+    out.family("gauge", "neighbour_info", "A neighbour's host name");
+    for NeighbourRow { link, name, .. } in neighbours {
+        let Some(name) = name else { continue };
+        out.sample(&[("neighbour", &link.info.address.to_string()), ("name", name.as_str())], &1);
+    }
     let Counters { sent, events, rejected, dropped } = &status.counters;
     let sent =
         |of: fn(&Traffic) -> u64| sent.iter().map(|(kind, it)| (kind.clone(), of(it))).collect();
@@ -146,13 +94,22 @@ fn render(status: &Status, neighbours: &[NeighbourRow]) -> Result<String> {
         ("rejected", "Datagrams and routes that were ignored", "reason", rejected),
         ("dropped_packets", "Data packets that the daemon gave up", "reason", dropped),
     ] {
-        let family = Family::<[(&str, String); 1], Counter>::default();
-        for (key, &value) in values {
-            family.get_or_create(&[(label, key.clone())]).inc_by(value);
-        }
-        registry.register(name, help, family);
+        out.family("counter", name, help);
+        values.iter().for_each(|(key, value)| out.sample(&[(label, key)], value));
     }
-    let mut text = String::new();
-    prometheus_client::encoding::text::encode(&mut text, &registry)?;
-    Ok(text)
+    out.text + "# EOF\n"
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_label_stays_text_and_a_counter_keeps_64_bits() {
+        let mut out = Exposition::default();
+        out.family("counter", "x", "Help");
+        out.sample(&[("a", "\"}\\\n"), ("b", "")], &u64::MAX);
+        let sample = r#"manetd_x_total{a="\"}\\\n",b=""} 18446744073709551615"#;
+        assert_eq!(out.text, format!("# HELP manetd_x Help.\n# TYPE manetd_x counter\n{sample}\n"));
+    }
 }

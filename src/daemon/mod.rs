@@ -6,18 +6,24 @@ pub(crate) mod config;
 pub(crate) mod control;
 pub(crate) mod doctor;
 mod gateway;
+pub(crate) mod http;
 pub(crate) mod join;
 pub(crate) mod kernel;
 mod log;
 mod logging;
 mod metrics;
+pub(crate) mod name;
 mod plan;
 pub(crate) mod position;
 mod relay_check;
 pub(crate) mod router;
+mod servers;
 mod supervisor;
+pub(crate) mod topology;
 pub(crate) mod transit;
 mod tuning;
+#[cfg(feature = "web")]
+pub(crate) mod web;
 
 use std::cell::RefCell;
 use std::future::poll_fn;
@@ -27,9 +33,9 @@ use std::task::Poll;
 use anyhow::{Context, Result, ensure};
 use config::{Config, Options};
 use kernel::timer::Timer;
-use metrics::Exporter;
 use position::Locator;
 use sd_notify::NotifyState;
+use servers::{Servers, Sockets};
 use supervisor::Supervisor;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::{error, info, warn};
@@ -70,12 +76,13 @@ async fn serve(flags: &Options, config: Config) -> Result<()> {
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let mut hang_up = signal(SignalKind::hangup())?;
-    let listener = metrics::bind(config.options.metrics)?;
+    let sockets = Sockets::bind(&config.options)?;
     let mut locator = Locator::new();
     let source = config.options.position.clone();
     let supervisor: Shared = Rc::new(RefCell::new(Supervisor::start(config)?));
     tokio::task::spawn_local(control::server::serve(control::server::bind()?, supervisor.clone()));
-    let mut exporter = Exporter::start(listener, &supervisor);
+    let mut servers = Servers::start(sockets, &supervisor);
+    let asked = supervisor.borrow().asked.clone();
     locator.follow(source);
     notify(&[NotifyState::Ready]);
 
@@ -90,9 +97,10 @@ async fn serve(flags: &Options, config: Config) -> Result<()> {
             biased;
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
-            _ = hang_up.recv() => reload(flags, &supervisor, &mut exporter, &mut locator).await,
+            _ = hang_up.recv() => reload(flags, &supervisor, &mut servers, &mut locator).await,
             reading = locator.next() => supervisor.borrow_mut().set_position(reading),
             () = work => {}
+            () = asked.notified() => {}
         }
         supervisor.borrow_mut().work();
         if poll_fn(|cx| Poll::Ready(supervisor.borrow().is_ready(cx))).await {
@@ -109,14 +117,14 @@ async fn serve(flags: &Options, config: Config) -> Result<()> {
 async fn reload(
     flags: &Options,
     supervisor: &Shared,
-    exporter: &mut Exporter,
+    servers: &mut Servers,
     locator: &mut Locator,
 ) {
     notify(&Vec::from_iter(
         [NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now()),
     ));
     let accepted = match load(flags) {
-        Ok(config) => exporter.move_to(config.options.metrics, supervisor).await.map(|()| config),
+        Ok(config) => servers.follow(&config.options, supervisor).await.map(|()| config),
         refused => refused,
     };
     match accepted {

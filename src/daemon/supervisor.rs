@@ -10,21 +10,24 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result, ensure};
 use sd_notify::NotifyState;
+use tokio::sync::Notify;
 use tracing::{error, info, warn};
 
 use super::config::Config;
-use super::control::report::{InterfaceRow, PositionRow, Status};
+use super::control::graph::Graph;
+use super::control::report::{InterfaceRow, NeighbourRow, PositionRow, RouteRow, Status};
 use super::gateway::Gateway;
 use super::join::Join;
 use super::kernel::netlink::Netlink;
 use super::kernel::notifications::{Change, Notifications};
 use super::kernel::sysctl::{Sysctl, Sysctls};
 use super::log::Log;
+use super::name::Name;
 use super::plan::Plan;
 use super::position::Reading;
 use super::router::Router;
 use super::tuning;
-use crate::routing::{Time, earliest, millis, secs};
+use crate::routing::{Addr, Time, earliest, millis, secs};
 
 /// Lets a burst of notifications end before the host is looked at.
 const SETTLING: Duration = millis(20);
@@ -45,6 +48,8 @@ pub(crate) struct Supervisor {
     netlink: Rc<Netlink>,
     notifications: Notifications,
     pub log: Rc<Log>,
+    /// Wakes the main loop after a question that may have moved the deadline.
+    pub asked: Rc<Notify>,
     next_check: Time,
     watchdog: Option<(Duration, Time)>,
     /// Each interface's state as last logged.
@@ -67,6 +72,7 @@ impl Supervisor {
             config: Rc::new(config),
             netlink,
             log: Rc::new(Log::new()),
+            asked: Rc::default(),
             next_check: Time::ZERO,
             watchdog: sd_notify::watchdog_enabled().map(|limit| (limit / 3, Time::ZERO)),
             interfaces: BTreeMap::new(),
@@ -161,6 +167,7 @@ impl Supervisor {
             router.set_uplink(self.gateway.works());
             router.work();
         }
+        self.answer_queries(now);
         if self.join.work(now, self.router.as_mut()) {
             self.next_check = now;
         }
@@ -256,6 +263,42 @@ impl Supervisor {
         self.interfaces = states;
     }
 
+    /// For someone who will read them, so the names that they lack are asked for.
+    pub fn tables(&mut self) -> (Vec<NeighbourRow>, Vec<RouteRow>) {
+        self.asked.notify_one();
+        let Some(router) = &mut self.router else { return Default::default() };
+        router.want_names();
+        (router.neighbours(), router.routes())
+    }
+
+    /// The whole mesh as far as it has reported, with the path to `target`.
+    pub fn look(&mut self, target: Option<Addr>) -> Option<Graph> {
+        let (reports, (neighbours, routes)) = (self.router.as_mut()?.look(target), self.tables());
+        Graph::new(self.status(), &neighbours, &routes, &reports, target)
+    }
+
+    fn answer_queries(&mut self, now: Time) {
+        let is_due = self.router.as_ref().is_some_and(|router| router.is_report_due(now));
+        let problems = if is_due { self.problems() } else { Vec::new() };
+        self.router.iter_mut().for_each(|router| router.answer_queries(now, &problems));
+    }
+
+    fn problems(&self) -> Vec<String> {
+        let routing = self.router.iter().flat_map(Router::problems);
+        let joining = self.join.problems().iter().cloned();
+        self.failure
+            .iter()
+            .cloned()
+            .chain(routing)
+            .chain(self.gateway.problem())
+            .chain(joining)
+            .collect()
+    }
+
+    pub fn hostname(&self) -> Name {
+        self.config.options.name()
+    }
+
     pub fn status(&self) -> Status {
         let (Config { options, protocol, keys, .. }, router) =
             (&*self.config, self.router.as_ref());
@@ -275,6 +318,7 @@ impl Supervisor {
             profile: protocol.profile,
             forwarding: protocol.forwarding,
             address: router.map(Router::address),
+            hostname: self.hostname().unless_empty(),
             uptime_s: self.log.now().as_secs_f64(),
             interfaces: self
                 .interfaces
@@ -291,14 +335,7 @@ impl Supervisor {
             neighbours: router.map_or(0, |router| router.neighbours().len()),
             routes: router
                 .map_or(0, |router| router.routes().iter().filter(|route| route.active).count()),
-            problems: self
-                .failure
-                .iter()
-                .cloned()
-                .chain(router.into_iter().flat_map(Router::problems))
-                .chain(self.gateway.problem())
-                .chain(self.join.problems().iter().cloned())
-                .collect(),
+            problems: self.problems(),
             warnings: router.map(Router::warnings).unwrap_or_default(),
             uplink: self.gateway.uplink(),
             relaying: router.and_then(Router::relaying),

@@ -26,9 +26,12 @@ impl Lab {
 
     pub(super) fn start(&mut self, node: usize) -> Result<()> {
         if self.nodes[node].daemon.as_mut().is_none_or(|daemon| daemon.exit().is_some()) {
-            let name = &self.topology.names[node];
-            self.nodes[node].daemon =
-                self.launcher.launch(node, name, &self.nodes[node].namespace, &self.folder)?;
+            self.nodes[node].daemon = self.launcher.launch(
+                node,
+                &self.topology,
+                &self.nodes[node].namespace,
+                &self.folder,
+            )?;
         }
         Ok(())
     }

@@ -13,8 +13,10 @@ use nix::unistd::Pid;
 
 use super::Folder;
 use super::namespace::{INTERFACE, Namespace};
+use crate::daemon::name::Name;
 use crate::protocols::{Choice, Selection};
 use crate::routing::{Addr, Profile, millis, secs};
+use crate::scenario::topology::Topology;
 
 /// How long a daemon gets to stop by itself.
 const GRACE: Duration = secs(3);
@@ -72,10 +74,11 @@ impl Launcher {
     pub fn launch(
         &self,
         node: usize,
-        name: &str,
+        topology: &Topology,
         namespace: &Namespace,
         folder: &Folder,
     ) -> Result<Option<Process>> {
+        let name = &topology.names[node];
         let mut command = match self {
             Self::Foreign(script) if script.is_empty() => return Ok(None),
             Self::Foreign(script) => {
@@ -89,6 +92,7 @@ impl Launcher {
                     OsString::from("--position=file:"),
                     folder.position(node).into(),
                 ]);
+                command.arg(format!("--hostname={}", hostname(topology, node)));
                 command.args(flags).args(needs_position.then_some(position)).arg(INTERFACE);
                 command
             }
@@ -106,6 +110,12 @@ impl Launcher {
             exit: None,
         }))
     }
+}
+
+/// The nodes share the host's name, so each daemon is given one.
+fn hostname(topology: &Topology, node: usize) -> Name {
+    let label = topology.labels.get(node).cloned().flatten();
+    label.unwrap_or_else(|| format!("node-{}", topology.names[node])).into()
 }
 
 /// This process's own, with `programs` in front.

@@ -9,6 +9,7 @@ pub(crate) mod demo;
 mod folder;
 mod launch;
 mod links;
+mod map;
 mod namespace;
 pub(crate) mod owner;
 mod quality;
@@ -117,6 +118,13 @@ impl Lab {
         lab.radio.tune(&lab.links.open());
         lab.write_positions(0.0)?;
         Ok(lab)
+    }
+
+    /// Gives every daemon its position, even if its protocol has no use for one.
+    pub fn tell_all_positions(&mut self) {
+        if let Launcher::Ours { needs_position, .. } = &mut self.launcher {
+            *needs_position |= self.nodes[0].place.is_some();
+        }
     }
 
     /// By its name or its address.

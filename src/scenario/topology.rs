@@ -20,6 +20,8 @@ pub(crate) type Pairs = BTreeSet<(usize, usize)>;
 
 pub(crate) struct Topology {
     pub names: Vec<String>,
+    /// What a file calls each node, besides its id.
+    pub labels: Vec<Option<String>>,
     shape: Shape,
 }
 
@@ -42,7 +44,7 @@ impl Topology {
             "a lab has from 1 to {MAX_NODES} nodes, and this is {}",
             names.len()
         );
-        Ok(Self { names, shape })
+        Ok(Self { names, labels: Vec::new(), shape })
     }
 
     /// `line:N`, `ring:N`, `grid:WxH`, `random:N`, or the path of a graph or a movement file.
@@ -94,6 +96,7 @@ impl Topology {
         };
         let nodes = graph["nodes"].as_array().into_iter().flatten().enumerate();
         let mut names = nodes
+            .clone()
             .map(|(index, node)| name(node, "id", "nodes", index))
             .collect::<Result<Set<_>>>()?;
         let mut pairs = Pairs::new();
@@ -105,7 +108,14 @@ impl Topology {
             let (source, target) = (source?, target?);
             pairs.extend((source != target).then_some((source.min(target), source.max(target))));
         }
-        Self::new(names.into_iter().collect(), Shape::Graph(pairs))
+        let mut labels = vec![None; names.len()];
+        for (index, node) in nodes {
+            let label = node["label"].as_str().or(node["name"].as_str()).map(str::to_owned);
+            if let Some(at) = names.get_index_of(&name(node, "id", "nodes", index)?) {
+                labels[at] = label;
+            }
+        }
+        Ok(Self { labels, ..Self::new(names.into_iter().collect(), Shape::Graph(pairs))? })
     }
 
     pub fn moves(&self) -> bool {

@@ -14,6 +14,7 @@ mod inspection;
 mod keys;
 mod lab;
 mod links;
+mod map;
 mod positions;
 mod prefixes;
 mod protocols;
@@ -45,6 +46,7 @@ fn main() -> ExitCode {
         lab::all(),
         configuration::all(),
         inspection::all(),
+        map::all(),
         positions::all(),
         starting::all(),
     ];

@@ -1,13 +1,15 @@
 //! `lab up`.
 
 use std::io::{BufRead, BufReader};
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::Stdio;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 use super::Setup;
 use crate::cli::output;
+use crate::daemon::http;
 use crate::lab::requests::DEFAULT_NAME;
 use crate::lab::{Folder, owner};
 use crate::scenario::read;
@@ -30,6 +32,9 @@ pub(super) struct Args {
     /// Decides a random layout
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
+    /// Serve a live map of the lab at http://ADDRESS:PORT/
+    #[arg(long, value_name = "ADDRESS:PORT")]
+    web: Option<SocketAddr>,
     /// Stay in the foreground, and end at Ctrl-C
     #[arg(long)]
     foreground: bool,
@@ -74,7 +79,15 @@ fn own(name: &str, up: &Args) -> Result<()> {
         )?,
     };
     let (count, first) = (topology.names.len(), output::printable(&topology.names[0]));
+    let bind = |at| http::bind(at).with_context(|| format!("cannot serve the map at {at}"));
+    let socket = up.web.map(bind).transpose()?;
     let mut lab = up.setup.build(|| Folder::create(name), topology)?;
+    let mut map = String::new();
+    if let Some(socket) = socket {
+        map = format!(" Its map is at http://{}/.", socket.local_addr()?);
+        lab.tell_all_positions();
+        lab.serve_map(socket)?;
+    }
     let listener = owner::start(&mut lab)?;
     if !up.foreground {
         nix::unistd::setsid()?;
@@ -82,7 +95,7 @@ fn own(name: &str, up: &Args) -> Result<()> {
     let look = if up.setup.software.daemon.is_some() { "ip route" } else { "manetd routes" };
     let flag = if name == DEFAULT_NAME { String::new() } else { format!(" --name {name}") };
     output::line(format_args!(
-        "Lab {name} is up with {count} nodes. Try `manetd lab{flag} exec {first} -- {look}`, and end it with `manetd lab{flag} down`."
+        "Lab {name} is up with {count} nodes.{map} Try `manetd lab{flag} exec {first} -- {look}`, and end it with `manetd lab{flag} down`."
     ))?;
     owner::serve(lab, &listener)
 }

@@ -1,7 +1,8 @@
-//! Prefix announcements and duplicate address detection. Both are flooded separately from the
-//! routing protocol, so they work the same with all ten. This module does no I/O.
+//! Prefix announcements, duplicate address detection and host names. They are flooded separately from
+//! the routing protocol, so they work the same with all ten. This module does no I/O.
 
 mod conflict;
+mod names;
 mod origins;
 mod outbox;
 #[cfg(test)]
@@ -12,12 +13,14 @@ use std::time::Duration;
 
 use conflict::Conflict;
 use ipnet::IpNet;
+use names::Names;
 pub(crate) use origins::Offer;
 use origins::{Origins, Path};
 use outbox::Outbox;
 use wire::{Instance, Item, Stamp};
-pub(crate) use wire::{MAX_PREFIXES, Metric, append_value, split_items};
+pub(crate) use wire::{MAX_PREFIXES, Metric, append_item, append_value, split_items};
 
+use super::name::Name;
 use crate::routing::{
     Addr, DuplicateCache, RateLimit, Rejection, Rng, Time, earliest, millis, secs,
 };
@@ -72,6 +75,7 @@ pub(crate) struct Announcements {
     conflict_limit: RateLimit,
     conflict: Conflict,
     origins: Origins,
+    names: Names,
     seen: DuplicateCache<Stamp>,
     outbox: Outbox,
 }
@@ -93,6 +97,7 @@ impl Announcements {
             conflict_limit: RateLimit::new(secs(1), 2),
             conflict: Conflict::default(),
             origins: Origins::default(),
+            names: Names::new(address),
             seen: DuplicateCache::new(secs(20), 8192),
             outbox: Outbox::default(),
         }
@@ -105,6 +110,22 @@ impl Announcements {
             (self.next_announcement, self.repeat) = (Some(now), FIRST_REPEAT);
         }
         self.announced = new;
+    }
+
+    pub fn set_name(&mut self, now: Time, name: Name) {
+        if self.names.own != name && self.next_probe.is_some() {
+            (self.probes_sent, self.next_probe) = (0, Some(now));
+        }
+        self.names.own = name;
+    }
+
+    pub fn name_of(&self, now: Time, node: Addr) -> Option<Name> {
+        self.names.get(now, node)?.unless_empty()
+    }
+
+    /// Asks for the node's name, unless it is known or has been asked for in vain.
+    pub fn want_name(&mut self, now: Time, node: Addr) {
+        self.names.want(now, node);
     }
 
     /// Another node thinks that this one offers a prefix which it does not.
@@ -199,6 +220,7 @@ impl Announcements {
                     };
                     let period = secs(period_s.into()).clamp(secs(1), SLOW_PERIOD);
                     self.origins.record(now, stamp, distance, period, &prefixes);
+                    self.names.want(now, stamp.origin);
                     if hops < MAX_HOPS {
                         let metric = Some(metric);
                         self.post(
@@ -207,15 +229,27 @@ impl Announcements {
                         );
                     }
                 }
-                Item::AddressProbe { stamp, conflict } => self.address_probe(now, stamp, conflict),
+                Item::AddressProbe { stamp, conflict, name } => {
+                    self.address_probe(now, stamp, conflict, name)
+                }
             }
         }
-        outcome
+        self.names.receive(now, datagram, &mut self.rng).and(outcome)
     }
 
     /// A probe for our own address may be ours from before a restart. Only an answer that names our
     /// instance proves a conflict.
-    fn address_probe(&mut self, now: Time, stamp: Stamp, conflict: Option<Instance>) {
+    fn address_probe(
+        &mut self,
+        now: Time,
+        stamp: Stamp,
+        conflict: Option<Instance>,
+        name: Option<Name>,
+    ) {
+        // From every copy, since the first may have lost the name at an older daemon.
+        if let Some(name) = name.clone() {
+            self.names.learn(now, stamp.origin, name, &mut self.rng);
+        }
         if !self.seen.is_new(now, stamp) {
             return;
         }
@@ -226,16 +260,21 @@ impl Announcements {
                 self.next_probe = self.next_probe.map(|due| if is_near(due) { now } else { due });
             }
             self.announce_soon(now);
-            return self.post(now, Item::AddressProbe { stamp, conflict });
+            return self.post(now, Item::AddressProbe { stamp, conflict, name });
         }
         if conflict == Some(self.own.instance) {
             self.duplicate_heard(now, Some(self.own.instance < stamp.instance));
         }
         if stamp.instance != self.own.instance && self.conflict_limit.allow(now) {
-            let address_probe =
-                Item::AddressProbe { stamp: self.next_stamp(), conflict: Some(stamp.instance) };
-            self.post(now, address_probe);
+            self.post_probe(now, Some(stamp.instance));
         }
+    }
+
+    fn post_probe(&mut self, now: Time, conflict: Option<Instance>) {
+        // In a conflict, the other node's name has to be displaced.
+        let is_news = self.probes_sent < 2 || self.is_address_duplicate(now);
+        let (stamp, name) = (self.next_stamp(), self.names.tell(now, is_news));
+        self.post(now, Item::AddressProbe { stamp, conflict, name });
     }
 
     fn announce_soon(&mut self, now: Time) {
@@ -256,6 +295,7 @@ impl Announcements {
             self.next_announcement,
             self.next_probe,
             self.origins.deadline(),
+            self.names.deadline(),
             self.outbox.deadline(),
         ])
     }
@@ -272,8 +312,7 @@ impl Announcements {
             self.repeat = (2 * self.repeat).min(2 * LAST_REPEAT);
         }
         if self.next_probe.is_some_and(|due| due <= now) {
-            let address_probe = Item::AddressProbe { stamp: self.next_stamp(), conflict: None };
-            self.post(now, address_probe);
+            self.post_probe(now, None);
             self.probes_sent += 1;
             let calm = if self.probes_sent < 2 { secs(4) } else { self.probe_period() };
             self.next_probe = Some(
@@ -286,7 +325,9 @@ impl Announcements {
         }
         self.origins.review(now);
         let is_due = self.outbox.deadline().is_some_and(|due| due <= now);
-        if is_due { self.outbox.pack(now, max_datagram) } else { Vec::new() }
+        let mut datagrams = if is_due { self.outbox.pack(now, max_datagram) } else { Vec::new() };
+        datagrams.extend(self.names.tick(now, max_datagram));
+        datagrams
     }
 
     /// The datagrams that withdraw our prefixes.

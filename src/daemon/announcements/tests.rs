@@ -1,5 +1,7 @@
+use super::names::{MAX_NAMES, MAX_WANTED};
 use super::origins::MAX_ORIGINS;
 use super::outbox::{MAX_DATAGRAMS_AT_ONCE, MAX_WAITING_ITEMS};
+use super::wire::NameItem;
 use super::*;
 
 const LINK: Metric = Metric { cost: 2, lossy: false, mtu: 1500 };
@@ -8,10 +10,11 @@ fn offering(prefixes: &[IpNet]) -> OwnPrefixes {
     OwnPrefixes { prefixes: prefixes.to_vec(), urgent: true, no_uplink: false, mtu: 1400 }
 }
 
-/// Directories in a row, each hearing the next.
+/// Nodes in a row, each hearing the next.
 struct Line {
     nodes: Vec<Announcements>,
     now: Time,
+    datagrams: usize,
 }
 
 impl Line {
@@ -20,8 +23,11 @@ impl Line {
             .zip(addresses)
             .map(|(seed, &node)| Announcements::new(Addr::of_node(node), Rng::new(seed)))
             .collect();
-        nodes.iter_mut().for_each(|node| node.first_neighbour_heard(Time::ZERO));
-        Self { nodes, now: Time::ZERO }
+        for (node, number) in nodes.iter_mut().zip(addresses) {
+            node.set_name(Time::ZERO, format!("pi{number}").into());
+            node.first_neighbour_heard(Time::ZERO);
+        }
+        Self { nodes, now: Time::ZERO, datagrams: 0 }
     }
 
     fn run(&mut self, span: Duration) {
@@ -36,11 +42,18 @@ impl Line {
     }
 
     fn broadcast(&mut self, sender: usize, datagram: &[u8]) {
+        self.datagrams += 1;
         for (_, node) in
             self.nodes.iter_mut().enumerate().filter(|(index, _)| index.abs_diff(sender) == 1)
         {
             node.receive(self.now, datagram, LINK, &mut RateLimit::per_second(9)).unwrap();
         }
+    }
+
+    /// What each node calls this one.
+    fn names_of(&self, node: usize) -> Vec<String> {
+        let name = |each: &Announcements| each.name_of(self.now, Addr::of_node(node));
+        self.nodes.iter().map(|each| name(each).unwrap_or_default().to_string()).collect()
     }
 
     fn disputes(&self) -> Vec<bool> {
@@ -85,7 +98,7 @@ fn a_withdrawal_is_repeated_and_then_no_more() {
     line.nodes[1].announce(Time::ZERO, OwnPrefixes { urgent: false, ..offering(&[lan()]) });
     line.run(secs(10));
     line.nodes[1].announce(line.now, OwnPrefixes::default());
-    let mut away = Line { nodes: line.nodes.split_off(1), now: line.now };
+    let mut away = Line { nodes: line.nodes.split_off(1), ..line };
     away.run(secs(5));
     (line.now, _) = (away.now, line.nodes.append(&mut away.nodes));
     assert_eq!(line.nodes[0].offers().count(), 1);
@@ -183,6 +196,78 @@ fn a_frame_that_anyone_could_have_sent_is_reported_and_moves_nobody() {
 }
 
 #[test]
+fn a_name_spreads_with_the_probes_and_so_does_a_change() {
+    let mut line = Line::of(&[0, 1, 2]);
+    line.run(secs(10));
+    assert_eq!(line.names_of(2), ["pi2"; 3]);
+    for name in ["roof", ""] {
+        line.nodes[2].set_name(line.now, name.parse().unwrap());
+        line.run(secs(10));
+        assert_eq!(line.names_of(2), [name; 3]);
+    }
+    line.datagrams = 0;
+    line.nodes[0].want_name(line.now, Addr::of_node(2));
+    line.run(secs(600));
+    assert_eq!(line.datagrams, 0);
+}
+
+#[test]
+fn a_name_is_repeated_rarely_but_never_lapses() {
+    let mut names = Names::new(Addr::of_node(0));
+    let probes = (0..120).map(|probe| Time::ZERO + secs(30 * probe));
+    assert_eq!(probes.filter_map(|now| names.tell(now, false)).count(), 3);
+    let mut line = Line::of(&[0, 1]);
+    line.run(secs(7500));
+    assert_eq!(line.names_of(1), ["pi1"; 2]);
+}
+
+#[test]
+fn a_name_is_fetched_from_afar_when_two_meshes_meet() {
+    let [mut line, mut other] = [[0, 1, 2], [3, 4, 5]].map(|nodes| Line::of(&nodes));
+    [&mut line, &mut other].into_iter().for_each(|each| each.run(secs(10)));
+    line.nodes.append(&mut other.nodes);
+    line.nodes[0].want_name(line.now, Addr::of_node(5));
+    line.run(secs(8));
+    assert_eq!(line.names_of(5), ["pi5"; 6]);
+}
+
+#[test]
+fn a_name_that_nobody_knows_is_soon_given_up() {
+    let mut line = Line::of(&[0, 1, 2]);
+    line.run(secs(10));
+    line.datagrams = 0;
+    for _ in 0..600 {
+        line.nodes[0].want_name(line.now, Addr::of_node(9));
+        line.run(secs(1));
+    }
+    assert_eq!(line.datagrams, 3 * 4);
+}
+
+#[test]
+fn an_answer_cannot_replace_what_the_owner_has_said() {
+    let mut line = Line::of(&[0, 1]);
+    line.run(secs(10));
+    let answer = NameItem::Answer(Addr::of_node(0), "x".parse().unwrap()).encode();
+    assert_eq!(answer, [18, 6, 10, 77, 0, 1, 1, b'x']);
+    assert_eq!(NameItem::Request(vec![Addr::of_node(0)]).encode(), [17, 5, 1, 10, 77, 0, 1]);
+    line.broadcast(0, &[&[0xd5, 1, 130], &answer[..]].concat());
+    assert_eq!(line.names_of(0), ["pi0"; 2]);
+}
+
+#[test]
+fn invented_names_and_requests_stay_within_bounds() {
+    let (mut rng, mut names) = (Rng::new(1), Names::new(Addr::of_node(0)));
+    for node in (1..5000).map(Addr::of_node) {
+        names.learn(Time::ZERO, node, Name::lossy(&[b'x'; 999]), &mut rng);
+        let request = NameItem::Request(vec![node, Addr(node.0 + 9000)]).encode();
+        names.receive(Time::ZERO, &[&[0xd5, 1, 130], &request[..]].concat(), &mut rng).unwrap();
+    }
+    assert_eq!(names.sizes(), [MAX_NAMES, MAX_WANTED]);
+    let sizes = names.tick(Time::ZERO + secs(2), 520).map(|datagram| datagram.len());
+    assert_eq!(Vec::from_iter(sizes), [520, 493]);
+}
+
+#[test]
 fn items_are_pinned_and_unknown_ones_skipped() {
     let stamp = Stamp { origin: Addr::of_node(0), instance: [1, 2, 3, 4], sequence: 5 };
     let items = [
@@ -193,11 +278,11 @@ fn items_are_pinned_and_unknown_ones_skipped() {
             prefixes: vec![lan()],
             metric: Some(LINK),
         },
-        Item::AddressProbe { stamp, conflict: Some([9; 4]) },
+        Item::AddressProbe { stamp, conflict: Some([9; 4]), name: "pi".parse().ok() },
     ];
     let announcement =
         [3, 5, 2, 0, 251, 5, 220, 1, 17, 10, 77, 0, 1, 1, 2, 3, 4, 5, 6, 2, 4, 24, 192, 168, 1, 0];
-    let address_probe = [2, 14, 10, 77, 0, 1, 1, 2, 3, 4, 5, 1, 9, 9, 9, 9];
+    let address_probe = [16, 3, 2, b'p', b'i', 2, 14, 10, 77, 0, 1, 1, 2, 3, 4, 5, 1, 9, 9, 9, 9];
     assert_eq!(items.each_ref().map(Item::encode), [&announcement[..], &address_probe]);
     assert_eq!(
         wire::decode(&[&[0xd5, 1, 130][..], &announcement, &[77, 1, 0], &address_probe].concat()),

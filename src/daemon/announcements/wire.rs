@@ -6,6 +6,7 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
+use crate::daemon::name::Name;
 use crate::routing::wire::{self, WireId};
 use crate::routing::{Addr, Rejection};
 
@@ -14,6 +15,12 @@ const ANNOUNCEMENT: u8 = 1;
 const ADDRESS_PROBE: u8 = 2;
 /// The metric of the announcement that follows. Older daemons skip it, and do not pass it on.
 const METRIC: u8 = 3;
+/// The name of the origin of the address probe that follows. Older daemons drop this too.
+const NAME: u8 = 16;
+const NAME_REQUEST: u8 = 17;
+const NAME_ANSWER: u8 = 18;
+/// So many addresses fit a datagram at the least MTU.
+pub(super) const MAX_NAMES_ASKED: usize = 128;
 
 /// Identifies one run of a daemon. It is random, to tell a restart from a repeat, and a duplicate
 /// address from our own message.
@@ -48,7 +55,25 @@ pub(super) enum Item {
     },
     /// Duplicate address detection: the origin uses this address. `conflict` names another instance
     /// that it has heard using it.
-    AddressProbe { stamp: Stamp, conflict: Option<Instance> },
+    AddressProbe { stamp: Stamp, conflict: Option<Instance>, name: Option<Name> },
+}
+
+/// Between neighbours, and not flooded.
+#[derive(Debug, PartialEq)]
+pub(super) enum NameItem {
+    Request(Vec<Addr>),
+    Answer(Addr, Name),
+}
+
+impl NameItem {
+    pub fn encode(&self) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        match self {
+            Self::Request(nodes) => append_value(&mut bytes, NAME_REQUEST, nodes),
+            Self::Answer(node, name) => append_value(&mut bytes, NAME_ANSWER, &(node, name)),
+        }
+        bytes
+    }
 }
 
 impl Item {
@@ -70,7 +95,8 @@ impl Item {
                 }
                 ANNOUNCEMENT
             }
-            Self::AddressProbe { stamp, conflict } => {
+            Self::AddressProbe { stamp, conflict, name } => {
+                name.iter().for_each(|name| append_value(&mut bytes, NAME, name));
                 wire::append(&mut body, &(stamp, conflict));
                 ADDRESS_PROBE
             }
@@ -80,7 +106,7 @@ impl Item {
     }
 }
 
-fn append_item(datagram: &mut Vec<u8>, kind: u8, body: &[u8]) {
+pub(crate) fn append_item(datagram: &mut Vec<u8>, kind: u8, body: &[u8]) {
     wire::append(datagram, &(kind, body.len() as u16));
     datagram.extend(body);
 }
@@ -105,7 +131,7 @@ pub(crate) fn split_items(datagram: &[u8]) -> Result<Vec<(u8, &[u8])>, Rejection
 }
 
 pub(super) fn decode(datagram: &[u8]) -> Result<Vec<Item>, Rejection> {
-    let (mut items, mut metric) = (Vec::new(), None);
+    let (mut items, mut metric, mut name) = (Vec::new(), None, None);
     for (kind, body) in split_items(datagram)? {
         match kind {
             METRIC => metric = Some(wire::split(body)?.0),
@@ -114,10 +140,26 @@ pub(super) fn decode(datagram: &[u8]) -> Result<Vec<Item>, Rejection> {
                 let (prefixes, metric) = (prefixes(list)?, metric.take());
                 items.push(Item::Announcement { stamp, hops, period_s, prefixes, metric });
             }
-            ADDRESS_PROBE => items.push(
-                wire::split(body)
-                    .map(|((stamp, conflict), _)| Item::AddressProbe { stamp, conflict })?,
-            ),
+            NAME => name = Some(wire::split(body)?.0),
+            ADDRESS_PROBE => {
+                let ((stamp, conflict), _) = wire::split(body)?;
+                items.push(Item::AddressProbe { stamp, conflict, name: name.take() });
+            }
+            _ => {}
+        }
+    }
+    Ok(items)
+}
+
+pub(super) fn decode_names(datagram: &[u8]) -> Result<Vec<NameItem>, Rejection> {
+    let mut items = Vec::new();
+    for (kind, body) in split_items(datagram)? {
+        match kind {
+            NAME_REQUEST => items.push(NameItem::Request(wire::split(body)?.0)),
+            NAME_ANSWER => {
+                let ((node, name), _) = wire::split(body)?;
+                items.push(NameItem::Answer(node, name));
+            }
             _ => {}
         }
     }

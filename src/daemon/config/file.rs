@@ -7,7 +7,7 @@ use clap::ValueEnum;
 
 use super::{
     Options, interface, listener, mesh_prefix, metric, prefix, probe_address, route_protocol,
-    switch, table,
+    switch, table, web_listener,
 };
 use crate::daemon::join::options as join;
 use crate::daemon::position::Source;
@@ -16,7 +16,7 @@ use crate::routing::Profile;
 use crate::settings_file::{Document, Entry, Mistake};
 use crate::suggest::did_you_mean;
 
-const KEYS: [&str; 24] = [
+const KEYS: [&str; 26] = [
     "interfaces",
     "join",
     "wifi_mode",
@@ -38,6 +38,8 @@ const KEYS: [&str; 24] = [
     "table",
     "metric",
     "route_protocol",
+    "hostname",
+    "web",
     "metrics",
     "log_level",
     "log_format",
@@ -81,6 +83,8 @@ pub(crate) fn parse(text: &str, flags: &Choice) -> Result<Options, Mistake> {
             "table" => options.table = Some(entry.value(table)?),
             "metric" => options.metric = Some(entry.value(metric)?),
             "route_protocol" => options.route_protocol = Some(entry.value(route_protocol)?),
+            "hostname" => options.hostname = Some(entry.value(str::parse)?),
+            "web" => options.web = Some(entry.value(web_listener)?),
             "metrics" => options.metrics = Some(entry.value(listener)?),
             "log_level" => options.log_level = Some(entry.value(word)?),
             "log_format" => options.log_format = Some(entry.value(word)?),

@@ -15,6 +15,7 @@ use super::announcements::MAX_PREFIXES;
 use super::auth::Keys;
 use super::join::options::JoinOptions;
 use super::kernel::fib::Placement;
+use super::name::Name;
 use super::position::Source;
 use crate::protocols::{Choice, Selection};
 use crate::routing::{Addr, Profile};
@@ -71,6 +72,13 @@ pub(crate) struct Options {
     #[arg(long, value_name = "N", value_parser = route_protocol, help_heading = "Routes")]
     pub route_protocol: Option<u8>,
 
+    /// The name to tell other nodes, or '' for none [default: the host's]
+    #[arg(long, value_name = "NAME", value_parser = str::parse::<Name>, help_heading = "Monitoring")]
+    pub hostname: Option<Name>,
+    /// Serve a live map of the whole mesh at http://ADDRESS:PORT/
+    #[arg(long, value_name = "ADDRESS:PORT", value_parser = web_listener, help_heading = "Monitoring")]
+    #[arg(hide = cfg!(not(feature = "web")))]
+    pub web: Option<SocketAddr>,
     /// Serve Prometheus metrics at http://ADDRESS:PORT/metrics
     #[arg(long, value_name = "ADDRESS:PORT", value_parser = listener, help_heading = "Monitoring")]
     pub metrics: Option<SocketAddr>,
@@ -150,6 +158,11 @@ impl Options {
         })
     }
 
+    /// What this node is called now.
+    pub fn name(&self) -> Name {
+        self.hostname.clone().unwrap_or_else(Name::of_this_host)
+    }
+
     /// A list given by flags replaces the file's; parameters are merged.
     fn over(self, file: Self) -> Self {
         fn either<T>(flags: Vec<T>, file: Vec<T>) -> Vec<T> {
@@ -176,6 +189,8 @@ impl Options {
             table: self.table.or(file.table),
             metric: self.metric.or(file.metric),
             route_protocol: self.route_protocol.or(file.route_protocol),
+            hostname: self.hostname.or(file.hostname),
+            web: self.web.or(file.web),
             metrics: self.metrics.or(file.metrics),
             log_level: self.log_level.or(file.log_level),
             log_format: self.log_format.or(file.log_format),
@@ -241,6 +256,13 @@ fn route_protocol(text: &str) -> Result<u8, String> {
         .ok()
         .filter(|&number| number > 4)
         .ok_or("expected a number from 5 to 255; lower ones are the kernel's".into())
+}
+
+fn web_listener(text: &str) -> Result<SocketAddr, String> {
+    match cfg!(feature = "web") {
+        true => listener(text),
+        false => Err("this manetd was built without the map; add the Cargo feature `web`".into()),
+    }
 }
 
 fn listener(text: &str) -> Result<SocketAddr, String> {

@@ -79,7 +79,7 @@ impl Daemon {
             .context("cannot reach the daemon")?;
         stream.set_read_timeout((request != Request::Monitor).then_some(secs(10)))?;
         stream
-            .write_all(format!("{}\n", request.word()).as_bytes())
+            .write_all(format!("{request}\n").as_bytes())
             .context("the daemon is too busy to answer")?;
         Ok(bounded_lines(BufReader::new(stream), MAX_LINE_BYTES))
     }

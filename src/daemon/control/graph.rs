@@ -1,49 +1,199 @@
-//! The mesh as a daemon's answers show it: links to its neighbours, and who lies beyond each.
+//! The mesh as a NetJSON NetworkGraph, from a daemon's own tables and from other nodes' reports.
+//! Fields may be added, but never removed or renamed.
 
-use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
 
-use super::report::{NeighbourRow, RouteRow};
-use crate::routing::{Addr, Map};
+use serde::{Deserialize, Serialize};
 
+use super::report::{NeighbourRow, RouteRow, Status};
+use crate::daemon::name::Name;
+use crate::daemon::topology::{Link, Report};
+use crate::routing::{Addr, Map, Set};
+
+const MAX_LINKS: usize = 8192;
+
+#[derive(Serialize, Deserialize)]
 pub(crate) struct Graph {
-    pub nodes: BTreeSet<Addr>,
-    pub edges: Vec<Edge>,
+    r#type: String,
+    protocol: String,
+    version: String,
+    metric: String,
+    pub router_id: Addr,
+    pub nodes: Vec<Node>,
+    pub links: Vec<Edge>,
+    pub properties: Path,
 }
 
+/// The route to the node that was asked for, as far as each hop has reported its next.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Path {
+    path_to: Option<Addr>,
+    path: Vec<Addr>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Node {
+    pub id: Addr,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub label: Option<Name>,
+    pub properties: NodeProperties,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct NodeProperties {
+    /// Whether its links and problems are known from the node itself.
+    pub reported: bool,
+    announces: Vec<String>,
+    latitude: Option<f64>,
+    longitude: Option<f64>,
+    problems: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
 pub(crate) struct Edge {
     pub source: Addr,
     pub target: Addr,
     pub cost: f32,
+    pub properties: EdgeProperties,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct EdgeProperties {
     /// 1 for a link. Otherwise it is a path whose inner nodes, and perhaps length, are not known here.
     pub hops: Option<u32>,
+    /// `None` if the link is known only from a route.
+    up: Option<bool>,
+    rate_mbit_s: Option<f64>,
+    signal_dbm: Option<i8>,
+}
+
+/// By their ends, the lower first.
+#[derive(Default)]
+struct Edges {
+    by_ends: Map<(Addr, Addr), Edge>,
+    is_cut_short: bool,
+}
+
+impl Edges {
+    fn add(&mut self, source: Addr, target: Addr, hops: Option<u32>) -> Option<&mut Edge> {
+        let ends = (source.min(target), source.max(target));
+        let has_room = self.by_ends.len() < MAX_LINKS || self.by_ends.contains_key(&ends);
+        self.is_cut_short |= !has_room;
+        let properties = EdgeProperties { hops, ..EdgeProperties::default() };
+        let new = Edge { source, target, cost: hops.unwrap_or(1) as f32, properties };
+        (has_room && source != target).then(|| self.by_ends.entry(ends).or_insert(new))
+    }
+
+    /// Where the two ends differ, the worse figure counts.
+    fn add_link(&mut self, source: Addr, link: &Link) {
+        let Some(Edge { cost, properties: known, .. }) = self.add(source, link.neighbour, Some(1))
+        else {
+            return;
+        };
+        *cost = cost.max(link.cost.into());
+        known.up = Some(link.is_up && known.up != Some(false));
+        let rate = link.rate_100_kbit_s.map(|rate| f64::from(rate) / 10.0);
+        known.rate_mbit_s = known.rate_mbit_s.into_iter().chain(rate).reduce(f64::min);
+        known.signal_dbm = known.signal_dbm.into_iter().chain(link.signal_dbm).min();
+    }
+}
+
+fn destination(route: &RouteRow) -> Option<Addr> {
+    route.destination.parse::<Ipv4Addr>().ok().map(Addr::from)
+}
+
+fn edges(own: Addr, neighbours: &[NeighbourRow], routes: &[RouteRow], reports: &[Report]) -> Edges {
+    let mut edges = Edges::default();
+    for row in neighbours.iter().filter(|row| row.link.info.state != "lost") {
+        edges.add_link(own, &Link::from(&row.link));
+    }
+    let mut reported = Set::default();
+    for report in reports {
+        for link in &report.links {
+            edges.add_link(report.address, link);
+            reported.extend([report.address, link.neighbour]);
+        }
+    }
+    // Routes show the nodes that no report has reached, such as those behind an older daemon.
+    for route in routes {
+        let Some((target, next_hop)) = destination(route).zip(route.next_hop) else { continue };
+        let beyond = route.hops.map(|hops| hops.saturating_sub(1));
+        if !reported.contains(&target) {
+            edges.add(own, next_hop, Some(1));
+            if route.active || beyond == Some(1) {
+                edges.add(next_hop, target, beyond);
+            }
+        }
+    }
+    edges
+}
+
+fn path(own: Addr, target: Addr, routes: &[RouteRow], reports: &[Report]) -> Vec<Addr> {
+    let route = routes.iter().find(|route| route.active && destination(route) == Some(target));
+    let (mut path, mut next) = (Set::from_iter([own]), route.and_then(|route| route.next_hop));
+    while let Some(hop) = next.filter(|&hop| path.insert(hop) && hop != target) {
+        let route = reports.iter().find(|report| report.address == hop).and_then(|it| it.route);
+        next = route.filter(|route| route.0 == target).map(|route| route.1);
+    }
+    path.into_iter().collect()
 }
 
 impl Graph {
-    pub fn new(own: Addr, neighbours: &[NeighbourRow], routes: &[RouteRow]) -> Self {
-        let mut edges = Map::default();
-        let mut join = |source: Addr, target: Addr, hops: Option<u32>, cost: Option<f32>| {
-            if source != target {
-                let cost = cost.unwrap_or(hops.unwrap_or(1) as f32);
-                let ends = (source.min(target), source.max(target));
-                edges.entry(ends).or_insert(Edge { source, target, cost, hops });
-            }
-        };
-        for info in neighbours.iter().map(|row| &row.link.info).filter(|info| info.state != "lost")
-        {
-            join(own, info.address, Some(1), info.cost);
+    /// `None` while the daemon has no address.
+    pub fn new(
+        status: Status,
+        neighbours: &[NeighbourRow],
+        routes: &[RouteRow],
+        reports: &[Report],
+        path_to: Option<Addr>,
+    ) -> Option<Self> {
+        let own = status.address?;
+        let Edges { by_ends, is_cut_short } = edges(own, neighbours, routes, reports);
+        let ends = by_ends.keys().flat_map(|&(a, b)| [a, b]);
+        let mut ids =
+            Vec::from_iter(ends.chain([own]).chain(routes.iter().flat_map(|it| it.owner)));
+        ids.sort();
+        let blank = |id| (id, Node { id, label: None, properties: NodeProperties::default() });
+        let mut nodes = Map::from_iter(ids.into_iter().map(blank));
+        for row in neighbours {
+            nodes.entry(row.link.info.address).and_modify(|node| node.label = row.name.clone());
         }
         for route in routes {
-            let target = route.destination.parse::<Ipv4Addr>().ok().map(Addr::from);
-            let Some((target, next_hop)) = target.zip(route.next_hop) else { continue };
-            join(own, next_hop, Some(1), None);
-            let beyond = route.hops.map(|hops| hops.saturating_sub(1));
-            if route.active || beyond == Some(1) {
-                join(next_hop, target, beyond, None);
-            }
+            let id = route.owner.or(destination(route));
+            let Some(node) = id.and_then(|id| nodes.get_mut(&id)) else { continue };
+            node.label = route.name.clone();
+            node.properties.announces.extend(route.owner.map(|_| route.destination.clone()));
         }
-        let nodes = edges.keys().flat_map(|&(a, b)| [a, b]).chain([own]).collect();
-        Self { nodes, edges: edges.into_values().collect() }
+        for report in reports {
+            let Some(Node { label, properties, .. }) = nodes.get_mut(&report.address) else {
+                continue;
+            };
+            (*label, properties.reported) = (report.name.unless_empty(), true);
+            properties.latitude = report.position.map(|position| position.latitude());
+            properties.longitude = report.position.map(|position| position.longitude());
+            properties.problems = report.problems.clone();
+        }
+        let excess =
+            is_cut_short.then(|| format!("only {MAX_LINKS} of the mesh's links are shown"));
+        nodes[&own].label = status.hostname;
+        nodes[&own].properties = NodeProperties {
+            reported: true,
+            announces: status.announce,
+            latitude: status.position.as_ref().and_then(|position| position.latitude),
+            longitude: status.position.as_ref().and_then(|position| position.longitude),
+            problems: status.problems.into_iter().chain(excess).collect(),
+        };
+        let path = path_to.map(|target| path(own, target, routes, reports)).unwrap_or_default();
+        Some(Self {
+            r#type: "NetworkGraph".into(),
+            protocol: status.proto,
+            version: status.version,
+            metric: "cost".into(),
+            router_id: own,
+            nodes: nodes.into_values().collect(),
+            links: by_ends.into_values().collect(),
+            properties: Path { path_to, path },
+        })
     }
 }
 
@@ -53,8 +203,10 @@ mod tests {
 
     use super::*;
 
-    #[test]
-    fn only_what_is_known_to_be_a_link_is_shown_as_one() {
+    const OWN: Addr = Addr::of_node(0);
+
+    /// Node 1 is the only working neighbour, and 3, 4 and 5 lie beyond it.
+    fn tables() -> ([NeighbourRow; 2], [RouteRow; 4]) {
         let neighbours = [(1, "up"), (2, "lost")].map(|(node, state)| {
             from_value(json!({"address": Addr::of_node(node), "state": state, "heard_s": 0}))
                 .unwrap()
@@ -64,11 +216,57 @@ mod tests {
             let row = json!({"destination": to, "next_hop": via, "hops": hops, "active": true, "state": "active", "detail": ""});
             from_value(row).unwrap()
         });
-        let edges = Graph::new(Addr::of_node(0), &neighbours, &routes).edges;
-        let ends = |edge: &Edge| (edge.source.node_index(), edge.target.node_index(), edge.hops);
+        (neighbours, routes)
+    }
+
+    /// Of a node with one link, which is also its route to node 4.
+    fn report(node: usize, neighbour: usize, cost: u16) -> Report {
+        let [address, neighbour] = [node, neighbour].map(Addr::of_node);
+        let (rate_100_kbit_s, signal_dbm) = (Some(540 / u32::from(cost)), Some(-60 - cost as i8));
+        let links = vec![Link { neighbour, is_up: true, cost, rate_100_kbit_s, signal_dbm }];
+        let (name, route) = (Name::default(), Some((Addr::of_node(4), neighbour)));
+        Report { address, name, position: None, route, problems: Vec::new(), links }
+    }
+
+    fn ends(reports: &[Report]) -> Vec<(usize, usize, Option<u32>)> {
+        let (neighbours, routes) = tables();
+        let edges = edges(OWN, &neighbours, &routes, reports).by_ends.into_values();
+        edges
+            .map(|it| (it.source.node_index(), it.target.node_index(), it.properties.hops))
+            .collect()
+    }
+
+    #[test]
+    fn only_what_is_known_to_be_a_link_is_shown_as_one() {
+        assert_eq!(ends(&[]), [(0, 1, Some(1)), (1, 3, Some(1)), (1, 4, Some(3)), (1, 5, None)]);
+    }
+
+    #[test]
+    fn reported_links_replace_guesses() {
         assert_eq!(
-            edges.iter().map(ends).collect::<Vec<_>>(),
-            [(0, 1, Some(1)), (1, 3, Some(1)), (1, 4, Some(3)), (1, 5, None)]
+            ends(&[report(1, 3, 1), report(3, 4, 1)]),
+            [(0, 1, Some(1)), (1, 3, Some(1)), (3, 4, Some(1)), (1, 5, None)]
         );
+    }
+
+    #[test]
+    fn a_link_is_as_bad_as_its_worse_end() {
+        let edges = edges(OWN, &[], &[], &[report(1, 2, 9), report(2, 1, 3)]).by_ends;
+        let Edge { cost, properties, .. } = &edges[0];
+        assert_eq!(
+            (*cost, properties.rate_mbit_s, properties.signal_dbm),
+            (9.0, Some(6.0), Some(-69))
+        );
+    }
+
+    #[test]
+    fn a_path_ends_at_its_target_at_a_gap_or_at_a_loop() {
+        let hops = |reports: &[Report]| {
+            let path = path(OWN, Addr::of_node(4), &tables().1, reports);
+            Vec::from_iter(path.into_iter().map(Addr::node_index))
+        };
+        assert_eq!(hops(&[report(1, 3, 1), report(3, 4, 1), report(4, 5, 1)]), [0, 1, 3, 4]);
+        assert_eq!(hops(&[report(1, 3, 1)]), [0, 1, 3]);
+        assert_eq!(hops(&[report(1, 3, 1), report(3, 1, 1)]), [0, 1, 3]);
     }
 }

@@ -1,4 +1,4 @@
-//! The control socket: a client sends one word on a line, and gets JSON back, a value to a line.
+//! The control socket: a client sends a request on one line, and gets JSON back, a value to a line.
 //!
 //! The socket is abstract, so it belongs to a network namespace and leaves no file. Nothing can be
 //! changed through it, and no key is in any answer, so every local user may ask.
@@ -7,6 +7,11 @@ pub(crate) mod client;
 pub(crate) mod graph;
 pub(crate) mod report;
 pub(crate) mod server;
+
+use std::fmt;
+use std::net::Ipv4Addr;
+
+use crate::routing::Addr;
 
 /// A random suffix follows, so that nobody can take the name first.
 const NAME_PREFIX: &str = "manetd/";
@@ -17,21 +22,30 @@ pub(crate) enum Request {
     Routes,
     Neighbours,
     Monitor,
+    /// The whole mesh as far as it has reported, with the path to one node.
+    Topology(Option<Addr>),
 }
 
-impl Request {
-    fn word(self) -> &'static str {
-        match self {
+impl fmt::Display for Request {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
             Self::Status => "status",
             Self::Routes => "routes",
             Self::Neighbours => "neighbours",
             Self::Monitor => "monitor",
-        }
+            Self::Topology(None) => "topology",
+            Self::Topology(Some(target)) => return write!(f, "topology {target}"),
+        })
     }
+}
 
+impl Request {
     pub fn parse(line: &[u8]) -> Option<Self> {
-        [Self::Status, Self::Routes, Self::Neighbours, Self::Monitor]
+        let line = str::from_utf8(line).ok()?.trim_ascii();
+        let target = line.split_once(' ').and_then(|(_, target)| target.parse::<Ipv4Addr>().ok());
+        let topology = Self::Topology(target.map(Addr::from));
+        [Self::Status, Self::Routes, Self::Neighbours, Self::Monitor, topology]
             .into_iter()
-            .find(|each| each.word().as_bytes() == line.trim_ascii())
+            .find(|each| each.to_string() == line)
     }
 }

@@ -5,6 +5,7 @@ use std::fmt::Display;
 
 use serde::{Deserialize, Serialize};
 
+use crate::daemon::name::Name;
 use crate::protocols::Forwarding;
 use crate::routing::link::{LinkInfo, Relaying};
 use crate::routing::{Addr, Profile, Time};
@@ -17,6 +18,7 @@ pub(crate) struct Status {
     pub profile: Profile,
     pub forwarding: Forwarding,
     pub address: Option<Addr>,
+    pub hostname: Option<Name>,
     pub uptime_s: f64,
     pub interfaces: Vec<InterfaceRow>,
     pub mesh: Vec<String>,
@@ -68,6 +70,7 @@ pub(crate) const ACK: &str = "tunnel_ack";
 pub(crate) const DATA: &str = "data";
 pub(crate) const ANNOUNCEMENT: &str = "directory";
 pub(crate) const TRANSIT: &str = "transit";
+pub(crate) const TOPOLOGY: &str = "topology";
 pub(crate) const CHALLENGE: &str = "challenge";
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
@@ -80,6 +83,8 @@ pub(crate) struct Traffic {
 pub(crate) struct RouteRow {
     /// A node's address, or a prefix.
     pub destination: String,
+    /// The host name of that node, or of the prefix's owner.
+    pub name: Option<Name>,
     /// The node that a prefix lies behind.
     pub owner: Option<Addr>,
     pub next_hop: Option<Addr>,
@@ -98,6 +103,7 @@ pub(crate) struct RouteRow {
 pub(crate) struct NeighbourRow {
     #[serde(flatten)]
     pub link: LinkInfo,
+    pub name: Option<Name>,
     pub interface: Option<String>,
 }
 
@@ -127,7 +133,7 @@ mod tests {
     #[test]
     fn a_neighbour_of_release_0_1_is_read() {
         let row = r#"{"address":"10.77.0.2","state":"up","heard_s":0.5,"quality":1.0,"cost":1.0,"interface":"wlan0"}"#;
-        let NeighbourRow { link, interface } = serde_json::from_str(row).unwrap();
+        let NeighbourRow { link, interface, .. } = serde_json::from_str(row).unwrap();
         assert_eq!((link.info.cost, link.airtime_us), (Some(1.0), None));
         assert_eq!(interface.as_deref(), Some("wlan0"));
     }

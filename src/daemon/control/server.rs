@@ -14,7 +14,6 @@ use tokio::time::timeout;
 
 use super::report::MonitorEvent;
 use super::{NAME_PREFIX, Request};
-use crate::daemon::router::Router;
 use crate::daemon::{Shared, random};
 use crate::routing::{millis, secs};
 
@@ -65,15 +64,12 @@ async fn answer(
     .await??;
     let reply = match Request::parse(&line) {
         Some(Request::Status) => json_line(&supervisor.borrow().status()),
-        Some(Request::Routes) => {
-            json_line(&supervisor.borrow().router.as_ref().map(Router::routes).unwrap_or_default())
-        }
-        Some(Request::Neighbours) => json_line(
-            &supervisor.borrow().router.as_ref().map(Router::neighbours).unwrap_or_default(),
-        ),
+        Some(Request::Routes) => json_line(&supervisor.borrow_mut().tables().1),
+        Some(Request::Neighbours) => json_line(&supervisor.borrow_mut().tables().0),
+        Some(Request::Topology(target)) => json_line(&supervisor.borrow_mut().look(target)),
         Some(Request::Monitor) => return monitor(stream, supervisor).await,
         None => json_line(
-            &serde_json::json!({"error": "expected status, routes, neighbours or monitor"}),
+            &serde_json::json!({"error": "expected status, routes, neighbours, topology or monitor"}),
         ),
     }?;
     let _held = memory.try_acquire_many(reply.len().min(MAX_UNREAD_BYTES) as u32)?;

@@ -15,6 +15,7 @@ mod queues;
 mod receive;
 mod relaying;
 mod routes;
+mod topology;
 mod transit;
 mod view;
 
@@ -49,6 +50,7 @@ use super::log::Log;
 use super::plan::Plan;
 use super::random;
 use super::relay_check::RelayCheck;
+use super::topology::Topology;
 use super::transit::Transit;
 use crate::routing::link::{Observation, Relaying};
 use crate::routing::stack::{BusyFlows, Output, Stack};
@@ -75,6 +77,7 @@ pub(crate) struct Router {
     no_uplink: bool,
     prefixes: Prefixes,
     transit: Transit,
+    topology: Topology,
     /// The addresses whose packets enter the mesh here.
     sources: Vec<Ipv4Net>,
     /// What nodes have said of their path to a prefix of ours.
@@ -134,6 +137,7 @@ impl Router {
             no_uplink: false,
             prefixes: Prefixes::default(),
             transit: Transit::new(address),
+            topology: Topology::new(address, Rng::new(random())),
             sources: Vec::new(),
             path_mtus: Map::default(),
             next_hops: Map::default(),
@@ -214,6 +218,7 @@ impl Router {
         let now = self.log.now();
         self.reread_routes().context("cannot read the routing table")?;
         self.sources = self.own_sources();
+        self.announcements.set_name(now, self.config.options.name());
         self.announce();
         self.choose_prefixes();
         self.rebuild_routes();
@@ -265,6 +270,7 @@ impl Router {
             if self.interfaces.peers.fail_over(now, neighbour) {
                 return self.neighbour_moved(now, neighbour);
             }
+            self.topology.unreachable(now, neighbour);
             self.stack.arp_failed(now, neighbour);
         }
     }
@@ -286,6 +292,7 @@ impl Router {
             self.announcements.deadline(),
             self.prefixes.deadline(),
             self.transit.deadline(),
+            self.topology.deadline(),
             self.held.front().map(|held| held.until),
             self.relay_check.deadline(),
             self.busy_flows.deadline(),
@@ -367,7 +374,12 @@ impl Router {
                 Output::Tunnel { next_hop, frame } => self.interfaces.send_frame(next_hop, &frame),
                 Output::Probe(probe) => self.probe(probe),
                 Output::Observe(neighbour) => self.observe(self.log.now(), neighbour),
-                Output::Route { destination, next_hop } => self.set_route(destination, next_hop),
+                Output::Route { destination, next_hop } => {
+                    if next_hop.is_some() {
+                        self.announcements.want_name(self.log.now(), destination);
+                    }
+                    self.set_route(destination, next_hop);
+                }
                 Output::Deliver(packet) => {
                     self.deliver(&packet.payload, Some(packet.ttl), packet.source)
                 }

@@ -16,6 +16,7 @@ use crate::daemon::control::report;
 use crate::daemon::kernel::arp::Mac;
 use crate::daemon::kernel::flow_monitor::Seen;
 use crate::daemon::kernel::udp::Received;
+use crate::daemon::topology::Sender;
 use crate::protocols::Forwarding;
 use crate::routing::stack::{Ack, TunnelFrame};
 use crate::routing::wire::{self, WireId};
@@ -150,6 +151,8 @@ impl Router {
         if let Some(peer) = self.interfaces.peers.get_mut(from) {
             self.announcements.receive(now, bytes, link, &mut peer.new_origins)?;
         }
+        let sender = Sender { address: from, cost: link.cost, is_lossy: lossy };
+        self.topology.receive(now, sender, bytes)?;
         if broadcast { Ok(()) } else { self.transit_datagram(now, from, bytes) }
     }
 

@@ -4,6 +4,7 @@ use ipnet::Ipv4Net;
 
 use super::Router;
 use crate::daemon::control::report::{NeighbourRow, RouteRow};
+use crate::daemon::name::Name;
 use crate::daemon::relay_check;
 use crate::daemon::transit::Egress;
 use crate::protocols::Forwarding;
@@ -40,12 +41,29 @@ impl Router {
         self.relay_check.verdict
     }
 
+    pub(super) fn name_of(&self, node: Addr) -> Option<Name> {
+        self.announcements.name_of(self.log.now(), node)
+    }
+
+    /// Some protocols list destinations for which they set no route.
+    pub fn want_names(&mut self) {
+        let now = self.log.now();
+        let neighbours = self.stack.neighbours(now).into_iter().map(|link| link.info.address);
+        for node in neighbours.chain(self.stack.routes(now).iter().map(|route| route.destination)) {
+            self.announcements.want_name(now, node);
+        }
+    }
+
     pub fn neighbours(&self) -> Vec<NeighbourRow> {
         let mut neighbours = self.stack.neighbours(self.log.now());
         neighbours.sort_by_key(|link| link.info.address);
         neighbours
             .into_iter()
-            .map(|link| NeighbourRow { interface: self.interface_to(link.info.address), link })
+            .map(|link| NeighbourRow {
+                name: self.name_of(link.info.address),
+                interface: self.interface_to(link.info.address),
+                link,
+            })
             .collect()
     }
 
@@ -56,6 +74,7 @@ impl Router {
             let allowed = self.is_routable(route.destination);
             RouteRow {
                 destination: route.destination.to_string(),
+                name: self.name_of(route.destination),
                 owner: None,
                 next_hop: route.next_hop,
                 interface: route.next_hop.and_then(|next_hop| self.interface_to(next_hop)),
@@ -89,6 +108,7 @@ impl Router {
                 String::from_iter(remarks.chain(refusal).flat_map(|remark| ["; ", remark]));
             RouteRow {
                 destination: offer.prefix.to_string(),
+                name: self.name_of(offer.owner),
                 owner: Some(offer.owner),
                 next_hop,
                 interface: next_hop.and_then(|next_hop| self.interface_to(next_hop)),

@@ -1,0 +1,180 @@
+//! The host names of other nodes.
+//!
+//! A name travels with its owner's duplicate address probe, at the start and then rarely. So a node
+//! that has missed it asks its neighbours, and they ask theirs if they do not know either.
+
+use std::time::Duration;
+
+use super::wire::{self, MAX_NAMES_ASKED, NameItem};
+use crate::daemon::name::Name;
+use crate::routing::wire::{WireId, header};
+use crate::routing::{Addr, Map, Rejection, Rng, Set, Time, earliest, millis, secs};
+
+pub(super) const MAX_NAMES: usize = 2048;
+pub(super) const MAX_WANTED: usize = 1024;
+/// The least time between repeats of an unchanged name.
+const REPEAT_GAP: Duration = secs(1200);
+/// Long enough to miss three repeats.
+const LIFETIME: Duration = secs(7200);
+/// A node that has just started tells its name within this time unasked. The wait doubles with each
+/// request.
+const FIRST_WAIT: Duration = secs(2);
+const MAX_REQUESTS: u32 = 4;
+/// An older daemon has no name to tell, so after the last request comes a long pause.
+const HOLD_DOWN: Duration = secs(1800);
+const REQUEST_GAP: Duration = secs(1);
+/// Neighbours answer at different times within this one, so that the first spares the others.
+const ANSWER_JITTER: Duration = millis(200);
+
+pub(super) struct Names {
+    address: Addr,
+    pub own: Name,
+    next_repeat: Time,
+    /// With the time at which each expires.
+    known: Map<Addr, (Name, Time)>,
+    wanted: Map<Addr, Wanted>,
+    /// Known names that a neighbour has asked for.
+    owed: Set<Addr>,
+    next_request: Option<Time>,
+    next_answer: Option<Time>,
+}
+
+struct Wanted {
+    requests: u32,
+    due: Time,
+    by_neighbour: bool,
+}
+
+impl Names {
+    pub fn new(address: Addr) -> Self {
+        Self {
+            address,
+            own: Name::default(),
+            next_repeat: Time::ZERO,
+            known: Map::default(),
+            wanted: Map::default(),
+            owed: Set::default(),
+            next_request: None,
+            next_answer: None,
+        }
+    }
+
+    /// Our own name, if the probe that is being sent should carry it.
+    pub fn tell(&mut self, now: Time, is_news: bool) -> Option<Name> {
+        (is_news || now >= self.next_repeat).then(|| {
+            self.next_repeat = now + REPEAT_GAP;
+            self.own.clone()
+        })
+    }
+
+    pub fn get(&self, now: Time, node: Addr) -> Option<&Name> {
+        if node == self.address {
+            return Some(&self.own);
+        }
+        self.known.get(&node).filter(|(_, expiry)| now < *expiry).map(|(name, _)| name)
+    }
+
+    pub fn want(&mut self, now: Time, node: Addr) {
+        if self.get(now, node).is_none() && self.wanted.len() < MAX_WANTED && node.is_host() {
+            let new = Wanted { requests: 0, due: now + FIRST_WAIT, by_neighbour: false };
+            let due = self.wanted.entry(node).or_insert(new).due;
+            self.next_request = earliest([self.next_request, Some(due.max(now + REQUEST_GAP))]);
+        }
+    }
+
+    pub fn learn(&mut self, now: Time, node: Addr, name: Name, rng: &mut Rng) {
+        if self.known.len() >= MAX_NAMES && !self.known.contains_key(&node) {
+            let (evicted, _) =
+                self.known.swap_remove_index(rng.below(MAX_NAMES as u64) as usize).unzip();
+            evicted.inspect(|node| _ = self.owed.swap_remove(node));
+        }
+        self.known.insert(node, (name, now + LIFETIME));
+        self.wanted.swap_remove(&node);
+    }
+
+    pub fn receive(&mut self, now: Time, datagram: &[u8], rng: &mut Rng) -> Result<(), Rejection> {
+        for item in wire::decode_names(datagram)? {
+            match item {
+                NameItem::Request(nodes) => {
+                    nodes.into_iter().for_each(|node| self.asked(now, node, rng));
+                }
+                // It is second-hand, so it fills a gap but replaces nothing.
+                NameItem::Answer(node, name) => {
+                    self.owed.swap_remove(&node);
+                    if let Some(&Wanted { by_neighbour, .. }) = self.wanted.get(&node) {
+                        self.learn(now, node, name, rng);
+                        if by_neighbour {
+                            self.asked(now, node, rng);
+                        }
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn asked(&mut self, now: Time, node: Addr, rng: &mut Rng) {
+        if self.get(now, node).is_some() {
+            self.owed.insert(node);
+            self.next_answer.get_or_insert_with(|| now + rng.up_to(ANSWER_JITTER));
+        } else {
+            self.want(now, node);
+            self.wanted.entry(node).and_modify(|wanted| wanted.by_neighbour = true);
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        earliest([self.next_request, self.next_answer])
+    }
+
+    /// Returns the datagrams to broadcast.
+    pub fn tick(
+        &mut self,
+        now: Time,
+        max_datagram: usize,
+    ) -> impl Iterator<Item = Vec<u8>> + use<> {
+        let request = self.next_request.take_if(|due| *due <= now).map(|_| self.request(now));
+        let answers =
+            self.next_answer.take_if(|due| *due <= now).map(|_| self.answers(now, max_datagram));
+        let items = request.into_iter().chain(answers).filter(|items| !items.is_empty());
+        items.map(|items| [&header(WireId::Announcements), &items[..]].concat())
+    }
+
+    fn request(&mut self, now: Time) -> Vec<u8> {
+        self.wanted.retain(|_, wanted| wanted.requests < MAX_REQUESTS || now < wanted.due);
+        let is_due = |wanted: &Wanted| wanted.requests < MAX_REQUESTS && wanted.due <= now;
+        let mut nodes = Vec::new();
+        for (&node, wanted) in
+            self.wanted.iter_mut().filter(|it| is_due(it.1)).take(MAX_NAMES_ASKED)
+        {
+            wanted.requests += 1;
+            let is_last = wanted.requests == MAX_REQUESTS;
+            wanted.due =
+                now + if is_last { HOLD_DOWN } else { FIRST_WAIT * (1 << wanted.requests) };
+            nodes.push(node);
+        }
+        self.next_request = self.wanted.values().map(|it| it.due.max(now + REQUEST_GAP)).min();
+        if nodes.is_empty() { Vec::new() } else { NameItem::Request(nodes).encode() }
+    }
+
+    fn answers(&mut self, now: Time, max_datagram: usize) -> Vec<u8> {
+        let mut items = Vec::new();
+        while let Some(&node) = self.owed.last() {
+            let answer =
+                self.get(now, node).map(|name| NameItem::Answer(node, name.clone()).encode());
+            let answer = answer.unwrap_or_default();
+            if crate::routing::wire::HEADER_LEN + items.len() + answer.len() > max_datagram {
+                self.next_answer = Some(now + ANSWER_JITTER);
+                break;
+            }
+            items.extend(answer);
+            self.owed.pop();
+        }
+        items
+    }
+
+    #[cfg(test)]
+    pub fn sizes(&self) -> [usize; 2] {
+        [self.known.len(), self.wanted.len()]
+    }
+}

@@ -1,0 +1,270 @@
+//! Learning every node's links, for the map. This module does no I/O.
+//!
+//! Each look at the map may flood one query, so nothing is sent while nobody looks. The flood builds
+//! a tree, and reports climb it hop by hop. They need no routes, so this works the same with all ten
+//! protocols. The flood also shows who hears whom where the protocol sends no hellos.
+
+#[cfg(test)]
+mod tests;
+mod wire;
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use wire::{Item, Query};
+pub(crate) use wire::{Link, Report};
+
+use crate::routing::wire::{WireId, header};
+use crate::routing::{
+    Addr, DuplicateCache, Map, Rejection, Rng, Set, Time, earliest, millis, secs,
+};
+
+const MAX_REPORTS: usize = 2048;
+/// How many nodes can be looked from at once.
+const MAX_TREES: usize = 8;
+const MAX_HEARD: usize = 64;
+/// For each tree.
+const MAX_QUEUED_BYTES: usize = 128 << 10;
+const MAX_HOPS: u8 = 128;
+/// The time between queries grows with the mesh, which keeps the rate of reports constant.
+const PERIOD_PER_NODE: Duration = millis(25);
+const LEAST_PERIOD: Duration = millis(1500);
+/// An origin's queries are ignored if they come closer together than this.
+const LEAST_GAP: Duration = millis(500);
+const TREE_LIFETIME: Duration = secs(10);
+/// A node waits about this long for a copy of the query from a better parent.
+const RELAY_WAIT: Duration = millis(60);
+/// The same, if the parent so far may not hear us.
+const DOUBTFUL_RELAY_WAIT: Duration = millis(600);
+/// After relaying, time to hear the neighbours do so.
+const REPORT_WAIT: Duration = millis(300);
+/// Reports gather for this long, and then two datagrams of them leave at most.
+const GATHERING: Duration = millis(50);
+const DATAGRAMS_AT_ONCE: usize = 2;
+const HOLD_DOWN: Duration = secs(60);
+
+pub(crate) struct Topology {
+    address: Addr,
+    rng: Rng,
+    /// By the origin of the query.
+    trees: Map<Addr, Tree>,
+    seen: DuplicateCache<(Addr, [u8; 4])>,
+    held_down: DuplicateCache<Addr>,
+    /// When this node last asked, until what it learnt has expired.
+    asked_at: Option<Time>,
+    reports: Map<Addr, (Report, Time)>,
+}
+
+/// This node's place in the flood of one query.
+struct Tree {
+    /// With the cost as far as this node.
+    query: Query,
+    began: Time,
+    /// Final once the query is relayed. A parent has always relayed earlier, so there is no loop.
+    parent: Addr,
+    is_parent_doubtful: bool,
+    heard: Set<Addr>,
+    relay_at: Option<Time>,
+    report_at: Option<Time>,
+    queue: VecDeque<Vec<u8>>,
+    queued_bytes: usize,
+    send_at: Option<Time>,
+}
+
+/// The neighbour that sent a datagram.
+#[derive(Clone, Copy)]
+pub(crate) struct Sender {
+    pub address: Addr,
+    pub cost: u16,
+    pub is_lossy: bool,
+}
+
+fn datagram(item: &[u8]) -> Vec<u8> {
+    [&header(WireId::Announcements), item].concat()
+}
+
+impl Topology {
+    pub fn new(address: Addr, rng: Rng) -> Self {
+        Self {
+            address,
+            rng,
+            trees: Map::default(),
+            seen: DuplicateCache::new(TREE_LIFETIME, 256),
+            held_down: DuplicateCache::new(HOLD_DOWN, MAX_HEARD),
+            asked_at: None,
+            reports: Map::default(),
+        }
+    }
+
+    /// Someone looks at the map. Returns a query to broadcast, unless the last one is recent.
+    pub fn look(&mut self, now: Time, target: Option<Addr>) -> Option<Vec<u8>> {
+        let lifetime = self.report_lifetime();
+        self.reports.retain(|_, (_, arrived)| now < *arrived + lifetime);
+        if self.asked_at.is_some_and(|then| now < then + self.period()) {
+            return None;
+        }
+        self.asked_at = Some(now);
+        let id = (self.rng.bits() as u32).to_be_bytes();
+        Some(datagram(&Item::Query(Query { origin: self.address, id, cost: 0, target }).encode()))
+    }
+
+    pub fn reports(&self) -> impl Iterator<Item = &Report> {
+        self.reports.values().map(|(report, _)| report)
+    }
+
+    fn period(&self) -> Duration {
+        LEAST_PERIOD.max(PERIOD_PER_NODE * self.reports.len() as u32)
+    }
+
+    /// Long enough that a node stays on the map when two of its reports are lost.
+    fn report_lifetime(&self) -> Duration {
+        4 * self.period() + secs(2)
+    }
+
+    /// A unicast has failed. Without hellos, nothing else shows that a link is one-way.
+    pub fn unreachable(&mut self, now: Time, neighbour: Addr) {
+        self.held_down.is_new(now, neighbour);
+    }
+
+    pub fn receive(&mut self, now: Time, from: Sender, datagram: &[u8]) -> Result<(), Rejection> {
+        let mut outcome = Ok(());
+        for item in wire::decode(datagram)? {
+            outcome = outcome.and(match item {
+                Item::Query(query) if query.origin == self.address => Ok(()),
+                Item::Query(query) => self.query(now, from, query),
+                Item::Report { origin, hops_left, body } => {
+                    self.report(now, origin, hops_left, body)
+                }
+            });
+        }
+        outcome
+    }
+
+    fn query(&mut self, now: Time, from: Sender, mut query: Query) -> Result<(), Rejection> {
+        query.cost = query.cost.saturating_add(from.cost);
+        let is_doubtful = from.is_lossy || self.held_down.contains(now, &from.address);
+        let wait = if is_doubtful { DOUBTFUL_RELAY_WAIT } else { RELAY_WAIT };
+        let relay_at = Some(now + self.rng.jittered(wait));
+        if self.trees.len() >= MAX_TREES && !self.trees.contains_key(&query.origin) {
+            return Err(Rejection::TableFull);
+        }
+        let old = self.trees.get(&query.origin);
+        if old.is_none_or(|old| now >= old.began + LEAST_GAP)
+            && self.seen.is_new(now, (query.origin, query.id))
+        {
+            let tree = Tree {
+                query,
+                began: now,
+                parent: from.address,
+                is_parent_doubtful: is_doubtful,
+                heard: Set::default(),
+                relay_at,
+                report_at: None,
+                queue: VecDeque::new(),
+                queued_bytes: 0,
+                send_at: None,
+            };
+            self.trees.insert(query.origin, tree);
+        }
+        let tree = self.trees.get_mut(&query.origin).filter(|tree| tree.query.id == query.id);
+        let Some(tree) = tree else { return Ok(()) };
+        if tree.heard.len() < MAX_HEARD {
+            tree.heard.insert(from.address);
+        }
+        let is_better = (is_doubtful, query.cost) < (tree.is_parent_doubtful, tree.query.cost);
+        if is_better && tree.relay_at.is_some() {
+            (tree.query, tree.parent, tree.is_parent_doubtful) = (query, from.address, is_doubtful);
+            tree.relay_at = tree.relay_at.min(relay_at);
+        }
+        Ok(())
+    }
+
+    fn report(
+        &mut self,
+        now: Time,
+        origin: Addr,
+        hops_left: u8,
+        body: &[u8],
+    ) -> Result<(), Rejection> {
+        let report = Report::decode(body)?;
+        if let Some((tree, hops_left)) = self.trees.get_mut(&origin).zip(hops_left.checked_sub(1)) {
+            return tree.enqueue(now, hops_left, body);
+        }
+        if origin == self.address && self.asked_at.is_some() && report.address != self.address {
+            if self.reports.len() >= MAX_REPORTS && !self.reports.contains_key(&report.address) {
+                return Err(Rejection::TableFull);
+            }
+            self.reports.insert(report.address, (report, now));
+        }
+        Ok(())
+    }
+
+    pub fn is_report_due(&self, now: Time) -> bool {
+        self.trees.values().any(|tree| tree.report_at.is_some_and(|due| due <= now))
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        let trees = self.trees.values().flat_map(|tree| {
+            [tree.relay_at, tree.report_at, tree.send_at, Some(tree.began + TREE_LIFETIME)]
+        });
+        earliest(trees.chain([self.asked_at.map(|then| then + self.report_lifetime())]))
+    }
+
+    /// Returns datagrams, each for one neighbour or for all. `describe` makes this node's report for
+    /// a query's target.
+    pub fn tick(
+        &mut self,
+        now: Time,
+        max_datagram: usize,
+        describe: &dyn Fn(Option<Addr>) -> Report,
+    ) -> Vec<(Option<Addr>, Vec<u8>)> {
+        if self.asked_at.is_some_and(|then| now >= then + self.report_lifetime()) {
+            (self.asked_at, self.reports) = (None, Map::default());
+        }
+        self.trees.retain(|_, tree| now < tree.began + TREE_LIFETIME);
+        let is_due = |time: &mut Option<Time>| time.take_if(|due| *due <= now).is_some();
+        let mut datagrams = Vec::new();
+        for tree in self.trees.values_mut() {
+            if is_due(&mut tree.relay_at) {
+                datagrams.push((None, datagram(&Item::Query(tree.query).encode())));
+                tree.report_at = Some(now + REPORT_WAIT);
+            }
+            if is_due(&mut tree.report_at) {
+                let mut report = describe(tree.query.target);
+                report.add_links(&tree.heard);
+                // If the queue is full, that has been counted already.
+                let _ = tree.enqueue(now, MAX_HOPS, &report.encode());
+            }
+            if is_due(&mut tree.send_at) {
+                let to = Some(tree.parent);
+                let packed = std::iter::from_fn(|| tree.pack(max_datagram));
+                datagrams.extend(packed.take(DATAGRAMS_AT_ONCE).map(|datagram| (to, datagram)));
+                tree.send_at = (!tree.queue.is_empty()).then(|| now + GATHERING);
+            }
+        }
+        datagrams
+    }
+}
+
+impl Tree {
+    fn enqueue(&mut self, now: Time, hops_left: u8, body: &[u8]) -> Result<(), Rejection> {
+        let item = Item::Report { origin: self.query.origin, hops_left, body }.encode();
+        if self.queued_bytes + item.len() > MAX_QUEUED_BYTES {
+            return Err(Rejection::TableFull);
+        }
+        self.queued_bytes += item.len();
+        self.queue.push_back(item);
+        self.send_at.get_or_insert(now + GATHERING);
+        Ok(())
+    }
+
+    fn pack(&mut self, max_datagram: usize) -> Option<Vec<u8>> {
+        let mut packed = datagram(&self.queue.pop_front()?);
+        while let Some(item) = self.queue.pop_front_if(|it| packed.len() + it.len() <= max_datagram)
+        {
+            packed.extend(item);
+        }
+        self.queued_bytes -= packed.len() - crate::routing::wire::HEADER_LEN;
+        Some(packed)
+    }
+}

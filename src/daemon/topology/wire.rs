@@ -1,0 +1,154 @@
+//! Topology queries and reports. They are items of an announcement datagram, so older daemons skip
+//! them silently.
+
+use serde::{Deserialize, Serialize};
+
+use crate::daemon::announcements::{append_item, append_value, split_items};
+use crate::daemon::name::Name;
+use crate::routing::link::LinkInfo;
+use crate::routing::{Addr, Position, Rejection, Set, wire};
+
+const QUERY: u8 = 19;
+const REPORT: u8 = 20;
+/// With its headers and a key's trailer, a report then fits the least MTU of any relay.
+const MAX_REPORT_BYTES: usize = 500;
+const MAX_PROBLEMS: usize = 2;
+const MAX_PROBLEM_BYTES: usize = 120;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Query {
+    pub origin: Addr,
+    pub id: [u8; 4],
+    /// Of the path from the origin to the sender.
+    pub cost: u16,
+    /// Each node reports its next hop to this one.
+    pub target: Option<Addr>,
+}
+
+/// What a node says of itself.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Report {
+    pub address: Addr,
+    pub name: Name,
+    pub position: Option<Position>,
+    /// The query's target, and the next hop to it.
+    pub route: Option<(Addr, Addr)>,
+    pub problems: Vec<String>,
+    pub links: Vec<Link>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Link {
+    pub neighbour: Addr,
+    /// False while it is one-way, suspect or held down.
+    pub is_up: bool,
+    pub cost: u16,
+    pub rate_100_kbit_s: Option<u32>,
+    pub signal_dbm: Option<i8>,
+}
+
+#[derive(Debug, PartialEq)]
+pub(super) enum Item<'a> {
+    Query(Query),
+    /// Relays pass `body` on as it is, so a later release can add fields.
+    Report {
+        origin: Addr,
+        hops_left: u8,
+        body: &'a [u8],
+    },
+}
+
+impl Item<'_> {
+    pub fn encode(&self) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        match self {
+            Self::Query(query) => append_value(&mut bytes, QUERY, query),
+            Self::Report { origin, hops_left, body } => {
+                let head = origin.0.to_be_bytes();
+                append_item(&mut bytes, REPORT, &[&head[..], &[*hops_left], body].concat());
+            }
+        }
+        bytes
+    }
+}
+
+pub(super) fn decode(datagram: &[u8]) -> Result<Vec<Item<'_>>, Rejection> {
+    let mut items = Vec::new();
+    for (kind, body) in split_items(datagram)? {
+        match kind {
+            QUERY => items.push(Item::Query(wire::split(body)?.0)),
+            REPORT => {
+                let ((origin, hops_left), body) = wire::split(body)?;
+                items.push(Item::Report { origin, hops_left, body });
+            }
+            _ => {}
+        }
+    }
+    Ok(items)
+}
+
+impl Report {
+    /// For neighbours that have been heard, in case the link layer does not know them.
+    pub(super) fn add_links(&mut self, heard: &Set<Addr>) {
+        for &neighbour in heard {
+            if self.links.iter().all(|link| link.neighbour != neighbour) {
+                let (rate_100_kbit_s, signal_dbm) = (None, None);
+                self.links.push(Link {
+                    neighbour,
+                    is_up: true,
+                    cost: 1,
+                    rate_100_kbit_s,
+                    signal_dbm,
+                });
+            }
+        }
+    }
+
+    /// Leaves out the worst links if not all fit. Their other ends may still report them.
+    pub(super) fn encode(mut self) -> Vec<u8> {
+        self.tidy_problems();
+        self.links.sort_by_key(|link| (!link.is_up, link.cost));
+        // No link takes fewer than 8 bytes.
+        self.links.truncate(MAX_REPORT_BYTES / 8);
+        loop {
+            let mut body = Vec::new();
+            wire::append(&mut body, &self);
+            if body.len() <= MAX_REPORT_BYTES || self.links.pop().is_none() {
+                return body;
+            }
+        }
+    }
+
+    pub(super) fn decode(body: &[u8]) -> Result<Self, Rejection> {
+        let mut report: Self = wire::split(body)?.0;
+        report.tidy_problems();
+        let is_possible = body.len() <= MAX_REPORT_BYTES
+            && report.address.is_host()
+            && report.position.is_none_or(Position::is_possible);
+        if is_possible { Ok(report) } else { Err(Rejection::Malformed) }
+    }
+
+    /// Short lines of printable ASCII.
+    fn tidy_problems(&mut self) {
+        self.problems.truncate(MAX_PROBLEMS);
+        self.problems.shrink_to_fit();
+        for problem in &mut self.problems {
+            *problem = problem.replace(|letter: char| !letter.is_ascii_graphic(), " ");
+            if problem.len() > MAX_PROBLEM_BYTES {
+                problem.replace_range(MAX_PROBLEM_BYTES - 3.., "...");
+            }
+        }
+    }
+}
+
+impl From<&LinkInfo> for Link {
+    fn from(link: &LinkInfo) -> Self {
+        Self {
+            neighbour: link.info.address,
+            is_up: link.info.state == "up",
+            cost: link.info.cost.map_or(1, |cost| cost.round() as u16),
+            rate_100_kbit_s: link.rate_mbit_s.map(|rate| (rate * 10.0).round() as u32),
+            signal_dbm: link.signal_dbm.map(|signal| signal.round() as i8),
+        }
+    }
+}
