@@ -15,7 +15,7 @@ use tracing::{error, info, warn};
 
 use super::config::Config;
 use super::control::graph::Graph;
-use super::control::report::{InterfaceRow, NeighbourRow, PositionRow, RouteRow, Status};
+use super::control::report::{InterfaceRow, PositionRow, Status};
 use super::gateway::Gateway;
 use super::join::Join;
 use super::kernel::netlink::Netlink;
@@ -263,17 +263,17 @@ impl Supervisor {
         self.interfaces = states;
     }
 
-    /// For someone who will read them, so the names that they lack are asked for.
-    pub fn tables(&mut self) -> (Vec<NeighbourRow>, Vec<RouteRow>) {
+    /// Someone is about to read the router's tables, so the names that they lack are asked for.
+    pub fn for_reader(&mut self) -> Option<&Router> {
         self.asked.notify_one();
-        let Some(router) = &mut self.router else { return Default::default() };
-        router.want_names();
-        (router.neighbours(), router.routes())
+        self.router.as_mut()?.want_names();
+        self.router.as_ref()
     }
 
     /// The whole mesh as far as it has reported, with the path to `target`.
     pub fn look(&mut self, target: Option<Addr>) -> Option<Graph> {
-        let (reports, (neighbours, routes)) = (self.router.as_mut()?.look(target), self.tables());
+        let (reports, router) = (self.router.as_mut()?.look(target), self.for_reader()?);
+        let (neighbours, routes) = (router.neighbours(), router.routes());
         Graph::new(self.status(), &neighbours, &routes, &reports, target)
     }
 

@@ -13,6 +13,7 @@ use crate::daemon::control::Request;
 use crate::daemon::control::report::{MonitorEvent, NeighbourRow, RouteRow, Status};
 use crate::daemon::kernel::{capture, flow_monitor};
 use crate::daemon::router::ip;
+use crate::daemon::topology::{Report, Sender, Topology};
 use crate::daemon::transit::{self, Host, Key, Path, Transit};
 use crate::routing::wire::{self, WireId};
 use crate::routing::{Addr, RateLimit, Rng, Time, millis};
@@ -23,6 +24,7 @@ pub const DAEMON: Target =
 const PARTS: &[Part] = &[
     (announcements, directory_seeds),
     (route_requests, route_request_seeds),
+    (topology, topology_seeds),
     (trailer, trailer_seeds),
     (carried, carried_seeds),
     (sniffed, sniffed_seeds),
@@ -111,6 +113,40 @@ fn route_request_seeds() -> Vec<Vec<u8>> {
     let path = Path { owner: Addr::of_node(9), mtu: 1500 };
     let items = [Kind::Request, Kind::Grant, Kind::Refusal].map(|kind| Item { kind, key, path });
     vec![series(0, &items.map(|item| transit::wire::encode(&[item], MAX_DATAGRAM).concat()))]
+}
+
+fn blank_report(address: Addr) -> Report {
+    let (name, problems) = ("pi".to_owned().into(), vec!["a problem".into()]);
+    Report { address, name, position: None, route: None, problems, links: Vec::new() }
+}
+
+/// Whatever a node is asked or told, what it passes on fits a datagram and its timer moves on.
+fn topology(input: &[u8]) -> bool {
+    let (mut node, mut now, mut understood) = (Topology::new(OWN, Rng::new(1)), Time::ZERO, true);
+    for step in steps(input) {
+        node.look(now, None);
+        let from = Sender { address: PEER, cost: 1, is_lossy: step.peer % 2 == 1 };
+        understood &= node.receive(now, from, step.bytes).is_ok();
+        now += step.wait();
+        let sent = node.tick(now, MAX_DATAGRAM, &|_, _| blank_report(OWN));
+        assert!(sent.iter().all(|(_, datagram)| datagram.len() <= MAX_DATAGRAM));
+        assert!(node.deadline().is_none_or(|due| due > now));
+    }
+    understood
+}
+
+/// A neighbour's query and its report, for our own map and for another node's.
+fn topology_seeds() -> Vec<Vec<u8>> {
+    let answers_to = |origin| {
+        let query = Topology::new(origin, Rng::new(2)).look(Time::ZERO, Some(PEER));
+        let mut peer = Topology::new(PEER, Rng::new(3));
+        let from = Sender { address: origin, cost: 1, is_lossy: false };
+        let _ = peer.receive(Time::ZERO, from, &query.unwrap_or_default());
+        let ticks = (0..9).map(|tick| Time::ZERO + millis(100 * tick));
+        let sent = ticks.flat_map(|now| peer.tick(now, MAX_DATAGRAM, &|_, _| blank_report(PEER)));
+        series(0, &Vec::from_iter(sent.map(|(_, datagram)| datagram)))
+    };
+    vec![answers_to(OWN), answers_to(Addr::of_node(2))]
 }
 
 /// A step is sent as it is, or sealed by a neighbour that has the key and answers challenges.

@@ -77,6 +77,17 @@ class Ring:
         if expired := self.expired():
             raise SystemExit(f"{when}, {expired} packets have looped until their TTL ran out")
 
+    def expect_map_to_disturb_nobody(self) -> None:
+        """The release is sent names and topology queries, and must take them for nothing worse than unknown."""
+        deadline = time.monotonic() + LIMIT_S
+        while not self.status(SIZE - 1)["counters"]["sent"].get("topology"):
+            if time.monotonic() > deadline:
+                raise SystemExit("the new neighbour does not relay a topology query")
+            self.mesh.order("exec", 0, "--", MANETD, "topology", "--all")
+        for index in range(SIZE):
+            if rejected := {"malformed", "other_protocol"} & self.status(index)["counters"]["rejected"].keys():
+                raise SystemExit(f"node {index} has rejected datagrams as {rejected}")
+
     def expect_expiry_to_show(self) -> None:
         """Otherwise a renamed counter would hide every loop."""
         deadline = time.monotonic() + LIMIT_S
@@ -109,6 +120,7 @@ def exercise(ring: Ring, released: str, keyed: bool) -> None:
         if not program.samefile(released if index % 2 else MANETD) or ring.status(index)["keys"] != keyed:
             raise SystemExit(f"node {index} has the wrong program or key")
     ring.expect_no_loop("at first")
+    ring.expect_map_to_disturb_nobody()
     link = busiest_link(hops)
     ring.mesh.order("cut", *link)
     ring.deliver(f"after the cut of {link}")

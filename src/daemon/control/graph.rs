@@ -104,8 +104,9 @@ fn destination(route: &RouteRow) -> Option<Addr> {
 
 fn edges(own: Addr, neighbours: &[NeighbourRow], routes: &[RouteRow], reports: &[Report]) -> Edges {
     let mut edges = Edges::default();
-    for row in neighbours.iter().filter(|row| row.link.info.state != "lost") {
-        edges.add_link(own, &Link::from(&row.link));
+    // A silent neighbour that is still there is among the reports.
+    for link in neighbours.iter().filter_map(|row| Link::present(&row.link, !reports.is_empty())) {
+        edges.add_link(own, &link);
     }
     let mut reported = Set::default();
     for report in reports {
@@ -247,6 +248,14 @@ mod tests {
             ends(&[report(1, 3, 1), report(3, 4, 1)]),
             [(0, 1, Some(1)), (1, 3, Some(1)), (3, 4, Some(1)), (1, 5, None)]
         );
+    }
+
+    #[test]
+    fn a_link_that_has_long_been_silent_gives_way_to_reports() {
+        let mut neighbours = tables().0;
+        neighbours[0].link.info.heard_s = 30.0;
+        let count = |reports: &[Report]| edges(OWN, &neighbours, &[], reports).by_ends.len();
+        assert_eq!([count(&[]), count(&[report(3, 4, 1)])], [1, 1]);
     }
 
     #[test]

@@ -14,6 +14,7 @@ use tokio::time::timeout;
 
 use super::report::MonitorEvent;
 use super::{NAME_PREFIX, Request};
+use crate::daemon::router::Router;
 use crate::daemon::{Shared, random};
 use crate::routing::{millis, secs};
 
@@ -64,8 +65,12 @@ async fn answer(
     .await??;
     let reply = match Request::parse(&line) {
         Some(Request::Status) => json_line(&supervisor.borrow().status()),
-        Some(Request::Routes) => json_line(&supervisor.borrow_mut().tables().1),
-        Some(Request::Neighbours) => json_line(&supervisor.borrow_mut().tables().0),
+        Some(Request::Routes) => {
+            json_line(&supervisor.borrow_mut().for_reader().map(Router::routes).unwrap_or_default())
+        }
+        Some(Request::Neighbours) => json_line(
+            &supervisor.borrow_mut().for_reader().map(Router::neighbours).unwrap_or_default(),
+        ),
         Some(Request::Topology(target)) => json_line(&supervisor.borrow_mut().look(target)),
         Some(Request::Monitor) => return monitor(stream, supervisor).await,
         None => json_line(

@@ -3,7 +3,8 @@
 use super::Router;
 use crate::daemon::control::report;
 use crate::daemon::topology::{Link, Report};
-use crate::routing::{Addr, Time};
+use crate::routing::link::LinkInfo;
+use crate::routing::{Addr, Set, Time};
 
 impl Router {
     /// What other nodes have reported so far. Asks them again if that is due.
@@ -20,16 +21,17 @@ impl Router {
 
     /// `problems` are the whole daemon's, and are needed only if a report is due.
     pub fn answer_queries(&mut self, now: Time, problems: &[String]) {
-        let describe = |target: Option<Addr>| {
+        let describe = |target: Option<Addr>, heard: &Set<Addr>| {
             let neighbours = self.stack.neighbours(now);
-            let present = neighbours.iter().filter(|link| link.info.state != "lost");
+            let present =
+                |link: &LinkInfo| Link::present(link, !heard.contains(&link.info.address));
             Report {
                 address: self.address,
                 name: self.announcements.name_of(now, self.address).unwrap_or_default(),
                 position: self.fix.map(|fix| fix.position),
                 route: target.and_then(|target| Some((target, self.stack.next_hop(target)?))),
                 problems: problems.to_vec(),
-                links: present.map(Link::from).collect(),
+                links: neighbours.iter().filter_map(present).collect(),
             }
         };
         for (to, datagram) in self.topology.tick(now, self.stack.max_message, &describe) {

@@ -210,13 +210,13 @@ impl Topology {
         earliest(trees.chain([self.asked_at.map(|then| then + self.report_lifetime())]))
     }
 
-    /// Returns datagrams, each for one neighbour or for all. `describe` makes this node's report for
-    /// a query's target.
+    /// Returns datagrams, each for one neighbour or for all. `describe` makes this node's report from
+    /// the query's target and the neighbours that were heard to relay it.
     pub fn tick(
         &mut self,
         now: Time,
         max_datagram: usize,
-        describe: &dyn Fn(Option<Addr>) -> Report,
+        describe: &dyn Fn(Option<Addr>, &Set<Addr>) -> Report,
     ) -> Vec<(Option<Addr>, Vec<u8>)> {
         if self.asked_at.is_some_and(|then| now >= then + self.report_lifetime()) {
             (self.asked_at, self.reports) = (None, Map::default());
@@ -230,7 +230,7 @@ impl Topology {
                 tree.report_at = Some(now + REPORT_WAIT);
             }
             if is_due(&mut tree.report_at) {
-                let mut report = describe(tree.query.target);
+                let mut report = describe(tree.query.target, &tree.heard);
                 report.add_links(&tree.heard);
                 // If the queue is full, that has been counted already.
                 let _ = tree.enqueue(now, MAX_HOPS, &report.encode());

@@ -52,7 +52,7 @@ impl Mesh {
             for at in 0..self.nodes.len() {
                 let node = &mut self.nodes[at];
                 let query = viewers.contains(&at).then(|| node.look(self.now, None)).flatten();
-                let describe = |_| report(Addr::of_node(at), []);
+                let describe = |_, _: &Set<Addr>| report(Addr::of_node(at), []);
                 let due = node.tick(self.now, MAX_DATAGRAM, &describe);
                 for (to, datagram) in due.into_iter().chain(query.map(|query| (None, query))) {
                     self.send(at, to, &datagram);
@@ -154,6 +154,6 @@ fn invented_and_damaged_items_stay_within_bounds() {
     assert_eq!((node.trees.len(), node.reports.len()), (MAX_TREES, MAX_REPORTS));
     let queued = node.trees[&Addr::of_node(1)].queue.iter().map(Vec::len).sum();
     assert!((MAX_QUEUED_BYTES - 99..=MAX_QUEUED_BYTES).contains(&queued));
-    let sent = node.tick(Time::ZERO + secs(1), MAX_DATAGRAM, &|_| report(Addr::of_node(0), []));
+    let sent = node.tick(Time::ZERO + secs(1), MAX_DATAGRAM, &|_, _| report(Addr::of_node(0), []));
     assert!(sent.len() <= MAX_TREES * (1 + DATAGRAMS_AT_ONCE));
 }

@@ -12,6 +12,8 @@ const QUERY: u8 = 19;
 const REPORT: u8 = 20;
 /// With its headers and a key's trailer, a report then fits the least MTU of any relay.
 const MAX_REPORT_BYTES: usize = 500;
+/// Without hellos, the link layer keeps a link long after it was last heard.
+const STALE_AFTER_S: f64 = 15.0;
 const MAX_PROBLEMS: usize = 2;
 const MAX_PROBLEM_BYTES: usize = 120;
 
@@ -141,14 +143,16 @@ impl Report {
     }
 }
 
-impl From<&LinkInfo> for Link {
-    fn from(link: &LinkInfo) -> Self {
-        Self {
+impl Link {
+    /// `None` if it is lost, or has long been silent and `may_be_stale`.
+    pub fn present(link: &LinkInfo, may_be_stale: bool) -> Option<Self> {
+        let is_stale = may_be_stale && link.info.heard_s > STALE_AFTER_S;
+        (link.info.state != "lost" && !is_stale).then(|| Self {
             neighbour: link.info.address,
             is_up: link.info.state == "up",
             cost: link.info.cost.map_or(1, |cost| cost.round() as u16),
             rate_100_kbit_s: link.rate_mbit_s.map(|rate| (rate * 10.0).round() as u32),
             signal_dbm: link.signal_dbm.map(|signal| signal.round() as i8),
-        }
+        })
     }
 }

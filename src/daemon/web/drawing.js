@@ -9,7 +9,8 @@
 /** Pixels around the mesh when it is fitted: at the sides, above, and below, where the buttons are. */
 const MARGIN = { side: 36, top: 28, bottom: 64 };
 const TAP_REACH = 24;
-/** Each label gets this many square pixels, or a large mesh would vanish under them. */
+/** With more nodes in view, each label gets so many square pixels, or the mesh would vanish under them. */
+const FEW_NODES = 40;
 const AREA_PER_LABEL = 11000;
 /** From this rank on, a node is labelled even if the label covers other nodes. */
 export const NOTABLE = 1000;
@@ -208,7 +209,8 @@ export class Drawing {
     const radius = Math.min(Math.max(Math.sqrt(page.width * page.height / shown.length) / 14, 2), 7);
     this.svg.style.setProperty("--width", `${radius / 2.6}px`);
 
-    const labels = new Labels(page), points = shown.map((dot) => dot.at), most = page.width * page.height / AREA_PER_LABEL;
+    const labels = new Labels(page), points = shown.map((dot) => dot.at);
+    const most = shown.length <= FEW_NODES ? Infinity : page.width * page.height / AREA_PER_LABEL;
     labels.taken.push([page.width - 250, page.height - 52, page.width, page.height], [0, page.height - 36, 130, page.height]);
     for (const { label, at, ring, rank } of [...shown].reverse()) {
       if (labels.made.length >= most) break;

@@ -177,8 +177,10 @@ function showPicture() {
     return { id, at: at(id), kind, ring, rank, label: name.length > MAX_LABEL ? `${name.slice(0, MAX_LABEL - 1)}…` : name };
   });
   const lines = [...graph.links].sort((a, b) => a.cost - b.cost).map((link) => {
-    const { hops } = link.properties;
-    const figures = [rateOf(link.properties), signalOf(link.properties), hops && hops > 1 && `${hops} hops`];
+    const { hops, rate_mbit_s, signal_dbm } = link.properties;
+    // A fast cable's rate is no news, and in a lab every link is one.
+    const isCable = signal_dbm === null && Number(rate_mbit_s) >= 1000;
+    const figures = [!isCable && rateOf(link.properties), signalOf(link.properties), hops && hops > 1 && `${hops} hops`];
     return { from: at(link.source), to: at(link.target), kind: `link ${grade(link, limits)}`, label: figures.filter(Boolean).join(", ") };
   });
   const routes = [{ points: routed.map(at), kind: "route" }, { points: expected.map(at), kind: "route expected" }];
