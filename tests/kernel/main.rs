@@ -11,6 +11,7 @@ mod gateways;
 mod host_changes;
 mod hosts;
 mod inspection;
+mod joining;
 mod keys;
 mod lab;
 mod links;
@@ -43,6 +44,7 @@ fn main() -> ExitCode {
         queues::all(),
         host_changes::all(),
         hosts::all(),
+        joining::all(),
         lab::all(),
         configuration::all(),
         inspection::all(),

@@ -30,16 +30,15 @@ impl Conflict {
         now < self.until
     }
 
-    /// `goes_first` breaks a tie, so the other node must find the opposite. Without it, what was
-    /// heard is reported and never moves this node. Returns when a node that can move should look again.
-    pub fn heard(&mut self, now: Time, goes_first: Option<bool>) -> Option<Time> {
+    /// `goes_first` breaks a tie, so the other node must find the opposite. What is not trusted moves
+    /// only a newcomer. Returns when a node that can move should look again.
+    pub fn heard(&mut self, now: Time, goes_first: bool, is_trusted: bool) -> Option<Time> {
+        let is_settled = self.first_neighbour_at.is_some_and(|then| now - then > NEWCOMER);
         if !self.exists(now) {
-            let is_settled = self.first_neighbour_at.is_some_and(|then| now - then > NEWCOMER);
-            self.turn =
-                now + TURN * (2 * u32::from(is_settled) + u32::from(goes_first != Some(true)));
+            self.turn = now + TURN * (2 * u32::from(is_settled) + u32::from(!goes_first));
         }
         self.until = now + MEMORY;
-        let counts = self.can_move && goes_first.is_some();
+        let counts = self.can_move && (is_trusted || !is_settled);
         self.must_move |= counts && now >= self.turn;
         (counts && now < self.turn).then_some(self.turn)
     }

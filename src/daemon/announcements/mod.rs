@@ -148,9 +148,9 @@ impl Announcements {
         self.conflict.exists(now)
     }
 
-    /// The driver has heard our address from another radio. `goes_first` is [`Conflict::heard`]'s.
-    pub fn duplicate_heard(&mut self, now: Time, goes_first: Option<bool>) {
-        let turn = self.conflict.heard(now, goes_first);
+    /// The driver has heard our address from another radio. See [`Conflict::heard`].
+    pub fn duplicate_heard(&mut self, now: Time, goes_first: bool, is_trusted: bool) {
+        let turn = self.conflict.heard(now, goes_first, is_trusted);
         self.next_probe = earliest([self.next_probe, turn, Some(now + PROBE_PERIOD_IN_CONFLICT)]);
     }
 
@@ -263,7 +263,7 @@ impl Announcements {
             return self.post(now, Item::AddressProbe { stamp, conflict, name });
         }
         if conflict == Some(self.own.instance) {
-            self.duplicate_heard(now, Some(self.own.instance < stamp.instance));
+            self.duplicate_heard(now, self.own.instance < stamp.instance, true);
         }
         if stamp.instance != self.own.instance && self.conflict_limit.allow(now) {
             self.post_probe(now, Some(stamp.instance));

@@ -188,10 +188,13 @@ fn of_two_nodes_with_one_address_one_moves_if_it_may() {
 }
 
 #[test]
-fn a_frame_that_anyone_could_have_sent_is_reported_and_moves_nobody() {
+fn a_frame_that_anyone_could_have_sent_moves_only_a_newcomer() {
     let mut node = Announcements::new(Addr::of_node(0), Rng::new(1));
     node.set_can_move(Time::ZERO, true);
-    (0..60).for_each(|second| node.duplicate_heard(Time::ZERO + secs(second), None));
+    node.first_neighbour_heard(Time::ZERO);
+    node.duplicate_heard(Time::ZERO + secs(1), true, false);
+    assert!(node.take_must_move());
+    (20..60).for_each(|second| node.duplicate_heard(Time::ZERO + secs(second), true, false));
     assert!(node.is_address_duplicate(Time::ZERO + secs(60)) && !node.take_must_move());
 }
 

@@ -238,8 +238,9 @@ impl Join {
             if let Some(radio) =
                 radio.as_mut().filter(|it| it.deadline().is_some_and(|due| due <= now))
             {
-                let is_alone = neighbours.iter().all(|row| row.interface.as_ref() != Some(name));
-                is_due |= radio.work(now, name, &self.options, is_alone);
+                let has_neighbours =
+                    neighbours.iter().any(|row| row.interface.as_ref() == Some(name));
+                is_due |= radio.work(now, name, &self.options, has_neighbours);
             }
         }
         // A radio that is about to follow what it has heard has no problem to tell.

@@ -17,6 +17,8 @@ use crate::routing::{RateLimit, Time, secs};
 
 /// Between looks at an obstacle, since netlink announces the end of none.
 const POLL: Duration = secs(2);
+/// In ad hoc mode the carrier comes a while after joining. Without it for this long, we join again.
+const CARRIER_WAIT: Duration = secs(30);
 
 #[derive(Clone, Copy, PartialEq)]
 enum State {
@@ -46,6 +48,7 @@ pub(super) struct Membership {
     /// The network that it was last in, and returns to after a reset.
     last: Option<Network>,
     scans: Scans,
+    carrier_due: Option<Time>,
     /// Keeps a fight with another program, or with a driver that fails, slow.
     attempts: RateLimit,
     has_advised: bool,
@@ -60,6 +63,7 @@ impl Membership {
             state: State::Waiting(Time::ZERO),
             last: None,
             scans: Scans::new(),
+            carrier_due: None,
             attempts: RateLimit::new(secs(10), 5),
             has_advised: false,
             obstacle: None,
@@ -80,6 +84,9 @@ impl Membership {
         if let Err(obstacle) = outcome {
             (self.state, self.obstacle) = (State::Waiting(turn.now + POLL), Some(obstacle));
         }
+        let lacks_carrier = matches!(self.state, State::Joined(_)) && !turn.link.carrier;
+        self.carrier_due =
+            self.carrier_due.or(Some(turn.now + CARRIER_WAIT)).filter(|_| lacks_carrier);
     }
 
     fn is_as_left(&self, turn: &Turn<'_>) -> bool {
@@ -89,8 +96,10 @@ impl Membership {
             _ if !link.up => false,
             State::Scanning | State::Scanned => matches!(mode, Some(Mode::AdHoc | Mode::MeshPoint)),
             State::Joined(Network::Mesh) => mode == Some(Mode::MeshPoint) && link.carrier,
-            // In ad hoc mode the carrier comes a while after joining.
-            State::Joined(Network::Cell(_)) => obstacles::is_in_cell(turn.options, &self.radio),
+            State::Joined(Network::Cell(_)) => {
+                obstacles::is_in_cell(turn.options, &self.radio)
+                    && (link.carrier || self.carrier_due.is_none_or(|due| turn.now < due))
+            }
             State::Borrowed => self.may_borrow(turn),
         }
     }
@@ -190,16 +199,23 @@ impl Membership {
     }
 
     /// To be called at the deadline. True if it is time for [`Membership::follow`].
-    pub fn work(&mut self, now: Time, name: &str, options: &JoinOptions, is_alone: bool) -> bool {
+    pub fn work(
+        &mut self,
+        now: Time,
+        name: &str,
+        options: &JoinOptions,
+        has_neighbours: bool,
+    ) -> bool {
         let own = match &mut self.state {
             State::Waiting(until) => {
                 *until = now + POLL;
                 return true;
             }
+            State::Joined(_) if self.carrier_due.is_some_and(|due| due <= now) => return true,
             State::Joined(network) => Some(*network),
             _ => None,
         };
-        if !self.scans.step(now, (name, &self.radio), options, own, is_alone) {
+        if !self.scans.step(now, (name, &self.radio), options, own, has_neighbours) {
             return false;
         }
         if own.is_none() {

@@ -17,13 +17,13 @@ use crate::routing::{Rng, Time, secs};
 /// How long a scan is given, of our channel and of all.
 const SHORT_SCAN: Duration = secs(1);
 const LONG_SCAN: Duration = secs(12);
-/// Between scans while the node has no neighbour, or hears nodes that it cannot talk to.
+/// Between scans while the node is alone, or hears nodes that it cannot talk to.
 const QUICK: Duration = secs(5);
 /// In 802.11s, where a scan is one frame that only ad hoc nodes of this mesh answer.
 const IN_MESH: Duration = secs(20);
 /// In ad hoc mode, where every neighbour answers, and there is only a warning to be gained.
 const IN_CELL: Duration = secs(120);
-/// A node without neighbours scans all channels at its third scan, and then at every so many.
+/// A node that is alone scans all channels at its third scan, and then at every so many.
 const ALL_CHANNELS_EVERY: u32 = 30;
 /// A network is forgotten when so many scans in a row have missed it.
 const MISSES: u8 = 3;
@@ -57,12 +57,15 @@ impl Scans {
         (interface, radio): (&str, &Radio),
         options: &JoinOptions,
         own: Option<Network>,
-        is_alone: bool,
+        has_neighbours: bool,
     ) -> bool {
+        // An idle node of an on-demand protocol has no neighbours, but its peers answer scans.
+        let is_peer = |bss: &Bss| Some(bss.network) == own && bss.mhz == options.mhz();
+        let is_alone = !has_neighbours && !self.heard.iter().any(|(bss, _)| is_peer(bss));
         let Some((began, everywhere)) = self.running.take() else {
             self.scans_alone = if is_alone && own.is_some() { self.scans_alone + 1 } else { 0 };
             let everywhere = self.scans_alone % ALL_CHANNELS_EVERY == 3;
-            let meshes_too = everywhere || own != Some(Network::Mesh) || is_alone;
+            let meshes_too = everywhere || own != Some(Network::Mesh) || !has_neighbours;
             let mhz = (!everywhere).then(|| options.mhz());
             if let Err(error) = radio.scan(options.name(), mhz, meshes_too)
                 && !std::mem::replace(&mut self.has_warned, true)

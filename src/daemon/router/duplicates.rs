@@ -23,11 +23,11 @@ impl Router {
         if self.interfaces.ports.iter().any(|port| port.link.mac == mac) {
             return;
         }
-        // Anyone can send such a frame. With a key it moves only a node that has no neighbour, which
-        // has nothing to lose and nobody to pass its authenticated probes on.
+        // Anyone can send such a frame. With a key, it is enough for a node without neighbours,
+        // which has nothing to lose and nobody to pass its authenticated probes on.
         let is_trusted = self.config.keys.is_none() || self.stack.neighbours(now).is_empty();
         let own = self.interfaces.port(interface).and_then(|port| port.link.mac);
-        self.announcements.duplicate_heard(now, is_trusted.then_some(own < mac));
+        self.announcements.duplicate_heard(now, own < mac, is_trusted);
     }
 
     pub(super) fn note_duplicate(&mut self, now: Time) {
@@ -45,6 +45,7 @@ impl Router {
 
     pub(super) fn duplicate_message(&self) -> String {
         let cure = match self.announcements.can_move() {
+            true if self.config.keys.is_some() => "if neither moves by itself, restart one",
             true => "one of the two will move by itself",
             false => "give one of the two a new address",
         };

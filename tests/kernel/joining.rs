@@ -1,0 +1,112 @@
+//! The addresses that `--join` gives. Its radios are tested in a virtual machine, by `benches/wifi/joining.py`.
+
+use std::fs;
+
+use nix::sys::signal::Signal;
+
+use crate::support::*;
+
+tests! {
+    a_chosen_address_lasts_through_restarts_and_is_taken_back,
+    the_operator_s_address_replaces_a_chosen_one,
+    of_two_chosen_duplicates_one_moves_for_good for ["line:2", "line:4"],
+    duplicates_with_a_key_part_too for ["line:2", "ring:3"],
+    the_operator_s_address_never_moves,
+}
+
+const TWIN: &str = "10.77.9.9";
+
+fn join(host: &Host, flags: &str) -> Process {
+    let mut command = manetd(&format!("--join air {flags}"));
+    host.await_daemon(host.spawn(command.env("STATE_DIRECTORY", host.path(""))))
+}
+
+fn name(host: &Host) -> String {
+    host.ask("status")["address"].as_str().unwrap_or_default().to_owned()
+}
+
+fn has_address(host: &Host, address: &str) -> bool {
+    host.visit(|| std::net::UdpSocket::bind((address, 0)).is_ok())
+}
+
+/// Takes the node's address away, and has it remember [`TWIN`] as its own choice.
+fn make_twin(lab: &Lab, node: usize) {
+    lab[node].remove_address("wlan0", &format!("{}/16", address(node)));
+    join(&lab[node], "wlan0").end(Signal::SIGTERM);
+    let files = fs::read_dir(lab[node].path("")).unwrap().map(|file| file.unwrap().file_name());
+    let stored =
+        files.map(|name| name.into_string().unwrap()).find(|it| it.starts_with("address-"));
+    lab[node].write(&stored.unwrap(), &format!("{TWIN}/16"));
+}
+
+fn a_chosen_address_lasts_through_restarts_and_is_taken_back() {
+    let [a, b] = wired_pair();
+    a.remove_address("eth0", "10.77.0.1/16");
+    let (settings, _neighbour) = (a.sysctls(), b.start("eth0"));
+    let mut daemon = join(&a, "eth0");
+    let chosen = name(&a);
+    Flow::new(&b, &a, &chosen).settle();
+    assert_has(&a.refusal("--join air eth0"), &["another manetd"]);
+    a.remove_address("eth0", &format!("{chosen}/16"));
+    eventually("the address is put back", || has_address(&a, &chosen));
+    for signal in [Signal::SIGTERM, Signal::SIGKILL] {
+        daemon.end(signal);
+        eventually("the address is gone", || !has_address(&a, &chosen));
+        a.assert_sysctls(&settings);
+        daemon = join(&a, "eth0");
+        assert_eq!(name(&a), chosen);
+    }
+    daemon.end(Signal::SIGKILL);
+    let _daemon = join(&a, "--prefix 192.168.77.0/28 eth0");
+    assert!(name(&a).starts_with("192.168.77.") && !has_address(&a, &chosen));
+}
+
+fn the_operator_s_address_replaces_a_chosen_one() {
+    let [a, _b] = wired_pair();
+    a.remove_address("eth0", "10.77.0.1/16");
+    a.set_sysctl("ipv4/conf/all/promote_secondaries", 0);
+    a.set_sysctl("ipv4/conf/eth0/promote_secondaries", 0);
+    let mut daemon = join(&a, "eth0");
+    let chosen = name(&a);
+    a.add_address("eth0", "10.77.0.7/16");
+    eventually("it takes the operator's address", || name(&a) == "10.77.0.7");
+    daemon.end(Signal::SIGTERM);
+    assert!(has_address(&a, "10.77.0.7") && (chosen == "10.77.0.7" || !has_address(&a, &chosen)));
+}
+
+/// The ends of `layout` start with one address, and end up talking to each other.
+fn part(layout: &str, flags: &str) -> (Lab, Vec<Process>) {
+    let lab = Lab::bare(layout);
+    let last = lab.hosts.len() - 1;
+    lab.hosts.iter().for_each(|host| host.write("key", "the same on every node"));
+    [0, last].into_iter().for_each(|node| make_twin(&lab, node));
+    let daemons = lab.hosts.iter().map(|host| join(host, &format!("{flags} wlan0"))).collect();
+    within(secs(60), "they differ", || name(&lab[0]) != name(&lab[last]));
+    Flow::new(&lab[0], &lab[last], name(&lab[last])).settle();
+    (lab, daemons)
+}
+
+fn of_two_chosen_duplicates_one_moves_for_good(layout: &str) {
+    let (lab, mut daemons) = part(layout, "");
+    let moves = Vec::from_iter(daemons.iter().map(|it| it.times_logged("moving from")));
+    let mover = moves.iter().position(|&count| count == 1).unwrap();
+    let new = name(&lab[mover]);
+    daemons[mover].end(Signal::SIGTERM);
+    daemons[mover] = join(&lab[mover], "wlan0");
+    assert!(name(&lab[mover]) == new && new != TWIN, "{new}");
+}
+
+fn duplicates_with_a_key_part_too(layout: &str) {
+    part(layout, "--key-file key");
+}
+
+fn the_operator_s_address_never_moves() {
+    let lab = Lab::bare("line:3");
+    make_twin(&lab, 0);
+    lab[2].remove_address("wlan0", &format!("{}/16", address(2)));
+    lab[2].add_address("wlan0", &format!("{TWIN}/16"));
+    let daemons = Vec::from_iter(lab.hosts.iter().map(|host| join(host, "wlan0")));
+    daemons[0].await_log("moving from");
+    Flow::new(&lab[0], &lab[2], TWIN).settle();
+    assert_eq!((name(&lab[2]).as_str(), daemons[2].times_logged("moving")), (TWIN, 0));
+}
