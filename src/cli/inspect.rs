@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::{Result, bail};
 
 use super::output::{self, or_dash};
-use crate::daemon::control::report::{MonitorEvent, NeighbourRow, RouteRow, Status};
+use crate::daemon::control::report::{MonitorEvent, MulticastRow, NeighbourRow, RouteRow, Status};
 use crate::daemon::control::{Request, client};
 use crate::daemon::name::Name;
 
@@ -91,6 +91,7 @@ fn status(status: Status) -> Result<()> {
         ("Announces", status.announce.join(", ")),
         ("Uplink", status.uplink.clone().unwrap_or_default()),
         ("Accepts", status.accept.join(", ")),
+        ("Multicast", status.multicast.as_ref().map(multicast).unwrap_or_default()),
         ("Neighbours", status.neighbours.to_string()),
         ("Routes", status.routes.to_string()),
         (
@@ -111,6 +112,21 @@ fn status(status: Status) -> Result<()> {
             .filter(|row| !row.1.is_empty())
             .map(|(name, value)| [name.to_owned(), value]),
     )
+}
+
+fn multicast(row: &MulticastRow) -> String {
+    if row.groups.is_empty() {
+        return "none".into();
+    }
+    let mut parts =
+        vec![row.groups.join(", "), format!("{} kbit/s for each node", row.rate_kbit_s)];
+    parts.push(if row.relay { "relaying" } else { "not needed as a relay" }.into());
+    parts.extend(row.lans.iter().map(|lan| match lan.forwarding {
+        true => format!("forwarding for {}", lan.name),
+        false => format!("standby for {}", lan.name),
+    }));
+    parts.extend(row.rate_limited.iter().map(|origin| format!("{origin} is over the limit")));
+    parts.join("; ")
 }
 
 pub(super) fn routes(routes: Vec<RouteRow>) -> Result<()> {

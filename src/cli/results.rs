@@ -130,6 +130,18 @@ impl<'a> Run<'a> {
         let energy = m
             .energy_j
             .map(|joules| format!("{joules:.3} J in all: {control} for control, {data} for data"));
+        let multicast = m.multicast.as_ref().map(|it| {
+            let worst = it.per_receiver.iter().filter_map(|each| each.pdf).reduce(f64::min);
+            let delivery = format!(
+                "{} datagrams reached {}% of their receivers, {}% at the worst one; {} duplicates, {} over the rate limit",
+                it.sent, or_dash(it.pdf, 2), or_dash(worst, 2), it.duplicates, it.rate_limited
+            );
+            let cost = format!(
+                "{} transmissions and {} bytes for each; {} ms mean delay, {} at 95%",
+                or_dash(it.transmissions, 1), or_dash(it.bytes, 0), or_dash(it.delay_ms, 1), or_dash(it.delay_p95_ms, 1)
+            );
+            [("Multicast", delivery), ("", cost)]
+        });
         let more = [
             Some(("Flows", spread)),
             has_tcp.then_some(("TCP", tcp)),
@@ -140,6 +152,7 @@ impl<'a> Run<'a> {
             ["", ""],
             rows.into_iter()
                 .chain(more.into_iter().flatten())
+                .chain(multicast.into_iter().flatten())
                 .map(|(name, value)| [name.to_owned(), value]),
         )
     }

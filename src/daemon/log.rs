@@ -64,7 +64,12 @@ impl Log {
     }
 
     pub fn dropped(&self, reason: DropReason) {
-        *self.state.borrow_mut().dropped.entry(reason.name()).or_default() += 1;
+        self.discarded(reason.name());
+    }
+
+    /// A packet was dropped for a reason that no protocol knows.
+    pub fn discarded(&self, reason: &'static str) {
+        *self.state.borrow_mut().dropped.entry(reason).or_default() += 1;
     }
 
     /// Counts something that a neighbour sent and we ignored, and logs the first of its kind.

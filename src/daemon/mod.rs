@@ -12,6 +12,7 @@ pub(crate) mod kernel;
 mod log;
 mod logging;
 mod metrics;
+pub(crate) mod multicast;
 pub(crate) mod name;
 mod plan;
 pub(crate) mod position;

@@ -339,6 +339,7 @@ impl Supervisor {
             warnings: router.map(Router::warnings).unwrap_or_default(),
             uplink: self.gateway.uplink(),
             relaying: router.and_then(Router::relaying),
+            multicast: router.map(Router::multicast),
             counters: self.log.counters(),
         }
     }

@@ -26,7 +26,7 @@ fn per(amount: f64, packets: u64) -> Option<f64> {
     (packets > 0).then(|| amount / packets as f64)
 }
 
-pub(super) const SCALARS: [Measure; 33] = [
+pub(super) const SCALARS: [Measure; 36] = [
     measure("sent", "Packets sent", |run| count(run.sent)),
     measure("delivered", "Packets delivered", |run| count(run.delivered)),
     measure("dropped", "Packets dropped", |run| count(run.dropped)),
@@ -75,6 +75,13 @@ pub(super) const SCALARS: [Measure; 33] = [
     }),
     measure("energy_control_per_delivery_mj", "Routing energy per delivery (mJ)", |run| {
         per(1e3 * run.energy_control_j?, run.delivered)
+    }),
+    measure("multicast_pdf", "Multicast delivery (%)", |run| run.multicast.as_ref()?.pdf),
+    measure("multicast_delay_p95_ms", "95th percentile of multicast delay (ms)", |run| {
+        run.multicast.as_ref()?.delay_p95_ms
+    }),
+    measure("multicast_transmissions", "Transmissions per multicast datagram", |run| {
+        run.multicast.as_ref()?.transmissions
     }),
 ];
 

@@ -12,11 +12,15 @@ use crate::daemon::auth::{Authenticator, Keys, Route, Verdict};
 use crate::daemon::control::Request;
 use crate::daemon::control::report::{MonitorEvent, NeighbourRow, RouteRow, Status};
 use crate::daemon::kernel::{capture, flow_monitor};
+use crate::daemon::multicast::Groups;
 use crate::daemon::router::ip;
 use crate::daemon::topology::{Report, Sender, Topology};
 use crate::daemon::transit::{self, Host, Key, Path, Transit};
+use crate::protocols::Choice;
+use crate::routing::multicast::Action;
+use crate::routing::stack::{Output, Stack};
 use crate::routing::wire::{self, WireId};
-use crate::routing::{Addr, RateLimit, Rng, Time, millis};
+use crate::routing::{Addr, Profile, RateLimit, Rng, Time, millis};
 
 pub const DAEMON: Target =
     Target { run: |input| run_part(PARTS, input), seeds: || seeds_of(PARTS) };
@@ -28,6 +32,7 @@ const PARTS: &[Part] = &[
     (trailer, trailer_seeds),
     (carried, carried_seeds),
     (sniffed, sniffed_seeds),
+    (multicast, multicast_seeds),
     (control, || texts(&CONTROL_LINES)),
 ];
 const OWN: Addr = Addr::of_node(0);
@@ -235,7 +240,8 @@ fn carried_seeds() -> Vec<Vec<u8>> {
 
 fn sniffed(input: &[u8]) -> bool {
     let seen_as = |kind| flow_monitor::seen(input, flow_monitor::link_address(1, kind, [2; 6]));
-    let copied = capture::finished_packet(&mut input.to_vec()).map(ip::header);
+    let copied =
+        capture::finished_packet(&mut input.to_vec(), capture::ETHERNET_HEADER_LEN).map(ip::header);
     std::hint::black_box(copied);
     seen_as(ETH_P_ARP).is_some() & seen_as(ETH_P_IP).is_some()
 }
@@ -246,6 +252,60 @@ fn sniffed_seeds() -> Vec<Vec<u8>> {
 }
 
 /// Anyone may connect to the daemon, and anyone may pose as one.
+fn multicast_node(index: usize) -> Stack {
+    let protocol = Choice::default().select(Profile::Field).expect("the default is valid");
+    protocol.stack(Addr::of_node(index), protocol.data_path(), None, Rng::new(index as u64))
+}
+
+/// Runs a node until `end`, and returns its multicast frames, or `None` if it rejected something.
+fn multicast_frames(node: &mut Stack, now: &mut Time, end: Time) -> Option<Vec<Vec<u8>>> {
+    while let Some(due) = node.deadline().filter(|&due| due <= end) {
+        *now = due.max(*now);
+        node.tick(*now);
+    }
+    *now = end;
+    let (groups, mut frames) = (Groups::new(&[]).expect("the default is valid"), Some(Vec::new()));
+    while let Some(output) = node.output() {
+        match output {
+            Output::Multicast(Action::Send { datagram, .. }) => {
+                frames.iter_mut().for_each(|frames| frames.push(datagram.clone()))
+            }
+            Output::Multicast(Action::Deliver { packet, .. }) => {
+                assert!(groups.select(&packet).is_none_or(|it| it.0.destination.is_multicast()))
+            }
+            Output::Reject(_) => frames = None,
+            _ => {}
+        }
+    }
+    frames
+}
+
+/// Whatever a node is told, what it passes on can be read.
+fn multicast(input: &[u8]) -> bool {
+    let ([mut node, mut next], mut understood) = ([0, 2].map(multicast_node), true);
+    let mut now = Time::ZERO;
+    for step in steps(input) {
+        node.multicast_frame(now, Addr::of_node(1 + usize::from(step.peer)), step.bytes);
+        let (mut then, end) = (now, now + step.wait());
+        let frames = multicast_frames(&mut node, &mut now, end);
+        understood &= frames.is_some();
+        frames.iter().flatten().for_each(|frame| next.multicast_frame(then, OWN, frame));
+        assert!(multicast_frames(&mut next, &mut then, end).is_some());
+    }
+    understood
+}
+
+fn multicast_seeds() -> Vec<Vec<u8>> {
+    let (mut node, mut now, mut packet) = (multicast_node(1), Time::ZERO, Vec::new());
+    let udp = PacketBuilder::ipv4([10, 77, 0, 2], [239, 2, 3, 1], 1).udp(1, 2);
+    udp.write(&mut packet, b"x").expect("it is short");
+    (0..12).for_each(|_| _ = node.send_multicast(now, 0, packet.clone().into()));
+    vec![series(
+        0,
+        &multicast_frames(&mut node, &mut now, Time::ZERO + millis(900)).unwrap_or_default(),
+    )]
+}
+
 fn control(line: &[u8]) -> bool {
     Request::parse(line).is_some()
         | serde_json::from_slice::<Status>(line).is_ok()

@@ -14,6 +14,7 @@ mod geo;
 #[cfg_attr(fuzzing, allow(dead_code, unused_imports))]
 pub(crate) mod harness;
 pub(crate) mod link;
+pub(crate) mod multicast;
 mod packet;
 pub(crate) mod parameters;
 mod pending;

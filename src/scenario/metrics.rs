@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Scenario;
 use super::details::{Breakdown, Details, kbit_s, ratio};
+use super::multicast::MulticastResults;
 
 /// The percentiles of delay that are reported.
 const PERCENTILES: [u8; 13] = [1, 5, 10, 20, 30, 40, 50, 60, 70, 80, 90, 95, 99];
@@ -92,6 +93,9 @@ pub(crate) struct Metrics {
     pub fairness: Option<f64>,
     pub energy_control_j: Option<f64>,
     pub energy_data_j: Option<f64>,
+    /// Only for a run with multicast flows, which the figures above leave out.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub multicast: Option<Box<MulticastResults>>,
     /// What the scenario's files say that the run leaves out or changes.
     #[serde(default)]
     pub warnings: Vec<String>,
@@ -108,6 +112,12 @@ pub(crate) struct Delivery {
     pub payload: u32,
     pub hops: u32,
     pub shortest: Option<u32>,
+}
+
+/// Of sorted delays in milliseconds, to the microsecond.
+pub(super) fn percentile(delays: &[f32], rank: u8) -> Option<f64> {
+    let index = (delays.len() * usize::from(rank)).div_ceil(100).checked_sub(1)?;
+    Some((f64::from(delays[index]) * 1e3).round() / 1e3)
 }
 
 impl Tally {
@@ -156,10 +166,6 @@ impl Tally {
         let tcp_bytes = details.per_flow.iter().filter_map(|flow| flow.tcp_bytes).sum();
         self.delays_ms.sort_unstable_by(f32::total_cmp);
         let delivered = self.delays_ms.len() as u64;
-        let percentile = |rank: u8| {
-            let index = (self.delays_ms.len() * usize::from(rank)).div_ceil(100).checked_sub(1)?;
-            Some((rank, (f64::from(self.delays_ms[index]) * 1e3).round() / 1e3))
-        };
         let control_packets = self.control.values().map(|count| count.packets).sum();
         let (taken, fewest, compared) = self.compared;
         Metrics {
@@ -172,7 +178,7 @@ impl Tally {
             delay_percentiles_ms: PERCENTILES
                 .into_iter()
                 .chain([100])
-                .filter_map(percentile)
+                .filter_map(|rank| Some((rank, percentile(&self.delays_ms, rank)?)))
                 .collect(),
             control_packets,
             control_bytes: self.control.values().map(|count| count.bytes).sum(),
@@ -203,6 +209,7 @@ impl Tally {
             fairness: details.fairness(),
             energy_control_j: self.energy_control_j,
             energy_data_j: self.energy_data_j,
+            multicast: None,
             warnings: scenario.notes.warnings.clone(),
             details: Some(Box::new(details)),
         }

@@ -8,6 +8,7 @@ mod faults;
 pub(crate) mod metrics;
 mod mobility;
 mod movement;
+pub(crate) mod multicast;
 mod patterns;
 pub(crate) mod read;
 mod spec;

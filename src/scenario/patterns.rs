@@ -9,28 +9,41 @@ use crate::routing::{Rng, Set};
 const DEFAULT_FLOWS: usize = 10;
 const CBRGEN_FLOWS: &str = include_str!("../../configs/experiments/cbrgen-flows.csv");
 
+impl Spec {
+    /// A flow as the flags describe it, between the nodes with these ids.
+    pub fn flow(&self, source: u32, destination: u32, start: f64) -> Flow {
+        Flow {
+            source,
+            destination,
+            start,
+            stop: f64::INFINITY,
+            interval: 1.0 / self.packet_rate,
+            size: self.packet_size,
+            segment: self.packet_size,
+            jitter: true,
+            max_packets: u64::MAX,
+            tcp: self.tcp.map(|variant| Tcp {
+                variant,
+                window: self.tcp_window,
+                ack_delay: self.delayed_ack.then_some(Tcp::ACK_DELAY),
+            }),
+        }
+    }
+
+    /// The times between which random flows start.
+    pub fn starts(&self) -> (f64, f64) {
+        self.start.unwrap_or((self.duration / 10.0, self.duration / 5.0))
+    }
+}
+
 pub(super) fn generate(spec: &Spec, movement: &Movement) -> Result<Traffic> {
     let ids = &movement.ids;
     let count = spec.flows.unwrap_or(if ids.len() > 1 { DEFAULT_FLOWS } else { 0 });
     ensure!(count == 0 || ids.len() > 1, "a flow needs two nodes, and there is only one");
     let rng = &mut Rng::stream(spec.seed, "traffic", 0);
-    let flow = |source: usize, destination: usize, start: f64| Flow {
-        source: ids[source],
-        destination: ids[destination],
-        start,
-        stop: f64::INFINITY,
-        interval: 1.0 / spec.packet_rate,
-        size: spec.packet_size,
-        segment: spec.packet_size,
-        jitter: true,
-        max_packets: u64::MAX,
-        tcp: spec.tcp.map(|variant| Tcp {
-            variant,
-            window: spec.tcp_window,
-            ack_delay: spec.delayed_ack.then_some(Tcp::ACK_DELAY),
-        }),
-    };
-    let (first, last) = spec.start.unwrap_or((spec.duration / 10.0, spec.duration / 5.0));
+    let flow =
+        |source: usize, destination: usize, start| spec.flow(ids[source], ids[destination], start);
+    let (first, last) = spec.starts();
     let mut flows = Vec::new();
     match spec.pattern {
         // Most vehicles of a long trace never meet, so a flow joins two that are there, while they stay.

@@ -37,6 +37,7 @@ pub(super) enum Kind {
     Arp,
     Stack,
     Connection,
+    Multicast,
     Flow,
 }
 

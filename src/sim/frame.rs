@@ -1,5 +1,7 @@
 //! What the simulated link layer carries.
 
+use bytes::Bytes;
+
 use crate::routing::stack::TunnelFrame;
 use crate::routing::{Addr, Message, Packet};
 
@@ -21,6 +23,13 @@ pub(super) enum Body {
     Message(Message),
     Packet(Packet),
     Tunnel(TunnelFrame),
+    /// A multicast IP packet, as the application sent it.
+    Multicast(Bytes),
+    /// A datagram of the stack's multicast forwarding, and how many packets it holds.
+    Relayed {
+        datagram: Vec<u8>,
+        packets: usize,
+    },
     /// Broadcast to find a neighbour, or unicast to probe it.
     ArpRequest(Origin, Addr),
     /// From the kernel, or from the daemon.
@@ -49,6 +58,10 @@ impl Frame {
         }
     }
 
+    pub fn is_multicast(&self) -> bool {
+        matches!(self.body, Body::Multicast(_) | Body::Relayed { .. })
+    }
+
     /// Its name in a trace.
     pub fn kind(&self) -> &'static str {
         match &self.body {
@@ -56,6 +69,9 @@ impl Frame {
             Body::Packet(_) | Body::Tunnel(TunnelFrame::Data { .. }) => "data",
             Body::Tunnel(TunnelFrame::Ping { .. }) => "tunnel_ping",
             Body::Tunnel(TunnelFrame::Ack(_)) => "tunnel_ack",
+            Body::Multicast(_) => "multicast",
+            Body::Relayed { packets: 0, .. } => "multicast_control",
+            Body::Relayed { .. } => "multicast_data",
             Body::ArpRequest(..) if self.to.is_some() => "probe",
             Body::ArpRequest(..) => "arp_request",
             Body::ArpReply(_) => "arp_reply",

@@ -3,6 +3,7 @@
 use anyhow::{Result, ensure};
 
 use super::frame::IP_HEADER;
+use super::multicast::MulticastFlows;
 use super::recorder::Recorder;
 use super::settings::{Channel, Settings};
 use super::wifi;
@@ -25,6 +26,8 @@ pub(crate) struct Job {
     pub spec: Spec,
     #[command(flatten)]
     pub settings: Settings,
+    #[command(flatten)]
+    pub multicast: MulticastFlows,
 }
 
 impl Job {
@@ -41,6 +44,7 @@ impl Job {
     pub fn check(&self) -> Result<()> {
         let radio = &self.settings;
         self.selection()?;
+        self.multicast.check(&self.spec)?;
         ensure!(radio.sense_range() >= radio.range, "--sense-range cannot be less than --range");
         if radio.channel == Channel::Wifi { wifi::check(radio) } else { Ok(()) }
     }
@@ -66,6 +70,7 @@ impl Job {
         if path == DataPath::Direct && self.selection()?.descriptor.second_ip_header {
             world.tcp_headers += IP_HEADER as u32;
         }
+        world.multicast = self.multicast.traffic(&self.spec, scenario)?;
         let metrics = world.run()?;
         recorder.finish()?;
         Ok(metrics)

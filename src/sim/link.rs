@@ -82,7 +82,7 @@ impl World<'_> {
             Body::ArpRequest(origin, _) | Body::ArpReply(origin) => {
                 origin != Origin::Kernel && self.path != DataPath::Direct
             }
-            Body::Packet(_) | Body::Tunnel(_) => false,
+            _ => false,
         };
         if let (DataPath::Kernel, Body::Packet(packet)) = (self.path, &frame.body) {
             self.sniff(node, packet);
@@ -127,6 +127,10 @@ impl World<'_> {
                         u64::from(packet.source != Addr::of_node(node));
                     Purpose::Data
                 }
+                _ if frame.is_multicast() => {
+                    self.multicast.iter_mut().for_each(|traffic| traffic.transmitted(&frame));
+                    Purpose::Data
+                }
                 (_, None) => {
                     self.tally.link.add(frame.bytes);
                     Purpose::Link
@@ -143,11 +147,17 @@ impl World<'_> {
         }
         // The daemon sees its own sockets' queues, and not what the kernel is forwarding.
         let interface = &self.interfaces[node];
-        self.nodes[node].stack.backlog = if self.path == DataPath::Kernel {
+        let backlog = &mut self.nodes[node].stack.backlog;
+        *backlog = if self.path == DataPath::Kernel {
             interface.urgent.len()
         } else {
             interface.waiting()
         };
+        if self.multicast.is_some() {
+            let uncounted = interface.ordinary.iter().filter(|_| self.path == DataPath::Kernel);
+            let frames = uncounted.chain(&interface.current);
+            *backlog += frames.filter(|frame| matches!(frame.body, Body::Relayed { .. })).count();
+        }
     }
 
     fn has_power(&mut self, node: usize) -> bool {
@@ -224,7 +234,7 @@ impl World<'_> {
             }
         }
         if self.path != DataPath::Direct
-            && matches!(frame.body, Body::Message(_) | Body::Tunnel(_))
+            && matches!(frame.body, Body::Message(_) | Body::Tunnel(_) | Body::Relayed { .. })
             && self.nodes[node].stack.wants_observation(now, from)
         {
             self.observe(node, from);
@@ -241,6 +251,13 @@ impl World<'_> {
             }
             Body::Tunnel(frame) => {
                 self.nodes[node].stack.tunnel_frame(now, from, broadcast, frame.clone());
+                self.drain(node);
+            }
+            Body::Multicast(packet) => {
+                self.multicast.iter_mut().for_each(|it| it.arrived(self.now, node, packet, true))
+            }
+            Body::Relayed { datagram, .. } => {
+                self.nodes[node].stack.multicast_frame(now, from, datagram);
                 self.drain(node);
             }
             Body::ArpRequest(origin, target) if *target == Addr::of_node(node) => {

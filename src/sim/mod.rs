@@ -43,6 +43,7 @@ mod job;
 mod link;
 mod mac;
 mod memory;
+mod multicast;
 mod radio;
 mod recorder;
 mod settings;

@@ -51,6 +51,7 @@ pub(super) struct World<'a> {
     /// Whether any node can run out of energy or leave.
     pub may_fall_silent: bool,
     pub tcp_headers: u32,
+    pub multicast: Option<Box<super::multicast::Traffic>>,
 }
 
 #[repr(C, align(64))]
@@ -117,6 +118,7 @@ impl<'a> World<'a> {
             sources: sources(scenario),
             new_stack: stack,
             tcp_headers: super::tcp::HEADERS,
+            multicast: None,
             absences: vec![(0, None); count],
             may_fall_silent: settings.battery.is_some() || !scenario.movement.presence.is_empty(),
             dropping: (!scenario.dropping.0.is_empty())
@@ -136,6 +138,7 @@ impl<'a> World<'a> {
             match kind {
                 Kind::Stack => self.wake(index)?,
                 Kind::Flow => self.flow_is_due(index),
+                Kind::Multicast => self.multicast_is_due(index),
                 Kind::Connection => self.connection_is_due(index),
                 Kind::Presence => self.change_presence(index),
                 Kind::Positions => self.give_positions(),
@@ -150,7 +153,8 @@ impl<'a> World<'a> {
         self.now = end;
         self.accounting.close(&mut self.tally);
         self.count_energy();
-        Ok(self.tally.finish(self.scenario))
+        let multicast = self.multicast.map(|traffic| Box::new(traffic.finish()));
+        Ok(Metrics { multicast, ..self.tally.finish(self.scenario) })
     }
 
     #[inline]
@@ -196,6 +200,7 @@ impl<'a> World<'a> {
             self.give_positions();
         }
         (0..self.sources.len()).for_each(|flow| self.schedule_flow(flow));
+        self.schedule_multicast();
         for (index, switch) in self.scenario.traffic.switches.iter().enumerate() {
             self.events.push(nanos(switch.time), Kind::Switch, index);
         }
@@ -349,6 +354,7 @@ impl<'a> World<'a> {
             Output::Explain(destination, why) => {
                 self.recorder.why(self.now, node, destination, &why)
             }
+            Output::Multicast(action) => self.carry_out_multicast(node, action),
             Output::Reject(_) => {}
         }
     }

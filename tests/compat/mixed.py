@@ -20,6 +20,7 @@ from testbed import PORT, Lab, lab, socket_on
 SIZE = 7
 PAIRS = [(a, b) for a, b in permutations(range(SIZE), 2) if (b - a) % SIZE not in (1, SIZE - 1)]
 TTL = 32
+GROUP = "239.2.3.1"
 IP_RECVTTL = 12
 ROUND_S = 0.1
 # Each pair must deliver so many datagrams, so that traffic flows while the routes settle.
@@ -88,6 +89,25 @@ class Ring:
             if rejected := {"malformed", "other_protocol"} & self.status(index)["counters"]["rejected"].keys():
                 raise SystemExit(f"node {index} has rejected datagrams as {rejected}")
 
+    def expect_multicast_to_disturb_nobody(self) -> None:
+        """Node 0's neighbours, one released and one new, get each datagram once."""
+        members = {index: socket_on(self.nodes[index] | {"address": GROUP}) for index in (1, SIZE - 1)}
+        for index, member in members.items():
+            membership = socket.inet_aton(GROUP) + socket.inet_aton(self.nodes[index]["address"])
+            member.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
+        for _ in range(DELIVERIES):
+            self.sockets[0].sendto(b"all", (GROUP, PORT))
+            time.sleep(ROUND_S / 4)
+        time.sleep(5 * ROUND_S)
+        for index, member in members.items():
+            heard = 0
+            with member, suppress(BlockingIOError):
+                while member.recv(3):
+                    heard += 1
+            rejected = self.status(index)["counters"]["rejected"].keys() & {"malformed", "other_protocol", "flood"}
+            if heard != DELIVERIES or rejected:
+                raise SystemExit(f"node {index} got {heard} of {DELIVERIES} multicasts, and rejected {rejected}")
+
     def expect_expiry_to_show(self) -> None:
         """Otherwise a renamed counter would hide every loop."""
         deadline = time.monotonic() + LIMIT_S
@@ -121,6 +141,7 @@ def exercise(ring: Ring, released: str, keyed: bool) -> None:
             raise SystemExit(f"node {index} has the wrong program or key")
     ring.expect_no_loop("at first")
     ring.expect_map_to_disturb_nobody()
+    ring.expect_multicast_to_disturb_nobody()
     link = busiest_link(hops)
     ring.mesh.order("cut", *link)
     ring.deliver(f"after the cut of {link}")

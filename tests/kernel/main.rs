@@ -16,6 +16,7 @@ mod keys;
 mod lab;
 mod links;
 mod map;
+mod multicast;
 mod positions;
 mod prefixes;
 mod protocols;
@@ -39,6 +40,7 @@ fn main() -> ExitCode {
         flooding::all(),
         links::all(),
         prefixes::all(),
+        multicast::all(),
         gateways::all(),
         firewalls::all(),
         queues::all(),

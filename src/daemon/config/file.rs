@@ -10,13 +10,14 @@ use super::{
     switch, table, web_listener,
 };
 use crate::daemon::join::options as join;
+use crate::daemon::multicast;
 use crate::daemon::position::Source;
 use crate::protocols::Choice;
 use crate::routing::Profile;
 use crate::settings_file::{Document, Entry, Mistake};
 use crate::suggest::did_you_mean;
 
-const KEYS: [&str; 26] = [
+const KEYS: [&str; 27] = [
     "interfaces",
     "join",
     "wifi_mode",
@@ -33,6 +34,7 @@ const KEYS: [&str; 26] = [
     "uplink_probe",
     "announce",
     "accept",
+    "multicast",
     "key_file",
     "position",
     "table",
@@ -78,6 +80,13 @@ pub(crate) fn parse(text: &str, flags: &Choice) -> Result<Options, Mistake> {
             "uplink_probe" => options.uplink_probe = Some(entry.value(probe_address)?),
             "announce" => options.announce = entry.list(prefix)?,
             "accept" => options.accept = entry.list(prefix)?,
+            "multicast" => {
+                options.multicast = entry.list(multicast::Choice::parse)?;
+                // An empty list must not mean the default.
+                options
+                    .multicast
+                    .extend(options.multicast.is_empty().then_some(multicast::Choice::None));
+            }
             "key_file" => options.key_file = Some(entry.value(|path| Ok(path.into()))?),
             "position" => options.position = Some(entry.value(str::parse)?),
             "table" => options.table = Some(entry.value(table)?),

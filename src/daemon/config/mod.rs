@@ -15,6 +15,7 @@ use super::announcements::MAX_PREFIXES;
 use super::auth::Keys;
 use super::join::options::JoinOptions;
 use super::kernel::fib::Placement;
+use super::multicast::{self, Groups};
 use super::name::Name;
 use super::position::Source;
 use crate::protocols::{Choice, Selection};
@@ -62,6 +63,9 @@ pub(crate) struct Options {
     /// Install routes to offered networks that lie within this one
     #[arg(long, value_name = "CIDR", value_parser = prefix, help_heading = "Routes")]
     pub accept: Vec<IpNet>,
+    /// The groups to carry across the mesh, or none [default: 239.0.0.0/8 and mDNS, which the word default names]
+    #[arg(long, value_name = "GROUPS", value_delimiter = ',', value_parser = multicast::Choice::parse, help_heading = "Routes")]
+    pub multicast: Vec<multicast::Choice>,
     /// The kernel table for our routes [default: 254, the main one]
     #[arg(long, value_name = "N", value_parser = table, help_heading = "Routes")]
     pub table: Option<u32>,
@@ -112,6 +116,7 @@ pub(crate) struct Config {
     pub protocol: Selection,
     pub keys: Option<Keys>,
     pub placement: Placement,
+    pub groups: Groups,
 }
 
 impl Options {
@@ -151,6 +156,7 @@ impl Options {
             protocol: options.route_protocol.unwrap_or(DEFAULT_ROUTE_PROTOCOL),
         };
         Ok(Config {
+            groups: Groups::new(&options.multicast)?,
             keys: options.key_file.as_deref().map(Keys::load).transpose()?,
             options,
             protocol,
@@ -186,6 +192,7 @@ impl Options {
             uplink_probe: self.uplink_probe.or(file.uplink_probe),
             announce: either(self.announce, file.announce),
             accept: either(self.accept, file.accept),
+            multicast: either(self.multicast, file.multicast),
             table: self.table.or(file.table),
             metric: self.metric.or(file.metric),
             route_protocol: self.route_protocol.or(file.route_protocol),

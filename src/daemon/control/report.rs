@@ -36,7 +36,25 @@ pub(crate) struct Status {
     pub uplink: Option<String>,
     /// What the host does to packets that it should relay, if that has been tried.
     pub relaying: Option<Relaying>,
+    pub multicast: Option<MulticastRow>,
     pub counters: Counters,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct MulticastRow {
+    pub groups: Vec<String>,
+    pub rate_kbit_s: u32,
+    pub relay: bool,
+    pub lans: Vec<LanRow>,
+    /// The origins that were over the rate in the last ten seconds.
+    pub rate_limited: Vec<Addr>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct LanRow {
+    pub name: String,
+    /// False if another node on the LAN was elected.
+    pub forwarding: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -71,6 +89,8 @@ pub(crate) const DATA: &str = "data";
 pub(crate) const ANNOUNCEMENT: &str = "directory";
 pub(crate) const TRANSIT: &str = "transit";
 pub(crate) const TOPOLOGY: &str = "topology";
+pub(crate) const MULTICAST: &str = "multicast";
+pub(crate) const MULTICAST_CONTROL: &str = "multicast_control";
 pub(crate) const CHALLENGE: &str = "challenge";
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]

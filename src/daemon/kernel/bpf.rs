@@ -19,6 +19,7 @@ pub(crate) enum Load {
     PacketType,
     Half(u32),
     IpHalf(u32),
+    IpByte(u32),
     /// Of all the data.
     Length,
 }
@@ -36,6 +37,9 @@ impl Filter {
             Load::Half(offset) => (libc::BPF_H | libc::BPF_ABS, offset),
             Load::IpHalf(offset) => {
                 (libc::BPF_H | libc::BPF_ABS, libc::SKF_NET_OFF as u32 + offset)
+            }
+            Load::IpByte(offset) => {
+                (libc::BPF_B | libc::BPF_ABS, libc::SKF_NET_OFF as u32 + offset)
             }
             Load::Length => (libc::BPF_W | libc::BPF_LEN, 0),
             Load::IpWord(offset) => {
@@ -75,6 +79,22 @@ impl Filter {
             self = self.then(Self::reject());
         }
         self
+    }
+
+    /// Runs `then` for an Ethernet frame to this address.
+    pub fn if_frame_to([a, b, c, d, e, f]: [u8; 6], then: Self) -> Self {
+        let rest = Self::on(Load::Half(4)).if_equal(u16::from_be_bytes([e, f]).into(), then);
+        Self::on(Load::Word(0)).if_equal(u32::from_be_bytes([a, b, c, d]), rest)
+    }
+
+    /// Runs `then` for an IPv4 packet to a group.
+    pub fn if_multicast(then: Self) -> Self {
+        Self::on(Load::IpByte(16)).and(0xf0).if_equal(0xe0, then)
+    }
+
+    /// Masks the value last loaded.
+    pub fn and(self, mask: u32) -> Self {
+        self.push(libc::BPF_ALU | libc::BPF_AND, 0, 0, mask)
     }
 
     /// Multiplies the value last loaded, modulo 2³².

@@ -17,7 +17,7 @@ use super::flow_monitor::{FlowFilter, attach_fitting, link_address, quiet_flows}
 const OFFLOAD_HEADER_LEN: usize = 10;
 const NEEDS_CHECKSUM: u8 = 1;
 const NOT_SEGMENTED: u8 = 0;
-const ETHERNET_HEADER_LEN: usize = 14;
+pub(crate) const ETHERNET_HEADER_LEN: usize = 14;
 
 sockopt_impl!(
     /// Says with each frame what the kernel has left for the device to do to it.
@@ -46,7 +46,11 @@ impl PacketCapture {
     /// `None` when nothing is waiting; `Some(None)` for a frame that cannot be sent again.
     pub fn next<'a>(&self, buffer: &'a mut [u8]) -> Option<Option<&'a [u8]>> {
         match socket::recv(self.0.as_raw_fd(), buffer, MsgFlags::MSG_TRUNC) {
-            Ok(length) => Some(buffer.get_mut(..length).and_then(finished_packet)),
+            Ok(length) => Some(
+                buffer
+                    .get_mut(..length)
+                    .and_then(|read| finished_packet(read, ETHERNET_HEADER_LEN)),
+            ),
             Err(nix::Error::EAGAIN) => None,
             Err(_) => Some(None),
         }
@@ -67,7 +71,7 @@ fn filter(flow_filter: FlowFilter<'_>) -> Filter {
 }
 
 /// The IP packet as the device would send it; `None` if that would be several packets.
-pub(crate) fn finished_packet(read: &mut [u8]) -> Option<&[u8]> {
+pub(crate) fn finished_packet(read: &mut [u8], link_header: usize) -> Option<&[u8]> {
     let (header, frame) = read.split_first_chunk_mut::<OFFLOAD_HEADER_LEN>()?;
     let field = |at: usize| usize::from(u16::from_ne_bytes([header[at], header[at + 1]]));
     if header[1] != NOT_SEGMENTED {
@@ -80,7 +84,7 @@ pub(crate) fn finished_packet(read: &mut [u8]) -> Option<&[u8]> {
         *covered.get_mut(field(8)..)?.first_chunk_mut()? =
             sum.to_ones_complement_with_no_zero().to_ne_bytes();
     }
-    frame.get(ETHERNET_HEADER_LEN..)
+    frame.get(link_header..)
 }
 
 #[cfg(test)]
@@ -109,14 +113,14 @@ mod tests {
         let (whole, mut unfinished) = (frame(), frame());
         let pseudo_header: u16 = 0x0a4d + 1 + 0x0a4d + 2 + 17 + 11;
         unfinished[40..42].copy_from_slice(&pseudo_header.to_be_bytes());
-        assert_eq!(finished_packet(&mut read(1, 0, 34, &unfinished)), Some(&whole[14..]));
-        assert_eq!(finished_packet(&mut read(0, 0, 0, &whole)), Some(&whole[14..]));
+        assert_eq!(finished_packet(&mut read(1, 0, 34, &unfinished), 14), Some(&whole[14..]));
+        assert_eq!(finished_packet(&mut read(0, 0, 0, &whole), 14), Some(&whole[14..]));
     }
 
     #[test]
     fn several_datagrams_in_one_frame_and_stray_offsets_give_no_packet() {
-        assert_eq!(finished_packet(&mut read(1, 5, 34, &frame())), None);
-        assert_eq!(finished_packet(&mut read(1, 0, 38, &frame())), None);
-        assert_eq!(finished_packet(&mut read(1, 0, 999, &frame())), None);
+        assert_eq!(finished_packet(&mut read(1, 5, 34, &frame()), 14), None);
+        assert_eq!(finished_packet(&mut read(1, 0, 38, &frame()), 14), None);
+        assert_eq!(finished_packet(&mut read(1, 0, 999, &frame()), 14), None);
     }
 }

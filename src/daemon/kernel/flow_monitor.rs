@@ -175,13 +175,15 @@ fn if_urgent(then: Filter) -> Filter {
         .if_equal(u32::from_be_bytes([a, b, c, d]), request)
 }
 
-/// Rejects the daemon's own traffic and busy flows, given where the IPv4 header starts.
+/// Rejects the daemon's own traffic, multicast and busy flows, given where the IPv4 header starts.
 pub(super) fn quiet_flows(flow_filter: FlowFilter<'_>, start: u32) -> Filter {
     let control =
         flow_filter.control_ports.iter().fold(Filter::on(Load::Port(start)), |ports, &port| {
             ports.if_equal(port.into(), Filter::reject())
         });
-    let flows = Filter::on(Load::Byte(start + 9)).if_equal(libc::IPPROTO_UDP as u32, control);
+    let flows = Filter::if_multicast(Filter::reject())
+        .load(Load::Byte(start + 9))
+        .if_equal(libc::IPPROTO_UDP as u32, control);
     if flow_filter.muted.is_empty() {
         return flows;
     }

@@ -1,4 +1,4 @@
-//! Sends whole IPv4 packets.
+//! Sends whole IP packets.
 
 use std::io::{self, IoSlice};
 use std::net::SocketAddrV4;
@@ -46,7 +46,9 @@ impl RawSender {
     /// Straight to the link. A packet that has passed the firewall must not pass it again: NAT
     /// would take it for a new connection, and give it another port.
     pub fn send_frame(&self, packet: &[u8], to: Mac, interface: u32) -> io::Result<()> {
-        let to = link_address(interface, libc::ETH_P_IP, to);
+        let is_ipv6 = packet.first().is_some_and(|first| first >> 4 == 6);
+        let to =
+            link_address(interface, if is_ipv6 { libc::ETH_P_IPV6 } else { libc::ETH_P_IP }, to);
         socket::sendto(self.frames.as_raw_fd(), packet, &to, MsgFlags::empty())?;
         Ok(())
     }

@@ -14,6 +14,7 @@ use super::{Router, encapsulation, ip};
 use crate::daemon::kernel::links::Link;
 use crate::daemon::kernel::redirect::Redirect;
 use crate::daemon::kernel::sysctl::Sysctls;
+use crate::daemon::kernel::tc;
 use crate::daemon::kernel::tun::Tun;
 use crate::daemon::transit::Egress;
 use crate::protocols::Forwarding;
@@ -65,7 +66,8 @@ impl Router {
             let (name, tun) = (&link.name, &tun.name);
             let failure = format!(
                 "cannot add tc filters to {name}: {error}. Firewall and NAT rules must name {tun} too, and programs \
-                 bound to {name} may fail. It takes sch_ingress, cls_bpf and act_mirred, and no `ingress` qdisc on {name}"
+                 bound to {name} may fail. It takes {} on {name}",
+                tc::NEEDS
             );
             self.log.warn_once("redirect", None, &failure);
             (self.redirect, self.redirect_failure) = (None, Some(failure));
@@ -142,11 +144,15 @@ impl Router {
     }
 
     fn route_from_tun(&mut self, bytes: Bytes) {
-        let Some(header) = ip::header(&bytes).filter(|header| !header.destination.is_multicast())
-        else {
-            return;
-        };
-        if self.relay_check.claims(self.log.now(), &bytes) {
+        let Some(header) = ip::header(&bytes) else { return };
+        if header.destination.is_multicast() {
+            return self.multicast.sent_to_tun(
+                &mut self.stack,
+                &self.raw,
+                header.destination,
+                &bytes,
+            );
+        } else if self.relay_check.claims(self.log.now(), &bytes) {
             return;
         }
         // An ICMP error is no connection, and must not draw a route that leads away from its addressee.

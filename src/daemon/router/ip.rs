@@ -21,6 +21,7 @@ pub(crate) struct Header {
     /// As a type of service, without ECN.
     pub dscp: u8,
     pub length: usize,
+    pub total_length: usize,
 }
 
 pub(crate) fn header(packet: &[u8]) -> Option<Header> {
@@ -32,6 +33,7 @@ pub(crate) fn header(packet: &[u8]) -> Option<Header> {
             protocol: ip.protocol(),
             dscp: ip.dcp().value() << 2,
             length: ip.slice().len(),
+            total_length: ip.total_len().into(),
         });
     }
     let ip = Ipv6HeaderSlice::from_slice(packet).ok()?;
@@ -42,6 +44,7 @@ pub(crate) fn header(packet: &[u8]) -> Option<Header> {
         protocol: ip.next_header(),
         dscp: ip.traffic_class() & !3,
         length: ip.slice().len(),
+        total_length: ip.slice().len() + usize::from(ip.payload_length()),
     })
 }
 

@@ -6,6 +6,7 @@ mod encapsulation;
 mod held;
 mod interfaces;
 pub(crate) mod ip;
+mod multicast;
 mod paths;
 mod peers;
 mod port;
@@ -47,6 +48,7 @@ use super::kernel::sysctl::Sysctls;
 use super::kernel::tun::Tun;
 use super::kernel::udp::UdpPort;
 use super::log::Log;
+use super::multicast::Multicast;
 use super::plan::Plan;
 use super::random;
 use super::relay_check::RelayCheck;
@@ -95,6 +97,8 @@ pub(crate) struct Router {
     fib: Fib,
     redirect: Option<Redirect>,
     tun: Option<Tun>,
+    /// After `redirect`, since it made the qdisc that the two share.
+    multicast: Multicast,
     encapsulation_socket: Option<UdpPort>,
     encapsulation_queue: QueueLimit,
     encapsulation_input: Input,
@@ -148,6 +152,7 @@ impl Router {
             rules: RuleTable::new(netlink.clone(), config.placement.protocol),
             fib: Fib::new(netlink.clone(), config.placement),
             redirect: None,
+            multicast: Multicast::new(address, netlink.clone(), log.clone()),
             netlink,
             tun: None,
             encapsulation_socket: None,
@@ -209,6 +214,8 @@ impl Router {
         opened?;
         self.open_encapsulation()?;
         self.open_tun(links)?;
+        let tun = self.tun.as_ref().map(|tun| tun.index);
+        self.multicast.follow(&self.config, &self.plan.usable, links, tun);
         self.hide_tun(sysctls);
         Ok(())
     }
@@ -293,6 +300,7 @@ impl Router {
             self.prefixes.deadline(),
             self.transit.deadline(),
             self.topology.deadline(),
+            self.multicast.deadline(),
             self.held.front().map(|held| held.until),
             self.relay_check.deadline(),
             self.busy_flows.deadline(),
@@ -305,6 +313,7 @@ impl Router {
     pub fn is_ready(&self, cx: &mut Context<'_>) -> bool {
         self.started
             && (self.interfaces.is_ready(cx)
+                || self.multicast.is_ready(cx)
                 || self.tun.as_ref().is_some_and(|tun| tun.is_ready(cx))
                 || self
                     .encapsulation_socket
@@ -324,6 +333,7 @@ impl Router {
         self.read_sockets();
         self.send_held();
         self.read_encapsulated();
+        self.multicast.work(&mut self.stack, &self.raw, &mut self.buffer);
         self.read_tun();
         let now = self.log.now();
         self.stack.tick(now);
@@ -384,6 +394,7 @@ impl Router {
                     self.deliver(&packet.payload, Some(packet.ttl), packet.source)
                 }
                 Output::Drop(packet, reason) => self.dropped(&packet, reason),
+                Output::Multicast(action) => self.carry_out_multicast(action),
                 Output::Reject(why) => self.rejected(why),
                 Output::Explain(destination, why) => self.log.note("why", destination, why),
                 Output::Link(neighbour, event) => self.link_changed(neighbour, event),

@@ -20,7 +20,7 @@ use crate::daemon::topology::Sender;
 use crate::protocols::Forwarding;
 use crate::routing::stack::{Ack, TunnelFrame};
 use crate::routing::wire::{self, WireId};
-use crate::routing::{Addr, Event, Rejection, Time};
+use crate::routing::{Addr, Event, Rejection, Time, multicast};
 
 /// System calls on one descriptor before the others get their turn.
 pub(super) const READ_BUDGET: usize = 32;
@@ -113,6 +113,13 @@ impl Router {
                 }
                 None => self.rejected(Rejection::Malformed),
             };
+        }
+        if port == wire::PORT && multicast::is_frame(bytes) {
+            if self.multicast.is_on() {
+                self.observe_if_wanted(now, from);
+                self.stack.multicast_frame(now, from, bytes);
+            }
+            return;
         }
         let Some(peer) = self.interfaces.peers.get_mut(from) else { return };
         self.log.count("message_received");

@@ -174,7 +174,8 @@ impl Router {
                 };
                 (default_route(table), target)
             });
-        let all = unrouted.chain(nodes).chain(announced).chain(tables);
+        let all =
+            unrouted.chain(nodes).chain(announced).chain(tables).chain(self.multicast_routes());
         let wanted: Map<_, _> = all.filter_map(|(key, target)| Some((key, target?))).collect();
         self.fib.set_all(wanted);
         self.new_rules = Some(rules);

@@ -34,7 +34,12 @@ impl Router {
         let rules = self.rule_failure.iter().map(|cause| {
             format!("packets for announced prefixes cross this node encapsulated, since {cause}")
         });
-        self.redirect_failure.iter().cloned().chain(rules).collect()
+        self.redirect_failure
+            .iter()
+            .cloned()
+            .chain(rules)
+            .chain(self.multicast.warnings())
+            .collect()
     }
 
     pub fn relaying(&self) -> Option<Relaying> {

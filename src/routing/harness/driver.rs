@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::{DataPath, Delivery, Dropped, Fate, Link, Network, Sent, TestNode, addr};
 use crate::routing::link::{Medium, Observation, Station};
+use crate::routing::multicast::Action;
 use crate::routing::stack::{Output, TunnelFrame};
 use crate::routing::{
     Addr, DropReason, Effect, Event, Fix, Frame, Map, Message, Packet, Protocol, Time, millis,
@@ -38,6 +39,7 @@ pub(super) enum Load {
     Message(Message),
     Packet(Packet),
     Tunnel { frame: TunnelFrame, broadcast: bool },
+    Multicast(Vec<u8>),
     Probe,
     Answer,
 }
@@ -115,6 +117,9 @@ impl<P: Protocol + ?Sized> Network<P> {
                 }
                 self.drive(node, |lone| lone.tunnel_frame(now, sender, broadcast, frame));
             }
+            Load::Multicast(datagram) => {
+                self.drive(node, |lone| lone.multicast_frame(now, sender, &datagram))
+            }
             Load::Probe if self.is_running(node) => self.unicast(node, from, Load::Answer),
             Load::Probe => {}
             Load::Answer => self.drive(node, |lone| lone.probe_answered(now, sender)),
@@ -153,7 +158,7 @@ impl<P: Protocol + ?Sized> Network<P> {
     }
 
     /// Makes one call on a node's stack, and carries out what comes of it.
-    fn drive(&mut self, node: usize, call: impl FnOnce(&mut TestNode<P>)) {
+    pub(in crate::routing) fn drive(&mut self, node: usize, call: impl FnOnce(&mut TestNode<P>)) {
         let Some(lone) = &mut self.nodes[node].running else { return };
         (lone.now, lone.max_message) = (self.now, self.max_message);
         call(lone);
@@ -212,6 +217,14 @@ impl<P: Protocol + ?Sized> Network<P> {
             Output::Observe(neighbour) => self.observe(node, neighbour),
             Output::Deliver(packet) => self.deliver(node, &packet),
             Output::Drop(packet, reason) => self.drop_packet(node, &packet, reason),
+            Output::Multicast(Action::Send { datagram, packets }) => {
+                self.log.multicast_frames.push((node, packets));
+                self.transmit(node, None, Load::Multicast(datagram));
+            }
+            Output::Multicast(Action::Deliver { packet, .. }) => {
+                self.log.multicasts.push((node, packet))
+            }
+            Output::Multicast(Action::Count(_)) => {}
             Output::Explain(to, why) => self.log.explanations.push((node, to, why)),
             Output::Reject(why) => self.log.rejections.push((node, why)),
             Output::Link(neighbour, finding) => self.log.findings.push((node, neighbour, finding)),

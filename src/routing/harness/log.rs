@@ -9,6 +9,10 @@ pub(crate) struct Log {
     pub findings: Vec<(usize, Addr, LinkEvent)>,
     pub deliveries: Vec<Delivery>,
     pub drops: Vec<Dropped>,
+    /// Which node was given which multicast packet.
+    pub multicasts: Vec<(usize, bytes::Bytes)>,
+    /// Who sent each multicast frame, and how many packets it held.
+    pub multicast_frames: Vec<(usize, usize)>,
     /// Which node said what about its route to where. Only a node that `explains` says anything.
     pub explanations: Vec<(usize, Addr, String)>,
     pub rejections: Vec<(usize, Rejection)>,

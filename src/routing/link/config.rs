@@ -27,6 +27,12 @@ parameters! {
         link_copies: usize = (64, 64) in 0..=1024,
         /// How long the tunnel gathers frames into one acknowledgement.
         link_ack_delay: Duration = (millis(4), millis(4)) in Duration::ZERO..=millis(200),
+        /// The most multicast that each node may send into the mesh, in kbit/s.
+        multicast_rate: u32 = (400, 400) in 1..=1_000_000,
+        /// Whether only a reduced set of nodes relays steady multicast traffic.
+        multicast_relay_set: bool = (true, true),
+        /// Whether neighbours ask each other for the multicast packets that they have missed.
+        multicast_repair: bool = (true, true),
     }
 }
 

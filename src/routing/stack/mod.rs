@@ -4,6 +4,7 @@
 mod delayed;
 mod flows;
 mod frame;
+mod multicast;
 #[cfg(test)]
 mod tests;
 mod tunnel;
@@ -22,6 +23,7 @@ use tunnel::Tunnel;
 pub(crate) use window::Window;
 
 use super::link::{Action, LinkConfig, LinkInfo, Links, Observation, Probe};
+use super::multicast::Multicast;
 use super::{
     Addr, Context, DropReason, DuplicateCache, Effect, Event, Frame, Interests, LinkEvent, Map,
     Message, Packet, Protocol, Rejection, Rng, RouteInfo, Time, earliest, millis, secs,
@@ -79,6 +81,7 @@ pub(crate) enum Output {
     Explain(Addr, String),
     /// What the probes have found; the driver may want to show it.
     Link(Addr, LinkEvent),
+    Multicast(super::multicast::Action),
 }
 
 struct Route {
@@ -98,6 +101,8 @@ pub(crate) struct Stack<P: ?Sized = dyn Protocol> {
     pub backlog: usize,
     pub explains: bool,
     delayed: Delayed,
+    /// Made for the first multicast packet.
+    multicast: Option<Box<Multicast>>,
     address: Addr,
     path: DataPath,
     interests: Interests,
@@ -133,6 +138,7 @@ impl<P: Protocol + ?Sized> Stack<P> {
             effects: Vec::new(),
             outputs: VecDeque::new(),
             delayed: Delayed::default(),
+            multicast: None,
             // Random, so that a node's packets are not taken for those it sent before a restart.
             next_packet_id: rng.bits() as u32,
             routes: Map::default(),
@@ -202,7 +208,14 @@ impl<P: Protocol + ?Sized> Stack<P> {
     #[inline]
     pub fn deadline(&self) -> Option<Time> {
         let acks = (self.path == DataPath::Tunnel).then(|| self.tunnel.deadline()).flatten();
-        earliest([self.protocol.deadline(), self.delayed.deadline(), self.links.deadline(), acks])
+        let multicast = self.multicast.as_ref().and_then(|multicast| multicast.deadline());
+        earliest([
+            self.protocol.deadline(),
+            self.delayed.deadline(),
+            self.links.deadline(),
+            acks,
+            multicast,
+        ])
     }
 
     /// Does what is due. Harmless before the deadline.
@@ -217,6 +230,9 @@ impl<P: Protocol + ?Sized> Stack<P> {
         self.act_on_links(now);
         if self.protocol.deadline().is_some_and(|due| due <= now) || self.links.hello_is_due(now) {
             self.handle(now, Event::Deadline);
+        }
+        if self.multicast.is_some() {
+            self.with_multicast(now, Multicast::tick);
         }
     }
 

@@ -153,7 +153,7 @@ impl Host {
         }
     }
 
-    /// The kernel's routes with this protocol number, in order of their prefixes.
+    /// The kernel's unicast routes with this protocol number, in order of their prefixes.
     pub fn routes(&self, protocol: u8) -> Vec<Route> {
         let (netlink, mut routes) = (self.netlink(), Vec::new());
         for family in [AddressFamily::Inet, AddressFamily::Inet6] {
@@ -163,6 +163,7 @@ impl Host {
             let note = |payload: &[u8]| routes.extend(describe(payload, protocol));
             netlink.dump(libc::RTM_GETROUTE, &query, note).unwrap();
         }
+        routes.retain(|route| !route.prefix.addr().is_multicast());
         routes.sort_by_key(|route| route.prefix);
         routes
     }

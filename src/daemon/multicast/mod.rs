@@ -1,0 +1,347 @@
+//! Where multicast enters and leaves the mesh: at local programs, and at announced LANs.
+//! `routing::multicast` carries it between the nodes.
+
+mod election;
+mod groups;
+mod lan;
+mod port;
+
+use std::collections::VecDeque;
+use std::net::IpAddr;
+use std::rc::Rc;
+use std::task::Context;
+use std::time::Duration;
+
+use bytes::Bytes;
+pub(crate) use groups::{Choice, Groups};
+use ipnet::IpNet;
+use lan::{Lan, is_announced};
+use port::{Port, hash};
+
+use super::config::Config;
+use super::control::report::{LanRow, MulticastRow};
+use super::kernel::links::Link;
+use super::kernel::multicast::{Captured, group_mac};
+use super::kernel::netlink::Netlink;
+use super::kernel::raw::RawSender;
+use super::kernel::tc;
+use super::log::Log;
+use super::router::ip;
+use crate::routing::multicast::MAX_PACKET;
+use crate::routing::stack::Stack;
+use crate::routing::{Addr, Map, Time, earliest, millis, secs};
+
+/// Packets from one socket before the others get their turn.
+const READ_BUDGET: usize = 64;
+/// A group stays diverted for this long after it was last over the rate limit.
+const DIVERSION: Duration = secs(10);
+const MAX_DIVERTED: usize = 32;
+/// A neighbour's copy of a packet may come by cable so much sooner than the packet itself by radio.
+const OVERTAKING: Duration = millis(50);
+const MAX_EARLY: usize = 256;
+
+pub(crate) struct Multicast {
+    own: Addr,
+    groups: Groups,
+    announced: Vec<IpNet>,
+    ports: Vec<Port>,
+    lans: Vec<Lan>,
+    /// Groups to which local programs send too much. Their own frames would fill the channel
+    /// whatever we relay, so those come through the TUN device until this time.
+    diverted: Map<IpAddr, Time>,
+    /// Copies that wait for the program's own frame, and until when.
+    early: VecDeque<(Time, Bytes)>,
+    tun: Option<u32>,
+    /// The interfaces that could not be opened, and why.
+    failures: Vec<String>,
+    /// For use while the router's own holds a datagram. Made for the first packet.
+    buffer: Vec<u8>,
+    netlink: Rc<Netlink>,
+    log: Rc<Log>,
+}
+
+impl Multicast {
+    pub fn new(own: Addr, netlink: Rc<Netlink>, log: Rc<Log>) -> Self {
+        let (groups, announced, ports, lans, diverted, early, tun, failures, buffer) =
+            Default::default();
+        Self {
+            own,
+            groups,
+            announced,
+            ports,
+            lans,
+            diverted,
+            early,
+            tun,
+            failures,
+            buffer,
+            netlink,
+            log,
+        }
+    }
+
+    pub fn is_on(&self) -> bool {
+        !self.groups.0.is_empty()
+    }
+
+    /// Opens and closes sockets to match the settings and the host. A failure leaves routing alone.
+    pub fn follow(&mut self, config: &Config, mesh: &[Link], all: &[Link], tun: Option<u32>) {
+        if self.groups != config.groups {
+            (self.groups, self.ports, self.lans) = (config.groups.clone(), Vec::new(), Vec::new());
+            self.diverted.clear();
+        }
+        (self.announced, self.tun) = (config.options.announce.clone(), tun);
+        self.failures.clear();
+        if !self.is_on() {
+            return;
+        }
+        let mut old_ports = std::mem::take(&mut self.ports);
+        for link in mesh {
+            let old = old_ports.extract_if(.., |port| port.link.index == link.index).next();
+            match old.map_or_else(|| Port::open(self.netlink.clone(), link, &self.groups), Ok) {
+                Ok(mut port) => {
+                    port.failure = port.delivery.install(link).err().map(|it| it.to_string());
+                    port.link = link.clone();
+                    self.ports.push(port);
+                }
+                Err(error) => self.failures.push(format!("{}: {error}", link.name)),
+            }
+        }
+        let is_lan = |link: &&Link| {
+            let mut addresses = link.addresses.iter().map(|net| net.addr().into());
+            link.carrier
+                && link.mac.is_some()
+                && !config.options.interfaces.contains(&link.name)
+                && addresses.any(|address| is_announced(&config.options.announce, address))
+        };
+        let mut old_lans = std::mem::take(&mut self.lans);
+        for link in all.iter().filter(is_lan) {
+            let old = old_lans.extract_if(.., |lan| lan.link.index == link.index).next();
+            match old.map_or_else(|| Lan::open(self.log.now(), self.own, link, &self.groups), Ok) {
+                Ok(mut lan) => {
+                    lan.link = link.clone();
+                    self.lans.push(lan);
+                }
+                Err(error) => self.failures.push(format!("{}: {error}", link.name)),
+            }
+        }
+        self.divert();
+        if let Some(warning) = self.warnings().next() {
+            self.log.warn_once("multicast", None, warning);
+        }
+    }
+
+    /// The interface for programs that name none, and the IPv4 groups that need a route to it.
+    pub fn routes(&self) -> impl Iterator<Item = (u32, IpNet)> {
+        let has_address =
+            |port: &&Port| port.link.addresses.iter().any(|net| self.own == net.addr().into());
+        let port = self.ports.iter().find(has_address).or(self.ports.first());
+        let groups = self.groups.0.iter().filter(|group| group.addr().is_ipv4());
+        groups.filter_map(move |&group| Some((port?.link.index, group)))
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        let elections = self.lans.iter().map(|lan| lan.election.deadline());
+        earliest(
+            elections
+                .chain(self.diverted.values().copied())
+                .chain(self.early.front().map(|it| it.0))
+                .map(Some),
+        )
+    }
+
+    pub fn is_ready(&self, cx: &mut Context<'_>) -> bool {
+        self.ports.iter().any(|port| port.sent.is_ready(cx) || port.received.is_ready(cx))
+            || self.lans.iter().any(|lan| lan.is_ready(cx))
+    }
+
+    /// Takes in what local programs and LANs have sent.
+    pub fn work(&mut self, stack: &mut Stack, raw: &RawSender, buffer: &mut [u8]) {
+        let now = self.log.now();
+        for index in 0..self.ports.len() {
+            self.ports[index].read_received(now, &self.groups, buffer, false);
+            for _ in 0..READ_BUDGET {
+                let Some(captured) = self.ports[index].sent.next(buffer, false) else { break };
+                self.usable(captured).into_iter().for_each(|it| self.sent_locally(stack, raw, it));
+            }
+        }
+        for index in 0..self.lans.len() {
+            let outcome = self.lans[index].take_part_in_election(now);
+            self.note(outcome);
+            for _ in 0..READ_BUDGET {
+                let Some(captured) = self.lans[index].capture.next(buffer, false) else { break };
+                if self.lans[index].election.is_forwarder(now)
+                    && let Some(packet) = self.usable(captured)
+                {
+                    self.sent_on_lan(stack, raw, index, packet);
+                }
+            }
+        }
+        while self.early.front().is_some_and(|(until, it)| *until <= now || self.is_heard(it))
+            && let Some((_, packet)) = self.early.pop_front()
+        {
+            ip::header(&packet).inspect(|header| self.deliver_locally(raw, header, &packet));
+        }
+        if self.diverted.values().any(|&until| until <= now) {
+            self.diverted.retain(|_, until| *until > now);
+            self.divert();
+        }
+    }
+
+    fn usable<'a>(&self, captured: Captured<'a>) -> Option<&'a [u8]> {
+        match captured {
+            Captured::Packet(packet) if packet.len() <= MAX_PACKET => Some(packet),
+            _ => {
+                self.log.discarded("multicast_too_large");
+                None
+            }
+        }
+    }
+
+    /// The TUN device has given us a multicast packet.
+    pub fn sent_to_tun(
+        &mut self,
+        stack: &mut Stack,
+        raw: &RawSender,
+        group: IpAddr,
+        packet: &[u8],
+    ) {
+        if self.diverted.contains_key(&group) && packet.len() <= MAX_PACKET {
+            self.sent_locally(stack, raw, packet);
+        }
+    }
+
+    fn sent_locally(&mut self, stack: &mut Stack, raw: &RawSender, packet: &[u8]) {
+        let Some((header, packet)) = self.groups.select(packet) else { return };
+        if self.originate(stack, &header, packet) {
+            self.send_to_lans(raw, &header, packet, None);
+        } else if self.diverted.len() < MAX_DIVERTED
+            || self.diverted.contains_key(&header.destination)
+        {
+            let until = self.log.now() + DIVERSION;
+            if self.diverted.insert(header.destination, until).is_none() {
+                self.divert();
+            }
+        }
+    }
+
+    /// IPv4 must come from an announced network. So what another node has sent to the LAN cannot
+    /// come back, even while two nodes take themselves for its forwarder.
+    fn sent_on_lan(&mut self, stack: &mut Stack, raw: &RawSender, lan: usize, packet: &[u8]) {
+        let Some((header, packet)) = self.groups.select(packet) else { return };
+        if header.source.is_ipv4() && !is_announced(&self.announced, header.source) {
+            self.log.discarded("multicast_foreign_source");
+        } else if self.originate(stack, &header, packet) {
+            self.send_to_lans(raw, &header, packet, Some(lan));
+            self.deliver_locally(raw, &header, packet);
+        }
+    }
+
+    fn originate(&self, stack: &mut Stack, header: &ip::Header, packet: &[u8]) -> bool {
+        let ip::Header { source, destination, .. } = header;
+        let (flow, bytes) = (hash((source, destination)), Bytes::copy_from_slice(packet));
+        let is_admitted = stack.send_multicast(self.log.now(), flow, bytes);
+        if is_admitted {
+            self.log.count("multicast_originated");
+        } else {
+            let what = format_args!(
+                "multicast from {source} to {destination} is over the rate limit, and some is dropped; see multicast_rate"
+            );
+            self.log.warn_once("multicast rate", None, what);
+        }
+        is_admitted
+    }
+
+    /// A packet has come through the mesh.
+    pub fn deliver(&mut self, raw: &RawSender, bytes: Bytes, from_neighbour: bool) {
+        let Some((header, packet)) = self.groups.select(&bytes) else { return };
+        self.log.count("multicast_delivered");
+        // The program's own frame may have come just before.
+        self.buffer.resize(usize::from(u16::MAX), 0);
+        for port in &mut self.ports {
+            port.read_received(self.log.now(), &self.groups, &mut self.buffer, true);
+        }
+        self.send_to_lans(raw, &header, packet, None);
+        let may_be_early = from_neighbour && self.ports.len() > 1 && !self.is_heard(packet);
+        if may_be_early && self.early.len() < MAX_EARLY {
+            self.early.push_back((self.log.now() + OVERTAKING, bytes.slice_ref(packet)));
+        } else {
+            self.deliver_locally(raw, &header, packet);
+        }
+    }
+
+    fn is_heard(&self, packet: &[u8]) -> bool {
+        self.ports.iter().any(|port| port.has_heard(packet))
+    }
+
+    fn deliver_locally(&mut self, raw: &RawSender, header: &ip::Header, packet: &[u8]) {
+        for index in 0..self.ports.len() {
+            let outcome = self.ports[index].deliver(raw, header, packet);
+            self.note(outcome);
+        }
+    }
+
+    fn send_to_lans(
+        &self,
+        raw: &RawSender,
+        header: &ip::Header,
+        packet: &[u8],
+        from: Option<usize>,
+    ) {
+        for (index, lan) in self.lans.iter().enumerate() {
+            if from != Some(index)
+                && lan.election.is_forwarder(self.log.now())
+                && !lan.has_host(header.source)
+            {
+                self.note(raw.send_frame(packet, group_mac(header.destination), lan.link.index));
+            }
+        }
+    }
+
+    fn note(&self, outcome: std::io::Result<()>) {
+        if let Err(error) = outcome {
+            self.log.count("multicast_send_error");
+            self.log.warn_once(
+                "multicast error",
+                None,
+                format_args!("cannot pass multicast on: {error}"),
+            );
+        }
+    }
+
+    fn divert(&self) {
+        let groups = Vec::from_iter(self.diverted.keys().map(|&group| IpNet::from(group)));
+        for port in self.ports.iter().filter(|port| port.failure.is_none()) {
+            self.note(port.delivery.divert(&groups, self.tun));
+        }
+    }
+
+    pub fn warnings(&self) -> impl Iterator<Item = String> {
+        let unfiltered = self.ports.iter().filter_map(|port| {
+            Some(format!(
+                "multicast arrives on {} with a TTL of 0, and the rate limit spares the first hop, since tc filters \
+                 cannot be added: {}. They take {} on it",
+                port.link.name, port.failure.as_ref()?, tc::NEEDS
+            ))
+        });
+        self.failures
+            .iter()
+            .map(|cause| format!("no multicast is carried on {cause}"))
+            .chain(unfiltered)
+    }
+
+    pub fn describe(&self, stack: &Stack, config: &Config) -> MulticastRow {
+        let now = self.log.now();
+        let lan = |lan: &Lan| LanRow {
+            name: lan.link.name.clone(),
+            forwarding: lan.election.is_forwarder(now),
+        };
+        MulticastRow {
+            groups: self.groups.0.iter().map(ToString::to_string).collect(),
+            rate_kbit_s: config.protocol.link.multicast_rate,
+            relay: self.is_on() && stack.relays_multicast(),
+            lans: self.lans.iter().map(lan).collect(),
+            rate_limited: stack.limited_origins(now),
+        }
+    }
+}

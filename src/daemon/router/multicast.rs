@@ -1,0 +1,41 @@
+//! Joins the stack's multicast forwarding to the sockets.
+
+use super::Router;
+use crate::daemon::control::report::{self, MulticastRow};
+use crate::daemon::kernel::fib::{Key, Target};
+use crate::routing::multicast::{Action, Counter};
+
+/// The table `default`, which the kernel asks last. So a host's other routes keep their multicast.
+const LAST_TABLE: u32 = 253;
+
+impl Router {
+    pub(super) fn carry_out_multicast(&mut self, action: Action) {
+        match action {
+            Action::Send { datagram, packets } => {
+                let kind = if packets > 0 { report::MULTICAST } else { report::MULTICAST_CONTROL };
+                self.interfaces.broadcast_data(kind, &datagram);
+            }
+            Action::Deliver { origin, packet } => {
+                let from_neighbour = self.interfaces.peers.get(origin).is_some();
+                self.multicast.deliver(&self.raw, packet, from_neighbour)
+            }
+            Action::Count(Counter::Relayed) => self.log.count("multicast_relayed"),
+            Action::Count(Counter::Repaired) => self.log.count("multicast_repaired"),
+            Action::Count(Counter::RateLimited) => self.log.discarded("multicast_rate_limit"),
+            Action::Count(Counter::QueueFull) => self.log.discarded("multicast_queue_full"),
+        }
+    }
+
+    /// For programs that name no interface.
+    pub(super) fn multicast_routes(&self) -> impl Iterator<Item = (Key, Option<Target>)> {
+        self.multicast.routes().map(|(interface, prefix)| {
+            let target =
+                Target { interface, source: Some(self.address.into()), ..Target::default() };
+            (Key { table: Some(LAST_TABLE), prefix }, Some(target))
+        })
+    }
+
+    pub fn multicast(&self) -> MulticastRow {
+        self.multicast.describe(&self.stack, &self.config)
+    }
+}

@@ -1,0 +1,289 @@
+//! Who relays: the essential connected dominating set (E-CDS) of RFC 6621, appendix A.
+//!
+//! The RFC takes every link for perfect. Here the set is built on selected links only: the good
+//! ones, and those poor ones that have no better detour.
+
+use std::time::Duration;
+
+use super::wire::{Hello, HelloLink, MAX_LISTED};
+use crate::routing::link::Links;
+use crate::routing::{Addr, Map, RateLimit, Rng, Time, millis, secs};
+
+/// Hellos repay their airtime only under steady traffic: over two packets a second, after a burst
+/// of ten. Until then every node relays.
+const STEADY: (Duration, u32) = (millis(500), 10);
+/// Hellos go on for this long after the traffic.
+const LINGER: Duration = secs(10);
+const HELLO_INTERVAL: Duration = secs(1);
+/// So many hellos come at a quarter of the interval, and every node relays until they are sent.
+const FIRST_HELLOS: u8 = 3;
+const NEIGHBOUR_TIMEOUT: Duration = millis(3500);
+/// The delivery ratio at which a link becomes good, and that below which it ceases to be.
+const GOOD: (f32, f32) = (0.75, 0.6);
+/// A link whose cost is this airtime or less carries unicasts at 12 Mb/s. What it loses of the
+/// broadcasts has collided, and more relays would make that worse.
+const STRONG: Duration = Duration::from_micros(1500);
+/// Unless it delivers less than this, as where broadcasts go faster still.
+const STRONG_AT_LEAST: f32 = 0.3;
+/// The weight that the frames of one hello interval keep in the next.
+const DECAY: f32 = 0.8;
+
+pub(super) struct Relays {
+    me: Addr,
+    /// At most [`MAX_LISTED`].
+    neighbours: Map<Addr, Neighbour>,
+    traffic: RateLimit,
+    busy_until: Time,
+    solicited_until: Time,
+    pub hello_due: Option<Time>,
+    hellos_sent: u8,
+    priority: u8,
+    /// Whether this node was in the set at its last hello, and at the one before. It relays if it
+    /// was at either, which gives the node that takes over the time to learn of it.
+    in_set: [bool; 2],
+    /// Some node has appeared since the set was last computed.
+    has_newcomer: bool,
+}
+
+#[derive(Default)]
+struct Neighbour {
+    heard_at: Time,
+    sequence: u8,
+    received: f32,
+    expected: f32,
+    hello: Option<Hello>,
+    /// Of both directions, as at our last hello.
+    quality: f32,
+    is_good: bool,
+    selected: bool,
+}
+
+impl Neighbour {
+    /// One frame more is expected than was counted, so that a single lucky one proves little.
+    fn delivery(&self) -> f32 {
+        self.received / (self.expected + 0.5)
+    }
+
+    fn links(&self) -> &[HelloLink] {
+        self.hello.as_ref().map_or(&[], |hello| &hello.links)
+    }
+
+    fn link_to(&self, node: Addr) -> Option<&HelloLink> {
+        self.links().iter().find(|link| link.neighbour == node)
+    }
+
+    fn priority(&self) -> u8 {
+        self.hello.as_ref().map_or(0, |hello| hello.priority)
+    }
+
+    /// Whether either end relies on the link.
+    fn depends_on(&self, me: Addr) -> bool {
+        self.selected || self.link_to(me).is_some_and(|link| link.selected)
+    }
+}
+
+fn ratio(link: &HelloLink) -> f32 {
+    f32::from(link.delivery.min(100)) / 100.0
+}
+
+impl Relays {
+    pub fn new(me: Addr) -> Self {
+        Self {
+            me,
+            neighbours: Map::default(),
+            traffic: RateLimit::new(STEADY.0, STEADY.1),
+            busy_until: Time::ZERO,
+            solicited_until: Time::ZERO,
+            hello_due: None,
+            hellos_sent: 0,
+            priority: 0,
+            in_set: [true; 2],
+            has_newcomer: false,
+        }
+    }
+
+    pub fn is_relay(&self) -> bool {
+        self.hello_due.is_none() || self.in_set != [false; 2] || self.has_newcomer
+    }
+
+    /// The delivery ratio of a neighbour's frames.
+    pub fn delivery(&self, neighbour: Addr) -> f32 {
+        self.neighbours.get(&neighbour).map_or(0.0, Neighbour::delivery)
+    }
+
+    /// Whether every neighbour that depends on this node is one of `senders`, or relies on one.
+    pub fn are_covered(&self, senders: &[Addr]) -> bool {
+        let is_covered = |(address, each): (&Addr, &Neighbour)| {
+            let hears = |&sender| each.link_to(sender).is_some_and(|link| ratio(link) >= GOOD.0);
+            !each.depends_on(self.me) || senders.contains(address) || senders.iter().any(hears)
+        };
+        self.hellos_sent > FIRST_HELLOS
+            && !self.has_newcomer
+            && self.neighbours.iter().all(is_covered)
+    }
+
+    pub fn packet_seen(&mut self, now: Time, rng: &mut Rng) {
+        if !self.traffic.allow(now) {
+            self.busy_until = now + LINGER;
+            self.start_hellos(now, rng);
+        }
+    }
+
+    fn start_hellos(&mut self, now: Time, rng: &mut Rng) {
+        self.hello_due.get_or_insert_with(|| now + rng.up_to(HELLO_INTERVAL / 8));
+    }
+
+    pub fn heard(
+        &mut self,
+        now: Time,
+        rng: &mut Rng,
+        from: Addr,
+        sequence: u8,
+        hello: Option<Hello>,
+    ) {
+        if hello.as_ref().is_some_and(|hello| hello.solicits) {
+            self.solicited_until = now + NEIGHBOUR_TIMEOUT;
+            self.start_hellos(now, rng);
+        }
+        if !self.neighbours.contains_key(&from) && !self.make_room(now, from) {
+            return;
+        }
+        let neighbour = self.neighbours.entry(from).or_insert_with(|| Neighbour {
+            sequence: sequence.wrapping_sub(1),
+            ..Neighbour::default()
+        });
+        // A copy through a second interface, or a frame that was overtaken, is no step forward.
+        if let step @ 1..=224 = sequence.wrapping_sub(neighbour.sequence) {
+            neighbour.received += 1.0;
+            neighbour.expected += f32::from(step.min(16));
+            neighbour.sequence = sequence;
+        }
+        neighbour.heard_at = now;
+        neighbour.hello = hello.or(neighbour.hello.take());
+    }
+
+    /// A full table gives up a neighbour that is silent, or else one that nothing depends on.
+    fn make_room(&mut self, now: Time, newcomer: Addr) -> bool {
+        let is_served = |each: &Neighbour| each.link_to(newcomer).is_some_and(|link| link.selected);
+        self.has_newcomer |= !self.neighbours.values().any(is_served);
+        self.neighbours.retain(|_, each| now < each.heard_at + NEIGHBOUR_TIMEOUT);
+        let spare = |each: &Neighbour| each.expected >= 4.0 && !each.depends_on(self.me);
+        self.neighbours.len() < MAX_LISTED
+            || (self.neighbours.values().position(spare))
+                .is_some_and(|index| self.neighbours.swap_remove_index(index).is_some())
+    }
+
+    /// The hello, if one is due within `slack`. Sending it early saves a frame of its own.
+    pub fn hello(&mut self, now: Time, rng: &mut Rng, links: &Links) -> Option<Hello> {
+        let is_first = self.hellos_sent < FIRST_HELLOS;
+        let interval = if is_first { HELLO_INTERVAL / 4 } else { HELLO_INTERVAL };
+        self.hello_due.filter(|&due| due <= now + interval / 8)?;
+        if now >= self.busy_until.max(self.solicited_until) {
+            *self = Self { traffic: self.traffic.clone(), ..Self::new(self.me) };
+            return None;
+        }
+        self.hello_due = Some(now + rng.jittered(interval));
+        self.hellos_sent = self.hellos_sent.saturating_add(1);
+        self.neighbours.retain(|_, each| now < each.heard_at + NEIGHBOUR_TIMEOUT);
+        self.assess_links(now, links);
+        self.select_links();
+        self.in_set = [is_first || self.is_essential(), self.in_set[0]];
+        self.has_newcomer = false;
+        self.update_priority();
+        let describe = |(&neighbour, each): (&Addr, &Neighbour)| HelloLink {
+            neighbour,
+            priority: each.priority(),
+            delivery: (100.0 * each.delivery().max(each.quality.min(GOOD.0))) as u8,
+            selected: each.selected,
+        };
+        let links = self.neighbours.iter().map(describe).collect();
+        Some(Hello { solicits: now < self.busy_until, priority: self.priority, links })
+    }
+
+    fn assess_links(&mut self, now: Time, links: &Links) {
+        for (&address, each) in &mut self.neighbours {
+            // Silence is loss too: a hello was due in every interval.
+            let missed = (now - each.heard_at).div_duration_f32(HELLO_INTERVAL) as u8;
+            let inward = each.delivery() / f32::from(1 + missed);
+            let outward = each.link_to(self.me).map_or(0.0, ratio);
+            each.quality = inward.midpoint(outward);
+            let link = links.get(address).filter(|link| !link.is_suspect() && missed == 0);
+            let is_strong = link.and_then(|link| link.airtime()).is_some_and(|it| it <= STRONG);
+            if is_strong && inward.min(outward) >= STRONG_AT_LEAST {
+                each.quality = each.quality.max(GOOD.0);
+            }
+            each.is_good = each.quality >= if each.is_good { GOOD.1 } else { GOOD.0 };
+            (each.received, each.expected) = (each.received * DECAY, each.expected * DECAY);
+        }
+    }
+
+    /// Finds the best path to each neighbour, where a path is as good as its worst link.
+    fn select_links(&mut self) {
+        let mut best = Map::from_iter(self.neighbours.iter().map(|(&to, it)| (to, it.quality)));
+        let mut open = best.clone();
+        while let Some((&via, &reach)) = open.iter().max_by(|a, b| a.1.total_cmp(b.1)) {
+            open.swap_remove(&via);
+            for (to, quality) in self.links_of(via) {
+                let (path, known) = (reach.min(quality), best.entry(to).or_default());
+                if path > *known {
+                    *known = path;
+                    open.insert(to, path);
+                }
+            }
+        }
+        for (address, each) in &mut self.neighbours {
+            each.selected = each.is_good || each.quality >= best[address];
+        }
+    }
+
+    /// The links of a node one or two hops away, other than that to this node, with their quality.
+    fn links_of(&self, node: Addr) -> Vec<(Addr, f32)> {
+        let Some(near) = self.neighbours.get(&node) else {
+            let back = |(&to, each): (&Addr, &Neighbour)| Some((to, ratio(each.link_to(node)?)));
+            return self.neighbours.iter().filter_map(back).collect();
+        };
+        let both_ways = |link: &HelloLink| {
+            let back = self.neighbours.get(&link.neighbour).and_then(|far| far.link_to(node));
+            (link.neighbour, ratio(link).midpoint(ratio(back.unwrap_or(link))))
+        };
+        near.links().iter().filter(|link| link.neighbour != self.me).map(both_ways).collect()
+    }
+
+    /// RFC 6621, A.4: a node is needed unless nodes of higher priority join all its neighbours.
+    fn is_essential(&self) -> bool {
+        let own = (self.priority, self.me);
+        let dependants = self.neighbours.iter().filter(|(_, each)| each.depends_on(self.me));
+        let dependants = Vec::from_iter(dependants.map(|(&address, it)| (it.priority(), address)));
+        let Some(&highest) = dependants.iter().max().filter(|_| dependants.len() > 1) else {
+            return false;
+        };
+        let (mut reached, mut next) = (Map::from_iter([(highest.1, highest.0)]), 0);
+        while let Some((&via, &priority)) = reached.get_index(next) {
+            next += 1;
+            if (priority, via) < own {
+                continue;
+            }
+            let forth = self.neighbours.get(&via).map_or(&[][..], Neighbour::links).iter();
+            let forth = forth.filter(|link| link.selected && link.neighbour != self.me);
+            let back = self
+                .neighbours
+                .iter()
+                .filter(|(_, each)| each.link_to(via).is_some_and(|link| link.selected));
+            let forth = forth.map(|link| (link.neighbour, link.priority));
+            for (node, priority) in forth.chain(back.map(|(&node, each)| (node, each.priority()))) {
+                let priority = self.neighbours.get(&node).map_or(priority, Neighbour::priority);
+                reached.entry(node).or_insert(priority);
+            }
+        }
+        highest < own || dependants.iter().any(|(_, address)| !reached.contains_key(address))
+    }
+
+    /// The priority is the number of selected links. Neighbours learn of a change late, so once
+    /// they rely on it, it follows only large ones.
+    fn update_priority(&mut self) {
+        let degree = self.neighbours.values().filter(|each| each.selected).count() as u8;
+        if self.hellos_sent <= FIRST_HELLOS || degree.abs_diff(self.priority) > 1 + degree / 8 {
+            self.priority = degree;
+        }
+    }
+}

@@ -1,0 +1,194 @@
+//! Multicast flows: every other node is a receiver.
+//!
+//! As on a real node, the application's own frame reaches the neighbours, and the stack carries a
+//! copy to everyone.
+
+use std::collections::VecDeque;
+
+use anyhow::{Result, ensure};
+use bytes::Bytes;
+use etherparse::{IpHeaders, IpNumber, Ipv4Header, PacketBuilder};
+
+use super::events::{Kind, Nanos, nanos};
+use super::frame::{Body, Frame, IP_HEADER, UDP_HEADER};
+use super::world::World;
+use crate::routing::multicast::{Action, Counter, MAX_PACKET};
+use crate::routing::{Addr, Rng};
+use crate::scenario::multicast::{MulticastResults, MulticastTally};
+use crate::scenario::{Flow, Scenario, Schedule, Spec, limits};
+
+const GROUP: [u8; 4] = [239, 2, 3, 1];
+/// The discard service: the payload means nothing.
+const PORT: u16 = 9;
+/// A datagram that arrives later than this is counted as lost.
+const LIFETIME: Nanos = 60_000_000_000;
+
+#[derive(Clone, Debug, clap::Args)]
+#[command(next_help_heading = "Traffic")]
+pub(crate) struct MulticastFlows {
+    /// How many flows go from a random node to all others, besides --flows
+    #[arg(long, value_name = "N", default_value_t = 0,
+        value_parser = clap::value_parser!(u32).range(0..=limits::FLOWS as i64))]
+    pub multicast_flows: u32,
+}
+
+impl MulticastFlows {
+    pub(super) fn check(&self, spec: &Spec) -> Result<()> {
+        let most = MAX_PACKET - IP_HEADER - UDP_HEADER;
+        ensure!(
+            self.multicast_flows == 0 || spec.packet_size as usize <= most,
+            "--packet-size cannot be more than {most} with --multicast-flows"
+        );
+        ensure!(
+            self.multicast_flows == 0 || spec.dropping_nodes == 0,
+            "--dropping-nodes drop only unicast, and cannot be used with --multicast-flows"
+        );
+        Ok(())
+    }
+
+    /// A node gets a second flow only when all have one.
+    pub(super) fn traffic(&self, spec: &Spec, scenario: &Scenario) -> Result<Option<Box<Traffic>>> {
+        if self.multicast_flows == 0 {
+            return Ok(None);
+        }
+        let (nodes, rng) = (scenario.movement.len(), &mut Rng::stream(spec.seed, "multicast", 0));
+        let arrivals =
+            f64::from(self.multicast_flows) * spec.packet_rate * scenario.duration * nodes as f64;
+        ensure!(
+            arrivals <= limits::PACKETS,
+            "this multicast is {arrivals:.1e} arrivals, and the limit is {:e}",
+            limits::PACKETS
+        );
+        let ((first, last), mut unused) = (spec.starts(), Vec::new());
+        let source = |number: usize| {
+            if unused.is_empty() {
+                unused.extend(0..nodes);
+            }
+            let node = unused.swap_remove(rng.below(unused.len() as u64) as usize);
+            let id = scenario.movement.ids[node];
+            let flow = Flow { tcp: None, ..spec.flow(id, id, rng.uniform(first, last)) };
+            (node, Schedule::new(&flow, spec.seed, limits::FLOWS + number))
+        };
+        Ok(Some(Box::new(Traffic {
+            sources: (0..self.multicast_flows as usize).map(source).collect(),
+            payload: vec![0; spec.packet_size as usize],
+            open: VecDeque::new(),
+            first: 0,
+            tally: MulticastTally::new(&scenario.movement.ids),
+        })))
+    }
+}
+
+pub(super) struct Traffic {
+    sources: Vec<(usize, Schedule)>,
+    payload: Vec<u8>,
+    /// The datagrams of the last [`LIFETIME`], and the number of the first.
+    open: VecDeque<Datagram>,
+    first: u32,
+    tally: MulticastTally,
+}
+
+struct Datagram {
+    sent_at: Nanos,
+    receivers: Vec<Receiver>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Receiver {
+    /// The sender, or a node that was absent.
+    None,
+    Waiting,
+    /// It has the application's own frame, so its daemon will not deliver the copy.
+    HeardDirectly,
+    Served,
+}
+
+impl Traffic {
+    /// The datagram's number is in its source port and its IP identification.
+    fn packet(&self, node: usize, number: u32) -> Bytes {
+        let source = Addr::of_node(node).0.to_be_bytes();
+        let ip = Ipv4Header::new(0, 1, IpNumber::UDP, source, GROUP).expect("0 is a valid length");
+        let ip =
+            IpHeaders::Ipv4(Ipv4Header { identification: number as u16, ..ip }, <_>::default());
+        let mut bytes = Vec::new();
+        let udp = PacketBuilder::ip(ip).udp((number >> 16) as u16, PORT);
+        udp.write(&mut bytes, &self.payload).expect("the size has been checked");
+        bytes.into()
+    }
+
+    pub fn arrived(&mut self, now: Nanos, node: usize, packet: &[u8], directly: bool) {
+        let number = u32::from_be_bytes([packet[20], packet[21], packet[4], packet[5]]);
+        let Some(datagram) = self.open.get_mut(number.wrapping_sub(self.first) as usize) else {
+            return;
+        };
+        let receiver = &mut datagram.receivers[node];
+        match *receiver {
+            Receiver::None => return,
+            Receiver::Waiting => self.tally.deliver(node, (now - datagram.sent_at) as f64 / 1e9),
+            Receiver::HeardDirectly => {}
+            Receiver::Served => self.tally.duplicates += 1,
+        }
+        *receiver = if directly { Receiver::HeardDirectly } else { Receiver::Served };
+    }
+
+    pub fn transmitted(&mut self, frame: &Frame) {
+        let has_data = !matches!(frame.body, Body::Relayed { packets: 0, .. });
+        self.tally.transmit(frame.bytes, has_data);
+    }
+
+    pub fn finish(self) -> MulticastResults {
+        self.tally.finish()
+    }
+}
+
+impl World<'_> {
+    pub fn schedule_multicast(&mut self) {
+        let flows = self.multicast.as_ref().map_or(0, |traffic| traffic.sources.len());
+        (0..flows).for_each(|flow| self.schedule_multicast_flow(flow));
+    }
+
+    fn schedule_multicast_flow(&mut self, flow: usize) {
+        if let Some(time) = self.multicast.as_mut().and_then(|it| it.sources[flow].1.next()) {
+            self.events.push(nanos(time), Kind::Multicast, flow);
+        }
+    }
+
+    pub fn multicast_is_due(&mut self, flow: usize) {
+        self.schedule_multicast_flow(flow);
+        let now = self.time();
+        let Some(traffic) = &mut self.multicast else { return };
+        let node = traffic.sources[flow].0;
+        if self.interfaces[node].absent {
+            return;
+        }
+        while traffic.open.pop_front_if(|old| old.sent_at + LIFETIME < self.now).is_some() {
+            traffic.first += 1;
+        }
+        let listens = |other: usize| other != node && !self.interfaces[other].absent;
+        traffic.tally.send(listens);
+        let state = |other| if listens(other) { Receiver::Waiting } else { Receiver::None };
+        let receivers = (0..self.nodes.len()).map(state).collect();
+        let packet = traffic.packet(node, traffic.first + traffic.open.len() as u32);
+        traffic.open.push_back(Datagram { sent_at: self.now, receivers });
+        if self.nodes[node].stack.send_multicast(now, flow as u64, packet.clone()) {
+            self.send(node, Frame { to: None, bytes: packet.len(), body: Body::Multicast(packet) });
+        }
+        self.drain(node);
+    }
+
+    pub fn carry_out_multicast(&mut self, node: usize, action: Action) {
+        let Some(traffic) = &mut self.multicast else { return };
+        match action {
+            Action::Send { datagram, packets } => {
+                let bytes = IP_HEADER + UDP_HEADER + datagram.len();
+                self.send(
+                    node,
+                    Frame { to: None, bytes, body: Body::Relayed { datagram, packets } },
+                );
+            }
+            Action::Deliver { packet, .. } => traffic.arrived(self.now, node, &packet, false),
+            Action::Count(Counter::RateLimited) => traffic.tally.rate_limited += 1,
+            Action::Count(_) => {}
+        }
+    }
+}
