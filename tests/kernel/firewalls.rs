@@ -58,10 +58,20 @@ fn the_first_packet_through_nat_keeps_its_port(protocol: &str) {
     sender.set_nonblocking(false).unwrap();
     [&sender, &receiver].iter().for_each(|end| end.set_read_timeout(Some(PATIENCE)).unwrap());
     sender.send_to(b"?", to).unwrap();
-    let (_, from) = receiver.recv_from(&mut [0]).unwrap();
+    let from = next_sender(&receiver);
     assert_eq!(from, (address(0), sender.local_addr().unwrap().port()).into());
     receiver.send_to(b"!", from).unwrap();
-    sender.recv(&mut [0]).unwrap();
+    next_sender(&sender);
+}
+
+/// With a timeout set, the end of another test's child interrupts the call.
+fn next_sender(socket: &std::net::UdpSocket) -> std::net::SocketAddr {
+    loop {
+        match socket.recv_from(&mut [0]) {
+            Err(error) if error.kind() == std::io::ErrorKind::Interrupted => {}
+            outcome => return outcome.unwrap().1,
+        }
+    }
 }
 
 /// Once NAT has been undone, the replies look like node 0's packets for the internet.
