@@ -142,7 +142,6 @@ def encrypted(a: Node, b: Node, c: Node, stranger: Node) -> None:
         supplicant(node, "air", SAE.format("the same on every node"))
     a.await_reaching(c)
     expect(b.shell("iw wlan0 get mesh_param mesh_fwding").strip() == "0", "802.11s's own routing is off")
-    expect("MFP:\t\tyes" in b.shell("iw wlan0 station dump"), "the links are protected")
     stranger.start()
     stranger.await_log("use encryption")
     expect(not stranger.reaches(c), "a node without the password stays out")

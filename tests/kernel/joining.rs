@@ -8,6 +8,7 @@ use crate::support::*;
 
 tests! {
     a_chosen_address_lasts_through_restarts_and_is_taken_back,
+    another_device_of_the_same_name_has_its_own_address,
     the_operator_s_address_replaces_a_chosen_one,
     of_two_chosen_duplicates_one_moves_for_good for ["line:2", "line:4"],
     duplicates_with_a_key_part_too for ["line:2", "ring:3"],
@@ -59,6 +60,23 @@ fn a_chosen_address_lasts_through_restarts_and_is_taken_back() {
     daemon.end(Signal::SIGKILL);
     let _daemon = join(&a, "--prefix 192.168.77.0/28 eth0");
     assert!(name(&a).starts_with("192.168.77.") && !has_address(&a, &chosen));
+}
+
+fn another_device_of_the_same_name_has_its_own_address() {
+    let [host, other] = [Host::new(), Host::new()];
+    let daemon = join(&host, "eth0");
+    // From the SHA-256 of each hardware address.
+    for (last_byte, expected) in [(1, "10.77.41.227"), (2, "10.77.158.119"), (1, "10.77.41.227")] {
+        // The daemon must not see the random address that a veth is made with.
+        daemon.signal(Signal::SIGSTOP);
+        if host.interface("eth0").is_some() {
+            host.delete_interface("eth0");
+        }
+        host.add_veth("eth0", &other);
+        host.set_mac("eth0", [2, 0, 0, 0, 0, last_byte]);
+        daemon.signal(Signal::SIGCONT);
+        eventually("it has that device's address", || name(&host) == expected);
+    }
 }
 
 fn the_operator_s_address_replaces_a_chosen_one() {

@@ -109,6 +109,8 @@ impl Join {
         let ours = || links.iter().filter(|link| names.contains(&link.name));
         self.members
             .retain(|it| ours().any(|link| (link.index, &link.name) == (it.index, &it.name)));
+        // The name may come back on another device, as it does at boot until udev has renamed them.
+        self.chosen.take_if(|_| self.members.is_empty());
         for link in ours() {
             if self.members.iter().any(|member| member.index == link.index) {
                 continue;

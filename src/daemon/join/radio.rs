@@ -211,7 +211,10 @@ impl Membership {
                 *until = now + POLL;
                 return true;
             }
-            State::Joined(_) if self.carrier_due.is_some_and(|due| due <= now) => return true,
+            State::Joined(_) if self.carrier_due.is_some_and(|due| due <= now) => {
+                self.scans.restart(now + POLL);
+                return true;
+            }
             State::Joined(network) => Some(*network),
             _ => None,
         };

@@ -12,11 +12,13 @@ use super::options::{JoinOptions, WifiMode, channel_at};
 use crate::daemon::kernel::arp::Mac;
 use crate::daemon::kernel::nl80211::{Bss, Network, Radio, Wiphy};
 use crate::daemon::random;
-use crate::routing::{Rng, Time, secs};
+use crate::routing::{Rng, Time, millis, secs};
 
 /// How long a scan is given, of our channel and of all.
 const SHORT_SCAN: Duration = secs(1);
 const LONG_SCAN: Duration = secs(12);
+/// The kernel counts ages in jiffies, so a prompt answer may seem older than the scan.
+const AGE_ERROR: Duration = millis(50);
 /// Between scans while the node is alone, or hears nodes that it cannot talk to.
 const QUICK: Duration = secs(5);
 /// In 802.11s, where a scan is one frame that only ad hoc nodes of this mesh answer.
@@ -76,7 +78,7 @@ impl Scans {
             self.due = now + if everywhere { LONG_SCAN } else { SHORT_SCAN };
             return false;
         };
-        let found = radio.scan_results(options.name(), now - began).unwrap_or_default();
+        let found = radio.scan_results(options.name(), now - began + AGE_ERROR).unwrap_or_default();
         // What is on other channels matters only to a node that has nobody on its own.
         self.heard.retain_mut(|(bss, misses)| match bss.mhz == options.mhz() {
             true => std::mem::replace(misses, *misses + 1) + 1 < MISSES,
