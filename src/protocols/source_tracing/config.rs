@@ -24,6 +24,8 @@ parameters! {
         check_interval: Duration = (millis(50), millis(400)) in millis(1)..=secs(10),
         /// Whether to exchange tables with a neighbour whose data comes by a path it has not reported.
         check_unreported: bool = (false, true),
+        /// Whether a reply's path overrules the other neighbours' tables, if they leave no path to its target.
+        trust_replies: bool = (true, false),
         /// Whether a packet is kept after a failed link, at a relay without a route, or when check B finds our path no longer than was thought.
         salvage: bool = (false, true),
     }
@@ -62,6 +64,8 @@ parameters! {
         announce_all: bool = (false, true),
         /// Longest wait before such a change is announced.
         announce_delay: Duration = (secs(1), secs(1)) in Duration::ZERO..=secs(60),
+        /// Least time between queries for a destination to which a source has no path; 0 for none.
+        query_interval: Duration = (secs(5), Duration::ZERO) in Duration::ZERO..=secs(600),
         /// Packets that may wait for a route.
         buffer_size: usize = (0, 64) in 0..=1024,
         /// How long a packet may wait for a route.

@@ -80,7 +80,7 @@ impl SourceTracing {
         let is_relayed = packet.source != self.me || packet.previous_hop.is_some();
         // A DST relay that has never heard of the destination searches as a source does.
         let is_expected_to_know =
-            matches!(self.variant, Variant::Best(_)) || self.table.knows(packet.destination);
+            matches!(self.variant, Variant::Best(..)) || self.table.knows(packet.destination);
         if is_relayed && is_expected_to_know {
             self.correct(cx, packet.previous_hop);
             if !self.config.salvage {
@@ -92,12 +92,15 @@ impl SourceTracing {
 
     fn hold(&mut self, cx: &mut Context<'_>, packet: Packet) {
         let destination = packet.destination;
+        if let Variant::Best(_, recovery) = &mut self.variant {
+            recovery.ask(cx, &mut self.outbox, destination);
+        }
         match &mut self.variant {
             Variant::Dst(discovery) if destination.is_host() => {
                 self.pending.hold(cx, packet);
                 discovery.seek(cx, &mut self.outbox, &self.pending, destination);
             }
-            Variant::Best(best) if best.buffer_size > 0 => self.pending.hold(cx, packet),
+            Variant::Best(best, _) if best.buffer_size > 0 => self.pending.hold(cx, packet),
             _ => cx.drop_packet(packet, DropReason::NoRoute),
         }
     }
@@ -109,7 +112,7 @@ impl SourceTracing {
             return;
         }
         match (&self.variant, neighbour) {
-            (Variant::Best(best), Some(neighbour)) if best.unicast_corrections => {
+            (Variant::Best(best, _), Some(neighbour)) if best.unicast_corrections => {
                 self.outbox.correct(cx, &mut self.table, neighbour);
             }
             _ => {

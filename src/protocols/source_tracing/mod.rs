@@ -9,6 +9,7 @@ mod data;
 mod discovery;
 mod neighbours;
 mod receive;
+mod recovery;
 mod send;
 mod table;
 #[cfg(test)]
@@ -20,6 +21,7 @@ use std::time::Duration;
 use config::{Best, Common, Dst};
 use discovery::Discovery;
 use neighbours::TableVersions;
+use recovery::{Recovery, Refused};
 use send::Outbox;
 use table::{RouteChange, Table};
 use wire::Entry;
@@ -67,7 +69,7 @@ const GREETING_DELAY: Duration = millis(500);
 #[derive(Debug)]
 enum Variant {
     Dst(Box<Discovery>),
-    Best(Best),
+    Best(Best, Box<Recovery>),
 }
 
 #[derive(Debug)]
@@ -84,6 +86,7 @@ struct SourceTracing {
     corrected: DuplicateCache<Option<Addr>>,
     /// When to stop waiting for the rest of a long table.
     assembled_by: Option<Time>,
+    refused: Option<Refused>,
     /// Scratch space, kept to save allocations.
     entries: Vec<Entry>,
     changes: Vec<RouteChange>,
@@ -98,7 +101,8 @@ impl SourceTracing {
 
     fn best(config: &Common, best: &Best, setup: &Setup) -> Self {
         let pending = PendingQueue::new(best.buffer_size, best.buffer_size, best.buffer_timeout);
-        Self::new(config, Variant::Best(best.clone()), pending, 0, setup)
+        let recovery = Box::new(Recovery::new(setup.address, best.query_interval));
+        Self::new(config, Variant::Best(best.clone(), recovery), pending, 1, setup)
     }
 
     fn new(
@@ -121,6 +125,7 @@ impl SourceTracing {
             pending,
             corrected: DuplicateCache::new(config.check_interval, link::CAPACITY),
             assembled_by: None,
+            refused: None,
             entries: Vec::new(),
             changes: Vec::new(),
         }
@@ -129,7 +134,7 @@ impl SourceTracing {
     /// Without hellos, BEST makes itself known by an update. Neighbours that knew it before a
     /// restart would see no change in that, so it asks for their tables.
     fn greet(&mut self, cx: &mut Context<'_>) {
-        if !self.config.beacons && matches!(self.variant, Variant::Best(_)) {
+        if !self.config.beacons && matches!(self.variant, Variant::Best(..)) {
             self.outbox.want_all();
             self.outbox.update_within(cx, GREETING_DELAY);
         }
@@ -139,6 +144,7 @@ impl SourceTracing {
         if self.assembled_by.is_some_and(|at| at <= cx.now()) {
             self.settle(cx);
         }
+        self.trust_reply(cx);
         self.pending.expire(cx);
         if let Variant::Dst(discovery) = &mut self.variant {
             discovery.expire(cx, &mut self.outbox, &mut self.pending);
@@ -185,9 +191,10 @@ impl Protocol for SourceTracing {
     fn deadline(&self) -> Option<Time> {
         let searches = match &self.variant {
             Variant::Dst(discovery) => discovery.deadline(),
-            Variant::Best(_) => None,
+            Variant::Best(..) => None,
         };
-        earliest([self.outbox.deadline(), self.pending.deadline(), self.assembled_by, searches])
+        let settling = earliest([self.assembled_by, self.refused.map(|it| it.until)]);
+        earliest([self.outbox.deadline(), self.pending.deadline(), settling, searches])
     }
 
     fn interests(&self) -> Interests {

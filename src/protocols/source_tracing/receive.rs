@@ -61,6 +61,7 @@ impl SourceTracing {
             .map(|item| self.table.distance(item.ends().1))
             .collect();
         self.settle(cx);
+        part.queries_and_replies.iter().for_each(|&item| self.note_refusal(now, from, item));
         match &mut self.variant {
             Variant::Dst(discovery) => {
                 for (&item, old_distance) in part.queries_and_replies.iter().zip(old_distances) {
@@ -69,7 +70,10 @@ impl SourceTracing {
                     }
                 }
             }
-            Variant::Best(best) => {
+            Variant::Best(best, recovery) => {
+                for &item in &part.queries_and_replies {
+                    recovery.react(cx, &mut self.outbox, &self.table, item);
+                }
                 if best.announce_all && self.table.could_help(from) {
                     self.outbox.update(cx);
                 }
@@ -114,7 +118,7 @@ impl SourceTracing {
                     changed = true;
                 }
                 (LinkEvent::Up, _) => {
-                    if self.config.beacons && matches!(self.variant, Variant::Best(_)) {
+                    if self.config.beacons && matches!(self.variant, Variant::Best(..)) {
                         self.outbox.want(cx, neighbour, REQUEST_TRIES);
                     }
                 }
@@ -182,8 +186,8 @@ impl SourceTracing {
             if self.config.beacons { change.announced_distance } else { change.old_distance };
         match &self.variant {
             _ if change.distance > believed => self.outbox.update(cx),
-            Variant::Best(_) if change.old_distance == UNREACHABLE => self.outbox.update(cx),
-            Variant::Best(best) if best.announce_all => {
+            Variant::Best(..) if change.old_distance == UNREACHABLE => self.outbox.update(cx),
+            Variant::Best(best, _) if best.announce_all => {
                 self.outbox.update_within(cx, best.announce_delay);
             }
             _ => {}

@@ -211,6 +211,33 @@ impl Table {
         }
     }
 
+    /// Forgets the shorter ways that other neighbours report to the nodes on `neighbour`'s path to
+    /// `destination`, so that the path passes the rule. Their next tables put them back.
+    pub fn prefer_path(&mut self, neighbour: Addr, destination: Addr) {
+        let Some((slot, column)) = self.nodes.find(destination).zip(self.columns.get(&neighbour))
+        else {
+            return;
+        };
+        if column.trace(slot).last() != Some(column.root) {
+            return;
+        }
+        let total = |column: &Column, node| column.offer(node).distance.saturating_add(column.cost);
+        // It may seem to run through us, if a way that we reported ties with the neighbour's own.
+        let nodes = column.trace(slot).filter(|&node| node != ME);
+        let path = Vec::from_iter(nodes.map(|node| (node, total(column, node))));
+        for (node, distance) in path {
+            let is_shorter = |other: &Column| total(other, node) < distance;
+            // A column cannot do without its root.
+            let address = self.nodes.address(node);
+            if self.columns.get(&address).is_some_and(is_shorter) {
+                self.remove_neighbour(address);
+            }
+            for other in self.columns.values_mut().filter(|other| is_shorter(other)) {
+                self.routes.record(other, node, Offer::NOTHING);
+            }
+        }
+    }
+
     /// Brings the routes up to date.
     pub fn settle(&mut self, now: Time, changes: &mut Vec<RouteChange>) {
         self.routes.settle(now, &mut self.columns, |slot, old, new| {

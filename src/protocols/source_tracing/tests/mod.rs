@@ -3,6 +3,7 @@
 mod best;
 mod dst;
 mod loops;
+mod recovery;
 mod tables;
 mod wire_format;
 
