@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 
 use super::output;
-use crate::experiment::MAX_RUNS;
 use crate::experiment::{self, Plan, Shard, Source, Summary, papers};
+use crate::experiment::{MAX_RUNS, OVERVIEW, REPORT, RESULTS};
 
 #[derive(clap::Args)]
 pub(super) struct Sweep {
@@ -56,7 +56,7 @@ pub(super) fn sweep(args: &Sweep) -> Result<()> {
 }
 
 pub(super) fn reproduce(args: &Reproduce) -> Result<()> {
-    run(papers::sources(&args.paper)?, &args.how)
+    run(experiment::studies_for(&args.how.out, papers::sources(&args.paper)?)?, &args.how)
 }
 
 pub(super) fn merge(args: &Merge) -> Result<()> {
@@ -78,14 +78,18 @@ fn print(summary: Summary, out: &Path) -> Result<()> {
             "{runs} runs are in {}. `manetd merge` joins the shards.",
             file.display()
         )),
-        Summary::Whole { runs, findings } => {
+        Summary::Whole { runs, findings, has_overview } => {
             findings.iter().try_for_each(|finding| output::line(output::printable(finding)))?;
-            let (report, results) = (out.join("report.html"), out.join("results.csv"));
+            let (report, results) = (out.join(REPORT), out.join(RESULTS));
             output::line(format_args!(
                 "{runs} runs: see {} and {}",
                 report.display(),
                 results.display()
-            ))
+            ))?;
+            if has_overview {
+                output::line(format_args!("Start at {}", out.join(OVERVIEW).display()))?;
+            }
+            Ok(())
         }
     }
 }

@@ -10,20 +10,38 @@ use super::{measure, names};
 use crate::scenario::units;
 use crate::settings_file::{Entry, Mistake};
 
-const KEYS: [&str; 9] =
-    ["text", "experiment", "metric", "of", "minus", "over", "above", "below", "everywhere"];
+/// A cause has neither of the last two.
+const KEYS: [&str; 11] = [
+    "text",
+    "experiment",
+    "metric",
+    "of",
+    "minus",
+    "over",
+    "above",
+    "below",
+    "everywhere",
+    "section",
+    "cause",
+];
 
 #[derive(Default)]
 pub(super) struct Claim {
     pub text: String,
+    /// Where the paper makes it.
+    pub section: String,
     pub experiment: usize,
-    metric: String,
+    pub metric: String,
     of: Selection,
     against: Option<(Operation, Selection)>,
     above: Option<f64>,
     below: Option<f64>,
     /// At each selected point, and not just on average over them.
     everywhere: bool,
+    /// Further tests that show why it comes out as it does. They are not counted as claims.
+    pub causes: Vec<Claim>,
+    /// The same test in each variation of its experiment that has the points for it.
+    pub variations: Vec<Claim>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -56,16 +74,38 @@ pub(super) struct Judgement {
 
 impl Claim {
     pub fn parse(table: &[Entry<'_>], experiments: &[Experiment]) -> Result<Self, Mistake> {
-        let mut claim = Self::default();
-        if let Some(entry) = table.iter().find(|entry| entry.key == "experiment") {
-            let find = |name: &str| {
-                experiments
-                    .iter()
-                    .position(|each| each.name == name)
-                    .ok_or("there is no such experiment".into())
-            };
-            claim.experiment = entry.value(find)?;
+        let (own, test): (Vec<_>, Vec<_>) =
+            table.iter().partition(|entry| KEYS[9..].contains(&entry.key.as_str()));
+        let mut claim = Self::parse_test(&test, experiments, None, &KEYS)?;
+        for entry in own {
+            if entry.key == "section" {
+                claim.section = entry.value(text)?;
+                continue;
+            }
+            for cause in entry.tables()? {
+                let cause = Vec::from_iter(&cause);
+                claim.causes.push(Self::parse_test(&cause, experiments, None, &KEYS[..9])?);
+            }
         }
+        let varies = |index: &usize| {
+            experiments[*index].varies.is_some_and(|it| it.experiment == claim.experiment)
+        };
+        let again = |index| Self::parse_test(&test, experiments, Some(index), &KEYS).ok();
+        claim.variations = (0..experiments.len()).filter(varies).filter_map(again).collect();
+        Ok(claim)
+    }
+
+    /// `elsewhere` is an experiment to use in place of the one that the table names.
+    fn parse_test(
+        table: &[&Entry<'_>],
+        experiments: &[Experiment],
+        elsewhere: Option<usize>,
+        known: &[&str],
+    ) -> Result<Self, Mistake> {
+        let named = table.iter().find(|entry| entry.key == "experiment");
+        let named = named.map(|entry| entry.value(|name| Experiment::find(experiments, name)));
+        let mut claim =
+            Self { experiment: elsewhere.or(named.transpose()?).unwrap_or(0), ..Self::default() };
         let (experiment, bound) =
             (&experiments[claim.experiment], |value: &str| units::number(value, -1e18, 1e18));
         for entry in table {
@@ -86,7 +126,7 @@ impl Claim {
                     claim.everywhere = entry
                         .value(|value| value.parse().map_err(|_| "expected true or false".into()))?
                 }
-                _ => return Err(unknown(entry, &KEYS)),
+                _ => return Err(unknown(entry, known)),
             }
         }
         let has = |key: &str| table.iter().any(|entry| entry.key == key);
@@ -94,7 +134,7 @@ impl Claim {
             || (has("minus") && has("over"))
         {
             return Err(Mistake::near(
-                table.first(),
+                table.first().copied(),
                 "a claim needs text, metric, of, above or below, and at most one of minus and over",
             ));
         }
@@ -108,7 +148,7 @@ impl Claim {
             && claim.against.as_ref().is_some_and(|(_, other)| free(other) != free(&claim.of))
         {
             return Err(Mistake::near(
-                table.first(),
+                table.first().copied(),
                 "to be compared everywhere, both sides must fix the same axes",
             ));
         }

@@ -26,6 +26,14 @@ pub(super) struct Experiment {
     pub lines: Option<String>,
     /// By metric.
     pub y_ranges: BTreeMap<String, YRange>,
+    pub varies: Option<Varies>,
+}
+
+/// Marks an experiment that a `[[variation]]` made of another. Both are places in the study's lists.
+#[derive(Clone, Copy)]
+pub(super) struct Varies {
+    pub experiment: usize,
+    pub variation: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -101,6 +109,20 @@ impl Series {
 }
 
 impl Experiment {
+    pub fn find(experiments: &[Self], name: &str) -> Result<usize, String> {
+        let found = experiments.iter().position(|each| each.name == name);
+        found.ok_or("there is no such experiment".into())
+    }
+
+    /// Its name in a report.
+    pub fn heading(&self) -> String {
+        match (self.title.as_str(), self.name.as_str()) {
+            ("", "sweep") => "Results".to_owned(),
+            ("", name) => names::capitalised(&name.replace(['-', '_'], " ")),
+            (title, _) => title.to_owned(),
+        }
+    }
+
     pub fn take(
         &mut self,
         entry: &Entry<'_>,

@@ -30,12 +30,14 @@ use run_log::{Header, RunLog};
 use crate::scenario::details::Details;
 pub(crate) use shard::Shard;
 
-const OUTPUTS: [&str; 2] = ["results.csv", "report.html"];
+pub(crate) const RESULTS: &str = "results.csv";
+pub(crate) const REPORT: &str = "report.html";
+pub(crate) const OVERVIEW: &str = "overview.html";
 
 /// What a sweep or a merge has to say when it is done.
 pub(crate) enum Summary {
     Shard { runs: usize, file: PathBuf },
-    Whole { runs: usize, findings: Vec<String> },
+    Whole { runs: usize, findings: Vec<String>, has_overview: bool },
 }
 
 /// Runs whatever `out` does not hold yet, and writes the results unless this is only a shard.
@@ -53,6 +55,22 @@ pub(crate) fn sweep(
         Some(_) => Ok(Summary::Shard { runs: outcomes.len(), file: run_log.path }),
         None => publish(plan, &run_log.version, &outcomes, out),
     }
+}
+
+/// The older studies of the same papers that `out` was begun with, or else `current`.
+pub(crate) fn studies_for(out: &Path, current: Vec<Source>) -> Result<Vec<Source>> {
+    let run_logs = if out.is_dir() { run_log::files_in(out)? } else { Vec::new() };
+    let Some(file) = run_logs.first() else { return Ok(current) };
+    let stored = Header::read(file)?.sources;
+    let same_papers = stored.iter().map(|it| &it.name).eq(current.iter().map(|it| &it.name));
+    if !(same_papers && stored.iter().any(papers::is_older)) {
+        return Ok(current);
+    }
+    eprintln!(
+        "{} was begun with an older study, and keeps to it. For the current one, choose another --out.",
+        out.display()
+    );
+    Ok(stored)
 }
 
 /// Joins the shards in `inputs`, which are their files or folders.
@@ -120,13 +138,17 @@ fn claim_folder(out: &Path, header: &Header) -> Result<()> {
     let run_logs = run_log::files_in(out)?;
     let advice = "choose another --out, or remove that one";
     for file in &run_logs {
+        let found = Header::read(file)?;
         ensure!(
-            Header::read(file)?.fingerprint == header.fingerprint,
-            "{} holds the results of a different sweep; {advice}",
-            out.display()
+            found.fingerprint == header.fingerprint,
+            "{} holds the results of a different sweep{}; {advice}",
+            out.display(),
+            if found.sources.iter().any(papers::is_older) { ", from an older study" } else { "" }
         );
     }
-    if let Some(name) = OUTPUTS.iter().find(|name| run_logs.is_empty() && out.join(name).exists()) {
+    let overview = (header.sources.len() > 1).then_some(OVERVIEW);
+    let mut outputs = [RESULTS, REPORT].into_iter().chain(overview);
+    if let Some(name) = outputs.find(|name| run_logs.is_empty() && out.join(name).exists()) {
         bail!("{} already holds a {name} that is not from this sweep; {advice}", out.display());
     }
     Ok(())
@@ -134,10 +156,10 @@ fn claim_folder(out: &Path, header: &Header) -> Result<()> {
 
 fn publish(plan: &Plan, version: &str, outcomes: &Outcomes, out: &Path) -> Result<Summary> {
     let report = report::render(plan, version, outcomes);
-    let mut files = vec![
-        (out.join(OUTPUTS[0]), table::render(plan, outcomes)?),
-        (out.join(OUTPUTS[1]), report.html),
-    ];
+    let mut files =
+        vec![(out.join(RESULTS), table::render(plan, outcomes)?), (out.join(REPORT), report.html)];
+    let has_overview = report.overview.is_some();
+    files.extend(report.overview.map(|html| (out.join(OVERVIEW), html)));
     files.extend(
         table::render_details(plan, outcomes)?.into_iter().map(|(name, csv)| (out.join(name), csv)),
     );
@@ -146,7 +168,7 @@ fn publish(plan: &Plan, version: &str, outcomes: &Outcomes, out: &Path) -> Resul
         report.figures.into_iter().map(|(name, svg)| (out.join("figures").join(name), svg)),
     );
     write_all(files)?;
-    Ok(Summary::Whole { runs: outcomes.len(), findings: report.findings })
+    Ok(Summary::Whole { runs: outcomes.len(), findings: report.findings, has_overview })
 }
 
 /// Writes one run's details, as tables and figures.

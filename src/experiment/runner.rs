@@ -88,17 +88,19 @@ fn is_done(plan: &Plan, task: usize, outcomes: &Outcomes) -> bool {
     outcomes.get(&task).is_some_and(|run| run.details.is_some() || !wants_details(plan, task))
 }
 
-/// Finished runs that show whether this program still gives the same results: the first, if more
-/// are to be added, and one of each protocol whose author may have changed it since.
+/// Finished runs that show whether this program still gives the same results: one of each protocol
+/// if more are to be added, and otherwise of each whose author may have changed it since. It is the
+/// run that dropped most, which has been through most of the protocol.
 fn runs_to_repeat(plan: &Plan, outcomes: &Outcomes, is_resuming: bool) -> Vec<usize> {
+    let mut tasks = Vec::from_iter(outcomes.keys().copied());
+    tasks.sort_by_key(|task| std::cmp::Reverse(outcomes[task].dropped));
     let mut seen = Set::default();
-    let is_first_of_its_own = |task: &usize| {
-        let job = &plan.cell(*task).job;
+    tasks.retain(|&task| {
+        let job = &plan.cell(task).job;
         seen.insert(&job.choice.proto)
-            && job.selection().is_ok_and(|it| !it.descriptor.is_built_in())
-    };
-    let tasks = outcomes.keys().copied();
-    tasks.clone().take(is_resuming.into()).chain(tasks.filter(is_first_of_its_own)).collect()
+            && (is_resuming || job.selection().is_ok_and(|it| !it.descriptor.is_built_in()))
+    });
+    tasks
 }
 
 /// Looks at the run with the most nodes, of each protocol.

@@ -1,8 +1,8 @@
 //! A sweep file, read and checked. docs/reference/sweeps.md describes the format.
 
 use super::claims::Claim;
-use super::flags::{flags, single, text};
-use super::grid::{Experiment, Series};
+use super::flags::{flags, single, text, unknown};
+use super::grid::{Experiment, Series, Varies};
 use super::names;
 use crate::settings_file::{Entry, Mistake};
 
@@ -11,7 +11,7 @@ const DEFAULT_RUNS: u32 = 10;
 
 const MAX_POINTS: usize = 100_000;
 const DEFAULT_METRICS: [&str; 3] = ["pdf", "delay_ms", "nrl"];
-const STUDY_KEYS: [&str; 15] = [
+const STUDY_KEYS: [&str; 17] = [
     "format",
     "title",
     "about",
@@ -19,6 +19,8 @@ const STUDY_KEYS: [&str; 15] = [
     "series",
     "experiment",
     "claim",
+    "setting",
+    "variation",
     "name",
     "runs",
     "protocols",
@@ -28,6 +30,12 @@ const STUDY_KEYS: [&str; 15] = [
     "base",
     "axes",
 ];
+const EXPERIMENT_KEYS: &[&str] = STUDY_KEYS.split_at(9).1;
+const SETTING_KEYS: [&str; 4] = ["name", "value", "basis", "reason"];
+const BASES: [&str; 3] = ["stated", "inferred", "chosen"];
+
+/// Where one part of the set-up comes from, in words, in the order of [`SETTING_KEYS`].
+pub(super) type Setting = [String; 4];
 
 #[derive(Default)]
 pub(crate) struct Study {
@@ -36,12 +44,16 @@ pub(crate) struct Study {
     pub(super) published: Option<String>,
     pub(super) experiments: Vec<Experiment>,
     pub(super) claims: Vec<Claim>,
+    pub(super) settings: Vec<Setting>,
+    /// Their titles.
+    pub(super) variations: Vec<String>,
 }
 
 impl Study {
     pub fn parse(source: &str) -> Result<Self, Mistake> {
         let entries = Entry::parse_all(source)?;
         let named = |key: &'static str| entries.iter().find(|entry| entry.key == key);
+        let tables = |key| named(key).map(Entry::tables).transpose().map(Option::unwrap_or_default);
         named("format").map(|entry| entry.value(check_format)).transpose()?;
         let mut defined = Vec::new();
         for entry in named("series").map(Entry::table).transpose()?.unwrap_or_default() {
@@ -67,18 +79,14 @@ impl Study {
                 "title" => study.title = entry.value(text)?,
                 "about" => study.about = entry.value(text)?,
                 "published" => study.published = Some(entry.value(text)?),
-                "format" | "series" | "experiment" | "claim" => {}
+                "format" | "series" | "experiment" | "claim" | "setting" | "variation" => {}
                 _ => common.take(entry, &defined, &STUDY_KEYS)?,
             }
         }
-        for (number, table) in
-            (1..).zip(named("experiment").map(Entry::tables).transpose()?.unwrap_or_default())
-        {
+        for (number, table) in (1..).zip(tables("experiment")?) {
             let mut experiment =
                 Experiment { name: format!("experiment-{number}"), ..common.clone() };
-            table
-                .iter()
-                .try_for_each(|entry| experiment.take(entry, &defined, &STUDY_KEYS[7..]))?;
+            table.iter().try_for_each(|entry| experiment.take(entry, &defined, EXPERIMENT_KEYS))?;
             let place = table.first().or(named("experiment"));
             study.add(experiment).map_err(|cause| Mistake::near(place, cause))?;
         }
@@ -87,10 +95,47 @@ impl Study {
                 .add(common)
                 .map_err(|cause| Mistake::near(named("axes").or(entries.first()), cause))?;
         }
-        for table in named("claim").map(Entry::tables).transpose()?.unwrap_or_default() {
+        let originals = study.experiments.clone();
+        for table in tables("variation")? {
+            study.vary(&originals, &table, &defined, table.first().or(named("variation")))?;
+        }
+        for table in tables("claim")? {
             study.claims.push(Claim::parse(&table, &study.experiments)?);
         }
+        for table in tables("setting")? {
+            study.settings.push(setting(&table, table.first().or(named("setting")))?);
+        }
         Ok(study)
+    }
+
+    /// Adds a copy of some of the experiments, with the table's changes.
+    fn vary(
+        &mut self,
+        originals: &[Experiment],
+        table: &[Entry<'_>],
+        defined: &[Series],
+        place: Option<&Entry<'_>>,
+    ) -> Result<(), Mistake> {
+        let named = |key: &str| table.iter().find(|entry| entry.key == key);
+        let name = named("name").ok_or_else(|| Mistake::near(place, "a variation needs a name"))?;
+        let (title, name) = (named("title").unwrap_or(name).value(text)?, name.value(text)?);
+        let chosen = match named("experiments") {
+            Some(entry) => entry.list(|name| Experiment::find(originals, name))?,
+            None => (0..originals.len()).collect(),
+        };
+        let known = [EXPERIMENT_KEYS, &["title", "experiments"]].concat();
+        for index in chosen {
+            let original = &originals[index];
+            let mut copy = original.clone();
+            let mut changes = table.iter().filter(|entry| entry.key != "experiments");
+            changes.try_for_each(|entry| copy.take(entry, defined, &known))?;
+            copy.name = format!("{}-{name}", original.name);
+            copy.title = format!("{} ({title})", original.heading());
+            copy.varies = Some(Varies { experiment: index, variation: self.variations.len() });
+            self.add(copy).map_err(|cause| Mistake::near(place, cause))?;
+        }
+        self.variations.push(title);
+        Ok(())
     }
 
     fn add(&mut self, mut experiment: Experiment) -> Result<(), String> {
@@ -119,6 +164,22 @@ impl Study {
         self.experiments.push(experiment);
         Ok(())
     }
+}
+
+fn setting(table: &[Entry<'_>], place: Option<&Entry<'_>>) -> Result<Setting, Mistake> {
+    let mut setting = Setting::default();
+    for entry in table {
+        let column = SETTING_KEYS.iter().position(|key| *key == entry.key);
+        let checked = |value: &str| match entry.key.as_str() {
+            "basis" if !BASES.contains(&value) => Err("expected stated, inferred or chosen".into()),
+            _ => text(value),
+        };
+        setting[column.ok_or_else(|| unknown(entry, &SETTING_KEYS))?] = entry.value(checked)?;
+    }
+    if setting.iter().any(String::is_empty) {
+        return Err(Mistake::near(place, "a setting needs a name, a value, a basis and a reason"));
+    }
+    Ok(setting)
 }
 
 fn check_format(value: &str) -> Result<(), String> {

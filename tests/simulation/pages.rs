@@ -32,10 +32,7 @@ fn the_report_shows_its_figures_and_keeps_text_as_text() {
 
     let Some(page) = in_chromium(folder.path(), "out/report.html") else { return };
     assert!(page.contains("<h1>=1+1&lt;/svg&gt;&lt;script&gt;"));
-    assert_eq!(
-        [page.matches("<figure><svg").count(), page.matches("href=\"blob:").count()],
-        [3; 2]
-    );
+    assert_eq!([page.matches("<figure id=").count(), page.matches("href=\"blob:").count()], [3; 2]);
     assert!(page.contains("✓ holds") && page.contains("✗ does not hold"));
 }
 

@@ -136,3 +136,95 @@ fn every_papers_study_is_sound() {
         );
     }
 }
+
+const REASONED: &str = r#"
+[[claim]]
+text = "AODV sends under 200 packets."
+section = "4.2"
+metric = "sent"
+of = { protocol = "aodv", speed = 20 }
+below = 200
+
+[[claim.cause]]
+text = "it has <two> flows."
+metric = "sent"
+of = "aodv"
+above = 100
+
+[[variation]]
+name = "busy"
+runs = 2
+base = { flows = 12 }
+
+[[variation]]
+name = "slow"
+title = "at a walk"
+axes = { speed = [1] }
+
+[[setting]]
+name = "Flows"
+value = "2"
+basis = "chosen"
+reason = "The paper gives <none>."
+"#;
+
+#[test]
+fn a_claim_is_shown_with_its_cause_and_under_other_settings() {
+    let folder = folder_with(&format!("{STUDY}{REASONED}"));
+    let said = manetd(folder.path(), "sweep study.toml --out out");
+    assert!(said.contains("of 3 claims, 2 hold, 1 do not") && said.contains("26 runs"), "{said}");
+    let report = read(folder.path(), "out/report.html");
+    for text in [
+        "(4.2)",
+        "Why: it has &lt;two&gt; flows.",
+        "gives &lt;none&gt;",
+        "Of these 3 claims, 1 hold",
+    ] {
+        assert!(report.contains(text), "{text}");
+    }
+    let row = report.lines().find(|row| row.contains("packets.</td><td>yes")).unwrap();
+    let marks = String::from_iter(row.chars().filter(|mark| "✓✗–".contains(*mark)));
+    assert_eq!(marks, "✓✗–", "{row}");
+
+    for (right, wrong, cause) in [
+        ("\"chosen\"", "\"guessed\"", "stated, inferred or chosen"),
+        ("value = \"2\"", "", "a setting needs"),
+        ("name = \"busy\"", "", "a variation needs a name"),
+        ("name = \"busy\"", "name = \"slow\"", "two experiments are named"),
+        ("runs = 2", "experiments = [\"other\"]", "no such experiment"),
+        ("above = 100", "above = 100\nsection = \"1\"", "no key \"section\""),
+    ] {
+        let folder = folder_with(&format!("{STUDY}{}", REASONED.replace(right, wrong)));
+        assert_refused(folder.path(), "sweep study.toml --out out", cause);
+    }
+}
+
+/// The run log was written by a release whose study of this paper has since been replaced.
+#[test]
+fn an_older_studys_results_open_and_are_not_mixed_with_the_current_ones() {
+    let (folder, stored) = (tempdir().unwrap(), include_str!("stored/older-mahor.jsonl"));
+    let folder = folder.path();
+    fs::write(folder.join("runs.jsonl"), stored).unwrap();
+    let said = manetd(folder, "reproduce mahor --runs 1 --out .");
+    assert!(said.contains("an older study") && said.contains("of 5 claims"), "{said}");
+    assert!(read(folder, "report.html").contains("an older study"));
+    assert_eq!(read(folder, "results.csv").lines().count(), 1 + 8);
+    assert_refused(folder, "reproduce mahor --out .", "from an older study");
+    assert_refused(folder, "reproduce all --runs 1 --out .", "from an older study");
+    assert_eq!(read(folder, "runs.jsonl"), stored);
+}
+
+#[test]
+fn a_sweep_is_not_resumed_if_any_one_protocol_has_changed() {
+    let folder = folder_with(STUDY);
+    let folder = folder.path();
+    manetd(folder, "sweep study.toml --out out -j 1");
+    let run_log = read(folder, "out/runs.jsonl");
+    let altered = |line: &str| match line.contains(" dsdv speed=") {
+        true => line.replace("{\"sent\":", "{\"sent\":1"),
+        false => line.to_owned(),
+    };
+    let begun: String = run_log.split_inclusive('\n').take(8).map(altered).collect();
+    fs::write(folder.join("out/runs.jsonl"), begun).unwrap();
+    assert_refused(folder, "sweep study.toml --out out", "gives other results");
+}

@@ -41,9 +41,10 @@ impl Figures<'_> {
         &self.plan.studies[self.study].0.experiments[self.number]
     }
 
-    pub fn charts(&self) -> Vec<Chart> {
+    /// Each with its metric.
+    pub fn charts(&self) -> Vec<(String, Chart)> {
         let charts = self.experiment().metrics.iter().flat_map(|metric| {
-            let mut charts = if measure::is_scalar(metric) {
+            let charts = if measure::is_scalar(metric) {
                 self.trends(metric)
             } else {
                 self.distributions(metric)
@@ -55,8 +56,7 @@ impl Figures<'_> {
                 }
                 None => None,
             };
-            charts.iter_mut().for_each(|chart| chart.y_range = range);
-            charts
+            charts.into_iter().map(move |chart| (metric.clone(), Chart { y_range: range, ..chart }))
         });
         charts.take(MAX_CHARTS).collect()
     }

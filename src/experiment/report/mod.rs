@@ -1,17 +1,19 @@
 //! report.html: one file that needs nothing else. It holds no date, so equal results give equal bytes.
 
 mod chart;
+mod claims;
 mod figures;
+mod overview;
 
 use chart::Line;
+use claims::{Anchor, Decided};
 use figures::{Figures, describe};
 
-use super::claims::Verdict;
 use super::flags::Flags;
 use super::grid::{Experiment, Outcomes};
 use super::plan::Plan;
-use super::text::{escape, short, with_margin};
-use super::{measure, names};
+use super::text::{escape, with_margin};
+use super::{measure, names, papers};
 use crate::routing::Set;
 use crate::scenario::details::Details;
 
@@ -25,10 +27,16 @@ const METHOD: &str = "Points are means over the runs, with 95% confidence interv
     Hollow markers on dotted lines are \
     published values. A claim holds if the 95% interval of its quantity, paired by seed, lies within its bounds; it does not hold if \
     the interval lies outside them; otherwise it is undecided.";
+const BASES: &str = "A setting is stated by the paper; or inferred from its words, its figures, a work that it cites or \
+    its simulator; or chosen by us, where none of those gives it.";
+const OLDER: &str = "these results belong to an older study of the paper, with other settings and claims. \
+    For the current one, run manetd reproduce with another --out";
 
 #[derive(Default)]
 pub(super) struct Report {
     pub html: String,
+    /// A page of every study's claims, if there are several studies.
+    pub overview: Option<String>,
     /// Each under its file name.
     pub figures: Vec<(String, String)>,
     /// A few lines for the terminal.
@@ -56,6 +64,14 @@ fn listed(flags: &Flags) -> String {
     flags.iter().map(|(name, value)| format!("{name} = {value}")).collect::<Vec<_>>().join(", ")
 }
 
+/// The title and the body are HTML already.
+fn page(title: &str, body: &str) -> String {
+    format!(
+        "<!doctype html>\n<html lang=\"en\"><head><meta charset=\"utf-8\"><meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
+         <title>{title}</title><style>{STYLE}</style></head><body>\n<h1>{title}</h1>\n{body}</body></html>\n"
+    )
+}
+
 pub(super) fn render(plan: &Plan, version: &str, outcomes: &Outcomes) -> Report {
     let titles: Vec<_> = plan
         .studies
@@ -66,10 +82,16 @@ pub(super) fn render(plan: &Plan, version: &str, outcomes: &Outcomes) -> Report 
         })
         .collect();
     let title = if let [only] = titles.as_slice() { only } else { "Reproductions" };
-    let mut writer = Writer { plan, outcomes, study: 0, report: Report::default() };
+    let mut writer = Writer {
+        plan,
+        outcomes,
+        study: 0,
+        anchors: Vec::new(),
+        decided: Vec::new(),
+        report: Report::default(),
+    };
     writer.report.html = format!(
-        "<!doctype html>\n<html lang=\"en\"><head><meta charset=\"utf-8\"><meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
-         <title>{title}</title><style>{STYLE}</style></head><body>\n<h1>{title}</h1>\n<p class=\"note\">{} runs by manetd {}. {METHOD}</p>\n",
+        "<p class=\"note\">{} runs by manetd {}. {METHOD}</p>\n",
         outcomes.len(),
         escape(version)
     );
@@ -94,8 +116,13 @@ pub(super) fn render(plan: &Plan, version: &str, outcomes: &Outcomes) -> Report 
         env!("CARGO_PKG_DESCRIPTION"),
         escape(version)
     );
-    writer.report.html += &format!("<script>{SCRIPT}</script></body></html>\n");
-    writer.report
+    let Writer { mut report, decided, .. } = writer;
+    report.html = page(title, &format!("{}<script>{SCRIPT}</script>", report.html));
+    if titles.len() > 1 {
+        report.findings.push(format!("in all: {}", claims::summary(decided.iter().flatten())));
+        report.overview = Some(overview::render(plan, &titles, &decided));
+    }
+    report
 }
 
 /// One run's curves, each under its file name.
@@ -115,6 +142,10 @@ struct Writer<'a> {
     plan: &'a Plan,
     outcomes: &'a Outcomes,
     study: usize,
+    /// Of the study's figures.
+    anchors: Vec<Anchor>,
+    /// Each study's claims.
+    decided: Vec<Vec<Decided<'a>>>,
     report: Report,
 }
 
@@ -125,10 +156,6 @@ impl Writer<'_> {
         {
             self.report.html += &format!("<p>{}</p>\n", escape(paragraph.trim()));
         }
-        self.write_warnings();
-        self.write_claims();
-        self.write_agreement();
-        self.note_unused_values();
         let series: Set<_> = study
             .experiments
             .iter()
@@ -136,9 +163,22 @@ impl Writer<'_> {
             .map(|series| series.name.as_str())
             .collect();
         let styles = Vec::from_iter(series);
+        // The claims come first on the page, but link to the figures.
+        self.anchors.clear();
+        let mut experiments = String::new();
+        let first_variation = study.experiments.iter().position(|it| it.varies.is_some());
         for (number, experiment) in study.experiments.iter().enumerate() {
-            self.write_experiment(number, experiment, &styles);
+            if Some(number) == first_variation {
+                experiments += "<h2>Variations</h2>\n";
+            }
+            experiments += &self.experiment(number, experiment, &styles);
         }
+        self.write_warnings();
+        self.write_claims();
+        self.write_settings();
+        self.write_agreement();
+        self.note_unused_values();
+        self.report.html += &experiments;
         self.write_record();
     }
 
@@ -159,6 +199,7 @@ impl Writer<'_> {
         shown.extend(ignored.map(|column| {
             format!("the published values have a column that is not used: {column}")
         }));
+        shown.extend(papers::is_older(&self.plan.sources[self.study]).then(|| OLDER.to_owned()));
         if !shown.is_empty() {
             let items: String = shown.iter().map(|it| format!("<li>{}</li>", escape(it))).collect();
             self.report.html += &format!("<h2>Warnings</h2>\n<ul>{items}</ul>\n");
@@ -168,56 +209,22 @@ impl Writer<'_> {
 
     fn write_claims(&mut self) {
         let study = &self.plan.studies[self.study].0;
-        let mut counts = [0; 3];
-        let rows = study.claims.iter().map(|claim| {
-            let experiment = &study.experiments[claim.experiment];
-            let judgement =
-                claim.judge(self.plan.cells_of(self.study, claim.experiment), self.outcomes);
-            counts[judgement.verdict as usize] += 1;
-            let verdict = match judgement.verdict {
-                Verdict::Holds => "<b class=\"holds\">✓ holds</b>",
-                Verdict::Undecided => "<b class=\"undecided\">? undecided</b>",
-                Verdict::Fails => "<b class=\"fails\">✗ does not hold</b>",
-            };
-            let found = judgement.found.map_or("no data".into(), |(mean, interval)| {
-                format!(
-                    "{}{}",
-                    short(mean),
-                    interval.map_or(" (one run)".into(), |(low, high)| format!(
-                        " ({} to {})",
-                        short(low),
-                        short(high)
-                    ))
-                )
-            });
-            let place = judgement
-                .point
-                .map(|point| format!(", at worst: {}", describe(experiment, &point, |_| true)));
-            let mut test = claim.describe(experiment);
-            if study.experiments.len() > 1 {
-                let name =
-                    if experiment.title.is_empty() { &experiment.name } else { &experiment.title };
-                test = format!("In “{name}”: {test}");
-            }
-            vec![
-                escape(&claim.text),
-                verdict.into(),
-                escape(&(found + &place.unwrap_or_default())),
-                format!("<span class=\"note\">{}</span>", escape(&test)),
-            ]
-        });
-        let rows: Vec<_> = rows.collect();
-        if !rows.is_empty() {
-            let [failing, undecided, holding] = counts;
-            let summary = format!(
-                "of {} claims, {holding} hold, {failing} do not and {undecided} are undecided",
-                rows.len()
-            );
+        let decided = Decided::all(self.plan, self.study, self.outcomes, &self.anchors);
+        if !decided.is_empty() {
+            self.report.html += &claims::render(study, &decided);
+            self.finding(&claims::summary(&decided));
+        }
+        self.decided.push(decided);
+    }
+
+    fn write_settings(&mut self) {
+        let settings = &self.plan.studies[self.study].0.settings;
+        if !settings.is_empty() {
+            let rows = settings.iter().map(|row| row.iter().map(|cell| escape(cell)).collect());
             self.report.html += &format!(
-                "<h2>Claims</h2>\n<p>In all, {summary}.</p>\n{}",
-                table(&["Claim", "Verdict", "Found (95% interval)", "Test"], rows)
+                "<h2>Settings</h2>\n<p class=\"note\">{BASES}</p>\n{}",
+                table(&["Setting", "Value", "Basis", "Reason"], rows)
             );
-            self.finding(&summary);
         }
     }
 
@@ -289,14 +296,9 @@ impl Writer<'_> {
         }
     }
 
-    fn write_experiment(&mut self, number: usize, experiment: &Experiment, styles: &[&str]) {
+    fn experiment(&mut self, number: usize, experiment: &Experiment, styles: &[&str]) -> String {
         let cells = self.plan.cells_of(self.study, number);
         let seed = cells.clone().next().map_or(1, |cell| cell.job.spec.seed);
-        let heading = match (experiment.title.as_str(), experiment.name.as_str()) {
-            ("", "sweep") => "Results".to_owned(),
-            ("", name) => names::capitalised(&name.replace(['-', '_'], " ")),
-            (title, _) => title.to_owned(),
-        };
         let mut base = experiment.base.clone();
         base.retain(|name, _| experiment.axes.iter().all(|axis| axis.0 != *name));
         let seeds = match experiment.runs {
@@ -307,14 +309,14 @@ impl Writer<'_> {
             ),
         };
         let mut html = format!(
-            "<h2>{}</h2>\n<p class=\"note\">{seeds} {}</p>\n<div class=\"figures\">\n",
-            escape(&heading),
+            "<p class=\"note\" id=\"{}\">{seeds} {}</p>\n<div class=\"figures\">\n",
+            claims::experiment_id(self.study, number),
             escape(&listed(&base))
         );
         let charts =
             Figures { plan: self.plan, outcomes: self.outcomes, study: self.study, number, styles }
                 .charts();
-        for chart in charts {
+        for (metric, chart) in charts {
             let words = format!(
                 "{} {} {}",
                 self.plan.sources[self.study].name,
@@ -330,10 +332,12 @@ impl Writer<'_> {
                 format!("{:03}-{:.100}.svg", self.report.figures.len() + 1, slug.join("-")),
                 chart.svg(),
             );
+            let id = format!("figure-{}", self.report.figures.len() + 1);
             html += &format!(
-                "<figure>{svg}<figcaption><a href=\"#\" download=\"{name}\">Save as SVG</a></figcaption></figure>\n"
+                "<figure id=\"{id}\">{svg}<figcaption><a href=\"#\" download=\"{name}\">Save as SVG</a></figcaption></figure>\n"
             );
             self.report.figures.push((name, svg));
+            self.anchors.push(Anchor { experiment: number, metric, panel: chart.title, id });
         }
         let metrics: Vec<_> = experiment
             .metrics
@@ -357,7 +361,10 @@ impl Writer<'_> {
             ["Point", "Protocol"].into_iter().chain(labels.iter().map(String::as_str)),
         );
         html += &format!("</div>\n{}", details("The numbers", &table(&heading, rows)));
-        self.report.html += &html;
+        match experiment.varies {
+            Some(_) => details(&experiment.heading(), &html),
+            None => format!("<h2>{}</h2>\n{html}", escape(&experiment.heading())),
+        }
     }
 
     fn write_record(&mut self) {
