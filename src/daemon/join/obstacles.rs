@@ -43,7 +43,7 @@ pub(crate) fn examine(
     if !options.force {
         match (occupation(link, radio), holder(link)) {
             (Some((what, _)), Some(holder)) => {
-                return Err(Obstacle::fatal(format!("{what}, and {holder}")));
+                return Err(Obstacle::fatal(format!("{what}. {holder}, or pass --force")));
             }
             (Some((what, cure)), None) => return Err(Obstacle::fatal(format!("{what}; {cure}"))),
             (None, Some(holder)) => return Err(Obstacle::passing(holder)),
