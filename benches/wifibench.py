@@ -7,6 +7,8 @@ them, and takes one core for a few minutes. It prints a line of JSON; a table of
 A daemon is manetd:PROTO (the binary is $MANETD, by default target/release/manetd), hwmp (802.11s's own routing),
 batman-iv, batman-v, babeld, babeld-fast, or static (the paths of least airtime, where links stay as they are).
 
+In join and check_join the daemon sets the radios up, so --mode and --broadcast-rate do not apply; use --flags.
+
 Needs: apt install qemu-system-x86 busybox-static cpio kmod iw iperf3 iproute2 gcc python3 wpasupplicant batctl babeld
 """
 
