@@ -147,16 +147,16 @@ impl World<'_> {
         }
         // The daemon sees its own sockets' queues, and not what the kernel is forwarding.
         let interface = &self.interfaces[node];
-        let backlog = &mut self.nodes[node].stack.backlog;
-        *backlog = if self.path == DataPath::Kernel {
+        let stack = &mut self.nodes[node].stack;
+        stack.backlog = if self.path == DataPath::Kernel {
             interface.urgent.len()
         } else {
             interface.waiting()
         };
         if self.multicast.is_some() {
-            let uncounted = interface.ordinary.iter().filter(|_| self.path == DataPath::Kernel);
-            let frames = uncounted.chain(&interface.current);
-            *backlog += frames.filter(|frame| matches!(frame.body, Body::Relayed { .. })).count();
+            let mut frames = interface.ordinary.iter().chain(&interface.current);
+            stack.multicast_is_busy =
+                frames.any(|frame| matches!(frame.body, Body::Relayed { .. }));
         }
     }
 

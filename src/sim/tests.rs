@@ -208,3 +208,30 @@ fn shortest_paths_agree_with_a_plain_search() {
     assert!(queue.len() > 100);
     assert_eq!((0..400).map(|node| paths.hops(0, 0, node).0).collect::<Vec<_>>(), hops);
 }
+
+fn multicast(flags: &str) -> crate::scenario::multicast::MulticastResults {
+    let job = job(&format!("--proto aodv --profile field --flows 0 {flags}"));
+    let metrics = job.run(&job.spec.build().unwrap(), &mut Recorder::default()).unwrap();
+    *metrics.multicast.unwrap()
+}
+
+#[test]
+fn a_plain_flood_takes_a_frame_from_each_node_and_the_senders_own() {
+    let run = multicast(
+        "--nodes 5 --mobility line --channel ideal --multicast-flows 1 --packet-rate 1 --duration 20 \
+         --set multicast_relay_set=false --set multicast_repair=false",
+    );
+    assert_eq!((run.transmissions, run.pdf, run.duplicates), (Some(6.0), Some(100.0), 0));
+    let mut delivered = Vec::from_iter(run.per_receiver.iter().map(|each| each.delivered));
+    delivered.sort_unstable();
+    assert_eq!(delivered, [0, run.sent, run.sent, run.sent, run.sent]);
+}
+
+#[test]
+fn multicast_that_a_flood_could_not_carry_gets_through_a_dense_mesh() {
+    let run = multicast("--multicast-flows 2 --duration 20");
+    assert!(
+        run.pdf > Some(97.0) && run.transmissions < Some(30.0) && run.duplicates == 0,
+        "{run:?}"
+    );
+}

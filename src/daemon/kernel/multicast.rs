@@ -41,8 +41,10 @@ pub(crate) struct GroupCapture(Vec<Readable<Socket>>);
 /// What a capture has read.
 pub(crate) enum Captured<'a> {
     Packet(&'a [u8]),
-    /// Several datagrams that the device was to cut apart, or an error.
-    Unusable,
+    /// Several datagrams that the device was to cut apart.
+    Segmented,
+    /// The interface has gone down.
+    Error,
 }
 
 impl GroupCapture {
@@ -95,10 +97,10 @@ impl GroupCapture {
             None if ask_kernel => receive(socket.get()).ok().map(Ok),
             read => read,
         })?;
-        let Ok((length, Some(link))) = read else { return Some(Captured::Unusable) };
+        let Ok((length, Some(link))) = read else { return Some(Captured::Error) };
         let link_header = if link.hatype() == libc::ARPHRD_ETHER { ETHERNET_HEADER_LEN } else { 0 };
         let packet = buffer.get_mut(..length).and_then(|read| finished_packet(read, link_header));
-        Some(packet.map_or(Captured::Unusable, Captured::Packet))
+        Some(packet.map_or(Captured::Segmented, Captured::Packet))
     }
 }
 

@@ -25,6 +25,7 @@ use super::kernel::multicast::{Captured, group_mac};
 use super::kernel::netlink::Netlink;
 use super::kernel::raw::RawSender;
 use super::kernel::tc;
+use super::kernel::udp::Envelope;
 use super::log::Log;
 use super::router::ip;
 use crate::routing::multicast::MAX_PACKET;
@@ -51,6 +52,8 @@ pub(crate) struct Multicast {
     diverted: Map<IpAddr, Time>,
     /// Copies that wait for the program's own frame, and until when.
     early: VecDeque<(Time, Bytes)>,
+    /// Whether a frame may still be in an interface's queue. Asking costs a system call.
+    has_sent: bool,
     tun: Option<u32>,
     /// The interfaces that could not be opened, and why.
     failures: Vec<String>,
@@ -66,6 +69,7 @@ impl Multicast {
             Default::default();
         Self {
             own,
+            has_sent: false,
             groups,
             announced,
             ports,
@@ -98,7 +102,9 @@ impl Multicast {
         let mut old_ports = std::mem::take(&mut self.ports);
         for link in mesh {
             let old = old_ports.extract_if(.., |port| port.link.index == link.index).next();
-            match old.map_or_else(|| Port::open(self.netlink.clone(), link, &self.groups), Ok) {
+            match old
+                .map_or_else(|| Port::open(self.netlink.clone(), self.own, link, &self.groups), Ok)
+            {
                 Ok(mut port) => {
                     port.failure = port.delivery.install(link).err().map(|it| it.to_string());
                     port.link = link.clone();
@@ -182,6 +188,9 @@ impl Multicast {
         {
             ip::header(&packet).inspect(|header| self.deliver_locally(raw, header, &packet));
         }
+        stack.multicast_is_busy =
+            self.has_sent && self.ports.iter().any(|port| port.sender.backlog() > 0);
+        self.has_sent = stack.multicast_is_busy;
         if self.diverted.values().any(|&until| until <= now) {
             self.diverted.retain(|_, until| *until > now);
             self.divert();
@@ -191,11 +200,21 @@ impl Multicast {
     fn usable<'a>(&self, captured: Captured<'a>) -> Option<&'a [u8]> {
         match captured {
             Captured::Packet(packet) if packet.len() <= MAX_PACKET => Some(packet),
+            Captured::Error => None,
             _ => {
                 self.log.discarded("multicast_too_large");
                 None
             }
         }
+    }
+
+    /// Sends one of the stack's frames. It is data, and does not go ahead of other data.
+    pub fn broadcast(&mut self, datagram: &[u8]) {
+        let envelope = Envelope { to: None, ttl: 1, tos: Some(0) };
+        self.ports
+            .iter()
+            .for_each(|port| self.note(port.sender.send(envelope, datagram, datagram.len())));
+        self.has_sent = true;
     }
 
     /// The TUN device has given us a multicast packet.

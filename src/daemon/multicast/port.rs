@@ -11,8 +11,9 @@ use crate::daemon::kernel::links::Link;
 use crate::daemon::kernel::multicast::{Captured, Delivery, GroupCapture};
 use crate::daemon::kernel::netlink::Netlink;
 use crate::daemon::kernel::raw::RawSender;
+use crate::daemon::kernel::udp::UdpPort;
 use crate::daemon::router::ip;
-use crate::routing::{Time, secs};
+use crate::routing::{Addr, Time, secs, wire};
 
 /// A neighbour's daemon sends its copy of a packet within this time, or never.
 const COPY_FOLLOWS_IN: Duration = secs(3);
@@ -24,6 +25,8 @@ pub(super) struct Port {
     pub sent: GroupCapture,
     pub received: GroupCapture,
     pub delivery: Delivery,
+    /// Sends our frames and nothing else, so that its backlog is theirs alone.
+    pub sender: UdpPort,
     /// Why the delivery filter is missing.
     pub failure: Option<String>,
     /// Packets that came straight from a neighbour's program, and that local programs thus have.
@@ -38,12 +41,15 @@ pub(super) fn hash(value: impl Hash) -> u64 {
 }
 
 impl Port {
-    pub fn open(netlink: Rc<Netlink>, link: &Link, groups: &Groups) -> io::Result<Self> {
+    pub fn open(netlink: Rc<Netlink>, own: Addr, link: &Link, groups: &Groups) -> io::Result<Self> {
+        let mut sender = UdpPort::open(own, Some(link.index), 0)?;
+        sender.port = wire::PORT;
         Ok(Self {
             link: link.clone(),
             sent: GroupCapture::of_sent(link.index, &groups.0)?,
             received: GroupCapture::of_received(link.index, &groups.0)?,
             delivery: Delivery::new(netlink, link.index),
+            sender,
             failure: None,
             heard: VecDeque::new(),
         })

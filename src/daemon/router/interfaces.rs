@@ -172,7 +172,7 @@ impl Interfaces {
     }
 
     pub fn send_message(&mut self, message: &Message) {
-        self.send_now(
+        self.send_urgent(
             message.kind,
             Envelope { to: message.to, ttl: message.ttl, tos: None },
             self.control_port,
@@ -182,15 +182,10 @@ impl Interfaces {
 
     /// A datagram of the daemon's own.
     pub fn send(&mut self, kind: &'static str, to: Option<Addr>, bytes: &[u8]) {
-        self.send_now(kind, Envelope { to, ttl: 1, tos: None }, wire::PORT, bytes);
+        self.send_urgent(kind, Envelope { to, ttl: 1, tos: None }, wire::PORT, bytes);
     }
 
-    /// It goes at once, but not ahead of other data.
-    pub fn broadcast_data(&mut self, kind: &'static str, bytes: &[u8]) {
-        self.send_now(kind, Envelope { to: None, ttl: 1, tos: Some(0) }, wire::PORT, bytes);
-    }
-
-    fn send_now(&mut self, kind: &'static str, envelope: Envelope, port: u16, bytes: &[u8]) {
+    fn send_urgent(&mut self, kind: &'static str, envelope: Envelope, port: u16, bytes: &[u8]) {
         let mut datagram = bytes.to_vec();
         self.seal(envelope.to, port, &mut datagram, 0);
         self.log.sent(kind, IP_AND_UDP + datagram.len());

@@ -1,9 +1,11 @@
 //! Joins the stack's multicast forwarding to the sockets.
 
 use super::Router;
+use super::interfaces::IP_AND_UDP;
 use crate::daemon::control::report::{self, MulticastRow};
 use crate::daemon::kernel::fib::{Key, Target};
 use crate::routing::multicast::{Action, Counter};
+use crate::routing::wire;
 
 /// The table `default`, which the kernel asks last. So a host's other routes keep their multicast.
 const LAST_TABLE: u32 = 253;
@@ -11,9 +13,11 @@ const LAST_TABLE: u32 = 253;
 impl Router {
     pub(super) fn carry_out_multicast(&mut self, action: Action) {
         match action {
-            Action::Send { datagram, packets } => {
+            Action::Send { mut datagram, packets } => {
                 let kind = if packets > 0 { report::MULTICAST } else { report::MULTICAST_CONTROL };
-                self.interfaces.broadcast_data(kind, &datagram);
+                self.interfaces.seal(None, wire::PORT, &mut datagram, 0);
+                self.log.sent(kind, IP_AND_UDP + datagram.len());
+                self.multicast.broadcast(&datagram);
             }
             Action::Deliver { origin, packet } => {
                 let from_neighbour = self.interfaces.peers.get(origin).is_some();

@@ -7,17 +7,24 @@ use std::time::Duration;
 
 use super::wire::{Hello, HelloLink, MAX_LISTED};
 use crate::routing::link::Links;
-use crate::routing::{Addr, Map, RateLimit, Rng, Time, millis, secs};
+use crate::routing::{Addr, Map, Rng, Time, TokenBucket, millis, secs};
 
-/// Hellos repay their airtime only under steady traffic: over two packets a second, after a burst
-/// of ten. Until then every node relays.
-const STEADY: (Duration, u32) = (millis(500), 10);
+/// Hellos repay their airtime only under steady traffic, and until then every node relays. Each
+/// packet counts for this long, and traffic is steady when the count is [`STEADY`] ahead of the clock.
+const PACKET_WEIGHT: Duration = millis(500);
+/// So does each further copy, since a flood costs most where nodes are dense.
+const COPY_WEIGHT: Duration = millis(50);
+const STEADY: Duration = secs(5);
 /// Hellos go on for this long after the traffic.
 const LINGER: Duration = secs(10);
 const HELLO_INTERVAL: Duration = secs(1);
 /// So many hellos come at a quarter of the interval, and every node relays until they are sent.
 const FIRST_HELLOS: u8 = 3;
-const NEIGHBOUR_TIMEOUT: Duration = millis(3500);
+/// With more neighbours than this, hellos are further apart in proportion, as they are longer too.
+const NEIGHBOURS_PER_INTERVAL: f32 = 14.0;
+const INTERVAL_UNIT: Duration = millis(250);
+/// A neighbour is forgotten after so many of its intervals.
+const PATIENCE: f32 = 3.5;
 /// The delivery ratio at which a link becomes good, and that below which it ceases to be.
 const GOOD: (f32, f32) = (0.75, 0.6);
 /// A link whose cost is this airtime or less carries unicasts at 12 Mb/s. What it loses of the
@@ -25,6 +32,13 @@ const GOOD: (f32, f32) = (0.75, 0.6);
 const STRONG: Duration = Duration::from_micros(1500);
 /// Unless it delivers less than this, as where broadcasts go faster still.
 const STRONG_AT_LEAST: f32 = 0.3;
+/// With more neighbours than this, their links can be compared. The link layer has the same number.
+const DENSE: usize = 6;
+/// If their upper quartile delivers this much, nothing is blamed on collisions.
+const UNCONGESTED: f32 = 0.8;
+/// A copy is spare if no neighbour is likelier than this to have missed the others. Measured: with
+/// 0.2, so many packets need repair that the 95th percentile of delay nearly doubles.
+const RISK: f32 = 0.08;
 /// The weight that the frames of one hello interval keep in the next.
 const DECAY: f32 = 0.8;
 
@@ -32,7 +46,7 @@ pub(super) struct Relays {
     me: Addr,
     /// At most [`MAX_LISTED`].
     neighbours: Map<Addr, Neighbour>,
-    traffic: RateLimit,
+    traffic: TokenBucket,
     busy_until: Time,
     solicited_until: Time,
     pub hello_due: Option<Time>,
@@ -52,7 +66,9 @@ struct Neighbour {
     received: f32,
     expected: f32,
     hello: Option<Hello>,
-    /// Of both directions, as at our last hello.
+    /// The delivery ratio less the loss that all links share, as at our last hello.
+    inward: f32,
+    /// The same for both directions.
     quality: f32,
     is_good: bool,
     selected: bool,
@@ -72,6 +88,12 @@ impl Neighbour {
         self.links().iter().find(|link| link.neighbour == node)
     }
 
+    /// For how many of its hello intervals it has not been heard.
+    fn silence(&self, now: Time) -> f32 {
+        let interval = self.hello.as_ref().map_or(HELLO_INTERVAL, interval_of);
+        (now - self.heard_at).div_duration_f32(interval)
+    }
+
     fn priority(&self) -> u8 {
         self.hello.as_ref().map_or(0, |hello| hello.priority)
     }
@@ -80,6 +102,10 @@ impl Neighbour {
     fn depends_on(&self, me: Addr) -> bool {
         self.selected || self.link_to(me).is_some_and(|link| link.selected)
     }
+}
+
+fn interval_of(hello: &Hello) -> Duration {
+    (INTERVAL_UNIT * hello.interval.into()).clamp(HELLO_INTERVAL, 5 * HELLO_INTERVAL)
 }
 
 fn ratio(link: &HelloLink) -> f32 {
@@ -91,7 +117,7 @@ impl Relays {
         Self {
             me,
             neighbours: Map::default(),
-            traffic: RateLimit::new(STEADY.0, STEADY.1),
+            traffic: TokenBucket::default(),
             busy_until: Time::ZERO,
             solicited_until: Time::ZERO,
             hello_due: None,
@@ -111,22 +137,28 @@ impl Relays {
         self.neighbours.get(&neighbour).map_or(0.0, Neighbour::delivery)
     }
 
-    /// Whether every neighbour that depends on this node is one of `senders`, or relies on one.
+    /// Whether every neighbour that depends on this node has probably heard one of `senders`.
     pub fn are_covered(&self, senders: &[Addr]) -> bool {
         let is_covered = |(address, each): (&Addr, &Neighbour)| {
-            let hears = |&sender| each.link_to(sender).is_some_and(|link| ratio(link) >= GOOD.0);
-            !each.depends_on(self.me) || senders.contains(address) || senders.iter().any(hears)
+            let links = senders.iter().filter_map(|&sender| each.link_to(sender));
+            let missed = || links.map(|link| 1.0 - ratio(link)).product::<f32>();
+            !each.depends_on(self.me) || senders.contains(address) || missed() <= RISK
         };
-        self.hellos_sent > FIRST_HELLOS
-            && !self.has_newcomer
-            && self.neighbours.iter().all(is_covered)
+        let is_known = self.hellos_sent > FIRST_HELLOS && !self.has_newcomer;
+        is_known && self.neighbours.iter().all(is_covered)
     }
 
-    pub fn packet_seen(&mut self, now: Time, rng: &mut Rng) {
-        if !self.traffic.allow(now) {
+    pub fn packet_seen(&mut self, now: Time, rng: &mut Rng, is_copy: bool) {
+        self.traffic.spend(now, if is_copy { COPY_WEIGHT } else { PACKET_WEIGHT });
+        if !self.traffic.wait(now, STEADY).is_zero() {
+            self.traffic.cap(now, STEADY);
             self.busy_until = now + LINGER;
             self.start_hellos(now, rng);
         }
+    }
+
+    pub fn neighbours(&self) -> usize {
+        self.neighbours.len()
     }
 
     fn start_hellos(&mut self, now: Time, rng: &mut Rng) {
@@ -141,8 +173,9 @@ impl Relays {
         sequence: u8,
         hello: Option<Hello>,
     ) {
-        if hello.as_ref().is_some_and(|hello| hello.solicits) {
-            self.solicited_until = now + NEIGHBOUR_TIMEOUT;
+        if let Some(hello) = hello.as_ref().filter(|hello| hello.solicits) {
+            self.solicited_until =
+                self.solicited_until.max(now + interval_of(hello).mul_f32(PATIENCE));
             self.start_hellos(now, rng);
         }
         if !self.neighbours.contains_key(&from) && !self.make_room(now, from) {
@@ -166,7 +199,7 @@ impl Relays {
     fn make_room(&mut self, now: Time, newcomer: Addr) -> bool {
         let is_served = |each: &Neighbour| each.link_to(newcomer).is_some_and(|link| link.selected);
         self.has_newcomer |= !self.neighbours.values().any(is_served);
-        self.neighbours.retain(|_, each| now < each.heard_at + NEIGHBOUR_TIMEOUT);
+        self.neighbours.retain(|_, each| each.silence(now) < PATIENCE);
         let spare = |each: &Neighbour| each.expected >= 4.0 && !each.depends_on(self.me);
         self.neighbours.len() < MAX_LISTED
             || (self.neighbours.values().position(spare))
@@ -176,15 +209,17 @@ impl Relays {
     /// The hello, if one is due within `slack`. Sending it early saves a frame of its own.
     pub fn hello(&mut self, now: Time, rng: &mut Rng, links: &Links) -> Option<Hello> {
         let is_first = self.hellos_sent < FIRST_HELLOS;
-        let interval = if is_first { HELLO_INTERVAL / 4 } else { HELLO_INTERVAL };
+        let stretch = (self.neighbours.len() as f32 / NEIGHBOURS_PER_INTERVAL).max(1.0);
+        let usual = HELLO_INTERVAL.mul_f32(stretch);
+        let interval = if is_first { usual / 4 } else { usual };
         self.hello_due.filter(|&due| due <= now + interval / 8)?;
         if now >= self.busy_until.max(self.solicited_until) {
-            *self = Self { traffic: self.traffic.clone(), ..Self::new(self.me) };
+            *self = Self::new(self.me);
             return None;
         }
         self.hello_due = Some(now + rng.jittered(interval));
         self.hellos_sent = self.hellos_sent.saturating_add(1);
-        self.neighbours.retain(|_, each| now < each.heard_at + NEIGHBOUR_TIMEOUT);
+        self.neighbours.retain(|_, each| each.silence(now) < PATIENCE);
         self.assess_links(now, links);
         self.select_links();
         self.in_set = [is_first || self.is_essential(), self.in_set[0]];
@@ -193,18 +228,21 @@ impl Relays {
         let describe = |(&neighbour, each): (&Addr, &Neighbour)| HelloLink {
             neighbour,
             priority: each.priority(),
-            delivery: (100.0 * each.delivery().max(each.quality.min(GOOD.0))) as u8,
+            delivery: (100.0 * each.inward.max(each.quality.min(GOOD.0))) as u8,
             selected: each.selected,
         };
         let links = self.neighbours.iter().map(describe).collect();
-        Some(Hello { solicits: now < self.busy_until, priority: self.priority, links })
+        let interval = usual.div_duration_f32(INTERVAL_UNIT) as u8 + 1;
+        Some(Hello { interval, solicits: now < self.busy_until, priority: self.priority, links })
     }
 
     fn assess_links(&mut self, now: Time, links: &Links) {
+        let usual = self.usual_delivery();
         for (&address, each) in &mut self.neighbours {
-            // Silence is loss too: a hello was due in every interval.
-            let missed = (now - each.heard_at).div_duration_f32(HELLO_INTERVAL) as u8;
-            let inward = each.delivery() / f32::from(1 + missed);
+            // Silence is loss too, but one lost hello is common.
+            let missed = each.silence(now) as u8;
+            let inward = (each.delivery() / usual).min(1.0) / f32::from(1 + missed / 2);
+            each.inward = inward;
             let outward = each.link_to(self.me).map_or(0.0, ratio);
             each.quality = inward.midpoint(outward);
             let link = links.get(address).filter(|link| !link.is_suspect() && missed == 0);
@@ -215,6 +253,14 @@ impl Relays {
             each.is_good = each.quality >= if each.is_good { GOOD.1 } else { GOOD.0 };
             (each.received, each.expected) = (each.received * DECAY, each.expected * DECAY);
         }
+    }
+
+    /// What the better links of a dense neighbourhood deliver. The loss that they share is
+    /// collisions, and blaming it on the links would add relays, and so more of it.
+    fn usual_delivery(&self) -> f32 {
+        let mut all = Vec::from_iter(self.neighbours.values().map(Neighbour::delivery));
+        all.sort_by(|a, b| b.total_cmp(a));
+        if all.len() > DENSE { (all[all.len() / 4] / UNCONGESTED).clamp(0.1, 1.0) } else { 1.0 }
     }
 
     /// Finds the best path to each neighbour, where a path is as good as its worst link.

@@ -39,6 +39,8 @@ pub(super) struct Packet {
 pub(super) struct Hello {
     /// The sender sees traffic, and wants its neighbours' hellos.
     pub solicits: bool,
+    /// The next hello comes within this many quarter seconds.
+    pub interval: u8,
     /// Router priority, as in RFC 6621, A.2.
     pub priority: u8,
     pub links: Vec<HelloLink>,
@@ -125,15 +127,15 @@ mod tests {
         let links = vec![HelloLink { neighbour: b, priority: 3, delivery: 90, selected: true }];
         let header = Header {
             sequence: 7,
-            hello: Some(Hello { solicits: true, priority: 2, links }),
+            hello: Some(Hello { solicits: true, interval: 4, priority: 2, links }),
             summary: vec![Id::new(a, 5)],
             requests: vec![(b, Id::new(b, 256))],
         };
         let packet = Packet { id: Id::new(a, 6), hop_limit: 64, bytes: Bytes::from_static(b"ip") };
         let frame = Frame { header, packets: vec![packet] };
         let bytes = [
-            &[0xd5, 1, 130, 32, 46, 7][..],
-            &[1, 1, 2, 1, 10, 77, 0, 2, 3, 90, 1],
+            &[0xd5, 1, 130, 32, 47, 7][..],
+            &[1, 1, 4, 2, 1, 10, 77, 0, 2, 3, 90, 1],
             &[1, 10, 77, 0, 1, 0, 0, 0, 5],
             &[1, 10, 77, 0, 2, 10, 77, 0, 2, 0, 0, 1, 0],
             &[10, 77, 0, 1, 0, 0, 0, 6, 64, 2, b'i', b'p'],

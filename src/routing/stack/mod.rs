@@ -100,6 +100,8 @@ pub(crate) struct Stack<P: ?Sized = dyn Protocol> {
     pub max_message: usize,
     pub backlog: usize,
     pub explains: bool,
+    /// The driver sets this while an interface has yet to send a multicast frame.
+    pub multicast_is_busy: bool,
     delayed: Delayed,
     /// Made for the first multicast packet.
     multicast: Option<Box<Multicast>>,
@@ -135,6 +137,7 @@ impl<P: Protocol + ?Sized> Stack<P> {
             max_message: 1472,
             backlog: 0,
             explains: false,
+            multicast_is_busy: false,
             effects: Vec::new(),
             outputs: VecDeque::new(),
             delayed: Delayed::default(),

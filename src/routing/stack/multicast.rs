@@ -34,13 +34,19 @@ impl<P: Protocol + ?Sized> Stack<P> {
         now: Time,
         call: impl FnOnce(&mut Multicast, &mut Env<'_>) -> R,
     ) -> R {
-        let Self { address, links, max_message, backlog, outputs, rng, .. } = self;
+        let Self { address, links, max_message, multicast_is_busy, outputs, rng, .. } = self;
         let multicast = self.multicast.get_or_insert_with(|| {
             Box::new(Multicast::new(*address, links.config().multicast_rate, Rng::new(rng.bits())))
         });
         call(
             multicast,
-            &mut Env { now, links, max_message: *max_message, backlog: *backlog, outputs },
+            &mut Env {
+                now,
+                links,
+                max_message: *max_message,
+                is_busy: *multicast_is_busy,
+                outputs,
+            },
         )
     }
 }
