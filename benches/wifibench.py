@@ -31,8 +31,11 @@ HEADINGS = {
     "static_mbit_s": "On static routes (Mb/s)",
     "stalled_s": "Stalled (s)",
     "pdf": "Delivered (%)",
+    "unicast_pdf": "Unicast delivered (%)",
+    "duplicates": "Duplicates",
     "delay_95_ms": "Delay, 95th percentile (ms)",
     "air_ms_per_delivered": "Airtime for each delivery (ms)",
+    "air_ms_per_datagram": "Airtime for each datagram (ms)",
     "median_outage_s": "Outage (s)",
     "air_ms_per_node_s": "Airtime, a node and second (ms)",
     "addresses": "Addresses",
@@ -76,6 +79,8 @@ def arguments() -> argparse.Namespace:
 def suits(test: str, daemon: str) -> bool:
     if test in ("check", "check_join", "join"):
         return daemon not in PEERS
+    if test in ("multicast", "video"):
+        return daemon != "static" and not daemon.startswith("babeld")
     return daemon != "static" or test not in ("failover", "mobility")
 
 

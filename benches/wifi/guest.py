@@ -7,8 +7,9 @@ from .check import check
 from .job import Job
 from .joining import check_join, join
 from .measures import MEASURES
+from .multicast import multicast, video
 
-TESTS = {test.__name__: test for test in (*MEASURES, join, check, check_join)}
+TESTS = {test.__name__: test for test in (*MEASURES, multicast, video, join, check, check_join)}
 
 if __name__ == "__main__":
     job = Job(**json.loads(Path("/job.json").read_text()))

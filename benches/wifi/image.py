@@ -17,6 +17,7 @@ CACHE = Path(os.environ.get("CARGO_TARGET_DIR", Path(__file__).parents[2] / "tar
 PYTHON = "/usr/bin/python3"
 PROGRAMS = ["ip", "iw", "iperf3", "chrt", "kmod", "wpa_supplicant", PYTHON]
 MODULES = ["mac80211_hwsim", "batman-adv", "tun", "crc32c_generic", "ccm", "cmac", "ctr", "gcm"]
+TC_MODULES = ["sch_ingress", "cls_bpf", "act_mirred"]
 
 
 def find(program: str) -> Path:
@@ -61,7 +62,8 @@ def add_kernel(scratch: Path, root: Path) -> bytes:
     run("dpkg-deb", "-x", next(scratch.glob("*.deb")), tree)
     version = next(tree.glob("lib/modules/*")).name
     run(find("depmod"), "-b", tree, version)
-    modules = re.findall(r"insmod (\S+)", run(find("modprobe"), "-d", tree, "-S", version, "-aD", *MODULES))
+    needed = run(find("modprobe"), "-d", tree, "-S", version, "-aD", *MODULES, *TC_MODULES)
+    modules = re.findall(r"insmod (\S+)", needed)
     for file in {*map(Path, modules), *tree.glob("lib/modules/*/modules.*")}:
         copy(file, root, file.relative_to(tree))
     packed = (tree / f"boot/vmlinuz-{version}").read_bytes()

@@ -44,11 +44,11 @@ def first_hops(places: list[Place], source: int) -> dict[int, int]:
     return found
 
 
-def scattered(seed: int) -> list[Place]:
-    """Twelve places in 600 x 400 m, each within 170 m of an earlier one and 50 m from all."""
-    draw, places = random.Random(seed), [(300.0, 200.0)]
-    while len(places) < 12:
-        place = (draw.uniform(0, 600), draw.uniform(0, 400))
+def scattered(seed: int, count: int = 12, area: Place = (600, 400)) -> list[Place]:
+    """Places in the area, each within 170 m of an earlier one and 50 m from all."""
+    draw, places = random.Random(seed), [(area[0] / 2, area[1] / 2)]
+    while len(places) < count:
+        place = (draw.uniform(0, area[0]), draw.uniform(0, area[1]))
         if 50 < min(math.dist(place, other) for other in places) < 170:
             places.append(place)
     return places

@@ -10,6 +10,7 @@ from pathlib import Path
 from common import GEOGRAPHIC, MANETD, run
 
 from .air import Air
+from .image import TC_MODULES
 from .job import BATMAN, Job
 from .places import Place, first_hops
 
@@ -82,6 +83,7 @@ class Radios:
         self.places, self.job, self.nodes = places, job, range(len(places))
         self.daemons: dict[int, subprocess.Popen[bytes]] = {}
         run("modprobe", "mac80211_hwsim", f"radios={len(places)}")
+        run("modprobe", "-a", *TC_MODULES)
         self.air = Air(len(places), job)
         self.move(places)
         # Its answer shows that the air is there before the first frame.
