@@ -257,6 +257,9 @@ impl Multicast {
         if self.deadline().is_none_or(|due| due > now) {
             return;
         } else if env.is_busy && now < self.last_frame + LONGEST_DEFERRAL {
+            if now >= self.last_frame + GATHERING {
+                self.relays.channel_is_busy(now);
+            }
             if now > self.last_frame + CONGESTED.0 {
                 self.congested_until = now + CONGESTED.1;
             }

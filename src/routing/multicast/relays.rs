@@ -26,7 +26,12 @@ const INTERVAL_UNIT: Duration = millis(250);
 /// A neighbour is forgotten after so many of its intervals.
 const PATIENCE: f32 = 3.5;
 /// The delivery ratio at which a link becomes good, and that below which it ceases to be.
-const GOOD: (f32, f32) = (0.75, 0.6);
+/// Measured: with 0.75 and 0.6, about 4% of the packets need repair, and come that much later.
+const GOOD: (f32, f32) = (0.85, 0.75);
+/// On a busy channel a link counts as perfect at this ratio, since repair takes less air than relays.
+const ENOUGH_WHEN_BUSY: f32 = 0.85;
+/// How long the channel counts as busy after a frame has had to wait for it.
+const BUSY_MEMORY: Duration = secs(10);
 /// A link whose cost is this airtime or less carries unicasts at 12 Mb/s. What it loses of the
 /// broadcasts has collided, and more relays would make that worse.
 const STRONG: Duration = Duration::from_micros(1500);
@@ -47,8 +52,9 @@ pub(super) struct Relays {
     /// At most [`MAX_LISTED`].
     neighbours: Map<Addr, Neighbour>,
     traffic: TokenBucket,
-    busy_until: Time,
+    steady_until: Time,
     solicited_until: Time,
+    channel_busy_until: Time,
     pub hello_due: Option<Time>,
     hellos_sent: u8,
     priority: u8,
@@ -118,8 +124,9 @@ impl Relays {
             me,
             neighbours: Map::default(),
             traffic: TokenBucket::default(),
-            busy_until: Time::ZERO,
+            steady_until: Time::ZERO,
             solicited_until: Time::ZERO,
+            channel_busy_until: Time::ZERO,
             hello_due: None,
             hellos_sent: 0,
             priority: 0,
@@ -152,9 +159,13 @@ impl Relays {
         self.traffic.spend(now, if is_copy { COPY_WEIGHT } else { PACKET_WEIGHT });
         if !self.traffic.wait(now, STEADY).is_zero() {
             self.traffic.cap(now, STEADY);
-            self.busy_until = now + LINGER;
+            self.steady_until = now + LINGER;
             self.start_hellos(now, rng);
         }
+    }
+
+    pub fn channel_is_busy(&mut self, now: Time) {
+        self.channel_busy_until = now + BUSY_MEMORY;
     }
 
     pub fn neighbours(&self) -> usize {
@@ -213,7 +224,7 @@ impl Relays {
         let usual = HELLO_INTERVAL.mul_f32(stretch);
         let interval = if is_first { usual / 4 } else { usual };
         self.hello_due.filter(|&due| due <= now + interval / 8)?;
-        if now >= self.busy_until.max(self.solicited_until) {
+        if now >= self.steady_until.max(self.solicited_until) {
             *self = Self::new(self.me);
             return None;
         }
@@ -233,11 +244,15 @@ impl Relays {
         };
         let links = self.neighbours.iter().map(describe).collect();
         let interval = usual.div_duration_f32(INTERVAL_UNIT) as u8 + 1;
-        Some(Hello { interval, solicits: now < self.busy_until, priority: self.priority, links })
+        Some(Hello { interval, solicits: now < self.steady_until, priority: self.priority, links })
     }
 
     fn assess_links(&mut self, now: Time, links: &Links) {
-        let usual = self.usual_delivery();
+        let usual = if now < self.channel_busy_until {
+            ENOUGH_WHEN_BUSY * self.usual_delivery()
+        } else {
+            1.0
+        };
         for (&address, each) in &mut self.neighbours {
             // Silence is loss too, but one lost hello is common.
             let missed = each.silence(now) as u8;
