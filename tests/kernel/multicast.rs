@@ -202,6 +202,10 @@ fn a_lan_with_two_nodes_takes_part_once_and_survives_their_loss() {
         lab[node].set_up(&name, true);
         phone.tool(&format!("ip link set {name} master lan0 up"));
     }
+    // Until then they are on separate LANs, and each rightly forwards.
+    eventually("the bridge joins them", || {
+        phone.tool("ip -details link show").matches("state forwarding").count() == 2
+    });
     let mut daemons = [0, 1, 2, 3].map(|node| {
         let announce = if node < 2 { "--announce 192.168.1.0/24" } else { "" };
         lab[node].start(&format!("--multicast default,ff05::/16 {announce} wlan0"))

@@ -31,6 +31,15 @@ impl Election {
         now >= self.forwards_from
     }
 
+    /// Whether to forward a packet. Traffic brings the next hello forward, since hellos may have
+    /// been lost while a switch's port came up, and two forwarders double every packet.
+    pub fn forwards(&mut self, now: Time) -> bool {
+        if let Some(last) = self.last_hello.filter(|_| self.is_forwarder(now)) {
+            self.hello_due = self.hello_due.min(now.max(last + OBJECTION_TIME));
+        }
+        self.is_forwarder(now)
+    }
+
     pub fn deadline(&self) -> Time {
         self.hello_due
     }
@@ -87,6 +96,15 @@ mod tests {
             assert!(nodes.iter().filter(|node| node.is_forwarder(*now)).count() <= 1);
         }
         nodes.iter().map(|node| node.is_forwarder(*now)).collect()
+    }
+
+    #[test]
+    fn traffic_settles_an_election_whose_hellos_were_lost() {
+        let mut nodes = [1, 2].map(|node| Election::new(Time::ZERO, (Addr::of_node(node), 2)));
+        nodes.iter_mut().for_each(|node| drop(node.tick(Time::ZERO)));
+        let now = &mut (Time::ZERO + millis(300));
+        assert!(nodes.iter_mut().all(|node| node.forwards(*now)));
+        assert_eq!(run(&mut nodes, now, millis(10)), [true, false]);
     }
 
     #[test]

@@ -176,7 +176,7 @@ impl Multicast {
             self.note(outcome);
             for _ in 0..READ_BUDGET {
                 let Some(captured) = self.lans[index].capture.next(buffer, false) else { break };
-                if self.lans[index].election.is_forwarder(now)
+                if self.lans[index].election.forwards(now)
                     && let Some(packet) = self.usable(captured)
                 {
                     self.sent_on_lan(stack, raw, index, packet);
@@ -301,18 +301,17 @@ impl Multicast {
     }
 
     fn send_to_lans(
-        &self,
+        &mut self,
         raw: &RawSender,
         header: &ip::Header,
         packet: &[u8],
         from: Option<usize>,
     ) {
-        for (index, lan) in self.lans.iter().enumerate() {
-            if from != Some(index)
-                && lan.election.is_forwarder(self.log.now())
-                && !lan.has_host(header.source)
-            {
-                self.note(raw.send_frame(packet, group_mac(header.destination), lan.link.index));
+        for index in (0..self.lans.len()).filter(|&index| from != Some(index)) {
+            let lan = &mut self.lans[index];
+            if !lan.has_host(header.source) && lan.election.forwards(self.log.now()) {
+                let outcome = raw.send_frame(packet, group_mac(header.destination), lan.link.index);
+                self.note(outcome);
             }
         }
     }
