@@ -12,6 +12,7 @@ tests! {
     the_operator_s_address_replaces_a_chosen_one,
     of_two_chosen_duplicates_one_moves_for_good for ["line:2", "line:4"],
     duplicates_with_a_key_part_too for ["line:2", "ring:3"],
+    duplicates_with_a_key_part_when_their_meshes_meet,
     the_operator_s_address_never_moves,
 }
 
@@ -116,6 +117,22 @@ fn of_two_chosen_duplicates_one_moves_for_good(layout: &str) {
 
 fn duplicates_with_a_key_part_too(layout: &str) {
     part(layout, "--key-file key");
+}
+
+/// The one link between the meshes joins the two, so no third node can pass their probes on.
+fn duplicates_with_a_key_part_when_their_meshes_meet() {
+    let lab = Lab::bare("ring:4");
+    lab.hosts.iter().for_each(|host| host.write("key", "the same on every node"));
+    [0, 3].into_iter().for_each(|node| make_twin(&lab, node));
+    ["cut 1 2", "cut 0 3"].into_iter().for_each(|order| drop(lab.order(order)));
+    let _daemons = Vec::from_iter(lab.hosts.iter().map(|host| join(host, "--key-file key wlan0")));
+    Flow::new(&lab[1], &lab[0], TWIN).settle();
+    Flow::new(&lab[2], &lab[3], TWIN).settle();
+    // Until neither is a newcomer.
+    std::thread::sleep(secs(16));
+    lab.order("heal 0 3");
+    within(secs(60), "they differ", || name(&lab[0]) != name(&lab[3]));
+    Flow::new(&lab[1], &lab[2], address(2)).settle();
 }
 
 fn the_operator_s_address_never_moves() {

@@ -237,6 +237,18 @@ impl Announcements {
         self.names.receive(now, datagram, &mut self.rng).and(outcome)
     }
 
+    /// For a datagram from a neighbour with our address. No session is possible with it, so this may be
+    /// a replay. That does no harm to a probe for our own address, and the rest is left unread.
+    pub fn receive_from_duplicate(&mut self, now: Time, datagram: &[u8]) {
+        for item in wire::decode(datagram).into_iter().flatten() {
+            if let Item::AddressProbe { stamp, conflict, .. } = item
+                && stamp.origin == self.own.origin
+            {
+                self.address_probe(now, stamp, conflict, None);
+            }
+        }
+    }
+
     /// A probe for our own address may be ours from before a restart. Only an answer that names our
     /// instance proves a conflict.
     fn address_probe(

@@ -199,6 +199,33 @@ fn a_frame_that_anyone_could_have_sent_moves_only_a_newcomer() {
 }
 
 #[test]
+fn a_neighbour_with_our_address_moves_us_but_a_recording_of_it_does_not() {
+    let settled = |seed| {
+        let mut node = Announcements::new(Addr::of_node(0), Rng::new(seed));
+        node.set_can_move(Time::ZERO, true);
+        node.first_neighbour_heard(Time::ZERO);
+        node
+    };
+    let (mut pair, mut restarted, mut recording) = ([1, 2].map(settled), settled(3), Vec::new());
+    let mut now = Time::ZERO + secs(20);
+    while !pair.iter_mut().any(Announcements::take_must_move) {
+        now += millis(10);
+        assert!(now < Time::ZERO + secs(40), "neither moves");
+        for sender in 0..2 {
+            for datagram in pair[sender].tick(now, 1472) {
+                pair[1 - sender].receive_from_duplicate(now, &datagram);
+                recording.push(datagram);
+            }
+        }
+    }
+    for datagram in recording.iter().cycle().take(100) {
+        now += secs(1);
+        restarted.receive_from_duplicate(now, datagram);
+    }
+    assert!(!restarted.is_address_duplicate(now) && !restarted.take_must_move());
+}
+
+#[test]
 fn a_name_spreads_with_the_probes_and_so_does_a_change() {
     let mut line = Line::of(&[0, 1, 2]);
     line.run(secs(10));

@@ -20,6 +20,8 @@ use crate::routing::Addr;
 const PROBE_PRIORITY: i32 = 256 + CONTROL_PRIORITY;
 /// All of ARP, and an IPv4 header's addresses.
 const SNAP_LEN: usize = arp::MARKED_LEN;
+/// Of a broadcast from our own address, whose tag is checked.
+const WHOLE_LEN: usize = 1500;
 /// Odd and without a pattern (2³² over the golden ratio), so that similar flows get distinct hashes.
 const HASH_FACTOR: u32 = 0x9e37_79b1;
 
@@ -38,8 +40,12 @@ pub(crate) enum Seen {
         destination: Addr,
         from: Option<Mac>,
     },
-    /// A broadcast came from elsewhere with our own address as its source.
-    DuplicateAddress(Option<Mac>),
+    /// A broadcast came from elsewhere with our own address as its source. The kernel drops those, so
+    /// no other socket gets the packet.
+    DuplicateAddress {
+        from: Option<Mac>,
+        packet: Vec<u8>,
+    },
 }
 
 /// Which packets to monitor. ARP and broadcasts from our own address are always monitored.
@@ -90,7 +96,7 @@ impl FlowMonitor {
 
     /// `None` when nothing is waiting; `Some(None)` for a frame that says nothing.
     pub fn next(&self) -> Option<Option<Seen>> {
-        let mut bytes = [0; SNAP_LEN];
+        let mut bytes = [0; WHOLE_LEN];
         let mut receive =
             |socket: &Socket| Ok(socket::recvfrom::<LinkAddr>(socket.as_raw_fd(), &mut bytes)?);
         let read = self.urgent.read(&mut receive).or_else(|| self.socket.read(&mut receive))?;
@@ -126,15 +132,17 @@ pub(crate) fn seen(bytes: &[u8], link: LinkAddr) -> Option<Seen> {
     Some(match link.pkttype() {
         libc::PACKET_OUTGOING => Seen::Sent { source, destination, protocol: bytes[9] },
         libc::PACKET_HOST => Seen::Received { source, destination, from },
-        _ => Seen::DuplicateAddress(from),
+        _ => Seen::DuplicateAddress { from, packet: bytes.to_vec() },
     })
 }
 
 fn filter(flow_filter: FlowFilter<'_>) -> Filter {
     let accept = || Filter::accept(SNAP_LEN as u32);
-    let only_if = |what, value| Filter::on(what).if_equal(value, accept()).then(Filter::reject());
+    let only_if = |what, value, length: usize| {
+        Filter::on(what).if_equal(value, Filter::accept(length as u32)).then(Filter::reject())
+    };
     // The socket is not shown its own probes, so a request that leaves is the kernel's.
-    let asked = only_if(Load::Byte(arp::OPERATION_OFFSET), arp::REQUEST.into());
+    let asked = only_if(Load::Byte(arp::OPERATION_OFFSET), arp::REQUEST.into(), SNAP_LEN);
     let arp = if_urgent(Filter::reject())
         .load(Load::PacketType)
         .if_equal(
@@ -158,7 +166,10 @@ fn filter(flow_filter: FlowFilter<'_>) -> Filter {
         .if_equal(libc::ETH_P_ARP as u32, arp)
         .unless_equal(libc::ETH_P_IP as u32, Filter::reject())
         .load(Load::PacketType)
-        .if_equal(libc::PACKET_BROADCAST.into(), only_if(Load::Word(12), flow_filter.own.0))
+        .if_equal(
+            libc::PACKET_BROADCAST.into(),
+            only_if(Load::Word(12), flow_filter.own.0, WHOLE_LEN),
+        )
         .unless_equal(
             if flow_filter.sent { libc::PACKET_OUTGOING.into() } else { u32::MAX },
             direction(libc::PACKET_HOST, flow_filter.received),

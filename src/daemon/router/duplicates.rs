@@ -2,9 +2,10 @@
 
 use tracing::{error, info};
 
-use super::Router;
+use super::{Router, ip};
+use crate::daemon::auth::Route;
 use crate::daemon::kernel::arp::Mac;
-use crate::routing::Time;
+use crate::routing::{Time, wire};
 
 impl Router {
     /// Says whether the daemon chose the address, and may choose another.
@@ -18,16 +19,27 @@ impl Router {
     }
 
     /// A broadcast with our address as its source has come from `mac`.
-    pub(super) fn own_address_heard(&mut self, now: Time, interface: u32, mac: Option<Mac>) {
+    pub(super) fn own_address_heard(
+        &mut self,
+        now: Time,
+        interface: u32,
+        mac: Option<Mac>,
+        packet: &[u8],
+    ) {
         // Two of our own interfaces may well hear each other.
         if self.interfaces.ports.iter().any(|port| port.link.mac == mac) {
             return;
         }
-        // Anyone can send such a frame. With a key, it is enough for a node without neighbours,
-        // which has nothing to lose and nobody to pass its authenticated probes on.
-        let is_trusted = self.config.keys.is_none() || self.stack.neighbours(now).is_empty();
+        // Anyone can send such a frame, so with a key it takes the probes within to prove a duplicate.
         let own = self.interfaces.port(interface).and_then(|port| port.link.mac);
-        self.announcements.duplicate_heard(now, own < mac, is_trusted);
+        self.announcements.duplicate_heard(now, own < mac, self.config.keys.is_none());
+        let route = Route { from: self.address, to: None, port: wire::PORT };
+        if let Some(auth) = &self.interfaces.auth
+            && let Some((datagram, ..)) =
+                ip::udp_payload(packet).and_then(|it| auth.verify(route, it))
+        {
+            self.announcements.receive_from_duplicate(now, datagram);
+        }
     }
 
     pub(super) fn note_duplicate(&mut self, now: Time) {
@@ -45,7 +57,6 @@ impl Router {
 
     pub(super) fn duplicate_message(&self) -> String {
         let cure = match self.announcements.can_move() {
-            true if self.config.keys.is_some() => "if neither moves by itself, restart one",
             true => "one of the two will move by itself",
             false => "give one of the two a new address",
         };

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use etherparse::icmpv4::{DestUnreachableHeader, TimeExceededCode};
 use etherparse::{
-    Icmpv4Slice, Icmpv4Type, IpNumber, Ipv4HeaderSlice, Ipv6HeaderSlice, PacketBuilder,
+    Icmpv4Slice, Icmpv4Type, IpNumber, Ipv4HeaderSlice, Ipv6HeaderSlice, PacketBuilder, UdpHeader,
 };
 
 use crate::routing::Addr;
@@ -78,6 +78,10 @@ fn transport(packet: &[u8], protocol: IpNumber) -> Option<usize> {
 pub(crate) fn udp_port(packet: &[u8]) -> Option<u16> {
     let port = packet.get(transport(packet, IpNumber::UDP)? + 2..)?.first_chunk()?;
     Some(u16::from_be_bytes(*port))
+}
+
+pub(crate) fn udp_payload(packet: &[u8]) -> Option<&[u8]> {
+    packet.get(transport(packet, IpNumber::UDP)? + UdpHeader::LEN..header(packet)?.total_length)
 }
 
 /// The start of the packet that an ICMP "destination unreachable" or "time exceeded" is about.

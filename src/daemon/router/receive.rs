@@ -271,7 +271,9 @@ impl Router {
                     self.stack.flow_seen(now, source, destination, previous_hop, until);
                 }
             }
-            Seen::DuplicateAddress(mac) => self.own_address_heard(now, interface, mac),
+            Seen::DuplicateAddress { from, packet } => {
+                self.own_address_heard(now, interface, from, &packet)
+            }
         }
     }
 }
