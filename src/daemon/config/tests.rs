@@ -105,6 +105,7 @@ fn every_setting_in_the_example_is_valid() {
     let enabled: Vec<_> = example
         .lines()
         .map(|line| line.strip_prefix('#').filter(|rest| !rest.starts_with(' ')).unwrap_or(line))
+        .filter(|line| cfg!(feature = "web") || !line.starts_with("web "))
         .collect();
     let options = parse(&enabled.join("\n"), &Choice::default()).unwrap();
     assert!(

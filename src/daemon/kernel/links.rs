@@ -15,6 +15,7 @@ use nix::libc;
 use super::attributes::Request;
 use super::netlink::Netlink;
 use super::sysctl;
+use crate::routing::Addr;
 
 const LINK_HEADER_LEN: usize = 16;
 
@@ -32,6 +33,12 @@ pub(crate) struct Link {
     pub addresses: Vec<Ipv4Net>,
     /// Those of the addresses that expire, as DHCP's do.
     pub leases: Vec<Ipv4Net>,
+}
+
+impl Link {
+    pub fn has_address(&self, address: Addr) -> bool {
+        self.addresses.iter().any(|net| address == net.addr().into())
+    }
 }
 
 pub(crate) fn dump_links(netlink: &Netlink) -> io::Result<Vec<Link>> {

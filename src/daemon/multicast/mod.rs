@@ -63,6 +63,24 @@ pub(crate) struct Multicast {
     log: Rc<Log>,
 }
 
+/// Leaves one in `opened` for each of `links`, in their order. Returns why any could not be opened.
+fn keep_or_open<'a, T>(
+    opened: &mut Vec<T>,
+    links: impl IntoIterator<Item = &'a Link>,
+    link_of: fn(&mut T) -> &mut Link,
+    open: impl Fn(&Link) -> std::io::Result<T>,
+) -> Vec<String> {
+    let (mut old, mut failures) = (std::mem::take(opened), Vec::new());
+    for link in links {
+        let kept = old.extract_if(.., |it| link_of(it).index == link.index).next();
+        match kept.map_or_else(|| open(link), Ok) {
+            Ok(it) => *link_of(opened.push_mut(it)) = link.clone(),
+            Err(error) => failures.push(format!("{}: {error}", link.name)),
+        }
+    }
+    failures
+}
+
 impl Multicast {
     pub fn new(own: Addr, netlink: Rc<Netlink>, log: Rc<Log>) -> Self {
         let (groups, announced, ports, lans, diverted, early, tun, failures, buffer) =
@@ -99,19 +117,10 @@ impl Multicast {
         if !self.is_on() {
             return;
         }
-        let mut old_ports = std::mem::take(&mut self.ports);
-        for link in mesh {
-            let old = old_ports.extract_if(.., |port| port.link.index == link.index).next();
-            match old
-                .map_or_else(|| Port::open(self.netlink.clone(), self.own, link, &self.groups), Ok)
-            {
-                Ok(mut port) => {
-                    port.failure = port.delivery.install(link).err().map(|it| it.to_string());
-                    port.link = link.clone();
-                    self.ports.push(port);
-                }
-                Err(error) => self.failures.push(format!("{}: {error}", link.name)),
-            }
+        let open = |link: &Link| Port::open(self.netlink.clone(), self.own, link, &self.groups);
+        self.failures = keep_or_open(&mut self.ports, mesh, |port| &mut port.link, open);
+        for port in &mut self.ports {
+            port.failure = port.delivery.install(&port.link).err().map(|it| it.to_string());
         }
         let is_lan = |link: &&Link| {
             let mut addresses = link.addresses.iter().map(|net| net.addr().into());
@@ -120,17 +129,9 @@ impl Multicast {
                 && !config.options.interfaces.contains(&link.name)
                 && addresses.any(|address| is_announced(&config.options.announce, address))
         };
-        let mut old_lans = std::mem::take(&mut self.lans);
-        for link in all.iter().filter(is_lan) {
-            let old = old_lans.extract_if(.., |lan| lan.link.index == link.index).next();
-            match old.map_or_else(|| Lan::open(self.log.now(), self.own, link, &self.groups), Ok) {
-                Ok(mut lan) => {
-                    lan.link = link.clone();
-                    self.lans.push(lan);
-                }
-                Err(error) => self.failures.push(format!("{}: {error}", link.name)),
-            }
-        }
+        let open = |link: &Link| Lan::open(self.log.now(), self.own, link, &self.groups);
+        let lans = all.iter().filter(is_lan);
+        self.failures.extend(keep_or_open(&mut self.lans, lans, |lan| &mut lan.link, open));
         self.divert();
         if let Some(warning) = self.warnings().next() {
             self.log.warn_once("multicast", None, warning);
@@ -139,9 +140,7 @@ impl Multicast {
 
     /// The interface for programs that name none, and the IPv4 groups that need a route to it.
     pub fn routes(&self) -> impl Iterator<Item = (u32, IpNet)> {
-        let has_address =
-            |port: &&Port| port.link.addresses.iter().any(|net| self.own == net.addr().into());
-        let port = self.ports.iter().find(has_address).or(self.ports.first());
+        let port = self.ports.iter().min_by_key(|port| !port.link.has_address(self.own));
         let groups = self.groups.0.iter().filter(|group| group.addr().is_ipv4());
         groups.filter_map(move |&group| Some((port?.link.index, group)))
     }
@@ -225,7 +224,9 @@ impl Multicast {
         group: IpAddr,
         packet: &[u8],
     ) {
-        if self.diverted.contains_key(&group) && packet.len() <= MAX_PACKET {
+        if self.diverted.contains_key(&group)
+            && let Some(packet) = self.usable(Captured::Packet(packet))
+        {
             self.sent_locally(stack, raw, packet);
         }
     }

@@ -46,10 +46,8 @@ impl Router {
     /// Hides the TUN device behind the interface that has the node's address, or else the first
     /// that can. Where none can, routes lead to the device itself.
     pub(super) fn hide_tun(&mut self, sysctls: &Sysctls) {
-        let has_address =
-            |link: &Link| link.addresses.iter().any(|net| self.address == net.addr().into());
         let candidates = self.plan.usable.iter().filter(|link| link.mac.is_some());
-        let link = candidates.min_by_key(|link| !has_address(link));
+        let link = candidates.min_by_key(|link| !link.has_address(self.address));
         self.redirect.take_if(|old| link.is_none_or(|link| link.index != old.interface));
         self.redirect_failure = None;
         let (Some(link), Some(tun)) = (link, &self.tun) else { return };

@@ -217,8 +217,7 @@ impl Multicast {
             }
             return;
         }
-        let turn = self.policer.admit(env.now, packet.id.origin, packet.bytes.len());
-        let Some(turn) = turn.filter(|_| packet.bytes.len() <= MAX_PACKET) else {
+        let Some(turn) = self.policer.admit(env.now, packet.id.origin, packet.bytes.len()) else {
             return env.act(Action::Count(Counter::RateLimited));
         };
         env.act(Action::Deliver { origin: packet.id.origin, packet: packet.bytes.clone() });

@@ -5,6 +5,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::MAX_PACKET;
 use crate::routing::wire::{self, HEADER_LEN, WireId};
 use crate::routing::{Addr, Rejection};
 
@@ -109,6 +110,9 @@ impl Frame {
         let mut packets = Vec::new();
         while !rest.is_empty() {
             let ((id, hop_limit, length), after) = wire::split::<(Id, u8, u16)>(rest)?;
+            if usize::from(length) > MAX_PACKET {
+                return Err(Rejection::Malformed);
+            }
             let bytes;
             (bytes, rest) = after.split_at_checked(length.into()).ok_or(Rejection::Malformed)?;
             packets.push(Packet { id, hop_limit, bytes: Bytes::copy_from_slice(bytes) });
@@ -144,5 +148,15 @@ mod tests {
         assert_eq!(frame.encode(), bytes);
         assert_eq!(Frame::decode(&bytes), Ok(frame));
         assert!((0..bytes.len()).all(|cut| Frame::decode(&bytes[..cut]).is_err()));
+    }
+
+    #[test]
+    fn a_packet_too_large_to_relay_is_refused() {
+        let decodes = |length| {
+            let (id, bytes) = (Id::new(Addr::of_node(0), 1), vec![0; length].into());
+            let packets = vec![Packet { id, hop_limit: 1, bytes }];
+            Frame::decode(&Frame { packets, ..Frame::default() }.encode()).is_ok()
+        };
+        assert_eq!([64_000, 64_001].map(decodes), [true, false]);
     }
 }
