@@ -9,13 +9,14 @@ use crate::suggest::did_you_mean;
 const OPTIONAL: [&str; 9] =
     ["demo", "lab", "sim", "scenario", "sweep", "reproduce", "merge", "completions", "manual"];
 
-pub(super) fn run(options: &Options, program: &clap::Command) -> Result<()> {
+/// `program` is built only when needed. Kept while the daemon runs, it would be half of its heap.
+pub(super) fn run(options: &Options, program: fn() -> clap::Command) -> Result<()> {
     let is_absent = |name: &&String| nix::net::if_::if_nametoindex(name.as_str()).is_err();
     options
         .interfaces
         .iter()
         .filter(is_absent)
-        .try_for_each(|word| refuse_command(word, program))?;
+        .try_for_each(|word| refuse_command(word, &program()))?;
     crate::daemon::run(options)
 }
 

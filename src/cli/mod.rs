@@ -142,7 +142,7 @@ pub fn main() -> ExitCode {
 fn run(cli: Cli) -> Result<()> {
     let Some(command) = &cli.command else {
         #[cfg(feature = "daemon")]
-        return daemon::run(&cli.daemon, &Cli::command());
+        return daemon::run(&cli.daemon, Cli::command);
         #[cfg(not(feature = "daemon"))]
         return Ok(Cli::command().print_help()?);
     };
