@@ -2,6 +2,7 @@
 
 import json
 import subprocess
+import time
 from collections.abc import Iterator
 from dataclasses import replace
 from statistics import mean
@@ -20,7 +21,7 @@ LINE = [0, 1, 2, 3]
 TCP_S = 8
 LEAST_SHARE = 0.7
 SIGNAL_TOLERANCE_DB = 5
-METRICS = "127.0.0.1:9100"
+METRICS, MAP = "127.0.0.1:9100", "127.0.0.1:8080"
 
 
 def ask(*words: str) -> Any:
@@ -61,6 +62,18 @@ def metrics_faults() -> Iterator[str]:
             yield f"the metrics should have one {name} from {least} to {most} for the near link: {values}"
 
 
+def map_faults(error_db: float) -> Iterator[str]:
+    """Node 0 knows of the last link only from the reports of its ends."""
+    for _ in range(4):
+        links = json.loads(shell(0, f"wget -qO- http://{MAP}/topology.json"))["links"]
+        time.sleep(2)
+    last = next((it["properties"] for it in links if {it["source"], it["target"]} == {address(2), address(3)}), {})
+    if abs((last.get("signal_dbm") or 0) - signal_at(STEP_M)) > SIGNAL_TOLERANCE_DB + error_db:
+        yield f"the map should show a signal_dbm near {signal_at(STEP_M):.0f} on the last link: {last}"
+    if not 12 <= (last.get("rate_mbit_s") or 0) <= 54:
+        yield f"the map should show a rate_mbit_s from 12 to 54 on the last link: {last}"
+
+
 def doctor_faults() -> Iterator[str]:
     findings = ask("doctor", "wlan0")
     for name in {"mode", "power", "stations"} - {each["check"] for each in findings if each["verdict"] == "ok"}:
@@ -70,7 +83,7 @@ def doctor_faults() -> Iterator[str]:
 
 def check(job: Job) -> Json:
     """Four nodes in a line, whose ends hear each other faintly. Fails unless manetd takes the three fast hops."""
-    job = replace(job, flags=f"{job.flags} --metrics {METRICS}")
+    job = replace(job, flags=f"{job.flags} --metrics {METRICS} --web {MAP}")
     with radios([(STEP_M * node, 0) for node in LINE], job) as mesh:
         mesh.settle()
         faults = [*link_faults(job.signal_error), *metrics_faults(), *doctor_faults()]
@@ -78,6 +91,7 @@ def check(job: Job) -> Json:
             if (taken := path(best[0], best[-1])) != best:
                 faults.append(f"packets go by {taken}, not {best}")
         rate = mean(download([(0, 3)], TCP_S)[0])
+        faults += map_faults(job.signal_error)
         mesh.stop()
         for node in LINE:
             shell(node, FORWARDING)

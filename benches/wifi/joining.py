@@ -115,6 +115,16 @@ def leaving(a: Node, b: Node, c: Node, pi: Node, before: str) -> None:
     b.stop()
 
 
+def high_throughput(a: Node) -> None:
+    """One node at a time, since the emulated air has no 802.11n rates."""
+    for mode, place in (("mesh", IN_MESH), ("adhoc", IN_CELL)):
+        for flag, width in (("", "20 MHz (no HT),"), ("--ht", "20 MHz,")):
+            a.start(f"--wifi-mode {mode} {flag}")
+            a.await_log(place)
+            expect(f"width: {width}" in a.state(), f"{mode} {flag} has a width of {width} {a.state()}")
+            a.stop()
+
+
 def client(a: Node, b: Node) -> None:
     access_point = supplicant(b, "home", "mode=2\nfrequency=2412\nkey_mgmt=NONE")
     station = supplicant(a, "home", "key_mgmt=NONE\nscan_freq=2412")
@@ -160,6 +170,7 @@ def check_join(job: Job) -> Json:
         mesh_mode(a, b, c)
         took = mixed_fleet(a, b, c, pi)
         leaving(a, b, c, pi, before)
+        high_throughput(a)
         client(a, b)
         encrypted(a, b, c, pi)
     except Fault as fault:
