@@ -1,6 +1,7 @@
 #!/usr/bin/env python3
 """How the simulator's cost grows with the network, at a constant density of 111 nodes a square kilometre."""
 
+import argparse
 import json
 import math
 
@@ -30,4 +31,5 @@ def row(proto: str, nodes: int, seconds: int, flags: str) -> list[str]:
 
 
 if __name__ == "__main__":
+    argparse.ArgumentParser(description=__doc__).parse_args()
     print_table(["Run", "Nodes", "µs a frame", "Times real time", "Peak MiB"], (row(*each) for each in RUNS))
