@@ -67,7 +67,8 @@ def map_faults(error_db: float) -> Iterator[str]:
     for _ in range(4):
         links = json.loads(shell(0, f"wget -qO- http://{MAP}/topology.json"))["links"]
         time.sleep(2)
-    last = next((it["properties"] for it in links if {it["source"], it["target"]} == {address(2), address(3)}), {})
+    ends = {address(2), address(3)}
+    last: Json = next((it["properties"] for it in links if {it["source"], it["target"]} == ends), {})
     if abs((last.get("signal_dbm") or 0) - signal_at(STEP_M)) > SIGNAL_TOLERANCE_DB + error_db:
         yield f"the map should show a signal_dbm near {signal_at(STEP_M):.0f} on the last link: {last}"
     if not 12 <= (last.get("rate_mbit_s") or 0) <= 54:
