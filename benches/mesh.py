@@ -171,13 +171,16 @@ def tcp_over_cables(flags: str | None) -> float:
 
 def throughput() -> None:
     ways = [None, "--proto mdsdv", "--proto aodv", "--proto mdsdv --forwarding tunnel", "--proto dsr"]
-    rounds = [[tcp_over_cables(way) for way in ways] for _ in range(3)]
-    rates = [median(column) for column in zip(*rounds, strict=True)]
-    rows = (
-        [f"`{way}`" if way else "Static routes", f"{rate:.0f}", f"{100 * rate / rates[0]:.0f}%"]
-        for way, rate in zip(ways, rates, strict=True)
-    )
-    print_table(["TCP over three hops", "Mbit/s", "Of static routes"], rows)
+    rounds = [{way: tcp_over_cables(way) for way in ways} for _ in range(11)]
+
+    def row(way: str | None) -> list[str]:
+        # A shared machine's speed drifts, so a rate is only compared with one of the same round.
+        shares = [rates[way] / rates[None] for rates in rounds]
+        rate = median(rates[way] for rates in rounds)
+        spread = f"{min(shares):.0%} to {max(shares):.0%}"
+        return [f"`{way}`" if way else "Static routes", f"{rate:.0f}", f"{median(shares):.0%}", spread]
+
+    print_table(["TCP over three hops", "Mbit/s", "Of static routes", "Lowest and highest"], map(row, ways))
 
 
 TESTS: dict[str, Callable[[str], Figures]] = {
