@@ -8,12 +8,14 @@ use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::Duration;
 
+use socket2::{Domain, Socket, Type};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
 
 use crate::routing::secs;
 
+const BACKLOG: i32 = 128;
 const MAX_CLIENTS: usize = 16;
 /// A browser opens up to six connections.
 const MAX_CLIENTS_PER_ADDRESS: usize = 8;
@@ -49,10 +51,14 @@ impl Response {
 
 pub(crate) type Handler = Rc<dyn Fn(&Request) -> Response>;
 
-pub(crate) fn bind(address: SocketAddr) -> io::Result<std::net::TcpListener> {
-    let socket = std::net::TcpListener::bind(address)?;
-    socket.set_nonblocking(true)?;
-    Ok(socket)
+/// With `is_awaited`, the host need not have this IPv4 address yet.
+pub(crate) fn bind(address: SocketAddr, is_awaited: bool) -> io::Result<std::net::TcpListener> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
+    socket.set_reuse_address(true)?;
+    socket.set_freebind_v4(is_awaited)?;
+    socket.bind(&address.into())?;
+    socket.listen(BACKLOG)?;
+    Ok(socket.into())
 }
 
 /// Needs a `LocalSet`, and does not return.

@@ -8,7 +8,8 @@ use tokio::task::JoinHandle;
 
 use super::config::Options;
 use super::http::{self, Handler};
-use super::{Shared, metrics};
+use super::kernel::links::Link;
+use super::{Shared, join, metrics};
 
 struct Service {
     what: &'static str,
@@ -22,11 +23,28 @@ const SERVICES: &[Service] = &[
     Service { what: "the map", address: |options| options.web, handler: super::web::of_daemon },
 ];
 
-/// One for each service.
-type Addresses = Vec<Option<SocketAddr>>;
+/// One for each service, and whether `--join` may yet give it to this node.
+type Addresses = Vec<Option<(SocketAddr, bool)>>;
 
 fn addresses(options: &Options) -> Addresses {
-    SERVICES.iter().map(|service| (service.address)(options)).collect()
+    let judge = |address: SocketAddr| (address, join::may_choose(options, address.ip()));
+    SERVICES.iter().map(|service| (service.address)(options).map(judge)).collect()
+}
+
+/// The services that wait at an address which `--join` has not chosen, or has moved from.
+pub(super) fn misplaced(options: &Options, links: &[Link]) -> Vec<String> {
+    let describe = |(service, address): (&Service, _)| match address {
+        Some((SocketAddr::V4(at), true))
+            if !links.iter().any(|link| link.has_address((*at.ip()).into())) =>
+        {
+            let (what, port) = (service.what, at.port());
+            Some(format!(
+                "nobody can reach {what} at {at}, since this node has another address; try 0.0.0.0:{port}"
+            ))
+        }
+        _ => None,
+    };
+    SERVICES.iter().zip(addresses(options)).filter_map(describe).collect()
 }
 
 /// Bound before the daemon changes anything on the host, since binding may fail.
@@ -40,8 +58,8 @@ impl Sockets {
     fn at(addresses: Addresses) -> Result<Self> {
         let mut sockets = Vec::new();
         for (service, address) in SERVICES.iter().zip(&addresses) {
-            let Some(address) = *address else { continue };
-            let socket = http::bind(address).and_then(TcpListener::from_std);
+            let Some((address, is_awaited)) = *address else { continue };
+            let socket = http::bind(address, is_awaited).and_then(TcpListener::from_std);
             let failure = || format!("cannot serve {} at {address}", service.what);
             sockets.push((socket.with_context(failure)?, service));
         }

@@ -26,7 +26,7 @@ use super::name::Name;
 use super::plan::Plan;
 use super::position::Reading;
 use super::router::Router;
-use super::tuning;
+use super::{servers, tuning};
 use crate::routing::{Addr, Time, earliest, millis, secs};
 
 /// Lets a burst of notifications end before the host is looked at.
@@ -55,6 +55,7 @@ pub(crate) struct Supervisor {
     /// Each interface's state as last logged.
     interfaces: BTreeMap<String, String>,
     failure: Option<String>,
+    misplaced_servers: Vec<String>,
     position: Reading,
 }
 
@@ -77,6 +78,7 @@ impl Supervisor {
             watchdog: sd_notify::watchdog_enabled().map(|limit| (limit / 3, Time::ZERO)),
             interfaces: BTreeMap::new(),
             failure: None,
+            misplaced_servers: Vec::new(),
             position: Reading::default(),
         };
         let protocol = &supervisor.config.protocol;
@@ -222,6 +224,9 @@ impl Supervisor {
         }
         opened?;
         self.log_interfaces(&plan);
+        let misplaced = plan.address.map(|_| servers::misplaced(&self.config.options, &links));
+        let known = std::mem::replace(&mut self.misplaced_servers, misplaced.unwrap_or_default());
+        self.misplaced_servers.iter().filter(|it| !known.contains(it)).for_each(|it| warn!("{it}"));
         let assignments: Vec<_> = unmet.iter().map(Sysctl::assignment).collect();
         ensure!(
             unmet.is_empty(),
@@ -292,6 +297,7 @@ impl Supervisor {
             .chain(routing)
             .chain(self.gateway.problem())
             .chain(joining)
+            .chain(self.misplaced_servers.iter().cloned())
             .collect()
     }
 

@@ -1,8 +1,10 @@
 //! The addresses that `--join` gives. Its radios are tested in a virtual machine, by `benches/wifi/joining.py`.
 
 use std::fs;
+use std::net::TcpStream;
 
 use nix::sys::signal::Signal;
+use serde_json::json;
 
 use crate::support::*;
 
@@ -14,6 +16,7 @@ tests! {
     duplicates_with_a_key_part_too for ["line:2", "ring:3"],
     duplicates_with_a_key_part_when_their_meshes_meet,
     the_operator_s_address_never_moves,
+    the_map_can_be_served_at_the_chosen_address_alone,
 }
 
 const TWIN: &str = "10.77.9.9";
@@ -144,4 +147,20 @@ fn the_operator_s_address_never_moves() {
     daemons[0].await_log("moving from");
     Flow::new(&lab[0], &lab[2], TWIN).settle();
     assert_eq!((name(&lab[2]).as_str(), daemons[2].times_logged("moving")), (TWIN, 0));
+}
+
+fn the_map_can_be_served_at_the_chosen_address_alone() {
+    let [a, b] = wired_pair();
+    a.remove_address("eth0", "10.77.0.1/16");
+    a.set_mac("eth0", [2, 0, 0, 0, 0, 1]);
+    assert_has(&a.refusal("--join air --web 10.78.0.1:8080 eth0"), &["cannot serve the map"]);
+    let _neighbour = b.start("eth0");
+    let daemon = join(&a, "--web 10.77.41.227:8080 --metrics 10.77.41.228:9669 eth0");
+    Flow::new(&b, &a, "10.77.41.227").settle();
+    b.visit(|| TcpStream::connect("10.77.41.227:8080")).unwrap();
+    assert!(a.visit(|| TcpStream::connect("127.0.0.1:8080")).is_err());
+    let problem = "nobody can reach metrics at 10.77.41.228:9669, since this node has another address; \
+        try 0.0.0.0:9669";
+    assert_eq!(a.ask("status")["problems"], json!([problem]));
+    assert_eq!(daemon.times_logged(problem), 1);
 }

@@ -79,7 +79,7 @@ fn own(name: &str, up: &Args) -> Result<()> {
         )?,
     };
     let (count, first) = (topology.names.len(), output::printable(&topology.names[0]));
-    let bind = |at| http::bind(at).with_context(|| format!("cannot serve the map at {at}"));
+    let bind = |at| http::bind(at, false).with_context(|| format!("cannot serve the map at {at}"));
     let socket = up.web.map(bind).transpose()?;
     let mut lab = up.setup.build(|| Folder::create(name), topology)?;
     let mut map = String::new();

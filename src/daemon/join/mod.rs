@@ -8,7 +8,7 @@ mod scans;
 mod undo;
 
 use std::collections::BTreeMap;
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::rc::Rc;
 
 use anyhow::{Context, Result, bail};
@@ -28,6 +28,12 @@ use super::plan::Plan;
 use super::random;
 use super::router::Router;
 use crate::routing::{Addr, RateLimit, Time, secs, wire};
+
+/// Whether the node might give itself this address.
+pub(super) fn may_choose(options: &Options, candidate: IpAddr) -> bool {
+    let prefix = address::prefix(&options.prefix);
+    options.join.name.is_some() && matches!(candidate, IpAddr::V4(it) if prefix.contains(&it))
+}
 
 /// Does nothing without `--join`. Puts the interfaces back when dropped.
 pub(super) struct Join {
