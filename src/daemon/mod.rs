@@ -31,7 +31,7 @@ use std::future::poll_fn;
 use std::rc::Rc;
 use std::task::Poll;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail};
 use config::{Config, Options};
 use kernel::timer::Timer;
 use position::Locator;
@@ -60,10 +60,14 @@ pub(crate) fn run(flags: &Options) -> Result<()> {
 
 fn load(flags: &Options) -> Result<Config> {
     let config = flags.resolve()?;
-    ensure!(
-        !config.options.interfaces.is_empty(),
-        "name an interface to route on, as in `manetd wlan0`"
-    );
+    if config.options.interfaces.is_empty() {
+        match &config.options.join.name {
+            Some(name) => bail!(
+                "{name:?} is the mesh's name; name an interface too, as in `manetd --join mymesh wlan0`"
+            ),
+            None => bail!("name an interface to route on, as in `manetd wlan0`"),
+        }
+    }
     kernel::privileges::check(config.protocol.descriptor.port)?;
     Ok(config)
 }

@@ -28,6 +28,7 @@ fn mistakes_are_named() {
         ("--proto aodv doctor eth0", "`doctor` is a command, and must be the first argument"),
         ("eth0 neighbors", "`neighbors` is a command"),
         ("--proto aodv", "name an interface"),
+        ("--join eth0", "\"eth0\" is the mesh's name; name an interface too"),
         ("--proto dsr --forwarding kernel eth0", "use tunnel forwarding"),
         ("--set link_retyr=1 eth0", "did you mean \"link_retry\"?"),
         ("--announce 10.1.2.3/7 eth0", "did you mean 10.0.0.0/7?"),
