@@ -6,6 +6,7 @@ use std::os::fd::AsRawFd;
 
 use nix::libc;
 use nix::sys::socket::{self, LinkAddr};
+use nix::{setsockopt_impl, sockopt_impl};
 use socket2::{Domain, Socket, Type};
 
 use super::arp::{Mac, is_unicast};
@@ -19,6 +20,15 @@ const SNAP_LEN: usize = 16;
 /// Frames read at once, and senders kept until their datagrams are read.
 const MAX_PENDING: usize = 256;
 
+sockopt_impl!(
+    /// Spares the kernel running the socket's filter on every frame that leaves.
+    IgnoreOutgoing,
+    SetOnly,
+    libc::SOL_PACKET,
+    libc::PACKET_IGNORE_OUTGOING,
+    bool
+);
+
 pub(crate) struct Senders {
     socket: Socket,
     pending: Map<Addr, Mac>,
@@ -28,6 +38,8 @@ impl Senders {
     pub fn open(interface: u32, control_ports: [u16; 2]) -> io::Result<Self> {
         let socket = Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), None)?;
         filter(control_ports).attach(&socket)?;
+        // Before Linux 4.20 the filter has to reject them.
+        let _ = socket::setsockopt(&socket, IgnoreOutgoing, &true);
         socket::bind(socket.as_raw_fd(), &link_address(interface, libc::ETH_P_ALL, [0; 6]))?;
         Ok(Self { socket, pending: Map::default() })
     }
