@@ -67,8 +67,14 @@ class Machine:
             # With --foreground, Ctrl-C reaches QEMU too.
             command = ["timeout", "--foreground", str(self.timeout), str(self.qemu), *QEMU.split()]
             command += ["-kernel", str(self.base / "vmlinux"), "-initrd", str(archive), "-append", KERNEL]
+            # Its errors are read with its output, so its remark on being ended after the result is not shown.
             with subprocess.Popen(
-                command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, text=True, errors="replace"
+                command,
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+                text=True,
+                errors="replace",
             ) as guest:
                 try:
                     for line in guest.stdout or ():
