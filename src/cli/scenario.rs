@@ -6,6 +6,7 @@ use anyhow::{Context, Result, ensure};
 use serde_json::json;
 
 use super::output;
+use crate::scenario::ignored::Ignored;
 use crate::scenario::read::Notes;
 use crate::scenario::{Movement, Spec, Traffic, export, units};
 
@@ -44,20 +45,19 @@ pub(super) fn run(command: &Command) -> Result<()> {
 
 /// A file given alone is shown alone, and not beside an invented other half.
 fn show(spec: &Spec, at: f64, json: bool) -> Result<()> {
-    let mut notes = Notes::default();
-    let movement = match (&spec.movement, &spec.traffic) {
-        (None, Some(_)) => Movement::default(),
-        (Some(_), _) => Spec { duration: at, ..spec.clone() }.movement(&mut notes)?,
-        (None, None) => {
-            Spec { duration: spec.duration.max(at), ..spec.clone() }.movement(&mut notes)?
-        }
+    Ignored::refuse_mistakes(spec.ignored(None, false))?;
+    let (mut notes, has_file) = (Notes::default(), !spec.movement.is_empty());
+    let movement = match spec.traffic {
+        Some(_) if !has_file => Movement::default(),
+        _ => Spec { duration: spec.duration.max(at), ..spec.clone() }.movement(&mut notes)?,
     };
-
-    let traffic = match (&spec.movement, &spec.traffic, spec.flows) {
-        (Some(_), None, None) => Traffic::default(),
-        _ => spec.traffic(&movement, &mut notes)?,
+    notes.warnings.extend(Ignored::refuse_mistakes(spec.ignored(notes.format(), false))?);
+    notes.check_reaches(at);
+    let traffic = match (&spec.traffic, spec.flows) {
+        (None, None) if has_file => Traffic::default(),
+        _ => spec.traffic(&movement, &mut notes)?.1,
     };
-    if spec.movement.is_some() {
+    if has_file {
         spec.check_ends(&movement, &traffic)?;
     }
     notes.print();
@@ -69,7 +69,7 @@ fn show(spec: &Spec, at: f64, json: bool) -> Result<()> {
             nodes.map(|(node, (id, place))| {
  json!({"id": id, "x": place.x, "y": place.y, "z": place.z, "name": movement.names.get(node),
                 "present": present[node]}) }).collect();
-        let format = notes.recognised.map(|it| it.0);
+        let format = notes.format();
         let flows = traffic.flows.iter().map(|flow| {
             json!({"src": flow.source, "dst": flow.destination, "start_s": flow.start, "stop_s": stop(flow.stop),
                 "interval_s": flow.interval, "size": flow.size, "tcp": flow.tcp.map(|it| it.variant.class())})
@@ -117,7 +117,7 @@ fn show(spec: &Spec, at: f64, json: bool) -> Result<()> {
 }
 
 fn export(spec: &Spec, out: &Path, force: bool) -> Result<()> {
-    let scenario = spec.build()?;
+    let scenario = spec.build_as_asked(|format| spec.ignored(format, false))?;
     scenario.notes.print();
     let (movement, traffic) = (out.join("movement.ns"), out.join("traffic.ns"));
     let activity = (!scenario.movement.presence.is_empty()).then(|| out.join("activity.ns"));

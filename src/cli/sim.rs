@@ -29,7 +29,7 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: &Args) -> Result<()> {
-    let (protocol, scenario) = (args.job.selection()?, args.job.spec.build()?);
+    let (protocol, scenario) = (args.job.selection()?, args.job.scenario()?);
     scenario.notes.print();
     if let Some(warning) = sim::memory_warning(&args.job, &scenario, 1) {
         eprintln!("warning: {warning}");

@@ -77,7 +77,10 @@ pub(super) fn job(flags: &Flags) -> Result<Job, String> {
     // Building the parser takes far longer than using it, and a sweep has many points.
     thread_local!(static PARSER: RefCell<clap::Command> = RefCell::new(Job::command()));
     let matches = PARSER.with_borrow_mut(|parser| parser.try_get_matches_from_mut(arguments));
-    matches.and_then(|matches| Job::from_arg_matches(&matches)).map_err(|error| {
+    let mut job = matches.and_then(|matches| Job::from_arg_matches(&matches));
+    // Format 1 has one default duration, whatever its files hold.
+    job.iter_mut().for_each(|job| job.spec.plays_to_end = false);
+    job.map_err(|error| {
         let message = error.to_string();
         let lines: Vec<_> =
             message.lines().take_while(|line| !line.is_empty()).map(str::trim).collect();

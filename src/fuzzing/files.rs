@@ -38,9 +38,8 @@ fn saved(contents: &[u8]) -> (TempDir, PathBuf) {
 }
 
 fn movement(input: &[u8]) -> bool {
-    let Ok(movement) =
-        read::movement(&saved(input).1, &Default::default(), &mut Default::default())
-    else {
+    let (_folder, path) = saved(input);
+    let Ok(movement) = read::movement(&[path], &Default::default(), &mut Default::default()) else {
         return false;
     };
     for place in [0.0, 7.5, 1e7].into_iter().flat_map(|time| movement.places_at(time)) {

@@ -42,6 +42,14 @@ impl Links {
         self.set((b, a), rule);
     }
 
+    /// What `link` gave this direction, or else the quality of the natural links.
+    pub fn quality(&self, direction: Direction) -> Quality {
+        match self.rules.get(&direction) {
+            Some(Rule::Forced(quality)) => *quality,
+            _ => self.quality,
+        }
+    }
+
     pub fn heal_all(&mut self) {
         self.rules.clear();
     }

@@ -32,7 +32,7 @@ use namespace::Namespace;
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
-pub(crate) use quality::{Medium, Quality};
+pub(crate) use quality::{Change, Medium, Quality};
 use radio::Radio;
 
 use crate::routing::{Addr, Position, millis};

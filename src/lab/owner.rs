@@ -13,7 +13,7 @@ use super::links::{Links, Rule};
 use super::requests::{
     Ends, LabStatus, LinkStatus, NodeAccess, NodeStatus, Request, read_line, with_socket,
 };
-use super::{Interrupted, Lab, launch};
+use super::{Interrupted, Lab, Quality, launch};
 use crate::routing::{Addr, secs};
 
 const MAX_REQUEST_BYTES: u64 = 1 << 16;
@@ -81,10 +81,12 @@ fn handle(lab: &mut Lab, request: Request) -> Result<Value> {
                 ends.from,
                 ends.to
             );
-            apply(lab, &ends, Rule::Cut)?;
+            apply(lab, &ends, |_| Ok(Rule::Cut))?;
         }
-        Request::Link(ends, quality) => apply(lab, &ends, Rule::Forced(quality))?,
-        Request::Heal(Some(ends)) => apply(lab, &ends, Rule::Natural)?,
+        Request::Link(ends, change) => {
+            apply(lab, &ends, |old| change.applied_to(old).map(Rule::Forced))?
+        }
+        Request::Heal(Some(ends)) => apply(lab, &ends, |_| Ok(Rule::Natural))?,
         Request::Heal(None) => lab.change_links(Links::heal_all),
         Request::Stop { node, kill } => {
             lab.stop(lab.node(&node)?, if kill { Signal::SIGKILL } else { Signal::SIGTERM })
@@ -99,11 +101,14 @@ fn handle(lab: &mut Lab, request: Request) -> Result<Value> {
     Ok(Value::Null)
 }
 
-fn apply(lab: &mut Lab, ends: &Ends, rule: Rule) -> Result<()> {
+/// `rule` gets each direction's present quality.
+fn apply(lab: &mut Lab, ends: &Ends, rule: impl Fn(Quality) -> Result<Rule>) -> Result<()> {
     let (from, to) = (lab.node(&ends.from)?, lab.node(&ends.to)?);
     ensure!(from != to, "a link joins two different nodes");
-    let set = if ends.one_way { Links::set } else { Links::set_both };
-    lab.change_links(|links| set(links, (from, to), rule));
+    let directions = [(from, to)].into_iter().chain((!ends.one_way).then_some((to, from)));
+    let rules = directions.map(|way| Ok((way, rule(lab.links.quality(way))?)));
+    let rules = rules.collect::<Result<Vec<_>>>()?;
+    lab.change_links(|links| rules.into_iter().for_each(|(way, rule)| links.set(way, rule)));
     Ok(())
 }
 

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::channel::Airtime;
@@ -20,38 +21,51 @@ const LONGER_HEADERS: usize = 22;
 const GIVING_UP: Airtime =
     Airtime { channel: Duration::from_micros(7 * 352), sender: Duration::from_millis(35) };
 
-/// One direction of a link.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, clap::Args)]
-#[command(next_help_heading = "Links")]
+/// One direction of a link. [`Change`] describes the fields.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Quality {
-    /// Frames lost, in percent
-    #[arg(long, value_name = "PERCENT", default_value = "0", value_parser = percent)]
     pub loss: f64,
-    /// Unicast frames lost on top of that, in percent
-    #[arg(long, value_name = "PERCENT", default_value = "0", value_parser = percent)]
     pub unicast_loss: f64,
-    /// Delay of every frame, such as 5ms
-    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = time)]
     #[serde(rename = "delay_s")]
     pub delay: f64,
-    /// Further delay of broadcasts, as Wi-Fi power saving causes
-    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = time)]
     #[serde(rename = "broadcast_delay_s")]
     pub broadcast_delay: f64,
+    pub rate: Option<f64>,
+    pub channel: Option<Medium>,
+    #[serde(rename = "stall_s")]
+    pub stall: f64,
+    #[serde(rename = "stall_every_s")]
+    pub stall_every: f64,
+}
+
+/// The link options that were given. The others stay as they are.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, clap::Args)]
+#[command(next_help_heading = "Links")]
+pub(crate) struct Change {
+    /// Frames lost, in percent
+    #[arg(long, value_name = "PERCENT", value_parser = percent)]
+    loss: Option<f64>,
+    /// Unicast frames lost on top of that, in percent
+    #[arg(long, value_name = "PERCENT", value_parser = percent)]
+    unicast_loss: Option<f64>,
+    /// Delay of every frame, such as 5ms
+    #[arg(long, value_name = "TIME", value_parser = time)]
+    delay: Option<f64>,
+    /// Further delay of broadcasts, as Wi-Fi power saving causes
+    #[arg(long, value_name = "TIME", value_parser = time)]
+    broadcast_delay: Option<f64>,
     /// Bit rate, such as 2Mb; nodes that hear each other share it [default: 1Mb for dcf, else no limit]
     #[arg(long, value_parser = units::channel_rate)]
-    pub rate: Option<f64>,
+    rate: Option<f64>,
     /// What a frame costs [default: ideal, but dcf where `lab run` plays what `sim` could]
     #[arg(long)]
     pub channel: Option<Medium>,
     /// Hold a node's frames up for this long now and then, as a scan does
-    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = time)]
-    #[serde(rename = "stall_s")]
-    pub stall: f64,
-    /// Time from one stall to the next
-    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = time)]
-    #[serde(rename = "stall_every_s")]
-    pub stall_every: f64,
+    #[arg(long, value_name = "TIME", value_parser = time)]
+    stall: Option<f64>,
+    /// Time from one stall to the next [default: 10s]
+    #[arg(long, value_name = "TIME", value_parser = time)]
+    stall_every: Option<f64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, clap::ValueEnum)]
@@ -70,6 +84,41 @@ pub(super) enum Exchange {
     Unicast,
     /// The addressee is out of range.
     Unanswered,
+}
+
+impl Default for Quality {
+    fn default() -> Self {
+        Self {
+            loss: 0.0,
+            unicast_loss: 0.0,
+            delay: 0.0,
+            broadcast_delay: 0.0,
+            rate: None,
+            channel: None,
+            stall: 0.0,
+            stall_every: 10.0,
+        }
+    }
+}
+
+impl Change {
+    pub fn applied_to(self, old: Quality) -> Result<Quality> {
+        ensure!(
+            self.stall_every.is_none() || self.stall.is_some() || old.stall > 0.0,
+            "--stall-every has no effect without --stall"
+        );
+        ensure!(self.stall_every != Some(0.0), "--stall-every must be more than 0");
+        Ok(Quality {
+            loss: self.loss.unwrap_or(old.loss),
+            unicast_loss: self.unicast_loss.unwrap_or(old.unicast_loss),
+            delay: self.delay.unwrap_or(old.delay),
+            broadcast_delay: self.broadcast_delay.unwrap_or(old.broadcast_delay),
+            rate: self.rate.or(old.rate),
+            channel: self.channel.or(old.channel),
+            stall: self.stall.unwrap_or(old.stall),
+            stall_every: self.stall_every.unwrap_or(old.stall_every),
+        })
+    }
 }
 
 impl Quality {

@@ -14,7 +14,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::launch::search_path;
-use super::{Folder, Quality, namespace};
+use super::{Change, Folder, Quality, namespace};
 use crate::routing::Addr;
 
 pub(crate) const DEFAULT_NAME: &str = "default";
@@ -32,7 +32,7 @@ pub(crate) enum Request {
     Status,
     Enter(String),
     Cut(Ends),
-    Link(Ends, Quality),
+    Link(Ends, Change),
     /// Every link, if none is named.
     Heal(Option<Ends>),
     Stop {

@@ -2,10 +2,9 @@
 
 use anyhow::{Result, bail, ensure};
 
+use super::ignored::Ignored;
 use super::movement::Movement;
-use super::read::{Notes, Options};
-#[cfg(feature = "sim")]
-use super::spec::Mobility;
+use super::read::{Format, Notes, Options};
 use super::spec::Spec;
 use super::traffic::Traffic;
 use super::{faults, limits, mobility, patterns, read};
@@ -17,6 +16,9 @@ pub(crate) struct Scenario {
     pub traffic: Traffic,
     pub duration: f64,
     pub seed: u64,
+    /// The times between which random flows start.
+    #[cfg_attr(not(feature = "sim"), expect(dead_code))]
+    pub starts: (f64, f64),
     /// The ids of the nodes that drop data, and the share that they drop.
     pub dropping: (Vec<u32>, f64),
     pub notes: Notes,
@@ -30,24 +32,30 @@ impl Scenario {
 }
 
 impl Spec {
+    /// As [`Spec::build`], for a single run: a flag that is `ignored` is refused, or draws a warning.
+    pub fn build_as_asked(
+        &self,
+        ignored: impl Fn(Option<Format>) -> Vec<Ignored>,
+    ) -> Result<Scenario> {
+        Ignored::refuse_mistakes(ignored(None))?;
+        let mut scenario = self.build()?;
+        let warnings = Ignored::refuse_mistakes(ignored(scenario.notes.format()))?;
+        scenario.notes.warnings.extend(warnings);
+        Ok(scenario)
+    }
+
     pub fn build(&self) -> Result<Scenario> {
         ensure!(self.duration > 0.0, "--duration must be more than 0");
         let mut notes = Notes::default();
         let mut movement = self.movement(&mut notes)?;
-        let mut traffic = self.traffic(&movement, &mut notes)?;
+        let (spec, mut traffic) = self.traffic(&movement, &mut notes)?;
         self.check_ends(&movement, &traffic)?;
         notes.switches.retain(|switch| !traffic.switches.contains(switch));
         traffic.switches.append(&mut notes.switches);
         traffic.switches.sort_by(|a, b| a.time.total_cmp(&b.time));
 
-        let duration = notes.end_of_run(self.duration)?;
-        let late = traffic.flows.iter().filter(|flow| flow.start >= duration).count();
-        if let Some(path) = self.traffic.as_ref().filter(|_| late > 0) {
-            let (path, all) = (path.display(), traffic.flows.len());
-            notes.warnings.push(format!(
-                "{path}: {late} of its {all} flows start after the run ends at {duration} s"
-            ));
-        }
+        let duration = notes.end_of_run(spec.duration)?;
+        notes.warnings.extend(traffic.never_started(&movement, duration));
         let packets: f64 = traffic.flows.iter().map(|flow| flow.expected_packets(duration)).sum();
         ensure!(
             packets <= limits::PACKETS,
@@ -57,33 +65,28 @@ impl Spec {
 
         let choose = |wanted| faults::choose(self, wanted, &movement, &traffic);
         let dropping = (choose(("dropping-nodes", self.dropping_nodes))?, self.drop_share);
-        faults::fail(self, &choose(("failing-nodes", self.failing_nodes))?, &mut movement)?;
-        Ok(Scenario { movement, traffic, duration, seed: self.seed, dropping, notes })
+        faults::fail(&spec, &choose(("failing-nodes", self.failing_nodes))?, &mut movement)?;
+        let (seed, starts) = (self.seed, spec.starts());
+        Ok(Scenario { movement, traffic, duration, seed, starts, dropping, notes })
     }
 
     /// The same scenario, without the flags that make no difference to it.
     #[cfg(feature = "sim")]
     pub fn simplified(&self) -> Self {
-        let never_leaves = self.pause * (1.0 - self.pause_spread) >= self.duration;
-        if self.mobility == Mobility::RandomWaypoint && never_leaves {
-            return Self { speed: 0.0, min_speed: 0.0, pause: 0.0, ..self.clone() };
+        let spec = Self { given: Default::default(), ..self.clone() };
+        if self.never_leaves() {
+            return Self { speed: 0.0, min_speed: 0.0, pause: 0.0, ..spec };
         }
-        self.clone()
+        spec
     }
 
     pub fn movement(&self, notes: &mut Notes) -> Result<Movement> {
-        let Self { movement_format: format, presence, zero_speed, duration, .. } = *self;
-        let has_traffic = self.traffic == self.movement;
-        let mut movement = match &self.movement {
-            Some(path) => read::movement(
-                path,
-                &Options { format, presence, zero_speed, duration, has_traffic },
-                notes,
-            )?,
-            None if format.is_some() || presence.is_some() || zero_speed.is_some() => {
-                bail!("--movement-format, --presence and --zero-speed need a --movement file")
+        let mut movement = match &self.movement[..] {
+            [] => mobility::generate(self)?,
+            paths => {
+                let options = Options { has_traffic: self.is_one_file(), ..self.reading.clone() };
+                read::movement(paths, &options, notes)?
             }
-            None => mobility::generate(self)?,
         };
         if let Some(path) = &self.activity {
             read::activity(path, &mut movement)?;
@@ -91,13 +94,21 @@ impl Spec {
         Ok(movement)
     }
 
-    pub fn traffic(&self, movement: &Movement, notes: &mut Notes) -> Result<Traffic> {
-        match &self.traffic {
-            Some(path) => {
-                read::traffic(path, self.skip_unsupported, self.traffic == self.movement, notes)
-            }
-            None => patterns::generate(self, movement),
+    /// The traffic, and these flags with the duration that the files decide.
+    pub fn traffic(&self, movement: &Movement, notes: &mut Notes) -> Result<(Self, Traffic)> {
+        let read = |path| read::traffic(path, self.skip_unsupported, self.is_one_file(), notes);
+        let from_file = self.traffic.as_deref().map(read).transpose()?;
+        let mut spec = self.clone();
+        if !self.given.has("duration") {
+            spec.duration = notes.duration_from_files(self.duration, self.plays_to_end);
         }
+        let traffic = from_file.map_or_else(|| patterns::generate(&spec, movement, notes), Ok)?;
+        Ok((spec, traffic))
+    }
+
+    /// Whether the movement file is the traffic file too.
+    fn is_one_file(&self) -> bool {
+        self.traffic.as_slice() == self.movement
     }
 
     /// Refuses traffic that names a node which the movement lacks.

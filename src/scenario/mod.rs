@@ -5,6 +5,7 @@ pub(crate) mod capture;
 pub(crate) mod details;
 pub(crate) mod export;
 mod faults;
+pub(crate) mod ignored;
 pub(crate) mod metrics;
 mod mobility;
 mod movement;

@@ -2,6 +2,7 @@
 
 use anyhow::{Result, ensure};
 
+use super::read::Notes;
 use super::spec::{Pattern, Spec};
 use super::{Flow, Movement, Tcp, Traffic, limits};
 use crate::routing::{Rng, Set};
@@ -36,7 +37,7 @@ impl Spec {
     }
 }
 
-pub(super) fn generate(spec: &Spec, movement: &Movement) -> Result<Traffic> {
+pub(super) fn generate(spec: &Spec, movement: &Movement, notes: &mut Notes) -> Result<Traffic> {
     let ids = &movement.ids;
     let count = spec.flows.unwrap_or(if ids.len() > 1 { DEFAULT_FLOWS } else { 0 });
     ensure!(count == 0 || ids.len() > 1, "a flow needs two nodes, and there is only one");
@@ -121,6 +122,12 @@ pub(super) fn generate(spec: &Spec, movement: &Movement) -> Result<Traffic> {
                     .take(count)
                     .map(|(source, destination, start)| flow(source, destination, start)),
             );
+            if flows.len() < count {
+                let (found, nodes) = (flows.len(), ids.len());
+                notes.warnings.push(format!(
+                    "the cbrgen pattern has only {found} flows among {nodes} nodes, and not {count}"
+                ));
+            }
         }
     }
     Ok(Traffic { flows, switches: Vec::new() })

@@ -4,40 +4,35 @@ use std::path::PathBuf;
 
 use clap::builder::RangedU64ValueParser;
 
-use super::read::{Format, Presence, ZeroSpeed};
-use super::{Point, Variant, limits, units};
+use super::ignored::Given;
+use super::{Point, Variant, limits, read, units};
 
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Scenario")]
 pub(crate) struct Spec {
-    /// Length of the run
-    #[arg(long, value_name = "SECONDS", default_value = "100", value_parser = units::seconds)]
+    #[command(flatten)]
+    pub given: Given,
+    /// Length of the run [default: to the end of a --movement file, or else 100]
+    #[arg(long, value_name = "SECONDS", default_value = "100", hide_default_value = true, value_parser = units::seconds)]
     pub duration: f64,
+    /// Whether a movement file decides a duration that is not given. In a sweep it does not.
+    #[arg(skip = true)]
+    pub plays_to_end: bool,
     /// Decides every random choice
     #[arg(long, value_name = "N", default_value_t = 1)]
     pub seed: u64,
 
     /// A movement file, plain or gzipped: ns-2, BonnMotion, Cooja, the ONE, SUMO, GPX or CSV
-    #[arg(long, value_name = "FILE", help_heading = "Movement", conflicts_with_all = [
+    #[arg(long, value_name = "FILE", help_heading = "Movement", action = clap::ArgAction::Set, conflicts_with_all = [
         "nodes", "area", "mobility", "speed", "min_speed", "pause", "pause_spread", "spacing", "memory", "groups",
         "group_radius",
     ])]
-    pub movement: Option<PathBuf>,
-    /// The file's format [default: recognised by its content]
-    #[arg(long, value_name = "FORMAT", help_heading = "Movement")]
-    pub movement_format: Option<Format>,
-
-    /// When the file's nodes exist [default: sampled for SUMO's vehicles, otherwise always]
-    #[arg(long, value_name = "WHEN", help_heading = "Movement")]
-    pub presence: Option<Presence>,
-
+    pub movement: Vec<PathBuf>,
+    #[command(flatten)]
+    pub reading: read::Options,
     /// SUMO's activity.tcl, which says when each node exists
     #[arg(long, value_name = "FILE", help_heading = "Movement")]
     pub activity: Option<PathBuf>,
-
-    /// What a setdest with a speed of 0 does [default: stop]
-    #[arg(long, value_name = "EFFECT", help_heading = "Movement")]
-    pub zero_speed: Option<ZeroSpeed>,
 
     /// How many nodes
     #[arg(long, value_name = "N", default_value_t = 50, help_heading = "Movement",
@@ -161,7 +156,7 @@ impl Spec {
     /// The files that it names.
     #[cfg(feature = "sim")]
     pub fn files(&mut self) -> impl Iterator<Item = &mut PathBuf> {
-        [&mut self.movement, &mut self.traffic, &mut self.activity].into_iter().flatten()
+        self.movement.iter_mut().chain(&mut self.traffic).chain(&mut self.activity)
     }
 }
 

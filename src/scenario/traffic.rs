@@ -1,5 +1,8 @@
-use super::Switch;
-use crate::routing::Rng;
+use super::{Movement, Switch};
+use crate::routing::{Map, Rng};
+
+/// More flows than this are only counted in a warning.
+const FLOWS_NAMED: usize = 20;
 
 /// Traffic from one node to another, named by their ids: constant-bit-rate UDP, or a TCP transfer.
 #[derive(Clone, Debug, PartialEq)]
@@ -61,6 +64,37 @@ pub(crate) struct Traffic {
     pub flows: Vec<Flow>,
     /// When radios are switched off and on, in order of time.
     pub switches: Vec<Switch>,
+}
+
+impl Traffic {
+    /// A warning that names the flows which send nothing in a run of this length.
+    pub fn never_started(&self, movement: &Movement, duration: f64) -> Option<String> {
+        let mut presence = Map::<u32, Vec<Switch>>::default();
+        movement.presence.iter().for_each(|it| presence.entry(it.node).or_default().push(*it));
+        let lacks_source = |flow: &Flow| {
+            let switches = presence.get(&flow.source).map_or(&[][..], Vec::as_slice);
+            let (past, future) =
+                switches.split_at(switches.partition_point(|it| it.time <= flow.start));
+            past.last().is_some_and(|it| !it.on)
+                && future.first().is_none_or(|it| it.time >= flow.stop.min(duration))
+        };
+        let mut silent = self.flows.iter().filter_map(|flow| match flow.start {
+            start if start >= duration => Some((flow, format!("is due at {start:.1} s"))),
+            start if start >= flow.stop || flow.max_packets == 0 => {
+                Some((flow, "is stopped at once".into()))
+            }
+            _ => lacks_source(flow).then(|| (flow, "has an absent source".into())),
+        });
+        let name =
+            |(flow, why): (&Flow, _)| format!("{} to {} {why}", flow.source, flow.destination);
+        let mut named = Vec::from_iter(silent.by_ref().take(FLOWS_NAMED).map(name));
+        let (count, all) = (named.len() + silent.count(), self.flows.len());
+        named.extend((count > FLOWS_NAMED).then(|| format!("and {} more", count - FLOWS_NAMED)));
+        let named = named.join(", ");
+        (count > 0).then(|| {
+            format!("{count} of {all} flows never start in a run of {duration} s: {named}")
+        })
+    }
 }
 
 impl Flow {

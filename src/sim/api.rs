@@ -9,6 +9,7 @@ use crate::protocols;
 use crate::routing::stack::{DataPath, Stack};
 use crate::routing::{Protocol, Setup};
 use crate::scenario::Scenario;
+use crate::scenario::ignored::Ignored;
 use crate::scenario::metrics::Metrics;
 
 /// Always holds an [`Error`].
@@ -30,7 +31,7 @@ pub struct Error(ErrorKind, anyhow::Error);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ErrorKind {
-    /// A flag, a protocol or a parameter is unknown, has a bad value or contradicts another.
+    /// A flag, a protocol or a parameter is unknown, has a bad value, contradicts another or has no effect.
     Flags,
     /// A movement or traffic file cannot be read.
     Io,
@@ -95,9 +96,10 @@ impl Simulation {
 
     fn scenario(&self) -> Result<Scenario, Error> {
         self.0.check().map_err(|error| Error(ErrorKind::Flags, error))?;
-        self.0.spec.build().map_err(|error| {
-            let is_io = error.root_cause().is::<std::io::Error>();
-            Error(if is_io { ErrorKind::Io } else { ErrorKind::Scenario }, error)
+        self.0.scenario().map_err(|error| match error.root_cause() {
+            cause if cause.is::<Ignored>() => Error(ErrorKind::Flags, error),
+            cause if cause.is::<std::io::Error>() => Error(ErrorKind::Io, error),
+            _ => Error(ErrorKind::Scenario, error),
         })
     }
 

@@ -11,7 +11,9 @@ use super::world::World;
 use crate::protocols::{Choice, Selection};
 use crate::routing::stack::{DataPath, Stack};
 use crate::routing::{Addr, Profile, Rng};
+use crate::scenario::ignored::Ignored;
 use crate::scenario::metrics::Metrics;
+use crate::scenario::read::Format;
 use crate::scenario::{Scenario, Spec};
 
 const DEFAULT_PROFILE: Profile = Profile::Paper;
@@ -37,7 +39,26 @@ impl Job {
 
     /// Equal for two jobs that are the same simulation, however their flags differ.
     pub fn essence(&self) -> String {
-        format!("{:?}", Self { spec: self.spec.simplified(), ..self.clone() })
+        let settings = Settings { given: Default::default(), ..self.settings.clone() };
+        format!("{:?}", Self { spec: self.spec.simplified(), settings, ..self.clone() })
+    }
+
+    /// The flags that were given and change nothing. Some depend on the movement file's `format`,
+    /// which is known once it has been read.
+    pub fn ignored(&self, format: Option<Format>) -> Vec<Ignored> {
+        let has_multicast = self.multicast.multicast_flows > 0;
+        [self.spec.ignored(format, has_multicast), self.settings.ignored()].concat()
+    }
+
+    /// The scenario of a single run, which refuses what a sweep tolerates: a flag that it ignores.
+    pub fn scenario(&self) -> Result<Scenario> {
+        self.check()?;
+        let mut scenario = self.spec.build_as_asked(|format| self.ignored(format))?;
+        if self.multicast.multicast_flows > 0 && scenario.starts.1 >= scenario.duration {
+            let warning = "--start reaches past the run's end, so a multicast flow may never start";
+            scenario.notes.warnings.push(warning.into());
+        }
+        Ok(scenario)
     }
 
     /// Refuses flags that contradict each other.

@@ -59,7 +59,7 @@ impl MulticastFlows {
             "this multicast is {arrivals:.1e} arrivals, and the limit is {:e}",
             limits::PACKETS
         );
-        let ((first, last), mut unused) = (spec.starts(), Vec::new());
+        let ((first, last), mut unused) = (scenario.starts, Vec::new());
         let source = |number: usize| {
             if unused.is_empty() {
                 unused.extend(0..nodes);

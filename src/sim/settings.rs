@@ -1,9 +1,12 @@
+use crate::scenario::ignored::{Given, Ignored};
 use crate::scenario::units;
 
 /// The radio. The defaults are ns-2's.
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Radio")]
 pub(crate) struct Settings {
+    #[command(flatten)]
+    pub given: Given,
     /// The medium
     #[arg(long, default_value = "dcf")]
     pub channel: Channel,
@@ -61,6 +64,14 @@ fn energy(text: &str) -> Result<f64, String> {
 }
 
 impl Settings {
+    pub fn ignored(&self) -> Vec<Ignored> {
+        let mut rules = self.given.rules();
+        let (is_ideal, is_wifi) = (self.channel == Channel::Ideal, self.channel == Channel::Wifi);
+        rules.unused(is_ideal, &["sense_range", "rts_threshold"], "with --channel ideal");
+        rules.unused(is_wifi, &["rate", "rts_threshold"], "with --channel 802.11g");
+        rules.found
+    }
+
     pub fn sense_range(&self) -> f64 {
         self.sense_range.unwrap_or(2.2 * self.range)
     }

@@ -236,10 +236,11 @@ fn links_have_loss_delay_and_a_rate() {
     lab.order("link 0 1 --loss 50 --one-way");
     let arrived = flow.stream(200);
     assert!((50..150).contains(&arrived), "{arrived}");
-    lab.order("link 0 1 --stall 300ms --stall-every 500ms");
+    assert_eq!(lab.status()["links"][0]["delay_s"], 0.08, "what is left out stays");
+    lab.order("link 0 1 --loss 0 --delay 0s --stall 300ms --stall-every 500ms");
     flow.settle();
     eventually("a stall is met", || flow.single() >= millis(100));
-    lab.order("link 0 1 --rate 8Mb");
+    lab.order("link 0 1 --stall 0s --rate 8Mb");
     let began = Instant::now();
     transfer(&lab[0], &lab[1], address(1));
     assert!(began.elapsed() >= secs(1));

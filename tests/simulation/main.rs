@@ -1,5 +1,6 @@
 //! The simulator, sweeps and reports, as a researcher runs them.
 
+mod asked;
 mod library;
 mod pages;
 mod runs;

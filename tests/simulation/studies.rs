@@ -45,7 +45,7 @@ fn what_a_file_says_is_heeded_or_named() {
             "$ns_ at 45 \"$c stop\"\n$ns_ at 50 \"$c start\"",
             156,
             156,
-            "flow.ns: 1 of its 2 flows start after",
+            "1 of 2 flows never start in a run of 40 s: 0 to 2 is due at 50.0 s",
         ),
     ] {
         let run = sim(line(movement, traffic).path(), LINE);

@@ -12,7 +12,7 @@ use serde::de::DeserializeOwned;
 
 use super::output;
 use crate::lab::requests::{self, DEFAULT_NAME, Ends, LabStatus, NodeAccess, Request};
-use crate::lab::{self, Folder, Lab, Quality, Software};
+use crate::lab::{self, Change, Folder, Lab, Quality, Software};
 use crate::scenario::topology::Topology;
 use crate::scenario::units;
 
@@ -50,12 +50,12 @@ enum Command {
         #[arg(long, requires = "to")]
         one_way: bool,
     },
-    /// Make a link, or give one another quality
+    /// Make a link, or change the options of one that are given
     Link {
         #[command(flatten)]
         pair: Pair,
         #[command(flatten)]
-        quality: Quality,
+        quality: Change,
     },
     /// Stop a node's daemon
     Stop(Halt),
@@ -94,7 +94,7 @@ struct Setup {
     #[command(flatten)]
     software: Software,
     #[command(flatten)]
-    quality: Quality,
+    quality: Change,
 }
 
 #[derive(clap::Args)]
@@ -119,7 +119,8 @@ struct Halt {
 
 impl Setup {
     fn build(&self, folder: impl FnOnce() -> Result<Folder>, topology: Topology) -> Result<Lab> {
-        Lab::build(folder, topology, &self.software, self.quality, self.pcap.as_deref())
+        let quality = self.quality.applied_to(Quality::default())?;
+        Lab::build(folder, topology, &self.software, quality, self.pcap.as_deref())
     }
 }
 

@@ -18,7 +18,9 @@ pub(super) struct Args {
     #[arg(long)]
     json: bool,
     /// Send the traffic over a layout or a file as `lab up` takes it, its nodes numbered from 0
-    #[arg(long, value_name = "LAYOUT", conflicts_with_all = ["movement", "nodes", "mobility", "area", "speed"])]
+    #[arg(long, value_name = "LAYOUT", conflicts_with_all = [
+        "movement", "nodes", "mobility", "area", "speed", "min_speed", "speed_spread", "pause", "pause_spread",
+    ])]
     topology: Option<String>,
     #[command(flatten)]
     setup: Setup,
@@ -36,11 +38,17 @@ struct Played<'a> {
 
 pub(super) fn run(play: &Args) -> Result<()> {
     let (protocol, range) = (play.setup.software.selection()?, play.setup.range);
+    let ignored = |format| {
+        let mut rules = play.spec.given.rules();
+        rules.unused(true, &["delayed_ack"], "in a lab, whose TCP is Linux's");
+        [play.spec.ignored(format, false), rules.found].concat()
+    };
     let (scenario, topology) = if let Some(name) = &play.topology {
         let topology = Topology::named(name, range, play.spec.seed)?;
-        (Spec { nodes: topology.names.len(), ..play.spec.clone() }.build()?, topology)
+        let spec = Spec { nodes: topology.names.len(), ..play.spec.clone() };
+        (spec.build_as_asked(ignored)?, topology)
     } else {
-        let scenario = play.spec.build()?;
+        let scenario = play.spec.build_as_asked(ignored)?;
         let topology = Topology::moving(scenario.movement.clone(), range)?;
         (scenario, topology)
     };

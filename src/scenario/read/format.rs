@@ -28,7 +28,7 @@ pub(crate) enum Format {
 }
 
 impl Format {
-    pub(super) fn title(self) -> &'static str {
+    pub fn title(self) -> &'static str {
         match self {
             Self::Ns2 => "ns-2 movement",
             Self::Bonnmotion => "BonnMotion",

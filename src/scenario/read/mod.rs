@@ -16,11 +16,12 @@ mod tests;
 mod text;
 mod xml;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow};
 pub(crate) use format::Format;
 pub(crate) use notes::Notes;
+use notes::Then;
 pub(crate) use ns2::ZeroSpeed;
 use problem::Problem;
 pub(crate) use samples::Presence;
@@ -29,19 +30,30 @@ pub(crate) use text::load;
 
 use super::{Movement, Traffic};
 
-/// How to read a movement file.
-#[derive(Clone, Copy, Default)]
+// How to read a movement file.
+#[derive(Clone, Debug, Default, PartialEq, clap::Args)]
+#[group(skip)]
 pub(crate) struct Options {
-    pub format: Option<Format>,
+    /// The file's format [default: recognised by its content]
+    #[arg(long, value_name = "FORMAT", help_heading = "Movement")]
+    pub movement_format: Option<Format>,
+    /// When the file's nodes exist [default: sampled for SUMO's vehicles, otherwise always]
+    #[arg(long, value_name = "WHEN", help_heading = "Movement")]
     pub presence: Option<Presence>,
+    /// What a setdest with a speed of 0 does [default: stop]
+    #[arg(long, value_name = "EFFECT", help_heading = "Movement")]
     pub zero_speed: Option<ZeroSpeed>,
-    /// Of the run, to tell whether the file covers it.
-    pub duration: f64,
     /// It is the traffic file too.
+    #[arg(skip)]
     pub has_traffic: bool,
 }
 
-pub(crate) fn movement(path: &Path, options: &Options, notes: &mut Notes) -> Result<Movement> {
+pub(crate) fn movement(
+    paths: &[PathBuf],
+    options: &Options,
+    notes: &mut Notes,
+) -> Result<Movement> {
+    let [path] = paths else { anyhow::bail!("expected one movement file") };
     let mut stream =
         Stream::open(path).with_context(|| format!("cannot read {}", path.display()))?;
     notes.reading(path, |notes| parse_movement(&mut stream, options, notes))
@@ -51,7 +63,7 @@ pub(crate) fn movement(path: &Path, options: &Options, notes: &mut Notes) -> Res
 #[cfg(feature = "lab")]
 pub(crate) fn movement_alone(path: &Path) -> Result<Movement> {
     let mut notes = Notes::default();
-    let movement = movement(path, &Options::default(), &mut notes)?;
+    let movement = movement(&[path.to_owned()], &Options::default(), &mut notes)?;
     notes.warn_of_commands();
     notes.print();
     Ok(movement)
@@ -80,13 +92,18 @@ fn parse_movement(
     options: &Options,
     notes: &mut Notes,
 ) -> Result<Movement, Problem> {
-    let mut format = match options.format {
+    let mut format = match options.movement_format {
         Some(format) => Some(format),
         None => format::recognise(stream.head())?,
     };
     let movement = match format {
         Some(Format::Ns2) => ns2::parse(&stream.whole()?)?.movement(options, notes)?,
-        Some(Format::Bonnmotion) => bonnmotion::parse(&stream.whole()?)?,
+        Some(Format::Bonnmotion) => {
+            let movement = bonnmotion::parse(&stream.whole()?)?;
+            let end = movement.tracks.iter().map(|track| track.end().0).fold(0.0, f64::max);
+            notes.covers(0.0, end, Then::NodesRest);
+            movement
+        }
         Some(Format::Sumo | Format::Gpx) => xml::parse(stream, notes)?.movement(options, notes)?,
         Some(Format::Csv) => columns::parse(stream, notes)?.movement(options, notes)?,
         Some(Format::Interval | Format::One) | None => {

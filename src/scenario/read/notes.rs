@@ -6,7 +6,7 @@ use anyhow::{Result, anyhow, ensure};
 
 use super::format::Format;
 use super::problem::Problem;
-use crate::scenario::Switch;
+use crate::scenario::{Switch, limits};
 
 /// More skipped flows than this are only counted.
 const SKIPS_SHOWN: usize = 5;
@@ -20,11 +20,74 @@ pub(crate) struct Notes {
     pub switches: Vec<Switch>,
     /// The time of the first `halt`, and where it stands.
     halt: Option<(f64, String)>,
+    timeline: Option<Timeline>,
     /// The file being read.
     path: std::path::PathBuf,
 }
 
+/// The times that a movement file speaks of.
+#[derive(Clone, Debug)]
+struct Timeline {
+    path: std::path::PathBuf,
+    first: f64,
+    end: f64,
+    then: Then,
+}
+
+/// What follows the end of a movement file.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Then {
+    /// A script need not say when it ends, and its nodes may be meant to rest.
+    Unsaid,
+    NodesRest,
+    NoNodeIsLeft,
+}
+
 impl Notes {
+    pub fn format(&self) -> Option<Format> {
+        self.recognised.as_ref().map(|it| it.0)
+    }
+
+    pub(super) fn covers(&mut self, first: f64, end: f64, then: Then) {
+        self.timeline = Some(Timeline { path: self.path.clone(), first, end, then });
+    }
+
+    /// The length of a run that was given none: to the movement's end if `plays_to_end`, or else
+    /// `default` with a warning if that cuts it short.
+    pub fn duration_from_files(&mut self, default: f64, plays_to_end: bool) -> f64 {
+        let Some(Timeline { path, end, then, .. }) = &self.timeline else { return default };
+        // A computed time of arrival may be a hair beyond the second that was meant.
+        let end = match (&self.halt, (end - 1e-3).ceil()) {
+            (Some((halt, _)), _) if *halt > 0.0 => *halt,
+            (_, end) if end <= 0.0 || (*then == Then::Unsaid && end < default) => default,
+            (_, end) => end.min(limits::SECONDS),
+        };
+        if !plays_to_end && end > default {
+            self.warnings.push(format!(
+                "{}: it goes on until {end} s, but a sweep that sets no `duration` ends at {default} s",
+                path.display()
+            ));
+        }
+        if plays_to_end { end } else { default }
+    }
+
+    /// Warns if the movement file has nothing to say of this time.
+    pub fn check_reaches(&mut self, time: f64) {
+        let Some(Timeline { path, first, end, then }) = &self.timeline else { return };
+        let cause = match then {
+            _ if time > 0.0 && *first >= time => {
+                format!("its first sample is at {first} s, after the run ends")
+            }
+            _ if end.ceil() >= time => return,
+            Then::NoNodeIsLeft => format!("its samples end at {end} s, and then no node is left"),
+            Then::NodesRest if *end > 0.0 => {
+                format!("its samples end at {end} s, and then the nodes rest")
+            }
+            Then::NodesRest | Then::Unsaid => return,
+        };
+        self.warnings.push(Problem::overall(cause).in_file(path));
+    }
+
     /// Everything that `read` notes or fails with gets the file's name.
     pub(super) fn reading<T>(
         &mut self,
@@ -68,6 +131,7 @@ impl Notes {
     /// The run's length: `duration`, unless a file halts it sooner.
     pub fn end_of_run(&mut self, duration: f64) -> Result<f64> {
         let Some((time, place)) = self.halt.take().filter(|halt| halt.0 < duration) else {
+            self.check_reaches(duration);
             return Ok(duration);
         };
         ensure!(time > 0.0, "{place}, before anything has happened");

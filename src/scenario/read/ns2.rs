@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::agents::Agents;
+use super::notes::Then;
 use super::problem::Problem;
 use super::tcl::{Commands, node_id, unwrap_list, variable};
 use super::{Notes, Options};
@@ -12,6 +13,8 @@ use crate::scenario::{Movement, Point, Switch, Track, Traffic, limits};
 
 /// Generators pause a node with a speed of 0, and round its place by less than so many metres.
 const STRANDED: f64 = 5.0;
+/// A script that moves so many nodes is taken for a generator's.
+const CROWD: usize = 10;
 /// Commands that compute, so that only running the file would tell what it means.
 const PROGRAMMING: [&str; 9] =
     ["for", "foreach", "while", "if", "proc", "source", "eval", "exec", "switch"];
@@ -43,6 +46,9 @@ pub(super) struct Script<'a> {
     orders: usize,
     /// The line of the first of them.
     first_order: Option<usize>,
+    /// The time of the last command to a node, and of the last to the oracle that only setdest feeds.
+    last_command: f64,
+    last_of_god: Option<f64>,
     switches: Vec<Switch>,
     /// SUMO's `$g(7) start` and `stop`.
     activity: Vec<Switch>,
@@ -115,7 +121,10 @@ impl<'a> Script<'a> {
     fn command(&mut self, words: &[&'a str], line: usize, at: Option<f64>) -> Result<(), String> {
         match *words {
             ["puts", ..] | ["set", "god_" | "god", _] | ["$ns_", "run"] => Ok(()),
-            [god, ..] if matches!(variable(god), Some("god_" | "god")) => Ok(()),
+            [god, ..] if matches!(variable(god), Some("god_" | "god")) => {
+                self.last_of_god = at.into_iter().chain(self.last_of_god).reduce(f64::max);
+                Ok(())
+            }
             // By custom, scripts end the run in a procedure of one of these names.
             ["$ns_", "halt"] | ["finish" | "stop" | "exit", ..] => {
                 self.halts.extend(at.map(|time| (time, line)));
@@ -125,6 +134,7 @@ impl<'a> Script<'a> {
                 if !self.agents.knows(subject)
                     && let Some(node) = vehicle_id(subject) =>
             {
+                self.last_command = self.last_command.max(at.unwrap_or(0.0));
                 self.activity.push(Switch { time: at.unwrap_or(0.0), node, on: verb == "start" });
                 self.within_limits()
             }
@@ -155,6 +165,7 @@ impl<'a> Script<'a> {
         at: Option<f64>,
     ) -> Result<(), String> {
         let time = at.unwrap_or(0.0);
+        self.last_command = self.last_command.max(time);
         let order = match *words {
             ["setdest" | "setdest3d", x, y, ref height @ .., speed] if height.len() < 2 => {
                 Order::Head {
@@ -231,8 +242,23 @@ impl<'a> Script<'a> {
         if let Some(line) = stranded.filter(|_| options.zero_speed.is_none()) {
             notes.warn(Problem::at(line, "a setdest with a speed of 0 stops the node, as in ns-2; for CORE's files, add --zero-speed jump"));
         }
+        notes.covers(0.0, self.end(&movement), Then::Unsaid);
         self.apply_activity(&mut movement)?;
         Ok(movement)
+    }
+
+    /// A script that was written by hand ends when its last trip does. A generator stops writing at
+    /// the end of its scenario, and lets the last trips run on, some of them for hours.
+    fn end(&self, movement: &Movement) -> f64 {
+        let arrivals = movement.tracks.iter().map(|track| track.end().0);
+        let movers = arrivals.clone().filter(|&time| time > 0.0).count();
+        let mut later = Vec::from_iter(arrivals.filter(|&time| time > self.last_command));
+        later.sort_by(f64::total_cmp);
+        match self.last_of_god {
+            Some(time) => time.max(self.last_command),
+            None if movers >= CROWD && !later.is_empty() => later[later.len() / 2],
+            None => later.pop().unwrap_or(self.last_command),
+        }
     }
 
     /// For a file that should say nothing else.

@@ -1,5 +1,6 @@
 //! Timed positions of named nodes, in any order, and the movement that they add up to.
 
+use super::notes::Then;
 use super::problem::Problem;
 use super::{Notes, Options};
 use crate::routing::{Map, Set};
@@ -96,8 +97,8 @@ impl Samples {
         }
     }
 
-    /// Returns the time of the last sample.
-    fn start_clock(&mut self, duration: f64, notes: &mut Notes) -> Result<f64, Problem> {
+    /// Returns the times of the first sample and the last.
+    fn start_clock(&mut self) -> Result<(f64, f64), Problem> {
         let (first, last) = self.extent(|sample| sample.0);
         let origin = if self.dated || !(0.0..UNIX_TIME).contains(&first) { first } else { 0.0 };
         let unit = if !self.dated && first >= 1e3 * UNIX_TIME { 1e3 } else { 1.0 };
@@ -109,12 +110,7 @@ impl Samples {
                 limits::SECONDS
             )));
         }
-        if duration > 0.0 && first >= duration {
-            notes.warn(Problem::overall(format!(
-                "its first sample is at {first} s, after the run ends"
-            )));
-        }
-        Ok(last)
+        Ok((first, last))
     }
 
     /// A sample without a height takes its neighbour's. A node without any would seem to be at sea
@@ -152,7 +148,7 @@ impl Samples {
             ));
         }
         self.fill_heights(notes);
-        let end = self.start_clock(options.duration, notes)?;
+        let (first, end) = self.start_clock()?;
 
         // Spreadsheets and NumPy write whole numbers with a point.
         let number = |name: &str| {
@@ -179,10 +175,7 @@ impl Samples {
         }
         let default = if self.are_vehicles { Presence::Sampled } else { Presence::Always };
         let is_sampled = options.presence.unwrap_or(default) == Presence::Sampled;
-        if (is_sampled || end > 0.0) && end < options.duration {
-            let then = if is_sampled { "no node is left" } else { "the nodes rest" };
-            notes.warn(Problem::overall(format!("its samples end at {end} s, and then {then}")));
-        }
+        notes.covers(first, end, if is_sampled { Then::NoNodeIsLeft } else { Then::NodesRest });
         // Loggers never start and stop at the same moment, so only a longer gap is worth a word.
         let is_long = |span: &std::ops::Range<f64>| span.end.min(end) - span.start > end / 10.0;
         let partial =

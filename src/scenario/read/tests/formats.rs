@@ -125,7 +125,7 @@ fn what_is_ambiguous_or_damaged_is_refused_with_its_line() {
         let problem = parse_movement(&text).unwrap_err();
         assert!(problem.line == line && problem.cause.contains(cause), "{cause}: {problem:?}");
     }
-    let options = Options { format: Some(Format::One), ..Options::default() };
+    let options = Options { movement_format: Some(Format::One), ..Options::default() };
     let (movement, _) = read_with("0 0 1 2\n1 0 3 4\n0 1 5 6\n1 1 7 8\n", options).unwrap();
     assert_eq!(movement.places_at(1.0), [point(3.0, 4.0), point(7.0, 8.0)]);
 }

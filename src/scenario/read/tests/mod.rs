@@ -102,7 +102,7 @@ fn a_file_reads_the_same_however_it_was_saved() {
         let mut file = tempfile::NamedTempFile::new().unwrap();
         file.write_all(&bytes).unwrap();
         assert_eq!(
-            movement(file.path(), &Options::default(), &mut Notes::default()).unwrap(),
+            movement(&[file.path().into()], &Options::default(), &mut Notes::default()).unwrap(),
             parse_movement(MOVES).unwrap()
         );
     }

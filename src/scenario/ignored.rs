@@ -1,0 +1,178 @@
+//! Flags that were given, but have no effect on the run.
+
+use std::fmt;
+
+use clap::parser::ValueSource;
+use clap::{ArgMatches, Command, ValueEnum};
+
+use super::read::Format;
+use super::spec::{Mobility, Pattern, Spec};
+
+/// The flags that were given and not left to their defaults, with `_` for `-`.
+///
+/// It must be the first field of its `Args`, since clap removes each flag as it fills a field.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Given(Vec<String>);
+
+/// A flag that was given and changes nothing.
+#[derive(Clone, Debug)]
+pub(crate) struct Ignored {
+    /// With `_` for `-`, as in a sweep file.
+    pub flag: &'static str,
+    why: String,
+    /// The chosen model never uses it. Otherwise only another flag's value takes its effect away,
+    /// as happens at one end of a series of runs.
+    is_mistake: bool,
+}
+
+/// Collects the ignored flags among those given.
+pub(crate) struct Rules<'a> {
+    given: &'a Given,
+    pub found: Vec<Ignored>,
+}
+
+impl Given {
+    pub fn has(&self, flag: &str) -> bool {
+        self.0.iter().any(|given| given == flag)
+    }
+
+    pub fn rules(&self) -> Rules<'_> {
+        Rules { given: self, found: Vec::new() }
+    }
+}
+
+impl clap::FromArgMatches for Given {
+    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
+        let is_given = |id: &&str| matches.value_source(id) == Some(ValueSource::CommandLine);
+        Ok(Self(matches.ids().map(|id| id.as_str()).filter(is_given).map(Into::into).collect()))
+    }
+
+    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
+        Self::from_arg_matches(matches).map(|more| self.0.extend(more.0))
+    }
+}
+
+impl clap::Args for Given {
+    fn augment_args(command: Command) -> Command {
+        command
+    }
+
+    fn augment_args_for_update(command: Command) -> Command {
+        command
+    }
+}
+
+impl Ignored {
+    /// Fails with the first mistake, and otherwise gives a warning for each flag.
+    pub fn refuse_mistakes(all: Vec<Self>) -> Result<Vec<String>, Self> {
+        let warning = |it: Self| if it.is_mistake { Err(it) } else { Ok(it.to_string()) };
+        all.into_iter().map(warning).collect()
+    }
+}
+
+impl fmt::Display for Ignored {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "--{} has no effect {}", self.flag.replace('_', "-"), self.why)
+    }
+}
+
+impl std::error::Error for Ignored {}
+
+impl Rules<'_> {
+    /// The chosen model does not use these flags if `holds`. `why` goes on from "has no effect".
+    pub fn unused(&mut self, holds: bool, flags: &[&'static str], why: &str) {
+        self.add(holds, flags, why, true);
+    }
+
+    /// Another flag's value leaves these without effect if `holds`.
+    fn idle(&mut self, holds: bool, flags: &[&'static str], why: &str) {
+        self.add(holds, flags, why, false);
+    }
+
+    /// These need `needed` to be more than 0, which by default it is not.
+    fn need(&mut self, needed: &str, is_zero: bool, flags: &[&'static str]) {
+        let (is_given, name) = (self.given.has(needed), needed.replace('_', "-"));
+        self.unused(is_zero && !is_given, flags, &format!("without --{name}"));
+        self.idle(is_zero, flags, &format!("with --{name} 0"));
+    }
+
+    fn add(&mut self, holds: bool, flags: &[&'static str], why: &str, is_mistake: bool) {
+        for &flag in flags.iter().filter(|flag| holds && self.given.has(flag)) {
+            if self.found.iter().all(|it| it.flag != flag) {
+                self.found.push(Ignored { flag, why: why.into(), is_mistake });
+            }
+        }
+    }
+}
+
+fn with(flag: &str, model: impl ValueEnum) -> String {
+    let value = model.to_possible_value().expect("no value is skipped");
+    format!("with --{flag} {}", value.get_name())
+}
+
+/// For the flags that say how to read a movement file. `format` is known once it has been read.
+pub(crate) fn of_reading(rules: &mut Rules<'_>, has_file: bool, format: Option<Format>) {
+    let all = ["movement_format", "presence", "zero_speed"];
+    rules.unused(!has_file, &all, "without a --movement file");
+    let Some(format) = format else { return };
+    let why = format!("on this file, which is {}", format.title());
+    rules.unused(format != Format::Ns2, &["zero_speed"], &why);
+    rules.unused(matches!(format, Format::Ns2 | Format::Bonnmotion), &["presence"], &why);
+}
+
+impl Spec {
+    /// `format` is the movement file's, once it has been read. Multicast flows use some of the
+    /// flags of the others.
+    pub fn ignored(&self, format: Option<Format>, has_multicast: bool) -> Vec<Ignored> {
+        let mut rules = self.given.rules();
+        of_reading(&mut rules, !self.movement.is_empty(), format.or(self.reading.movement_format));
+        self.ignored_by_mobility(&mut rules);
+        self.ignored_by_traffic(&mut rules, has_multicast);
+        rules.need("failing_nodes", self.failing_nodes == 0, &["uptime", "downtime"]);
+        rules.need("dropping_nodes", self.dropping_nodes == 0, &["drop_share"]);
+        rules.found
+    }
+
+    fn ignored_by_mobility(&self, rules: &mut Rules<'_>) {
+        use Mobility::{GaussMarkov, Grid, Group, Line, RandomWaypoint, Static};
+        const SPEEDS: &[&str] = &["speed", "min_speed", "speed_spread"];
+        const PAUSES: &[&str] = &["pause", "pause_spread"];
+        let users: [(&[_], &[_]); 6] = [
+            (&["area"], &[RandomWaypoint, GaussMarkov, Group, Static]),
+            (SPEEDS, &[RandomWaypoint, GaussMarkov, Group]),
+            (PAUSES, &[RandomWaypoint, Group]),
+            (&["spacing"], &[Line, Grid]),
+            (&["memory"], &[GaussMarkov]),
+            (&["groups", "group_radius"], &[Group]),
+        ];
+        for (flags, models) in users {
+            rules.unused(!models.contains(&self.mobility), flags, &with("mobility", self.mobility));
+        }
+        rules.need("pause", self.pause == 0.0, &["pause_spread"]);
+        let of_trips = ["speed_spread", "pause", "pause_spread", "memory"];
+        rules.idle(self.speed == 0.0, &of_trips, "with --speed 0");
+        rules.idle(self.never_leaves(), SPEEDS, "when the first pause lasts the whole run");
+    }
+
+    fn ignored_by_traffic(&self, rules: &mut Rules<'_>, has_multicast: bool) {
+        let pattern = with("pattern", self.pattern);
+        rules.unused(self.traffic.is_none(), &["skip_unsupported"], "without a --traffic file");
+        rules.unused(self.pattern != Pattern::Attachment, &["session", "uplink"], &pattern);
+        rules.unused(self.pattern != Pattern::Random && !has_multicast, &["start"], &pattern);
+        rules.unused(self.tcp.is_none(), &["tcp_window", "delayed_ack"], "without --tcp");
+        let why = "with --tcp, which sends as fast as it may";
+        rules.unused(self.tcp.is_some(), &["uplink"], why);
+        rules.unused(self.tcp.is_some() && !has_multicast, &["packet_rate"], why);
+
+        let (no_flows, why) = (self.flows == Some(0), "with --flows 0");
+        let of_unicast = ["pattern", "session", "uplink", "tcp", "tcp_window", "delayed_ack"];
+        rules.idle(no_flows, &of_unicast, why);
+        rules.idle(no_flows && !has_multicast, &["packet_size", "packet_rate", "start"], why);
+    }
+
+    /// Whether every node's first pause outlasts the run.
+    pub(super) fn never_leaves(&self) -> bool {
+        self.mobility == Mobility::RandomWaypoint
+            && self.pause * (1.0 - self.pause_spread) >= self.duration
+    }
+}
