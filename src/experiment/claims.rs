@@ -1,11 +1,12 @@
 //! A claim is a statement that some quantity lies between bounds, and the data decide it.
 //!
-//! The quantity is worked out for each run, pairing runs by their seed. The claim holds if its 95%
-//! interval lies inside the bounds, does not hold if it lies outside them, and is otherwise undecided.
+//! The quantity is a mean, or a difference or ratio of means, with runs paired by their seed. The claim
+//! holds if its 95% interval lies inside the bounds, does not hold if it lies outside them, and is
+//! otherwise undecided.
 
 use super::flags::{same, text, unknown};
 use super::grid::{Cell, Experiment, Outcomes};
-use super::statistics::Estimate;
+use super::statistics::{Estimate, Found, ratio_of_means};
 use super::{measure, names};
 use crate::scenario::units;
 use crate::settings_file::{Entry, Mistake};
@@ -66,8 +67,7 @@ pub(super) enum Verdict {
 
 pub(super) struct Judgement {
     pub verdict: Verdict,
-    /// The quantity, as its mean and its interval.
-    pub found: Option<(f64, Option<(f64, f64)>)>,
+    pub found: Option<Found>,
     /// For a claim about every point: the one shown, which is the worst.
     pub point: Option<Vec<usize>>,
 }
@@ -155,6 +155,11 @@ impl Claim {
         Ok(claim)
     }
 
+    /// Whether the cell is on either side of it.
+    pub fn is_about(&self, cell: &Cell) -> bool {
+        self.of.admits(cell) || self.against.as_ref().is_some_and(|(_, other)| other.admits(cell))
+    }
+
     /// The test, in words.
     pub fn describe(&self, experiment: &Experiment) -> String {
         let against = self.against.as_ref().map(|(operation, other)| {
@@ -197,6 +202,10 @@ impl Claim {
             select(&self.of),
             self.against.as_ref().map(|(_, other)| select(other)).unwrap_or_default(),
         );
+        let no_data = Judgement { verdict: Verdict::Undecided, found: None, point: None };
+        if !ours.iter().chain(&theirs).any(|cell| cell.counts(&self.metric, outcomes)) {
+            return no_data;
+        }
         if !self.everywhere {
             return self.weigh(&ours, &theirs, outcomes);
         }
@@ -211,7 +220,7 @@ impl Claim {
         };
         let worst =
             at_each.min_by(|a, b| a.verdict.cmp(&b.verdict).then(room(a).total_cmp(&room(b))));
-        worst.unwrap_or(Judgement { verdict: Verdict::Undecided, found: None, point: None })
+        worst.unwrap_or(no_data)
     }
 
     fn weigh(&self, ours: &[&Cell], theirs: &[&Cell], outcomes: &Outcomes) -> Judgement {
@@ -221,32 +230,29 @@ impl Claim {
                 .map(|cell| measure::value(&self.metric, outcomes.get(&(cell.tasks.start + run))?));
             Some(values.sum::<Option<f64>>()? / cells.len() as f64)
         };
-        let operation = self.against.as_ref().map(|against| against.0);
-        // A ratio is averaged as a logarithm, so that 2 and 1/2 cancel.
-        let quantity = |run| match operation {
-            None => mean(ours, run),
-            Some(Operation::Minus) => Some(mean(ours, run)? - mean(theirs, run)?),
-            Some(Operation::Over) => Some(libm::log(mean(ours, run)? / mean(theirs, run)?))
-                .filter(|ratio| ratio.is_finite()),
+        let runs = 0..ours.first().map_or(0, |cell| cell.tasks.len());
+        let pairs = runs.clone().filter_map(|run| mean(ours, run).zip(mean(theirs, run)));
+        let found = match self.against {
+            None => Estimate::of(runs.filter_map(|run| mean(ours, run))).map(Estimate::found),
+            Some((Operation::Minus, _)) => {
+                Estimate::of(pairs.map(|(ours, theirs)| ours - theirs)).map(Estimate::found)
+            }
+            Some((Operation::Over, _)) => ratio_of_means(pairs),
         };
-        let scale =
-            |value| if operation == Some(Operation::Over) { libm::exp(value) } else { value };
-        let estimate =
-            Estimate::of((0..ours.first().map_or(0, |cell| cell.tasks.len())).filter_map(quantity));
-        let found = estimate.map(|estimate| {
-            (
-                scale(estimate.mean),
-                estimate.margin.map(|_| (scale(estimate.bounds().0), scale(estimate.bounds().1))),
-            )
-        });
         Judgement { verdict: self.verdict(found.and_then(|found| found.1)), found, point: None }
     }
 
     fn verdict(&self, interval: Option<(f64, f64)>) -> Verdict {
-        match interval {
-            Some((low, high)) if low > self.lowest() && high < self.highest() => Verdict::Holds,
-            Some((low, high)) if high <= self.lowest() || low >= self.highest() => Verdict::Fails,
-            _ => Verdict::Undecided,
+        let Some((low, high)) = interval else { return Verdict::Undecided };
+        if self.above.is_none_or(|bound| low > bound) && self.below.is_none_or(|bound| high < bound)
+        {
+            Verdict::Holds
+        } else if self.above.is_some_and(|bound| high <= bound)
+            || self.below.is_some_and(|bound| low >= bound)
+        {
+            Verdict::Fails
+        } else {
+            Verdict::Undecided
         }
     }
 
@@ -340,5 +346,7 @@ mod tests {
                 Verdict::Undecided
             ]
         );
+        let at_least = Claim { above: Some(2.0), ..Claim::default() };
+        assert_eq!(at_least.verdict(Some((3.0, f64::INFINITY))), Verdict::Holds);
     }
 }

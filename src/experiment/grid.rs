@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use super::flags::{Flags, flags, single, text, unknown};
 use super::statistics::Estimate;
 use super::{measure, names};
+use crate::protocols::Descriptor;
 use crate::scenario::metrics::Metrics;
 use crate::scenario::units;
 use crate::settings_file::{Entry, Mistake};
@@ -78,6 +79,7 @@ pub(super) struct Cell {
     pub point: Vec<usize>,
     pub flags: Flags,
     pub job: Job,
+    pub protocol: &'static Descriptor,
     pub tasks: std::ops::Range<usize>,
 }
 
@@ -90,6 +92,15 @@ impl Cell {
         outcomes: &'a Outcomes,
     ) -> impl Iterator<Item = &'a Metrics> + Clone + use<'a> {
         outcomes.range(self.tasks.clone()).map(|(_, run)| run)
+    }
+
+    /// Whether its runs count this metric, so that a zero means something. A registered protocol's
+    /// kinds of message show only in its runs.
+    pub fn counts(&self, metric: &str, outcomes: &Outcomes) -> bool {
+        let was_sent = |kind| self.runs(outcomes).any(|run| run.control.contains_key(kind));
+        measure::check_count(metric, &[self.protocol]).is_ok()
+            && (self.protocol.is_built_in()
+                || metric.strip_prefix(measure::MESSAGES).is_none_or(was_sent))
     }
 
     /// The mean of a metric over its runs.

@@ -1,5 +1,7 @@
 //! The figures of a run that can be plotted, tested and tabulated, by name.
 
+use crate::protocols::Descriptor;
+use crate::routing::Set;
 use crate::scenario::details::Details;
 use crate::scenario::metrics::Metrics;
 use crate::suggest::did_you_mean;
@@ -162,6 +164,7 @@ pub(super) const DELAY_DISTRIBUTION: &str = "delay_distribution";
 pub(super) const MESSAGES: &str = "messages_";
 pub(super) const DROPS: &str = "drops_";
 
+/// What follows [`MESSAGES`] or [`DROPS`] is left to [`check_count`].
 pub(super) fn check_name(name: &str) -> Result<String, String> {
     let known: Vec<_> = SCALARS
         .iter()
@@ -173,6 +176,25 @@ pub(super) fn check_name(name: &str) -> Result<String, String> {
         return Ok(name.to_owned());
     }
     Err(format!("there is no metric {name:?}{}", did_you_mean(name, &known)))
+}
+
+/// Refuses a reason for a drop that does not exist, or a kind of message that none of these sends.
+pub(super) fn check_count(name: &str, protocols: &[&Descriptor]) -> Result<(), String> {
+    let (prefix, kinds, whose): (_, Set<_>, _) = if name.starts_with(DROPS) {
+        (DROPS, crate::sim::drop_reasons().collect(), String::new())
+    } else if name.starts_with(MESSAGES) && protocols.iter().all(|it| it.is_built_in()) {
+        let names = Vec::from_iter(Set::from_iter(protocols.iter().map(|it| it.name)));
+        let whose =
+            if names.len() > 2 { String::new() } else { format!(" for {}", names.join(" or ")) };
+        (MESSAGES, protocols.iter().flat_map(|it| it.messages).copied().collect(), whose)
+    } else {
+        return Ok(());
+    };
+    let known = Vec::from_iter(kinds.iter().map(|kind| format!("{prefix}{kind}")));
+    if known.iter().any(|known| known == name) {
+        return Ok(());
+    }
+    Err(format!("there is no metric {name:?}{whose}; choose from {}", known.join(", ")))
 }
 
 pub(super) fn label(name: &str) -> String {

@@ -5,6 +5,7 @@ mod flags;
 mod grid;
 mod measure;
 mod names;
+mod objections;
 pub(crate) mod papers;
 mod plan;
 mod published;
@@ -47,6 +48,7 @@ pub(crate) fn sweep(
     threads: usize,
     out: &Path,
 ) -> Result<Summary> {
+    refuse_new_objections(plan, out)?;
     let header = Header::new(plan, shard)?;
     claim_folder(out, &header)?;
     let (mut run_log, mut outcomes) = RunLog::open(out, &header, plan)?;
@@ -57,11 +59,32 @@ pub(crate) fn sweep(
     }
 }
 
+/// The header of a run log in `out`, if there is one.
+fn begun_in(out: &Path) -> Result<Option<Header>> {
+    let run_logs = if out.is_dir() { run_log::files_in(out)? } else { Vec::new() };
+    run_logs.first().map(|file| Header::read(file)).transpose()
+}
+
+/// Lets pass what `out` was begun with, so that stored results open.
+fn refuse_new_objections(plan: &Plan, out: &Path) -> Result<()> {
+    for (study, source) in plan.sources.iter().enumerate() {
+        let mut found = objections::against(plan, study);
+        if !found.is_empty()
+            && let Some(stored) = begun_in(out)?.filter(|stored| study < stored.sources.len())
+        {
+            let old = objections::against(&Plan::new(stored.sources, stored.runs)?, study);
+            found.retain(|objection| !old.contains(objection));
+        }
+        if let Some(first) = found.first() {
+            bail!("{}: {first}", source.path.display());
+        }
+    }
+    Ok(())
+}
+
 /// The older studies of the same papers that `out` was begun with, or else `current`.
 pub(crate) fn studies_for(out: &Path, current: Vec<Source>) -> Result<Vec<Source>> {
-    let run_logs = if out.is_dir() { run_log::files_in(out)? } else { Vec::new() };
-    let Some(file) = run_logs.first() else { return Ok(current) };
-    let stored = Header::read(file)?.sources;
+    let Some(Header { sources: stored, .. }) = begun_in(out)? else { return Ok(current) };
     let same_papers = stored.iter().map(|it| &it.name).eq(current.iter().map(|it| &it.name));
     if !(same_papers && stored.iter().any(papers::is_older)) {
         return Ok(current);

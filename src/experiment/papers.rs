@@ -61,7 +61,8 @@ mod tests {
     fn every_claim_has_its_section_and_a_figure() {
         let plan = Plan::new(sources("all").unwrap(), Some(1)).unwrap();
         assert!(!plan.sources.iter().any(is_older));
-        for (study, _) in &plan.studies {
+        for (index, (study, _)) in plan.studies.iter().enumerate() {
+            assert_eq!(crate::experiment::objections::against(&plan, index).first(), None);
             for claim in &study.claims {
                 let is_drawn = study.experiments[claim.experiment].metrics.contains(&claim.metric);
                 assert!(is_drawn && !claim.section.is_empty(), "{}", claim.text);

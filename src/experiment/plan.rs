@@ -125,6 +125,7 @@ impl Plan {
                     series,
                     point: point.clone(),
                     flags,
+                    protocol: job.selection()?.descriptor,
                     job,
                     tasks,
                 });

@@ -12,6 +12,9 @@ pub(super) fn escape(text: &str) -> String {
 
 /// To about four figures.
 pub(super) fn short(value: f64) -> String {
+    if value.is_infinite() {
+        return if value > 0.0 { "∞" } else { "-∞" }.into();
+    }
     let decimals =
         if value == 0.0 { 0.0 } else { (3.0 - libm::log10(value.abs()).floor()).clamp(0.0, 6.0) }
             as usize;

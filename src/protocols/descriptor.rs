@@ -22,6 +22,8 @@ pub(crate) struct Descriptor {
     pub bytes_per_node: usize,
     /// Its agent in ns-2 adds an IP header to TCP's packets, which have one already.
     pub second_ip_header: bool,
+    /// Every kind of message that it sends; not known for a registered protocol.
+    pub messages: &'static [&'static str],
     pub configure: &'static (dyn Fn(Profile) -> Box<dyn Blueprint> + Sync),
 }
 

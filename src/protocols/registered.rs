@@ -42,6 +42,7 @@ pub(crate) fn register(
         needs_position: false,
         bytes_per_node: 0,
         second_ip_header: false,
+        messages: &[],
         configure: Box::leak(Box::new(move |_| Box::new(blueprint.clone()) as Box<dyn Blueprint>)),
     })));
     Ok(())

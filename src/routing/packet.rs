@@ -88,6 +88,21 @@ pub enum DropReason {
 }
 
 impl DropReason {
+    pub(crate) const ALL: [Self; 12] = [
+        Self::NoRoute,
+        Self::Timeout,
+        Self::BufferFull,
+        Self::LinkBroken,
+        Self::Loop,
+        Self::TtlExpired,
+        Self::Malformed,
+        Self::NotRelayed,
+        Self::QueueFull,
+        Self::Arp,
+        Self::NoEnergy,
+        Self::Misbehaviour,
+    ];
+
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::NoRoute => "no_route",

@@ -11,6 +11,13 @@ use super::events::Nanos;
 use crate::routing::{DropReason, Packet};
 use crate::scenario::metrics::{Delivery, Tally};
 
+const UNACCOUNTED: &str = "unaccounted";
+
+/// Every reason under which a run can count a drop.
+pub(crate) fn drop_reasons() -> impl Iterator<Item = &'static str> {
+    DropReason::ALL.map(DropReason::name).into_iter().chain([UNACCOUNTED])
+}
+
 #[derive(Default)]
 pub(super) struct PacketAccounting {
     /// From the oldest packet that still has a copy somewhere.
@@ -169,7 +176,7 @@ impl Entry {
             Fate::Delivered => return,
             _ if !self.copies.is_unique() => return tally.in_flight += 1,
             Fate::Dropped(reason) => reason.name(),
-            Fate::Unknown => "unaccounted",
+            Fate::Unknown => UNACCOUNTED,
         };
         *tally.drops.entry(reason).or_default() += 1;
         tally.breakdown.nodes[self.node].dropped += 1;

@@ -76,7 +76,14 @@ impl Job {
         let path = data_path(&protocol);
         let stack = |address, rng| protocol.stack(address, path, Some(self.settings.range), rng);
         recorder.control_port = protocol.descriptor.port;
-        self.run_stacks(scenario, path, &stack, recorder)
+        let metrics = self.run_stacks(scenario, path, &stack, recorder)?;
+        let listed = protocol.descriptor.messages;
+        debug_assert!(
+            listed.is_empty() || metrics.control.keys().all(|kind| listed.contains(&kind.as_str())),
+            "the descriptor lacks one of {:?}",
+            metrics.control.keys()
+        );
+        Ok(metrics)
     }
 
     pub(super) fn run_stacks(

@@ -56,7 +56,7 @@ mod transport;
 mod wifi;
 mod world;
 
-pub(crate) use accounting::Journey;
+pub(crate) use accounting::{Journey, drop_reasons};
 pub use api::{Error, ErrorKind, Results, Simulation, register};
 pub(crate) use job::Job;
 pub(crate) use memory::warning as memory_warning;

@@ -228,3 +228,65 @@ fn a_sweep_is_not_resumed_if_any_one_protocol_has_changed() {
     fs::write(folder.join("out/runs.jsonl"), begun).unwrap();
     assert_refused(folder, "sweep study.toml --out out", "gives other results");
 }
+
+fn claim(metric: &str, test: &str) -> String {
+    format!("[[claim]]\ntext = 'So.'\nmetric = '{metric}'\n{test}\n")
+}
+
+/// One column of results.csv, for the rows of one series.
+fn column(folder: &Path, series: &str, name: &str) -> Vec<f64> {
+    let table = read(folder, "out/results.csv");
+    let mut rows = table.lines().map(|line| Vec::from_iter(line.split(',')));
+    let at = rows.next().unwrap().iter().position(|each| *each == name).unwrap();
+    rows.filter(|row| row[2] == series).map(|row| row[at].parse().unwrap()).collect()
+}
+
+#[test]
+fn a_ratio_divides_the_means_of_all_runs() {
+    let study =
+        "runs = 12\nprotocols = ['aodv', 'dsdv']\n[base]\nnodes = 10\nflows = 2\nduration = 20\n";
+    let folder = folder_with(
+        &(study.to_owned() + &claim("dropped", "of = 'aodv'\nover = 'dsdv'\nbelow = 9")),
+    );
+    manetd(folder.path(), "sweep study.toml --out out");
+    let [ours, theirs] = ["aodv", "dsdv"].map(|series| column(folder.path(), series, "dropped"));
+    assert!(ours.contains(&0.0), "{ours:?}");
+    let report = read(folder.path(), "out/report.html");
+    let shown = report.split("</b></td><td>").nth(1).unwrap().split(' ').next().unwrap();
+    let expected = ours.iter().sum::<f64>() / theirs.iter().sum::<f64>();
+    assert!((shown.parse::<f64>().unwrap() / expected - 1.0).abs() < 1e-3, "{shown}, {expected}");
+}
+
+#[test]
+fn a_count_that_does_not_exist_is_refused() {
+    let about = |metric| format!("{STUDY}{}", claim(metric, "of = 'aodv'\nbelow = 1"));
+    let folder = folder_with(&about("drops_loop"));
+    assert!(manetd(folder.path(), "sweep study.toml --out out").contains("of 3 claims, 2 hold"));
+    for (study, cause) in [
+        (about("drops_queue"), "drops_queue_full"),
+        (about("drops_"), "no metric"),
+        (about("messages_RREQ"), "messages_rreq"),
+        (about("messages_error"), "for aodv; choose from messages_rreq"),
+        (about("hop_distribution"), "is a curve"),
+        (
+            about("pdf")
+                + &claim("drops_x", "of = 'aodv'\nbelow = 1").replace("claim", "claim.cause"),
+            "drops_x",
+        ),
+        (format!("metrics = ['messages_rerq']\n{STUDY}"), "messages_rerq"),
+    ] {
+        fs::write(folder.path().join("study.toml"), study).unwrap();
+        assert_refused(folder.path(), "sweep study.toml --out out", cause);
+        assert_refused(folder.path(), "sweep study.toml --out new", cause);
+    }
+}
+
+#[test]
+fn a_stored_claim_about_such_a_count_opens_and_is_undecided() {
+    let misspelt = |text: &str| text.replacen("control_packets", "messages_updates", 1);
+    let folder = folder_with(&misspelt(STUDY));
+    let stored = misspelt(include_str!("stored/runs-format-1.jsonl"));
+    fs::write(folder.path().join("runs.jsonl"), stored).unwrap();
+    let said = manetd(folder.path(), "sweep study.toml --out .");
+    assert!(said.contains("1 hold, 0 do not and 1 are") && said.contains("no metric"), "{said}");
+}

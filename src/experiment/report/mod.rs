@@ -13,7 +13,7 @@ use super::flags::Flags;
 use super::grid::{Experiment, Outcomes};
 use super::plan::Plan;
 use super::text::{escape, with_margin};
-use super::{measure, names, papers};
+use super::{measure, names, objections, papers};
 use crate::routing::Set;
 use crate::scenario::details::Details;
 
@@ -26,7 +26,7 @@ const SCRIPT: &str = include_str!("save.js");
 const METHOD: &str = "Points are means over the runs, with 95% confidence intervals (Student's t), and stand a little apart where their bars would overlap. \
     Hollow markers on dotted lines are \
     published values. A claim holds if the 95% interval of its quantity, paired by seed, lies within its bounds; it does not hold if \
-    the interval lies outside them; otherwise it is undecided.";
+    the interval lies outside them; otherwise it is undecided. A ratio divides the two means, and has Fieller's interval.";
 const BASES: &str = "A setting is stated by the paper; or inferred from its words, its figures, a work that it cites or \
     its simulator; or chosen by us, where none of those gives it.";
 const OLDER: &str = "these results belong to an older study of the paper, with other settings and claims. \
@@ -199,6 +199,7 @@ impl Writer<'_> {
         shown.extend(ignored.map(|column| {
             format!("the published values have a column that is not used: {column}")
         }));
+        shown.extend(objections::against(self.plan, self.study));
         shown.extend(papers::is_older(&self.plan.sources[self.study]).then(|| OLDER.to_owned()));
         if !shown.is_empty() {
             let items: String = shown.iter().map(|it| format!("<li>{}</li>", escape(it))).collect();

@@ -56,6 +56,7 @@ pub(super) static AODV: Descriptor = Descriptor {
     needs_position: false,
     bytes_per_node: 0,
     second_ip_header: false,
+    messages: &["rreq", "rrep", "rrep_ack", "rerr", "hello"],
     configure: &|profile| {
         Recipe::boxed(Config::new(profile), |config, setup| Box::new(Aodv::new(config, setup)))
     },

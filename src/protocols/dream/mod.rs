@@ -42,6 +42,7 @@ pub(super) static DREAM: Descriptor = Descriptor {
     needs_position: true,
     bytes_per_node: 270,
     second_ip_header: false,
+    messages: &["location", "search", "ack"],
     configure: &|profile| {
         Recipe::boxed(Config::new(profile), |config, setup| {
             Box::new(Dream::new(config, Model::Spreading, setup))

@@ -36,6 +36,7 @@ pub(super) static DSDV: Descriptor = Descriptor {
     needs_position: false,
     bytes_per_node: 50,
     second_ip_header: true,
+    messages: &["update", "full_dump", "beacon", "farewell"],
     configure: &|profile| {
         Recipe::boxed(Config::new(profile), |config, setup| Box::new(Dsdv::new(config, setup)))
     },

@@ -44,6 +44,7 @@ pub(super) static DSR: Descriptor = Descriptor {
     needs_position: false,
     bytes_per_node: 0,
     second_ip_header: true,
+    messages: &["rreq", "rrep", "rerr"],
     configure: &|profile| {
         Recipe::boxed(Config::new(profile), |config, setup| Box::new(Dsr::new(config, setup)))
     },

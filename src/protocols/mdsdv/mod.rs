@@ -44,6 +44,7 @@ pub(crate) static MDSDV: Descriptor = Descriptor {
     needs_position: false,
     bytes_per_node: 350,
     second_ip_header: false,
+    messages: &["hello", "update", "full_dump", "request", "error", "failure"],
     configure: &|profile| Recipe::boxed(Config::new(profile), build),
 };
 

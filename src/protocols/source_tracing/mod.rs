@@ -43,6 +43,7 @@ pub(super) static DST: Descriptor = Descriptor {
     needs_position: false,
     bytes_per_node: 450,
     second_ip_header: false,
+    messages: &["update", "query", "request", "beacon"],
     configure: &|profile| {
         Recipe::boxed((Common::new(profile), Dst::new(profile)), |(common, dst), setup| {
             Box::new(SourceTracing::dst(common, dst, setup))

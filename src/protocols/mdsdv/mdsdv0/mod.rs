@@ -27,6 +27,7 @@ pub(crate) static MDSDV0: Descriptor = Descriptor {
     needs_position: false,
     bytes_per_node: 350,
     second_ip_header: false,
+    messages: &["hello", "available", "update", "full_dump", "error", "failure"],
     configure: &|profile| Recipe::boxed(Config::new(profile), build),
 };
 
