@@ -67,6 +67,7 @@ impl Dsr {
         while let Some((_, task)) = self.postponed.pop_front_if(|(due, _)| *due <= now) {
             self.perform(cx, task);
         }
+        self.repeat_unacknowledged(cx);
         if self.next_check.is_some_and(|due| due <= now) {
             self.check_buffers(cx);
         }
@@ -82,7 +83,7 @@ impl Dsr {
 
     fn perform(&mut self, cx: &mut Context<'_>, task: Postponed) {
         match task {
-            Postponed::Packet(next_hop, packet) => cx.forward(next_hop, packet),
+            Postponed::Packet(next_hop, packet) => self.transmit(cx, next_hop, packet),
             Postponed::CachedReply(message, route) => self.send_routed(cx, &message, &route),
             Postponed::Request { hop_limit, request } => {
                 self.process_request(cx, hop_limit, request, 1);

@@ -27,6 +27,10 @@ parameters! {
         overhearing: bool = (true, false),
         /// Leave the source route out of packets once the relays know it.
         flow_state: bool = (true, false),
+        /// Route over one-way links too: each hop is a broadcast, acknowledged by a route of its own.
+        one_way_links: bool = (false, false),
+        /// With `one_way_links`: the wait for an acknowledgement, which may need a search first.
+        ack_timeout: Duration = (millis(500), millis(500)) in millis(10)..=secs(60),
 
         /// How long to wait for the neighbours' answer before flooding; 0 to flood at once.
         ring_timeout: Duration = (millis(30), millis(30)) in OFF..=secs(5),
@@ -86,5 +90,22 @@ parameters! {
         distrust_delay: Duration = (OFF, millis(80)) in OFF..=secs(5),
         /// A link with a lower delivery ratio, there and back, counts as failed.
         min_quality: f64 = (0.0, 0.5) in 0.0..=1.0,
+    }
+}
+
+impl Config {
+    /// Turns off what `one_way_links` rules out.
+    pub fn in_effect(&self) -> Self {
+        match self.one_way_links {
+            // A broadcast must name its next hop, and an answer from a cache needs a way back.
+            true => Self {
+                two_way_links: false,
+                overhearing: false,
+                flow_state: false,
+                cached_reply_hops: 0,
+                ..self.clone()
+            },
+            false => self.clone(),
+        }
     }
 }

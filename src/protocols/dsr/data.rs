@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::Dsr;
 use super::maintenance::LinkStatus;
+use super::one_way::{Hop, packet_key};
 use super::wire::{DataHeader, Route, RoutedMessage};
 use crate::routing::{Addr, Context, DropReason, Message, Packet, Time};
 
@@ -14,12 +15,16 @@ impl Dsr {
         if packet.header.is_empty() {
             return self.follow_flow(cx, packet);
         }
-        let header = DataHeader::decode(&packet).ok();
-        let Some(mut header) = header.filter(|header| self.is_hop_to_me(from, &header.route))
-        else {
+        let Ok(mut header) = DataHeader::decode(&packet) else {
             return cx.drop_packet(packet, DropReason::Malformed);
         };
-        cx.link_confirmed(from);
+        match (self.config.one_way_links, self.is_hop_to_me(from, &header.route)) {
+            (false, true) => cx.link_confirmed(from),
+            (false, false) => return cx.drop_packet(packet, DropReason::Malformed),
+            (true, true) if self.acknowledge(cx, from, packet_key(&packet)) => {}
+            // A repeat, or a broadcast for another neighbour.
+            (true, _) => return,
+        }
         self.learn_from_packet(now, &header.route);
         self.shorten_by_neighbours(cx, &header.route);
         if packet.destination == self.me {
@@ -47,7 +52,7 @@ impl Dsr {
         if let Some(next_hop) = self.stamp(cx.now(), &mut packet) {
             // If the link is poor, this is the last packet to take it before a new search.
             self.link_status(cx, next_hop);
-            return cx.forward(next_hop, packet);
+            return self.transmit(cx, next_hop, packet);
         }
         self.pending.hold(cx, packet);
         self.want_route(cx, destination);
@@ -91,7 +96,14 @@ impl Dsr {
         if link_status == LinkStatus::Down {
             self.salvage_packet(cx, packet);
         } else {
-            cx.forward(next_hop, packet);
+            self.transmit(cx, next_hop, packet);
+        }
+    }
+
+    pub(super) fn transmit(&mut self, cx: &mut Context<'_>, next_hop: Addr, packet: Packet) {
+        match self.config.one_way_links {
+            true => self.broadcast_hop(cx, next_hop, Hop::Packet(packet)),
+            false => cx.forward(next_hop, packet),
         }
     }
 
@@ -106,6 +118,9 @@ impl Dsr {
             self.learn_from_routed(cx.now(), &message, &route);
             route.receiver += 1;
             return self.send_routed(cx, &message, &route);
+        }
+        if let Some(id) = message.ack {
+            self.unacknowledged.acknowledged(message.source, id);
         }
         if let Some(path) = message.reply {
             self.receive_reply(cx, path);
@@ -131,7 +146,13 @@ impl Dsr {
     ) {
         let (next_hop, kind) =
             (route.next_hop(), if message.reply.is_some() { "rrep" } else { "rerr" });
-        cx.send(Message::unicast(next_hop, kind, message.encode(route)).after(delay));
+        let bytes = message.encode(route);
+        if message.ack.is_some() {
+            return cx.send(Message::broadcast("ack", bytes));
+        } else if self.config.one_way_links {
+            return self.broadcast_hop(cx, next_hop, Hop::Message(kind, bytes.into()));
+        }
+        cx.send(Message::unicast(next_hop, kind, bytes).after(delay));
         if let Some(&[first, .., last]) = message.reply.as_deref() {
             self.watch_reply(cx, (first, last), next_hop);
         }

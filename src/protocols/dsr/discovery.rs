@@ -27,14 +27,25 @@ impl Dsr {
             Step::Flood => self.config.max_hops as u8,
             Step::GiveUp => return self.abandon_one(cx, target),
         };
-        explain!(cx, target, "sending a route request with a hop limit of {hop_limit}");
-        self.recent_errors.retain(|&(stale, _)| cx.now() < stale);
-        let errors = self.recent_errors.iter().map(|&(_, error)| error).collect();
+        self.request(cx, target, hop_limit, None);
         if step == Step::Flood {
             self.recent_errors.clear();
         }
+    }
+
+    pub(super) fn request(
+        &mut self,
+        cx: &mut Context<'_>,
+        target: Addr,
+        hop_limit: u8,
+        reply: Option<Path>,
+    ) {
+        explain!(cx, target, "sending a route request with a hop limit of {hop_limit}");
+        self.recent_errors.retain(|&(stale, _)| cx.now() < stale);
+        let errors = self.recent_errors.iter().map(|&(_, error)| error).collect();
         self.request_id = self.request_id.wrapping_add(1);
-        let request = Request { id: self.request_id, target, record: smallvec![self.me], errors };
+        let (id, record) = (self.request_id, smallvec![self.me]);
+        let request = Request { id, target, record, reply: reply.map(Box::new), errors };
         let jitter = cx.rng().up_to(self.config.jitter);
         cx.send(Message::broadcast("rreq", request.encode()).with_ttl(hop_limit).after(jitter));
     }
@@ -94,7 +105,13 @@ impl Dsr {
             return;
         }
         request.record.push(self.me);
-        if answer {
+        if answer && self.config.one_way_links {
+            // A reply may cost a flood, so only the first copy gets one.
+            if first {
+                self.reply_by_own_route(cx, request.record, request.reply.map(|path| *path));
+            }
+            return;
+        } else if answer {
             let (message, route) = self.reply(now, &request.record, &[]);
             let jitter = cx.rng().up_to(self.config.jitter);
             return self.send_routed_after(cx, &message, &route, jitter);
@@ -141,9 +158,9 @@ impl Dsr {
         if !self.config.two_way_links {
             self.learn(now, Tier::Primary, &reverse_route);
         }
-        let reply = Some(joined(behind, ahead));
+        let (reply, errors) = (Some(joined(behind, ahead)), Errors::new());
         let message =
-            RoutedMessage { source: self.me, destination: behind[0], reply, errors: Errors::new() };
+            RoutedMessage { source: self.me, destination: behind[0], reply, ack: None, errors };
         (message, Route::new(reverse_route))
     }
 

@@ -101,7 +101,7 @@ impl Dsr {
     /// is worth its airtime only on a congested channel.
     pub(super) fn shorten_by_neighbours(&mut self, cx: &mut Context<'_>, route: &Route) {
         let now = cx.now();
-        if !cx.links.is_congested(now) {
+        if !cx.links.is_congested(now) || self.config.one_way_links {
             return;
         }
         let is_near = |&node: &Addr| {

@@ -139,7 +139,11 @@ impl Dsr {
         {
             let fault = Fault::Unreachable(lost);
             errors.push(RouteError { reporter: me, notify, salvage: route.salvage, fault });
-            let message = RoutedMessage { source: me, destination: notify, reply: None, errors };
+            if self.config.one_way_links {
+                return self.send_errors(cx, errors);
+            }
+            let message =
+                RoutedMessage { source: me, destination: notify, reply: None, ack: None, errors };
             self.send_routed(cx, &message, &Route::new(reversed(route.travelled())));
         }
     }
@@ -164,8 +168,13 @@ impl Dsr {
             && notify != self.me
             && notify.is_host()
         {
-            let message =
-                RoutedMessage { source: self.me, destination: notify, reply: None, errors };
+            let message = RoutedMessage {
+                source: self.me,
+                destination: notify,
+                reply: None,
+                ack: None,
+                errors,
+            };
             self.reroute(cx, Payload::RoutedMessage(message), smallvec![self.me], 0);
         }
     }

@@ -1,6 +1,6 @@
 //! Dynamic Source Routing (RFC 4728): routes are found on demand and carried by the packets.
 //!
-//! `discovery`, `data`, `maintenance`, `learning` and `buffers` each hold one part of
+//! `discovery`, `data`, `maintenance`, `learning`, `buffers` and `one_way` each hold one part of
 //! [`Dsr`]'s behaviour; the other modules are its tables. See `docs/reference/protocols/dsr.md`.
 
 mod backoff;
@@ -13,6 +13,7 @@ mod flows;
 mod hold_down;
 mod learning;
 mod maintenance;
+mod one_way;
 mod path;
 mod table;
 mod wire;
@@ -26,6 +27,7 @@ use self::config::Config;
 use self::expiring::Recent;
 use self::flows::Flows;
 use self::hold_down::{Class, LinkHistory, NEIGHBOUR_MEMORY};
+use self::one_way::Unacknowledged;
 use self::table::RouteCache;
 use self::wire::{Control, RouteError};
 use super::{Descriptor, Forwarding, Recipe};
@@ -44,7 +46,7 @@ pub(super) static DSR: Descriptor = Descriptor {
     needs_position: false,
     bytes_per_node: 0,
     second_ip_header: true,
-    messages: &["rreq", "rrep", "rerr"],
+    messages: &["rreq", "rrep", "rerr", "ack"],
     configure: &|profile| {
         Recipe::boxed(Config::new(profile), |config, setup| Box::new(Dsr::new(config, setup)))
     },
@@ -87,10 +89,15 @@ struct Dsr {
     shortened_routes: DuplicateCache<u64>,
     /// Packets and routes that have already been added to the cache.
     already_learnt: Recent,
+
+    unacknowledged: Unacknowledged,
+    /// With `one_way_links`: the hops that have arrived, and which copy.
+    hops_seen: DuplicateCache<(u64, u8)>,
 }
 
 impl Dsr {
     fn new(config: &Config, setup: &Setup) -> Self {
+        let config = &config.in_effect();
         let Config { buffer_per_destination, buffer_size, buffer_timeout, .. } = *config;
         Self {
             me: setup.address,
@@ -111,6 +118,8 @@ impl Dsr {
             error_limit: rate_limit(config.error_rate),
             shortened_routes: DuplicateCache::new(SHORTENING_HOLDOFF, 64),
             already_learnt: Recent::default(),
+            unacknowledged: Unacknowledged::default(),
+            hops_seen: DuplicateCache::new(config.ack_timeout * 4, 8192),
         }
     }
 
@@ -127,6 +136,19 @@ impl Dsr {
                 let near = request.record.len() == 1 || request.target == self.me;
                 self.admit(cx, from, if near { Class::NearRequest } else { Class::FarRequest })?;
                 self.receive_request(cx, from, ttl, request);
+            }
+            Control::RoutedMessage(message, route) if self.config.one_way_links => {
+                if !self.is_hop_to_me(from, &route) {
+                    return Ok(());
+                }
+                // Acknowledgements come as fast as data does, and are not acknowledged.
+                let is_ack = message.ack.is_some();
+                if !is_ack {
+                    self.admit(cx, from, Class::RoutedMessage)?;
+                }
+                if is_ack || self.acknowledge(cx, from, one_way::message_key(bytes)) {
+                    self.receive_routed(cx, message, route);
+                }
             }
             Control::RoutedMessage(message, route) if self.is_hop_to_me(from, &route) => {
                 self.admit(cx, from, Class::RoutedMessage)?;
@@ -187,7 +209,8 @@ impl Protocol for Dsr {
     }
 
     fn deadline(&self) -> Option<Time> {
-        earliest([self.next_check, self.postponed.front().map(|&(due, _)| due)])
+        let postponed = self.postponed.front().map(|&(due, _)| due);
+        earliest([self.next_check, postponed, self.unacknowledged.deadline()])
     }
 
     fn interests(&self) -> Interests {

@@ -19,6 +19,7 @@ pub(super) const MAX_ERRORS: usize = 8;
 const ROUTE_REQUEST: u8 = 1;
 const ROUTE_REPLY: u8 = 2;
 const ROUTE_ERROR: u8 = 3;
+const ACKNOWLEDGEMENT: u8 = 32;
 const SOURCE_ROUTE: u8 = 96;
 const TIMEOUT: u8 = 128;
 const PAD1: u8 = 224;
@@ -98,16 +99,21 @@ pub(super) struct Request {
     pub target: Addr,
     /// The initiator, then each relay so far.
     pub record: Path,
+    /// A route from `target`, for an initiator that has no other way to reply. It is boxed because
+    /// requests are copied often and seldom have one.
+    pub reply: Option<Box<Path>>,
     pub errors: Errors,
 }
 
-/// A reply or errors, on their way to one node.
+/// A reply, an acknowledgement or errors, on their way to one node.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct RoutedMessage {
     pub source: Addr,
     pub destination: Addr,
     /// A route from `destination`.
     pub reply: Option<Path>,
+    /// Names something that `source` has received from `destination`.
+    pub ack: Option<u16>,
     /// The last is for `destination`; any before it met a break on their own way.
     pub errors: Errors,
 }
@@ -128,6 +134,9 @@ impl Request {
                 put_addresses(out, &[self.target]);
                 put_addresses(out, &self.record[1..]);
             });
+            if let Some(reply) = &self.reply {
+                put_reply(out, reply);
+            }
         })
     }
 }
@@ -136,9 +145,12 @@ impl RoutedMessage {
     pub fn encode(&self, route: &Route) -> Vec<u8> {
         datagram(self.source, self.destination, &self.errors, |out| {
             if let Some(reply) = &self.reply {
-                put_option(out, ROUTE_REPLY, |out| {
-                    out.put_u8(0);
-                    put_addresses(out, &reply[1..]);
+                put_reply(out, reply);
+            }
+            if let Some(id) = self.ack {
+                put_option(out, ACKNOWLEDGEMENT, |out| {
+                    out.put_u16(id);
+                    put_addresses(out, &[self.source, self.destination]);
                 });
             }
             put_route(out, route);
@@ -158,6 +170,7 @@ impl Control {
         let (source, rest) = address(wire::body(WireId::Dsr, datagram)?)?;
         let (destination, rest) = address(rest)?;
         let (mut request, mut reply, mut route, mut errors) = (None, None, None, Errors::new());
+        let mut ack = None;
         for_each_option(rest, |kind, data, _| {
             match (kind, data) {
                 (ROUTE_REQUEST, [high, low, rest @ ..]) if request.is_none() => {
@@ -167,6 +180,7 @@ impl Control {
                     reply.get_or_insert(nodes);
                 }
                 (ROUTE_ERROR, _) if errors.len() < MAX_ERRORS => errors.extend(read_error(data)?),
+                (ACKNOWLEDGEMENT, &[high, low, ..]) => ack = Some(u16::from_be_bytes([high, low])),
                 (SOURCE_ROUTE, _) if route.is_none() => route = Some(data),
                 (ROUTE_REQUEST | ROUTE_REPLY | ROUTE_ERROR, _) => return Err(Malformed),
                 _ => skip(kind)?,
@@ -176,13 +190,17 @@ impl Control {
         match (request, route) {
             (Some((id, (target, relays))), None) if destination == EVERYONE => {
                 let record = read_path(Some(source), relays, None)?;
-                let sound = target.is_host() && !record.contains(&target);
-                sound.then_some(Self::Request(Request { id, target, record, errors }))
+                let reply = reply.map(|nodes| read_path(Some(target), nodes, None).map(Box::new));
+                let reply = reply.transpose()?;
+                let sound = target.is_host()
+                    && !record.contains(&target)
+                    && reply.as_ref().is_none_or(|path| path.last() == Some(&source));
+                sound.then_some(Self::Request(Request { id, target, record, reply, errors }))
             }
             (None, Some(route)) if source.is_host() => {
                 let reply = reply.map(|nodes| read_path(Some(destination), nodes, None));
                 let message =
-                    RoutedMessage { source, destination, reply: reply.transpose()?, errors };
+                    RoutedMessage { source, destination, reply: reply.transpose()?, ack, errors };
                 Some(Self::RoutedMessage(message, read_route(source, destination, route)?))
             }
             (None, None) => {
@@ -285,6 +303,13 @@ fn put_option(out: &mut Vec<u8>, kind: u8, data: impl FnOnce(&mut Vec<u8>)) {
 
 fn put_addresses(out: &mut Vec<u8>, addresses: &[Addr]) {
     addresses.iter().for_each(|address| out.extend(address.0.to_be_bytes()));
+}
+
+fn put_reply(out: &mut Vec<u8>, path: &[Addr]) {
+    put_option(out, ROUTE_REPLY, |out| {
+        out.put_u8(0);
+        put_addresses(out, &path[1..]);
+    });
 }
 
 fn put_error(out: &mut Vec<u8>, error: &RouteError) {

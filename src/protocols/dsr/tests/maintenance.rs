@@ -67,7 +67,8 @@ fn the_next_request_carries_the_error_and_cleans_caches() {
 fn an_error_that_meets_a_break_is_nested_in_the_next() {
     let mut node = lone(1, Profile::Paper);
     let errors = smallvec![broken(2, 3, 0)];
-    let message = RoutedMessage { source: addr(2), destination: addr(0), reply: None, errors };
+    let message =
+        RoutedMessage { source: addr(2), destination: addr(0), reply: None, ack: None, errors };
     let bytes = message.encode(&Route { receiver: 2, ..Route::new(path(&[2, 1, 0])) });
     let effects =
         node.event(Event::SendFailed { next_hop: addr(0), frame: Frame::Message(&bytes) });

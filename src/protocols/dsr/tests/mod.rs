@@ -2,6 +2,7 @@ mod discovery;
 mod faults;
 mod learning;
 mod maintenance;
+mod one_way;
 mod properties;
 mod tables;
 mod wire;
@@ -42,14 +43,19 @@ fn path(nodes: &[usize]) -> Path {
 }
 
 fn request(id: u16, record: &[usize], target: usize) -> Request {
-    Request { id, target: addr(target), record: path(record), errors: Errors::new() }
+    Request { id, target: addr(target), record: path(record), reply: None, errors: Errors::new() }
 }
 
 /// A reply that offers `offer`, on its last hop from the route's second node to its first.
 fn reply(offer: &[usize]) -> Vec<u8> {
     let (source, destination) = (addr(offer[1]), addr(offer[0]));
-    let message =
-        RoutedMessage { source, destination, reply: Some(path(offer)), errors: Errors::new() };
+    let message = RoutedMessage {
+        source,
+        destination,
+        reply: Some(path(offer)),
+        ack: None,
+        errors: Errors::new(),
+    };
     message.encode(&Route::new(smallvec![source, destination]))
 }
 

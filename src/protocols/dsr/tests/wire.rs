@@ -33,7 +33,7 @@ fn a_request_with_an_error_is_pinned() {
 fn a_reply_is_pinned() {
     let (reply, errors) = (Some(path(&[0, 1, 2, 3])), Errors::new());
     #[rustfmt::skip]
-    check_notice(RoutedMessage { source: addr(2), destination: addr(0), reply, errors }, Route::new(path(&[2, 1, 0])), &[
+    check_notice(RoutedMessage { source: addr(2), destination: addr(0), reply, ack: None, errors }, Route::new(path(&[2, 1, 0])), &[
         0xd5, 1, 4,  10, 77, 0, 3,  10, 77, 0, 1,
         59, 0, 0, 23,
         2, 13, 0,  10, 77, 0, 2,  10, 77, 0, 3,  10, 77, 0, 4,
@@ -46,7 +46,7 @@ fn errors_are_pinned() {
     let flow = RouteError { fault: Fault::UnknownFlow(addr(8)), ..broken(5, 0, 6) };
     let errors = smallvec![flow, RouteError { salvage: 2, ..broken(1, 2, 0) }];
     #[rustfmt::skip]
-    check_notice(RoutedMessage { source: addr(1), destination: addr(0), reply: None, errors }, Route::new(path(&[1, 0])), &[
+    check_notice(RoutedMessage { source: addr(1), destination: addr(0), reply: None, ack: None, errors }, Route::new(path(&[1, 0])), &[
         0xd5, 1, 4,  10, 77, 0, 2,  10, 77, 0, 1,
         59, 0, 0, 36,
         3, 14, 130, 0,  10, 77, 0, 6,  10, 77, 0, 7,  10, 77, 0, 9,
@@ -123,7 +123,12 @@ fn the_longest_route_fits() {
     let salvaged = Route { salvage: 1, ..route };
     assert_eq!(DataHeader::encode(&salvaged, None).len(), MAX_HEADER - 4);
     let errors = smallvec![broken(1, 2, 0); MAX_ERRORS];
-    let message =
-        RoutedMessage { source: addr(1), destination: addr(0), reply: Some(nodes), errors };
+    let message = RoutedMessage {
+        source: addr(1),
+        destination: addr(0),
+        reply: Some(nodes),
+        ack: None,
+        errors,
+    };
     assert_eq!(message.encode(&salvaged).len(), 398);
 }
