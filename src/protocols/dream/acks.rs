@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use super::Dream;
 use super::wire::{Ack, Control};
-use crate::routing::{Addr, Context, Map, Message, Packet, Time};
+use crate::routing::{Addr, Context, Map, Message, Packet, Time, explain};
 
 const MAX_UNACKNOWLEDGED: usize = 1024;
 
@@ -64,6 +64,7 @@ impl Dream {
 
     pub(super) fn flood_unacknowledged(&mut self, cx: &mut Context<'_>) {
         while let Some(packet) = self.unacknowledged.pop_overdue(cx.now()) {
+            explain!(cx, packet.destination, "no acknowledgement came through the cone: flooding");
             self.flood(cx, packet);
         }
     }

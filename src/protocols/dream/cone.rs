@@ -56,13 +56,21 @@ impl Model {
     pub fn region(self, plane: &Plane, motion: &Motion, age: Duration) -> Region {
         let (east, north) = plane.locate(motion.position);
         let travelled = motion.speed() * age.as_secs_f64();
-        match self {
-            Self::Heading { uncertainty } if travelled > 0.0 => {
+        let centre = match self {
+            Self::Heading { .. } if travelled > 0.0 => {
                 let (sine, cosine) = libm::sincos(f64::from(motion.heading) / 256.0 * TAU);
-                let centre = (east + travelled * sine, north + travelled * cosine);
-                Region { centre, radius: travelled * uncertainty }
+                (east + travelled * sine, north + travelled * cosine)
             }
-            _ => Region { centre: (east, north), radius: travelled },
+            _ => (east, north),
+        };
+        Region { centre, radius: self.radius(travelled) }
+    }
+
+    /// How far from where it is expected a node may be that has `travelled` so many metres.
+    pub fn radius(self, travelled: f64) -> f64 {
+        match self {
+            Self::Spreading => travelled,
+            Self::Heading { uncertainty } => travelled * uncertainty,
         }
     }
 }

@@ -15,10 +15,12 @@ parameters! {
         long_every: u32 = (13, 13) in 1..=10_000,
         /// Longest time between long updates.
         long_period: Duration = (secs(23), secs(60)) in millis(100)..=secs(3600),
+        /// Whether `long_period` holds for a node at rest too.
+        updates_at_rest: bool = (false, true),
         /// Longest wait for a node's first update.
         start_delay: Duration = (secs(2), millis(100)) in Duration::ZERO..=secs(60),
         /// How long a location or a silent neighbour is remembered.
-        lifetime: Duration = (secs(69), secs(180)) in secs(1)..=secs(86_400),
+        lifetime: Duration = (secs(86_400), secs(180)) in secs(1)..=secs(86_400),
         /// Whether a new or restarted neighbour is told this node's location.
         greet: bool = (false, true),
         /// Longest wait before a broadcast is repeated.
@@ -28,7 +30,17 @@ parameters! {
         /// A routine update heard this often is not repeated; 0 repeats all.
         redundancy: u8 = (0, 3),
         /// Least angle between the cone's axis and its edge, in degrees.
-        min_angle: f64 = (30.0, 30.0) in 0.0..=90.0,
+        min_angle: f64 = (0.0, 30.0) in 0.0..=90.0,
+        /// The cone holds the destination with this probability, whatever speed it has announced; 0 to use that speed.
+        cone_probability: f64 = (0.0, 0.0) in 0.0..=1.0,
+        /// With `cone_probability`: speeds are taken to be uniform from this, in m/s.
+        speed_min: f64 = (0.0, 0.0) in 0.0..=1000.0,
+        /// With `cone_probability`: speeds are taken to be uniform up to this, in m/s.
+        speed_max: f64 = (20.0, 20.0) in 0.0..=1000.0,
+        /// Whether a destination that is surely in range is the only recipient.
+        direct_delivery: bool = (false, true),
+        /// Whether a relay with an empty cone floods the packet, instead of leaving that to the source.
+        flood_empty_cone: bool = (true, false),
         /// Most neighbours that a packet is handed to. With 1 it goes by unicast.
         recipients: usize = (MAX_RECIPIENTS, 1) in 1..=MAX_RECIPIENTS,
         /// Whether any neighbour nearer the destination will do when the cone is empty.
@@ -45,6 +57,14 @@ parameters! {
         flood_rate: u32 = (5, 5) in 1..=1000,
         /// How long a packet waits for a reverse path.
         hold_time: Duration = (secs(5), secs(5)) in millis(10)..=secs(600),
+    }
+}
+
+impl Config {
+    /// The speed that a node stays below with `cone_probability` (section 4.1), if that is set.
+    pub fn assumed_speed(&self) -> Option<f64> {
+        let (low, high) = (self.speed_min.min(self.speed_max), self.speed_min.max(self.speed_max));
+        (self.cone_probability > 0.0).then_some(low + self.cone_probability * (high - low))
     }
 }
 

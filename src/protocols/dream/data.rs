@@ -141,7 +141,11 @@ impl Dream {
         if self.config.trails {
             packet.header = header.encode();
             self.search(cx, packet);
-        } else if packet.previous_hop.is_none() || !header.wants_ack || self.plane.is_none() {
+        } else if self.config.flood_empty_cone
+            || packet.previous_hop.is_none()
+            || !header.wants_ack
+            || self.plane.is_none()
+        {
             self.flood(cx, packet);
         } else {
             // Other copies may do better, and the source floods it if none does.

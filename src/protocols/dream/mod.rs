@@ -123,7 +123,7 @@ impl Dream {
             table: Table::new(config.lifetime),
             heard_since: Time::ZERO,
             sweep_due: Time::ZERO,
-            schedule: UpdateSchedule::new(setup.address),
+            schedule: UpdateSchedule::new(setup.address, config),
             to_repeat: Vec::new(),
             repeat_due: Time::NEVER,
             repeated: DuplicateCache::new(DUPLICATE_LIFETIME, MAX_DUPLICATES),

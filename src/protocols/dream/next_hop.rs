@@ -83,7 +83,7 @@ impl Dream {
         let choice = |recipients, is_sure| Some(Choice { mode: Mode::Cone, recipients, is_sure });
         let is_unicast = self.config.recipients == 1;
         let direct = links.get(destination).and_then(|it| self.candidate(now, destination, it));
-        if direct.as_ref().is_some_and(|direct| direct.is_sure) {
+        if direct.as_ref().is_some_and(|direct| direct.is_sure) && self.config.direct_delivery {
             return choice(smallvec![destination], true);
         }
         let cone = self.cone(now, destination);
@@ -94,7 +94,7 @@ impl Dream {
         // Best is a sure neighbour, then one in the cone, then the one that brings the packet
         // nearest to the destination for its airtime.
         let mut ranked = SmallVec::<[_; 2 * MAX_RECIPIENTS]>::new();
-        ranked.extend(direct.map(|_| ((false, true, i64::MAX), destination)));
+        ranked.extend(direct.map(|it| ((it.is_sure, true, i64::MAX), destination)));
         for (address, neighbour) in links.iter().filter(|&(it, _)| it != destination) {
             let Some(cone) = cone else { break };
             let Some(Candidate { point: Some(point), is_sure }) =
@@ -117,7 +117,10 @@ impl Dream {
 
     fn cone(&self, now: Time, destination: Addr) -> Option<Cone> {
         let entry = self.table.get(destination)?;
-        let region = self.model.region(&self.plane?, &entry.motion?, entry.age(now));
+        let mut region = self.model.region(&self.plane?, &entry.motion?, entry.age(now));
+        if let Some(speed) = self.config.assumed_speed() {
+            region.radius = self.model.radius(speed * entry.age(now).as_secs_f64());
+        }
         Some(Cone::towards(region, self.least_sine))
     }
 

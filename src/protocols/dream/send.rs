@@ -30,6 +30,10 @@ pub(super) struct UpdateSchedule {
     shorts_since_long: u32,
     short_due: Time,
     long_due: Time,
+    /// When `long_period` is over.
+    period_due: Time,
+    /// The node is at rest, and `long_period` waits until it moves.
+    is_paused: bool,
     long_limit: RateLimit,
     /// The short update that is due is for a move, and not only a greeting.
     travelled: bool,
@@ -38,7 +42,7 @@ pub(super) struct UpdateSchedule {
 }
 
 impl UpdateSchedule {
-    pub fn new(me: Addr) -> Self {
+    pub fn new(me: Addr, config: &Config) -> Self {
         Self {
             me,
             sequence: 0,
@@ -46,6 +50,8 @@ impl UpdateSchedule {
             shorts_since_long: 0,
             short_due: Time::NEVER,
             long_due: Time::NEVER,
+            period_due: Time::NEVER,
+            is_paused: !config.updates_at_rest,
             long_limit: RateLimit::new(LONG_GAP, LONG_BURST),
             travelled: false,
             answering: false,
@@ -64,6 +70,10 @@ impl UpdateSchedule {
 
     /// `step` is in metres.
     pub fn moved(&mut self, now: Time, motion: Option<Motion>, step: f64, config: &Config) {
+        if self.is_paused {
+            self.period_due = self.period_due.max(now);
+        }
+        self.is_paused = !config.updates_at_rest && motion.is_none_or(|it| it.speed_cm_s == 0);
         let Some((sent, told)) = self.last else { return };
         match (told, motion) {
             (None, None) => {}
@@ -101,8 +111,12 @@ impl UpdateSchedule {
         self.long_due = self.long_due.min(at.max(self.long_limit.ready_at()));
     }
 
+    fn next_long(&self) -> Time {
+        if self.is_paused { self.long_due } else { self.long_due.min(self.period_due) }
+    }
+
     pub fn deadline(&self) -> Time {
-        self.short_due.min(self.long_due)
+        self.short_due.min(self.next_long())
     }
 
     /// The update that is due, if any, and whether it is the first since a start.
@@ -118,7 +132,7 @@ impl UpdateSchedule {
             return None;
         }
         self.shorts_since_long += u32::from(take(&mut self.travelled));
-        let is_long = if now >= self.long_due {
+        let is_long = if now >= self.next_long() {
             self.long_limit.allow(now);
             true
         } else {
@@ -131,7 +145,8 @@ impl UpdateSchedule {
             // Nodes that started together must not go on flooding together.
             let spread =
                 if self.starting { config.long_period * 3 / 4 } else { config.long_period / 4 };
-            self.long_due = now + (config.long_period - cx.rng().up_to(spread));
+            self.long_due = Time::NEVER;
+            self.period_due = now + (config.long_period - cx.rng().up_to(spread));
         }
         self.short_due = Time::NEVER;
         self.sequence = self.sequence.wrapping_add(1);

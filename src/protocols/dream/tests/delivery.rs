@@ -20,7 +20,7 @@ const RING: [(f64, f64); 6] =
 
 #[test]
 fn only_recipients_relay_and_the_acknowledgement_comes_back_the_same_way() {
-    let mut net = network(Profile::Paper, &FAN);
+    let mut net = network_with(wide(), &FAN);
     net.send(0, 3);
     net.run(secs(2));
     assert_eq!((senders(&net, Mode::Cone), senders(&net, Mode::Flood)), (vec![0, 1, 2], vec![]));
@@ -29,7 +29,7 @@ fn only_recipients_relay_and_the_acknowledgement_comes_back_the_same_way() {
 
 #[test]
 fn without_an_acknowledgement_the_source_floods_once() {
-    let mut net = network(Profile::Paper, &VOID);
+    let mut net = network_with(Config { flood_empty_cone: false, ..wide() }, &VOID);
     let (sent_at, id) = (net.now(), net.send(0, 6));
     net.run(secs(5));
     assert_eq!(net.log.drop_reason(id), Some(DropReason::NotRelayed));
@@ -37,6 +37,38 @@ fn without_an_acknowledgement_the_source_floods_once() {
     let delay = net.log.delivery(id).unwrap().at - sent_at;
     assert!((millis(500)..millis(560)).contains(&delay), "{delay:?}");
     assert_eq!(net.log.count("ack"), 0);
+}
+
+#[test]
+fn a_relay_with_an_empty_cone_floods_at_once() {
+    let mut net = network_with(wide(), &VOID);
+    let (sent_at, id) = (net.now(), net.send(0, 6));
+    net.run(secs(5));
+    assert_eq!(senders(&net, Mode::Cone), [0]);
+    assert_eq!(senders(&net, Mode::Flood), [0, 1, 2, 3, 4, 5]);
+    assert!(net.log.delivery(id).unwrap().at - sent_at < millis(100));
+}
+
+#[test]
+fn as_published_the_cone_of_a_node_at_rest_has_no_width() {
+    let mut net = network(Profile::Paper, &FAN);
+    let id = net.send(0, 3);
+    net.run(secs(2));
+    assert_eq!(
+        (senders(&net, Mode::Cone), senders(&net, Mode::Flood)),
+        (vec![], vec![0, 1, 2, 4, 5])
+    );
+    assert_eq!(net.log.delivered(&[id]), 1);
+}
+
+#[test]
+fn neighbours_relay_to_a_destination_in_range_unless_delivery_is_direct() {
+    for (direct_delivery, expected) in [(false, &[0, 1][..]), (true, &[0])] {
+        let mut net = network_with(Config { direct_delivery, ..wide() }, &line(3, 100.0));
+        net.send(0, 2);
+        net.run(secs(2));
+        assert_eq!(senders(&net, Mode::Cone), expected);
+    }
 }
 
 #[test]

@@ -61,8 +61,8 @@ fn the_cone_points_across_the_date_line() {
 }
 
 /// Whom node 0 lists for node 9, which was last seen 500 m east, going north at `speed`.
-fn recipients(profile: Profile, model: Model, speed: f64, neighbours: &[(f64, f64)]) -> Vec<usize> {
-    let mut node = lone(profile, model);
+fn recipients(config: &Config, model: Model, speed: f64, neighbours: &[(f64, f64)]) -> Vec<usize> {
+    let mut node = lone_with(config, model);
     for (&(x, y), index) in neighbours.iter().zip(1..) {
         tell(&mut node, index, update(model, index, 1, fix(x, y, 0.0, 0.0)));
     }
@@ -78,7 +78,7 @@ fn recipients(profile: Profile, model: Model, speed: f64, neighbours: &[(f64, f6
 #[test]
 fn the_recipients_are_the_neighbours_in_the_cone() {
     let around = [(100.0, 20.0), (200.0, -100.0), (120.0, 110.0), (-100.0, 0.0), (90.0, 200.0)];
-    let listed = |model, speed| recipients(Profile::Paper, model, speed, &around);
+    let listed = |model, speed| recipients(&wide(), model, speed, &around);
     assert_eq!(listed(Model::Spreading, 0.0), [2, 1]);
     assert_eq!(listed(Model::Spreading, 20.0), [2, 3, 1]);
     assert_eq!(listed(IDREAM_MODEL, 20.0), [5, 3, 1]);
@@ -86,8 +86,29 @@ fn the_recipients_are_the_neighbours_in_the_cone() {
 }
 
 #[test]
+fn a_distribution_of_speeds_gives_the_cone_that_holds_the_destination_as_often_as_asked() {
+    // Neighbours at 5°, 15°, 25° and 45° from the bearing.
+    let around = [5.0, 15.0, 25.0, 45.0].map(|degrees: f64| {
+        let (sine, cosine) = libm::sincos(degrees.to_radians());
+        (200.0 * cosine, 200.0 * sine)
+    });
+    let listed = |cone_probability, announced| {
+        let (speed_min, speed_max) = (2.0, 22.0);
+        let config =
+            Config { cone_probability, speed_min, speed_max, ..Config::new(Profile::Paper) };
+        recipients(&config, Model::Spreading, announced, &around)
+    };
+    // 4, 7, 12 and 22 m/s for 20 s, seen from 500 m: 9°, 16°, 29° and 62°.
+    for (probability, count) in [(0.1, 1), (0.25, 2), (0.5, 3), (1.0, 4)] {
+        for announced in [0.0, 30.0] {
+            assert_eq!(listed(probability, announced), Vec::from_iter(1..=count));
+        }
+    }
+}
+
+#[test]
 fn field_takes_the_best_in_the_cone_and_widens_an_empty_one() {
-    let chosen = |around| recipients(Profile::Field, Model::Spreading, 0.0, around);
+    let chosen = |around| recipients(&Config::new(Profile::Field), Model::Spreading, 0.0, around);
     assert_eq!(chosen(&[(50.0, 0.0), (80.0, 10.0), (180.0, 150.0)]), [2]);
     assert_eq!(chosen(&[(-50.0, 0.0), (10.0, 200.0), (180.0, 150.0)]), [3]);
 }

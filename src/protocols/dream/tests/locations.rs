@@ -24,6 +24,24 @@ fn the_faster_a_node_moves_the_more_it_says() {
 }
 
 #[test]
+fn as_published_a_network_at_rest_is_silent_and_forgets_nobody() {
+    let mut net = network_with(wide(), &line(4, 200.0));
+    net.run(secs(1000));
+    assert_eq!(net.log.messages.len(), 0);
+    assert_eq!(net.trace(0, 3, secs(1)), Some(vec![0, 1, 2, 3]));
+    assert!(senders(&net, Mode::Flood).is_empty());
+
+    // The long update that is overdue goes as soon as the node moves, however little.
+    net.set_fix(0, Some(fix(0.1, 0.0, 1.0, 0.0)));
+    net.run(secs(1));
+    assert_eq!(net.log.count("location"), 4);
+
+    let mut net = network_with(Config { updates_at_rest: true, ..wide() }, &line(4, 200.0));
+    net.run(secs(23));
+    assert!(net.log.count("location") >= 4 * 4);
+}
+
+#[test]
 fn a_short_update_dies_near_its_origin() {
     let mut net = network(Profile::Paper, &line(8, 100.0));
     net.set_fix(0, Some(fix(30.0, 0.0, 5.0, 0.0)));

@@ -16,7 +16,15 @@ fn fix(x: f64, y: f64, east: f64, north: f64) -> Fix {
 
 /// DREAM nodes at rest, linked within 250 m, that have had time to learn of each other.
 fn network(profile: Profile, places: &[(f64, f64)]) -> Network<Dream> {
-    let config = Config::new(profile);
+    network_with(Config::new(profile), places)
+}
+
+/// `paper`, with a cone that has some width at rest too.
+fn wide() -> Config {
+    Config { min_angle: 30.0, ..Config::new(Profile::Paper) }
+}
+
+fn network_with(config: Config, places: &[(f64, f64)]) -> Network<Dream> {
     let make = move |setup: &Setup| Box::new(Dream::new(&config, Model::Spreading, setup));
     let mut net = Network::new(places.len(), DataPath::Tunnel, 1, make);
     places.iter().enumerate().for_each(|(node, &(x, y))| net.place(node, x, y));
@@ -32,8 +40,11 @@ fn line(count: usize, gap: f64) -> Vec<(f64, f64)> {
 
 /// Node 0, at the origin, which has made its first announcement.
 fn lone(profile: Profile, model: Model) -> TestNode<Dream> {
-    let mut node =
-        TestNode::new(0, true, |setup| Box::new(Dream::new(&Config::new(profile), model, setup)));
+    lone_with(&Config::new(profile), model)
+}
+
+fn lone_with(config: &Config, model: Model) -> TestNode<Dream> {
+    let mut node = TestNode::new(0, true, |setup| Box::new(Dream::new(config, model, setup)));
     node.event(Event::Start);
     node.event(Event::Position(Some(fix(0.0, 0.0, 0.0, 0.0))));
     node.advance(secs(2));
