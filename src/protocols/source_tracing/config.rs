@@ -21,11 +21,13 @@ parameters! {
         /// Whether a neighbour's table corrects the other neighbours' paths that run through it.
         correct_paths: bool = (true, false),
         /// Least time between the updates that one neighbour's data packets cause.
-        check_interval: Duration = (millis(50), millis(400)) in millis(1)..=secs(10),
+        check_interval: Duration = (Duration::ZERO, millis(400)) in Duration::ZERO..=secs(10),
+        /// Whether such an update, and BEST's first, ask for the neighbours' tables in return.
+        request_tables: bool = (false, true),
         /// Whether to exchange tables with a neighbour whose data comes by a path it has not reported.
         check_unreported: bool = (false, true),
         /// Whether a reply's path overrules the other neighbours' tables, if they leave no path to its target.
-        trust_replies: bool = (true, false),
+        trust_replies: bool = (false, false),
         /// Whether a packet is kept after a failed link, at a relay without a route, or when check B finds our path no longer than was thought.
         salvage: bool = (false, true),
     }
@@ -45,6 +47,8 @@ parameters! {
         query_attempts: u8 = (0, 3),
         /// How far a flooded query goes.
         max_hops: u8 = (17, 64) in 1..=255,
+        /// Whether the table in a reply is read even by a node that has no path to the querier.
+        read_all_replies: bool = (false, true),
         /// Queries and replies that may share one message.
         queries_per_message: usize = (1, MAX_QUERIES) in 1..=MAX_QUERIES,
         /// Time between searches for a way round a lossy link in use; 0 for none.
@@ -65,7 +69,7 @@ parameters! {
         /// Longest wait before such a change is announced.
         announce_delay: Duration = (secs(1), secs(1)) in Duration::ZERO..=secs(60),
         /// Least time between queries for a destination to which a source has no path; 0 for none.
-        query_interval: Duration = (secs(5), Duration::ZERO) in Duration::ZERO..=secs(600),
+        query_interval: Duration = (Duration::ZERO, Duration::ZERO) in Duration::ZERO..=secs(600),
         /// Packets that may wait for a route.
         buffer_size: usize = (0, 64) in 0..=1024,
         /// How long a packet may wait for a route.

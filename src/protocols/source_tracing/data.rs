@@ -106,18 +106,19 @@ impl SourceTracing {
     }
 
     /// Sends our table to a neighbour that seems to have missed it. The stale table may as well be
-    /// our copy of the neighbour's, so we ask for that too, or its packets would fail for ever.
+    /// our copy of the neighbour's, and then its packets go on failing unless we ask for that too.
     fn correct(&mut self, cx: &mut Context<'_>, neighbour: Option<Addr>) {
         if !self.corrected.is_new(cx.now(), neighbour) {
             return;
         }
+        let asked = neighbour.filter(|_| self.config.request_tables);
         match (&self.variant, neighbour) {
             (Variant::Best(best, _), Some(neighbour)) if best.unicast_corrections => {
-                self.outbox.correct(cx, &mut self.table, neighbour);
+                self.outbox.correct(cx, &mut self.table, neighbour, asked);
             }
             _ => {
                 self.outbox.update(cx);
-                neighbour.inspect(|&neighbour| self.outbox.want(cx, neighbour, 1));
+                asked.inspect(|&neighbour| self.outbox.want(cx, neighbour, 1));
             }
         }
     }

@@ -132,6 +132,15 @@ impl Discovery {
         }
     }
 
+    /// Figure 3 of the paper: only the querier and those with a path to it read a reply.
+    pub fn ignores(&self, table: &Table, items: &[QueryOrReply]) -> bool {
+        let is_for_stranger = |item: &QueryOrReply| {
+            matches!(*item, QueryOrReply::Reply { querier, .. }
+                if querier != self.me && table.distance(querier) == UNREACHABLE)
+        };
+        !self.config.read_all_replies && !items.is_empty() && items.iter().all(is_for_stranger)
+    }
+
     /// What to send on account of a neighbour's query or reply, once its table has been read.
     /// `old_distance` was our distance to the target before that.
     pub fn react(

@@ -133,10 +133,12 @@ impl SourceTracing {
     }
 
     /// Without hellos, BEST makes itself known by an update. Neighbours that knew it before a
-    /// restart would see no change in that, so it asks for their tables.
+    /// restart would see no change in that, so it may ask for their tables.
     fn greet(&mut self, cx: &mut Context<'_>) {
         if !self.config.beacons && matches!(self.variant, Variant::Best(..)) {
-            self.outbox.want_all();
+            if self.config.request_tables {
+                self.outbox.want_all();
+            }
             self.outbox.update_within(cx, GREETING_DELAY);
         }
     }

@@ -38,6 +38,11 @@ impl SourceTracing {
         if part.wants_all || part.wanted.contains(&self.me) {
             self.outbox.update(cx);
         }
+        if let Variant::Dst(discovery) = &self.variant
+            && discovery.ignores(&self.table, &part.queries_and_replies)
+        {
+            return;
+        }
         cx.heard(from);
         self.follow_links(cx, None);
         let Some(cost) = cx.links.cost(from) else { return };

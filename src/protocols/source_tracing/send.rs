@@ -128,9 +128,15 @@ impl Outbox {
         }
     }
 
-    /// Sends the table to one neighbour at once, and asks for its own in return.
-    pub fn correct(&mut self, cx: &mut Context<'_>, table: &mut Table, neighbour: Addr) {
-        let head = Part { wanted: vec![neighbour], ..Part::default() };
+    /// Sends the table to one neighbour at once, and requests that of `asked`.
+    pub fn correct(
+        &mut self,
+        cx: &mut Context<'_>,
+        table: &mut Table,
+        neighbour: Addr,
+        asked: Option<Addr>,
+    ) {
+        let head = Part { wanted: Vec::from_iter(asked), ..Part::default() };
         for datagram in self.encode(cx, table, head) {
             cx.send(Message::unicast(neighbour, "update", datagram));
         }

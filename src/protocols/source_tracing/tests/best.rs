@@ -17,6 +17,13 @@ fn paper_finds_every_shortest_path_and_falls_silent() {
 }
 
 #[test]
+fn paper_sends_nothing_for_a_packet_without_a_path() {
+    let mut node = lone(ID, 0);
+    assert_eq!(node.event(Event::Packet(packet(0, 3, 1))).drops(), [DropReason::NoRoute]);
+    assert!(node.advance(secs(60)).is_empty());
+}
+
+#[test]
 fn a_new_a_longer_or_a_lost_route_is_announced() {
     let mut node = lone(ID, 0);
     for (rows, expected) in [
@@ -34,7 +41,7 @@ fn a_new_a_longer_or_a_lost_route_is_announced() {
 #[test]
 fn a_restarted_leaf_gets_its_routes_back() {
     for profile in [Profile::Paper, Profile::Field] {
-        let mut net = network(ID, profile, DataPath::Kernel, 4);
+        let mut net = network_with(ID, profile, repaired(profile), DataPath::Kernel, (4, 1));
         net.line(0..4);
         net.run(secs(30));
         net.restart(3);

@@ -158,3 +158,20 @@ fn field_finds_a_way_round_a_lossy_link() {
     let detours = net.log.deliveries.iter().filter(|each| each.path == [0, 1, 2]).count();
     assert!(detours >= 540, "{detours} of 600");
 }
+
+#[test]
+fn figure_3_a_reply_is_read_only_by_nodes_that_know_the_querier() {
+    let reply = [QueryOrReply::Reply { querier: addr(5), target: addr(2) }];
+    let reply = datagrams(WireId::Dst, &reply, &[(2, 1, 1)], usize::MAX).remove(0);
+    for (read_all_replies, knows_querier) in [(false, false), (false, true), (true, false)] {
+        let common = Common::new(Profile::Paper);
+        let dst = Dst { read_all_replies, ..Dst::new(Profile::Paper) };
+        let mut node =
+            TestNode::new(0, true, |setup| Box::new(SourceTracing::dst(&common, &dst, setup)));
+        if knows_querier {
+            node.receive(5, &update(WireId::Dst, &[]));
+        }
+        node.receive(1, &reply);
+        assert_eq!(node.next_hop(2), (read_all_replies || knows_querier).then_some(1));
+    }
+}

@@ -159,16 +159,18 @@ mod figure_5 {
 }
 
 #[test]
-fn a_stale_copy_of_the_senders_table_does_not_block_its_packets_for_ever() {
-    for id in BOTH {
-        let mut net = network(id, Profile::Paper, DataPath::Direct, 4);
+fn a_stale_copy_of_the_senders_table_blocks_its_packets_until_the_table_is_requested() {
+    for (id, request_tables) in BOTH.into_iter().flat_map(|id| [(id, false), (id, true)]) {
+        let rules =
+            (Common { request_tables, ..Common::new(Profile::Paper) }, Best::new(Profile::Paper));
+        let mut net = network_with(id, Profile::Paper, rules, DataPath::Direct, (4, 1));
         net.line(0..4);
         net.run(secs(2));
         net.flow(0, 3, 4, millis(250));
         net.inject(0, 1, &update(id, &[(1, 1, 0), (3, 2, 1)]));
         let ids = net.flow(0, 3, 4, millis(250));
         assert_eq!(net.log.drop_reason(ids[0]), Some(DropReason::Loop));
-        assert_eq!(net.log.delivered(&ids), 3);
+        assert_eq!(net.log.delivered(&ids), if request_tables { 3 } else { 0 }, "{id:?}");
     }
 }
 

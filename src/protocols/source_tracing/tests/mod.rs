@@ -31,6 +31,31 @@ fn network(id: WireId, profile: Profile, path: DataPath, count: usize) -> Networ
     Network::new(count, path, 1, move |setup| make(id, profile, &Common::new(profile), setup))
 }
 
+/// A profile's parameters, with the repairs of the published rules switched on.
+fn repaired(profile: Profile) -> (Common, Best) {
+    let (common, best) = (Common::new(profile), Best::new(profile));
+    match profile {
+        Profile::Paper => (
+            Common { request_tables: true, trust_replies: true, ..common },
+            Best { query_interval: secs(5), ..best },
+        ),
+        Profile::Field => (common, best),
+    }
+}
+
+fn network_with(
+    id: WireId,
+    profile: Profile,
+    (common, best): (Common, Best),
+    path: DataPath,
+    (count, seed): (usize, u64),
+) -> Network<SourceTracing> {
+    Network::new(count, path, seed, move |setup| match id {
+        WireId::Dst => make(id, profile, &common, setup),
+        _ => Box::new(SourceTracing::best(&common, &best, setup)),
+    })
+}
+
 /// A `paper` node that has started and has nothing more to say.
 fn lone(id: WireId, index: usize) -> TestNode<SourceTracing> {
     let common = Common::new(Profile::Paper);

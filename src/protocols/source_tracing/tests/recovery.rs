@@ -1,4 +1,4 @@
-//! A connected network at rest delivers, whatever it has been through.
+//! With the repairs, a connected network at rest delivers, whatever it has been through.
 
 use super::*;
 use crate::routing::Rng;
@@ -8,10 +8,9 @@ use crate::routing::Rng;
 #[test]
 fn best_gets_back_a_destination_behind_a_link_that_never_broke() {
     let delivered = |query_interval| {
-        let common = Common::new(Profile::Paper);
-        let best = Best { query_interval, ..Best::new(Profile::Paper) };
-        let make = move |setup: &Setup| Box::new(SourceTracing::best(&common, &best, setup));
-        let mut net = Network::new(5, DataPath::Direct, 1, make);
+        let (common, best) = repaired(Profile::Paper);
+        let rules = (common, Best { query_interval, ..best });
+        let mut net = network_with(WireId::Best, Profile::Paper, rules, DataPath::Direct, (5, 1));
         net.line(0..5);
         net.run(secs(2));
         net.set_link(3, 4, Some(NO_BROADCASTS));
@@ -21,7 +20,7 @@ fn best_gets_back_a_destination_behind_a_link_that_never_broke() {
         let ids = net.flow(0, 4, 40, millis(250));
         net.log.delivered(&ids)
     };
-    assert_eq!(delivered(Best::new(Profile::Paper).query_interval), 39);
+    assert_eq!(delivered(secs(5)), 39);
     assert_eq!(delivered(secs(0)), 0);
 }
 
@@ -33,9 +32,9 @@ fn a_neighbour_that_has_left_does_not_block_a_path_for_ever() {
         [WireId::Dst, WireId::Best].into_iter().flat_map(|id| ghosts.map(|it| (id, it)))
     {
         let delivered = |trust_replies| {
-            let common = Common { trust_replies, ..Common::new(Profile::Paper) };
-            let make = move |setup: &Setup| make(id, Profile::Paper, &common, setup);
-            let mut net = Network::new(10, DataPath::Direct, 1, make);
+            let (common, best) = repaired(Profile::Paper);
+            let rules = (Common { trust_replies, ..common }, best);
+            let mut net = network_with(id, Profile::Paper, rules, DataPath::Direct, (10, 1));
             net.line(0..5);
             net.run(secs(2));
             net.inject(ghost, 0, &update(id, rows));
@@ -53,8 +52,7 @@ fn every_flow_recovers_once_the_network_is_at_rest() {
     for seed in 0..240 {
         let id = [WireId::Dst, WireId::Best][seed % 2];
         let (profile, path) = ([Profile::Paper, Profile::Field][seed / 2 % 2], PATHS[seed / 4 % 3]);
-        let make = move |setup: &Setup| make(id, profile, &Common::new(profile), setup);
-        let mut net = Network::new(NODES, path, seed as u64, make);
+        let mut net = network_with(id, profile, repaired(profile), path, (NODES, seed as u64));
         let mut rng = Rng::new(seed as u64);
         let mut pair = || {
             let first = rng.below(NODES as u64) as usize;
