@@ -13,6 +13,12 @@ parameters! {
         second_hop: bool = (true, true),
         /// Whether a relay that cannot follow a packet's route tells the source.
         failure_packets: bool = (true, true),
+        /// Whether it does so even when it has another route for the packet.
+        report_reroutes: bool = (true, true),
+        /// Whether failure packets are routed, instead of being sent straight to the source.
+        relay_failures: bool = (true, true),
+        /// Least time between failure packets about one route; 0 also lifts the limit of ten a second.
+        failure_interval: Duration = (Duration::ZERO, secs(1)) in Duration::ZERO..=secs(60),
         /// Packets held for one destination without a route.
         queue_per_destination: usize = (5, 64) in 0..=1024,
         /// Packets held in all.

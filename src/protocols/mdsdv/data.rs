@@ -21,15 +21,15 @@ impl<E: Exchange> Mdsdv<E> {
         let named = header.map(|header| header.second_hop);
         let (route, diverted) = self.route(packet.destination, packet.previous_hop, named);
         if diverted {
-            self.report_failure(cx, &packet);
+            self.report_failure(cx, &packet, route.is_some());
         }
         self.send_or_hold(cx, packet, route);
     }
 
     /// For a packet that the next hop did not take.
     pub(super) fn reroute(&mut self, cx: &mut Context<'_>, packet: Packet) {
-        self.report_failure(cx, &packet);
         let (route, _) = self.route(packet.destination, None, None);
+        self.report_failure(cx, &packet, route.is_some());
         self.send_or_hold(cx, packet, route);
     }
 
@@ -65,9 +65,10 @@ impl<E: Exchange> Mdsdv<E> {
         cx.forward(next_hop, packet);
     }
 
-    fn report_failure(&mut self, cx: &mut Context<'_>, packet: &Packet) {
+    fn report_failure(&mut self, cx: &mut Context<'_>, packet: &Packet, is_rerouted: bool) {
         let Packet { source, destination, .. } = *packet;
         if self.node.config.failure_packets
+            && (self.node.config.report_reroutes || !is_rerouted)
             && source != self.node.me
             && let Some(DataHeader { first_hop, .. }) = DataHeader::decode(&packet.header)
             && self.reported.is_new(cx.now(), (source, destination, first_hop))
@@ -86,11 +87,17 @@ impl<E: Exchange> Mdsdv<E> {
     }
 
     fn send_failure(&mut self, cx: &mut Context<'_>, failure: Failure, from: Option<Addr>) {
-        if let (Some(route), _) = self.route(failure.source, from, None)
-            && self.failure_limit.allow(cx.now())
+        let config = &self.node.config;
+        let next_hop = match config.relay_failures {
+            true => self.route(failure.source, from, None).0.map(|route| route.next_hop),
+            // Function 17 of the thesis's listing. A source that is out of range never hears it.
+            false => Some(failure.source).filter(|source| source.is_host()),
+        };
+        if let Some(next_hop) = next_hop
+            && (config.failure_interval.is_zero() || self.failure_limit.allow(cx.now()))
         {
             let bytes = wire::encode(E::WIRE_ID, &Head::Failure(failure));
-            cx.send(Message::unicast(route.next_hop, "failure", bytes));
+            cx.send(Message::unicast(next_hop, "failure", bytes));
         }
     }
 }

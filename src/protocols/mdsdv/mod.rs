@@ -26,7 +26,7 @@ use crate::routing::link::Settings;
 use crate::routing::wire::{PORT, WireId};
 use crate::routing::{
     Addr, Context, DuplicateCache, Event, Frame, Interests, LinkEvent, PendingQueue, Protocol,
-    RateLimit, Rejection, RouteInfo, Setup, Time, earliest, secs,
+    RateLimit, Rejection, RouteInfo, Setup, Time, earliest,
 };
 
 #[cfg(test)]
@@ -132,7 +132,7 @@ struct Mdsdv<E: Exchange> {
     node: Node<E::State>,
     exchange: E,
     sees_every_packet: bool,
-    /// Failure packets lately sent: one a second is enough for each route.
+    /// The routes that failure packets have lately named.
     reported: DuplicateCache<(Addr, Addr, Addr)>,
     failure_limit: RateLimit,
 }
@@ -150,7 +150,7 @@ impl<E: Exchange> Mdsdv<E> {
             },
             exchange: E::new(config, me),
             sees_every_packet: setup.sees_every_packet,
-            reported: DuplicateCache::new(secs(1), 256),
+            reported: DuplicateCache::new(config.failure_interval, 256),
             failure_limit: RateLimit::per_second(10),
         }
     }

@@ -18,6 +18,8 @@ parameters! {
         second_hop: bool = (true, false),
         /// Whether a relay that cannot follow a packet's route tells the source.
         failure_packets: bool = (true, false),
+        /// Least time between failure packets about one route; 0 also lifts the limit of ten a second.
+        failure_interval: Duration = (Duration::ZERO, secs(1)) in Duration::ZERO..=secs(60),
         /// Packets held for one destination without a route.
         queue_per_destination: usize = (5, 64) in 0..=1024,
         /// Packets held in all.
@@ -47,6 +49,7 @@ impl Config {
             max_routes: self.max_routes,
             second_hop: self.second_hop,
             failure_packets: self.failure_packets,
+            failure_interval: self.failure_interval,
             queue_per_destination: self.queue_per_destination,
             queue_total: self.queue_total,
             queue_timeout: self.queue_timeout,

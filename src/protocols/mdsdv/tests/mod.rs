@@ -5,7 +5,7 @@ mod vectors;
 
 use super::*;
 use crate::routing::harness::{DataPath, Network};
-use crate::routing::{Profile, Rng, millis};
+use crate::routing::{Profile, Rng, millis, secs};
 
 type Field = Mdsdv<Incremental>;
 type Paper = Mdsdv<Periodic>;

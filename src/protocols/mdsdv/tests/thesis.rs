@@ -218,3 +218,31 @@ fn figures_5_1_to_5_3_a_relay_reroutes_and_tells_the_source() {
     assert!(net.log.count("failure") > 0);
     assert!(nodes("AC").contains(&net.next_hop(source, destination).unwrap()));
 }
+
+/// Section 5.4.2, function 17 of the listing, and the rule that gives about table B.6's counts.
+#[test]
+fn which_packets_a_relay_reports_and_through_whom() {
+    // Three packets from 0 to 4 ask relay 2 for a way through 3, which it lacks.
+    let sent_to = |config: &Config, has_other_route: bool| {
+        let rows = [(0, 1, 0, 2, 1, 4), (4, 5, 4, 2, 5, 4)];
+        let mut relay = node_with(2, &rows[..=usize::from(has_other_route)]);
+        let table = std::mem::take(&mut relay.protocol.node.table);
+        let mut relay = TestNode::new(2, true, |setup| Box::new(Paper::new(config, setup)));
+        relay.protocol.node.table = table;
+        let header = DataHeader { first_hop: addr(1), second_hop: addr(3) }.encode();
+        let mut receivers = Vec::new();
+        for id in 0..3 {
+            let packet = Packet::new(addr(0), addr(4), id, 100, bytes::Bytes::new());
+            let packet = Packet { previous_hop: Some(addr(1)), header: header.clone(), ..packet };
+            let effects = relay.event(Event::Packet(packet));
+            receivers.extend(effects.messages().iter().map(|it| it.to.unwrap().node_index()));
+        }
+        receivers
+    };
+    let text = Config::new(Profile::Paper);
+    assert_eq!(sent_to(&text, true), [1, 1, 1]);
+    assert_eq!(sent_to(&Config { relay_failures: false, ..text.clone() }, true), [0, 0, 0]);
+    assert_eq!(sent_to(&Config { failure_interval: secs(1), ..text.clone() }, true), [1]);
+    let sparing = Config { report_reroutes: false, ..text };
+    assert_eq!((sent_to(&sparing, true), sent_to(&sparing, false)), (vec![], vec![1, 1, 1]));
+}
