@@ -5,7 +5,7 @@ ARG RUNTIME_IMAGE=busybox:stable
 FROM ${BUILD_IMAGE} AS build
 ARG PROFILE=release
 WORKDIR /src
-COPY Cargo.toml Cargo.lock ./
+COPY Cargo.toml Cargo.lock build.rs ./
 COPY configs configs
 COPY src src
 # A static binary runs on any base. Naming the target keeps the flag away from macros, which cannot be static.

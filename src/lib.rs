@@ -3,6 +3,15 @@
 // Shared code has parts that only one driver uses. What no driver uses shows in the full build.
 #![cfg_attr(not(all(feature = "lab", feature = "sim")), allow(dead_code))]
 
+/// Replaces the standard one throughout the crate. That panics if the reader has gone or the log's
+/// disk is full, and no message is worth a run's results.
+macro_rules! eprintln {
+    ($($message:tt)+) => {{
+        use std::io::Write as _;
+        let _ = writeln!(std::io::stderr(), $($message)+);
+    }};
+}
+
 mod cli;
 #[cfg(feature = "daemon")]
 mod daemon;
@@ -13,6 +22,7 @@ mod experiment;
 pub mod fuzzing;
 #[cfg(feature = "lab")]
 mod lab;
+mod outputs;
 mod protocols;
 pub mod routing;
 #[cfg(feature = "scenario")]
@@ -24,3 +34,7 @@ mod suggest;
 mod text;
 
 pub use cli::main;
+
+/// Builds that share it give the same results; see `build.rs`.
+const VERSION: &str =
+    concat!(env!("CARGO_PKG_VERSION"), " (simulator ", env!("MANETD_SIMULATOR"), ")");

@@ -2,7 +2,9 @@
 
 use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
+
+use crate::outputs::{self, Outputs};
 
 pub(super) fn completions(mut command: clap::Command, shell: clap_complete::Shell) -> Result<()> {
     let mut script = Vec::new();
@@ -11,7 +13,16 @@ pub(super) fn completions(mut command: clap::Command, shell: clap_complete::Shel
 }
 
 pub(super) fn pages(command: clap::Command, folder: &Path) -> Result<()> {
-    let written =
-        std::fs::create_dir_all(folder).and_then(|()| clap_mangen::generate_to(command, folder));
-    written.with_context(|| format!("cannot write to {}", folder.display()))
+    let mut command = command.disable_help_subcommand(true);
+    command.build();
+    outputs::make_folder(folder)?;
+    let is_page = |head: &[u8]| outputs::has_parts(head, &[".ie ", "\n.TH manetd", "\n.SH NAME"]);
+    let (mut commands, mut outputs, mut pages) = (vec![&command], Outputs::default(), Vec::new());
+    while let Some(command) = commands.pop() {
+        commands.extend(command.get_subcommands().filter(|it| !it.is_hide_set()));
+        let page = clap_mangen::Man::new(command.clone());
+        let output = outputs.add(&folder.join(page.get_filename()), is_page)?;
+        pages.push(output.prepare(|file| page.render(file))?);
+    }
+    pages.into_iter().try_for_each(outputs::Prepared::keep)
 }

@@ -44,7 +44,7 @@ use crate::daemon::{config::Options, control::Request};
 #[derive(Parser)]
 #[command(
     name = "manetd",
-    version,
+    version = crate::VERSION,
     args_conflicts_with_subcommands = true,
     arg_required_else_help = true,
     max_term_width = 120

@@ -17,6 +17,7 @@ pub(super) struct Run<'a> {
     duration_s: f64,
     seed: u64,
     movement_format: Option<Format>,
+    version: &'static str,
     #[serde(flatten)]
     metrics: &'a Metrics,
 }
@@ -37,6 +38,7 @@ impl<'a> Run<'a> {
             duration_s: scenario.duration,
             seed: scenario.seed,
             movement_format: scenario.notes.recognised.as_ref().map(|it| it.0),
+            version: crate::VERSION,
             metrics,
         }
     }

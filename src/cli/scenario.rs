@@ -1,11 +1,10 @@
-use std::fs::{self, File};
-use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use serde_json::json;
 
 use super::output;
+use crate::outputs::{self, Outputs, Prepared};
 use crate::scenario::ignored::Ignored;
 use crate::scenario::read::Notes;
 use crate::scenario::{Movement, Spec, Traffic, export, units};
@@ -55,7 +54,7 @@ fn show(spec: &Spec, at: f64, json: bool) -> Result<()> {
     notes.check_reaches(at);
     let traffic = match (&spec.traffic, spec.flows) {
         (None, None) if has_file => Traffic::default(),
-        _ => spec.traffic(&movement, &mut notes)?.1,
+        _ => spec.traffic(spec.traffic_file()?, &movement, &mut notes)?.1,
     };
     if has_file {
         spec.check_ends(&movement, &traffic)?;
@@ -121,14 +120,21 @@ fn export(spec: &Spec, out: &Path, force: bool) -> Result<()> {
     scenario.notes.print();
     let (movement, traffic) = (out.join("movement.ns"), out.join("traffic.ns"));
     let activity = (!scenario.movement.presence.is_empty()).then(|| out.join("activity.ns"));
-    for path in [&movement, &traffic].into_iter().chain(&activity) {
+    outputs::make_folder(out)?;
+    let (mut outputs, mut files) = (Outputs::new(spec.clone().files()), Vec::new());
+    // These are often edited by hand, so their content cannot tell whether they may go.
+    let mut add = |path: &Path| {
+        let output = outputs.add(path, |_| true)?;
         ensure!(force || !path.exists(), "{} exists; --force replaces it", path.display());
-    }
-    fs::create_dir_all(out).with_context(|| format!("cannot make {}", out.display()))?;
-    write(&movement, |file| export::movement(&scenario.movement, file))?;
-    write(&traffic, |file| export::traffic(&scenario.traffic, file))?;
+        Ok(output)
+    };
+    files.push(add(&movement)?.prepare(|file| export::movement(&scenario.movement, file))?);
+    files.push(add(&traffic)?.prepare(|file| export::traffic(&scenario.traffic, file))?);
     if let Some(path) = &activity {
-        write(path, |file| export::activity(&scenario.movement, file))?;
+        files.push(add(path)?.prepare(|file| export::activity(&scenario.movement, file))?);
+    }
+    files.into_iter().try_for_each(Prepared::keep)?;
+    if let Some(path) = &activity {
         eprintln!("warning: ns-2's nodes cannot come and go; {} is for --activity", path.display());
     }
     if !scenario.movement.is_flat() {
@@ -138,10 +144,4 @@ fn export(spec: &Spec, out: &Path, force: bool) -> Result<()> {
         eprintln!("warning: the files cannot say which nodes drop data");
     }
     output::line(format_args!("Wrote {} and {}", movement.display(), traffic.display()))
-}
-
-fn write(path: &Path, contents: impl FnOnce(&mut BufWriter<File>) -> io::Result<()>) -> Result<()> {
-    let file = File::create(path).map(BufWriter::new);
-    file.and_then(|mut file| contents(&mut file).and_then(|()| file.flush()))
-        .with_context(|| format!("cannot write {}", path.display()))
 }

@@ -1,9 +1,11 @@
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
 use super::results::Run;
-use crate::experiment::{self, replay};
+use crate::experiment::{RunFolder, replay};
+use crate::outputs::{self, Outputs};
+use crate::scenario::capture;
 use crate::sim::{self, Job, Recorder};
 
 #[derive(clap::Args)]
@@ -34,22 +36,31 @@ pub(super) fn run(args: &Args) -> Result<()> {
     if let Some(warning) = sim::memory_warning(&args.job, &scenario, 1) {
         eprintln!("warning: {warning}");
     }
-    let mut recorder = Recorder::new(args.trace.as_deref(), args.pcap.as_deref())?;
-    recorder.journeys = args.replay.is_some().then(Vec::new);
+    let mut outputs = Outputs::new(args.job.spec.clone().files());
+    let folder = args.out.as_ref().map(|out| RunFolder::check(out, &mut outputs)).transpose()?;
+    let mut add = |path: &Option<PathBuf>, is_ours| {
+        path.as_ref().map(|path| outputs.add(path, is_ours)).transpose()
+    };
+    let (trace, pcap) = (add(&args.trace, Recorder::is_trace)?, add(&args.pcap, capture::is_ours)?);
+    let page = add(&args.replay, replay::is_ours)?;
+    let mut recorder = Recorder::new(trace.as_ref(), pcap.as_ref())?;
+    recorder.journeys = page.is_some().then(Vec::new);
     let metrics = args.job.run(&scenario, &mut recorder)?;
     let run =
         Run::new(protocol.descriptor.name, Some(protocol.profile.to_string()), &scenario, &metrics);
-    run.print(args.json)?;
-    if let (Some(out), Some(details)) = (&args.out, &metrics.details) {
-        experiment::publish_run(protocol.descriptor.name, details, out)?;
+    // Each output is tried, whatever becomes of the others.
+    let mut written = vec![recorder.finish()];
+    if let (Some(folder), Some(details)) = (folder, &metrics.details) {
+        written.push(folder.write(protocol.descriptor.name, details));
     }
-    if let (Some(path), Some(journeys)) = (&args.replay, &mut recorder.journeys) {
+    if let (Some(page), Some(journeys)) = (page, &mut recorder.journeys) {
         journeys.retain(|journey| journey.is_data);
         if (journeys.len() as u64) < metrics.sent {
             eprintln!("warning: the replay shows only the first {} packets", journeys.len());
         }
-        let page = replay::render(&run.title(), &scenario, args.job.settings.range, journeys);
-        std::fs::write(path, page).with_context(|| format!("cannot write {}", path.display()))?;
+        let html = replay::render(&run.title(), &scenario, args.job.settings.range, journeys);
+        written.push(outputs::write_all([(page, html)]));
     }
-    Ok(())
+    written.push(run.print(args.json));
+    written.into_iter().collect()
 }

@@ -2,8 +2,11 @@
 
 mod claims;
 mod flags;
+mod folder;
 mod grid;
+mod inputs;
 mod measure;
+mod merge;
 mod names;
 mod objections;
 pub(crate) mod papers;
@@ -19,17 +22,20 @@ pub(crate) mod study;
 mod table;
 mod text;
 
-use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail};
+pub(crate) use folder::RunFolder;
+use folder::SweepFolder;
 pub(crate) use grid::MAX_RUNS;
-use grid::Outcomes;
+use inputs::Inputs;
+pub(crate) use merge::merge;
 pub(crate) use plan::{Plan, Source};
-use run_log::{Header, RunLog};
-
-use crate::scenario::details::Details;
+use run_log::{Header, RunLog, Runs};
+use runner::Runner;
 pub(crate) use shard::Shard;
+
+use crate::outputs::Outputs;
 
 pub(crate) const RESULTS: &str = "results.csv";
 pub(crate) const REPORT: &str = "report.html";
@@ -49,14 +55,28 @@ pub(crate) fn sweep(
     out: &Path,
 ) -> Result<Summary> {
     refuse_new_objections(plan, out)?;
-    let header = Header::new(plan, shard)?;
-    claim_folder(out, &header)?;
-    let (mut run_log, mut outcomes) = RunLog::open(out, &header, plan)?;
-    runner::run(plan, shard, threads, &mut run_log, &mut outcomes)?;
-    match shard {
-        Some(_) => Ok(Summary::Shard { runs: outcomes.len(), file: run_log.path }),
-        None => publish(plan, &run_log.version, &outcomes, out),
+    let mut inputs = Inputs::default();
+    let header = Header::new(plan, shard, plan.fingerprint(&mut inputs)?)?;
+    let (mut run_log, mut runs) = RunLog::open(out, &header, plan)?;
+    let outputs =
+        Outputs::new(plan.sources.iter().map(|source| &source.path).chain(inputs.paths()));
+    let folder = shard
+        .is_none()
+        .then(|| SweepFolder::check(out, plan, &runs.outcomes, outputs))
+        .transpose()?;
+    Runner { plan, inputs: &inputs, threads }.run(
+        shard,
+        &header.version,
+        &mut run_log,
+        &mut runs,
+    )?;
+    if let Some(folder) = folder {
+        return publish(plan, &runs, folder);
     }
+    if let Some(other) = runs.builds().into_iter().find(|build| *build != header.version) {
+        eprintln!("warning: this shard was made by manetd {other:?}, not by this build");
+    }
+    Ok(Summary::Shard { runs: runs.outcomes.len(), file: run_log.keep() })
 }
 
 /// The header of a run log in `out`, if there is one.
@@ -96,119 +116,9 @@ pub(crate) fn studies_for(out: &Path, current: Vec<Source>) -> Result<Vec<Source
     Ok(stored)
 }
 
-/// Joins the shards in `inputs`, which are their files or folders.
-pub(crate) fn merge(inputs: &[PathBuf], out: &Path) -> Result<Summary> {
-    let mut files = std::collections::BTreeSet::new();
-    for input in inputs {
-        let found = if input.is_dir() { run_log::files_in(input)? } else { vec![input.clone()] };
-        let shards: Vec<_> =
-            found.into_iter().filter(|file| !file.ends_with(run_log::WHOLE)).collect();
-        ensure!(!shards.is_empty(), "{} holds no shard", input.display());
-        files.extend(shards.into_iter().map(|file| file.canonicalize().unwrap_or(file)));
-    }
-    let headers =
-        files.iter().map(|file| Ok((file, Header::read(file)?))).collect::<Result<Vec<_>>>()?;
-    let (first_file, first) = headers.first().context("name the shards to merge")?;
-    let count =
-        first.shard.with_context(|| format!("{} is not a shard", first_file.display()))?.count;
-    let plan = Plan::new(first.sources.clone(), first.runs)?;
-    let (mut outcomes, mut present) = (Outcomes::new(), BTreeMap::new());
-    for (file, header) in &headers {
-        let (name, first_name) = (file.display(), first_file.display());
-        ensure!(
-            header.fingerprint == first.fingerprint,
-            "{name} and {first_name} are shards of different sweeps"
-        );
-        ensure!(
-            header.version == first.version,
-            "{name} and {first_name} were made by different versions of manetd"
-        );
-        let shard = header
-            .shard
-            .filter(|shard| shard.count == count)
-            .with_context(|| format!("{name} is not one of {count} shards, as {first_name} is"))?;
-        if let Some(twin) = present.insert(shard.index, file) {
-            bail!("{name} and {} are both shard {shard}", twin.display());
-        }
-        let found = run_log::read_outcomes(file, &plan)?;
-        let lacking =
-            plan.batches(Some(shard)).flatten().filter(|task| !found.contains_key(task)).count();
-        ensure!(
-            lacking == 0,
-            "shard {shard} in {name} is unfinished: {lacking} runs are missing; run it again to resume it"
-        );
-        outcomes.extend(found);
-    }
-    let missing: Vec<_> = (1..=count)
-        .filter(|index| !present.contains_key(index))
-        .take(20)
-        .map(|index| format!("{index}/{count}"))
-        .collect();
-    ensure!(missing.is_empty(), "these shards are missing: {}", missing.join(", "));
-
-    let header = Header { shard: None, ..first.clone() };
-    claim_folder(out, &header)?;
-    let (mut run_log, kept) = RunLog::open(out, &header, &plan)?;
-    for (task, metrics) in outcomes.iter().filter(|(task, _)| !kept.contains_key(task)) {
-        run_log.record(&plan, *task, metrics)?;
-    }
-    publish(&plan, &header.version, &outcomes, out)
-}
-
-/// Makes sure that `out` holds nothing of another sweep.
-fn claim_folder(out: &Path, header: &Header) -> Result<()> {
-    std::fs::create_dir_all(out).with_context(|| format!("cannot make {}", out.display()))?;
-    let run_logs = run_log::files_in(out)?;
-    let advice = "choose another --out, or remove that one";
-    for file in &run_logs {
-        let found = Header::read(file)?;
-        ensure!(
-            found.fingerprint == header.fingerprint,
-            "{} holds the results of a different sweep{}; {advice}",
-            out.display(),
-            if found.sources.iter().any(papers::is_older) { ", from an older study" } else { "" }
-        );
-    }
-    let overview = (header.sources.len() > 1).then_some(OVERVIEW);
-    let mut outputs = [RESULTS, REPORT].into_iter().chain(overview);
-    if let Some(name) = outputs.find(|name| run_logs.is_empty() && out.join(name).exists()) {
-        bail!("{} already holds a {name} that is not from this sweep; {advice}", out.display());
-    }
-    Ok(())
-}
-
-fn publish(plan: &Plan, version: &str, outcomes: &Outcomes, out: &Path) -> Result<Summary> {
-    let report = report::render(plan, version, outcomes);
-    let mut files =
-        vec![(out.join(RESULTS), table::render(plan, outcomes)?), (out.join(REPORT), report.html)];
+fn publish(plan: &Plan, runs: &Runs, folder: SweepFolder) -> Result<Summary> {
+    let report = report::render(plan, runs, &plan.this_build()?);
     let has_overview = report.overview.is_some();
-    files.extend(report.overview.map(|html| (out.join(OVERVIEW), html)));
-    files.extend(
-        table::render_details(plan, outcomes)?.into_iter().map(|(name, csv)| (out.join(name), csv)),
-    );
-    std::fs::create_dir_all(out.join("figures"))?;
-    files.extend(
-        report.figures.into_iter().map(|(name, svg)| (out.join("figures").join(name), svg)),
-    );
-    write_all(files)?;
-    Ok(Summary::Whole { runs: outcomes.len(), findings: report.findings, has_overview })
-}
-
-/// Writes one run's details, as tables and figures.
-pub(crate) fn publish_run(protocol: &str, details: &Details, out: &Path) -> Result<()> {
-    std::fs::create_dir_all(out).with_context(|| format!("cannot make {}", out.display()))?;
-    let tables = table::details(&[], [(Vec::new(), details)].into_iter())?;
-    let files = tables.into_iter().chain(report::figures_of_run(protocol, details));
-    write_all(files.map(|(name, contents)| (out.join(name), contents)).collect())
-}
-
-fn write_all(files: Vec<(PathBuf, String)>) -> Result<()> {
-    for (path, contents) in files {
-        // A reader never finds half a file.
-        let draft = path.with_extension("draft");
-        let written =
-            std::fs::write(&draft, contents).and_then(|()| std::fs::rename(&draft, &path));
-        written.with_context(|| format!("cannot write {}", path.display()))?;
-    }
-    Ok(())
+    let findings = folder.write(plan, &runs.outcomes, report)?;
+    Ok(Summary::Whole { runs: runs.outcomes.len(), findings, has_overview })
 }

@@ -1,8 +1,5 @@
 //! Every run that some sweep files ask for, in a fixed order.
 
-use std::collections::BTreeMap;
-use std::fs::File;
-use std::io::{BufRead, BufReader, Read};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -11,11 +8,11 @@ use sha2::{Digest, Sha256};
 
 use super::flags;
 use super::grid::{Cell, Experiment};
+use super::inputs::Inputs;
 use super::published::Published;
 use super::shard::Shard;
 use super::study::Study;
 use crate::routing::Map;
-use crate::scenario::limits;
 use crate::settings_file::Document;
 use crate::sim::Job;
 
@@ -144,12 +141,11 @@ impl Plan {
         &self.studies[cell.study].0.experiments[cell.experiment]
     }
 
-    pub(super) fn cells_of(
-        &self,
-        study: usize,
-        experiment: usize,
-    ) -> impl Iterator<Item = &Cell> + Clone {
-        self.cells.iter().filter(move |cell| (cell.study, cell.experiment) == (study, experiment))
+    /// In the order of the points, and at each point in that of the series.
+    pub(super) fn cells_of(&self, study: usize, experiment: usize) -> std::slice::Iter<'_, Cell> {
+        let start =
+            |of| self.cells.partition_point(|cell| (cell.study, cell.experiment) < (study, of));
+        self.cells[start(experiment)..start(experiment + 1)].iter()
     }
 
     /// Run `n` has the same seed in every cell, so all protocols meet the same movement and traffic.
@@ -194,39 +190,37 @@ impl Plan {
         )
     }
 
+    pub(super) fn tasks_by_key(&self) -> Map<String, usize> {
+        (0..self.tasks.len()).map(|task| (self.key(task), task)).collect()
+    }
+
+    /// The name under which this program records its runs. A registered protocol's source is not
+    /// known here, so the whole program stands for it.
+    pub(super) fn this_build(&self) -> Result<String> {
+        if self.cells.iter().all(|cell| cell.protocol.is_built_in()) {
+            return Ok(crate::VERSION.into());
+        }
+        let program = std::env::current_exe().and_then(std::fs::read);
+        let digest = Sha256::digest(program.context("cannot read this program")?);
+        Ok(format!("{} in program {}", crate::VERSION, hexadecimal(&digest[..4])))
+    }
+
     /// Changes with anything that could change a result, and not with titles, figures or claims.
-    pub(super) fn fingerprint(&self) -> Result<String> {
-        let (mut digest, mut files) = (Sha256::new(), BTreeMap::new());
+    pub(super) fn fingerprint(&self, inputs: &mut Inputs) -> Result<String> {
+        let mut digest = Sha256::new();
         for (task, &(cell, _)) in self.tasks.iter().enumerate() {
             let flags = &self.cells[cell].flags;
             digest.update(serde_json::to_vec(&(self.key(task), flags))?);
             if FILE_FLAGS.iter().any(|flag| flags.contains_key(*flag)) {
                 for path in self.job(task).spec.files() {
-                    if !files.contains_key(path) {
-                        files.insert(path.clone(), file_digest(path)?);
-                    }
-                    digest.update(&files[path]);
+                    digest.update(inputs.digest(path)?);
                 }
             }
         }
-        Ok(digest.finalize().iter().take(16).map(|byte| format!("{byte:02x}")).collect())
+        Ok(hexadecimal(&digest.finalize()[..16]))
     }
 }
 
-/// Of its text, so that the way it was saved makes no difference; of its bytes if it is too large for that.
-fn file_digest(path: &Path) -> Result<Vec<u8>> {
-    if let Ok(text) = crate::scenario::read::load(path) {
-        return Ok(Sha256::digest(text).to_vec());
-    }
-    let read = || {
-        let mut file = BufReader::new(File::open(path)?.take(limits::STREAM_BYTES));
-        let mut digest = Sha256::new();
-        while let chunk @ [_, ..] = file.fill_buf()? {
-            digest.update(chunk);
-            let length = chunk.len();
-            file.consume(length);
-        }
-        anyhow::Ok(digest.finalize().to_vec())
-    };
-    read().with_context(|| format!("cannot read {}", path.display()))
+fn hexadecimal(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }

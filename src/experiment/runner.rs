@@ -1,82 +1,187 @@
 //! Runs a plan's simulations on several threads. Each depends on its seed alone, so the order does not matter.
 
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::mpsc;
+use std::sync::{Mutex, mpsc};
 
 use anyhow::{Context, Result, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::grid::Outcomes;
+use super::inputs::{Inputs, Readings, Sharing};
 use super::plan::Plan;
-use super::run_log::RunLog;
+use super::run_log::{RunLog, Runs};
 use super::shard::Shard;
 use crate::routing::Set;
 use crate::scenario::metrics::Metrics;
 use crate::sim::{self, Recorder};
 
-pub(super) fn run(
-    plan: &Plan,
-    shard: Option<Shard>,
-    threads: usize,
-    run_log: &mut RunLog,
-    outcomes: &mut Outcomes,
-) -> Result<()> {
-    let total = plan.batches(shard).count();
-    let waiting: Vec<_> = plan
-        .batches(shard)
-        .filter(|batch| batch.iter().any(|&task| !is_done(plan, task, outcomes)))
-        .collect();
-    if !outcomes.is_empty() && !waiting.is_empty() {
-        eprintln!("Resuming: {} of {total} simulations are done.", total - waiting.len());
+pub(super) struct Runner<'a> {
+    pub plan: &'a Plan,
+    pub inputs: &'a Inputs,
+    pub threads: usize,
+}
+
+/// One simulation, and the tasks that get its result.
+struct Work<'a> {
+    tasks: &'a [usize],
+    readings: Readings,
+}
+
+impl Runner<'_> {
+    /// Does the runs that are missing, and records them as made by `build`.
+    pub fn run(
+        &self,
+        shard: Option<Shard>,
+        build: &str,
+        run_log: &mut RunLog,
+        runs: &mut Runs,
+    ) -> Result<()> {
+        let (plan, mut sharing) = (self.plan, Sharing::default());
+        let total = plan.batches(shard).count();
+        let lacks_a_run =
+            |batch: &&Vec<_>| batch.iter().any(|&task| !is_done(plan, task, &runs.outcomes));
+        let missing = plan.batches(shard).filter(lacks_a_run);
+        let waiting = self.work(missing.map(Vec::as_slice), &mut sharing);
+        let is_resuming = !runs.outcomes.is_empty() && !waiting.is_empty();
+        if is_resuming {
+            eprintln!("Resuming: {} of {total} simulations are done.", total - waiting.len());
+        }
+
+        // Only all of another build's runs can show that this one gives the same results.
+        let anothers = runs.made_by.iter().filter(|(_, other)| is_resuming && *other != build);
+        let anothers = Set::from_iter(anothers.map(|(task, _)| *task));
+        if !anothers.is_empty() {
+            eprintln!(
+                "Another build of manetd made {} runs, which are repeated first.",
+                anothers.len()
+            );
+        }
+        let samples = samples(plan, &runs.outcomes, is_resuming);
+        let doubted = plan.batches(None).filter(|it| it.iter().any(|task| anothers.contains(task)));
+        let repeated = self.work(samples.chunks(1).chain(doubted.map(Vec::as_slice)), &mut sharing);
+        drop(sharing);
+        self.confirm(repeated, build, runs)
+            .with_context(|| format!("cannot go on with {}", run_log.path.display()))?;
+        for task in anothers {
+            run_log.record(plan, task, build, &runs.outcomes[&task])?;
+            runs.made_by.insert(task, build.to_owned());
+        }
+
+        self.warn_of_memory(&waiting);
+        let progress = progress_bar(total - waiting.len(), total)?;
+        let outcome = self.simulate_all(waiting, |tasks, mut metrics| {
+            let details = metrics.details.take();
+            for &task in tasks {
+                if !is_done(plan, task, &runs.outcomes) {
+                    let details = details.as_ref().filter(|_| wants_details(plan, task)).cloned();
+                    let metrics = Metrics { details, ..metrics.clone() };
+                    run_log.record(plan, task, build, &metrics)?;
+                    runs.insert(task, build.to_owned(), metrics);
+                }
+            }
+            advance(&progress, total);
+            Ok(())
+        });
+        progress.finish_and_clear();
+        outcome
     }
-    for task in runs_to_repeat(plan, outcomes, !waiting.is_empty()) {
-        let essence = |run: &Metrics| (run.sent, run.delivered, run.control_packets, run.delay_ms);
-        ensure!(
-            essence(&simulate(plan, task)?) == essence(&outcomes[&task]),
-            "{} was begun by a manetd that gives other results; finish it with that one, or choose another --out",
-            run_log.path.display()
-        );
+
+    /// Runs with the same movement file follow each other, so that few files are in memory at once.
+    fn work<'a>(
+        &self,
+        batches: impl Iterator<Item = &'a [usize]>,
+        sharing: &mut Sharing,
+    ) -> Vec<Work<'a>> {
+        let with_readings = |tasks: &'a [usize]| Work {
+            tasks,
+            readings: sharing.readings(&self.plan.job(tasks[0]).spec),
+        };
+        let mut work = Vec::from_iter(batches.map(with_readings));
+        work.sort_by_key(|it| it.readings.order);
+        work
     }
-    warn_of_memory(plan, &waiting, threads);
+
+    /// Fails unless this build gives the stored results.
+    fn confirm(&self, work: Vec<Work<'_>>, build: &str, runs: &Runs) -> Result<()> {
+        self.simulate_all(work, |tasks, metrics| {
+            for (task, stored) in tasks.iter().filter_map(|task| runs.outcomes.get_key_value(task))
+            {
+                ensure!(
+                    metrics.has_same_figures(stored),
+                    "it was begun by a manetd that gives other results: {}, where this is {build}; \
+                     finish it with that one, or choose another --out",
+                    runs.made_by[task]
+                );
+            }
+            Ok(())
+        })
+    }
+
+    /// Hands each result to `take`, on this thread, until that fails.
+    fn simulate_all(
+        &self,
+        work: Vec<Work<'_>>,
+        mut take: impl FnMut(&[usize], Metrics) -> Result<()>,
+    ) -> Result<()> {
+        let (threads, queue) = (self.threads.min(work.len()), Mutex::new(work.into_iter()));
+        let (next, (results, finished)) = (|| queue.lock().ok()?.next(), mpsc::channel());
+        std::thread::scope(|scope| {
+            for results in std::iter::repeat_n(results, threads) {
+                scope.spawn(move || {
+                    while let Some(work) = next()
+                        && results.send((work.tasks, self.simulate(&work))).is_ok()
+                    {
+                    }
+                });
+            }
+            finished.into_iter().try_for_each(|(tasks, metrics)| take(tasks, metrics?))
+        })
+    }
+
+    fn simulate(&self, work: &Work<'_>) -> Result<Metrics> {
+        let (plan, task) = (self.plan, work.tasks[0]);
+        let job = plan.job(task);
+        let scenario = self.inputs.scenario(&job.spec, &work.readings);
+        let outcome = scenario.and_then(|scenario| job.run(&scenario, &mut Recorder::default()));
+        let mut metrics = outcome.with_context(|| format!("in run {:?}", plan.key(task)))?;
+        // Shards give the same report wherever they ran.
+        let folder = plan.folder(task).join("").display().to_string();
+        for warning in &mut metrics.warnings {
+            *warning = warning.strip_prefix(&folder).unwrap_or(warning).to_owned();
+        }
+        Ok(metrics)
+    }
+
+    /// Looks at the run with the most nodes, of each protocol.
+    fn warn_of_memory(&self, waiting: &[Work<'_>]) {
+        let cell = |work: &Work<'_>| self.plan.cell(work.tasks[0]);
+        let (mut largest, mut seen) = (Vec::from_iter(waiting), Set::default());
+        largest.sort_by_key(|work| std::cmp::Reverse(cell(work).job.spec.nodes));
+        largest.retain(|work| seen.insert(cell(work).protocol.name));
+        let warning = largest.into_iter().find_map(|work| {
+            let job = self.plan.job(work.tasks[0]);
+            let scenario = self.inputs.scenario(&job.spec, &work.readings).ok()?;
+            sim::memory_warning(&job, &scenario, self.threads.min(waiting.len()))
+        });
+        warning.into_iter().for_each(|warning| eprintln!("warning: {warning}"));
+    }
+}
+
+fn progress_bar(done: usize, total: usize) -> Result<ProgressBar> {
     let style = ProgressStyle::with_template(
         "{wide_bar} {pos}/{len} simulations, {elapsed} gone, about {eta} to go",
     )?;
-    let progress = ProgressBar::new(total as u64)
-        .with_style(style)
-        .with_position((total - waiting.len()) as u64);
+    let progress = ProgressBar::new(total as u64).with_style(style).with_position(done as u64);
     progress.reset_eta();
-    let (next, (results, finished)) = (AtomicUsize::new(0), mpsc::channel());
-    let outcome = std::thread::scope(|scope| {
-        for results in std::iter::repeat_n(results, threads.min(waiting.len())) {
-            let (next, waiting) = (&next, &waiting);
-            scope.spawn(move || {
-                while let Some(&batch) = waiting.get(next.fetch_add(1, Ordering::Relaxed))
-                    && results.send((batch, simulate(plan, batch[0]))).is_ok()
-                {}
-            });
-        }
-        for (batch, metrics) in finished {
-            let metrics = metrics?;
-            for &task in batch {
-                if !is_done(plan, task, outcomes) {
-                    let details =
-                        metrics.details.as_ref().filter(|_| wants_details(plan, task)).cloned();
-                    let metrics = Metrics { details, ..metrics.clone() };
-                    run_log.record(plan, task, &metrics)?;
-                    outcomes.insert(task, metrics);
-                }
-            }
-            progress.inc(1);
-            // A log file gets a line for each tenth in place of the bar.
-            let done = progress.position() as usize;
-            if progress.is_hidden() && total >= 100 && done * 10 / total > (done - 1) * 10 / total {
-                eprintln!("{done} of {total} simulations");
-            }
-        }
-        Ok(())
-    });
-    progress.finish_and_clear();
-    outcome
+    Ok(progress)
+}
+
+/// A log file gets a line for each tenth in place of the bar.
+fn advance(progress: &ProgressBar, total: usize) {
+    progress.inc(1);
+    let done = progress.position() as usize;
+    if progress.is_hidden() && total >= 100 && done * 10 / total > (done - 1) * 10 / total {
+        eprintln!("{done} of {total} simulations");
+    }
 }
 
 fn wants_details(plan: &Plan, task: usize) -> bool {
@@ -91,39 +196,13 @@ fn is_done(plan: &Plan, task: usize, outcomes: &Outcomes) -> bool {
 /// Finished runs that show whether this program still gives the same results: one of each protocol
 /// if more are to be added, and otherwise of each whose author may have changed it since. It is the
 /// run that dropped most, which has been through most of the protocol.
-fn runs_to_repeat(plan: &Plan, outcomes: &Outcomes, is_resuming: bool) -> Vec<usize> {
+fn samples(plan: &Plan, outcomes: &Outcomes, is_resuming: bool) -> Vec<usize> {
     let mut tasks = Vec::from_iter(outcomes.keys().copied());
     tasks.sort_by_key(|task| std::cmp::Reverse(outcomes[task].dropped));
     let mut seen = Set::default();
     tasks.retain(|&task| {
-        let job = &plan.cell(task).job;
-        seen.insert(&job.choice.proto)
-            && (is_resuming || job.selection().is_ok_and(|it| !it.descriptor.is_built_in()))
+        let protocol = plan.cell(task).protocol;
+        seen.insert(protocol.name) && (is_resuming || !protocol.is_built_in())
     });
     tasks
-}
-
-/// Looks at the run with the most nodes, of each protocol.
-fn warn_of_memory(plan: &Plan, waiting: &[&Vec<usize>], threads: usize) {
-    let mut tasks = Vec::from_iter(waiting.iter().map(|batch| batch[0]));
-    tasks.sort_by_key(|&task| std::cmp::Reverse(plan.cell(task).job.spec.nodes));
-    let mut seen = Set::default();
-    tasks.retain(|&task| seen.insert(&plan.cell(task).job.choice.proto));
-    let warning = tasks.into_iter().map(|task| plan.job(task)).find_map(|job| {
-        sim::memory_warning(&job, &job.spec.build().ok()?, threads.min(waiting.len()))
-    });
-    warning.into_iter().for_each(|warning| eprintln!("warning: {warning}"));
-}
-
-fn simulate(plan: &Plan, task: usize) -> Result<Metrics> {
-    let job = plan.job(task);
-    let outcome =
-        job.spec.build().and_then(|scenario| job.run(&scenario, &mut Recorder::default()));
-    let mut metrics = outcome.with_context(|| format!("in run {:?}", plan.key(task)))?;
-    // Shards give the same report wherever they ran.
-    let folder = plan.folder(task).join("").display().to_string();
-    for warning in &mut metrics.warnings {
-        *warning = warning.strip_prefix(&folder).unwrap_or(warning).to_owned();
-    }
-    Ok(metrics)
 }

@@ -16,8 +16,26 @@ use crate::scenario::metrics::Metrics;
 const FIRST_SCALARS: usize = 20;
 const LEADING: [&str; 7] = ["study", "experiment", "series", "proto", "profile", "run", "seed"];
 
+/// The tables of details, in the order of [`details`].
+pub(super) const DETAILS: [&str; 3] = ["flows.csv", "nodes.csv", "timeline.csv"];
+
 /// The first columns of every table, which tell the runs apart: their titles, and each run's cells.
 type Keys<'a> = (Vec<String>, Vec<(Vec<String>, &'a Metrics)>);
+
+/// Whether a file begins as one run's tables do.
+pub(super) fn is_of_run(head: &[u8]) -> bool {
+    details(&[], [].into_iter()).iter().flatten().any(|titles| head.starts_with(titles.as_bytes()))
+}
+
+/// Whether a file begins as a sweep's tables do. One to which a column has been added does not.
+pub(super) fn is_of_sweep(head: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(head);
+    let titles = text.split_inclusive('\n').next().unwrap_or_default();
+    let last = titles.rsplit(',').next().unwrap_or_default().trim_end_matches('\n');
+    titles.starts_with(&LEADING.join(","))
+        && (measure::check_name(last).is_ok()
+            || details(&[], [].into_iter()).iter().flatten().any(|own| titles.ends_with(own)))
+}
 
 fn keys<'a>(plan: &Plan, outcomes: &'a Outcomes) -> Result<Keys<'a>> {
     let flags: BTreeSet<_> = plan
@@ -80,7 +98,7 @@ pub(super) fn render(plan: &Plan, outcomes: &Outcomes) -> Result<String> {
 }
 
 /// Nothing, unless the sweep has kept its runs' details.
-pub(super) fn render_details(plan: &Plan, outcomes: &Outcomes) -> Result<Vec<(String, String)>> {
+pub(super) fn render_details(plan: &Plan, outcomes: &Outcomes) -> Result<Vec<String>> {
     if outcomes.values().all(|run| run.details.is_none()) {
         return Ok(Vec::new());
     }
@@ -91,21 +109,14 @@ pub(super) fn render_details(plan: &Plan, outcomes: &Outcomes) -> Result<Vec<(St
     )
 }
 
-/// Each table under its file's name.
 pub(super) fn details<'a>(
     titles: &[String],
     runs: impl Iterator<Item = (Vec<String>, &'a Details)> + Clone,
-) -> Result<Vec<(String, String)>> {
+) -> Result<Vec<String>> {
     Ok(vec![
-        (
-            "flows.csv".into(),
-            rows(titles, runs.clone().map(|(key, run)| (key, &run.per_flow[..])))?,
-        ),
-        (
-            "nodes.csv".into(),
-            rows(titles, runs.clone().map(|(key, run)| (key, &run.per_node[..])))?,
-        ),
-        ("timeline.csv".into(), rows(titles, runs.map(|(key, run)| (key, &run.timeline[..])))?),
+        rows(titles, runs.clone().map(|(key, run)| (key, &run.per_flow[..])))?,
+        rows(titles, runs.clone().map(|(key, run)| (key, &run.per_node[..])))?,
+        rows(titles, runs.map(|(key, run)| (key, &run.timeline[..])))?,
     ])
 }
 

@@ -170,6 +170,7 @@ impl Transmitter {
             epoll.add(tap.as_fd(), EpollEvent::new(EpollFlags::EPOLLIN, node))?;
         }
         let (mut events, mut frame) = ([EpollEvent::empty(); 64], vec![0; 1 << 16]);
+        self.with_capture(Capture::flush);
         loop {
             let count = epoll.wait(&mut events, self.patience_ms()).unwrap_or(0);
             let mut shared = lock(shared);

@@ -45,10 +45,18 @@ impl Spec {
     }
 
     pub fn build(&self) -> Result<Scenario> {
-        ensure!(self.duration > 0.0, "--duration must be more than 0");
         let mut notes = Notes::default();
-        let mut movement = self.movement(&mut notes)?;
-        let (spec, mut traffic) = self.traffic(&movement, &mut notes)?;
+        self.build_from((self.movement(&mut notes)?, notes), self.traffic_file()?)
+    }
+
+    /// As [`Spec::build`], from what [`Spec::movement`] and [`Spec::traffic_file`] gave.
+    pub fn build_from(
+        &self,
+        (mut movement, mut notes): (Movement, Notes),
+        traffic_file: Option<(Traffic, Notes)>,
+    ) -> Result<Scenario> {
+        ensure!(self.duration > 0.0, "--duration must be more than 0");
+        let (spec, mut traffic) = self.traffic(traffic_file, &movement, &mut notes)?;
         self.check_ends(&movement, &traffic)?;
         notes.switches.retain(|switch| !traffic.switches.contains(switch));
         traffic.switches.append(&mut notes.switches);
@@ -94,10 +102,23 @@ impl Spec {
         Ok(movement)
     }
 
+    pub fn traffic_file(&self) -> Result<Option<(Traffic, Notes)>> {
+        let (Some(path), mut notes) = (&self.traffic, Notes::default()) else { return Ok(None) };
+        Ok(Some((
+            read::traffic(path, self.skip_unsupported, self.is_one_file(), &mut notes)?,
+            notes,
+        )))
+    }
+
     /// The traffic, and these flags with the duration that the files decide.
-    pub fn traffic(&self, movement: &Movement, notes: &mut Notes) -> Result<(Self, Traffic)> {
-        let read = |path| read::traffic(path, self.skip_unsupported, self.is_one_file(), notes);
-        let from_file = self.traffic.as_deref().map(read).transpose()?;
+    pub fn traffic(
+        &self,
+        file: Option<(Traffic, Notes)>,
+        movement: &Movement,
+        notes: &mut Notes,
+    ) -> Result<(Self, Traffic)> {
+        let (from_file, its_notes) = file.unzip();
+        notes.add_traffics(its_notes.unwrap_or_default());
         let mut spec = self.clone();
         if !self.given.has("duration") {
             spec.duration = notes.duration_from_files(self.duration, self.plays_to_end);
@@ -107,7 +128,7 @@ impl Spec {
     }
 
     /// Whether the movement file is the traffic file too.
-    fn is_one_file(&self) -> bool {
+    pub fn is_one_file(&self) -> bool {
         self.traffic.as_slice() == self.movement
     }
 

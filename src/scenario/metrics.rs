@@ -104,6 +104,14 @@ pub(crate) struct Metrics {
     pub details: Option<Box<Details>>,
 }
 
+impl Metrics {
+    /// Apart from the details, which a sweep may not have kept, and the wording of warnings.
+    pub fn has_same_figures(&self, other: &Self) -> bool {
+        let figures = |run: &Self| Self { details: None, warnings: Vec::new(), ..run.clone() };
+        figures(self) == figures(other)
+    }
+}
+
 /// The first arrival of a data packet.
 pub(crate) struct Delivery {
     pub flow: usize,

@@ -99,9 +99,7 @@ impl Job {
             world.tcp_headers += IP_HEADER as u32;
         }
         world.multicast = self.multicast.traffic(&self.spec, scenario)?;
-        let metrics = world.run()?;
-        recorder.finish()?;
-        Ok(metrics)
+        world.run()
     }
 }
 

@@ -1,8 +1,10 @@
 //! The simulator, sweeps and reports, as a researcher runs them.
 
 mod asked;
+mod files;
 mod library;
 mod pages;
+mod releases;
 mod runs;
 mod studies;
 mod sweeps;

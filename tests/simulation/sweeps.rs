@@ -290,3 +290,87 @@ fn a_stored_claim_about_such_a_count_opens_and_is_undecided() {
     let said = manetd(folder.path(), "sweep study.toml --out .");
     assert!(said.contains("1 hold, 0 do not and 1 are") && said.contains("no metric"), "{said}");
 }
+
+#[test]
+fn an_axis_that_changes_nothing_at_any_point_is_refused_or_named() {
+    let study = |base: &str, axes: &str| {
+        folder_with(&format!(
+            "runs = 1\nprotocols = ['aodv', 'dsr']\n[base]\nnodes = 5\nduration = 5\n{base}\n[axes]\n{axes}"
+        ))
+    };
+    for (base, axes, cause) in [
+        ("mobility = 'gauss-markov'", "pause = [0, 2]", "--pause has no effect with --mobility"),
+        ("", "mobility = ['line', 'grid']\nspeed = [1, 2, 3]", "axis speed"),
+        ("", "delayed_ack = [false, true]\nflows = [1, 2]", "without --tcp"),
+        ("channel = 'ideal'", "rts_threshold = [0, 3000]", "axis rts_threshold"),
+        ("", "pause = [10, 20]", "the same simulation"),
+        ("", "speed = [5, 5.0]", "the same simulation"),
+    ] {
+        assert_refused(study(base, axes).path(), "sweep study.toml --out out", cause);
+    }
+    for (base, axes, is_named) in [
+        (
+            "",
+            "pause = [0, 2]\nmobility = ['gauss-markov', 'random-waypoint']\nrange = [50, 400]",
+            false,
+        ),
+        ("mobility = 'line'\npause = 2", "flows = [1, 2]", false),
+        ("", "battery = [1e6, 1e7]", true),
+    ] {
+        let said = manetd(study(base, axes).path(), "sweep study.toml --out out");
+        assert_eq!(said.contains("changed no result"), is_named, "{said}");
+    }
+}
+
+#[test]
+fn another_builds_sweep_is_finished_only_if_all_its_runs_are_confirmed() {
+    let folder = folder_with(STUDY);
+    let folder = folder.path();
+    manetd(folder, "sweep study.toml --out whole -j 1");
+    let this_build = manetd(folder, "--version").trim().replace("manetd ", "");
+    let run_log = read(folder, "whole/runs.jsonl").replace(&this_build, "9.9");
+    let begun = Vec::from_iter(run_log.split_inclusive('\n').take(6));
+    fs::create_dir(folder.join("out")).unwrap();
+    for line in 1..begun.len() {
+        let altered = begun[line].replace("\"link_bytes\":", "\"link_bytes\":1");
+        fs::write(folder.join("out/runs.jsonl"), begun.concat().replace(begun[line], &altered))
+            .unwrap();
+        assert_refused(folder, "sweep study.toml --out out", "gives other results: 9.9");
+    }
+    fs::write(folder.join("out/runs.jsonl"), begun.concat()).unwrap();
+    for _ in 0..2 {
+        manetd(folder, "sweep study.toml --out out");
+        assert_eq!(outputs(folder, "out"), outputs(folder, "whole"));
+    }
+    assert!(read(folder, "out/report.html").contains(&format!("runs by manetd {this_build}.")));
+}
+
+#[test]
+fn of_two_sweeps_that_start_at_once_each_gets_only_its_own_results() {
+    let folder = tempdir().unwrap();
+    let folder = folder.path();
+    let words = |nodes: u32, out: &str| format!("sweep {nodes}.toml --out {out}");
+    let right = [3, 4].map(|nodes| {
+        let study =
+            format!("runs = 1\nprotocols = ['aodv']\n[base]\nnodes = {nodes}\nduration = 2");
+        fs::write(folder.join(format!("{nodes}.toml")), study).unwrap();
+        manetd(folder, &words(nodes, &format!("right{nodes}")));
+        read(folder, &format!("right{nodes}/results.csv"))
+    });
+    for out in (0..30).map(|attempt| attempt.to_string()) {
+        let succeeds =
+            |nodes| command(folder, &words(nodes, &out)).output().unwrap().status.success();
+        std::thread::scope(|scope| [3, 4].map(|nodes| scope.spawn(move || succeeds(nodes))).len());
+        let winners = Vec::from_iter((0..2).filter(|&index| succeeds(3 + index as u32)));
+        assert_eq!(winners.len(), 1);
+        assert_eq!(read(folder, &format!("{out}/results.csv")), right[winners[0]]);
+    }
+}
+
+#[test]
+fn a_sweep_that_failed_before_its_first_run_can_be_corrected() {
+    let folder = folder_with(&STUDY.replace("nodes = 10", "nodes = 1"));
+    assert_refused(folder.path(), "sweep study.toml --out out", "two nodes");
+    fs::write(folder.path().join("study.toml"), STUDY).unwrap();
+    manetd(folder.path(), "sweep study.toml --out out");
+}

@@ -1,8 +1,7 @@
 //! Key files: one secret a line. The first signs, and any verifies.
 
 use std::fs::File;
-use std::io::Write;
-use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
@@ -28,8 +27,7 @@ pub(crate) fn new_secret() -> String {
 
 /// A file with one new secret, for its owner alone. It never replaces one.
 pub(crate) fn create(path: &Path) -> Result<()> {
-    let file = File::options().write(true).create_new(true).mode(0o600).open(path);
-    file.and_then(|mut file| writeln!(file, "{}", new_secret()))
+    crate::outputs::create_new(path, 0o600, &(new_secret() + "\n"))
         .with_context(|| format!("cannot create {}", path.display()))
 }
 

@@ -9,6 +9,11 @@ use crate::sim::Journey;
 const PAGE: &str = include_str!("page.html");
 const SCRIPT: &str = include_str!("player.js");
 
+pub(crate) fn is_ours(head: &[u8]) -> bool {
+    let style = "</title>\n<style>\n  body { font: 15px/1.4 system-ui";
+    crate::outputs::has_parts(head, &["<!doctype html>\n", " s, seed ", style])
+}
+
 pub(crate) fn render(title: &str, scenario: &Scenario, range: f64, journeys: &[Journey]) -> String {
     let round = |value: f64| (value * 100.0).round() / 100.0;
     let movement = &scenario.movement;

@@ -55,6 +55,12 @@ pub(super) struct Line {
     pub points: Vec<(f64, Estimate)>,
 }
 
+pub(in crate::experiment) fn is_figure(head: &[u8]) -> bool {
+    let start = r#"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 "#;
+    let style = r##"" font-family="system-ui, sans-serif" font-size="12" fill="#222"><rect "##;
+    crate::outputs::has_parts(head, &[start, r#"" role="img" aria-label=""#, style])
+}
+
 /// Round numbers that span `low` to `high`.
 fn ticks(low: f64, high: f64) -> Vec<f64> {
     let (low, high) = if high - low > 1e-9 * high.abs().max(1e-9) {

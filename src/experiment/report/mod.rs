@@ -6,12 +6,14 @@ mod figures;
 mod overview;
 
 use chart::Line;
+pub(super) use chart::is_figure;
 use claims::{Anchor, Decided};
 use figures::{Figures, describe};
 
 use super::flags::Flags;
 use super::grid::{Experiment, Outcomes};
 use super::plan::Plan;
+use super::run_log::Runs;
 use super::text::{escape, with_margin};
 use super::{measure, names, objections, papers};
 use crate::routing::Set;
@@ -68,11 +70,31 @@ fn listed(flags: &Flags) -> String {
 fn page(title: &str, body: &str) -> String {
     format!(
         "<!doctype html>\n<html lang=\"en\"><head><meta charset=\"utf-8\"><meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
-         <title>{title}</title><style>{STYLE}</style></head><body>\n<h1>{title}</h1>\n{body}</body></html>\n"
+         <meta name=\"generator\" content=\"manetd\"><title>{title}</title><style>{STYLE}</style></head><body>\n<h1>{title}</h1>\n{body}</body></html>\n"
     )
 }
 
-pub(super) fn render(plan: &Plan, version: &str, outcomes: &Outcomes) -> Report {
+/// Whether a file begins as the report or the overview does.
+pub(super) fn is_page(head: &[u8]) -> bool {
+    let start = "<!doctype html>\n<html lang=\"en\"><head><meta charset=\"utf-8\">";
+    // The first two releases named no generator.
+    let (body, generator) =
+        ("</style></head><body>\n<h1>", "<meta name=\"generator\" content=\"manetd\">");
+    [[generator, body], [body, " runs by manetd "], [body, "The papers' claims</h1>"]]
+        .iter()
+        .any(|&[first, second]| crate::outputs::has_parts(head, &[start, first, second]))
+}
+
+/// The files of the figures on a report's page.
+pub(super) fn figure_names(page: &str) -> impl Iterator<Item = &str> {
+    let names = page.split(" download=\"").skip(1).filter_map(|rest| rest.split('"').next());
+    names.filter(|name| !name.contains('/'))
+}
+
+/// `this_build` is the name under which this program would record the runs.
+pub(super) fn render(plan: &Plan, runs: &Runs, this_build: &str) -> Report {
+    let (outcomes, builds) = (&runs.outcomes, runs.builds());
+    let version = &builds.join(" and ");
     let titles: Vec<_> = plan
         .studies
         .iter()
@@ -85,6 +107,7 @@ pub(super) fn render(plan: &Plan, version: &str, outcomes: &Outcomes) -> Report 
     let mut writer = Writer {
         plan,
         outcomes,
+        is_this_builds: version == this_build,
         study: 0,
         anchors: Vec::new(),
         decided: Vec::new(),
@@ -95,6 +118,16 @@ pub(super) fn render(plan: &Plan, version: &str, outcomes: &Outcomes) -> Report 
         outcomes.len(),
         escape(version)
     );
+    if !writer.is_this_builds {
+        let mixed =
+            if builds.len() > 1 { " They mix builds whose results may differ." } else { "" };
+        let warning = format!(
+            "These results were made by manetd {version}, not by this build, {this_build}.{mixed} \
+             For this build's results, run the sweep with another --out."
+        );
+        writer.report.html += &format!("<p><b>{}</b></p>\n", escape(&warning));
+        writer.report.findings.push(warning);
+    }
     if titles.len() > 1 {
         let links: String = titles
             .iter()
@@ -125,15 +158,12 @@ pub(super) fn render(plan: &Plan, version: &str, outcomes: &Outcomes) -> Report 
     report
 }
 
-/// One run's curves, each under its file name.
-pub(super) fn figures_of_run(protocol: &str, details: &Details) -> Vec<(String, String)> {
+/// One run's figures, in the order of [`measure::CURVES`].
+pub(super) fn figures_of_run(protocol: &str, details: &Details) -> Vec<String> {
     let figure = |curve: &measure::Curve| {
         let points = figures::mean_curve(curve, [details].into_iter());
         let line = Line { name: names::series(protocol), style: 0, published: false, points };
-        (
-            format!("{}.svg", curve.name),
-            figures::curve_chart(curve, String::new(), vec![line]).svg(),
-        )
+        figures::curve_chart(curve, String::new(), vec![line]).svg()
     };
     measure::CURVES.iter().map(figure).collect()
 }
@@ -141,6 +171,8 @@ pub(super) fn figures_of_run(protocol: &str, details: &Details) -> Vec<(String, 
 struct Writer<'a> {
     plan: &'a Plan,
     outcomes: &'a Outcomes,
+    /// Whether this build made the runs, so that its defaults are theirs.
+    is_this_builds: bool,
     study: usize,
     /// Of the study's figures.
     anchors: Vec<Anchor>,
@@ -200,6 +232,7 @@ impl Writer<'_> {
             format!("the published values have a column that is not used: {column}")
         }));
         shown.extend(objections::against(self.plan, self.study));
+        shown.extend(objections::flat_axes(self.plan, self.study, self.outcomes));
         shown.extend(papers::is_older(&self.plan.sources[self.study]).then(|| OLDER.to_owned()));
         if !shown.is_empty() {
             let items: String = shown.iter().map(|it| format!("<li>{}</li>", escape(it))).collect();
@@ -386,8 +419,13 @@ impl Writer<'_> {
                         .to_vec(),
                 )
             });
-        let parameters =
-            details("Every protocol's parameters", &table(&["Name", "Flags", "Parameters"], rows));
+        let parameters = if self.is_this_builds {
+            details("Every protocol's parameters", &table(&["Name", "Flags", "Parameters"], rows))
+        } else {
+            "<p>Flags and parameters had the defaults of the build that made the runs. \
+             Its <code>manetd protocols NAME</code> lists them.</p>\n"
+                .to_owned()
+        };
         let file = details(
             "The sweep file",
             &format!("<pre>{}</pre>\n", escape(&self.plan.sources[self.study].text)),

@@ -48,6 +48,15 @@ impl Notes {
         self.recognised.as_ref().map(|it| it.0)
     }
 
+    /// Adds to the movement file's notes those of the traffic file, which may be the same one.
+    pub fn add_traffics(&mut self, mut other: Self) {
+        other.warnings.retain(|warning| !self.warnings.contains(warning));
+        self.warnings.append(&mut other.warnings);
+        self.switches.append(&mut other.switches);
+        self.halt =
+            self.halt.take().into_iter().chain(other.halt).min_by(|a, b| a.0.total_cmp(&b.0));
+    }
+
     pub(super) fn covers(&mut self, first: f64, end: f64, then: Then) {
         self.timeline = Some(Timeline { path: self.path.clone(), first, end, then });
     }

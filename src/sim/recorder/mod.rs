@@ -2,9 +2,7 @@
 
 mod ethernet;
 
-use std::fs::File;
 use std::io::{BufWriter, Write};
-use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -13,6 +11,7 @@ use serde_json::{Value, json};
 use super::accounting::{Content, Journey, Payload, number_of};
 use super::events::Nanos;
 use super::frame::Frame;
+use crate::outputs::{self, Draft, Output, Sink};
 use crate::routing::{Addr, DropReason, LinkEvent, Packet};
 use crate::scenario::capture::Capture;
 
@@ -21,7 +20,7 @@ const MAX_JOURNEYS: usize = 500_000;
 
 #[derive(Default)]
 pub(crate) struct Recorder {
-    trace: Option<BufWriter<File>>,
+    trace: Option<(BufWriter<Sink>, Draft)>,
     capture: Option<Capture>,
     /// By packet number. Set it to `Some` to have it filled.
     pub journeys: Option<Vec<Journey>>,
@@ -34,21 +33,25 @@ pub(crate) struct Recorder {
 }
 
 impl Recorder {
-    pub fn new(trace: Option<&Path>, capture: Option<&Path>) -> Result<Self> {
-        let create = |path: &Path| {
-            File::create(path).with_context(|| format!("cannot write {}", path.display()))
-        };
-        let trace = trace.map(create).transpose()?.map(BufWriter::new);
-        Ok(Self { trace, capture: capture.map(Capture::create).transpose()?, ..Self::default() })
+    pub fn new(trace: Option<&Output>, capture: Option<&Output>) -> Result<Self> {
+        let trace = trace.map(Output::begin).transpose()?;
+        let trace = trace.map(|draft| anyhow::Ok((draft.writer()?, draft))).transpose()?;
+        Ok(Self { trace, capture: capture.map(Capture::begin).transpose()?, ..Self::default() })
     }
 
-    pub(super) fn finish(&mut self) -> Result<()> {
-        self.failure.take().map_or(Ok(()), Err)?;
-        self.trace
-            .take()
-            .map_or(Ok(()), |mut trace| trace.flush())
-            .context("cannot write the trace")?;
-        self.capture.as_mut().map_or(Ok(()), Capture::flush)
+    pub fn is_trace(head: &[u8]) -> bool {
+        let line = head.split(|&byte| byte == b'\n').next().unwrap_or_default();
+        outputs::has_parts(line, &[r#"{"t":"#, r#","node":"#, r#","event":""#])
+    }
+
+    /// Keeps each file that could be written, whatever became of the other.
+    pub fn finish(&mut self) -> Result<()> {
+        let trace = self.trace.take().map_or(Ok(()), |(mut trace, mut draft)| {
+            trace.flush().with_context(|| draft.failure())?;
+            draft.keep()
+        });
+        let capture = self.capture.take().as_mut().map_or(Ok(()), Capture::flush);
+        self.failure.take().map_or(trace.and(capture), Err)
     }
 
     #[inline]
@@ -61,9 +64,10 @@ impl Recorder {
                 self.node_ids[node],
                 &details[1..]
             );
-            if let Some(Err(error)) = self.trace.as_mut().map(|trace| writeln!(trace, "{line}")) {
-                (self.trace, self.failure) =
-                    (None, Some(anyhow::Error::new(error).context("cannot write the trace")));
+            if let Some((trace, draft)) = &mut self.trace
+                && let Err(error) = writeln!(trace, "{line}").with_context(|| draft.failure())
+            {
+                (self.trace, self.failure) = (None, Some(error));
             }
         }
     }
