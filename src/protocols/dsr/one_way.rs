@@ -10,6 +10,7 @@ use bytes::Bytes;
 use super::Dsr;
 use super::buffers::Payload;
 use super::path::{Path, fingerprint};
+use super::table::Tier;
 use super::wire::{Errors, Route, RoutedMessage};
 use crate::routing::{Addr, Context, Frame, Message, Packet, Time, explain};
 
@@ -69,6 +70,8 @@ impl Dsr {
             Hop::Packet(packet) => packet_key(packet),
             Hop::Message(_, bytes) => message_key(bytes),
         });
+        // The next hop may have to search for this node, which then needs the link for its reply.
+        self.cache.add(cx.now(), Tier::Secondary, &[self.me, next_hop]);
         self.try_hop(cx, Sent { hop, next_hop, id, tries: 0, due: cx.now() });
     }
 
@@ -105,6 +108,9 @@ impl Dsr {
             while let Some(&[.., relay, _]) = self.cache.find(now, to, &[]) {
                 self.cache.remove_link(relay, to);
             }
+        } else if let Some(back) = self.cache.find(now, to, &[]).map(Path::from_slice) {
+            // It must not lapse while it is in use.
+            self.cache.add(now, Tier::Primary, &back);
         }
         let (ack, errors) = (Some(ack_id(key)), Errors::new());
         let message = RoutedMessage { source: self.me, destination: to, reply: None, ack, errors };

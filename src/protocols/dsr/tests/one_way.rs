@@ -105,3 +105,12 @@ fn a_carried_reply_must_lead_from_the_target_to_the_initiator() {
     assert_eq!(decoded(&[0, 1, 3]), Ok(true));
     assert!(decoded(&[0, 1, 2]).is_err());
 }
+
+/// `field`'s cache forgets a path after 3 s.
+#[test]
+fn a_steady_flow_needs_no_further_search_for_its_acknowledgements() {
+    let mut net = chains(MODES[2], true, &[&[0, 1, 2, 3, 0]]);
+    net.flow(0, 2, 8, millis(250));
+    net.log.clear();
+    assert_eq!((paths(&mut net, 0, 2).len(), net.log.count("rreq")), (40, 0));
+}

@@ -132,3 +132,23 @@ fn the_longest_route_fits() {
     };
     assert_eq!(message.encode(&salvaged).len(), 398);
 }
+
+#[test]
+fn an_acknowledgement_and_a_reply_on_a_request_are_pinned() {
+    let (ack, errors) = (Some(0x1234), Errors::new());
+    #[rustfmt::skip]
+    check_notice(RoutedMessage { source: addr(1), destination: addr(0), reply: None, ack, errors }, Route::new(path(&[1, 0])), &[
+        0xd5, 1, 4,  10, 77, 0, 2,  10, 77, 0, 1,
+        59, 0, 0, 16,
+        32, 10, 0x12, 0x34,  10, 77, 0, 2,  10, 77, 0, 1,
+        96, 2, 0, 0,
+    ]);
+    let request = Request { reply: Some(path(&[0, 1]).into()), ..request(7, &[1], 0) };
+    #[rustfmt::skip]
+    assert_eq!(request.encode(), [
+        0xd5, 1, 4,  10, 77, 0, 2,  255, 255, 255, 255,
+        59, 0, 0, 15,
+        1, 6, 0, 7,  10, 77, 0, 1,
+        2, 5, 0,  10, 77, 0, 2,
+    ]);
+}
