@@ -81,14 +81,16 @@ pub enum DropReason {
     QueueFull,
     /// The next hop's link address was not known in time.
     Arp,
-    /// The node's battery was empty, or its radio switched off.
+    /// The node's battery was empty.
     NoEnergy,
     /// A simulated relay dropped it on purpose.
     Misbehaviour,
+    /// The node that held it crashed or left, or its radio was switched off.
+    NodeDown,
 }
 
 impl DropReason {
-    pub(crate) const ALL: [Self; 12] = [
+    pub(crate) const ALL: [Self; 13] = [
         Self::NoRoute,
         Self::Timeout,
         Self::BufferFull,
@@ -101,6 +103,7 @@ impl DropReason {
         Self::Arp,
         Self::NoEnergy,
         Self::Misbehaviour,
+        Self::NodeDown,
     ];
 
     pub(crate) fn name(self) -> &'static str {
@@ -117,6 +120,7 @@ impl DropReason {
             Self::Arp => "arp",
             Self::NoEnergy => "no_energy",
             Self::Misbehaviour => "misbehaviour",
+            Self::NodeDown => "node_down",
         }
     }
 }

@@ -50,7 +50,7 @@ impl Payload {
 struct Entry {
     copies: Bytes,
     payload: Payload,
-    /// Where it was last dropped, or else its source.
+    /// Where it was last dropped, or else last seen.
     node: usize,
     sent_at: Nanos,
     shortest: Option<u32>,
@@ -110,12 +110,13 @@ impl PacketAccounting {
         copies
     }
 
-    /// `None` for a repeat.
+    /// `None` for a repeat. `shortest_now` is asked if there was no path when the packet was sent.
     pub fn deliver(
         &mut self,
         now: Nanos,
         packet: &Packet,
         hops: u32,
+        shortest_now: impl FnOnce() -> Option<u32>,
         tally: &mut Tally,
     ) -> Option<Payload> {
         let entry = self.entry(packet);
@@ -129,7 +130,8 @@ impl PacketAccounting {
                 delay_s,
                 payload: payload.size,
                 hops,
-                shortest,
+                // Nodes move while it travels, and a fading signal may carry beyond its usual reach.
+                shortest: Some(shortest.or_else(shortest_now).unwrap_or(hops).min(hops)),
             });
         }
         first.then_some(payload)
@@ -140,14 +142,26 @@ impl PacketAccounting {
         self.entry(packet).drop(node, reason);
     }
 
-    /// Gives a reason to the packets whose last copies `action` destroys.
-    pub fn drop_what_vanishes(&mut self, node: usize, reason: DropReason, action: impl FnOnce()) {
-        let alive = Vec::from_iter(self.open.iter_mut().filter(|entry| !entry.copies.is_unique()));
-        action();
-        alive
-            .into_iter()
-            .filter(|entry| entry.copies.is_unique())
-            .for_each(|entry| entry.drop(node, reason));
+    pub fn arrive(&mut self, node: usize, packet: &Packet) {
+        let entry = self.entry(packet);
+        if entry.fate == Fate::Unknown {
+            entry.node = node;
+        }
+    }
+
+    /// `crash` destroys what `node` holds. Returns the numbers of the packets that are lost so: those
+    /// with no other copy, and those that had come this far and left only a spare one behind.
+    pub fn drop_in_crash(&mut self, node: usize, crash: impl FnOnce()) -> Vec<u64> {
+        let numbered = (self.first..).zip(&mut self.open);
+        let mut lost = Vec::from_iter(numbered.filter(|(_, entry)| !entry.copies.is_unique()));
+        crash();
+        lost.retain(|(_, entry)| match entry.fate {
+            Fate::Unknown => entry.copies.is_unique() || entry.node == node,
+            Fate::Dropped(_) => entry.copies.is_unique(),
+            Fate::Delivered => false,
+        });
+        lost.iter_mut().for_each(|(_, entry)| entry.drop(node, DropReason::NodeDown));
+        lost.into_iter().map(|(number, _)| number).collect()
     }
 
     pub fn payload(&mut self, packet: &Packet) -> Payload {

@@ -14,7 +14,7 @@ struct Absent;
 impl Protocol for Absent {
     fn handle(&mut self, cx: &mut Context<'_>, event: Event<'_>) {
         if let Event::Packet(packet) = event {
-            cx.drop_packet(packet, DropReason::NoEnergy);
+            cx.drop_packet(packet, DropReason::NodeDown);
         }
     }
 
@@ -62,7 +62,9 @@ impl World<'_> {
             ..Interface::default()
         };
         let interface = std::mem::replace(&mut self.interfaces[node], fresh);
-        self.accounting.drop_what_vanishes(node, DropReason::NoEnergy, || drop((old, interface)));
+        for number in self.accounting.drop_in_crash(node, || drop((old, interface))) {
+            self.recorder.dropped(self.now, node, number, DropReason::NodeDown);
+        }
         self.absences[node] = (self.time_absent(node), (!switch.on).then_some(self.now));
         self.recorder.presence(self.now, node, switch.on);
         self.start_node(node);

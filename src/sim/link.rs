@@ -115,8 +115,8 @@ impl World<'_> {
             else {
                 break;
             };
-            if !self.has_power(node) {
-                self.discard(node, &frame, DropReason::NoEnergy);
+            if let Some(reason) = self.why_silent(node) {
+                self.discard(node, &frame, reason);
                 continue;
             }
             let purpose = match (&frame.body, frame.packet()) {
@@ -160,12 +160,14 @@ impl World<'_> {
         }
     }
 
-    fn has_power(&mut self, node: usize) -> bool {
+    /// Why the node's radio does not work, if it does not.
+    fn why_silent(&mut self, node: usize) -> Option<DropReason> {
         if self.settings.battery.is_some_and(|battery| self.energy_used(node) >= battery) {
             self.interfaces[node].off = true;
             self.mac.switch(node, false);
+            return Some(DropReason::NoEnergy);
         }
-        !self.interfaces[node].off
+        (self.interfaces[node].off || self.interfaces[node].absent).then_some(DropReason::NodeDown)
     }
 
     fn discard(&mut self, node: usize, frame: &Frame, reason: DropReason) {
@@ -212,6 +214,9 @@ impl World<'_> {
         match report.finished.take() {
             None => return self.interfaces[sender].current = Some(frame),
             Some(true) => self.tally.mac_acknowledgements += u64::from(frame.to.is_some()),
+            Some(false) if self.interfaces[sender].absent => {
+                self.discard(sender, &frame, DropReason::NodeDown)
+            }
             Some(false) => self.fail(sender, frame, DropReason::LinkBroken),
         }
         self.interfaces[sender].busy = false;
@@ -221,14 +226,16 @@ impl World<'_> {
     fn receive(&mut self, node: usize, sender: usize, frame: &Frame) {
         // A node may leave while a frame for it is on the air.
         if self.may_fall_silent
-            && (self.interfaces[node].absent
-                || (self.settings.battery.is_some() && !self.has_power(node)))
+            && let Some(reason) = self.why_silent(node)
         {
-            return self.discard(node, frame, DropReason::NoEnergy);
+            return self.discard(node, frame, reason);
         }
         let (now, from, broadcast) = (self.time(), Addr::of_node(sender), frame.to.is_none());
         if let Some(packet) = frame.packet() {
             self.recorder.relayed(sender, node, packet);
+            if self.may_fall_silent {
+                self.accounting.arrive(node, packet);
+            }
             if self.dropping.is_some() && self.misbehaves(node, from, frame) {
                 return;
             }

@@ -39,6 +39,8 @@ mod frame;
 mod geography;
 mod ideal;
 mod interface;
+#[cfg(test)]
+mod invariants;
 mod job;
 mod link;
 mod mac;

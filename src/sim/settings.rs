@@ -72,6 +72,11 @@ impl Settings {
         rules.found
     }
 
+    /// How far a data frame gets through at the slowest rate, with a signal of the mean strength.
+    pub(super) fn reach(&self) -> f64 {
+        if self.channel == Channel::Wifi { super::wifi::reach(self.range) } else { self.range }
+    }
+
     pub fn sense_range(&self) -> f64 {
         self.sense_range.unwrap_or(2.2 * self.range)
     }

@@ -63,8 +63,9 @@ impl World<'_> {
         if packet.destination != Addr::of_node(node) {
             return;
         }
+        let shortest = || self.shortest_paths.hops(self.now, packet.source.node_index(), node).0;
         let Some(Payload { flow, content, .. }) =
-            self.accounting.deliver(self.now, packet, hops, &mut self.tally)
+            self.accounting.deliver(self.now, packet, hops, shortest, &mut self.tally)
         else {
             return;
         };

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 
-use super::accounting::PacketAccounting;
+use super::accounting::{PacketAccounting, number_of};
 use super::dcf::Dcf;
 use super::events::{Events, Kind, NEVER, Nanos, SOON, nanos};
 use super::frame::{Body, Frame, IP_HEADER, UDP_HEADER};
@@ -123,7 +123,7 @@ impl<'a> World<'a> {
             may_fall_silent: settings.battery.is_some() || !scenario.movement.presence.is_empty(),
             dropping: (!scenario.dropping.0.is_empty())
                 .then(|| Rng::stream(scenario.seed, "dropping", 0)),
-            shortest_paths: ShortestPaths::new(scenario, settings.range),
+            shortest_paths: ShortestPaths::new(scenario, settings.reach()),
         }
     }
 
@@ -281,7 +281,7 @@ impl<'a> World<'a> {
 
     pub fn drop(&mut self, node: usize, packet: &Packet, reason: DropReason) {
         self.accounting.drop(node, packet, reason);
-        self.recorder.dropped(self.now, node, packet, reason);
+        self.recorder.dropped(self.now, node, number_of(packet), reason);
     }
 
     #[inline]

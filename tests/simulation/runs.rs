@@ -184,3 +184,25 @@ fn mistakes_are_explained() {
         assert_refused(folder.path(), words, cause);
     }
 }
+
+#[test]
+fn no_path_is_shorter_than_the_best() {
+    let flags =
+        "--channel 802.11g --nodes 30 --mobility gauss-markov --area 1200x1200x150 --speed 20";
+    let run = sim(here(), &format!("--proto aodv {flags} --seed 2"));
+    assert!(number(&run, "extra_hops") > 0.0, "{run}");
+    // 802.11g's lowest rate carries 333 m, and so past one node of this line.
+    for (channel, fewest) in [("dcf", 2.0), ("802.11g", 1.0)] {
+        let flags = "--mobility line --nodes 3 --spacing 160 --flows 6 --duration 10";
+        let run = sim(here(), &format!("--proto aodv --channel {channel} {flags}"));
+        assert_eq!(number(&run, "shortest_hops").ceil(), fewest, "{channel}");
+    }
+}
+
+#[test]
+fn a_crash_is_not_taken_for_an_empty_battery() {
+    let drops = |fault| sim(here(), &format!("--proto aodv {ROUGH} {fault}"))["drops"].clone();
+    let (crashes, batteries) = (drops("--failing-nodes 16 --uptime 5"), drops("--battery 5"));
+    assert!(crashes["node_down"].is_u64() && crashes["no_energy"].is_null(), "{crashes}");
+    assert!(batteries["no_energy"].is_u64() && batteries["node_down"].is_null(), "{batteries}");
+}

@@ -133,8 +133,10 @@ impl Figures<'_> {
                     });
                 line.points
                     .push((ticks[cell.point.first().copied().unwrap_or(cell.series)].0, estimate));
-                line.points.sort_by(|a, b| a.0.total_cmp(&b.0));
             }
+        }
+        for line in charts.values_mut().flat_map(|(_, lines)| lines.values_mut()) {
+            line.points.sort_by(|a, b| a.0.total_cmp(&b.0));
         }
         let mut x_ticks = ticks;
         x_ticks.sort_by(|a, b| a.0.total_cmp(&b.0));
@@ -158,10 +160,8 @@ impl Figures<'_> {
     fn distributions(&self, metric: &str) -> Vec<Chart> {
         let experiment = self.experiment();
         let last = experiment.axes.first().map_or(0, |axis| axis.1.len() - 1);
-        let chart = |point: Vec<usize>| {
-            let cells =
-                self.plan.cells_of(self.study, self.number).filter(|cell| cell.point == point);
-            let place = describe(experiment, &point, |_| true);
+        let chart = |cells: &[Cell]| {
+            let (place, cells) = (describe(experiment, &cells[0].point, |_| true), cells.iter());
             match measure::curve(metric) {
                 Some(curve) => {
                     let lines = cells.map(|cell| Line {
@@ -177,9 +177,11 @@ impl Figures<'_> {
                 None => self.delay_chart(cells, &place),
             }
         };
-        experiment
-            .points()
-            .filter(|point| point.first().is_none_or(|index| [0, last].contains(index)))
+        let cells = self.plan.cells_of(self.study, self.number).as_slice();
+        cells
+            .chunks(experiment.series.len())
+            .filter(|cells| cells[0].point.first().is_none_or(|index| [0, last].contains(index)))
+            .take(MAX_CHARTS)
             .map(chart)
             .collect()
     }

@@ -221,7 +221,7 @@ impl Prober {
             }
             (None, Some((took, unanswered, true))) => self.late = Some((took, unanswered, false)),
             (None, Some((took, unanswered, false))) => {
-                self.late = (unanswered > 1).then_some((took, unanswered - 1, false));
+                self.late = (unanswered > 1).then(|| (took, unanswered - 1, false));
                 self.quality = (self.quality / (1.0 - QUALITY_GAIN)).min(1.0);
                 self.measure(env, took);
             }

@@ -141,13 +141,8 @@ impl Recorder {
         self.log(now, node, "deliver", |_| json!({"packet": number_of(packet), "hops": hops}));
     }
 
-    pub(super) fn dropped(&mut self, now: Nanos, node: usize, packet: &Packet, reason: DropReason) {
-        self.log(
-            now,
-            node,
-            "drop",
-            |_| json!({"packet": number_of(packet), "reason": reason.name()}),
-        );
+    pub(super) fn dropped(&mut self, now: Nanos, node: usize, packet: u64, reason: DropReason) {
+        self.log(now, node, "drop", |_| json!({"packet": packet, "reason": reason.name()}));
     }
 
     pub(super) fn route(

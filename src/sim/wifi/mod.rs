@@ -96,6 +96,11 @@ pub(super) fn check(settings: &Settings) -> Result<()> {
     })
 }
 
+/// How far 1,000 bytes carry at the lowest rate.
+pub(super) fn reach(range: f64) -> f64 {
+    phy::distance(RATES[0].needs(1000), range)
+}
+
 impl<'a> Wifi<'a> {
     pub fn new(
         scenario: &'a Scenario,
