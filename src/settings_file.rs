@@ -121,6 +121,17 @@ impl<'a> Entry<'a> {
         self.items().iter().map(|item| self.scalar(item, &parse)).collect()
     }
 
+    /// Each item as a list, and a lone value as a list of one.
+    #[cfg(feature = "sim")]
+    pub fn lists(&self) -> Vec<Self> {
+        let entry = |value: &Spanned<_>| Self {
+            key: self.key.clone(),
+            key_span: self.key_span.clone(),
+            value: value.clone(),
+        };
+        self.items().iter().map(entry).collect()
+    }
+
     pub fn table(&self) -> Result<Vec<Self>, Mistake> {
         self.table_of(&self.value)
     }

@@ -4,7 +4,8 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, ensure};
+use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE};
 
 pub(crate) fn read(path: &Path, limit: u64) -> Result<String> {
     decode(&read_limited(File::open(path)?, limit)?)
@@ -21,22 +22,50 @@ pub(crate) fn too_large(limit: u64) -> String {
     format!("it holds more than the limit of {} MiB", limit >> 20)
 }
 
-/// Bytes of a legacy code page become U+FFFD, which is harmless in a comment and an error elsewhere.
+/// A byte-order mark decides the encoding. Bytes of a legacy code page become U+FFFD, which is
+/// harmless in a comment and an error elsewhere.
 pub(crate) fn decode(bytes: &[u8]) -> Result<String> {
-    let wide = |unit: fn([u8; 2]) -> u16| {
-        String::from_utf16_lossy(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>())
+    // Stored configuration, key and sweep files may be UTF-16 without the mark, or with a byte added.
+    let unmarked = match bytes {
+        [1..=255, 0, ..] => UTF_16LE,
+        [0, 1..=255, ..] => UTF_16BE,
+        _ => UTF_8,
     };
-    let mut text = match bytes {
-        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => bail!("it is UTF-32: save it as UTF-8"),
-        [0xff, 0xfe, ..] | [1..=255, 0, ..] => wide(u16::from_le_bytes),
-        [0xfe, 0xff, ..] | [0, 1..=255, ..] => wide(u16::from_be_bytes),
-        _ => String::from_utf8_lossy(bytes).into_owned(),
-    };
+    let (text, encoding, _) = unmarked.decode(bytes);
+    let has_odd_byte = encoding != UTF_8 && bytes.len() % 2 == 1;
+    tidy(text.strip_suffix('\u{fffd}').filter(|_| has_odd_byte).unwrap_or(&text))
+}
+
+/// Makes every line end a plain one.
+pub(crate) fn tidy(text: &str) -> Result<String> {
     // DOS ends a file with Ctrl-Z.
-    text.truncate(text.trim_end_matches(['\u{1a}', '\0']).len());
-    ensure!(!text.contains('\0'), "it is not a text file");
-    if text.contains('\r') {
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n");
+    let text = text.trim_end_matches(['\u{1a}', '\0']);
+    ensure!(
+        !text.contains('\0'),
+        "it has zero bytes, so it is not text, or is UTF-32 or UTF-16 without a byte-order mark: save it as UTF-8"
+    );
+    Ok(match text.contains('\r') {
+        true => text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n"),
+        false => text.to_owned(),
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn stored_files_open_in_every_encoding_that_a_release_took() {
+        for mark in ["", "\u{feff}"] {
+            let text = format!("{mark}key = \"é\"\r\n");
+            let wide =
+                |unit: fn(u16) -> [u8; 2]| Vec::from_iter(text.encode_utf16().flat_map(unit));
+            for bytes in [text.clone().into_bytes(), wide(u16::to_le_bytes), wide(u16::to_be_bytes)]
+            {
+                assert_eq!(decode(&bytes).unwrap(), "key = \"é\"\n");
+                assert_eq!(decode(&[&bytes[..], b"\x1a"].concat()).unwrap(), "key = \"é\"\n");
+            }
+        }
+        assert!(decode(b"\xff\xfe\0\0a\0\0\0b\0\0\0").unwrap_err().to_string().contains("UTF-32"));
     }
-    Ok(text.strip_prefix('\u{feff}').map(str::to_owned).unwrap_or(text))
 }

@@ -28,11 +28,19 @@ pub(super) fn unknown(entry: &Entry<'_>, known: &[impl AsRef<str>]) -> Mistake {
 type Setting<'a> = (Entry<'a>, String, Vec<String>);
 
 pub(super) fn single((entry, name, mut values): Setting<'_>) -> Result<(String, String), Mistake> {
+    if name == "movement" && values.len() > 1 {
+        return Ok((name, several(values)));
+    }
     values
         .pop()
         .filter(|_| values.is_empty())
         .map(|value| (name, value))
         .ok_or_else(|| entry.wrong_key("expected one value; a list belongs in [axes]"))
+}
+
+/// One value for `movement`, which may name a log for each node.
+fn several(mut paths: Vec<String>) -> String {
+    if paths.len() == 1 { paths.remove(0) } else { serde_json::json!(paths).to_string() }
 }
 
 pub(super) fn names() -> Vec<String> {
@@ -52,6 +60,13 @@ pub(super) fn flags<'a>(table: Vec<Entry<'a>>) -> Result<Vec<Setting<'a>>, Mista
                 let (name, values) = (format!("set.{}", parameter.key), parameter.list(text)?);
                 settings.push((parameter, name, values));
             }
+        } else if name == "movement" {
+            let value = |item: &Entry<'_>| match item.list(text)? {
+                paths if paths.is_empty() => Err(item.wrong_key("the list is empty")),
+                paths => Ok(several(paths)),
+            };
+            let values = entry.lists().iter().map(value).collect::<Result<_, _>>()?;
+            settings.push((entry, name, values));
         } else if known.contains(&name) || name.starts_with("set.") {
             let checked =
                 |value: &str| job(&[(name.clone(), value.into())].into()).map(|_| value.to_owned());
@@ -66,14 +81,17 @@ pub(super) fn flags<'a>(table: Vec<Entry<'a>>) -> Result<Vec<Setting<'a>>, Mista
 
 /// What `manetd sim` would make of these flags.
 pub(super) fn job(flags: &Flags) -> Result<Job, String> {
-    let arguments = flags.iter().filter_map(|(name, value)| {
-        match (name.strip_prefix("set."), value.as_str()) {
+    let repeated = flags.iter().flat_map(|(name, value)| {
+        let paths = serde_json::from_str::<Vec<String>>(value).ok().filter(|_| name == "movement");
+        paths.unwrap_or_else(|| vec![value.clone()]).into_iter().map(move |value| (name, value))
+    });
+    let arguments =
+        repeated.filter_map(|(name, value)| match (name.strip_prefix("set."), value.as_str()) {
             (Some(parameter), _) => Some(format!("--set={parameter}={value}")),
             (None, "false") => None,
             (None, "true") => Some(format!("--{}", name.replace('_', "-"))),
             (None, _) => Some(format!("--{}={value}", name.replace('_', "-"))),
-        }
-    });
+        });
     // Building the parser takes far longer than using it, and a sweep has many points.
     thread_local!(static PARSER: RefCell<clap::Command> = RefCell::new(Job::command()));
     let matches = PARSER.with_borrow_mut(|parser| parser.try_get_matches_from_mut(arguments));

@@ -10,8 +10,7 @@ use crate::daemon::auth::Keys;
 use crate::daemon::config;
 use crate::experiment::{self, Plan, Shard, Source, Summary};
 use crate::protocols::Choice;
-use crate::scenario::topology::Topology;
-use crate::scenario::{Schedule, export, read};
+use crate::scenario::{Schedule, export, graph, read};
 use crate::settings_file::Document;
 
 pub const SCENARIO: Target =
@@ -71,8 +70,8 @@ fn traffic(input: &[u8]) -> bool {
 }
 
 fn graph(input: &[u8]) -> bool {
-    let Ok(graph) = Topology::parse_graph(&String::from_utf8_lossy(input)) else { return false };
-    assert!(graph.pairs_at(0.0).iter().all(|&(a, b)| a < b && b < graph.names.len()));
+    let Ok(graph) = graph::read(input, None) else { return false };
+    assert!(graph.pairs.iter().all(|&(a, b)| a < b && b < graph.names.len()));
     true
 }
 
@@ -125,7 +124,10 @@ $ns_ at 2.5 "$node_(0) setdest 300 40.5 10"
 $ns_ at 9 {$node_(3) set Y_ 70}
 "#;
 
-const SAMPLED: [&str; 6] = [
+const SAMPLED: [&str; 9] = [
+    "0.0\n1\n2\n0.0\n9.0\n3\n4\n2.0\n0.0\n5\n6\n0.0\n",
+    "id;name;t;x;y\n1;\"a\nb\";23:59:50;900;20,5\n2;\"a\nb\";00:00:10;1.200;30,5\n",
+    "time_ms,lat,lon,fix\n0,0,0,0\n1000,50°07'24.4N,10.5W,3\n",
     "# a comment\n0 0.0 1 2\n1 0.0 3 4\n0 5.5 6 7\n",
     "0 15 0 400 0 400\n0 p1 1 2\n0 p2 3 4\n5 p1 6 7\n",
     "Log\n\"id\";time (ms);x;y;z\na;0;1,5;2;3\na;500;4;5;\n",
@@ -156,7 +158,7 @@ set ftp_(0) [$tcp_(0) attach-source FTP]
 $ns_ at 1 "$ftp_(0) start"
 "#;
 
-const GRAPH: &str = r#"{"type": "NetworkGraph", "nodes": [{"id": "a"}, {"id": 7}],
+const GRAPH: &str = r#"{"type": "NetworkGraph", "nodes": [{"id": "a"}, {"id": 7, "local_addresses": ["c"]}, {"id": "b"}],
 "links": [{"source": "a", "target": 7, "cost": 1}, {"source": 7, "target": "b"}]}"#;
 
 const SWEEP: &str = r#"protocols = ["aodv"]

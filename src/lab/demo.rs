@@ -37,7 +37,7 @@ impl Demo {
     pub fn start(software: &Software) -> Result<Self> {
         let mut lab = Lab::build(
             || Folder::unnamed("demo"),
-            Topology::named("ring:6", 250.0, 1)?,
+            Topology::named("ring:6", 250.0, 1, &Default::default())?,
             software,
             Quality::default(),
             None,

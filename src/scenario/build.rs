@@ -121,7 +121,7 @@ impl Spec {
         notes.add_traffics(its_notes.unwrap_or_default());
         let mut spec = self.clone();
         if !self.given.has("duration") {
-            spec.duration = notes.duration_from_files(self.duration, self.plays_to_end);
+            spec.duration = notes.duration_from_files(self.duration, self.plays_to_end)?;
         }
         let traffic = from_file.map_or_else(|| patterns::generate(&spec, movement, notes), Ok)?;
         Ok((spec, traffic))

@@ -112,12 +112,15 @@ fn with(flag: &str, model: impl ValueEnum) -> String {
 
 /// For the flags that say how to read a movement file. `format` is known once it has been read.
 pub(crate) fn of_reading(rules: &mut Rules<'_>, has_file: bool, format: Option<Format>) {
-    let all = ["movement_format", "presence", "zero_speed"];
+    const OF_TABLES: &[&str] = &["columns", "decimal_mark", "date_order", "hash_rows"];
+    const OF_SAMPLES: &[&str] = &["presence", "time_origin"];
+    let all = [OF_TABLES, OF_SAMPLES, &["movement_format", "zero_speed"]].concat();
     rules.unused(!has_file, &all, "without a --movement file");
     let Some(format) = format else { return };
     let why = format!("on this file, which is {}", format.title());
+    rules.unused(format != Format::Csv, OF_TABLES, &why);
+    rules.unused(!format.lists_samples(), OF_SAMPLES, &why);
     rules.unused(format != Format::Ns2, &["zero_speed"], &why);
-    rules.unused(matches!(format, Format::Ns2 | Format::Bonnmotion), &["presence"], &why);
 }
 
 impl Spec {

@@ -5,6 +5,8 @@ pub(crate) mod capture;
 pub(crate) mod details;
 pub(crate) mod export;
 mod faults;
+#[cfg(feature = "lab")]
+pub(crate) mod graph;
 pub(crate) mod ignored;
 pub(crate) mod metrics;
 mod mobility;

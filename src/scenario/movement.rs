@@ -58,6 +58,17 @@ impl Track {
         Self { waypoints: vec![(0.0, place)] }
     }
 
+    /// It rests at the first of these until its time. They are in order of time, and not empty.
+    pub fn through(mut waypoints: Vec<(f64, Point)>) -> Self {
+        waypoints.dedup();
+        if waypoints[0].0 > 0.0 {
+            waypoints.reserve_exact(1);
+            waypoints.insert(0, (0.0, waypoints[0].1));
+        }
+        waypoints.shrink_to_fit();
+        Self { waypoints }
+    }
+
     pub fn waypoints(&self) -> &[(f64, Point)] {
         &self.waypoints
     }
@@ -168,6 +179,13 @@ impl Movement {
             self.index_of(switch.node).into_iter().for_each(|node| present[node] = switch.on);
         }
         present
+    }
+
+    /// When each node leaves and comes back, which it does by turns.
+    pub fn switches_by_node(&self) -> Map<u32, Vec<Switch>> {
+        let mut switches = Map::<u32, Vec<Switch>>::default();
+        self.presence.iter().for_each(|it| switches.entry(it.node).or_default().push(*it));
+        switches
     }
 
     /// Takes nodes away for these spans of time too. Spans may overlap.

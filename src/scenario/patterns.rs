@@ -49,23 +49,14 @@ pub(super) fn generate(spec: &Spec, movement: &Movement, notes: &mut Notes) -> R
     match spec.pattern {
         // Most vehicles of a long trace never meet, so a flow joins two that are there, while they stay.
         Pattern::Random if !movement.presence.is_empty() => {
-            for _ in 0..count {
-                let start = rng.uniform(first, last);
-                let is_present = movement.present_at(start);
-                let mut present = Vec::from_iter((0..ids.len()).filter(|&node| is_present[node]));
-                ensure!(
-                    present.len() > 1,
-                    "fewer than two nodes exist at {start:.1} s: choose another --start"
-                );
-                let ends =
-                    [(); 2].map(|()| present.swap_remove(rng.below(present.len() as u64) as usize));
-                let mut later = movement.presence.iter().filter(|switch| switch.time > start);
-                let departure =
-                    later.find(|switch| ends.iter().any(|&end| ids[end] == switch.node));
-                flows.push(Flow {
-                    stop: departure.map_or(f64::INFINITY, |switch| switch.time),
-                    ..flow(ends[0], ends[1], start)
+            let switches = movement.switches_by_node();
+            for (start, ends) in present_pairs(movement, count, (first, last), rng)? {
+                let departures = ends.iter().filter_map(|&end| {
+                    let switches = switches.get(&ids[end])?;
+                    switches.get(switches.partition_point(|switch| switch.time <= start))
                 });
+                let stop = departures.fold(f64::INFINITY, |stop, switch| stop.min(switch.time));
+                flows.push(Flow { stop, ..flow(ends[0], ends[1], start) });
             }
         }
         Pattern::Random => {
@@ -131,4 +122,44 @@ pub(super) fn generate(spec: &Spec, movement: &Movement, notes: &mut Notes) -> R
         }
     }
     Ok(Traffic { flows, switches: Vec::new() })
+}
+
+/// Random times of starting, each with two nodes that exist then.
+fn present_pairs(
+    movement: &Movement,
+    count: usize,
+    (first, last): (f64, f64),
+    rng: &mut Rng,
+) -> Result<Vec<(f64, [usize; 2])>> {
+    let is_present = movement.present_at(first);
+    let mut present = Vec::from_iter((0..movement.len()).filter(|&node| is_present[node]));
+    let switches = &movement.presence[movement.presence.partition_point(|it| it.time <= first)..];
+    let passed = |time: f64| switches.partition_point(|switch| switch.time <= time);
+    let mut counts = vec![present.len()];
+    for (index, switch) in switches[..passed(last)].iter().enumerate() {
+        counts.push(if switch.on { counts[index] + 1 } else { counts[index] - 1 });
+    }
+    // Each end is first drawn as a place among those present, so that one pass through time finds all.
+    let mut pairs = Vec::new();
+    for _ in 0..count {
+        let start = rng.uniform(first, last);
+        let nodes = counts[passed(start.min(last))];
+        ensure!(nodes > 1, "fewer than two nodes exist at {start:.1} s: choose another --start");
+        let [one, other] = [nodes, nodes - 1].map(|among| rng.below(among as u64) as usize);
+        pairs.push((start, [one, if other == one { nodes - 1 } else { other }]));
+    }
+    let (mut by_time, mut done) = (Vec::from_iter(&mut pairs), 0);
+    by_time.sort_by(|a, b| a.0.total_cmp(&b.0));
+    for (start, ends) in by_time {
+        let due = passed(start.min(last));
+        for switch in &switches[std::mem::replace(&mut done, due)..due] {
+            let node = movement.index_of(switch.node).expect("only its own nodes come and go");
+            match present.binary_search(&node) {
+                Ok(at) => drop(present.remove(at)),
+                Err(at) => present.insert(at, node),
+            }
+        }
+        *ends = ends.map(|place| present[place]);
+    }
+    Ok(pairs)
 }

@@ -22,8 +22,8 @@ pub(crate) struct Spec {
     #[arg(long, value_name = "N", default_value_t = 1)]
     pub seed: u64,
 
-    /// A movement file, plain or gzipped: ns-2, BonnMotion, Cooja, the ONE, SUMO, GPX or CSV
-    #[arg(long, value_name = "FILE", help_heading = "Movement", action = clap::ArgAction::Set, conflicts_with_all = [
+    /// A movement file, plain or gzipped: ns-2, BonnMotion, Cooja, the ONE, SUMO, GPX or CSV; or a log for each node
+    #[arg(long, value_name = "FILE", help_heading = "Movement", num_args = 1.., conflicts_with_all = [
         "nodes", "area", "mobility", "speed", "min_speed", "pause", "pause_spread", "spacing", "memory", "groups",
         "group_radius",
     ])]

@@ -1,16 +1,18 @@
 //! Who hears whom: from a layout, from a meshnet-lab or NetJSON file, or from movement and a range.
 
 use std::collections::BTreeSet;
-use std::path::Path;
+use std::io::Read;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use serde_json::Value;
 
+use super::graph::{self, UnknownEnds};
+use super::read::Notes;
 use super::{Movement, Point, Track, read};
-use crate::routing::{Rng, Set};
+use crate::routing::Rng;
 
 /// Namespaces and daemons are far heavier than simulated nodes.
-const MAX_NODES: usize = 2000;
+pub(super) const MAX_NODES: usize = 2000;
 /// Between neighbours in a layout, as a share of the range.
 const SPACING: f64 = 0.8;
 const RANDOM_NEIGHBOURS: f64 = 7.0;
@@ -22,7 +24,16 @@ pub(crate) struct Topology {
     pub names: Vec<String>,
     /// What a file calls each node, besides its id.
     pub labels: Vec<Option<String>>,
+    /// What the user must be told about its file.
+    pub notes: Notes,
     shape: Shape,
+}
+
+/// How to read a topology's file.
+#[derive(Default)]
+pub(crate) struct Reading {
+    pub movement: read::Options,
+    pub unknown_ends: Option<UnknownEnds>,
 }
 
 enum Shape {
@@ -44,11 +55,11 @@ impl Topology {
             "a lab has from 1 to {MAX_NODES} nodes, and this is {}",
             names.len()
         );
-        Ok(Self { names, labels: Vec::new(), shape })
+        Ok(Self { names, labels: Vec::new(), notes: Notes::default(), shape })
     }
 
     /// `line:N`, `ring:N`, `grid:WxH`, `random:N`, or the path of a graph or a movement file.
-    pub fn named(name: &str, range: f64, seed: u64) -> Result<Self> {
+    pub fn named(name: &str, range: f64, seed: u64, reading: &Reading) -> Result<Self> {
         let count = |text: &str| {
             let count = text.parse().ok().filter(|count| (1..=MAX_NODES).contains(count));
             count.ok_or_else(|| anyhow!("{name}: expected a number of nodes from 1 to {MAX_NODES}"))
@@ -68,7 +79,7 @@ impl Topology {
             ("ring", "") => ring(6, step),
             ("ring", size) => ring(count(size)?, step),
             ("random", size) => connected_at_random(count(size)?, range, seed),
-            _ if Path::new(name).exists() => return Self::load(Path::new(name), range),
+            _ if Path::new(name).exists() => return Self::load(&[name.into()], range, reading),
             _ => bail!(
                 "{name:?} is neither a file nor a layout: line:N, ring:N, grid:WxH or random:N"
             ),
@@ -76,46 +87,25 @@ impl Topology {
         Self::moving(Movement::numbered(places.into_iter().map(Track::at_rest).collect()), range)
     }
 
-    fn load(path: &Path, range: f64) -> Result<Self> {
-        let text = read::load(path)?;
-        let is_named_json = path.extension().is_some_and(|end| end.eq_ignore_ascii_case("json"));
-        if is_named_json || text.trim_start().starts_with(['{', '[']) {
-            Self::parse_graph(&text).with_context(|| path.display().to_string())
-        } else {
-            Self::moving(read::movement_alone(path)?, range)
+    /// A map in JSON, or movement of which nothing else is played.
+    pub fn load(paths: &[PathBuf], range: f64, reading: &Reading) -> Result<Self> {
+        let mut notes = Notes::default();
+        if let [path] = paths
+            && is_json(path).with_context(|| format!("cannot read {}", path.display()))?
+        {
+            let name = || path.display().to_string();
+            let graph = graph::read(read::open(path)?, reading.unknown_ends).with_context(name)?;
+            notes.warnings.extend(graph.warning.map(|warning| format!("{}: {warning}", name())));
+            let topology = Self::new(graph.names, Shape::Graph(graph.pairs)).with_context(name)?;
+            return Ok(Self { labels: graph.labels, notes, ..topology });
         }
+        let movement = read::movement(paths, &reading.movement, &mut notes)?;
+        notes.warn_of_commands();
+        Ok(Self { notes, ..Self::moving(movement, range)? })
     }
 
-    /// Both formats have `links` with a `source` and a `target`, and may list `nodes` with an `id`.
-    pub fn parse_graph(text: &str) -> Result<Self> {
-        let graph: Value = serde_json::from_str(text).context("it is not valid JSON in UTF-8")?;
-        let name = |item: &Value, key: &str, list: &str, index: usize| match &item[key] {
-            Value::String(name) => Ok(name.clone()),
-            Value::Number(number) => Ok(number.to_string()),
-            _ => Err(anyhow!("{list}[{index}] has no \"{key}\"")),
-        };
-        let nodes = graph["nodes"].as_array().into_iter().flatten().enumerate();
-        let mut names = nodes
-            .clone()
-            .map(|(index, node)| name(node, "id", "nodes", index))
-            .collect::<Result<Set<_>>>()?;
-        let mut pairs = Pairs::new();
-        for (index, link) in
-            graph["links"].as_array().context("it has no list of \"links\"")?.iter().enumerate()
-        {
-            let [source, target] = ["source", "target"]
-                .map(|end| name(link, end, "links", index).map(|name| names.insert_full(name).0));
-            let (source, target) = (source?, target?);
-            pairs.extend((source != target).then_some((source.min(target), source.max(target))));
-        }
-        let mut labels = vec![None; names.len()];
-        for (index, node) in nodes {
-            let label = node["label"].as_str().or(node["name"].as_str()).map(str::to_owned);
-            if let Some(at) = names.get_index_of(&name(node, "id", "nodes", index)?) {
-                labels[at] = label;
-            }
-        }
-        Ok(Self { labels, ..Self::new(names.into_iter().collect(), Shape::Graph(pairs))? })
+    pub fn is_graph(&self) -> bool {
+        matches!(self.shape, Shape::Graph(_))
     }
 
     pub fn moves(&self) -> bool {
@@ -143,6 +133,13 @@ impl Topology {
             }
         }
     }
+}
+
+fn is_json(path: &Path) -> Result<bool> {
+    let mut start = Vec::new();
+    read::open(path)?.take(4096).read_to_end(&mut start)?;
+    Ok(path.extension().is_some_and(|end| end.eq_ignore_ascii_case("json"))
+        || matches!(start.trim_ascii_start(), [b'{' | b'[', ..]))
 }
 
 fn ring(count: usize, step: f64) -> Vec<Point> {
@@ -178,28 +175,22 @@ mod tests {
 
     #[test]
     fn layouts_link_only_their_neighbours() {
-        let links = |name| Topology::named(name, 250.0, 1).unwrap().pairs_at(0.0).len();
+        let links = |name| {
+            Topology::named(name, 250.0, 1, &Reading::default()).unwrap().pairs_at(0.0).len()
+        };
         assert_eq!(
             ["line:5", "grid:3x4", "ring", "ring:4", "ring:5", "ring:40", "line:1"].map(links),
             [4, 17, 6, 4, 5, 40, 0]
         );
         assert!(links("random:30") >= 29);
         assert!(
-            ["line:0", "grid:100x100", "star:3"]
-                .iter()
-                .all(|name| Topology::named(name, 250.0, 1).is_err())
+            ["line:0", "grid:100x100", "star:3"].iter().all(|name| Topology::named(
+                name,
+                250.0,
+                1,
+                &Reading::default()
+            )
+            .is_err())
         );
-    }
-
-    #[test]
-    fn graphs_name_nodes_by_number_or_by_text() {
-        let text = r#"{"nodes": [{"id": "a"}, {"id": 7}], "links": [{"source": "7", "target": "a"}, {"source": "b", "target": 7}]}"#;
-        let graph = Topology::parse_graph(text).unwrap();
-        assert_eq!(
-            (graph.names.join(" "), graph.pairs_at(0.0)),
-            ("a 7 b".into(), [(0, 1), (1, 2)].into())
-        );
-        let error = Topology::parse_graph(r#"{"links": [{"source": 1}]}"#).err().unwrap();
-        assert_eq!(error.to_string(), "links[0] has no \"target\"");
     }
 }

@@ -1,5 +1,5 @@
 use super::{Movement, Switch};
-use crate::routing::{Map, Rng};
+use crate::routing::Rng;
 
 /// More flows than this are only counted in a warning.
 const FLOWS_NAMED: usize = 20;
@@ -69,8 +69,7 @@ pub(crate) struct Traffic {
 impl Traffic {
     /// A warning that names the flows which send nothing in a run of this length.
     pub fn never_started(&self, movement: &Movement, duration: f64) -> Option<String> {
-        let mut presence = Map::<u32, Vec<Switch>>::default();
-        movement.presence.iter().for_each(|it| presence.entry(it.node).or_default().push(*it));
+        let presence = movement.switches_by_node();
         let lacks_source = |flow: &Flow| {
             let switches = presence.get(&flow.source).map_or(&[][..], Vec::as_slice);
             let (past, future) =

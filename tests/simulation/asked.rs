@@ -125,3 +125,35 @@ fn a_sweep_keeps_its_default_duration_and_tolerates_a_shared_flag() {
     assert!(run.contains(&format!("\"sent\":{sent},")), "{run}");
     assert!(read(folder.path(), "out/report.html").contains("goes on until 250 s"));
 }
+
+#[test]
+fn a_log_for_each_node_is_the_same_scenario_in_sim_and_in_a_sweep() {
+    let log = |x| format!("when;east;north\n0;{x};0\n20000;{x};50\n");
+    let study = "runs = 1\nprotocols = [\"aodv\"]\n[base]\nduration = 20\ncolumns = \"time=when:ms\"\n\
+        [[experiment]]\nname = \"base\"\nbase = { movement = [\"a\", \"b\"] }\n\
+        [[experiment]]\nname = \"axis\"\naxes = { movement = [[\"a\", \"b\"], [\"a\", \"far\"]] }\n";
+    let files = [("a", &*log(0)), ("b", &log(100)), ("far", &log(900)), ("study.toml", study)];
+    let folder = folder_with(&files);
+    let alone = sim(folder.path(), "--proto aodv --columns time=when:ms --movement a --movement b");
+    assert_eq!([&alone["nodes"], &alone["duration_s"]], [2.0, 20.0]);
+    manetd(folder.path(), "sweep study.toml --out out -j 1");
+    let log = read(folder.path(), "out/runs.jsonl");
+    let runs = log.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
+    let mut delivered = Vec::from_iter(runs.filter_map(|run| run["metrics"]["delivered"].as_u64()));
+    delivered.sort_unstable();
+    let near = alone["delivered"].as_u64().unwrap();
+    assert!(near > 0 && delivered == [0, near, near], "{delivered:?}");
+}
+
+#[test]
+fn a_log_that_starts_late_needs_an_origin() {
+    let late = WALK.replace("\n0,", "\n32400,").replace("249.5", "32430");
+    let folder = folder_with(&[("m", &late)]);
+    assert_refused(folder.path(), "sim --movement m", "--time-origin first");
+    assert_eq!(sim(folder.path(), "--movement m --time-origin first")["duration_s"], 30.0);
+    assert_refused(
+        folder.path(),
+        "sim --movement m --duration 9 --zero-speed jump",
+        "which is CSV",
+    );
+}

@@ -13,6 +13,8 @@ use serde::de::DeserializeOwned;
 use super::output;
 use crate::lab::requests::{self, DEFAULT_NAME, Ends, LabStatus, NodeAccess, Request};
 use crate::lab::{self, Change, Folder, Lab, Quality, Software};
+use crate::scenario::graph::UnknownEnds;
+use crate::scenario::ignored::Rules;
 use crate::scenario::topology::Topology;
 use crate::scenario::units;
 
@@ -88,6 +90,9 @@ struct Setup {
     /// How far a node is heard
     #[arg(long, value_name = "METRES", default_value = "250", value_parser = units::metres)]
     range: f64,
+    /// What the ends of a map's links are, if they are not among its nodes
+    #[arg(long, value_name = "WHAT")]
+    unknown_ends: Option<UnknownEnds>,
     /// Capture the air to this file
     #[arg(long, value_name = "FILE")]
     pcap: Option<PathBuf>,
@@ -118,6 +123,11 @@ struct Halt {
 }
 
 impl Setup {
+    fn add_ignored(rules: &mut Rules<'_>, is_graph: bool) {
+        rules.unused(is_graph, &["range"], "on a map, whose nodes have no places");
+        rules.unused(!is_graph, &["unknown_ends"], "without a map in JSON");
+    }
+
     fn build(&self, folder: impl FnOnce() -> Result<Folder>, topology: Topology) -> Result<Lab> {
         let quality = self.quality.applied_to(Quality::default())?;
         Lab::build(folder, topology, &self.software, quality, self.pcap.as_deref())

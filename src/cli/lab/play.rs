@@ -10,10 +10,13 @@ use crate::cli::results::Run;
 use crate::lab::run::Outcome;
 use crate::lab::{self, Folder, Medium};
 use crate::scenario::Spec;
-use crate::scenario::topology::Topology;
+use crate::scenario::ignored::Given;
+use crate::scenario::topology::{Reading, Topology};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
+    #[command(flatten)]
+    given: Given,
     /// Print the results as one JSON object
     #[arg(long)]
     json: bool,
@@ -38,13 +41,18 @@ struct Played<'a> {
 
 pub(super) fn run(play: &Args) -> Result<()> {
     let (protocol, range) = (play.setup.software.selection()?, play.setup.range);
+    let reading = Reading { unknown_ends: play.setup.unknown_ends, ..Reading::default() };
+    let named = |name| Topology::named(name, range, play.spec.seed, &reading);
+    let layout = play.topology.as_deref().map(named).transpose()?;
+    let is_graph = layout.as_ref().is_some_and(Topology::is_graph);
     let ignored = |format| {
-        let mut rules = play.spec.given.rules();
+        let mut rules = play.given.rules();
+        Setup::add_ignored(&mut rules, is_graph);
         rules.unused(true, &["delayed_ack"], "in a lab, whose TCP is Linux's");
         [play.spec.ignored(format, false), rules.found].concat()
     };
-    let (scenario, topology) = if let Some(name) = &play.topology {
-        let topology = Topology::named(name, range, play.spec.seed)?;
+    let (scenario, topology) = if let Some(topology) = layout {
+        topology.notes.print();
         let spec = Spec { nodes: topology.names.len(), ..play.spec.clone() };
         (spec.build_as_asked(ignored)?, topology)
     } else {

@@ -12,23 +12,26 @@ use crate::cli::output;
 use crate::daemon::http;
 use crate::lab::requests::DEFAULT_NAME;
 use crate::lab::{Folder, owner};
+use crate::scenario::ignored::{self, Given, Ignored};
 use crate::scenario::read;
-use crate::scenario::topology::Topology;
+use crate::scenario::topology::{Reading, Topology};
 
 /// Tells the process that `lab up` starts that it is the one to stay.
 const DETACHED: &str = "MANETD_LAB_DETACHED";
 
 #[derive(clap::Args)]
 pub(super) struct Args {
+    #[command(flatten)]
+    given: Given,
     /// line:N, ring:N, grid:WxH, random:N, or a meshnet-lab, NetJSON or movement file [default: line:5]
     #[arg(value_name = "LAYOUT", conflicts_with_all = ["topology", "movement"])]
     layout: Option<String>,
     /// The same as LAYOUT
     #[arg(long, value_name = "LAYOUT", conflicts_with = "movement")]
     topology: Option<String>,
-    /// An ns-2 or BonnMotion movement file, played from the start in real time
-    #[arg(long, value_name = "FILE")]
-    movement: Option<PathBuf>,
+    /// A movement file, or a log for each node, played from the start in real time
+    #[arg(long, value_name = "FILE", num_args = 1..)]
+    movement: Vec<PathBuf>,
     /// Decides a random layout
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
@@ -39,6 +42,8 @@ pub(super) struct Args {
     #[arg(long)]
     foreground: bool,
     #[command(flatten)]
+    reading: read::Options,
+    #[command(flatten)]
     setup: Setup,
 }
 
@@ -46,7 +51,7 @@ pub(super) fn run(name: &str, up: &Args) -> Result<()> {
     if up.foreground || std::env::var_os(DETACHED).is_some() { own(name, up) } else { detach() }
 }
 
-/// Runs this same command again in the background, and passes on its first word.
+/// Runs this same command again in the background, and passes on what it says until it is up.
 fn detach() -> Result<()> {
     let (reader, writer) = std::io::pipe()?;
     let mut command = std::process::Command::new(std::env::current_exe()?);
@@ -58,7 +63,11 @@ fn detach() -> Result<()> {
         .stderr(writer);
     let mut owner = command.spawn()?;
     drop(command);
-    let mut lines = BufReader::new(reader).lines().map_while(Result::ok);
+    let mut lines = BufReader::new(reader).lines().map_while(Result::ok).peekable();
+    let is_remark = |line: &String| line.starts_with("note: ") || line.starts_with("warning: ");
+    while let Some(remark) = lines.next_if(is_remark) {
+        eprintln!("{remark}");
+    }
     let first = lines.next().unwrap_or_default();
     if first.starts_with("Lab ") {
         return output::line(first);
@@ -69,15 +78,24 @@ fn detach() -> Result<()> {
     bail!("{}", message.trim_start_matches("error: "))
 }
 
-fn own(name: &str, up: &Args) -> Result<()> {
-    let topology = match &up.movement {
-        Some(path) => Topology::moving(read::movement_alone(path)?, up.setup.range)?,
-        None => Topology::named(
-            up.layout.as_deref().or(up.topology.as_deref()).unwrap_or("line:5"),
-            up.setup.range,
-            up.seed,
-        )?,
+fn topology(up: &Args) -> Result<Topology> {
+    let layout = up.layout.as_deref().or(up.topology.as_deref()).unwrap_or("line:5");
+    let reading = Reading { movement: up.reading.clone(), unknown_ends: up.setup.unknown_ends };
+    let topology = match &up.movement[..] {
+        [] => Topology::named(layout, up.setup.range, up.seed, &reading)?,
+        paths => Topology::load(paths, up.setup.range, &reading)?,
     };
+    let (mut rules, format) = (up.given.rules(), topology.notes.format());
+    ignored::of_reading(&mut rules, format.is_some(), format);
+    rules.unused(!layout.starts_with("random:"), &["seed"], "except on a random:N layout");
+    Setup::add_ignored(&mut rules, topology.is_graph());
+    Ignored::refuse_mistakes(rules.found)?;
+    topology.notes.print();
+    Ok(topology)
+}
+
+fn own(name: &str, up: &Args) -> Result<()> {
+    let topology = topology(up)?;
     let (count, first) = (topology.names.len(), output::printable(&topology.names[0]));
     let bind = |at| http::bind(at, false).with_context(|| format!("cannot serve the map at {at}"));
     let socket = up.web.map(bind).transpose()?;

@@ -1,41 +1,73 @@
 //! BonnMotion's own format: a line per node, of `time x y` triples, or `time x y z` after `#3D`.
 
 use super::problem::Problem;
+use super::{disaster_area, numbers};
 use crate::scenario::{Movement, Point, Track, limits, units};
 
-fn node_lines(text: &str) -> impl Iterator<Item = (usize, &str)> {
-    (1..)
-        .zip(text.lines().map(str::trim))
-        .filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
+pub(super) fn lines(text: &str) -> impl Iterator<Item = (usize, &str)> + Clone {
+    (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| numbers::has_data(line))
 }
 
-pub(super) fn parse(text: &str) -> Result<Movement, Problem> {
+pub(super) fn within_limits(nodes: usize, waypoints: usize) -> Result<(), String> {
+    if nodes > limits::NODES || waypoints > limits::WAYPOINTS {
+        return Err(format!(
+            "the limits are {} nodes and {} waypoints",
+            limits::NODES,
+            limits::WAYPOINTS
+        ));
+    }
+    Ok(())
+}
+
+/// With `is_guess`, nothing but its look says that the file is BonnMotion's.
+pub(super) fn parse(text: &str, is_guess: bool) -> Result<Movement, Problem> {
     if text.trim_start().starts_with("#3D") {
         return with_columns(text, 4);
     }
+    if is_guess && is_table(text) {
+        return Err(Problem::overall(format!(
+            "{}; if each line is a node's waypoints, add --movement-format bonnmotion",
+            numbers::NO_HEADER
+        )));
+    }
     // Older versions write three dimensions without saying so; such a file is not valid in two.
-    with_columns(text, 3).or_else(|problem| with_columns(text, 4).map_err(|_| problem))
+    let movement =
+        with_columns(text, 3).or_else(|problem| with_columns(text, 4).map_err(|_| problem))?;
+    let mut heights = movement.tracks.iter().flat_map(Track::waypoints).map(|it| it.1.z);
+    let changes = |track: &Track| track.waypoints().windows(2).any(|it| it[0].1.z != it[1].1.z);
+    if is_guess && heights.all(disaster_area::is_status) && movement.tracks.iter().any(changes) {
+        return Err(Problem::overall(
+            "every fourth number could be a height, or the status of BonnMotion's DisasterArea: say which with --movement-format bonnmotion or disaster-area",
+        ));
+    }
+    Ok(movement)
+}
+
+/// BonnMotion parts its numbers with spaces, and its lines start at 0 s or differ much in length.
+fn is_table(text: &str) -> bool {
+    let rows = Vec::from_iter(lines(text).take(100).map(|(_, line)| line));
+    let widths = Vec::from_iter(rows.iter().map(|row| row.split_whitespace().count()));
+    let has_width = |width: usize| widths.iter().filter(|&&it| it == width).count();
+    let start = |row: &&str| row.split_whitespace().next().and_then(|it| it.parse::<f64>().ok());
+    let is_worded =
+        |row: &&str| row.split_whitespace().take(8).any(|it| it.parse::<f64>().is_err());
+    rows.first().is_some_and(is_worded)
+        || (widths.iter().any(|&width| has_width(width) >= (rows.len() * 3 / 4).max(2))
+            && rows.iter().any(|row| start(row) != Some(0.0)))
 }
 
 fn with_columns(text: &str, columns: usize) -> Result<Movement, Problem> {
     let (mut tracks, mut waypoints) = (Vec::new(), 0);
-    for (number, line) in node_lines(text) {
-        waypoints += line.split_whitespace().count() / columns;
-        if tracks.len() == limits::NODES || waypoints > limits::WAYPOINTS {
-            let cause = format!(
-                "the limits are {} nodes and {} waypoints",
-                limits::NODES,
-                limits::WAYPOINTS
-            );
-            return Err(Problem::at(number, cause));
-        }
-        tracks.push(track(line, columns).map_err(|cause| Problem::at(number, cause))?);
+    for (number, line) in lines(text) {
+        waypoints += line.split_ascii_whitespace().count() / columns;
+        let track = within_limits(tracks.len() + 1, waypoints).and_then(|()| track(line, columns));
+        tracks.push(track.map_err(|cause| Problem::at(number, cause))?);
     }
     Ok(Movement::numbered(tracks))
 }
 
 fn track(line: &str, columns: usize) -> Result<Track, String> {
-    let numbers = line.split_whitespace().map(units::coordinate);
+    let numbers = line.split_ascii_whitespace().map(units::coordinate);
     let numbers = numbers.collect::<Result<Vec<_>, _>>()?;
     if numbers.is_empty() || numbers.len() % columns != 0 {
         return Err(format!(

@@ -3,13 +3,18 @@
 mod agents;
 mod bonnmotion;
 mod clock;
-mod columns;
+mod disaster_area;
 mod format;
+mod joining;
+mod midnight;
 mod notes;
 mod ns2;
 mod numbers;
+mod options;
 mod problem;
 mod samples;
+mod sense;
+mod table;
 mod tcl;
 #[cfg(test)]
 mod tests;
@@ -18,54 +23,65 @@ mod xml;
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 pub(crate) use format::Format;
 pub(crate) use notes::Notes;
 use notes::Then;
-pub(crate) use ns2::ZeroSpeed;
+pub(crate) use options::Options;
 use problem::Problem;
-pub(crate) use samples::Presence;
+use samples::Samples;
 use text::Stream;
 pub(crate) use text::load;
+#[cfg(feature = "lab")]
+pub(crate) use text::open;
 
-use super::{Movement, Traffic};
+use super::{Movement, Traffic, limits};
+use crate::routing::Set;
 
-// How to read a movement file.
-#[derive(Clone, Debug, Default, PartialEq, clap::Args)]
-#[group(skip)]
-pub(crate) struct Options {
-    /// The file's format [default: recognised by its content]
-    #[arg(long, value_name = "FORMAT", help_heading = "Movement")]
-    pub movement_format: Option<Format>,
-    /// When the file's nodes exist [default: sampled for SUMO's vehicles, otherwise always]
-    #[arg(long, value_name = "WHEN", help_heading = "Movement")]
-    pub presence: Option<Presence>,
-    /// What a setdest with a speed of 0 does [default: stop]
-    #[arg(long, value_name = "EFFECT", help_heading = "Movement")]
-    pub zero_speed: Option<ZeroSpeed>,
-    /// It is the traffic file too.
-    #[arg(skip)]
-    pub has_traffic: bool,
+/// What one movement file holds.
+enum Contents {
+    Whole(Movement),
+    /// These may be joined with other files'.
+    Log(Samples),
 }
 
+/// Reads one file of any format, or several logs.
 pub(crate) fn movement(
     paths: &[PathBuf],
     options: &Options,
     notes: &mut Notes,
 ) -> Result<Movement> {
-    let [path] = paths else { anyhow::bail!("expected one movement file") };
-    let mut stream =
-        Stream::open(path).with_context(|| format!("cannot read {}", path.display()))?;
-    notes.reading(path, |notes| parse_movement(&mut stream, options, notes))
-}
-
-/// For a lab, which plays nothing of the file but its movement. It prints the notes.
-#[cfg(feature = "lab")]
-pub(crate) fn movement_alone(path: &Path) -> Result<Movement> {
-    let mut notes = Notes::default();
-    let movement = movement(&[path.to_owned()], &Options::default(), &mut notes)?;
-    notes.warn_of_commands();
-    notes.print();
+    let (mut logs, mut formats, mut seen, mut count) = (Vec::new(), Vec::new(), Set::default(), 0);
+    for path in paths {
+        ensure!(seen.insert(path), "{} is given twice", path.display());
+        let mut stream =
+            Stream::open(path).with_context(|| format!("cannot read {}", path.display()))?;
+        let parse = |notes: &mut _| parse_movement(&mut stream, options, paths.len() > 1, notes);
+        match notes.reading(path, parse)? {
+            (format, Contents::Whole(movement)) if paths.len() == 1 => {
+                notes.recognise(&[format], &movement);
+                return Ok(movement);
+            }
+            (format, Contents::Whole(_)) => bail!(
+                "{} is {}, which is a whole scenario; only logs of samples can be given together",
+                path.display(),
+                format.title()
+            ),
+            (format, Contents::Log(samples)) => {
+                count += samples.all().count();
+                ensure!(count <= limits::WAYPOINTS, "the limit is {} samples", limits::WAYPOINTS);
+                formats.push(format);
+                logs.push((path.as_path(), samples));
+            }
+        }
+    }
+    let samples = joining::join(logs)?;
+    let name = match paths {
+        [first, _, ..] => format!("{} and {} more", first.display(), paths.len() - 1).into(),
+        _ => paths[0].clone(),
+    };
+    let movement = notes.reading(&name, |notes| samples.movement(options, notes))?;
+    notes.recognise(&formats, &movement);
     Ok(movement)
 }
 
@@ -87,36 +103,45 @@ pub(crate) fn activity(path: &Path, movement: &mut Movement) -> Result<()> {
     ns2::parse(&text).and_then(apply).map_err(|problem| anyhow!(problem.in_file(path)))
 }
 
+/// With `among_others`, its times must line up with those of other files.
 fn parse_movement(
     stream: &mut Stream,
     options: &Options,
+    among_others: bool,
     notes: &mut Notes,
-) -> Result<Movement, Problem> {
+) -> Result<(Format, Contents), Problem> {
     let mut format = match options.movement_format {
         Some(format) => Some(format),
-        None => format::recognise(stream.head())?,
+        None => format::recognise(stream.first_lines(), options.columns.is_some())?,
     };
-    let movement = match format {
-        Some(Format::Ns2) => ns2::parse(&stream.whole()?)?.movement(options, notes)?,
+    let mut ending = |movement: Movement| {
+        let end = movement.tracks.iter().map(|track| track.end().0).fold(0.0, f64::max);
+        notes.covers(0.0, end, Then::NodesRest, true);
+        Contents::Whole(movement)
+    };
+    let mut contents = match format {
         Some(Format::Bonnmotion) => {
-            let movement = bonnmotion::parse(&stream.whole()?)?;
-            let end = movement.tracks.iter().map(|track| track.end().0).fold(0.0, f64::max);
-            notes.covers(0.0, end, Then::NodesRest);
-            movement
+            ending(bonnmotion::parse(&stream.whole()?, options.movement_format.is_none())?)
         }
-        Some(Format::Sumo | Format::Gpx) => xml::parse(stream, notes)?.movement(options, notes)?,
-        Some(Format::Csv) => columns::parse(stream, notes)?.movement(options, notes)?,
+        Some(Format::DisasterArea) => ending(disaster_area::parse(&stream.whole()?)?),
+        Some(Format::Ns2) => {
+            Contents::Whole(ns2::parse(&stream.whole()?)?.movement(options, notes)?)
+        }
+        Some(Format::Sumo | Format::Gpx) => Contents::Log(xml::parse(stream, notes)?),
+        Some(Format::Csv) => Contents::Log(table::parse(stream, options, among_others, notes)?),
         Some(Format::Interval | Format::One) | None => {
-            numbers::parse(stream, &mut format)?.movement(options, notes)?
+            Contents::Log(numbers::parse(stream, &mut format, options.movement_format.is_none())?)
         }
     };
-    let Some(format) = format.filter(|_| !movement.ids.is_empty()) else {
-        return Err(Problem::overall(format::NO_NODE));
+    let nodes = match &contents {
+        Contents::Whole(movement) => movement.len(),
+        Contents::Log(samples) => samples.len(),
     };
-    let heights = if movement.is_flat() { "" } else { ", with heights" };
-    notes.recognised =
-        Some((format, format!("read as {}: {} nodes{heights}", format.title(), movement.len())));
-    Ok(movement)
+    let format = format.filter(|_| nodes > 0).ok_or(Problem::overall(format::NO_NODE))?;
+    if let Contents::Log(samples) = &mut contents {
+        sense::settle(samples, notes)?;
+    }
+    Ok((format, contents))
 }
 
 fn parse_traffic(

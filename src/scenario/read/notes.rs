@@ -6,7 +6,8 @@ use anyhow::{Result, anyhow, ensure};
 
 use super::format::Format;
 use super::problem::Problem;
-use crate::scenario::{Switch, limits};
+use crate::routing::Set;
+use crate::scenario::{Movement, Switch, limits};
 
 /// More skipped flows than this are only counted.
 const SKIPS_SHOWN: usize = 5;
@@ -21,6 +22,8 @@ pub(crate) struct Notes {
     /// The time of the first `halt`, and where it stands.
     halt: Option<(f64, String)>,
     timeline: Option<Timeline>,
+    /// Those of a table that were used.
+    pub(super) columns: Option<String>,
     /// The file being read.
     path: std::path::PathBuf,
 }
@@ -32,6 +35,28 @@ struct Timeline {
     first: f64,
     end: f64,
     then: Then,
+    /// Whether a long wait for the first sample is known to be meant.
+    is_meant: bool,
+}
+
+/// Counts what is left out of a file, and remembers the first line.
+#[derive(Default)]
+pub(super) struct LeftOut(Option<(usize, usize)>);
+
+impl LeftOut {
+    pub fn add(&mut self, line: usize) {
+        self.0.get_or_insert((line, 0)).1 += 1;
+    }
+
+    pub fn is_some(&self) -> bool {
+        self.0.is_some()
+    }
+
+    pub fn report(&self, what: &str, notes: &mut Notes) {
+        if let Some((line, count)) = self.0 {
+            notes.warn(Problem::at(line, format!("{what} are left out: {count} in all")));
+        }
+    }
 }
 
 /// What follows the end of a movement file.
@@ -57,14 +82,21 @@ impl Notes {
             self.halt.take().into_iter().chain(other.halt).min_by(|a, b| a.0.total_cmp(&b.0));
     }
 
-    pub(super) fn covers(&mut self, first: f64, end: f64, then: Then) {
-        self.timeline = Some(Timeline { path: self.path.clone(), first, end, then });
+    pub(super) fn covers(&mut self, first: f64, end: f64, then: Then, is_meant: bool) {
+        self.timeline = Some(Timeline { path: self.path.clone(), first, end, then, is_meant });
     }
 
     /// The length of a run that was given none: to the movement's end if `plays_to_end`, or else
     /// `default` with a warning if that cuts it short.
-    pub fn duration_from_files(&mut self, default: f64, plays_to_end: bool) -> f64 {
-        let Some(Timeline { path, end, then, .. }) = &self.timeline else { return default };
+    pub fn duration_from_files(&mut self, default: f64, plays_to_end: bool) -> Result<f64> {
+        let Some(Timeline { path, first, end, then, is_meant }) = &self.timeline else {
+            return Ok(default);
+        };
+        ensure!(
+            !plays_to_end || *is_meant || *first < default.max(end / 5.0),
+            "{}: its first sample is at {first} s, and the last at {end} s; say when the run starts with --time-origin first or zero",
+            path.display()
+        );
         // A computed time of arrival may be a hair beyond the second that was meant.
         let end = match (&self.halt, (end - 1e-3).ceil()) {
             (Some((halt, _)), _) if *halt > 0.0 => *halt,
@@ -77,15 +109,15 @@ impl Notes {
                 path.display()
             ));
         }
-        if plays_to_end { end } else { default }
+        Ok(if plays_to_end { end } else { default })
     }
 
     /// Warns if the movement file has nothing to say of this time.
     pub fn check_reaches(&mut self, time: f64) {
-        let Some(Timeline { path, first, end, then }) = &self.timeline else { return };
+        let Some(Timeline { path, first, end, then, .. }) = &self.timeline else { return };
         let cause = match then {
             _ if time > 0.0 && *first >= time => {
-                format!("its first sample is at {first} s, after the run ends")
+                format!("its first sample is at {first} s, after the run ends; see --time-origin")
             }
             _ if end.ceil() >= time => return,
             Then::NoNodeIsLeft => format!("its samples end at {end} s, and then no node is left"),
@@ -104,12 +136,22 @@ impl Notes {
         read: impl FnOnce(&mut Self) -> Result<T, Problem>,
     ) -> Result<T> {
         path.clone_into(&mut self.path);
-        let had_format = self.recognised.is_some();
-        let outcome = read(self).map_err(|problem| anyhow!(problem.in_file(path)));
-        if let Some((_, line)) = self.recognised.as_mut().filter(|_| !had_format) {
-            *line = format!("{}: {line}", path.display());
+        read(self).map_err(|problem| anyhow!(problem.in_file(path)))
+    }
+
+    /// Says what was made of the movement files, which had these formats.
+    pub(super) fn recognise(&mut self, formats: &[Format], movement: &Movement) {
+        let titles = Set::from_iter(formats.iter().map(|format| format.title()));
+        let (path, titles) = (self.path.display(), Vec::from_iter(titles).join(" and "));
+        let nodes = if movement.len() == 1 { "node" } else { "nodes" };
+        let mut line = format!("{path}: read as {titles}: {} {nodes}", movement.len());
+        if let Some(end) = self.timeline.as_ref().map(|it| it.end).filter(|&end| end > 0.0) {
+            line += &format!(" until {} s", (10.0 * end).round() / 10.0);
         }
-        outcome
+        line.extend((!movement.is_flat()).then_some(", with heights"));
+        line.extend(self.columns.take().map(|columns| format!(", from {columns}")));
+        let format = if formats.contains(&Format::Csv) { Format::Csv } else { formats[0] };
+        self.recognised = Some((format, line));
     }
 
     pub(super) fn warn(&mut self, problem: Problem) {
@@ -149,7 +191,7 @@ impl Notes {
     }
 
     #[cfg(feature = "lab")]
-    pub(super) fn warn_of_commands(&mut self) {
+    pub fn warn_of_commands(&mut self) {
         if self.halt.is_some() || !self.switches.is_empty() {
             self.warn(Problem::overall(
                 "only `lab run --movement` heeds its halt, shutdown and startup commands",

@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 
 use super::agents::Agents;
 use super::notes::Then;
+use super::options::ZeroSpeed;
 use super::problem::Problem;
 use super::tcl::{Commands, node_id, unwrap_list, variable};
-use super::{Notes, Options};
+use super::{Notes, Options, disaster_area};
 use crate::routing::Map;
 use crate::scenario::units::{self, coordinate, quoted};
 use crate::scenario::{Movement, Point, Switch, Track, Traffic, limits};
@@ -15,6 +16,7 @@ use crate::scenario::{Movement, Point, Switch, Track, Traffic, limits};
 const STRANDED: f64 = 5.0;
 /// A script that moves so many nodes is taken for a generator's.
 const CROWD: usize = 10;
+const DISASTER_AREA: &str = "this is the ns-2 form of BonnMotion's DisasterArea, whose setdest ends in a status; give its .movements.gz instead";
 /// Commands that compute, so that only running the file would tell what it means.
 const PROGRAMMING: [&str; 9] =
     ["for", "foreach", "while", "if", "proc", "source", "eval", "exec", "switch"];
@@ -30,14 +32,6 @@ const COSMETIC: [&str; 9] = [
     "random-motion",
     "log-movement",
 ];
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub(crate) enum ZeroSpeed {
-    /// The node stops where it is, as in ns-2
-    Stop,
-    /// The node is at its destination at once, as in CORE
-    Jump,
-}
 
 /// All that a file says, of movement and of traffic.
 #[derive(Default)]
@@ -138,6 +132,7 @@ impl<'a> Script<'a> {
                 self.activity.push(Switch { time: at.unwrap_or(0.0), node, on: verb == "start" });
                 self.within_limits()
             }
+            ["set", "RoutingAgent", _] => Err(DISASTER_AREA.into()),
             [_, verb, ..] if COSMETIC.contains(&verb) => Ok(()),
             [keyword, ..] if PROGRAMMING.contains(&keyword) => Err(format!(
                 "`{keyword}` makes this a Tcl program, and files are read, never run: write out its commands one by one"
@@ -232,6 +227,9 @@ impl<'a> Script<'a> {
                 stray.node
             )));
         }
+        if options.zero_speed.is_none() && self.has_statuses() {
+            return Err(Problem::overall(DISASTER_AREA));
+        }
         notes.switches = std::mem::take(&mut self.switches);
         let (ids, mut stranded) = (self.nodes.keys().copied().collect(), None);
         let jumps = options.zero_speed == Some(ZeroSpeed::Jump);
@@ -242,9 +240,20 @@ impl<'a> Script<'a> {
         if let Some(line) = stranded.filter(|_| options.zero_speed.is_none()) {
             notes.warn(Problem::at(line, "a setdest with a speed of 0 stops the node, as in ns-2; for CORE's files, add --zero-speed jump"));
         }
-        notes.covers(0.0, self.end(&movement), Then::Unsaid);
+        notes.covers(0.0, self.end(&movement), Then::Unsaid, true);
         self.apply_activity(&mut movement)?;
         Ok(movement)
+    }
+
+    /// Whether every setdest has a fourth number, and it is mostly the 0 of a status and no speed.
+    fn has_statuses(&self) -> bool {
+        let orders = self.nodes.values().flat_map(|node| &node.orders);
+        let lasts = orders.filter_map(|(_, order)| match *order {
+            Order::Head { z, speed, .. } => Some(z.map(|_| speed)),
+            _ => None,
+        });
+        lasts.clone().all(|last| last.is_some_and(disaster_area::is_status))
+            && 2 * lasts.clone().filter(|last| *last == Some(0.0)).count() > lasts.count()
     }
 
     /// A script that was written by hand ends when its last trip does. A generator stops writing at

@@ -1,21 +1,31 @@
 //! Tables of plain numbers, with a sample on each line: `node time x y` or `time node x y`, perhaps
 //! with a height.
 
+use smallvec::SmallVec;
+
 use super::format::Format;
 use super::problem::Problem;
 use super::samples::Samples;
+use super::sense::{Guesses, Naming};
+use super::table::is_remark;
 use super::text::Stream;
 use crate::routing::Set;
 use crate::scenario::{limits, units};
 
+pub(super) const NO_HEADER: &str = "it is a table with no header that names its columns: add one, or number them as in --columns time=1,node=2,x=3,y=4";
+
+/// Nanoseconds since 1970 stay below this.
+const MAX_TIME: f64 = 1e20;
+
 pub(super) fn has_data(line: &str) -> bool {
-    !line.starts_with(['#', '%']) && !line.starts_with("//") && fields(line).next().is_some()
+    let is_blank = |byte| matches!(byte, b' ' | b'\t' | b',' | b';' | b'"');
+    !is_remark(line) && !line.starts_with("```") && !line.bytes().all(is_blank)
 }
 
 pub(super) fn fields(line: &str) -> impl Iterator<Item = &str> + Clone {
     // Beside another separator, a comma within a number is a decimal comma, which is refused later.
     let splits_at_commas = !line.contains([';', '\t', ' ']) || line.contains(", ");
-    let data = line.split('#').next().unwrap_or_default();
+    let data = line.split_once(" #").or_else(|| line.split_once("\t#")).map_or(line, |it| it.0);
     let fields =
         data.split(move |c: char| c.is_whitespace() || c == ';' || (c == ',' && splits_at_commas));
     fields.map(|field| field.trim_matches('"')).filter(|field| !field.is_empty())
@@ -35,8 +45,13 @@ struct Reading {
 }
 
 /// Unless `format` is given, the file is read both ways, and `format` is set to the one that fits.
-pub(super) fn parse(stream: &mut Stream, format: &mut Option<Format>) -> Result<Samples, Problem> {
-    let first = stream.head().lines().map(str::trim).find(|line| has_data(line));
+/// With `is_checked`, the user has not vouched for the format.
+pub(super) fn parse(
+    stream: &mut Stream,
+    format: &mut Option<Format>,
+    is_checked: bool,
+) -> Result<Samples, Problem> {
+    let first = stream.first_lines().lines().map(str::trim).find(|line| has_data(line));
     let has_bounds = first.is_some_and(is_bounds) && *format != Some(Format::Interval);
     if has_bounds {
         *format = Some(Format::One);
@@ -48,13 +63,16 @@ pub(super) fn parse(stream: &mut Stream, format: &mut Option<Format>) -> Result<
     let (mut line, mut width, mut origin) = (String::new(), None, (!has_bounds).then_some(0.0));
     // BonnMotion's resting nodes look the same: `0 x y z`.
     let (mut resting, is_guess) = (format.is_none().then(Samples::default), format.is_none());
+    let mut is_first = true;
     while let Some(number) = stream.next_line(&mut line)? {
         if !has_data(line.trim()) {
             continue;
         }
-        let (row, at) = (Vec::from_iter(fields(&line)), |cause| Problem::at(number, cause));
+        let (row, at) =
+            (SmallVec::<[_; 8]>::from_iter(fields(&line)), |cause| Problem::at(number, cause));
         let Some(origin) = origin else {
-            origin = Some(units::number(row[0], -1e13, 1e13).map_err(at)?);
+            origin =
+                Some(units::number(row.first().unwrap_or(&""), -MAX_TIME, MAX_TIME).map_err(at)?);
             continue;
         };
         if !(4..=5).contains(&row.len()) || *width.get_or_insert(row.len()) != row.len() {
@@ -66,6 +84,9 @@ pub(super) fn parse(stream: &mut Stream, format: &mut Option<Format>) -> Result<
         }
         let coordinate =
             |index: usize| row.get(index).map(|it| units::coordinate(it)).transpose().map_err(at);
+        if is_guess && std::mem::take(&mut is_first) && (2..5).any(|it| coordinate(it).is_err()) {
+            return Err(Problem::overall(NO_HEADER));
+        }
         let (x, y, z) =
             (coordinate(2)?.unwrap_or(0.0), coordinate(3)?.unwrap_or(0.0), coordinate(4)?);
         for Reading { format, samples } in &mut readings {
@@ -75,7 +96,7 @@ pub(super) fn parse(stream: &mut Stream, format: &mut Option<Format>) -> Result<
                 if is_guess && node.parse::<f64>().is_ok_and(|id| id.fract() != 0.0 || id < 0.0) {
                     return Err(format!("{} is not a node's number", units::quoted(node)));
                 }
-                samples.add(node, units::number(time, -1e13, 1e13)? - origin, (x, y), z)
+                samples.add(node, units::number(time, -MAX_TIME, MAX_TIME)? - origin, (x, y), z)
             };
             if let Ok(Err(cause)) = samples.as_mut().map(add) {
                 *samples = Err(at(cause));
@@ -92,32 +113,54 @@ pub(super) fn parse(stream: &mut Stream, format: &mut Option<Format>) -> Result<
     readings.extend(
         resting.map(|samples| Reading { format: Format::Bonnmotion, samples: Ok(samples) }),
     );
-    let chosen = choose(readings)?;
+    let chosen = if is_guess { choose(readings)? } else { readings.swap_remove(0) };
     *format = Some(chosen.format);
-    chosen.samples
+    let mut samples = chosen.samples?;
+    let (node, time) = if chosen.format == Format::One { ("2", "1") } else { ("1", "2") };
+    samples.guesses = (chosen.format != Format::Bonnmotion).then(|| Guesses {
+        time_unit: true,
+        length_unit: is_checked,
+        has_said_units: !is_checked,
+        naming: if is_checked { Naming::Titled } else { Naming::Said },
+        time: time.into(),
+        node: Some(node.into()),
+        axes: ["3", "4"].map(Into::into),
+        others: Vec::new(),
+    });
+    Ok(samples)
 }
 
 fn choose(mut readings: Vec<Reading>) -> Result<Reading, Problem> {
     // Node numbers are written as whole numbers, and mostly run without gaps. Times seldom do both.
-    let fit = |reading: &Reading| match &reading.samples {
-        Err(_) => 0,
-        Ok(samples) if samples.len() < 2 => 1,
-        Ok(_) if reading.format == Format::Bonnmotion => 2,
-        Ok(samples) => {
-            let ids: Option<Set<u32>> = samples.names().map(|name| name.parse().ok()).collect();
-            let has_gaps = |ids: &Set<u32>| ids.iter().any(|&id| id as usize > ids.len());
-            ids.map_or(1, |ids| if has_gaps(&ids) { 2 } else { 3 })
+    let fit = |reading: &Reading| {
+        let Ok(samples) = &reading.samples else { return 0 };
+        let (first, last) = samples.extent(|sample| sample.0);
+        let ids: Option<Set<u32>> = samples.names().map(|name| name.parse().ok()).collect();
+        match ids {
+            _ if reading.format == Format::Bonnmotion => 1 + usize::from(samples.len() > 1),
+            // A column that differs in every row is no node's name.
+            _ if first < last && samples.all().count() == samples.len() => 0,
+            Some(ids) if ids.len() == 1 && ids[0] > 1 => 0,
+            // One node's log is as likely as nodes that rest in a row.
+            _ if samples.len() == 1 => 1 + usize::from(time_goes_on(samples)),
+            Some(ids) if ids.iter().any(|&id| id as usize > ids.len()) => 2,
+            Some(_) => 3,
+            None => 1,
         }
     };
     readings.sort_by_cached_key(|reading| std::cmp::Reverse(fit(reading)));
     match &readings[..] {
-        [best, next, ..] if fit(best) > 0 && fit(best) == fit(next) => {
-            Err(Problem::overall(format!(
-                "this could be {} or {}: say which with --movement-format interval, one or bonnmotion",
-                best.format.title(),
-                next.format.title()
-            )))
-        }
+        [best, ..] if fit(best) == 0 => Err(Problem::overall(NO_HEADER)),
+        [best, next, ..] if fit(best) == fit(next) => Err(Problem::overall(format!(
+            "it has no header, and could be {} or {}: say which with --movement-format interval, one or bonnmotion",
+            best.format.title(),
+            next.format.title()
+        ))),
         _ => Ok(readings.swap_remove(0)),
     }
+}
+
+fn time_goes_on(samples: &Samples) -> bool {
+    let times = Vec::from_iter(samples.all().map(|sample| sample.0));
+    times.len() > 2 && times.is_sorted_by(|a, b| a < b)
 }

@@ -5,6 +5,7 @@ use std::io::{self, BufRead, BufReader, Read};
 use std::path::Path;
 
 use anyhow::{Context, Result};
+use encoding_rs_io::DecodeReaderBytesBuilder;
 
 use super::problem::Problem;
 use crate::scenario::limits::{FILE_BYTES, ITEM_BYTES, STREAM_BYTES};
@@ -27,6 +28,13 @@ fn unpacked(path: &Path, limit: u64) -> Result<Box<dyn Read>> {
     Ok(Box::new(file))
 }
 
+/// A file of any size, unpacked and in UTF-8. A byte-order mark decides what it is in.
+pub(crate) fn open(path: &Path) -> Result<impl Read + use<>> {
+    let mut builder = DecodeReaderBytesBuilder::new();
+    builder.encoding(Some(encoding_rs::UTF_8)).bom_override(true);
+    Ok(builder.build(unpacked(path, STREAM_BYTES)?))
+}
+
 /// The same text as [`load`] gives, a piece at a time.
 pub(super) struct Stream {
     source: Box<dyn Read>,
@@ -42,7 +50,7 @@ pub(super) struct Stream {
 
 impl Stream {
     pub fn open(path: &Path) -> Result<Self> {
-        Self::new(unpacked(path, STREAM_BYTES)?)
+        Self::new(Box::new(open(path)?))
     }
 
     pub fn new(source: Box<dyn Read>) -> Result<Self> {
@@ -59,24 +67,22 @@ impl Stream {
         Ok(stream)
     }
 
-    /// The start of the text, before anything has been read.
-    pub fn head(&self) -> &str {
-        &self.piece[..self.piece.floor_char_boundary(CHUNK as usize)]
+    /// The start of the text, before anything has been read. Only a very long line is cut off.
+    pub fn first_lines(&self) -> &str {
+        let end = self.piece.rfind('\n').filter(|_| self.total >= CHUNK);
+        end.map_or(&self.piece, |end| &self.piece[..=end])
     }
 
     fn refill(&mut self) -> Result<()> {
-        let (mut bytes, is_first) = (std::mem::take(&mut self.undecoded), self.total == 0);
+        let mut bytes = std::mem::take(&mut self.undecoded);
         let count = self.source.by_ref().take(CHUNK).read_to_end(&mut bytes)? as u64;
         self.total += count;
         anyhow::ensure!(self.total <= STREAM_BYTES, text::too_large(STREAM_BYTES));
-        if is_first && matches!(bytes[..], [0xff | 0xfe | 0, ..] | [_, 0, ..]) {
-            // UTF-16 comes from editors, which save no huge files.
-            bytes.extend(text::read_limited(&mut self.source, FILE_BYTES)?);
-        } else if count == CHUNK {
+        if count == CHUNK {
             let whole = bytes.iter().rposition(|&byte| byte.is_ascii() && byte != b'\r');
             self.undecoded = bytes.split_off(whole.map_or(bytes.len(), |last| last + 1));
         }
-        (self.piece, self.used) = (decode(&bytes)?, 0);
+        (self.piece, self.used) = (plain(text::tidy(&String::from_utf8_lossy(&bytes))?), 0);
         Ok(())
     }
 
@@ -135,9 +141,13 @@ impl BufRead for Stream {
 }
 
 pub(super) fn decode(bytes: &[u8]) -> Result<String> {
-    let text = text::decode(bytes)?;
+    text::decode(bytes).map(plain)
+}
+
+/// Undoes what a word processor does to spaces, quotes and minus signs.
+fn plain(text: String) -> String {
     if text.is_ascii() {
-        return Ok(text);
+        return text;
     }
     let plain = text.chars().filter_map(|letter| match letter {
         '\u{feff}' | '\u{200b}' => None,
@@ -146,5 +156,5 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String> {
         _ if letter.is_whitespace() && !letter.is_ascii() => Some(' '),
         _ => Some(letter),
     });
-    Ok(plain.collect())
+    plain.collect()
 }

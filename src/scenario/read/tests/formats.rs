@@ -1,5 +1,6 @@
 //! The formats that list samples.
 
+use super::options::{Presence, ZeroSpeed};
 use super::*;
 
 /// Time, node, x and y. At 10 s the two nodes are 130 m apart.
@@ -114,10 +115,9 @@ fn what_is_ambiguous_or_damaged_is_refused_with_its_line() {
         ),
         ("time,node,x,y\n1,2,3,5,4,5\n".into(), Some(2), "6 cells"),
         ("time,node,lat,lon\n1,2,91,4\n".into(), Some(2), "not degrees"),
-        ("when,who,across,up\n1,2,3,4\n".into(), Some(1), "needs a header"),
+        ("when,who,across,up\n1,2,3,4\n".into(), None, "no column for the time"),
         (fcd(|_, _| (1.0, 2.0)).replace("</fcd-export>", ""), Some(9), "cut short"),
         ("<routes/>".into(), Some(1), "`routes`"),
-        (gpx().replace("<time>2025-05-01T09:00:05Z</time>", ""), Some(1), "no time"),
         (format!("{entity}{}", gpx().replace("<ele>7", "<ele>&e;")), Some(2), "not a number"),
         (format!("<gpx>{}", "<a>".repeat(99)), Some(1), "nested"),
         (format!("<gpx a=\"{}", "a".repeat(2 << 20)), Some(1), "1 MiB"),

@@ -1,4 +1,5 @@
 mod formats;
+mod logs;
 
 use std::io::Write;
 
@@ -6,7 +7,7 @@ use clap::Parser;
 
 use super::*;
 use crate::routing::Rng;
-use crate::scenario::{Point, Spec, Switch, export};
+use crate::scenario::{Point, Spec, Switch, Track, export};
 
 const MOVES: &str = r#"# nodes: 2
 set god_ [God instance]
@@ -42,7 +43,13 @@ fn point(x: f64, y: f64) -> Point {
 fn read_with(text: &str, options: Options) -> Result<(Movement, Notes), Problem> {
     let mut stream = Stream::new(Box::new(std::io::Cursor::new(text.to_owned()))).unwrap();
     let mut notes = Notes::default();
-    super::parse_movement(&mut stream, &options, &mut notes).map(|movement| (movement, notes))
+    let (format, contents) = super::parse_movement(&mut stream, &options, false, &mut notes)?;
+    let movement = match contents {
+        Contents::Whole(movement) => movement,
+        Contents::Log(samples) => samples.movement(&options, &mut notes)?,
+    };
+    notes.recognise(&[format], &movement);
+    Ok((movement, notes))
 }
 
 fn parse_movement(text: &str) -> Result<Movement, Problem> {
