@@ -15,6 +15,7 @@ pub(super) use header::has_header;
 use header::{Column, Header};
 use names::Suspect;
 use smallvec::SmallVec;
+use unicode_normalization::UnicodeNormalization;
 
 use super::clock::{self, Clock};
 use super::notes::LeftOut;
@@ -226,7 +227,14 @@ impl Table {
             name => name.unwrap_or("0"),
         };
         let height = self.header.column(Role::Z).map(|column| self.coordinate(row, column));
-        self.samples.add(node, time, place, height.transpose()?.flatten())
+        // An accent may be a character of its own, as macOS writes it.
+        let composed = (!node.is_ascii()).then(|| String::from_iter(node.nfc()));
+        self.samples.add(
+            composed.as_deref().unwrap_or(node),
+            time,
+            place,
+            height.transpose()?.flatten(),
+        )
     }
 
     /// For a row that begins as a comment does.

@@ -73,6 +73,7 @@ fn what_the_file_decides_is_read_without_a_word() {
         "time,x,y,z\n0,0 m,0 m,100.5 M\n20,0.2 km,0 m,100.5 M\n",
         "time,lat,lon,satellites\n0,50,10,0\n20,50.0018,10,7\n",
         "\"time\" \"node\" \"x\" \"y\"\n\"1\" 0 \"a b\" 0 0\n\"2\" 20 \"a b\" 200 0\n",
+        "node,time,x,y\nRené,0,0,0\nRene\u{301},20,200,0\n",
         "node,time,x,y\n#1,0,0,0\n#1,20,200,0\n",
         "| time | x | y |\n|---|---|---|\n| 0 | 0 | 0 |\n| 20 | 200 | 0 |\n",
     ] {
@@ -241,7 +242,7 @@ fn what_no_flag_can_mend_is_refused_with_its_cause() {
         ("time;node;x;y\n0;1;0;0\n#WERT!;2;100;0\n", "line 3: `#WERT!`"),
         ("time,node,x,y\n0,1,0,0\n#####,2,100,0\n", "line 3: `#####`"),
         ("node,time,x,y\na,0,0,0\n#REF!,0,100,0\n", "names no node"),
-        ("node,time,x,y\nRené,0,0,0\nRene\u{301},9,90,0\n", "look like one node"),
+        ("node,time,x,y\nAl,0,0,0\nＡｌ.,9,90,0\n", "look like one node"),
         ("time,lat,lon\n0,0,0\n5,0,0\n", "never was a fix"),
         (&format!("time,x,y\n{}", String::from_iter(staggered)), "several places at once"),
         (&late_evidence, "--decimal-mark"),
