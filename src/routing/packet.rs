@@ -1,6 +1,6 @@
 use bytes::Bytes;
 
-use super::Addr;
+use super::{Addr, Time};
 
 /// A data packet. The protocol sees its addresses and owns its header; the payload is the driver's.
 ///
@@ -22,6 +22,8 @@ pub struct Packet {
     /// Of the IP packet. The simulator keeps no payload of that length.
     pub(crate) length: u16,
     pub(crate) payload: Bytes,
+    /// From then on this node drops it rather than send it.
+    pub(crate) late_at: Time,
 }
 
 impl Packet {
@@ -42,6 +44,7 @@ impl Packet {
             ttl: 64,
             length,
             payload,
+            late_at: Time::NEVER,
         }
     }
 
@@ -65,6 +68,8 @@ pub enum DropReason {
     NoRoute,
     /// It waited too long for a route. The sender gets "host unreachable".
     Timeout,
+    /// A way was found only when it was too old to be of use.
+    Late,
     /// The buffer of packets that wait for a route was full.
     BufferFull,
     /// The next hop did not take it.
@@ -90,9 +95,10 @@ pub enum DropReason {
 }
 
 impl DropReason {
-    pub(crate) const ALL: [Self; 13] = [
+    pub(crate) const ALL: [Self; 14] = [
         Self::NoRoute,
         Self::Timeout,
+        Self::Late,
         Self::BufferFull,
         Self::LinkBroken,
         Self::Loop,
@@ -110,6 +116,7 @@ impl DropReason {
         match self {
             Self::NoRoute => "no_route",
             Self::Timeout => "timeout",
+            Self::Late => "late",
             Self::BufferFull => "buffer_full",
             Self::LinkBroken => "link_broken",
             Self::Loop => "loop",

@@ -27,7 +27,13 @@ impl Router {
 
     pub(super) fn send_held(&mut self) {
         let (mut held, now) = (std::mem::take(&mut self.held), self.log.now());
-        held.retain(|each| !self.try_sending(each.next_hop, &each.packet, now < each.until));
+        held.retain(|each| {
+            if now > each.packet.late_at {
+                self.log.dropped(DropReason::Late);
+                return false;
+            }
+            !self.try_sending(each.next_hop, &each.packet, now < each.until)
+        });
         self.held = held;
     }
 

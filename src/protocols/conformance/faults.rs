@@ -221,6 +221,25 @@ pub(super) fn departed_nodes_are_forgotten(subject: &Subject) {
 }
 
 /// The source must say something of its own protocol's, besides that packets are waiting.
+pub(super) fn no_packet_comes_late_after_an_outage(subject: &Subject) {
+    for (cut, outage) in [(0, 900), (1, 1500), (0, 2500), (1, 4000)] {
+        subject.on_each_path(&line(3), |mut net| {
+            stream(&mut net, 0, 2, secs(8));
+            let began = net.now();
+            let mut ids = stream(&mut net, 0, 2, secs(1));
+            net.cut(cut, cut + 1);
+            ids.extend(stream(&mut net, 0, 2, millis(outage)));
+            net.link(cut, cut + 1);
+            ids.extend(stream(&mut net, 0, 2, secs(30)));
+            assert_flows(&mut net, 0, 2);
+            for (number, &id) in ids.iter().enumerate() {
+                let age = net.log.delivery(id).map(|it| it.at - (began + GAP * number as u32));
+                assert!(age <= Some(secs(1)), "packet {number} came {age:?} late, {outage} ms");
+            }
+        });
+    }
+}
+
 pub(super) fn a_lost_route_is_explained(subject: &Subject) {
     for (profile, path) in subject.modes() {
         let run = |explains: bool| {

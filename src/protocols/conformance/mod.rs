@@ -119,6 +119,7 @@ macro_rules! subjects {
                 settings::extreme_parameters_are_safe,
                 settings::small_datagrams_suffice,
                 faults::a_cut_is_routed_around,
+                faults::no_packet_comes_late_after_an_outage,
                 faults::a_lost_route_is_explained,
                 faults::a_stall_is_cheap,
                 faults::restart_is_survived,

@@ -17,12 +17,12 @@ impl Copies {
         Self { limit, packets: VecDeque::new() }
     }
 
-    pub fn keep(&mut self, next_hop: Addr, packet: &Packet) {
+    pub fn keep(&mut self, next_hop: Addr, packet: Packet) {
         // A packet that we sent ourselves is also captured as it leaves, and must be kept only
         // once.
         if self.packets.iter().all(|(hop, kept)| *hop != next_hop || kept.payload != packet.payload)
         {
-            self.packets.push_back((next_hop, packet.clone()));
+            self.packets.push_back((next_hop, packet));
         }
         if self.packets.len() > self.limit {
             self.packets.pop_front();

@@ -71,13 +71,19 @@ impl Links {
     }
 
     /// As [`Links::watch`], for a packet that is then kept until the link is known to work.
-    pub(in crate::routing) fn watch_packet(&mut self, now: Time, neighbour: Addr, packet: &Packet) {
+    pub(in crate::routing) fn watch_packet(
+        &mut self,
+        now: Time,
+        neighbour: Addr,
+        packet: &Packet,
+        late_at: Time,
+    ) {
         let in_doubt = self.on_prober(now, neighbour, |prober, env| {
             prober.watch(env, now);
             prober.is_in_doubt(env)
         });
         if in_doubt == Some(true) {
-            self.copies.keep(neighbour, packet);
+            self.copies.keep(neighbour, Packet { late_at, ..packet.clone() });
         }
     }
 

@@ -4,6 +4,7 @@
 mod delayed;
 mod flows;
 mod frame;
+mod lateness;
 mod multicast;
 #[cfg(test)]
 mod tests;
@@ -19,6 +20,7 @@ pub(crate) use flows::BusyFlows;
 pub(crate) use frame::TUNNEL_HEADER_LEN;
 use frame::UNNUMBERED;
 pub(crate) use frame::{Ack, TunnelFrame};
+use lateness::LastSent;
 use tunnel::Tunnel;
 pub(crate) use window::Window;
 
@@ -114,6 +116,7 @@ pub(crate) struct Stack<P: ?Sized = dyn Protocol> {
     /// Kept on the kernel path only, and no larger than the protocol's own table.
     routes: Map<Addr, Route>,
     reported_flows: DuplicateCache<(Addr, Addr, Option<Addr>)>,
+    last_sent: LastSent,
     tunnel: Box<Tunnel>,
     /// Every effect that the protocol has asked for, if a test wants them.
     #[cfg(any(test, fuzzing))]
@@ -146,6 +149,7 @@ impl<P: Protocol + ?Sized> Stack<P> {
             next_packet_id: rng.bits() as u32,
             routes: Map::default(),
             reported_flows: DuplicateCache::new(ROUTE_USE_PERIOD, MAX_FLOWS),
+            last_sent: LastSent::default(),
             tunnel: Box::new(Tunnel::new(link.link_ack_delay, Rng::new(rng.bits()))),
             links: Links::new(address, link, interests.links),
             rng,
@@ -240,14 +244,24 @@ impl<P: Protocol + ?Sized> Stack<P> {
     }
 
     #[inline]
-    pub fn handle(&mut self, now: Time, event: Event<'_>) {
-        match event {
+    pub fn handle(&mut self, now: Time, mut event: Event<'_>) {
+        match &mut event {
+            Event::Packet(packet) if self.path != DataPath::Direct => {
+                let is_first = packet.source == self.address
+                    && packet.previous_hop.is_none()
+                    && self.last_sent.note(packet.destination, now);
+                packet.late_at = if is_first { Time::NEVER } else { self.late_at(now) };
+            }
             Event::Message { .. } => self.links.message_heard(now),
             Event::InterfaceUp => self.links.greet(now, &mut self.rng),
             _ => {}
         }
         self.tell_protocol(now, event);
         self.act_on_links(now);
+    }
+
+    fn late_at(&self, arrival: Time) -> Time {
+        arrival + self.links.config().link_max_wait
     }
 
     /// The kernel has handled a packet of this flow, and more are expected until `until`.
@@ -281,7 +295,7 @@ impl<P: Protocol + ?Sized> Stack<P> {
     /// turns out to have been broken.
     pub fn kernel_sent(&mut self, now: Time, packet: &Packet) {
         if let Some(next_hop) = self.next_hop(packet.destination) {
-            self.links.watch_packet(now, next_hop, packet);
+            self.links.watch_packet(now, next_hop, packet, self.late_at(now));
             self.act_on_links(now);
         }
     }
@@ -425,7 +439,10 @@ impl<P: Protocol + ?Sized> Stack<P> {
                 self.set_route(now, destination, next_hop)
             }
             Effect::WithdrawRoute(destination) => {
-                if self.routes.swap_remove(&destination).is_some() {
+                if let Some(route) = self.routes.swap_remove(&destination) {
+                    if route.used_until > Time::ZERO {
+                        self.last_sent.note(destination, route.used_until);
+                    }
                     self.outputs.push_back(Output::Route { destination, next_hop: None });
                 }
             }
@@ -474,6 +491,9 @@ impl<P: Protocol + ?Sized> Stack<P> {
         }
         match (self.path, next_hop) {
             (_, Some(neighbour)) => self.transmit(now, neighbour, packet),
+            _ if now > packet.late_at => {
+                self.outputs.push_back(Output::Drop(packet, DropReason::Late))
+            }
             (DataPath::Direct, None) => self.outputs.push_back(Output::Packet { next_hop, packet }),
             (DataPath::Kernel, None) => {
                 self.outputs.push_back(Output::Drop(packet, DropReason::NoRoute))
@@ -488,9 +508,12 @@ impl<P: Protocol + ?Sized> Stack<P> {
     fn transmit(&mut self, now: Time, neighbour: Addr, packet: Packet) {
         let next_hop = Some(neighbour);
         match self.path {
+            _ if now > packet.late_at => {
+                self.outputs.push_back(Output::Drop(packet, DropReason::Late))
+            }
             DataPath::Direct => self.outputs.push_back(Output::Packet { next_hop, packet }),
             DataPath::Kernel => {
-                self.links.watch_packet(now, neighbour, &packet);
+                self.links.watch_packet(now, neighbour, &packet, packet.late_at);
                 self.outputs.push_back(Output::Packet { next_hop, packet });
             }
             // The radio already acknowledges each frame. Our own acknowledgements would double the
@@ -498,7 +521,7 @@ impl<P: Protocol + ?Sized> Stack<P> {
             DataPath::Tunnel
                 if self.links.has_counters(neighbour) && self.is_alive(now, neighbour) =>
             {
-                self.links.watch_packet(now, neighbour, &packet);
+                self.links.watch_packet(now, neighbour, &packet, packet.late_at);
                 let frame = TunnelFrame::Data { number: UNNUMBERED, packet };
                 self.outputs.push_back(Output::Tunnel { next_hop, frame });
             }

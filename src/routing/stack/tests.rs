@@ -167,7 +167,7 @@ fn loss_and_stalls_break_no_link_and_lose_no_tunnelled_packet() {
             let into_cycle = Duration::from_nanos(now.as_nanos() % 3_010_000_000);
             (!rng.chance(0.05)).then_some(now + millis(200).saturating_sub(into_cycle))
         });
-        assert_eq!(outcome.times_of(LinkEvent::Lost), [], "{path:?}");
+        assert!(outcome.times_of(LinkEvent::Lost).is_empty(), "{path:?}");
         assert_eq!(
             outcome.times_of(LinkEvent::Suspect).len(),
             outcome.times_of(LinkEvent::Confirmed).len()

@@ -182,7 +182,9 @@ impl Tunnel {
         let mut progress =
             Progress { rtt, missing, outstanding: link.bytes > 0, abandoned: Vec::new() };
         for (packet, tries) in again {
-            if tries < MAX_TRIES {
+            if now > packet.late_at {
+                outputs.push_back(Output::Drop(packet, DropReason::Late));
+            } else if tries < MAX_TRIES {
                 progress.outstanding |= self.transmit(now, from, Some(packet), tries + 1, outputs);
             } else {
                 progress.abandoned.push(packet);
