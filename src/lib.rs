@@ -22,6 +22,8 @@ mod experiment;
 pub mod fuzzing;
 #[cfg(feature = "lab")]
 mod lab;
+#[cfg(feature = "daemon")]
+mod node;
 mod outputs;
 mod protocols;
 pub mod routing;

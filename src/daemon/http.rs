@@ -4,7 +4,7 @@
 
 use std::cell::RefCell;
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -61,19 +61,37 @@ pub(crate) fn bind(address: SocketAddr, is_awaited: bool) -> io::Result<std::net
     Ok(socket.into())
 }
 
-/// Needs a `LocalSet`, and does not return.
-pub(crate) async fn serve(listener: TcpListener, handler: Handler) {
-    let clients = Rc::new(RefCell::new(Vec::<SocketAddr>::new()));
-    let has_room = |address: IpAddr| {
+/// Needs a `LocalSet`, and does not return. `admits` is given both ends of a connection: ours, then
+/// the client's.
+pub(crate) async fn serve(
+    listener: TcpListener,
+    handler: Handler,
+    admits: impl Fn(SocketAddr, SocketAddr) -> bool,
+) {
+    let clients = Rc::new(RefCell::new(Vec::<(SocketAddr, bool)>::new()));
+    // Those who are refused have seats of their own, and so cannot crowd out the others.
+    let has_room = |(newcomer, is_admitted): (SocketAddr, bool)| {
         let clients = clients.borrow();
-        let from_there = clients.iter().filter(|client| client.ip() == address).count();
-        clients.len() < MAX_CLIENTS && from_there < MAX_CLIENTS_PER_ADDRESS
+        let alike = || clients.iter().filter(|client| client.1 == is_admitted);
+        let from_there = alike().filter(|client| client.0.ip() == newcomer.ip()).count();
+        alike().count() < MAX_CLIENTS && from_there < MAX_CLIENTS_PER_ADDRESS
     };
+    let refusal: Handler = Rc::new(|_| {
+        Response::refusal(
+            "403 Forbidden",
+            "This is not served to your network. The host's log says why.",
+        )
+    });
     loop {
-        match listener.accept().await {
-            Ok((stream, client)) if has_room(client.ip()) => {
+        let accepted = listener.accept().await.map(|(stream, from)| {
+            let is_admitted = stream.local_addr().is_ok_and(|own| admits(own, from));
+            (stream, (from, is_admitted))
+        });
+        match accepted {
+            Ok((stream, client)) if has_room(client) => {
                 clients.borrow_mut().push(client);
-                let (clients, handler) = (clients.clone(), handler.clone());
+                let (clients, handler) =
+                    (clients.clone(), if client.1 { &handler } else { &refusal }.clone());
                 tokio::task::spawn_local(async move {
                     let _ = answer(stream, handler).await;
                     let mut clients = clients.borrow_mut();

@@ -115,7 +115,10 @@ impl Log {
         fn owned<V: Copy>(map: &BTreeMap<&'static str, V>) -> BTreeMap<String, V> {
             map.iter().map(|(&name, &value)| (name.to_owned(), value)).collect()
         }
-        let state = self.state.borrow();
+        let mut state = self.state.borrow_mut();
+        if let lines @ 1.. = super::logging::dropped_lines() {
+            state.events.insert("log_line_dropped", lines);
+        }
         Counters {
             sent: owned(&state.sent),
             events: owned(&state.events),

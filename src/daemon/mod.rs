@@ -5,6 +5,7 @@ pub(crate) mod auth;
 pub(crate) mod config;
 pub(crate) mod control;
 pub(crate) mod doctor;
+mod forwarding;
 mod gateway;
 pub(crate) mod http;
 pub(crate) mod join;
@@ -22,7 +23,6 @@ mod servers;
 mod supervisor;
 pub(crate) mod topology;
 pub(crate) mod transit;
-mod tuning;
 #[cfg(feature = "web")]
 pub(crate) mod web;
 
@@ -33,10 +33,11 @@ use std::task::Poll;
 
 use anyhow::{Context, Result, bail};
 use config::{Config, Options};
+use kernel::terminal::Terminal;
 use kernel::timer::Timer;
 use position::Locator;
 use sd_notify::NotifyState;
-use servers::{Servers, Sockets};
+use servers::Servers;
 use supervisor::Supervisor;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::{error, info, warn};
@@ -44,11 +45,12 @@ use tracing::{error, info, warn};
 /// Shared by the main loop and the tasks that answer questions, and never borrowed across a wait.
 type Shared = Rc<RefCell<Supervisor>>;
 
-/// Runs until SIGTERM or SIGINT, and leaves the host as it found it.
+/// Runs until SIGTERM or SIGINT, or until its terminal closes. It leaves the host as that would be without it.
 pub(crate) fn run(flags: &Options) -> Result<()> {
     let config = load(flags)?;
     kernel::privileges::drop_the_rest().context("cannot give up privileges")?;
-    logging::start(&config.options);
+    let _log = logging::start(&config.options);
+    join::await_restorers(&config.options.interfaces);
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .max_io_events_per_tick(64)
@@ -81,14 +83,17 @@ async fn serve(flags: &Options, config: Config) -> Result<()> {
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let mut hang_up = signal(SignalKind::hangup())?;
-    let sockets = Sockets::bind(&config.options)?;
+    let terminal = Rc::new(Terminal::of_this_process().context("cannot watch the terminal")?);
+    let watched = terminal.clone();
+    tokio::task::spawn_local(async move { watched.watch().await });
     let mut locator = Locator::new();
-    let source = config.options.position.clone();
+    let options = config.options.clone();
     let supervisor: Shared = Rc::new(RefCell::new(Supervisor::start(config)?));
     tokio::task::spawn_local(control::server::serve(control::server::bind()?, supervisor.clone()));
-    let mut servers = Servers::start(sockets, &supervisor);
+    let mut servers = Servers::default();
+    servers.follow(&options, &supervisor).await;
     let asked = supervisor.borrow().asked.clone();
-    locator.follow(source);
+    locator.follow(options.position);
     notify(&[NotifyState::Ready]);
 
     let mut timer = Timer::new().context("cannot make a timer")?;
@@ -102,7 +107,10 @@ async fn serve(flags: &Options, config: Config) -> Result<()> {
             biased;
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
-            _ = hang_up.recv() => reload(flags, &supervisor, &mut servers, &mut locator).await,
+            _ = hang_up.recv() => match terminal.has_just_closed() {
+                true => break,
+                false => reload(flags, &supervisor, &mut servers, &mut locator).await,
+            },
             reading = locator.next() => supervisor.borrow_mut().set_position(reading),
             () = work => {}
             () = asked.notified() => {}
@@ -128,12 +136,9 @@ async fn reload(
     notify(&Vec::from_iter(
         [NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now()),
     ));
-    let accepted = match load(flags) {
-        Ok(config) => servers.follow(&config.options, supervisor).await.map(|()| config),
-        refused => refused,
-    };
-    match accepted {
+    match load(flags) {
         Ok(config) => {
+            servers.follow(&config.options, supervisor).await;
             logging::follow(&config.options);
             info!("reloaded the settings");
             locator.follow(config.options.position.clone());

@@ -4,8 +4,10 @@ use std::collections::BTreeMap;
 
 use ipnet::{IpNet, Ipv4Net};
 
-use super::config::Options;
-use super::kernel::links::Link;
+use super::config::{Config, Options};
+use crate::node::host::Link;
+use crate::node::networks::Setup;
+use crate::protocols::Forwarding;
 use crate::routing::Addr;
 use crate::suggest::did_you_mean;
 
@@ -38,8 +40,9 @@ impl Plan {
         let in_prefix =
             |net: &Ipv4Net| options.prefix.iter().any(|prefix| prefix.contains(&net.addr()));
         let candidates = |link: &Link| {
-            let suits = |net: &Ipv4Net| {
-                if options.prefix.is_empty() { net.prefix_len() < 32 } else { in_prefix(net) }
+            let suits = |net: &Ipv4Net| match options.prefix[..] {
+                [] => net.prefix_len() < 32 && !is_from_another_network(link, net),
+                _ => in_prefix(net),
             };
             let mut nets: Vec<_> = link
                 .addresses
@@ -96,6 +99,33 @@ impl Plan {
         plan
     }
 
+    /// Without the TUN device, which the router knows.
+    pub fn setup(&self, config: &Config) -> Setup {
+        let Config { options, placement, .. } = config;
+        Setup {
+            address: self.address,
+            mesh: self.mesh.clone(),
+            interfaces: options.interfaces.clone(),
+            usable: self.usable.clone(),
+            tun: None,
+            tun_front: None,
+            kernel_forwards: config.protocol.forwarding == Forwarding::Kernel,
+            gateway: options.gateway,
+            announce: options.announce.clone(),
+            accept: options.accept.clone(),
+            table: placement.table,
+            metric: options.metric,
+            protocol: placement.protocol,
+        }
+    }
+
+    /// The interface to hide the TUN device behind: the one that has the node's address, or else the
+    /// first that can.
+    pub fn tun_front(&self) -> Option<&Link> {
+        let candidates = self.usable.iter().filter(|link| link.mac.is_some());
+        candidates.min_by_key(|link| self.address.is_none_or(|own| !link.has_address(own)))
+    }
+
     pub fn is_in_mesh(&self, address: Addr) -> bool {
         self.mesh.iter().any(|prefix| prefix.contains(&std::net::Ipv4Addr::from(address)))
     }
@@ -137,10 +167,22 @@ impl Plan {
     }
 }
 
+/// A lease from someone else's network, or the address that a DHCP client falls back on beside it.
+fn is_from_another_network(link: &Link, net: &Ipv4Net) -> bool {
+    link.foreign_leases().any(|lease| lease == net || net.addr().is_link_local())
+}
+
 fn obstacle(link: &Link, options: &Options, address: Option<Addr>) -> Option<String> {
     let name = &link.name;
+    let is_client = options.prefix.is_empty()
+        && link.addresses.iter().all(|net| is_from_another_network(link, net));
     Some(match link.addresses.first() {
         _ if !link.up => format!("it is down; try --join NAME, or `ip link set {name} up`"),
+        _ if let Some(lease) = link.foreign_leases().next().filter(|_| is_client) => format!(
+            "its address {lease} is a lease, so it seems to be in another network; try --join NAME, or \
+             --prefix {} if that is the mesh",
+            lease.trunc()
+        ),
         None if address.is_none() => {
             format!(
                 "it has no IPv4 address; try --join NAME, or `ip address add 10.77.0.5/16 dev {name}`"
@@ -188,6 +230,29 @@ mod tests {
             Plan::new(&on(&["wlan0", "eth0"]), &links, Some(Addr::of_node(1))).address,
             Some(Addr::of_node(1))
         );
+    }
+
+    #[test]
+    fn a_lease_is_the_meshs_only_in_the_usual_or_a_named_prefix() {
+        let leased = |addresses: &[&str]| {
+            let link = link("wlan0", addresses);
+            [
+                Link { leases: link.addresses[..1].to_vec(), ..link },
+                self::link("eth0", &["10.9.0.1/16"]),
+            ]
+        };
+        let mesh = |options: &Options, addresses| {
+            let plan = Plan::new(options, &leased(addresses), None);
+            plan.waiting.get("wlan0").cloned().unwrap_or_else(|| format!("{:?}", plan.mesh))
+        };
+        for options in [on(&["wlan0"]), on(&["wlan0", "eth0"])] {
+            assert!(mesh(&options, &["192.168.1.50/24"]).contains("192.168.1.50/24 is a lease"));
+            assert!(mesh(&options, &["192.168.1.50/24", "169.254.3.4/16"]).contains("is a lease"));
+        }
+        assert_eq!(mesh(&on(&["wlan0"]), &["10.77.3.4/16"]), "[10.77.0.0/16]");
+        assert_eq!(mesh(&on(&["wlan0"]), &["192.168.1.50/24", "10.5.0.1/16"]), "[10.5.0.0/16]");
+        let named = Options { prefix: vec!["192.168.1.0/24".parse().unwrap()], ..on(&["wlan0"]) };
+        assert_eq!(mesh(&named, &["192.168.1.50/24"]), "[192.168.1.0/24]");
     }
 
     #[test]

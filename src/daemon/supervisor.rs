@@ -16,17 +16,19 @@ use tracing::{error, info, warn};
 use super::config::Config;
 use super::control::graph::Graph;
 use super::control::report::{InterfaceRow, PositionRow, Status};
+use super::forwarding::{Forwarding, read_host};
 use super::gateway::Gateway;
 use super::join::Join;
 use super::kernel::netlink::Netlink;
 use super::kernel::notifications::{Change, Notifications};
-use super::kernel::sysctl::{Sysctl, Sysctls};
 use super::log::Log;
 use super::name::Name;
 use super::plan::Plan;
 use super::position::Reading;
 use super::router::Router;
-use super::{servers, tuning};
+use super::servers;
+use crate::node::host::{Family, Host, MAIN_TABLE};
+use crate::node::networks::Networks;
 use crate::routing::{Addr, Time, earliest, millis, secs};
 
 /// Lets a burst of notifications end before the host is looked at.
@@ -39,11 +41,11 @@ const RETRY: Duration = millis(500);
 const NOTIFICATION_BUDGET: usize = 256;
 
 pub(crate) struct Supervisor {
-    /// First, so that it is dropped, and its routes removed, before the settings are restored.
+    /// First, so that forwarding is off before the router's filters go.
+    forwarding: Forwarding,
     pub router: Option<Router>,
     gateway: Gateway,
     join: Join,
-    sysctls: Sysctls,
     config: Rc<Config>,
     netlink: Rc<Netlink>,
     notifications: Notifications,
@@ -55,7 +57,10 @@ pub(crate) struct Supervisor {
     /// Each interface's state as last logged.
     interfaces: BTreeMap<String, String>,
     failure: Option<String>,
-    misplaced_servers: Vec<String>,
+    /// What keeps a network from being shared, or a server from being reached.
+    host_problems: Vec<String>,
+    /// Why each server that has no socket has none.
+    pub unbound_servers: BTreeMap<&'static str, String>,
     position: Reading,
 }
 
@@ -69,7 +74,7 @@ impl Supervisor {
             join: Join::new(netlink.clone()),
             notifications: Notifications::open(netlink.port())
                 .context("cannot listen to the kernel's notifications")?,
-            sysctls: Sysctls::open(),
+            forwarding: Forwarding::new(netlink.clone()),
             config: Rc::new(config),
             netlink,
             log: Rc::new(Log::new()),
@@ -78,7 +83,8 @@ impl Supervisor {
             watchdog: sd_notify::watchdog_enabled().map(|limit| (limit / 3, Time::ZERO)),
             interfaces: BTreeMap::new(),
             failure: None,
-            misplaced_servers: Vec::new(),
+            host_problems: Vec::new(),
+            unbound_servers: BTreeMap::new(),
             position: Reading::default(),
         };
         let protocol = &supervisor.config.protocol;
@@ -117,11 +123,10 @@ impl Supervisor {
     }
 
     pub fn stop(&mut self) {
-        if let Some(mut router) = self.router.take() {
-            router.stop();
-        }
+        self.router.iter_mut().for_each(Router::stop);
+        self.forwarding.close();
+        self.router = None;
         self.join.leave();
-        self.sysctls.apply(&[]);
         self.gateway = Gateway::default();
     }
 
@@ -137,6 +142,7 @@ impl Supervisor {
 
     pub fn is_ready(&self, cx: &mut Context<'_>) -> bool {
         self.notifications.is_ready(cx)
+            || self.forwarding.tables.as_ref().is_some_and(|tables| tables.is_ready(cx))
             || self.router.as_ref().is_some_and(|router| router.is_ready(cx))
     }
 
@@ -164,7 +170,14 @@ impl Supervisor {
             }
             self.failure = failure;
         }
-        self.gateway.work(now);
+        if let Some(Err(error)) = self.forwarding.tables.as_ref().map(|tables| tables.mend()) {
+            self.log.warn_once(
+                "tables",
+                None,
+                format_args!("cannot put the gateway's table back: {error}"),
+            );
+        }
+        self.gateway.work(now, self.forwarding.tables.as_ref());
         if let Some(router) = &mut self.router {
             router.set_uplink(self.gateway.works());
             router.work();
@@ -187,10 +200,10 @@ impl Supervisor {
             self.join.check()?;
         }
         let plan = self.join.plan(&self.config.options, &links, current);
-        if current != plan.address {
-            self.router
-                .take()
-                .inspect(|old| info!("{} is no longer this node's address", old.address()));
+        if let Some(old) = current.filter(|_| current != plan.address) {
+            info!("{old} is no longer this node's address");
+            self.forwarding.close();
+            self.router = None;
         }
         if let (None, Some(address)) = (&self.router, plan.address) {
             let router = Router::new(
@@ -203,37 +216,44 @@ impl Supervisor {
             self.router = Some(router);
         }
         // Sockets come first: they are what shows a second daemon, before it has changed anything.
-        let opened = self.router.as_mut().map_or(Ok(()), |router| {
-            router.open(self.config.clone(), plan.clone(), &links, &self.sysctls)
-        });
-        let (mut unmet, mut gateway) = (Vec::new(), Ok(()));
-        match &mut self.router {
-            Some(router) if opened.is_ok() || current.is_some() => {
-                // NAT must be in place before the host forwards.
-                gateway = self.gateway.follow(self.log.now(), &self.config, &self.netlink, &links);
-                router.set_uplink(self.gateway.works());
-                let (tun, exit) = (router.tun_name(), router.tunnel_exit());
-                let wants = tuning::wants(&plan, &self.config, &links, tun, exit, |key| {
-                    self.sysctls.original(key)
-                });
-                unmet = self.sysctls.apply(&wants);
-                router.set_can_move(self.join.own_choice() == plan.address);
-                router.resume()?;
-            }
-            _ => {}
+        let opened = self
+            .router
+            .as_mut()
+            .map_or(Ok(()), |router| router.open(self.config.clone(), plan.clone(), &links));
+        let misplaced = plan.address.map(|_| servers::misplaced(&self.config.options, &links));
+        let mut problems = misplaced.unwrap_or_default();
+        let mut forwarding = Ok(());
+        if opened.is_ok() || current.is_some() {
+            let host = read_host(&self.netlink, links, self.config.placement.protocol)?;
+            forwarding = self.follow_host(&host, &mut problems);
         }
         opened?;
         self.log_interfaces(&plan);
-        let misplaced = plan.address.map(|_| servers::misplaced(&self.config.options, &links));
-        let known = std::mem::replace(&mut self.misplaced_servers, misplaced.unwrap_or_default());
-        self.misplaced_servers.iter().filter(|it| !known.contains(it)).for_each(|it| warn!("{it}"));
-        let assignments: Vec<_> = unmet.iter().map(Sysctl::assignment).collect();
+        problems.iter().filter(|it| !self.host_problems.contains(it)).for_each(|it| warn!("{it}"));
+        self.host_problems = problems;
+        forwarding
+    }
+
+    /// Has the kernel forward what is shared and no more, and then lets the router go on.
+    fn follow_host(&mut self, host: &Host, problems: &mut Vec<String>) -> Result<()> {
+        let Some(router) = &mut self.router else { return Ok(()) };
+        let Config { options, placement, .. } = &*self.config;
         ensure!(
-            unmet.is_empty(),
-            "/proc/sys cannot be written, and routing needs these settings:\n  {}\nSet them with `sysctl -w`, or Docker's --sysctl.",
-            assignments.join("\n  ")
+            placement.table == MAIN_TABLE || host.rules_of(Family::Ipv4).next().is_some(),
+            "--table needs a kernel with policy routing (IP_MULTIPLE_TABLES)"
         );
-        gateway
+        self.forwarding.take_over(host, &options.interfaces);
+        let networks = Networks::new(host, router.setup());
+        let wanted = self.forwarding.wanted(host, &networks);
+        let guarded = router.set_guard(wanted.guard.as_ref());
+        let forwarding = self.forwarding.set(&wanted, &options.interfaces[0], guarded);
+        let gateway =
+            self.gateway.follow(self.log.now(), &self.config, &networks, forwarding.is_ok());
+        router.set_uplink(self.gateway.works());
+        router.set_can_move(self.join.own_choice() == Some(router.address()));
+        problems.extend(wanted.problems);
+        router.resume(&host.rules, networks, wanted.barrier)?;
+        forwarding.and(gateway)
     }
 
     fn log_interfaces(&mut self, plan: &Plan) {
@@ -297,7 +317,7 @@ impl Supervisor {
             .chain(routing)
             .chain(self.gateway.problem())
             .chain(joining)
-            .chain(self.misplaced_servers.iter().cloned())
+            .chain(self.host_problems.iter().chain(self.unbound_servers.values()).cloned())
             .collect()
     }
 
@@ -342,7 +362,11 @@ impl Supervisor {
             routes: router
                 .map_or(0, |router| router.routes().iter().filter(|route| route.active).count()),
             problems: self.problems(),
-            warnings: router.map(Router::warnings).unwrap_or_default(),
+            warnings: router
+                .into_iter()
+                .flat_map(Router::warnings)
+                .chain(self.gateway.warning())
+                .collect(),
             uplink: self.gateway.uplink(),
             relaying: router.and_then(Router::relaying),
             multicast: router.map(Router::multicast),

@@ -100,14 +100,7 @@ fn route_requests(input: &[u8]) -> bool {
             );
         }
         assert!(node.deadline().is_none_or(|due| due > now));
-        let (announced, plain) = Default::default();
-        node.rules(&Host {
-            interfaces: vec!["wlan0"],
-            table: 254,
-            announced,
-            plain,
-            mtus_differ: false,
-        });
+        node.rules(&Host { interfaces: vec!["wlan0"], table: 254, ..Host::default() });
     }
     understood
 }

@@ -20,7 +20,7 @@ impl Lab {
                 let graph = first.visit(|| client::find(None)?.ask(Request::Topology(to)));
                 graph.context("the lab's first node does not answer")
             };
-            let server = http::serve(socket, web::handler(Name::default, look));
+            let server = http::serve(socket, web::handler(Name::default, look), |_, _| true);
             tokio::task::LocalSet::new().block_on(&runtime, server);
         });
         Ok(())

@@ -1,8 +1,10 @@
 //! `--gateway`, and which gateway a node uses.
 
+use std::net::{SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::thread::sleep;
 
 use nix::sys::signal::Signal;
+use socket2::{Domain, Socket, Type};
 
 use crate::support::*;
 
@@ -13,6 +15,9 @@ tests! {
     a_connection_outlives_the_coming_of_nearer_gateways for EACH_WAY,
     neighbours_can_use_gateways_beyond_each_other for ["mdsdv", "aodv"],
     a_gateway_without_an_uplink_is_the_last_choice for EACH_WAY,
+    a_flow_that_it_relayed_is_masqueraded_once_it_is_the_gateway for EACH_WAY,
+    a_forged_source_opens_no_private_network,
+    port_forwards_work_in_both_directions,
     an_uplink_is_probed_only_on_request,
     a_download_crosses_a_small_mtu for EACH_WAY,
     a_server_that_ignores_icmp_is_given_a_smaller_mss for EACH_WAY,
@@ -66,8 +71,10 @@ fn one_flag_shares_the_uplink_and_nothing_is_left_behind(protocol: &str) {
         assert_eq!(connection.seen_from(), "198.51.0.2");
         assert_eq!(lab[2].ask("status")["uplink"], "up");
         gateway.end(signal);
-        assert_eq!(lab[2].tool("nft list ruleset"), rules);
+        let left = lab[2].tool("nft list ruleset");
+        assert_eq!(left.contains("masquerade"), signal == Signal::SIGKILL, "{left}");
     }
+    assert_eq!(lab[2].tool("nft list ruleset"), rules);
     lab[2].assert_sysctls(&sysctls);
 }
 
@@ -148,6 +155,64 @@ fn a_gateway_without_an_uplink_is_the_last_choice(protocol: &str) {
     server.set_up("eth0", true);
     flow.settle();
     eventually("it says so", || lab[0].problems().is_empty());
+}
+
+fn a_flow_that_it_relayed_is_masqueraded_once_it_is_the_gateway(protocol: &str) {
+    let lab = Lab::bare("line:3");
+    let server = internet(&[&lab[1], &lab[2]]);
+    lab[1].tool("ip route del default");
+    server.filter("input", "ip saddr 10.77.0.0/16 counter");
+    let _daemons = [(0, CLIENT), (1, "--gateway"), (2, "--gateway")]
+        .map(|(node, flags)| start(&lab, node, protocol, flags));
+    let mut flow = Flow::new(&lab[0], &server, SERVER);
+    await_gateway(&lab[0], &mut flow, 2);
+    lab[1].add_route("0.0.0.0/0", "198.51.0.1");
+    lab[2].tool("ip route del default");
+    await_gateway(&lab[0], &mut flow, 1);
+    assert_eq!(server.counted(), 0);
+}
+
+/// To conntrack, the second packet is a reply.
+fn a_forged_source_opens_no_private_network() {
+    let lab = Lab::bare("line:2");
+    let (private, server) = (lan(&lab[1], 1), internet(&[&lab[1]]));
+    lab[1].set_sysctl("ipv4/ip_forward", 1);
+    let _daemons = [lab[0].start("--accept 0.0.0.0/0 wlan0"), lab[1].start("--gateway wlan0")];
+    Flow::new(&lab[0], &server, SERVER).settle();
+    private.filter("input", "udp dport 7 counter");
+    let forger = lab[0].visit(|| Socket::new(Domain::IPV4, Type::DGRAM, None)).unwrap();
+    forger.set_ip_transparent_v4(true).unwrap();
+    forger.bind(&SocketAddr::from(([192, 168, 1, 2], 7)).into()).unwrap();
+    let accomplice = lab[0].visit(|| UdpSocket::bind((address(0), 8))).unwrap();
+    // So that the packet to its own address leaves it.
+    lab[0].nft("table ip t { chain out { type filter hook postrouting priority 0; udp dport 8 ip daddr set 10.77.0.1; }; }");
+    eventually("the gateway tracks it", || {
+        forger.send_to(b"?", &SocketAddr::from(([203, 0, 113, 1], 8)).into()).unwrap();
+        let flows = lab[1].visit(|| std::fs::read_to_string("/proc/thread-self/net/nf_conntrack"));
+        flows.unwrap_or_else(|_| skip("it needs /proc/net/nf_conntrack")).contains("sport=7 ")
+    });
+    for _ in 0..10 {
+        accomplice.send_to(b"!", "192.168.1.2:7").unwrap();
+    }
+    Flow::new(&lab[0], &server, SERVER).settle();
+    assert_eq!(private.counted(), 0);
+}
+
+fn port_forwards_work_in_both_directions() {
+    let lab = Lab::bare("line:2");
+    let (container, server) = (lan(&lab[1], 1), internet(&[&lab[1]]));
+    lab[1].set_sysctl("ipv4/ip_forward", 1);
+    lab[1].nft("table ip t { chain in { type nat hook prerouting priority -100; \
+        ip daddr 198.51.0.2 dnat to 10.77.0.1; ip daddr 10.77.0.2 tcp dport 80 dnat to 192.168.1.2; }; }");
+    let _daemons = [lab[0].start("--accept 0.0.0.0/0 wlan0"), lab[1].start("--gateway wlan0")];
+    eventually("the gateway is known", || lab[0].route("0.0.0.0/0").is_some());
+    for (client, host, public) in
+        [(&server, &lab[0], "198.51.0.2"), (&lab[0], &container, "10.77.0.2")]
+    {
+        let _listener = host.visit(|| TcpListener::bind("0.0.0.0:80")).unwrap();
+        let public = SocketAddr::new(public.parse().unwrap(), 80);
+        client.visit(|| TcpStream::connect_timeout(&public, PATIENCE)).unwrap();
+    }
 }
 
 fn an_uplink_is_probed_only_on_request() {

@@ -140,8 +140,7 @@ fn metrics_are_served_only_when_asked_for() {
     assert!(lab[0].visit(|| TcpStream::connect((address(0), 9669))).is_ok());
     lab[0].write("config", "metrics = '192.0.2.1:9669'");
     daemons[0].reload();
-    assert_eq!(daemons[0].times_logged("keeping the old settings: cannot serve metrics"), 1);
-    assert_has(&get("/metrics").unwrap(), &["200 OK"]);
+    assert_has(&lab[0].problems(), &["cannot serve metrics at 192.0.2.1:9669"]);
     lab[0].write("config", "");
     daemons[0].reload();
     eventually("the port is closed", || get("/metrics").is_err());

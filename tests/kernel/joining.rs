@@ -58,6 +58,7 @@ fn a_chosen_address_lasts_through_restarts_and_is_taken_back() {
         daemon.end(signal);
         eventually("the address is gone", || !has_address(&a, &chosen));
         a.assert_sysctls(&settings);
+        assert_eq!(a.rules(), "");
         daemon = join(&a, "eth0");
         assert_eq!(name(&a), chosen);
     }
@@ -153,7 +154,6 @@ fn the_map_can_be_served_at_the_chosen_address_alone() {
     let [a, b] = wired_pair();
     a.remove_address("eth0", "10.77.0.1/16");
     a.set_mac("eth0", [2, 0, 0, 0, 0, 1]);
-    assert_has(&a.refusal("--join air --web 10.78.0.1:8080 eth0"), &["cannot serve the map"]);
     let _neighbour = b.start("eth0");
     let daemon = join(&a, "--web 10.77.41.227:8080 --metrics 10.77.41.228:9669 eth0");
     Flow::new(&b, &a, "10.77.41.227").settle();
@@ -162,5 +162,6 @@ fn the_map_can_be_served_at_the_chosen_address_alone() {
     let problem = "nobody can reach metrics at 10.77.41.228:9669, since this node has another address; \
         try 0.0.0.0:9669";
     assert_eq!(a.ask("status")["problems"], json!([problem]));
+    daemon.await_log(problem);
     assert_eq!(daemon.times_logged(problem), 1);
 }

@@ -21,8 +21,11 @@ mod positions;
 mod prefixes;
 mod protocols;
 mod queues;
+mod reach;
+mod sharing;
 mod starting;
 mod support;
+mod terminals;
 
 use std::process::ExitCode;
 
@@ -43,6 +46,9 @@ fn main() -> ExitCode {
         multicast::all(),
         gateways::all(),
         firewalls::all(),
+        reach::all(),
+        sharing::all(),
+        terminals::all(),
         queues::all(),
         host_changes::all(),
         hosts::all(),

@@ -152,9 +152,8 @@ fn the_server_refuses_what_it_should_and_slow_clients_delay_nothing() {
 
     relay.write("config", "web = '192.0.2.1:8080'\nmetrics = '127.0.0.1:9669'");
     daemons[1].reload();
-    assert_eq!(daemons[1].times_logged("keeping the old settings: cannot serve the map"), 1);
-    assert_has(&get(relay, "/"), &["200 OK"]);
-    assert!(relay.visit(|| TcpStream::connect("127.0.0.1:9669")).is_err());
+    assert_has(&relay.problems(), &["cannot serve the map at 192.0.2.1:8080"]);
+    relay.visit(|| TcpStream::connect("127.0.0.1:9669")).unwrap();
 }
 
 fn the_page_shows_gateways_problems_positions_and_the_path() {

@@ -22,6 +22,7 @@ tests! {
     only_the_chosen_groups_are_carried,
     a_lan_with_two_nodes_takes_part_once_and_survives_their_loss,
     a_lan_takes_part_behind_nat_and_a_tunnel,
+    a_lans_mdns_crosses_only_when_asked_for for ["default", "default,224.0.0.251"],
     a_heavy_stream_is_limited_and_shown,
     only_holders_of_the_key_are_relayed,
     without_tc_filters_datagrams_still_arrive,
@@ -245,6 +246,24 @@ fn a_lan_takes_part_behind_nat_and_a_tunnel() {
     near.send(b"here");
     for member in [far, node, own] {
         assert_eq!(member.gets(1), from("192.168.1.2", 1, b"here", 1));
+    }
+}
+
+fn a_lans_mdns_crosses_only_when_asked_for(groups: &str) {
+    const MDNS: &str = "224.0.0.251";
+    let lab = Lab::bare("line:2");
+    let phone = lan(&lab[0], 1);
+    let _daemons = [(0, "--announce 192.168.1.0/24"), (1, "")]
+        .map(|(node, flags)| lab[node].start(&format!("--multicast {groups} {flags} wlan0")));
+    let ends = |group| [Member::on(&phone, "", group), Member::on(&lab[1], "wlan0", group)];
+    let (mdns, other) = (ends(MDNS), ends(GROUP));
+    other[0].reaches(&[&other[1]]);
+    for (sender, receiver) in [(0, 1), (1, 0)] {
+        mdns[sender].send(b"name");
+        // This shows that it has had time to arrive.
+        other[sender].reaches(&[&other[receiver]]);
+        let expected = usize::from(groups != "default");
+        assert_eq!(mdns[receiver].gets(expected).len(), expected);
     }
 }
 

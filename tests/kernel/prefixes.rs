@@ -113,6 +113,7 @@ fn the_hosts_own_default_route_wins_unless_the_metric_says_otherwise() {
 fn a_gateway_keeps_listening_to_its_ipv6_router() {
     let lab = Lab::bare("line:1");
     let _uplink = lan(&lab[0], 1);
+    lab[0].add_route("::/0", "fd00:1::2");
     let before = lab[0].sysctls();
     let mut daemon = lab[0].start("--announce ::/0 wlan0");
     let during = lab[0].sysctls();

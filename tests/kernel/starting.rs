@@ -4,6 +4,10 @@ use std::os::unix::net::UnixDatagram;
 use std::process::Command;
 
 use caps::{CapSet, Capability};
+use netlink_packet_route::AddressFamily;
+use netlink_packet_route::link::{LinkAttribute, LinkMessage};
+use netlink_packet_route::route::RouteMessage;
+use nix::libc;
 use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, unshare};
 use nix::sys::signal::Signal;
@@ -18,6 +22,7 @@ tests! {
     three_capabilities_are_enough for ["aodv", "dsr"],
     root_gives_up_its_other_capabilities,
     systemd_hears_of_readiness_and_health,
+    no_refusal_by_the_kernel_is_lost,
 }
 
 fn mistakes_are_named() {
@@ -33,7 +38,6 @@ fn mistakes_are_named() {
         ("--set link_retyr=1 eth0", "did you mean \"link_retry\"?"),
         ("--announce 10.1.2.3/7 eth0", "did you mean 10.0.0.0/7?"),
         ("--key-file absent eth0", "cannot use the key file absent"),
-        ("--metrics 192.0.2.1:9669 eth0", "cannot serve metrics"),
     ] {
         assert_has(&host.refusal(arguments), &[expected]);
     }
@@ -148,4 +152,17 @@ fn systemd_hears_of_readiness_and_health() {
     ["RELOADING=1", "READY=1"].into_iter().for_each(expect);
     daemon.signal(Signal::SIGTERM);
     expect("STOPPING=1");
+}
+
+fn no_refusal_by_the_kernel_is_lost() {
+    let netlink = Host::new().visit(netlink::Netlink::open).unwrap();
+    let mut link = LinkMessage::default();
+    link.header.index = 99;
+    link.attributes = vec![LinkAttribute::IfAlias("x".repeat(200)); 300];
+    assert!(netlink.request(libc::RTM_SETLINK, 0, &link).is_err());
+    // The kernel says so only at the end of the dump.
+    let mut absent = RouteMessage::default();
+    (absent.header.address_family, absent.header.table) = (AddressFamily::Inet, 99);
+    let refusal = netlink.dump(libc::RTM_GETROUTE, &absent, |_| {}).unwrap_err();
+    assert_eq!(refusal.kind(), std::io::ErrorKind::NotFound);
 }

@@ -18,12 +18,11 @@ use super::kernel::fib::Placement;
 use super::multicast::{self, Groups};
 use super::name::Name;
 use super::position::Source;
+use crate::node::host::MAIN_TABLE;
+use crate::node::networks::DEFAULT_METRIC;
 use crate::protocols::{Choice, Selection};
 use crate::routing::{Addr, Profile};
 
-pub(crate) const MAIN_TABLE: u32 = 254;
-/// Worse than any that a network manager gives, so that the host's own routes win.
-const DEFAULT_METRIC: u32 = 30_000;
 /// Unassigned in rtnetlink.h and in iproute2's list.
 const DEFAULT_ROUTE_PROTOCOL: u8 = 77;
 const MAX_INTERFACES: usize = 64;

@@ -18,6 +18,10 @@ pub(super) fn examine(config: &Config, daemon: Option<&Status>) -> Outcome {
     let listings = [output_of("nft", &["list", "ruleset"]), output_of("iptables-legacy-save", &[])];
     let is_readable = listings.iter().any(Option::is_some);
     let [nft, legacy] = listings.map(Option::unwrap_or_default);
+    // A gateway's own tables drop what it must not pass on, and no cure may open them.
+    let is_ours =
+        |table: &&str| table.split_whitespace().nth(2).is_some_and(|it| it.starts_with("manetd_"));
+    let nft = nft.split_inclusive("\n}\n").filter(|table| !is_ours(table)).collect();
     let (rules, interfaces) = (Rules { nft, legacy }, &config.options.interfaces[..]);
     let relaying = daemon.and_then(|status| status.relaying);
     let problem =

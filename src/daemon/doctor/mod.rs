@@ -10,11 +10,15 @@ use anyhow::{Context, Result};
 use super::config::Config;
 use super::control::client;
 use super::control::report::InterfaceRow;
-use super::kernel::links::{Link, dump_links};
+use super::forwarding::read_host;
+use super::kernel::links::dump_links;
 use super::kernel::netlink::Netlink;
 use super::kernel::{privileges, sysctl};
 use super::plan::Plan;
-use super::tuning;
+use crate::node::host::Link;
+use crate::node::host::Sysctl;
+use crate::node::networks::{Networks, Setup};
+use crate::node::reach;
 
 /// The least that IPv6 needs (RFC 8200, 5).
 const COMFORTABLE_MTU: usize = 1280;
@@ -37,9 +41,8 @@ pub(crate) struct Finding {
 type Outcome = (Verdict, String);
 
 pub(crate) fn examine(config: &Config) -> Result<Vec<Finding>> {
-    let links = Netlink::open()
-        .and_then(|netlink| dump_links(&netlink))
-        .context("cannot list the interfaces")?;
+    let netlink = Netlink::open().context("cannot open a netlink socket")?;
+    let links = dump_links(&netlink).context("cannot list the interfaces")?;
     let plan = Plan::new(&config.options, &links, None);
     let mut findings = Vec::new();
     let mut add = |check, (verdict, detail)| findings.push(Finding { check, verdict, detail });
@@ -84,8 +87,14 @@ pub(crate) fn examine(config: &Config) -> Result<Vec<Finding>> {
         ),
     );
     add("tun", tun());
-    let wants = tuning::wants(&plan, config, &links, None, None, sysctl::read);
-    add("sysctls", sysctls(&wants, privileged.is_ok()));
+    let host = read_host(&netlink, links, config.placement.protocol)?;
+    let tun_front = plan.tun_front().map(|link| link.name.clone());
+    let networks = Networks::new(&host, Setup { tun_front, ..plan.setup(config) });
+    let wanted = reach::wanted(&host, &networks, &sysctl::read);
+    add("sysctls", sysctls(&[wanted.tuning, wanted.forwarding].concat(), privileged.is_ok()));
+    for problem in wanted.problems.into_iter().filter(|_| ours.is_none()) {
+        add("forwarding", (Verdict::Problem, problem));
+    }
     add("firewall", firewall::examine(config, ours));
     for status in daemons {
         let verdict = match (status.problems.is_empty(), status.warnings.is_empty()) {
@@ -144,13 +153,13 @@ fn tun() -> Outcome {
     }
 }
 
-fn sysctls(wants: &[sysctl::Sysctl], privileged: bool) -> Outcome {
+fn sysctls(wants: &[Sysctl], privileged: bool) -> Outcome {
     let (settable, stuck): (Vec<_>, Vec<_>) = wants
         .iter()
-        .filter(|want| !want.is_met())
+        .filter(|want| !sysctl::is_met(want))
         .partition(|want| !privileged || sysctl::is_writable(&want.key));
-    let list = |wants: Vec<&sysctl::Sysctl>| {
-        wants.into_iter().map(sysctl::Sysctl::assignment).collect::<Vec<_>>().join("\n")
+    let list = |wants: Vec<&Sysctl>| {
+        wants.into_iter().map(Sysctl::assignment).collect::<Vec<_>>().join("\n")
     };
     match (settable.is_empty(), stuck.is_empty()) {
         (_, false) => (

@@ -1,19 +1,19 @@
-//! A node that announces a default route: whether its uplink works, and the NAT of `--gateway`.
+//! A node that announces a default route: whether its uplink works.
 
 mod probe;
 
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use ipnet::IpNet;
 use probe::Probe;
 use tracing::{info, warn};
 
 use super::config::Config;
-use super::kernel::fib::default_routes;
-use super::kernel::links::Link;
-use super::kernel::netlink::Netlink;
-use super::kernel::nftables::NatTable;
+use super::kernel::conntrack;
+use super::kernel::nftables::Tables;
+use crate::node::host::Family;
+use crate::node::networks::Networks;
+use crate::node::reach::filter::{LEAVING, OFFERED, PASSED, WITHOUT_NAT};
 use crate::routing::{Time, secs};
 
 /// Between readings of the counters, and between pings: `ping`'s own default.
@@ -31,8 +31,11 @@ pub(super) struct Gateway {
     is_one: bool,
     has_route: bool,
     wants_nat: bool,
-    /// With the interfaces that it was made for.
-    nat: Option<(NatTable, Vec<String>)>,
+    /// Whether the host forwards as it should.
+    is_set_up: bool,
+    /// The packets that have been dropped for want of NAT, at the last look.
+    without_nat: u64,
+    nat_failure: Option<String>,
     firewall: Firewall,
     probe: Option<Probe>,
     next_look: Option<Time>,
@@ -53,9 +56,10 @@ struct Firewall {
 impl Firewall {
     fn count(&mut self, now: Time, counts: [u64; 2]) {
         let [offered, passed] = std::mem::replace(&mut self.counts, counts);
-        if counts[1] != passed {
+        // The counters start anew when their table is replaced.
+        if counts[1] > passed {
             *self = Self { counts, open_until: now + PASS_MEMORY, ..Self::default() };
-        } else if counts[0] != offered && now >= self.open_until {
+        } else if counts[0] > offered && now >= self.open_until {
             self.drops = (self.drops + 1).min(DROPS_BEFORE_CLOSED);
             if self.drops == DROPS_BEFORE_CLOSED {
                 self.closed_until = now + CLOSED_MEMORY;
@@ -65,75 +69,55 @@ impl Firewall {
 }
 
 impl Gateway {
-    /// Takes up the settings and looks at the host's routes.
+    /// Takes up the settings and the host's routes.
     pub fn follow(
         &mut self,
         now: Time,
         config: &Config,
-        netlink: &Netlink,
-        links: &[Link],
+        networks: &Networks,
+        is_set_up: bool,
     ) -> Result<()> {
         let options = &config.options;
         // IPv4 sorts first, and so decides for a gateway of both families.
         let default = options.announce.iter().filter(|prefix| prefix.prefix_len() == 0).min();
-        (self.is_one, self.wants_nat) = (default.is_some(), options.gateway);
-        let outcome =
-            self.follow_routes(default, config, netlink, links).and(self.follow_settings(config));
-        let is_watching = self.nat.is_some() || self.probe.is_some();
-        self.next_look = is_watching.then(|| self.next_look.unwrap_or(now));
-        self.judge(now);
-        outcome
-    }
-
-    fn follow_routes(
-        &mut self,
-        default: Option<&IpNet>,
-        config: &Config,
-        netlink: &Netlink,
-        links: &[Link],
-    ) -> Result<()> {
-        let Some(default) = default else { return Ok(()) };
-        let routes = default_routes(netlink, default.addr().is_ipv4(), config.placement.protocol)
-            .context("cannot read the routing table")?;
-        // What goes back into the mesh is not masqueraded.
-        let is_uplink = |link: &Link| {
-            link.carrier && !(self.wants_nat && config.options.interfaces.contains(&link.name))
-        };
-        self.has_route = routes.into_iter().any(|interface| {
-            interface.is_none_or(|index| links.iter().any(|it| it.index == index && is_uplink(it)))
-        });
-        Ok(())
-    }
-
-    fn follow_settings(&mut self, config: &Config) -> Result<()> {
-        let options = &config.options;
-        self.nat.take_if(|(_, made_for)| !options.gateway || *made_for != options.interfaces);
-        if options.gateway && self.nat.is_none() {
-            let table = NatTable::create(&options.interfaces).context(
-                "--gateway cannot set up NAT, for which the kernel needs nf_tables, nft_chain_nat, nft_ct and nft_masq",
-            )?;
-            (self.nat, self.firewall) =
-                (Some((table, options.interfaces.clone())), Firewall::default());
-        }
+        (self.is_one, self.wants_nat, self.is_set_up) =
+            (default.is_some(), options.gateway, is_set_up);
+        self.has_route = default.is_some_and(|&it| networks.has_uplink(Family::of(it)));
+        let mut outcome = Ok(());
         if self.probe.as_ref().map(|probe| probe.address) != options.uplink_probe {
             let probe = options.uplink_probe.map(Probe::open).transpose();
-            self.probe = probe.context("cannot open a socket for --uplink-probe")?;
+            outcome = probe.map(|probe| self.probe = probe);
         }
-        Ok(())
+        let is_watching = self.wants_nat || self.probe.is_some();
+        self.next_look = is_watching.then(|| self.next_look.unwrap_or(now));
+        self.judge(now);
+        outcome.context("cannot open a socket for --uplink-probe")
     }
 
     pub fn deadline(&self) -> Option<Time> {
         self.next_look
     }
 
-    pub fn work(&mut self, now: Time) {
+    pub fn work(&mut self, now: Time, tables: Option<&Tables>) {
         let Some(due) = self.next_look.as_mut().filter(|due| **due <= now) else { return };
         *due = now + LOOK_INTERVAL;
         self.probe.iter_mut().for_each(Probe::repeat);
-        if let Some(Ok(counts)) = self.nat.as_ref().map(|(table, _)| table.counts()) {
-            self.firewall.count(now, counts);
+        if let Some(Ok(counts)) = tables.map(Tables::counts) {
+            let count = |chain| counts.get(chain).copied().unwrap_or(0);
+            self.firewall.count(now, [OFFERED, PASSED].map(count));
+            if std::mem::replace(&mut self.without_nat, count(LEAVING)) != count(LEAVING) {
+                self.restart_flows_without_nat();
+            }
         }
         self.judge(now);
+    }
+
+    fn restart_flows_without_nat(&mut self) {
+        let failure = conntrack::forget_marked(WITHOUT_NAT).err().map(|error| {
+            format!("flows that began without NAT are dropped; giving them NAT takes nf_conntrack_netlink: {error}")
+        });
+        failure.iter().filter(|_| self.nat_failure.is_none()).for_each(|it| warn!("{it}"));
+        self.nat_failure = failure;
     }
 
     fn judge(&mut self, now: Time) {
@@ -143,7 +127,7 @@ impl Gateway {
             _ if !self.has_route => {
                 Some("the host has no default route on a working interface".into())
             }
-            _ if self.wants_nat && self.nat.is_none() => Some("NAT is not set up".into()),
+            _ if !self.is_set_up => Some("forwarding is not set up".into()),
             Some(probe) => Some(format!("{} does not answer", probe.address)),
             None => {
                 (self.wants_nat && now < self.firewall.closed_until).then(|| CLOSED_FIREWALL.into())
@@ -161,6 +145,10 @@ impl Gateway {
 
     pub fn problem(&self) -> Option<String> {
         Some(format!("no uplink, so other gateways are preferred: {}", self.fault.as_ref()?))
+    }
+
+    pub fn warning(&self) -> Option<String> {
+        self.nat_failure.clone().filter(|_| self.wants_nat)
     }
 
     pub fn works(&self) -> bool {

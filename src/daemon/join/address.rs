@@ -13,9 +13,8 @@ use sha2::{Digest, Sha256};
 use tracing::warn;
 
 use super::scans::mac_text;
-use crate::daemon::kernel::links::Link;
+use crate::node::host::{DEFAULT_PREFIX, Link};
 
-const DEFAULT_PREFIX: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(10, 77, 0, 0), 16);
 /// Addresses tried before a prefix counts as full.
 const MAX_TRIES: u64 = 4096;
 

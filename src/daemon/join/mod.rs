@@ -17,16 +17,17 @@ use options::JoinOptions;
 use radio::{Membership, Turn};
 use tracing::{info, warn};
 use undo::Undo;
-pub(crate) use undo::restore;
+pub(crate) use undo::{await_restorers, restore};
 
 use super::config::Options;
-use super::kernel::links::{Link, dump_links};
+use super::kernel::links::dump_links;
 use super::kernel::netlink::Netlink;
 use super::kernel::nl80211::Radio;
 use super::kernel::udp::UdpPort;
 use super::plan::Plan;
 use super::random;
 use super::router::Router;
+use crate::node::host::Link;
 use crate::routing::{Addr, RateLimit, Time, secs, wire};
 
 /// Whether the node might give itself this address.
@@ -122,9 +123,10 @@ impl Join {
                 continue;
             }
             // A second daemon must give up before it has touched the first one's radio.
-            let port = (!is_routing).then(|| UdpPort::open(Addr(0), Some(link.index), wire::PORT));
-            let is_taken =
-                matches!(port, Some(Err(it)) if it.kind() == std::io::ErrorKind::AddrInUse);
+            // The socket is closed at once: the restoring child would hold it until it has started.
+            let is_taken = !is_routing
+                && UdpPort::open(Addr(0), Some(link.index), wire::PORT)
+                    .is_err_and(|it| it.kind() == std::io::ErrorKind::AddrInUse);
             let Some(undo) = (!is_taken).then(|| Undo::open(link)).flatten() else {
                 bail!(
                     "another manetd is already running on {}; `manetd status` shows it",

@@ -5,8 +5,8 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use super::options::{JoinOptions, WifiMode};
-use crate::daemon::kernel::links::Link;
 use crate::daemon::kernel::nl80211::{Channel, Mode, Radio, Wiphy};
+use crate::node::host::Link;
 
 const SET_COUNTRY: &str = "`iw reg set DE`, or on a Raspberry Pi \
     `raspi-config nonint do_wifi_country DE`, with your own country's code";

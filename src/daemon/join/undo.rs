@@ -11,6 +11,7 @@ use std::os::unix::process::{CommandExt, parent_id};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::rc::Rc;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use ipnet::Ipv4Net;
@@ -18,12 +19,18 @@ use nix::sys::signal::{SigSet, Signal};
 use serde::{Deserialize, Serialize};
 use tracing::warn;
 
-use crate::daemon::kernel::links::{self, Link, dump_links};
+use crate::daemon::control::client;
+use crate::daemon::forwarding::{Forwarding, read_host};
+use crate::daemon::kernel::links::{self, dump_links};
 use crate::daemon::kernel::netlink::Netlink;
 use crate::daemon::kernel::nl80211::{Mode, Radio};
 use crate::daemon::kernel::redirect::Redirect;
-use crate::daemon::kernel::sysctl::{self, Sysctls};
-use crate::routing::millis;
+use crate::daemon::kernel::sysctl;
+use crate::node::host::Link;
+use crate::routing::{millis, secs};
+
+/// The longest that a new daemon waits for what is left of a crashed one.
+const PATIENCE: Duration = secs(20);
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Changes {
@@ -57,9 +64,7 @@ impl Undo {
     }
 
     fn open_record(&mut self) -> io::Result<()> {
-        let directory = sysctl::directory();
-        let name = format!("join-{}-{}", sysctl::namespace_name()?, self.changes.index);
-        let path = directory.join(name);
+        let (directory, path) = (sysctl::directory(), record_path(self.changes.index)?);
         let about = |error: io::Error| {
             io::Error::new(error.kind(), format!("cannot write {}: {error}", path.display()))
         };
@@ -174,6 +179,27 @@ impl Changes {
     }
 }
 
+fn record_path(interface: u32) -> io::Result<PathBuf> {
+    Ok(sysctl::directory().join(format!("join-{}-{interface}", sysctl::namespace_name()?)))
+}
+
+/// Waits until no child of a crashed daemon is at work on these interfaces. One that is still being
+/// started holds the daemon's own lock and sockets, and only a living daemon answers.
+pub(crate) fn await_restorers(interfaces: &[String]) {
+    let began = Instant::now();
+    for name in interfaces {
+        let index = nix::net::if_::if_nametoindex(name.as_str()).map_err(io::Error::from);
+        let Ok(record) = index.and_then(record_path).and_then(File::open) else { continue };
+        let is_alive = || {
+            let statuses = client::running().into_iter().map(|(_, status)| status);
+            statuses.flat_map(|status| status.interfaces).any(|row| row.name == *name)
+        };
+        while record.try_lock().is_err() && !is_alive() && began.elapsed() < PATIENCE {
+            std::thread::sleep(millis(20));
+        }
+    }
+}
+
 fn read(file: &File) -> Option<Changes> {
     serde_json::from_str(&io::read_to_string(file).ok()?).ok()
 }
@@ -194,9 +220,18 @@ pub(crate) fn restore(path: &Path) -> Result<()> {
     for _ in (0..200).take_while(|_| parent_id() == daemon) {
         std::thread::sleep(millis(10));
     }
-    // Each takes over what the daemon left, and removes it when dropped.
-    drop((Redirect::new(Rc::new(Netlink::open()?), changes.index), Sysctls::open()));
-    let outcome = changes.undo();
+    let outcome = stop_forwarding(changes.index).and(changes.undo());
     file.set_len(0).and(fs::remove_file(path))?;
     outcome
+}
+
+fn stop_forwarding(interface: u32) -> Result<()> {
+    let netlink = Rc::new(Netlink::open()?);
+    let host = read_host(&netlink, dump_links(&netlink)?, 0)?;
+    let ours = host.links.iter().filter(|link| link.index == interface);
+    // Each takes over what the daemon left, and removes it when dropped.
+    Forwarding::new(netlink.clone())
+        .take_over(&host, &Vec::from_iter(ours.map(|it| it.name.clone())));
+    drop(Redirect::new(netlink, interface));
+    Ok(())
 }

@@ -1,5 +1,7 @@
 //! Netlink attributes, written and read by number.
 
+use std::net::IpAddr;
+
 use netlink_packet_core::{Emitable, NLA_F_NESTED, NLA_HEADER_SIZE, NlasIterator};
 
 /// A fixed header and the attributes after it. Without a header, the inside of a nested attribute.
@@ -85,5 +87,12 @@ impl<'a> Attributes<'a> {
 
     pub fn u32(self, kind: u16) -> Option<u32> {
         self.array(kind).map(u32::from_ne_bytes)
+    }
+}
+
+pub(super) fn octets(address: IpAddr) -> Vec<u8> {
+    match address {
+        IpAddr::V4(address) => address.octets().into(),
+        IpAddr::V6(address) => address.octets().into(),
     }
 }

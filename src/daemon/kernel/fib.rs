@@ -8,12 +8,12 @@ use ipnet::IpNet;
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE, Parseable};
 use netlink_packet_route::AddressFamily;
 use netlink_packet_route::route::{
-    RouteAddress, RouteAttribute, RouteFlags, RouteHeader, RouteMessage, RouteMetric, RouteScope,
-    RouteType,
+    RouteAddress, RouteAttribute, RouteFlags, RouteMessage, RouteMetric, RouteScope, RouteType,
 };
 use nix::libc;
 
 use super::netlink::{Batch, Netlink};
+use crate::node::host::{LOCAL_TABLE, Route};
 use crate::routing::{Map, Set};
 
 /// Few enough that all their error replies fit in the socket's buffer.
@@ -151,32 +151,19 @@ impl Fib {
         let protocols = [self.placement.protocol, placement.protocol];
         let (mut installed, mut misplaced) = (Map::default(), Vec::new());
         for protocol in Set::from_iter(protocols) {
-            for family in [AddressFamily::Inet, AddressFamily::Inet6] {
-                let mut query = RouteMessage::default();
-                (query.header.address_family, query.header.protocol) = (family, protocol.into());
-                query.header.table = 0;
-                self.netlink.dump(libc::RTM_GETROUTE, &query, |payload| {
-                    match describe(payload) {
-                        Some((found, prefix, target)) if found.protocol == protocol => {
-                            let aside = Key { table: Some(found.table), prefix };
-                            let key = if self.wanted.contains_key(&aside) {
-                                aside
-                            } else {
-                                prefix.into()
-                            };
-                            let ours = interfaces.contains(&target.interface)
-                                || self.installed.get(&key) == Some(&target);
-                            let table = key.table.unwrap_or(placement.table);
-                            if ours && found == (Placement { table, ..placement }) {
-                                installed.insert(key, target);
-                            } else if ours {
-                                misplaced.push((found, prefix));
-                            }
-                        }
-                        _ => {}
-                    }
-                })?;
-            }
+            dump_routes(&self.netlink, protocol, |message| {
+                let Some((found, prefix, target)) = describe(message) else { return };
+                let aside = Key { table: Some(found.table), prefix };
+                let key = if self.wanted.contains_key(&aside) { aside } else { prefix.into() };
+                let ours = interfaces.contains(&target.interface)
+                    || self.installed.get(&key) == Some(&target);
+                let table = key.table.unwrap_or(placement.table);
+                if ours && found == (Placement { table, ..placement }) {
+                    installed.insert(key, target);
+                } else if ours {
+                    misplaced.push((found, prefix));
+                }
+            })?;
         }
         for (found, prefix) in misplaced {
             let _ = self.netlink.request(libc::RTM_DELROUTE, 0, &removal(found, prefix.into()));
@@ -194,31 +181,57 @@ impl Drop for Fib {
     }
 }
 
-/// The interfaces of the host's default routes, other than those marked with `our_protocol`.
-/// `None` stands for a route with several next hops.
-pub(crate) fn default_routes(
+/// Calls `each` with the routes of all tables that are marked with `protocol`, or with any for 0.
+pub(super) fn dump_routes(
     netlink: &Netlink,
-    ipv4: bool,
-    our_protocol: u8,
-) -> io::Result<Vec<Option<u32>>> {
-    let (mut query, mut interfaces) = (RouteMessage::default(), Vec::new());
-    query.header.address_family = if ipv4 { AddressFamily::Inet } else { AddressFamily::Inet6 };
-    query.header.table = 0;
-    netlink.dump(libc::RTM_GETROUTE, &query, |payload| {
-        let is_default = RouteHeader::parse(payload).is_ok_and(|header| {
-            // VPNs use the two halves of the default route.
-            header.destination_prefix_length <= 1
-                && header.kind == RouteType::Unicast
-                && u8::from(header.protocol) != our_protocol
-                && !header.flags.contains(RouteFlags::Linkdown)
-        });
-        let route = is_default.then(|| describe(payload)).flatten();
-        interfaces.extend(route.map(|(.., target)| Some(target.interface).filter(|&at| at != 0)));
-    })?;
-    Ok(interfaces)
+    protocol: u8,
+    mut each: impl FnMut(&RouteMessage),
+) -> io::Result<()> {
+    [AddressFamily::Inet, AddressFamily::Inet6].into_iter().try_for_each(|family| {
+        let mut query = RouteMessage::default();
+        (query.header.address_family, query.header.protocol) = (family, protocol.into());
+        query.header.table = 0;
+        netlink.dump(libc::RTM_GETROUTE, &query, |payload| {
+            let Ok(message) = RouteMessage::parse(payload) else { return };
+            if message.header.address_family == family
+                && [0, message.header.protocol.into()].contains(&protocol)
+            {
+                each(&message);
+            }
+        })
+    })
 }
 
-fn removal(placement: Placement, Key { table, prefix }: Key) -> RouteMessage {
+/// The unicast routes that are not marked with `our_protocol`, other than link-local ones.
+pub(crate) fn host_routes(netlink: &Netlink, our_protocol: u8) -> io::Result<Vec<Route>> {
+    let mut routes = Vec::new();
+    dump_routes(netlink, 0, |message| {
+        let Some((Placement { table, metric, protocol }, prefix, target)) = describe(message)
+        else {
+            return;
+        };
+        if message.header.kind != RouteType::Unicast
+            || protocol == our_protocol
+            || table == LOCAL_TABLE
+            || prefix.addr().is_multicast()
+            || matches!(prefix.addr(), IpAddr::V6(it) if it.is_unicast_link_local())
+        {
+            return;
+        }
+        let (interface, gateway) = (target.interface, target.gateway.map(IpAddr::from));
+        let route = Route { prefix, table, metric, interface, gateway };
+        for attribute in &message.attributes {
+            if let RouteAttribute::MultiPath(hops) = attribute {
+                routes
+                    .extend(hops.iter().map(|it| Route { interface: it.interface_index, ..route }));
+            }
+        }
+        routes.extend((interface != 0).then_some(route));
+    })?;
+    Ok(routes)
+}
+
+pub(super) fn removal(placement: Placement, Key { table, prefix }: Key) -> RouteMessage {
     let mut message = RouteMessage::default();
     message.header.address_family =
         if prefix.addr().is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 };
@@ -251,8 +264,8 @@ fn addition(placement: Placement, key: Key, target: Target) -> RouteMessage {
     message
 }
 
-fn describe(payload: &[u8]) -> Option<(Placement, IpNet, Target)> {
-    let RouteMessage { header, attributes, .. } = RouteMessage::parse(payload).ok()?;
+pub(super) fn describe(message: &RouteMessage) -> Option<(Placement, IpNet, Target)> {
+    let RouteMessage { header, attributes, .. } = message;
     let mut placement =
         Placement { table: header.table.into(), metric: 0, protocol: header.protocol.into() };
     let mut address: IpAddr = if header.address_family == AddressFamily::Inet {
@@ -262,7 +275,7 @@ fn describe(payload: &[u8]) -> Option<(Placement, IpNet, Target)> {
     };
     let mut target = Target::default();
     for attribute in attributes {
-        match attribute {
+        match *attribute {
             RouteAttribute::Destination(RouteAddress::Inet(destination)) => {
                 address = destination.into()
             }
@@ -274,7 +287,7 @@ fn describe(payload: &[u8]) -> Option<(Placement, IpNet, Target)> {
             RouteAttribute::Oif(interface) => target.interface = interface,
             RouteAttribute::Table(table) => placement.table = table,
             RouteAttribute::Priority(metric) => placement.metric = metric,
-            RouteAttribute::Metrics(metrics) => {
+            RouteAttribute::Metrics(ref metrics) => {
                 target.mtu = metrics.iter().find_map(|metric| {
                     if let RouteMetric::Mtu(mtu) = metric { Some(*mtu) } else { None }
                 });

@@ -15,31 +15,9 @@ use nix::libc;
 use super::attributes::Request;
 use super::netlink::Netlink;
 use super::sysctl;
-use crate::routing::Addr;
+use crate::node::host::Link;
 
 const LINK_HEADER_LEN: usize = 16;
-
-#[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct Link {
-    pub index: u32,
-    pub name: String,
-    pub up: bool,
-    pub carrier: bool,
-    pub mtu: usize,
-    /// `None` unless it is Ethernet or Wi-Fi, and uses ARP.
-    pub mac: Option<[u8; 6]>,
-    /// The one it was made with, which a network manager's random addresses do not change.
-    pub permanent_mac: Option<[u8; 6]>,
-    pub addresses: Vec<Ipv4Net>,
-    /// Those of the addresses that expire, as DHCP's do.
-    pub leases: Vec<Ipv4Net>,
-}
-
-impl Link {
-    pub fn has_address(&self, address: Addr) -> bool {
-        self.addresses.iter().any(|net| address == net.addr().into())
-    }
-}
 
 pub(crate) fn dump_links(netlink: &Netlink) -> io::Result<Vec<Link>> {
     let mut links = Vec::new();

@@ -2,8 +2,10 @@
 
 pub(crate) mod arp;
 mod attributes;
+pub(crate) mod barrier;
 pub(crate) mod bpf;
 pub(crate) mod capture;
+pub(crate) mod conntrack;
 pub(crate) mod ethtool;
 pub(crate) mod fib;
 pub(crate) mod flow_monitor;
@@ -20,6 +22,7 @@ pub(crate) mod rules;
 pub(crate) mod senders;
 pub(crate) mod sysctl;
 pub(crate) mod tc;
+pub(crate) mod terminal;
 pub(crate) mod timer;
 pub(crate) mod tun;
 pub(crate) mod udp;

@@ -17,9 +17,9 @@ use super::arp::Mac;
 use super::bpf::{Filter, Load};
 use super::capture::{ETHERNET_HEADER_LEN, OffloadHeader, finished_packet};
 use super::flow_monitor::link_address;
-use super::links::Link;
 use super::netlink::Netlink;
 use super::tc::{Action, Filters, Slot};
+use crate::node::host::Link;
 
 /// A frame to this address never leaves: a tc filter turns it back into the interface's input.
 const DELIVERY_MAC: Mac = *b"\x06mcast";

@@ -4,7 +4,7 @@
 use std::io;
 
 use netlink_packet_core::{
-    Emitable, NLM_F_DUMP, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer,
+    Emitable, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer,
 };
 use netlink_sys::protocols::{NETLINK_GENERIC, NETLINK_NETFILTER, NETLINK_ROUTE};
 use netlink_sys::{Socket, SocketAddr};
@@ -15,6 +15,8 @@ const HEADER_LEN: usize = 16;
 pub(super) const DATAGRAM_LEN: usize = 32 << 10;
 /// The most that `NLMSG_GOODSIZE` can be, which bounds the answer about one object.
 const ANSWER_LEN: usize = 8 << 10;
+/// A dump is repeated if its table changes meanwhile, so many times at most.
+const DUMP_TRIES: usize = 20;
 
 pub(crate) struct Netlink {
     socket: Socket,
@@ -61,6 +63,8 @@ impl Netlink {
         let mut socket = Socket::new(protocol)?;
         let port = socket.bind_auto()?.port_number();
         socket.connect(&SocketAddr::new(0, 0))?;
+        // A refusal would otherwise quote the whole request, which may not fit in any buffer.
+        socket.set_cap_ack(true)?;
         // Lets the kernel filter a dump. Before Linux 4.20 it cannot, and callers filter anyway.
         let _ = socket.set_netlink_get_strict_chk(true);
         Ok(Self { socket, port })
@@ -71,20 +75,24 @@ impl Netlink {
         self.port
     }
 
-    /// Returns the requests that failed, by their place in the batch.
+    /// Returns the requests that failed, by their place in the batch. An error means that there is no
+    /// telling which did.
     pub fn execute(&self, batch: &Batch) -> io::Result<Vec<(usize, io::Error)>> {
-        let (mut failures, mut datagram) = (Vec::new(), Vec::with_capacity(1024));
+        let (mut outcome, mut datagram) = (Ok(Vec::new()), Vec::with_capacity(ANSWER_LEN));
         self.socket.send(&batch.bytes, 0)?;
         loop {
             datagram.clear();
             match self.socket.recv(&mut datagram, libc::MSG_DONTWAIT) {
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(failures),
-                outcome => outcome?,
-            };
-            failures
-                .extend(messages(&datagram).filter_map(|reply| {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return outcome,
+                // Some refusals were lost. The rest must not be taken for the next request's.
+                Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => outcome = Err(error),
+                received => drop(received?),
+            }
+            if let Ok(failures) = &mut outcome {
+                failures.extend(messages(&datagram).filter_map(|reply| {
                     Some((reply.sequence_number() as usize, failure(&reply)?))
                 }));
+            }
         }
     }
 
@@ -109,28 +117,44 @@ impl Netlink {
         failure(&reply).map_or_else(|| Ok(read(reply.payload())), Err)
     }
 
-    /// Calls `each` with every answer's payload, one datagram in memory at a time.
+    /// Calls `each` with every answer's payload, once it has them all from one state of the table.
     pub fn dump(
         &self,
         kind: u16,
         query: &impl Emitable,
-        mut each: impl FnMut(&[u8]),
+        each: impl FnMut(&[u8]),
     ) -> io::Result<()> {
-        let (mut batch, mut datagram) = (Batch::default(), Vec::with_capacity(DATAGRAM_LEN));
+        let mut batch = Batch::default();
         batch.push(kind, NLM_F_DUMP, query);
-        self.socket.send(&batch.bytes, 0)?;
-        loop {
-            datagram.clear();
-            self.socket.recv(&mut datagram, libc::MSG_DONTWAIT)?;
-            for reply in messages(&datagram) {
-                match reply.message_type() {
-                    NLMSG_DONE => return Ok(()),
-                    NLMSG_ERROR => return failure(&reply).map_or(Ok(()), Err),
-                    _ => each(reply.payload()),
+        let answers = self.consistent_answers(&batch)?;
+        let payloads = messages(&answers).filter(|reply| !is_last(reply));
+        payloads.map(|reply| reply.payload()).for_each(each);
+        Ok(())
+    }
+
+    fn consistent_answers(&self, batch: &Batch) -> io::Result<Vec<u8>> {
+        for _ in 0..DUMP_TRIES {
+            self.socket.send(&batch.bytes, 0)?;
+            let mut answers = Vec::new();
+            loop {
+                let start = answers.len();
+                answers.reserve(DATAGRAM_LEN);
+                self.socket.recv(&mut answers, libc::MSG_DONTWAIT)?;
+                if let Some(last) = messages(&answers[start..]).find(is_last) {
+                    failure(&last).map_or(Ok(()), Err)?;
+                    break;
                 }
             }
+            if messages(&answers).all(|reply| reply.flags() & NLM_F_DUMP_INTR == 0) {
+                return Ok(answers);
+            }
         }
+        Err(io::Error::other("the kernel's table keeps changing while it is read"))
     }
+}
+
+fn is_last(reply: &NetlinkBuffer<&[u8]>) -> bool {
+    matches!(reply.message_type(), NLMSG_DONE | NLMSG_ERROR)
 }
 
 pub(super) fn messages(mut datagram: &[u8]) -> impl Iterator<Item = NetlinkBuffer<&[u8]>> {
@@ -144,5 +168,5 @@ pub(super) fn messages(mut datagram: &[u8]) -> impl Iterator<Item = NetlinkBuffe
 
 fn failure(reply: &NetlinkBuffer<&[u8]>) -> Option<io::Error> {
     let code = i32::from_ne_bytes(*reply.payload().first_chunk()?);
-    (reply.message_type() == NLMSG_ERROR && code != 0).then(|| io::Error::from_raw_os_error(-code))
+    (is_last(reply) && code < 0).then(|| io::Error::from_raw_os_error(-code))
 }

@@ -1,17 +1,23 @@
-//! A gateway's table in nftables: masquerading, the MSS clamp, and counters on both sides of the
-//! host's own firewall. The numbers are those of `linux/netfilter/nf_tables.h`.
+//! A gateway's tables in nftables. The numbers are those of `linux/netfilter/nf_tables.h`.
 //!
-//! The table belongs to the netlink socket that made it. So nobody else can flush it, and the kernel
-//! removes it when the daemon ends, however that happens.
+//! Each filter is there twice. One table belongs to our netlink socket, so nobody else can flush it,
+//! but the kernel removes it when the daemon dies. The other has no owner, and outlasts a crash.
 
 use std::io;
+use std::task::Context;
 
+use ipnet::IpNet;
 use netlink_packet_core::{NLM_F_APPEND, NLM_F_CREATE};
+use netlink_sys::Socket;
+use netlink_sys::protocols::NETLINK_NETFILTER;
 use nix::libc;
 
-use super::attributes::{Attributes, Request};
+use super::Readable;
+use super::attributes::{Attributes, Request, octets};
 use super::netlink::{Batch, Netlink};
-use super::tun;
+use crate::node::host::Family;
+use crate::node::reach::filter::{Filter, Hook, Step};
+use crate::routing::Map;
 
 /// `struct nfgenmsg`.
 const HEADER_LEN: usize = 4;
@@ -20,119 +26,183 @@ const NFT_RT_TCPMSS: u32 = 3;
 const NFT_EXTHDR_OP_TCPOPT: u32 = 1;
 const NFTA_LIST_ELEM: u16 = 1;
 const NFTA_RULE_EXPRESSIONS: u16 = 4;
+const IPS_SRC_NAT: u32 = 1 << 4;
 const IPS_DST_NAT: u32 = 1 << 5;
+const CT_STATE_RELATED: u32 = 1 << 2;
 const REGISTER: u32 = libc::NFT_REG_1 as u32;
 
-/// Each with its type, hook and priority. The host's own filters lie between the first two.
-const CHAINS: [(&str, &str, i32, i32); 3] = [
-    (OFFERED, "filter", libc::NF_INET_FORWARD, -1000),
-    (PASSED, "filter", libc::NF_INET_FORWARD, 1000),
-    // After the usual 100, so that NAT rules of the host's own come first.
-    (NAT, "nat", libc::NF_INET_POST_ROUTING, 110),
-];
-const OFFERED: &str = "before_firewall";
-const PASSED: &str = "after_firewall";
-const NAT: &str = "masquerading";
-
 type Expression = Request;
+type Change = (i32, Request);
 
-pub(crate) struct NatTable {
+/// Removes its tables when dropped.
+pub(crate) struct Tables {
     netlink: Netlink,
-    name: String,
+    /// Of the owned table, and of the other.
+    names: [String; 2],
+    filters: Vec<Filter>,
+    changes: Readable<Socket>,
 }
 
-impl NatTable {
-    /// For what comes from the mesh's `interfaces` and leaves by any other.
-    pub fn create(interfaces: &[String]) -> io::Result<Self> {
-        // Named after an interface, since a host may run a daemon on each.
-        let first = interfaces.first().map_or("", String::as_str);
-        let name = format!("manetd_{}", first.replace(|c: char| !c.is_ascii_alphanumeric(), "_"));
-        let whole_names = interfaces.iter().map(|name| format!("{name}\0"));
-        let mesh = &Vec::from_iter(whole_names.chain([tun::NAME_PREFIX.to_owned()]));
-        let table = Self { netlink: Netlink::open_netfilter()?, name };
-        // Before Linux 5.12 a table has no owner, and a killed daemon leaves it to the next.
-        table.remove();
-        table.fill(mesh, NFT_TABLE_F_OWNER).or_else(|_| table.fill(mesh, 0))?;
-        Ok(table)
+/// Named after an interface, since a host may run a daemon on each.
+fn names(interface: &str) -> [String; 2] {
+    let name = format!("manetd_{}", interface.replace(|c: char| !c.is_ascii_alphanumeric(), "_"));
+    [name.clone(), name + "_lasting"]
+}
+
+/// Removes what a crashed gateway on this interface has left. There is none without nftables.
+pub(crate) fn remove_leftovers(interface: &str) {
+    if let Ok(netlink) = Netlink::open_netfilter() {
+        Family::ALL.into_iter().for_each(|family| remove(&netlink, family, &names(interface)));
+    }
+}
+
+fn remove(netlink: &Netlink, family: Family, names: &[String]) {
+    for name in names {
+        // It fails if there is no such table, or another daemon owns it.
+        match commit(netlink, &[(libc::NFT_MSG_DELTABLE, object(family, name))]) {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => return,
+            _ => {}
+        }
+    }
+}
+
+impl Tables {
+    pub fn open(interface: &str) -> io::Result<Self> {
+        let mut changes = Socket::new(NETLINK_NETFILTER)?;
+        changes.bind_auto()?;
+        changes.set_non_blocking(true)?;
+        changes.add_membership(libc::NFNLGRP_NFTABLES as u32)?;
+        let (netlink, changes) = (Netlink::open_netfilter()?, Readable::new(changes)?);
+        Ok(Self { netlink, names: names(interface), filters: Vec::new(), changes })
     }
 
-    /// The packets that have come from the mesh to be forwarded, and those that the firewall passed.
-    pub fn counts(&self) -> io::Result<[u64; 2]> {
-        let mut counts = [0; 2];
-        self.netlink.dump(kind(libc::NFT_MSG_GETRULE), &self.object(), |rule| {
+    pub fn is_for(&self, interface: &str) -> bool {
+        self.names == names(interface)
+    }
+
+    /// Each table is replaced in one step, which resets its counters.
+    pub fn set(&mut self, filters: &[Filter]) -> io::Result<()> {
+        let is_new = filters != self.filters;
+        for filter in filters {
+            if !self.filters.contains(filter) {
+                self.write(filter, &self.names[1], 0)?;
+                match self.write(filter, &self.names[0], NFT_TABLE_F_OWNER) {
+                    // Before Linux 5.12 a table has no owner.
+                    Err(it)
+                        if matches!(it.raw_os_error(), Some(libc::EINVAL | libc::EOPNOTSUPP)) => {}
+                    outcome => outcome?,
+                }
+            }
+        }
+        let unwanted =
+            Family::ALL.into_iter().filter(|&family| filters.iter().all(|it| it.family != family));
+        unwanted.filter(|_| is_new).for_each(|family| remove(&self.netlink, family, &self.names));
+        self.filters = filters.to_vec();
+        Ok(())
+    }
+
+    pub fn is_ready(&self, cx: &mut Context<'_>) -> bool {
+        self.changes.is_ready(cx)
+    }
+
+    /// Puts back what a reload of the host's firewall has flushed.
+    pub fn mend(&self) -> io::Result<()> {
+        let notice = || self.changes.read(|socket| socket.recv(&mut &mut [0; 16][..], 0));
+        if std::iter::from_fn(notice).count() == 0 {
+            return Ok(());
+        }
+        for filter in &self.filters {
+            let (table, mut rules) = (object(filter.family, &self.names[1]), 0);
+            self.netlink.dump(kind(libc::NFT_MSG_GETRULE), &table, |_| rules += 1)?;
+            if rules != filter.chains.iter().map(|chain| chain.rules.len()).sum::<usize>() {
+                self.write(filter, &self.names[1], 0)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The packets that the counters of each chain have seen, in all tables together.
+    pub fn counts(&self) -> io::Result<Map<String, u64>> {
+        let mut counts = Map::<_, u64>::default();
+        let mut add = |rule: &[u8]| {
             let rule = Attributes::after(HEADER_LEN, rule);
-            let chain = [OFFERED, PASSED].iter().position(|&chain| rule.text(2) == Some(chain));
-            let (Some(chain), Some(list)) = (chain, rule.nested(NFTA_RULE_EXPRESSIONS)) else {
+            let (Some(chain), Some(list)) = (rule.text(2), rule.nested(NFTA_RULE_EXPRESSIONS))
+            else {
                 return;
             };
-            for expression in list.all(NFTA_LIST_ELEM).map(|bytes| Attributes::after(0, bytes)) {
-                let counter =
-                    expression.nested(2).filter(|_| expression.text(1) == Some("counter"));
-                counts[chain] += counter.and_then(|it| it.array(2)).map_or(0, u64::from_be_bytes);
+            let expressions = list.all(NFTA_LIST_ELEM).map(|bytes| Attributes::after(0, bytes));
+            for counter in expressions.filter(|it| it.text(1) == Some("counter")) {
+                let packets = counter.nested(2).and_then(|it| it.array(2));
+                *counts.entry(chain.to_owned()).or_default() +=
+                    packets.map_or(0, u64::from_be_bytes);
             }
-        })?;
+        };
+        for (filter, name) in
+            self.filters.iter().flat_map(|it| self.names.each_ref().map(|name| (it, name)))
+        {
+            for chain in filter.chains.iter().filter(|it| it.rules.concat().contains(&Step::Count))
+            {
+                let query = object(filter.family, name).text(2, chain.name);
+                self.netlink.dump(kind(libc::NFT_MSG_GETRULE), &query, &mut add)?;
+            }
+        }
         Ok(counts)
     }
 
-    fn fill(&self, mesh: &[String], flags: u32) -> io::Result<()> {
-        let mut changes =
-            vec![(libc::NFT_MSG_NEWTABLE, self.object().with(2, &flags.to_be_bytes()))];
-        for (name, purpose, hook, priority) in CHAINS {
-            let hook = numbers(&[(1, hook as u32), (2, priority as u32)]);
-            let chain = self.object().text(3, name).nest(4, &hook).text(7, purpose);
-            changes.push((libc::NFT_MSG_NEWCHAIN, chain));
+    fn write(&self, filter: &Filter, name: &str, flags: u32) -> io::Result<()> {
+        let object = object(filter.family, name);
+        let table = (libc::NFT_MSG_NEWTABLE, object.clone().with(2, &flags.to_be_bytes()));
+        // Only a table that exists can be deleted.
+        let mut changes = vec![table.clone(), (libc::NFT_MSG_DELTABLE, object.clone()), table];
+        for chain in &filter.chains {
+            let mut request = object.clone().text(3, chain.name);
+            if let Some((hook, priority)) = chain.hook {
+                let (purpose, place) = match hook {
+                    Hook::Forward => ("filter", libc::NF_INET_FORWARD),
+                    Hook::Nat => ("nat", libc::NF_INET_POST_ROUTING),
+                    Hook::Postrouting => ("filter", libc::NF_INET_POST_ROUTING),
+                };
+                let hook = numbers(&[(1, place as u32), (2, priority as u32)]);
+                request = request.nest(4, &hook).text(7, purpose);
+            }
+            changes.push((libc::NFT_MSG_NEWCHAIN, request));
         }
-        let mut rule = |chain, parts: &[&[Expression]]| {
-            let add = |list: Request, each| list.nest(NFTA_LIST_ELEM, each);
-            let list = parts.iter().copied().flatten().fold(Request::default(), add);
-            let rule = self.object().text(2, chain).nest(NFTA_RULE_EXPRESSIONS, &list);
-            changes.push((libc::NFT_MSG_NEWRULE, rule));
-        };
-        let (input, output) = (libc::NFT_META_IIFNAME, libc::NFT_META_OIFNAME);
-        let none_of = |side| {
-            Vec::from_iter(mesh.iter().flat_map(|name| named(side, libc::NFT_CMP_NEQ, name)))
-        };
-        let counter = [expression("counter", &Request::default())];
-        for name in mesh {
-            let [from, to] = [input, output].map(|side| named(side, libc::NFT_CMP_EQ, name));
-            let outward = [&from[..], &none_of(output)].concat();
-            rule(OFFERED, &[&outward, &counter]);
-            rule(PASSED, &[&outward, &counter]);
-            rule(OFFERED, &[&outward, &clamp_mss()]);
-            rule(OFFERED, &[&to, &none_of(input), &clamp_mss()]);
-            rule(NAT, &[&outward, &masquerade()]);
+        for chain in &filter.chains {
+            for steps in &chain.rules {
+                let add = |list: Request, each| list.nest(NFTA_LIST_ELEM, &each);
+                let list = steps.iter().flat_map(expressions).fold(Request::default(), add);
+                let rule = object.clone().text(2, chain.name).nest(NFTA_RULE_EXPRESSIONS, &list);
+                changes.push((libc::NFT_MSG_NEWRULE, rule));
+            }
         }
-        self.commit(&changes)
-    }
-
-    fn remove(&self) {
-        let _ = self.commit(&[(libc::NFT_MSG_DELTABLE, self.object())]);
-    }
-
-    /// The start of a table, a chain or a rule: each names the table first.
-    fn object(&self) -> Request {
-        Request::new(&[libc::NFPROTO_IPV4 as u8, 0, 0, 0]).text(1, &self.name)
-    }
-
-    /// All or nothing.
-    fn commit(&self, changes: &[(i32, Request)]) -> io::Result<()> {
-        let [high, low] = (libc::NFNL_SUBSYS_NFTABLES as u16).to_be_bytes();
-        let (mut batch, marker) = (Batch::default(), Request::new(&[0, 0, high, low]));
-        batch.push(libc::NFNL_MSG_BATCH_BEGIN as u16, 0, &marker);
-        for (change, request) in changes {
-            let is_removal = *change == libc::NFT_MSG_DELTABLE;
-            let flags = if is_removal { 0 } else { NLM_F_CREATE | NLM_F_APPEND };
-            batch.push(kind(*change), flags, request);
-        }
-        batch.push(libc::NFNL_MSG_BATCH_END as u16, 0, &marker);
-        self.netlink.execute(&batch)?.into_iter().next().map_or(Ok(()), |(_, error)| Err(error))
+        commit(&self.netlink, &changes)
     }
 }
 
-impl Drop for NatTable {
+impl Drop for Tables {
     fn drop(&mut self) {
-        self.remove();
+        Family::ALL.into_iter().for_each(|family| remove(&self.netlink, family, &self.names));
     }
+}
+
+/// The start of a table, a chain or a rule: each names the table first.
+fn object(family: Family, table: &str) -> Request {
+    let family = if family == Family::Ipv4 { libc::NFPROTO_IPV4 } else { libc::NFPROTO_IPV6 };
+    Request::new(&[family as u8, 0, 0, 0]).text(1, table)
+}
+
+/// All or nothing.
+fn commit(netlink: &Netlink, changes: &[Change]) -> io::Result<()> {
+    let [high, low] = (libc::NFNL_SUBSYS_NFTABLES as u16).to_be_bytes();
+    let (mut batch, marker) = (Batch::default(), Request::new(&[0, 0, high, low]));
+    batch.push(libc::NFNL_MSG_BATCH_BEGIN as u16, 0, &marker);
+    for (change, request) in changes {
+        let is_removal = *change == libc::NFT_MSG_DELTABLE;
+        let flags = if is_removal { 0 } else { NLM_F_CREATE | NLM_F_APPEND };
+        batch.push(kind(*change), flags, request);
+    }
+    batch.push(libc::NFNL_MSG_BATCH_END as u16, 0, &marker);
+    netlink.execute(&batch)?.into_iter().next().map_or(Ok(()), |(_, error)| Err(error))
 }
 
 fn kind(message: i32) -> u16 {
@@ -167,13 +237,63 @@ fn mask(bits: &[u8]) -> Expression {
     expression("bitwise", &registers.nest(4, &value(bits)).nest(5, &value(&vec![0; bits.len()])))
 }
 
-/// A name that ends in a NUL must match whole, and any other is the start of a name.
-fn named(side: i32, operation: i32, name: &str) -> [Expression; 2] {
-    let mut bytes = name.as_bytes().to_vec();
-    if name.ends_with('\0') {
-        bytes.resize(libc::IFNAMSIZ, 0);
+fn expressions(step: &Step) -> Vec<Expression> {
+    use libc::{NFT_CMP_EQ as EQ, NFT_CMP_NEQ as NEQ, NFT_META_IIFNAME, NFT_META_OIFNAME};
+    let conntrack = |key: i32| load("ct", key as u32);
+    let has_bit =
+        |key, bit: u32| vec![conntrack(key), mask(&bit.to_ne_bytes()), compare(NEQ, &[0; 4])];
+    let mark = |operation, mark: &u32| {
+        vec![conntrack(libc::NFT_CT_MARK), compare(operation, &mark.to_ne_bytes())]
+    };
+    let verdict = |code: i32| numbers(&[(1, code as u32)]);
+    let decide = |verdict| {
+        let data = Request::default().nest(2, &verdict);
+        vec![expression("immediate", &numbers(&[(1, libc::NFT_REG_VERDICT as u32)]).nest(2, &data))]
+    };
+    match step {
+        Step::From(name) => named(NFT_META_IIFNAME, EQ, name),
+        Step::NotFrom(name) => named(NFT_META_IIFNAME, NEQ, name),
+        Step::To(name) => named(NFT_META_OIFNAME, EQ, name),
+        Step::NotTo(name) => named(NFT_META_OIFNAME, NEQ, name),
+        Step::Source(prefix) => address(0, EQ, *prefix),
+        Step::NotSource(prefix) => address(0, NEQ, *prefix),
+        Step::Destination(prefix) => address(1, EQ, *prefix),
+        Step::Original => vec![conntrack(libc::NFT_CT_DIRECTION), compare(EQ, &[0])],
+        Step::Reply => vec![conntrack(libc::NFT_CT_DIRECTION), compare(EQ, &[1])],
+        Step::Related => has_bit(libc::NFT_CT_STATE, CT_STATE_RELATED),
+        Step::Snat => has_bit(libc::NFT_CT_STATUS, IPS_SRC_NAT),
+        Step::Dnat => has_bit(libc::NFT_CT_STATUS, IPS_DST_NAT),
+        Step::Mark(value) => mark(EQ, value),
+        Step::NotMark(value) => mark(NEQ, value),
+        Step::SetMark(mark) => vec![
+            expression(
+                "immediate",
+                &numbers(&[(1, REGISTER)]).nest(2, &value(&mark.to_ne_bytes())),
+            ),
+            expression("ct", &numbers(&[(2, libc::NFT_CT_MARK as u32), (4, REGISTER)])),
+        ],
+        Step::Count => vec![expression("counter", &Request::default())],
+        Step::ClampMss => clamp_mss().into(),
+        Step::Masquerade => vec![expression("masq", &Request::default())],
+        Step::Accept => decide(verdict(libc::NF_ACCEPT)),
+        Step::Drop => decide(verdict(libc::NF_DROP)),
+        Step::Goto(chain) => decide(verdict(libc::NFT_GOTO).text(2, chain)),
     }
-    [load("meta", side as u32), compare(operation, &bytes)]
+}
+
+fn named(side: i32, operation: i32, name: &str) -> Vec<Expression> {
+    let mut bytes = name.as_bytes().to_vec();
+    bytes.resize(libc::IFNAMSIZ, 0);
+    vec![load("meta", side as u32), compare(operation, &bytes)]
+}
+
+/// `which` is 0 for the source, and 1 for the destination that follows it in the header.
+fn address(which: u32, operation: i32, prefix: IpNet) -> Vec<Expression> {
+    let (source, length) = if prefix.addr().is_ipv4() { (12, 4) } else { (8, 16) };
+    let base = libc::NFT_PAYLOAD_NETWORK_HEADER as u32;
+    let place = numbers(&[(1, REGISTER), (2, base), (3, source + which * length), (4, length)]);
+    let (bits, network) = (octets(prefix.netmask()), octets(prefix.network()));
+    vec![expression("payload", &place), mask(&bits), compare(operation, &network)]
 }
 
 /// `tcp flags & syn == syn tcp option maxseg size set rt mtu`
@@ -191,15 +311,5 @@ fn clamp_mss() -> [Expression; 8] {
         load("rt", NFT_RT_TCPMSS),
         expression("byteorder", &numbers(&swap)),
         expression("exthdr", &option),
-    ]
-}
-
-/// `ct status & dnat == 0 masquerade`: a container with a published port keeps seeing who calls.
-fn masquerade() -> [Expression; 4] {
-    [
-        load("ct", libc::NFT_CT_STATUS as u32),
-        mask(&IPS_DST_NAT.to_ne_bytes()),
-        compare(libc::NFT_CMP_EQ, &[0; 4]),
-        expression("masq", &Request::default()),
     ]
 }

@@ -8,7 +8,7 @@ use netlink_packet_core::{NLM_F_REPLACE, NetlinkBuffer, Parseable};
 use netlink_packet_route::neighbour::{
     NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState,
 };
-use netlink_packet_route::route::RouteHeader;
+use netlink_packet_route::route::{RouteFlags, RouteHeader, RouteType};
 use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_ROUTE;
 use nix::libc;
@@ -25,7 +25,7 @@ const RTM_NEWCHAIN: u16 = 100;
 const RTM_DELCHAIN: u16 = 101;
 
 pub(crate) enum Change {
-    /// Interfaces, addresses, settings or our routes may not be as we think.
+    /// Interfaces, addresses, settings or routes may not be as we think.
     Anything,
     /// ARP has given up on a neighbour behind this interface.
     Unreachable(u32, Addr),
@@ -52,6 +52,8 @@ impl Notifications {
             libc::RTNLGRP_IPV6_ROUTE,
             libc::RTNLGRP_IPV4_NETCONF,
             libc::RTNLGRP_IPV4_RULE,
+            libc::RTNLGRP_IPV6_NETCONF,
+            libc::RTNLGRP_IPV6_RULE,
             libc::RTNLGRP_TC,
         ] {
             socket.add_membership(group)?;
@@ -79,9 +81,10 @@ fn change(message: &NetlinkBuffer<&[u8]>, route_protocol: u8) -> Option<Change> 
     match message.message_type() {
         libc::RTM_NEWROUTE | libc::RTM_DELROUTE => {
             let route = RouteHeader::parse(message.payload()).ok()?;
-            let ours = u8::from(route.protocol) == route_protocol;
-            let is_default = route.destination_prefix_length <= 1;
-            (ours || is_default || message.flags() & NLM_F_REPLACE != 0).then_some(Change::Anything)
+            let matters = u8::from(route.protocol) == route_protocol
+                || (route.kind == RouteType::Unicast && !route.flags.contains(RouteFlags::Cloned))
+                || message.flags() & NLM_F_REPLACE != 0;
+            matters.then_some(Change::Anything)
         }
         // An entry that someone flushes also passes through the failed state, but on their request.
         libc::RTM_NEWNEIGH if message.port_number() == 0 => {

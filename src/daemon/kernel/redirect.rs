@@ -9,6 +9,7 @@ use std::io;
 use std::net::Ipv4Addr;
 use std::rc::Rc;
 
+use ipnet::Ipv4Net;
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
 use nix::libc;
 
@@ -17,13 +18,14 @@ use super::attributes::Request;
 use super::bpf::{Filter, Load};
 use super::netlink::Netlink;
 use super::tc::{self, Action, Filters, Slot, TC_ACT_SHOT, TC_ACT_UNSPEC};
+use crate::node::reach::Guard;
 
 /// The "IPv4 dummy address" of RFC 7600, which no host has.
 pub(crate) const NEXT_HOP: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 8);
 const NEXT_HOP_MAC: Mac = *b"\x06manet";
 
 /// Beyond this many, the filter would not be accepted.
-const MAX_OWN_ADDRESSES: usize = 1000;
+const MAX_GUARDED: usize = 1000;
 
 pub(crate) struct Redirect {
     netlink: Rc<Netlink>,
@@ -38,9 +40,8 @@ impl Redirect {
         Self { netlink, interface, filters }
     }
 
-    /// Makes whatever is missing. With `only_for`, unicasts from the air are dropped unless they
-    /// are for one of those addresses, so that the interface may forward what the daemon writes.
-    pub fn install(&self, tun: u32, only_for: Option<&[Ipv4Addr]>) -> io::Result<()> {
+    /// Makes whatever is missing.
+    pub fn install(&self, tun: u32) -> io::Result<()> {
         let matches = || Filter::accept(u32::MAX);
         let to_next_hop = Filter::if_frame_to(NEXT_HOP_MAC, matches()).then(Filter::reject());
         self.filters.set(Slot::UNICAST_OUT, &to_next_hop, Action::SendOn(tun))?;
@@ -51,12 +52,19 @@ impl Redirect {
             &matches(),
             Action::ReceiveOn(self.interface),
         )?;
-        match only_for {
-            Some(own) => self.filters.set(Slot::UNICAST_IN, &guard(own), Action::Direct)?,
-            None => self.filters.remove(Slot::UNICAST_IN),
-        }
         let entry = self.neighbour().with(libc::NDA_LLADDR, &NEXT_HOP_MAC);
         self.netlink.request(libc::RTM_NEWNEIGH, NLM_F_CREATE | NLM_F_REPLACE, &entry)
+    }
+
+    /// What the daemon writes passes any guard.
+    pub fn set_guard(&self, wanted: Option<&Guard>) -> io::Result<()> {
+        match wanted {
+            Some(wanted) => self.filters.set(Slot::UNICAST_IN, &guard(wanted), Action::Direct),
+            None => {
+                self.filters.remove(Slot::UNICAST_IN);
+                Ok(())
+            }
+        }
     }
 
     /// `struct ndmsg`, and the address.
@@ -73,7 +81,7 @@ impl Drop for Redirect {
     }
 }
 
-fn guard(own: &[Ipv4Addr]) -> Filter {
+fn guard(prefixes: &Guard) -> Filter {
     let pass = || Filter::accept(TC_ACT_UNSPEC);
     let unicast = Filter::on(Load::PacketType)
         .unless_equal(libc::PACKET_HOST.into(), pass())
@@ -82,9 +90,11 @@ fn guard(own: &[Ipv4Addr]) -> Filter {
         .load(Load::IpHalf(2))
         .xor(Load::Length)
         .if_equal(0, pass())
-        .then(Filter::if_multicast(pass()))
-        .load(Load::IpWord(16));
-    let own = own.iter().take(MAX_OWN_ADDRESSES);
-    own.fold(unicast, |filter, address| filter.if_equal(address.to_bits(), pass()))
-        .then(Filter::accept(TC_ACT_SHOT))
+        .then(Filter::if_multicast(pass()));
+    let add = |filter: Filter, &(prefix, passes): &(Ipv4Net, bool)| {
+        let verdict = Filter::accept(if passes { TC_ACT_UNSPEC } else { TC_ACT_SHOT });
+        let destination = filter.load(Load::IpWord(16)).and(prefix.netmask().to_bits());
+        destination.if_equal(prefix.addr().to_bits(), verdict)
+    };
+    prefixes.iter().take(MAX_GUARDED).fold(unicast, add).then(Filter::accept(TC_ACT_SHOT))
 }

@@ -13,28 +13,14 @@ use nix::errno::Errno;
 use nix::unistd::{AccessFlags, access};
 use tracing::warn;
 
-/// One setting, by its path under /proc/sys.
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Sysctl {
-    pub key: String,
-    pub value: u32,
-    /// The values with which routing works at all; empty if any will do.
-    pub workable: &'static [u32],
-    /// Set only once, since another program may manage that interface.
-    pub once: bool,
-}
+use crate::node::host::Sysctl;
 
-impl Sysctl {
-    /// As `sysctl -w` takes it, where a dot in an interface's name is written as a slash.
-    pub fn assignment(&self) -> String {
-        let parts = Vec::from_iter(self.key.split('/').map(|part| part.replace('.', "/")));
-        format!("{}={}", parts.join("."), self.value)
-    }
+const IPV4_FORWARDING: &str = "net/ipv4/conf/all/forwarding";
+const IPV6_FORWARDING: &str = "net/ipv6/conf/all/forwarding";
+const IPV6_DEFAULT_FORWARDING: &str = "net/ipv6/conf/default/forwarding";
 
-    pub fn is_met(&self) -> bool {
-        self.workable.is_empty()
-            || read(&self.key).is_none_or(|value| self.workable.contains(&value))
-    }
+pub(crate) fn is_met(want: &Sysctl) -> bool {
+    want.workable.is_empty() || read(&want.key).is_none_or(|value| want.workable.contains(&value))
 }
 
 pub(crate) fn read(key: &str) -> Option<u32> {
@@ -54,14 +40,18 @@ fn path(key: &str) -> PathBuf {
 }
 
 pub(crate) struct Sysctls {
+    /// What each setting would be without the daemon.
     originals: BTreeMap<String, u32>,
+    /// What each was when we last left it.
+    left_at: BTreeMap<String, u32>,
     record: Option<(PathBuf, File)>,
 }
 
 impl Sysctls {
     /// Takes over what a killed daemon left.
     pub fn open() -> Self {
-        let mut sysctls = Self { originals: BTreeMap::new(), record: None };
+        let mut sysctls =
+            Self { originals: BTreeMap::new(), left_at: BTreeMap::new(), record: None };
         if let Err(error) = sysctls.open_record() {
             warn!(
                 "cannot keep a record in {} ({error}), so kernel settings will not be restored after a crash",
@@ -71,42 +61,93 @@ impl Sysctls {
         sysctls
     }
 
-    /// The value from before any daemon changed it.
+    /// The value that it would have without the daemon, as of [`Sysctls::follow_others`].
     pub fn original(&self, key: &str) -> Option<u32> {
         self.originals.get(key).copied().or_else(|| read(key))
     }
 
-    /// Also restores what is no longer wanted. Returns the settings that stand in the way of routing.
-    pub fn apply(&mut self, wants: &[Sysctl]) -> Vec<Sysctl> {
-        let remembered = self.originals.len();
-        for (key, value) in
-            self.originals.extract_if(.., |key, _| wants.iter().all(|want| want.key != *key))
-        {
-            // An interface takes its settings with it.
-            if let Err(error) = write(&key, value)
-                && error.kind() != io::ErrorKind::NotFound
-            {
-                warn!("cannot set {} back to {value}: {error}", path(&key).display());
+    /// What someone else has set meanwhile is what the host is to be left with.
+    pub fn follow_others(&mut self) {
+        let before = self.originals.clone();
+        // These switches also set every interface's, which does not show where we had set it already.
+        let ipv4 = read(IPV4_FORWARDING).unwrap_or(0);
+        if self.originals.insert(IPV4_FORWARDING.into(), ipv4).is_some_and(|old| old != ipv4) {
+            self.change_originals("net/ipv4/", "/forwarding", ipv4);
+            self.change_originals("net/ipv4/conf/all/", "/accept_redirects", u32::from(ipv4 == 0));
+        }
+        if before.get(IPV6_FORWARDING) == Some(&0) && read(IPV6_DEFAULT_FORWARDING) == Some(1) {
+            self.change_originals("net/ipv6/", "/forwarding", 1);
+        }
+        for (key, left_at) in &mut self.left_at {
+            if let Some(current) = read(key).filter(|current| current != left_at) {
+                *left_at = current;
+                self.originals.insert(key.clone(), current);
             }
         }
-        if self.originals.len() < remembered {
+        if self.originals != before {
             self.write_record();
         }
-        for want in wants {
-            if want.once && self.originals.contains_key(&want.key) {
-                continue;
-            }
-            if let Some(current) =
-                read(&want.key).filter(|&current| current != want.value && is_writable(&want.key))
-            {
-                self.remember(&want.key, current);
-                let _ = write(&want.key, want.value);
-            }
-        }
-        wants.iter().filter(|want| !want.is_met()).cloned().collect()
     }
 
-    fn remember(&mut self, key: &str, value: u32) {
+    fn change_originals(&mut self, start: &str, end: &str, value: u32) {
+        let matching = self
+            .originals
+            .iter_mut()
+            .filter(|(key, _)| key.starts_with(start) && key.ends_with(end));
+        matching.for_each(|(_, original)| *original = value);
+    }
+
+    /// Puts back the settings that are not among `wants`.
+    pub fn release(&mut self, wants: &[Sysctl]) {
+        let is_kept =
+            |key: &str| key == IPV4_FORWARDING || wants.iter().any(|want| want.key == key);
+        let mut released = Vec::from_iter(self.originals.extract_if(.., |key, _| !is_kept(key)));
+        // It overwrites each interface's.
+        released.sort_by_key(|(key, _)| key != IPV6_FORWARDING);
+        for (key, value) in &released {
+            self.left_at.remove(key);
+            // An interface takes its settings with it.
+            if read(key).is_some_and(|current| current != *value)
+                && let Err(error) = write(key, *value)
+            {
+                warn!("cannot set {} back to {value}: {error}", path(key).display());
+            }
+        }
+        if !released.is_empty() {
+            self.write_record();
+        }
+    }
+
+    /// Returns the settings that stand in the way of routing.
+    pub fn apply(&mut self, wants: &[Sysctl]) -> Vec<Sysctl> {
+        // All are read first, since writing one may change others.
+        let known = self.originals.len();
+        for Sysctl { key, .. } in wants {
+            if !self.originals.contains_key(key) && is_writable(key) {
+                self.originals.extend(read(key).map(|value| (key.clone(), value)));
+            }
+        }
+        if self.originals.len() > known {
+            self.write_record();
+        }
+        let mut is_overwritten = false;
+        for Sysctl { key, value, once, .. } in wants {
+            if *once && self.left_at.contains_key(key) && !is_overwritten {
+                continue;
+            }
+            if read(key).is_some_and(|current| current != *value) {
+                // The caller is told below, if it matters.
+                is_overwritten |= write(key, *value).is_ok() && key == IPV6_FORWARDING;
+            }
+            if let Some(current) = read(key).filter(|_| self.originals.contains_key(key)) {
+                self.left_at.insert(key.clone(), current);
+            }
+        }
+        wants.iter().filter(|want| !is_met(want)).cloned().collect()
+    }
+
+    /// Unless another is known already, `value` is what the setting would be without the daemon.
+    pub fn remember(&mut self, key: &str, value: u32) {
         if !self.originals.contains_key(key) {
             self.originals.insert(key.to_owned(), value);
             self.write_record();
@@ -154,7 +195,8 @@ impl Sysctls {
 
 impl Drop for Sysctls {
     fn drop(&mut self) {
-        self.apply(&[]);
+        self.follow_others();
+        self.release(&[]);
         if let Some((path, _)) = &self.record {
             let _ = fs::remove_file(path);
         }

@@ -74,10 +74,11 @@ impl Filters {
     pub fn new(netlink: Rc<Netlink>, interface: u32, slots: [Slot; 2]) -> Self {
         let mut filters = Self { netlink, interface, slots, qdisc_is_borrowed: true };
         let mut exists = false;
-        let _ = filters.netlink.dump(libc::RTM_GETQDISC, &header(0, 0, 0, 0), |qdisc| {
+        let listed = filters.netlink.dump(libc::RTM_GETQDISC, &header(0, 0, 0, 0), |qdisc| {
             exists |= word(qdisc, 4) == interface && word(qdisc, 12) == CLSACT;
         });
-        filters.qdisc_is_borrowed = exists && !filters.list(EGRESS).contains(&true);
+        filters.qdisc_is_borrowed =
+            listed.is_err() || (exists && !filters.list(EGRESS).is_ok_and(|it| it.contains(&true)));
         filters
     }
 
@@ -90,21 +91,21 @@ impl Filters {
     }
 
     /// For each filter on a hook, whether it is ours.
-    fn list(&self, hook: u32) -> Vec<bool> {
+    fn list(&self, hook: u32) -> io::Result<Vec<bool>> {
         let (query, mut found) = (header(self.interface, 0, hook, 0), Vec::new());
         let ours = Slot::UNICAST_OUT.priority..=Slot::POLICING.priority;
-        let _ = self.netlink.dump(libc::RTM_GETTFILTER, &query, |filter| {
+        self.netlink.dump(libc::RTM_GETTFILTER, &query, |filter| {
             let kind = Attributes::after(HEADER_LEN, filter).text(libc::TCA_KIND);
             found.push(ours.contains(&(word(filter, 16) >> 16)) && kind == Some("bpf"));
-        });
-        found
+        })?;
+        Ok(found)
     }
 }
 
 impl Drop for Filters {
     fn drop(&mut self) {
         self.slots.into_iter().for_each(|slot| self.remove(slot));
-        let is_empty = |hook| self.list(hook).is_empty();
+        let is_empty = |hook| self.list(hook).is_ok_and(|it| it.is_empty());
         if !self.qdisc_is_borrowed && is_empty(INGRESS) && is_empty(EGRESS) {
             let _ = self.netlink.request(libc::RTM_DELQDISC, 0, &qdisc(self.interface));
         }

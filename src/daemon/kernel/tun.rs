@@ -8,7 +8,7 @@ use tun_rs::{DeviceBuilder, GROTable, SyncDevice, VIRTIO_NET_HDR_LEN};
 
 use super::Readable;
 
-pub(super) const NAME_PREFIX: &str = "manetd";
+const NAME_PREFIX: &str = "manetd";
 const MAX_PACKET: usize = 65_535;
 /// Enough for the largest packet on a route with the smallest MTU.
 const MAX_PIECES: usize = 160;

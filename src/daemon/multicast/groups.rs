@@ -11,10 +11,9 @@ use crate::daemon::router::ip;
 /// Keeps the socket filters small.
 const MAX_GROUPS: usize = 32;
 /// The administratively scoped groups (RFC 2365), and mDNS's.
-const DEFAULT: [Ipv4Net; 2] = [
-    Ipv4Net::new_assert(Ipv4Addr::new(239, 0, 0, 0), 8),
-    Ipv4Net::new_assert(Ipv4Addr::new(224, 0, 0, 251), 32),
-];
+const DEFAULT: [Ipv4Net; 2] =
+    [Ipv4Net::new_assert(Ipv4Addr::new(239, 0, 0, 0), 8), Ipv4Net::new_assert(MDNS, 32)];
+const MDNS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 251);
 /// Every printer and television chatters on these, so a prefix does not include them.
 const SSDP: [IpAddr; 3] = [
     IpAddr::V4(Ipv4Addr::new(239, 255, 255, 250)),
@@ -51,7 +50,11 @@ impl Choice {
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct Groups(pub Vec<IpNet>);
+pub(crate) struct Groups {
+    pub prefixes: Vec<IpNet>,
+    /// Those that the owner has named, and not just taken by default.
+    named: Vec<IpNet>,
+}
 
 impl Groups {
     pub fn new(choices: &[Choice]) -> Result<Self> {
@@ -59,21 +62,27 @@ impl Groups {
             choices.len() == 1 || !choices.contains(&Choice::None),
             "--multicast none cannot be given together with groups"
         );
-        let mut groups = Vec::new();
+        let (mut groups, mut named) = (Vec::new(), Vec::new());
         for choice in if choices.is_empty() { &[Choice::Default] } else { choices } {
             match *choice {
                 Choice::None => {}
                 Choice::Default => groups.extend(DEFAULT.map(IpNet::V4)),
-                Choice::Prefix(prefix) => groups.push(prefix),
+                Choice::Prefix(prefix) => named.push(prefix),
             }
         }
+        groups.extend(&named);
         groups.sort();
         groups.dedup();
         ensure!(
             groups.len() <= MAX_GROUPS,
             "--multicast takes at most {MAX_GROUPS} groups or prefixes"
         );
-        Ok(Self(groups))
+        Ok(Self { prefixes: groups, named })
+    }
+
+    /// A LAN's devices tell their owners' names by mDNS, and mean them for that LAN alone.
+    pub fn crosses_to_lans(&self, group: IpAddr) -> bool {
+        group != MDNS || self.named.iter().any(|prefix| prefix.contains(&group))
     }
 
     /// The header and the packet without any padding, if it is one to carry. Messages about
@@ -82,9 +91,9 @@ impl Groups {
         let header = ip::header(packet)?;
         let group = header.destination;
         let is_named = if SSDP.contains(&group) {
-            self.0.contains(&group.into())
+            self.prefixes.contains(&group.into())
         } else {
-            self.0.iter().any(|prefix| prefix.contains(&group))
+            self.prefixes.iter().any(|prefix| prefix.contains(&group))
         };
         let is_for_the_link = match header.protocol {
             IpNumber::IGMP | IpNumber::IPV6_HEADER_HOP_BY_HOP => true,
@@ -129,6 +138,16 @@ mod tests {
         assert_eq!(carried(&["none"]), [0; 6]);
         assert_eq!(carried(&["default", "ff05::/16"]), [1, 1, 0, 0, 1, 0]);
         assert_eq!(carried(&["239.255.255.250"]), [0, 0, 1, 0, 0, 0]);
+    }
+
+    #[test]
+    fn a_lans_mdns_crosses_only_if_named() {
+        let crosses = |words: &[&str], group| groups(words).unwrap().crosses_to_lans(group);
+        assert!(!crosses(&[], MDNS.into()) && !crosses(&["default", "ff05::/16"], MDNS.into()));
+        assert!(
+            crosses(&["default", "224.0.0.251"], MDNS.into())
+                && crosses(&[], [239, 2, 3, 1].into())
+        );
     }
 
     #[test]

@@ -13,8 +13,8 @@ use super::Groups;
 use super::election::Election;
 use crate::daemon::kernel::Readable;
 use crate::daemon::kernel::flow_monitor::link_address;
-use crate::daemon::kernel::links::Link;
 use crate::daemon::kernel::multicast::GroupCapture;
+use crate::node::host::Link;
 use crate::routing::{Addr, Time};
 
 /// IEEE 802's first EtherType for local use. Hellos are not IP, so that no firewall can make two
@@ -37,7 +37,7 @@ pub(super) fn is_announced(announced: &[IpNet], address: IpAddr) -> bool {
 
 impl Lan {
     pub fn open(now: Time, own: Addr, link: &Link, groups: &Groups) -> io::Result<Self> {
-        let capture = GroupCapture::of_received(link.index, &groups.0)?;
+        let capture = GroupCapture::of_received(link.index, &groups.prefixes)?;
         capture.take_all_groups(link.index)?;
         let hellos = Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), None)?;
         socket::bind(hellos.as_raw_fd(), &link_address(link.index, ETHER_TYPE, [0; 6]))?;

@@ -20,7 +20,6 @@ use port::{Port, hash};
 
 use super::config::Config;
 use super::control::report::{LanRow, MulticastRow};
-use super::kernel::links::Link;
 use super::kernel::multicast::{Captured, group_mac};
 use super::kernel::netlink::Netlink;
 use super::kernel::raw::RawSender;
@@ -28,6 +27,7 @@ use super::kernel::tc;
 use super::kernel::udp::Envelope;
 use super::log::Log;
 use super::router::ip;
+use crate::node::host::Link;
 use crate::routing::multicast::MAX_PACKET;
 use crate::routing::stack::Stack;
 use crate::routing::{Addr, Map, Time, earliest, millis, secs};
@@ -103,7 +103,7 @@ impl Multicast {
     }
 
     pub fn is_on(&self) -> bool {
-        !self.groups.0.is_empty()
+        !self.groups.prefixes.is_empty()
     }
 
     /// Opens and closes sockets to match the settings and the host. A failure leaves routing alone.
@@ -141,7 +141,7 @@ impl Multicast {
     /// The interface for programs that name none, and the IPv4 groups that need a route to it.
     pub fn routes(&self) -> impl Iterator<Item = (u32, IpNet)> {
         let port = self.ports.iter().min_by_key(|port| !port.link.has_address(self.own));
-        let groups = self.groups.0.iter().filter(|group| group.addr().is_ipv4());
+        let groups = self.groups.prefixes.iter().filter(|group| group.addr().is_ipv4());
         groups.filter_map(move |&group| Some((port?.link.index, group)))
     }
 
@@ -249,6 +249,9 @@ impl Multicast {
     /// come back, even while two nodes take themselves for its forwarder.
     fn sent_on_lan(&mut self, stack: &mut Stack, raw: &RawSender, lan: usize, packet: &[u8]) {
         let Some((header, packet)) = self.groups.select(packet) else { return };
+        if !self.groups.crosses_to_lans(header.destination) {
+            return;
+        }
         if header.source.is_ipv4() && !is_announced(&self.announced, header.source) {
             self.log.discarded("multicast_foreign_source");
         } else if self.originate(stack, &header, packet) {
@@ -308,7 +311,8 @@ impl Multicast {
         packet: &[u8],
         from: Option<usize>,
     ) {
-        for index in (0..self.lans.len()).filter(|&index| from != Some(index)) {
+        let crosses = self.groups.crosses_to_lans(header.destination);
+        for index in (0..self.lans.len()).filter(|&index| crosses && from != Some(index)) {
             let lan = &mut self.lans[index];
             if !lan.has_host(header.source) && lan.election.forwards(self.log.now()) {
                 let outcome = raw.send_frame(packet, group_mac(header.destination), lan.link.index);
@@ -356,7 +360,7 @@ impl Multicast {
             forwarding: lan.election.is_forwarder(now),
         };
         MulticastRow {
-            groups: self.groups.0.iter().map(ToString::to_string).collect(),
+            groups: self.groups.prefixes.iter().map(ToString::to_string).collect(),
             rate_kbit_s: config.protocol.link.multicast_rate,
             relay: self.is_on() && stack.relays_multicast(),
             lans: self.lans.iter().map(lan).collect(),

@@ -7,12 +7,12 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use super::Groups;
-use crate::daemon::kernel::links::Link;
 use crate::daemon::kernel::multicast::{Captured, Delivery, GroupCapture};
 use crate::daemon::kernel::netlink::Netlink;
 use crate::daemon::kernel::raw::RawSender;
 use crate::daemon::kernel::udp::UdpPort;
 use crate::daemon::router::ip;
+use crate::node::host::Link;
 use crate::routing::{Addr, Time, secs, wire};
 
 /// A neighbour's daemon sends its copy of a packet within this time, or never.
@@ -46,8 +46,8 @@ impl Port {
         sender.port = wire::PORT;
         Ok(Self {
             link: link.clone(),
-            sent: GroupCapture::of_sent(link.index, &groups.0)?,
-            received: GroupCapture::of_received(link.index, &groups.0)?,
+            sent: GroupCapture::of_sent(link.index, &groups.prefixes)?,
+            received: GroupCapture::of_received(link.index, &groups.prefixes)?,
             delivery: Delivery::new(netlink, link.index),
             sender,
             failure: None,

@@ -11,12 +11,12 @@ use ipnet::Ipv4Net;
 
 use super::receive::READ_BUDGET;
 use super::{Router, encapsulation, ip};
-use crate::daemon::kernel::links::Link;
 use crate::daemon::kernel::redirect::Redirect;
-use crate::daemon::kernel::sysctl::Sysctls;
 use crate::daemon::kernel::tc;
 use crate::daemon::kernel::tun::Tun;
 use crate::daemon::transit::Egress;
+use crate::node::host::Link;
+use crate::node::reach::Guard;
 use crate::protocols::Forwarding;
 use crate::routing::stack::TUNNEL_HEADER_LEN;
 use crate::routing::{Addr, DropReason, Event, Packet, Rejection, wire};
@@ -43,24 +43,15 @@ impl Router {
         }
     }
 
-    /// Hides the TUN device behind the interface that has the node's address, or else the first
-    /// that can. Where none can, routes lead to the device itself.
-    pub(super) fn hide_tun(&mut self, sysctls: &Sysctls) {
-        let candidates = self.plan.usable.iter().filter(|link| link.mac.is_some());
-        let link = candidates.min_by_key(|link| !link.has_address(self.address));
+    /// Where no interface can hide the TUN device, routes lead to the device itself.
+    pub(super) fn hide_tun(&mut self) {
+        let link = self.plan.tun_front();
         self.redirect.take_if(|old| link.is_none_or(|link| link.index != old.interface));
         self.redirect_failure = None;
         let (Some(link), Some(tun)) = (link, &self.tun) else { return };
-        let was_closed =
-            sysctls.original(&format!("net/ipv4/conf/{}/forwarding", link.name)) == Some(0);
-        let in_mesh = [self.address].into_iter().chain(self.plan.aliases.iter().copied());
-        let own = Vec::from_iter(
-            in_mesh.map(Ipv4Addr::from).chain(self.plan.local.iter().map(Ipv4Net::addr)),
-        );
-        let only_for = (was_closed && self.tunnels_to_a_network()).then_some(&own[..]);
         let redirect =
             self.redirect.get_or_insert_with(|| Redirect::new(self.netlink.clone(), link.index));
-        if let Err(error) = redirect.install(tun.index, only_for) {
+        if let Err(error) = redirect.install(tun.index) {
             let (name, tun) = (&link.name, &tun.name);
             let failure = format!(
                 "cannot add tc filters to {name}: {error}. Firewall and NAT rules must name {tun} too, and programs \
@@ -72,15 +63,9 @@ impl Router {
         }
     }
 
-    fn tunnels_to_a_network(&self) -> bool {
-        self.config.protocol.forwarding == Forwarding::Tunnel
-            && self.config.options.announce.iter().any(|prefix| prefix.addr().is_ipv4())
-    }
-
-    /// In tunnel mode, the interface that must forward what the daemon writes to the TUN device.
-    pub fn tunnel_exit(&self) -> Option<&str> {
-        let redirect = self.redirect.as_ref().filter(|_| self.tunnels_to_a_network())?;
-        Some(&self.interfaces.port(redirect.interface)?.link.name)
+    pub fn set_guard(&self, guard: Option<&Guard>) -> Result<()> {
+        let outcome = self.redirect.as_ref().map_or(Ok(()), |redirect| redirect.set_guard(guard));
+        outcome.context("cannot add the tc filter that confines what is forwarded from the air")
     }
 
     /// The largest packet that reaches another node whole.
@@ -261,7 +246,7 @@ impl Router {
 
     /// Sends an ICMP error, but only into the mesh or a local network, so that a forged source
     /// cannot aim it at the internet.
-    fn send_icmp(&mut self, kind: Icmpv4Type, about: &[u8]) {
+    pub(super) fn send_icmp(&mut self, kind: Icmpv4Type, about: &[u8]) {
         let Some((to, error)) = ip::icmp_error(self.address, kind, about) else { return };
         let address = Ipv4Addr::from(to);
         let is_near = self.plan.is_in_mesh(to)

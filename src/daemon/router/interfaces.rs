@@ -14,9 +14,9 @@ use super::port::Port;
 use crate::daemon::auth::{Authenticator, Keys, Route, TRAILER_LEN};
 use crate::daemon::control::report;
 use crate::daemon::kernel::flow_monitor::FlowFilter;
-use crate::daemon::kernel::links::Link;
 use crate::daemon::kernel::udp::{Envelope, Received, UdpPort};
 use crate::daemon::log::Log;
+use crate::node::host::Link;
 use crate::routing::stack::TunnelFrame;
 use crate::routing::{Addr, Message, Time, secs, wire};
 

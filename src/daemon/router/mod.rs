@@ -39,12 +39,10 @@ use super::config::Config;
 use super::control::report;
 use super::kernel::fib::Fib;
 use super::kernel::flow_monitor::FlowFilter;
-use super::kernel::links::Link;
 use super::kernel::netlink::Netlink;
 use super::kernel::raw::RawSender;
 use super::kernel::redirect::Redirect;
-use super::kernel::rules::{Rule, RuleTable};
-use super::kernel::sysctl::Sysctls;
+use super::kernel::rules::RuleTable;
 use super::kernel::tun::Tun;
 use super::kernel::udp::UdpPort;
 use super::log::Log;
@@ -54,6 +52,10 @@ use super::random;
 use super::relay_check::RelayCheck;
 use super::topology::Topology;
 use super::transit::Transit;
+use crate::node::host::Link;
+use crate::node::host::Rule;
+use crate::node::networks::{Networks, Setup};
+use crate::node::reach::barrier::Barrier;
 use crate::routing::link::{Observation, Relaying};
 use crate::routing::stack::{BusyFlows, Output, Stack};
 use crate::routing::{
@@ -67,6 +69,8 @@ pub(crate) struct Router {
     address: Addr,
     config: Rc<Config>,
     plan: Plan,
+    networks: Networks,
+    barrier: Barrier,
     log: Rc<Log>,
     stack: Stack,
     started: bool,
@@ -131,6 +135,8 @@ impl Router {
         Ok(Self {
             address,
             plan: Plan::default(),
+            networks: Networks::default(),
+            barrier: Barrier::default(),
             stack: new_stack(address, &config),
             started: false,
             greeting_due: false,
@@ -149,7 +155,7 @@ impl Router {
             new_rules: None,
             rule_failure: None,
             redirect_failure: None,
-            rules: RuleTable::new(netlink.clone(), config.placement.protocol),
+            rules: RuleTable::new(netlink.clone()),
             fib: Fib::new(netlink.clone(), config.placement),
             redirect: None,
             multicast: Multicast::new(address, netlink.clone(), log.clone()),
@@ -176,18 +182,17 @@ impl Router {
         self.address
     }
 
-    pub fn tun_name(&self) -> Option<&str> {
-        self.tun.as_ref().map(|tun| tun.name.as_str())
+    pub fn setup(&self) -> Setup {
+        let front = self.redirect.as_ref().and_then(|it| self.interfaces.port(it.interface));
+        Setup {
+            tun: self.tun.as_ref().map(|tun| tun.name.clone()),
+            tun_front: front.map(|port| port.link.name.clone()),
+            ..self.plan.setup(&self.config)
+        }
     }
 
     /// Takes up new settings, and opens and closes sockets and the TUN device to match the host.
-    pub fn open(
-        &mut self,
-        config: Rc<Config>,
-        plan: Plan,
-        links: &[Link],
-        sysctls: &Sysctls,
-    ) -> Result<()> {
+    pub fn open(&mut self, config: Rc<Config>, plan: Plan, links: &[Link]) -> Result<()> {
         if config.options.choice != self.config.options.choice {
             info!(
                 "restarting the protocol as {} with its new settings",
@@ -216,14 +221,15 @@ impl Router {
         self.open_tun(links)?;
         let tun = self.tun.as_ref().map(|tun| tun.index);
         self.multicast.follow(&self.config, &self.plan.usable, links, tun);
-        self.hide_tun(sysctls);
+        self.hide_tun();
         Ok(())
     }
 
     /// Mends the routing table, and starts or wakes the protocol if that is due.
-    pub fn resume(&mut self) -> Result<()> {
+    pub fn resume(&mut self, rules: &[Rule], networks: Networks, barrier: Barrier) -> Result<()> {
         let now = self.log.now();
-        self.reread_routes().context("cannot read the routing table")?;
+        (self.networks, self.barrier) = (networks, barrier);
+        self.reread_routes(rules).context("cannot read the routing table")?;
         self.sources = self.own_sources();
         self.announcements.set_name(now, self.config.options.name());
         self.announce();

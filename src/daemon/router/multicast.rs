@@ -4,11 +4,9 @@ use super::Router;
 use super::interfaces::IP_AND_UDP;
 use crate::daemon::control::report::{self, MulticastRow};
 use crate::daemon::kernel::fib::{Key, Target};
+use crate::node::host::DEFAULT_TABLE;
 use crate::routing::multicast::{Action, Counter};
 use crate::routing::wire;
-
-/// The table `default`, which the kernel asks last. So a host's other routes keep their multicast.
-const LAST_TABLE: u32 = 253;
 
 impl Router {
     pub(super) fn carry_out_multicast(&mut self, action: Action) {
@@ -30,13 +28,16 @@ impl Router {
         }
     }
 
-    /// For programs that name no interface.
+    /// For programs that name no interface. The kernel asks this table last, so a host's other
+    /// routes keep their multicast.
     pub(super) fn multicast_routes(&self) -> impl Iterator<Item = (Key, Option<Target>)> {
-        self.multicast.routes().map(|(interface, prefix)| {
-            let target =
-                Target { interface, source: Some(self.address.into()), ..Target::default() };
-            (Key { table: Some(LAST_TABLE), prefix }, Some(target))
-        })
+        self.multicast.routes().filter(|_| self.barrier.first_priority.is_some()).map(
+            |(interface, prefix)| {
+                let target =
+                    Target { interface, source: Some(self.address.into()), ..Target::default() };
+                (Key { table: Some(DEFAULT_TABLE), prefix }, Some(target))
+            },
+        )
     }
 
     pub fn multicast(&self) -> MulticastRow {

@@ -9,8 +9,9 @@ use super::data::IPV6_MIN_MTU;
 use crate::daemon::announcements::Offer;
 use crate::daemon::kernel::fib::{Key, Target};
 use crate::daemon::kernel::redirect::NEXT_HOP;
-use crate::daemon::kernel::rules::Rule;
-use crate::daemon::transit::{Egress, Host, is_ahead_of_ours};
+use crate::daemon::transit::{Egress, Host};
+use crate::node::host::{Family, Rule};
+use crate::node::reach::barrier::{Verdict, is_barrier};
 use crate::protocols::Forwarding;
 use crate::routing::{Addr, Map, Set, Time};
 
@@ -42,6 +43,7 @@ impl Router {
 
     pub(super) fn is_routable(&self, node: Addr) -> bool {
         self.plan.allows(host(node), &self.config.options.accept)
+            && self.networks.objection(host(node)).is_none()
     }
 
     /// Why an offer cannot be used, if it cannot.
@@ -57,7 +59,9 @@ impl Router {
         } else if !self.plan.allows(offer.prefix, &options.accept) {
             Some("it is this host's own, or --accept does not allow it")
         } else {
-            (!owner_is_reachable).then_some("its owner is outside the mesh's prefix")
+            let unreachable =
+                (!owner_is_reachable).then_some("its owner is outside the mesh's prefix");
+            self.networks.objection(offer.prefix).or(unreachable)
         }
     }
 
@@ -141,8 +145,17 @@ impl Router {
         }
         self.transit.route_changed(self.log.now(), destination);
         if self.prefixes.get(host(destination)).is_none() {
-            self.fib.set(host(destination).into(), self.node_target(destination));
+            let target = self.node_target(destination);
+            self.keys(host(destination)).for_each(|key| self.fib.set(key, target));
         }
+    }
+
+    /// Each of the mesh's routes is there for the host, and again for what the barrier confines.
+    fn keys(&self, prefix: IpNet) -> impl Iterator<Item = Key> + use<> {
+        let confined = Key { table: Some(self.barrier.table), prefix };
+        [prefix.into()]
+            .into_iter()
+            .chain(self.barrier.covers(Family::of(prefix)).then_some(confined))
     }
 
     pub(super) fn rebuild_routes(&mut self) {
@@ -158,10 +171,9 @@ impl Router {
             .iter()
             .flat_map(|mesh| mesh.subnets(mesh.prefix_len() + 1).into_iter().flatten())
             .map(IpNet::from);
-        let unrouted = halves.map(|half| (half.into(), self.daemon_target(half, self.node_mtu())));
-        let nodes = self.next_hops.keys().map(|&node| (host(node).into(), self.node_target(node)));
-        let announced =
-            self.prefixes.all().map(|offer| (offer.prefix.into(), self.prefix_target(&offer)));
+        let unrouted = halves.map(|half| (half, self.daemon_target(half, self.node_mtu())));
+        let nodes = self.next_hops.keys().map(|&node| (host(node), self.node_target(node)));
+        let announced = self.prefixes.all().map(|offer| (offer.prefix, self.prefix_target(&offer)));
         let rules = self.wanted_rules();
         // The tables of the old rules stay until those have gone.
         let tables =
@@ -174,14 +186,25 @@ impl Router {
                 };
                 (default_route(table), target)
             });
-        let all =
-            unrouted.chain(nodes).chain(announced).chain(tables).chain(self.multicast_routes());
+        // The rules of source-specific routes can skip a default route there, but not a prohibition.
+        let is_prohibited = self.barrier.routes.get(&IpNet::default()) == Some(&Verdict::Prohibit);
+        let rest = is_prohibited.then(|| {
+            (
+                default_route(self.barrier.table),
+                self.daemon_target(IpNet::default(), self.node_mtu()),
+            )
+        });
+        let ordinary = unrouted.chain(nodes).chain(announced);
+        let ordinary =
+            ordinary.flat_map(|(prefix, target)| self.keys(prefix).map(move |key| (key, target)));
+        let all = rest.into_iter().chain(ordinary).chain(tables).chain(self.multicast_routes());
         let wanted: Map<_, _> = all.filter_map(|(key, target)| Some((key, target?))).collect();
         self.fib.set_all(wanted);
         self.new_rules = Some(rules);
     }
 
     fn wanted_rules(&self) -> Set<Rule> {
+        let Some(first_priority) = self.barrier.first_priority else { return Set::default() };
         let plain = self
             .prefixes
             .all()
@@ -191,6 +214,9 @@ impl Router {
         self.transit.rules(&Host {
             interfaces: self.interfaces.ports.iter().map(|port| port.link.name.as_str()).collect(),
             table: self.config.placement.table,
+            barrier: self.barrier.confines_mesh.then_some(self.barrier.table),
+            first_priority,
+            protocol: self.config.placement.protocol,
             announced: self.announced_prefixes().filter_map(ipv4).collect(),
             plain: plain.filter_map(|offer| ipv4(offer.prefix)).collect(),
             mtus_differ: mtus_differ && self.config.protocol.forwarding == Forwarding::Kernel,
@@ -204,16 +230,19 @@ impl Router {
     }
 
     /// Learns what the kernel really holds, so that the next commit mends the difference.
-    pub(super) fn reread_routes(&mut self) -> std::io::Result<()> {
+    pub(super) fn reread_routes(&mut self, rules: &[Rule]) -> std::io::Result<()> {
         let placement = self.config.placement;
-        let others = self.rules.reread(placement.protocol, |rule| {
-            self.config.options.interfaces.contains(&rule.interface)
-                || (rule.icmp_type.is_some() && self.plan.is_in_mesh(Addr(rule.table)))
+        self.rules.reread(rules, |rule| {
+            let is_for_the_mesh = self.config.options.interfaces.contains(&rule.interface)
+                || (rule.icmp_type.is_some() && self.plan.is_in_mesh(Addr(rule.table)));
+            rule.protocol == placement.protocol && is_for_the_mesh && !is_barrier(rule)
         });
-        let ahead = others.iter().find(|rule| is_ahead_of_ours(rule, placement.table));
-        self.rule_failure = ahead.map(|Rule { priority, .. }| {
-            format!("the `ip rule` of priority {priority} comes before the daemon's; give it one above 3200")
-        });
+        self.rule_failure = match (self.barrier.first_priority, self.barrier.overruled_by) {
+            (None, _) => Some("the kernel has no policy routing (IP_MULTIPLE_TABLES)".into()),
+            (_, ahead) => ahead.map(|priority| {
+                format!("the `ip rule` of priority {priority} comes before the daemon's; give it one above 3200")
+            }),
+        };
         let interfaces: Vec<_> =
             self.interfaces.indexes().chain(self.tun.as_ref().map(|tun| tun.index)).collect();
         self.fib.reread(placement, &interfaces)

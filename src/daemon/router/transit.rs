@@ -167,6 +167,7 @@ impl Router {
     pub(super) fn return_error(&mut self, header: &ip::Header, packet: &[u8]) {
         let is_own = matches!(header.source, IpAddr::V4(source) if self.plan.is_own(source.into()));
         let Some(cause) = ip::quoted(packet).and_then(ip::header).filter(|_| is_own) else {
+            self.send_icmp(ip::UNREACHABLE, packet);
             return self.log.dropped(DropReason::NoRoute);
         };
         let mut owners = Vec::from_iter(

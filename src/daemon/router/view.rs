@@ -1,5 +1,7 @@
 //! The router as `status`, `routes` and `neighbours` show it.
 
+use std::net::IpAddr;
+
 use ipnet::Ipv4Net;
 
 use super::Router;
@@ -14,6 +16,15 @@ use crate::routing::link::Relaying;
 impl Router {
     pub fn mesh(&self) -> &[Ipv4Net] {
         &self.plan.mesh
+    }
+
+    /// Whether a host with this address is in the mesh, or on a LAN that a node shares with it.
+    pub fn is_shared(&self, address: IpAddr) -> bool {
+        self.networks.is_shared(address, self.prefixes.lookup(address).map(|offer| offer.prefix))
+    }
+
+    pub fn routes_on(&self, interface: u32) -> bool {
+        self.interfaces.port(interface).is_some()
     }
 
     pub fn problems(&self) -> Vec<String> {

@@ -15,7 +15,7 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use ipnet::Ipv4Net;
-pub(crate) use rules::{Host, is_ahead_of_ours};
+pub(crate) use rules::Host;
 use wire::{Item, Kind};
 
 use crate::routing::{Addr, Map, Time, earliest, millis, secs};

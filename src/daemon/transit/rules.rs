@@ -7,24 +7,29 @@
 use ipnet::Ipv4Net;
 
 use super::{Egress, Transit};
-use crate::daemon::config::MAIN_TABLE;
-use crate::daemon::kernel::rules::Rule;
+use crate::node::host::{MAIN_TABLE, Rule};
+use crate::node::networks::is_default;
+use crate::node::reach::barrier::SOURCE_SPECIFIC_PRIORITIES;
 use crate::routing::Set;
 
-const FIRST_PRIORITY: u32 = 2000;
 /// For each length of destination: the host's routes, 33 lengths of source, and two last rules.
-const PRIORITIES_PER_LENGTH: u32 = 36;
-const LAST_PRIORITY: u32 = FIRST_PRIORITY + 33 * PRIORITIES_PER_LENGTH;
+const PRIORITIES_PER_LENGTH: u32 = SOURCE_SPECIFIC_PRIORITIES / 33;
 /// After the main and the default table.
 const ICMP_PRIORITY: u32 = 32_800;
 /// "Destination unreachable", of which "fragmentation needed" is one, and "time exceeded".
 const ICMP_ERRORS: [u8; 2] = [3, 11];
 
 /// What the rules depend on besides the routes.
+#[derive(Default)]
 pub(crate) struct Host<'a> {
     pub interfaces: Vec<&'a str>,
     /// The table of the daemon's ordinary routes.
     pub table: u32,
+    /// The barrier's, if packets from the mesh may not see the host's own routes.
+    pub barrier: Option<u32>,
+    pub first_priority: u32,
+    /// The number that marks the rules as ours.
+    pub protocol: u8,
     pub announced: Vec<Ipv4Net>,
     /// The prefixes whose route in that table leads to a neighbour.
     pub plain: Vec<Ipv4Net>,
@@ -32,22 +37,16 @@ pub(crate) struct Host<'a> {
     pub mtus_differ: bool,
 }
 
-/// Whether someone else's rule would take relayed packets to `table` before ours see them.
-pub(crate) fn is_ahead_of_ours(rule: &Rule, table: u32) -> bool {
-    let bare = Rule { priority: rule.priority, table: rule.table, ..Rule::default() };
-    *rule == bare && rule.priority <= LAST_PRIORITY && [table, MAIN_TABLE].contains(&rule.table)
-}
-
 impl Transit {
     pub fn rules(&self, host: &Host<'_>) -> Set<Rule> {
-        let (mut rules, daemon) = (Set::default(), self.own.0);
-        let mut add = |to: Ipv4Net, step: u8, from, table, suppress| {
-            let priority = FIRST_PRIORITY
+        let (mut rules, daemon, protocol) = (Set::default(), self.own.0, host.protocol);
+        let mut add = |to: Ipv4Net, step: u8, from: Ipv4Net, table, suppress| {
+            let priority = host.first_priority
                 + u32::from(32 - to.prefix_len()) * PRIORITIES_PER_LENGTH
                 + u32::from(step);
             rules.extend(host.interfaces.iter().map(|&name| {
-                let interface = name.to_owned();
-                Rule { priority, from, to, interface, icmp_type: None, table, suppress }
+                let (interface, from, to) = (name.to_owned(), from.into(), to.into());
+                Rule { priority, from, to, interface, table, suppress, protocol, ..Rule::default() }
             }));
         };
         let relayed =
@@ -63,14 +62,18 @@ impl Transit {
         for &to in destinations.iter().filter(|to| to.prefix_len() < 32) {
             // More specific routes come first: the mesh's own, and a LAN's after NAT has been undone.
             // A VPN's two halves of the default route are not meant.
-            for table in [MAIN_TABLE, host.table] {
+            for table in [MAIN_TABLE, host.table].map(|table| host.barrier.unwrap_or(table)) {
                 add(to, 0, any, table, Some(to.prefix_len().max(1)));
             }
         }
         // A packet that nobody asked a route for must not follow this node's own choice as plain
         // IP: the next hop may have chosen otherwise, and send it back.
         host.plain.iter().for_each(|&to| add(to, 35, any, daemon, None));
-        for &own in &host.announced {
+        for &own in host
+            .announced
+            .iter()
+            .filter(|own| host.barrier.is_none() || !is_default((**own).into()))
+        {
             if destinations.iter().any(|wider| *wider != own && wider.contains(&own)) {
                 // What this node announces leaves the mesh here, or goes no further.
                 let plain = host.plain.iter().filter(|wider| wider.contains(&own));
@@ -85,6 +88,7 @@ impl Transit {
                 interface: "lo".into(),
                 icmp_type: Some(kind),
                 table: daemon,
+                protocol,
                 ..Rule::default()
             }));
         }

@@ -1,5 +1,5 @@
 use super::*;
-use crate::daemon::config::MAIN_TABLE;
+use crate::node::host::MAIN_TABLE;
 
 const OWN: Addr = Addr::of_node(0);
 const LEFT: Addr = Addr::of_node(1);
@@ -79,13 +79,16 @@ fn rules_are_in_the_order_of_the_lookup() {
     }
     let found = node.lookup([172, 16, 0, 5].into(), [192, 168, 1, 1].into());
     assert_eq!(found.map(|(key, _)| key), Some(keys[0]));
-    let (announced, plain) = Default::default();
-    let host =
-        Host { interfaces: vec!["wlan0"], table: MAIN_TABLE, announced, plain, mtus_differ: false };
+    let host = Host { interfaces: vec!["wlan0"], table: MAIN_TABLE, ..Host::default() };
     let mut rules = Vec::from_iter(node.rules(&host));
     rules.retain(|rule| rule.table != MAIN_TABLE && rule.interface == "wlan0");
     rules.sort_by_key(|rule| rule.priority);
-    assert!(rules.iter().map(|rule| Key { source: rule.from, destination: rule.to }).eq(keys));
+    assert!(
+        rules
+            .iter()
+            .map(|rule| (rule.from, rule.to))
+            .eq(keys.map(|key| (key.source.into(), key.destination.into())))
+    );
 }
 
 #[test]

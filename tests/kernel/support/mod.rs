@@ -7,7 +7,7 @@ mod lab;
 mod neighbour;
 #[allow(dead_code)]
 #[path = "../../../src/daemon/kernel/netlink.rs"]
-mod netlink;
+pub mod netlink;
 mod network;
 mod process;
 mod traffic;

@@ -20,6 +20,8 @@ use super::netlink::{Batch, Netlink};
 
 /// The protocol number of the daemon's routes.
 pub const OURS: u8 = 77;
+/// From here on, tables have copies of the routes for what is forwarded.
+const BARRIER_TABLES: u32 = 0xf000_0000;
 /// What NetworkManager gives a route through Wi-Fi.
 const WIFI_METRIC: u32 = 600;
 
@@ -163,7 +165,7 @@ impl Host {
             let note = |payload: &[u8]| routes.extend(describe(payload, protocol));
             netlink.dump(libc::RTM_GETROUTE, &query, note).unwrap();
         }
-        routes.retain(|route| !route.prefix.addr().is_multicast());
+        routes.retain(|route| !route.prefix.addr().is_multicast() && route.table < BARRIER_TABLES);
         routes.sort_by_key(|route| route.prefix);
         routes
     }
@@ -173,6 +175,12 @@ impl Host {
         let to = to.to_string();
         let prefix = to.parse().unwrap_or_else(|_| IpNet::from(to.parse::<IpAddr>().unwrap()));
         self.routes(OURS).into_iter().find(|route| route.prefix == prefix)
+    }
+
+    /// The daemon's policy rules of both families.
+    pub fn rules(&self) -> String {
+        let all = ["ip -4 -d rule", "ip -6 -d rule"].map(|list| self.tool(list)).concat();
+        all.split_inclusive('\n').filter(|rule| rule.contains(&format!("proto {OURS}"))).collect()
     }
 
     pub fn next_hop(&self, to: Ipv4Addr) -> Option<Ipv4Addr> {
@@ -193,6 +201,7 @@ impl Host {
                 let deletions = messages.filter(|each| each.message_type() == libc::RTM_DELROUTE);
                 deleted.extend(deletions.filter_map(|each| describe(each.payload(), OURS)));
             }
+            deleted.retain(|route| route.table < BARRIER_TABLES);
             deleted.into_iter().map(|route| route.prefix).collect()
         }
     }
