@@ -74,7 +74,8 @@ impl Dsr {
         }
         let mut delay = link.map_or(Duration::ZERO, Neighbour::request_delay);
         if !self.link_history.is_preferred(cx.now(), from, self.me) {
-            delay += self.config.distrust_delay;
+            // Not their sum: over several slow links, packets would be late before the search ends.
+            delay = delay.max(self.config.distrust_delay);
         } else if delay.is_zero() {
             let replies = if cx.links.is_congested(cx.now()) { 1 } else { self.config.max_replies };
             return self.process_request(cx, hop_limit, request, replies);

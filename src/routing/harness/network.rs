@@ -61,6 +61,7 @@ pub(crate) struct Network<P: ?Sized = dyn Protocol> {
     pub max_message: usize,
     /// For [`Setup::range`].
     pub range: Option<f64>,
+    pub link_config: LinkConfig,
     pub(super) path: DataPath,
     pub(super) now: Time,
     pub(super) rng: Rng,
@@ -88,6 +89,7 @@ impl<P: Protocol + ?Sized> Network<P> {
             overhearing: false,
             max_message: 1472,
             range: None,
+            link_config: LinkConfig::new(Profile::Field),
             path,
             now: Time::ZERO,
             rng: Rng::new(seed),
@@ -215,7 +217,7 @@ impl<P: Protocol + ?Sized> Network<P> {
     fn boot(&mut self, node: usize) {
         let sees_every_packet = self.path != DataPath::Kernel;
         let setup = Setup { address: addr(node), sees_every_packet, range: self.range };
-        let (link, rng) = (LinkConfig::new(Profile::Field), Rng::new(self.rng.bits()));
+        let (link, rng) = (self.link_config.clone(), Rng::new(self.rng.bits()));
         let lone = TestNode::on_path(setup, self.path, link, rng, (self.make)(&setup));
         self.nodes[node].running = Some(lone);
         self.dispatch(node, Event::Start);

@@ -25,8 +25,8 @@ parameters! {
         link_patience: Duration = (secs(2), secs(2)) in Duration::ZERO..=secs(60),
         /// Most packets kept, to be sent another way if their link proves broken.
         link_copies: usize = (64, 64) in 0..=1024,
-        /// How long a packet other than a flow's first may wait at this node. Two such waits fit in a second.
-        link_max_wait: Duration = (secs(86_400), millis(450)) in millis(10)..=secs(86_400),
+        /// How long a packet other than a flow's first may wait at its source. At a relay, half of it.
+        link_max_wait: Duration = (secs(86_400), millis(800)) in millis(10)..=secs(86_400),
         /// How long the tunnel gathers frames into one acknowledgement.
         link_ack_delay: Duration = (millis(4), millis(4)) in Duration::ZERO..=millis(200),
         /// The most multicast that each node may send into the mesh, in kbit/s.

@@ -250,7 +250,7 @@ impl<P: Protocol + ?Sized> Stack<P> {
                 let is_first = packet.source == self.address
                     && packet.previous_hop.is_none()
                     && self.last_sent.note(packet.destination, now);
-                packet.late_at = if is_first { Time::NEVER } else { self.late_at(now) };
+                packet.late_at = if is_first { Time::NEVER } else { self.late_at(packet, now) };
             }
             Event::Message { .. } => self.links.message_heard(now),
             Event::InterfaceUp => self.links.greet(now, &mut self.rng),
@@ -260,8 +260,10 @@ impl<P: Protocol + ?Sized> Stack<P> {
         self.act_on_links(now);
     }
 
-    fn late_at(&self, arrival: Time) -> Time {
-        arrival + self.links.config().link_max_wait
+    /// A source may have to search far. A relay gets less, since the packet may have waited before.
+    fn late_at(&self, packet: &Packet, arrival: Time) -> Time {
+        let wait = self.links.config().link_max_wait;
+        arrival + if packet.source == self.address { wait } else { wait / 2 }
     }
 
     /// The kernel has handled a packet of this flow, and more are expected until `until`.
@@ -295,7 +297,7 @@ impl<P: Protocol + ?Sized> Stack<P> {
     /// turns out to have been broken.
     pub fn kernel_sent(&mut self, now: Time, packet: &Packet) {
         if let Some(next_hop) = self.next_hop(packet.destination) {
-            self.links.watch_packet(now, next_hop, packet, self.late_at(now));
+            self.links.watch_packet(now, next_hop, packet, self.late_at(packet, now));
             self.act_on_links(now);
         }
     }

@@ -62,6 +62,8 @@ fn a_poor_link_is_used_when_there_is_no_other() {
     let mut net = field(4, 1);
     net.line(0..4);
     net.link_with(1, 2, Link::lossy(0.3));
+    // A search whose requests are lost takes seconds. What it keeps waiting counts here too.
+    net.link_config.link_max_wait = secs(60);
     let ids = net.flow(0, 3, 400, millis(100));
     assert!(net.log.delivered(&ids) >= 380, "{}", net.log.delivered(&ids));
 }

@@ -60,6 +60,8 @@ fn a_broken_link_is_reported_by_another_way() {
 fn a_broken_way_back_is_replaced_without_a_loss() {
     for mode in MODES {
         let mut net = chains(mode, true, &[&[0, 1, 2, 0], &[2, 3, 4, 0]]);
+        // Finding the other way takes longer than `field` lets a packet wait.
+        net.link_config.link_max_wait = secs(60);
         paths(&mut net, 0, 1);
         assert_eq!(net.log.drops.len(), 0);
         net.cut(2, 0);

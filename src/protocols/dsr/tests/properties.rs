@@ -41,6 +41,8 @@ fn in_field_no_packet_visits_a_node_twice_and_routes_are_found_again() {
 fn every_packet_is_delivered_or_dropped_once() {
     for seed in 0..6 {
         let mut net = if seed % 2 == 0 { paper(NODES) } else { field(NODES, seed) };
+        // The stack would also drop a late copy of a packet whose acknowledgement was lost.
+        net.link_config.link_max_wait = secs(1000);
         let mut rng = Rng::new(seed);
         net.line((0..NODES).chain([0]));
         let mut ids = Vec::new();
