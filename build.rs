@@ -15,7 +15,8 @@ fn collect(path: &Path, files: &mut Vec<PathBuf>) -> io::Result<()> {
     }
     // Editors keep hidden files beside the ones that they have open.
     let is_hidden = path.file_name().is_some_and(|name| name.to_string_lossy().starts_with('.'));
-    if path.extension().is_some_and(|it| it == "rs" || it == "lock") && !is_hidden {
+    if path.is_file() && !is_hidden && path.extension().is_some_and(|it| it == "rs" || it == "lock")
+    {
         files.push(path.to_owned());
     }
     Ok(())

@@ -108,6 +108,11 @@ pub(super) fn job(flags: &Flags) -> Result<Job, String> {
 
 /// Whether two values mean the same, as `5` and `5.0` do.
 pub(super) fn same(one: &str, other: &str) -> bool {
-    one.eq_ignore_ascii_case(other)
-        || units::number(one, f64::MIN, f64::MAX).is_ok_and(|one| other.parse() == Ok(one))
+    meaning(one) == meaning(other)
+}
+
+/// One spelling for all values that mean the same.
+pub(super) fn meaning(value: &str) -> String {
+    units::number(value, f64::MIN, f64::MAX)
+        .map_or_else(|_| value.to_ascii_lowercase(), |it| (it + 0.0).to_string())
 }

@@ -5,6 +5,7 @@ mod flags;
 mod folder;
 mod grid;
 mod inputs;
+mod matches;
 mod measure;
 mod merge;
 mod names;

@@ -24,7 +24,7 @@ pub(super) struct Value {
     pub metric: String,
     pub estimate: Estimate,
     experiment: Option<String>,
-    flags: Flags,
+    pub flags: Flags,
 }
 
 impl Value {

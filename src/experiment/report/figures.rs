@@ -5,9 +5,10 @@ use std::collections::BTreeMap;
 use super::chart::{Chart, Line};
 use crate::experiment::grid::{Cell, Experiment, Outcomes, YRange};
 use crate::experiment::measure::{self, Curve, HOP_DISTRIBUTION};
-use crate::experiment::names;
 use crate::experiment::plan::Plan;
 use crate::experiment::statistics::Estimate;
+use crate::experiment::{matches, names};
+use crate::routing::Map;
 use crate::scenario::details::Details;
 
 /// A page with more is of no use to anyone; results.csv has everything.
@@ -21,6 +22,20 @@ pub(super) struct Figures<'a> {
     pub number: usize,
     /// The study's series, in the order that gives each one style throughout.
     pub styles: &'a [&'a str],
+    pub printed: &'a Printed<'a>,
+}
+
+/// The first published value for each metric in each cell, which is known by its first task.
+pub(super) type Printed<'a> = Map<(&'a str, usize), Estimate>;
+
+pub(super) fn printed(plan: &Plan, study: usize) -> Printed<'_> {
+    let mut printed = Printed::default();
+    for (value, cells) in matches::of(plan, study) {
+        for cell in cells {
+            printed.entry((&value.metric, cell.tasks.start)).or_insert(value.estimate);
+        }
+    }
+    printed
 }
 
 /// Such as `pause 0 s, top speed 20 m/s`.
@@ -112,10 +127,7 @@ impl Figures<'_> {
                 .entry((panel, by_axis.map(|_| cell.series)))
                 .or_insert_with(|| (subtitle.join(", "), BTreeMap::new()));
             let ours = cell.estimate(metric, self.outcomes);
-            let mut printed = self.plan.studies[self.study].1.values.iter();
-            let theirs = printed
-                .find(|value| value.metric == metric && value.is_for(experiment, cell))
-                .map(|value| value.estimate);
+            let theirs = self.printed.get(&(metric, cell.tasks.start)).copied();
             for (published, estimate) in [(false, ours), (true, theirs)] {
                 let Some(estimate) = estimate else { continue };
                 let line = lines

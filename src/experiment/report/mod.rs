@@ -15,7 +15,7 @@ use super::grid::{Experiment, Outcomes};
 use super::plan::Plan;
 use super::run_log::Runs;
 use super::text::{escape, with_margin};
-use super::{measure, names, objections, papers};
+use super::{matches, measure, names, objections, papers};
 use crate::routing::Set;
 use crate::scenario::details::Details;
 
@@ -194,7 +194,7 @@ impl Writer<'_> {
             .flat_map(|experiment| &experiment.series)
             .map(|series| series.name.as_str())
             .collect();
-        let styles = Vec::from_iter(series);
+        let (styles, printed) = (Vec::from_iter(series), figures::printed(self.plan, self.study));
         // The claims come first on the page, but link to the figures.
         self.anchors.clear();
         let mut experiments = String::new();
@@ -203,7 +203,7 @@ impl Writer<'_> {
             if Some(number) == first_variation {
                 experiments += "<h2>Variations</h2>\n";
             }
-            experiments += &self.experiment(number, experiment, &styles);
+            experiments += &self.experiment(number, experiment, &styles, &printed);
         }
         self.write_warnings();
         self.write_claims();
@@ -263,12 +263,9 @@ impl Writer<'_> {
     }
 
     fn note_unused_values(&mut self) {
-        let plan = self.plan;
-        let cells = plan.cells.iter().filter(|cell| cell.study == self.study);
-        let values = plan.studies[self.study].1.values.iter();
-        let unused: Vec<_> = values
-            .filter(|value| !cells.clone().any(|cell| value.is_for(plan.experiment(cell), cell)))
-            .collect();
+        let all = matches::of(self.plan, self.study).into_iter();
+        let unused =
+            Vec::from_iter(all.filter(|(_, cells)| cells.is_empty()).map(|(value, _)| value));
         if let Some(first) = unused.first() {
             self.finding(&format!(
                 "published values that match no protocol and point of the sweep: {}, the first on line {}",
@@ -330,7 +327,13 @@ impl Writer<'_> {
         }
     }
 
-    fn experiment(&mut self, number: usize, experiment: &Experiment, styles: &[&str]) -> String {
+    fn experiment(
+        &mut self,
+        number: usize,
+        experiment: &Experiment,
+        styles: &[&str],
+        printed: &figures::Printed<'_>,
+    ) -> String {
         let cells = self.plan.cells_of(self.study, number);
         let seed = cells.clone().next().map_or(1, |cell| cell.job.spec.seed);
         let mut base = experiment.base.clone();
@@ -347,9 +350,15 @@ impl Writer<'_> {
             claims::experiment_id(self.study, number),
             escape(&listed(&base))
         );
-        let charts =
-            Figures { plan: self.plan, outcomes: self.outcomes, study: self.study, number, styles }
-                .charts();
+        let charts = Figures {
+            plan: self.plan,
+            outcomes: self.outcomes,
+            study: self.study,
+            number,
+            styles,
+            printed,
+        }
+        .charts();
         for (metric, chart) in charts {
             let words = format!(
                 "{} {} {}",
