@@ -5,7 +5,6 @@ use std::collections::BTreeMap;
 
 use clap::{CommandFactory, FromArgMatches};
 
-use crate::scenario::units;
 use crate::settings_file::{Entry, Mistake};
 use crate::sim::Job;
 use crate::suggest::did_you_mean;
@@ -111,8 +110,8 @@ pub(super) fn same(one: &str, other: &str) -> bool {
     meaning(one) == meaning(other)
 }
 
-/// One spelling for all values that mean the same.
-pub(super) fn meaning(value: &str) -> String {
-    units::number(value, f64::MIN, f64::MAX)
-        .map_or_else(|_| value.to_ascii_lowercase(), |it| (it + 0.0).to_string())
+/// Equal for all values that mean the same: a number's bits, or else the text in lower case.
+pub(super) fn meaning(value: &str) -> Result<u64, String> {
+    // Adding zero makes -0 into 0.
+    value.trim().parse().map(|it: f64| (it + 0.0).to_bits()).map_err(|_| value.to_ascii_lowercase())
 }

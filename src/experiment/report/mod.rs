@@ -278,15 +278,9 @@ impl Writer<'_> {
     /// Only published means with an interval count: a single run has too much noise to be held to.
     fn write_agreement(&mut self) {
         let (mut compared, mut misses) = (0, Vec::new());
-        for value in self.plan.studies[self.study]
-            .1
-            .values
-            .iter()
-            .filter(|value| value.metric == "pdf" && value.estimate.margin.is_some())
-        {
-            let mut cells = self.plan.cells.iter().filter(|cell| cell.study == self.study);
-            let Some(cell) = cells.find(|cell| value.is_for(self.plan.experiment(cell), cell))
-            else {
+        for (value, cells) in matches::of(self.plan, self.study) {
+            let counts = value.metric == "pdf" && value.estimate.margin.is_some();
+            let Some(cell) = cells.first().filter(|_| counts) else {
                 continue;
             };
             let Some(ours) = cell.estimate("pdf", self.outcomes) else {
