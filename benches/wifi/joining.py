@@ -118,7 +118,7 @@ def leaving(a: Node, b: Node, c: Node, pi: Node, before: str) -> None:
 def high_throughput(a: Node) -> None:
     """One node at a time, since the emulated air has no 802.11n rates."""
     for mode, place in (("mesh", IN_MESH), ("adhoc", IN_CELL)):
-        for flag, width in (("", "20 MHz (no HT),"), ("--ht", "20 MHz,")):
+        for flag, width in (("--ht=false", "20 MHz (no HT),"), ("", "20 MHz,"), ("--ht", "20 MHz,")):
             a.start(f"--wifi-mode {mode} {flag}")
             a.await_log(place)
             expect(f"width: {width}" in a.state(), f"{mode} {flag} has a width of {width} {a.state()}")

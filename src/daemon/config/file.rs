@@ -69,7 +69,7 @@ pub(crate) fn parse(text: &str, flags: &Choice) -> Result<Options, Mistake> {
             "wifi_mode" => options.join.wifi_mode = Some(entry.value(word)?),
             "channel" => options.join.channel = Some(entry.value(join::channel)?),
             "broadcast_rate" => options.join.broadcast_rate = Some(entry.value(join::rate)?),
-            "ht" => options.join.ht = entry.value(switch)?,
+            "ht" => options.join.ht = Some(entry.value(switch)?),
             "force" => options.join.force = entry.value(switch)?,
             "proto" => options.choice.proto = Some(entry.value(protocol)?),
             "profile" => options.choice.profile = Some(entry.value(word)?),

@@ -61,7 +61,12 @@ pub(super) fn is_in_cell(options: &JoinOptions, radio: &Radio) -> bool {
 
 /// A radio that is already in a cell of the right name is left there, unless there are settings to apply.
 pub(crate) fn may_stay(options: &JoinOptions, radio: &Radio) -> bool {
-    *options == JoinOptions { name: options.name.clone(), ..JoinOptions::default() }
+    *options
+        == JoinOptions {
+            name: options.name.clone(),
+            ht: options.ht.filter(|ht| !ht),
+            ..JoinOptions::default()
+        }
         && is_in_cell(options, radio)
 }
 

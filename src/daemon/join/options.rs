@@ -25,9 +25,9 @@ pub(crate) struct JoinOptions {
     /// The rate of broadcasts in Mb/s; lower reaches further, and carries less [default: 12]
     #[arg(long, value_name = "MBIT", value_parser = rate, help_heading = "Radio")]
     pub broadcast_rate: Option<u32>,
-    /// Use 802.11n's rates too, on a channel of 20 MHz
-    #[arg(long, help_heading = "Radio")]
-    pub ht: bool,
+    /// Use the rates of 802.11n and newer, on a channel of 20 MHz [default: true, if the radio has them]
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", help_heading = "Radio")]
+    pub ht: Option<bool>,
     /// Take the radio even if it is connected, or another program holds it
     #[arg(long, help_heading = "Radio")]
     pub force: bool,
@@ -54,7 +54,7 @@ impl JoinOptions {
             wifi_mode: self.wifi_mode.or(file.wifi_mode),
             channel: self.channel.or(file.channel),
             broadcast_rate: self.broadcast_rate.or(file.broadcast_rate),
-            ht: self.ht || file.ht,
+            ht: self.ht.or(file.ht),
             force: self.force || file.force,
         }
     }
@@ -63,7 +63,7 @@ impl JoinOptions {
         // Each flag, and whether it applies when another program joins.
         for (is_given, flag, is_for_all) in [
             (self.channel.is_some(), "--channel", false),
-            (self.ht, "--ht", false),
+            (self.ht == Some(true), "--ht", false),
             (self.force, "--force", false),
             (self.broadcast_rate.is_some(), "--broadcast-rate", true),
             (self.wifi_mode.is_some(), "--wifi-mode", true),

@@ -53,6 +53,8 @@ pub(super) struct Membership {
     /// Keeps a fight with another program, or with a driver that fails, slow.
     attempts: RateLimit,
     has_advised: bool,
+    /// The driver offers 802.11s, and then refuses it, as ath10k does with some firmware.
+    mesh_fails: bool,
     pub obstacle: Option<Obstacle>,
 }
 
@@ -67,6 +69,7 @@ impl Membership {
             carrier_due: None,
             attempts: RateLimit::new(secs(10), 5),
             has_advised: false,
+            mesh_fails: false,
             obstacle: None,
         }
     }
@@ -136,6 +139,7 @@ impl Membership {
     fn prepare(&mut self, turn: &mut Turn<'_>) -> Result<(), Obstacle> {
         let Turn { now, options, link, .. } = *turn;
         self.wiphy = obstacles::examine(options, link, &self.radio)?;
+        self.wiphy.has_mesh &= !self.mesh_fails;
         if !self.attempts.allow(now) {
             let cause = obstacles::holder(link).unwrap_or_else(|| {
                 "stop the program that manages it, such as iwd, ConnMan or dhcpcd".into()
@@ -161,11 +165,30 @@ impl Membership {
     }
 
     /// Leaves the interface up, in the mode for `network`, and in no network.
-    fn restart(&self, turn: &Turn<'_>, network: Network) -> Result<(), Obstacle> {
+    fn restart(&mut self, turn: &Turn<'_>, network: Network) -> Result<(), Obstacle> {
         let set_up = |up| links::set_up(turn.netlink, turn.link.index, up);
         set_up(false).map_err(|error| failure("take it down", &error))?;
-        self.radio.set_mode(mode_for(network)).map_err(|error| failure("set its mode", &error))?;
-        set_up(true).map_err(|error| failure("bring it up", &error))
+        let mode = self.radio.set_mode(mode_for(network));
+        mode.map_err(|error| self.refused(turn, network, "set its mode", &error))?;
+        set_up(true).map_err(|error| self.refused(turn, network, "bring it up", &error))
+    }
+
+    /// The next attempt is in ad hoc mode, if it is 802.11s that the driver cannot do.
+    fn refused(
+        &mut self,
+        turn: &Turn<'_>,
+        network: Network,
+        action: &str,
+        error: &io::Error,
+    ) -> Obstacle {
+        let has_choice = turn.options.mode() == WifiMode::Auto && self.wiphy.has_ad_hoc;
+        if network == Network::Mesh && has_choice && is_unsupported(error) {
+            self.mesh_fails = true;
+            return Obstacle::passing(format!(
+                "cannot {action} for 802.11s: {error}; trying ad hoc mode"
+            ));
+        }
+        failure(action, error)
     }
 
     fn join(&mut self, turn: &Turn<'_>) -> Result<(), Obstacle> {
@@ -179,8 +202,13 @@ impl Membership {
             self.restart(turn, network)?;
         }
         let (name, mhz, broadcast_rate) = (options.name(), options.mhz(), options.rate());
-        let parameters = Parameters { name, network, mhz, ht: options.ht, broadcast_rate };
-        self.radio.join(&parameters).map_err(|error| failure("join", &error))?;
+        let join = |ht| self.radio.join(&Parameters { name, network, mhz, ht, broadcast_rate });
+        let joined = match join(options.ht != Some(false)) {
+            // The Pi's own radio refuses, and its firmware then chooses the rates.
+            Err(error) if options.ht != Some(false) && is_unsupported(&error) => join(false),
+            outcome => outcome,
+        };
+        joined.map_err(|error| self.refused(turn, network, "join", &error))?;
         if let Err(error) = self.radio.set_power_save(false)
             && error.raw_os_error() != Some(libc::EOPNOTSUPP)
         {
@@ -251,6 +279,10 @@ fn mode_for(network: Network) -> Mode {
     if network == Network::Mesh { Mode::MeshPoint } else { Mode::AdHoc }
 }
 
+fn is_unsupported(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EINVAL | libc::EOPNOTSUPP))
+}
+
 fn failure(action: &str, error: &io::Error) -> Obstacle {
     let cure = match error.raw_os_error() {
         Some(libc::ERFKILL) => return Obstacle::passing(obstacles::soft_block()),
@@ -258,9 +290,7 @@ fn failure(action: &str, error: &io::Error) -> Obstacle {
             "; it may be in a bridge, or another interface may use the radio: `iw dev` lists them, \
              and `systemctl stop wpa_supplicant` removes a P2P device"
         }
-        Some(libc::EINVAL | libc::EOPNOTSUPP) => {
-            "; try another --wifi-mode, --channel or --broadcast-rate, and no --ht"
-        }
+        _ if is_unsupported(error) => "; try another --wifi-mode, --channel or --broadcast-rate",
         _ => "",
     };
     Obstacle::passing(format!("cannot {action}: {error}{cure}"))

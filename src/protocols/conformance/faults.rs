@@ -99,6 +99,16 @@ pub(super) fn a_clean_detour_is_preferred(subject: &Subject) {
     });
 }
 
+pub(super) fn a_link_that_becomes_lossy_is_left_soon(subject: &Subject) {
+    subject.on_each_path(&TRIANGLE, |mut net| {
+        stream(&mut net, 0, 2, secs(16));
+        net.link_with(0, 2, Link::lossy(0.35));
+        stream(&mut net, 0, 2, secs(8));
+        assert_flows(&mut net, 0, 2);
+        assert_eq!(net.trace(0, 2, secs(1)), Some(vec![0, 1, 2]));
+    });
+}
+
 /// The direct link carries everything, but at the lowest rate.
 pub(super) fn a_fast_detour_is_preferred(subject: &Subject) {
     subject.on_each_path(&TRIANGLE, |mut net| {

@@ -152,6 +152,13 @@ fn a_clean_detour_is_preferred() {
         .for_each(faults::a_clean_detour_is_preferred);
 }
 
+#[test]
+fn a_link_that_becomes_lossy_is_left_soon() {
+    [mdsdv::subject(), dsdv::subject()]
+        .iter()
+        .for_each(faults::a_link_that_becomes_lossy_is_left_soon);
+}
+
 subjects! {
     mdsdv of mdsdv: [LoopFree],
     mdsdv0 of mdsdv: [LoopFree],

@@ -127,13 +127,13 @@ impl Dsdv {
     }
 
     /// In DSDV a route's cost can rise only with a new sequence number. So when data crosses a link
-    /// that has faded, a new number is requested before the link breaks.
+    /// that has faded or become lossy, a new number is requested before the link breaks.
     pub(super) fn keep_route_good(&mut self, cx: &mut Context<'_>, destination: Addr) {
         let Some(route) = self.table.get(destination).filter(|_| self.config.requests) else {
             return;
         };
         let has_faded = cx.links.get(route.next_hop()).is_some_and(|link| {
-            link.is_slow() && link.cost().is_some_and(|cost| cost / 2 >= route.link_cost())
+            link.is_poor(cx.now()) && link.cost().is_some_and(|cost| cost / 2 >= route.link_cost())
         });
         if route.is_up() && has_faded && self.requests.refreshed.is_new(cx.now(), destination) {
             self.ask(cx, destination, 1);

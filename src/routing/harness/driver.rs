@@ -148,7 +148,8 @@ impl<P: Protocol + ?Sized> Network<P> {
     fn observe(&mut self, node: usize, neighbour: Addr) {
         let now = self.now;
         let station = (self.nodes[node].stations.get(&neighbour.node_index()))
-            .map(|&(station, active_at)| Station { inactive: now - active_at, ..station });
+            .map(|&(station, active_at)| Station { inactive: now - active_at, ..station })
+            .map(self.driver);
         let observation = Observation { medium: Medium::Radio, station };
         self.drive(node, |lone| lone.observe(now, neighbour, observation));
     }

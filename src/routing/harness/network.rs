@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::driver::{Happening, Node};
 use super::{DataPath, Log, TestNode, addr};
-use crate::routing::link::LinkConfig;
+use crate::routing::link::{LinkConfig, Station};
 use crate::routing::{Event, Fix, Position, Profile, Protocol, Rng, Setup, Time, millis};
 
 /// One direction of a link. A unicast needs the other direction to exist as well.
@@ -62,6 +62,8 @@ pub(crate) struct Network<P: ?Sized = dyn Protocol> {
     /// For [`Setup::range`].
     pub range: Option<f64>,
     pub link_config: LinkConfig,
+    /// What the radios' driver makes of the truth.
+    pub driver: fn(Station) -> Station,
     pub(super) path: DataPath,
     pub(super) now: Time,
     pub(super) rng: Rng,
@@ -89,6 +91,7 @@ impl<P: Protocol + ?Sized> Network<P> {
             overhearing: false,
             max_message: 1472,
             range: None,
+            driver: |truth| truth,
             link_config: LinkConfig::new(Profile::Field),
             path,
             now: Time::ZERO,

@@ -193,11 +193,17 @@ impl Metric {
     /// Corrects the signal by one step towards the rate and retries that real traffic gets.
     fn correct(&mut self, now: Time, station: &Station) -> bool {
         let (packets, retries) = *self.counters.get_or_insert((station.packets, station.retries));
-        let sent = station.packets.wrapping_sub(packets);
+        let Some(sent) =
+            station.packets.checked_sub(packets).filter(|_| station.retries >= retries)
+        else {
+            // The driver has forgotten the station, and counts from zero again.
+            self.counters = None;
+            return false;
+        };
         let rate = station.rate_mbit_s.filter(|&rate| rate > 0.0 && sent >= FRAMES_PER_CORRECTION);
         let step = match rate {
             Some(rate) => {
-                let tries = 1.0 + station.retries.wrapping_sub(retries) as f32 / sent as f32;
+                let tries = 1.0 + (station.retries - retries) as f32 / sent as f32;
                 (self.counters, self.rate_mbit_s) =
                     (Some((station.packets, station.retries)), Some(rate));
                 self.step_towards(frame_time(rate) * tries)

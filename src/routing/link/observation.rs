@@ -39,6 +39,14 @@ pub(crate) struct Station {
     pub inactive: Duration,
 }
 
+impl Station {
+    /// `failures`, without the retries that mt7915 counts among them. Other drivers count several
+    /// retries for each failure, or none at all.
+    pub(super) fn given_up(&self) -> Option<u32> {
+        self.failures.map(|failures| failures.checked_sub(self.retries).unwrap_or(failures))
+    }
+}
+
 /// An ARP request, whose reply shows that a link works both ways.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Probe {

@@ -1,6 +1,6 @@
 //! Finds out quickly that a next hop has gone, by watching only the links that carry data.
 //!
-//! Where the driver counts acknowledgements and failures, reading those counters takes no airtime,
+//! Once the driver has been seen to count a failure, reading its counters takes no airtime,
 //! and probes are sent only after a failure. Elsewhere probes go out regularly. Their intervals scale
 //! with the RTT, so that they take a bounded share of a slow or busy channel.
 
@@ -88,7 +88,7 @@ pub(super) struct Prober {
     urgent_until: Time,
     quality: f32,
     reported_quality: f32,
-    /// The driver's counts of packets and of failures, if it has them.
+    /// The driver's counts of packets and of failures, if they can be trusted.
     counters: Option<(u32, u32)>,
     /// When the oldest frame was sent that the counters do not yet account for.
     unconfirmed_since: Option<Time>,
@@ -238,7 +238,9 @@ impl Prober {
 
     /// Takes a reading of the driver's counters. Says whether it shows that what was sent has arrived.
     pub fn observe(&mut self, env: &mut Env<'_>, station: Option<&Station>) -> bool {
-        let new = station.and_then(|station| Some((station.packets, station.failures?)));
+        let new = station.and_then(|station| Some((station.packets, station.given_up()?)));
+        env.channel.counts_failures |= new.is_some_and(|(_, failures)| failures > 0);
+        let new = new.filter(|_| env.channel.counts_failures);
         let old = std::mem::replace(&mut self.counters, new);
         let (Some(old), Some(new), Some(station)) = (old, new, station) else {
             self.next_poll = None;
@@ -250,7 +252,6 @@ impl Prober {
         // A driver that has forgotten a station counts from zero again.
         let since = |new: u32, old| (new.wrapping_sub(old) as i32).max(0).unsigned_abs();
         let (sent, failures) = (since(new.0, old.0), since(new.1, old.1));
-        env.channel.counts_failures |= new.1 > 0;
         (0..sent.saturating_sub(failures).min(24)).for_each(|_| self.count(true));
         if failures > 0 && (self.check.is_some() || self.unconfirmed_since.is_some()) {
             self.frames_failed(env, failures);
@@ -263,9 +264,8 @@ impl Prober {
         if waited < POLL_INTERVAL {
             return false;
         } else if station.inactive > waited + JIFFY {
-            // The frame may be in a long queue, unless this driver keeps its failures to itself.
-            let (config, trusted) = (env.config, env.channel.counts_failures);
-            if waited >= if trusted { config.link_patience } else { config.link_interval } {
+            // The frame may be in a long queue.
+            if waited >= env.config.link_patience {
                 self.begin_check(env);
                 self.probe(env);
             }
@@ -328,7 +328,7 @@ impl Prober {
         let (gap, suspect_at) = (self.gap(config), self.probes_before_suspect(config));
         let last_probe =
             if self.quality < CLEAN { PROBES_BEFORE_LOSSY_IS_LOST } else { PROBES_BEFORE_LOST };
-        let counted = self.has_counters() && env.channel.counts_failures;
+        let counted = self.has_counters();
         let Some(check) = &mut self.check else { return false };
         if check.failures >= FAILURES_BEFORE_LOST {
             let lost_at = check.began + env.failure_timeout();

@@ -184,9 +184,17 @@ impl Context<'_> {
 
 impl Links {
     /// Plans a few hellos in quick succession.
-    pub(in crate::routing) fn greet(&mut self, now: Time, rng: &mut Rng) {
+    fn greet(&mut self, now: Time, rng: &mut Rng) {
         self.hellos.timer.iter_mut().for_each(|timer| timer.start(now, rng));
         self.plan();
+    }
+
+    /// No link is to be held down for what was lost while the interface was down, at either end. The
+    /// neighbours are told by a gap in the hellos.
+    pub(in crate::routing) fn interface_up(&mut self, now: Time, rng: &mut Rng) {
+        self.table.values_mut().for_each(|each| each.state.excuse_loss());
+        self.hellos.sequence = self.hellos.sequence.wrapping_add(1);
+        self.greet(now, rng);
     }
 
     pub(in crate::routing) fn hello_is_due(&self, now: Time) -> bool {

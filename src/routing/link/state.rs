@@ -91,6 +91,11 @@ impl State {
         *self = Self { heard_at: self.heard_at, ..Self::default() };
     }
 
+    /// The loss has a known cause, and so says nothing of the link's unicasts.
+    pub fn excuse_loss(&mut self) {
+        self.failed_unexplained = false;
+    }
+
     /// Says whether the neighbour is waiting for a hello of ours.
     pub fn on_hello(&mut self, now: Time, hello: &Hello, me: Addr, patience: f64) -> bool {
         let step = self.last.map_or(1, |(_, last)| hello.sequence.ahead_of(last));

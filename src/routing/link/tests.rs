@@ -49,7 +49,13 @@ fn pair(link: harness::Link, seed: u64) -> Network<Greeter> {
     let mut net =
         Network::new(2, DataPath::Kernel, seed, |_| Box::new(Greeter { changes: Vec::new() }));
     net.link_with(0, 1, link);
+    net.driver = trusted;
     net
+}
+
+/// A driver that has given a frame up before.
+fn trusted(truth: Station) -> Station {
+    Station { failures: truth.failures.map(|count| count + 1), ..truth }
 }
 
 fn cost(net: &Network<Greeter>) -> Option<u8> {
@@ -161,6 +167,47 @@ fn a_radio_link_in_use_is_watched_without_probes() {
 }
 
 #[test]
+fn every_driver_keeps_a_sound_link_and_loses_a_broken_one() {
+    type Driver = fn(Station) -> Station;
+    let drivers: [(&str, Driver); 5] = [
+        ("new", |truth| truth),
+        ("rtw88", |it| Station { failures: Some(0), inactive: Duration::ZERO, ..it }),
+        ("no counter", |it| Station { failures: None, ..it }),
+        ("mt7915", |it| {
+            let failures = it.failures.map(|count| count + it.packets);
+            Station { retries: it.packets, failures, inactive: secs(9), ..it }
+        }),
+        ("forgetful", |it| Station { packets: it.packets % 40, ..trusted(it) }),
+    ];
+    for (name, driver) in drivers {
+        let mut net = pair(harness::Link::radio(-70.0), 1);
+        net.driver = driver;
+        net.run(secs(5));
+        net.flow(0, 1, 1000, millis(10));
+        assert_eq!(net.protocol(0).changes, [LinkEvent::Up], "{name}");
+        net.cut(0, 1);
+        net.flow(0, 1, 35, millis(10));
+        assert_eq!(cost(&net), None, "{name}");
+    }
+}
+
+#[test]
+fn an_interface_that_has_bounced_is_held_down_at_neither_end() {
+    let mut net = pair(harness::Link::CLEAN, 1);
+    net.run(secs(10));
+    for _ in 0..10 {
+        net.event(0, Event::Link(addr(1), LinkEvent::Lost));
+        net.event(1, Event::Link(addr(0), LinkEvent::Lost));
+        net.event(0, Event::InterfaceUp);
+        net.run(millis(1500));
+        for (node, other) in [(0, 1), (1, 0)] {
+            let link = net.node(node).links().get(addr(other)).unwrap();
+            assert!(link.cost().is_some() && !link.is_held_down(net.now()), "{node}: {link:?}");
+        }
+    }
+}
+
+#[test]
 fn a_quick_flow_is_not_taken_for_congestion() {
     for muted in [Duration::ZERO, millis(500)] {
         let mut net = pair(harness::Link::radio(-70.0), 1);
@@ -179,6 +226,7 @@ fn a_quick_flow_is_not_taken_for_congestion() {
 fn news_of_a_failing_radio_link_goes_by_unicast_to_those_who_send_data() {
     let mut net =
         Network::new(4, DataPath::Kernel, 1, |_| Box::new(Greeter { changes: Vec::new() }));
+    net.driver = trusted;
     (1..4).for_each(|other| net.link_with(0, other, harness::Link::radio(-70.0)));
     net.run(secs(5));
     let now = net.now();

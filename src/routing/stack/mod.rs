@@ -253,7 +253,7 @@ impl<P: Protocol + ?Sized> Stack<P> {
                 packet.late_at = if is_first { Time::NEVER } else { self.late_at(packet, now) };
             }
             Event::Message { .. } => self.links.message_heard(now),
-            Event::InterfaceUp => self.links.greet(now, &mut self.rng),
+            Event::InterfaceUp => self.links.interface_up(now, &mut self.rng),
             _ => {}
         }
         self.tell_protocol(now, event);

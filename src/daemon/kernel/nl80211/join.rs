@@ -15,17 +15,20 @@ const ATTR_WIPHY_CHANNEL_TYPE: u16 = 39;
 const ATTR_FREQ_FIXED: u16 = 60;
 const ATTR_MCAST_RATE: u16 = 107;
 const MESHCONF_MAX_PEER_LINKS: u16 = 4;
+const MESHCONF_PLINK_TIMEOUT: u16 = 28;
 /// About a second, which is 802.11s's default. Ad hoc mode's own would cost ten times the airtime.
 const BEACON_INTERVAL_TU: u32 = 1000;
-/// The most that nl80211 takes. A peer that has left keeps its place for half an hour, so among
-/// moving nodes the default of 32 would run out.
+/// The most that nl80211 takes. A room may have more nodes than the default of 32.
 const MAX_PEER_LINKS: u16 = 255;
+/// A peer is given up after so many seconds without a beacon, which the kernel checks once a minute.
+/// By default it would keep its place for half an hour, and ath9k_htc has only seven.
+const PEER_TIMEOUT_S: u32 = 10;
 
 pub(crate) struct Parameters<'a> {
     pub name: &'a str,
     pub network: Network,
     pub mhz: u32,
-    /// 802.11n on a channel of 20 MHz.
+    /// 802.11n and newer, on a channel of 20 MHz.
     pub ht: bool,
     /// In 100 kb/s.
     pub broadcast_rate: u32,
@@ -43,7 +46,8 @@ impl Radio {
         let request = match parameters.network {
             Network::Mesh => {
                 let config = mesh_routing(false, true)
-                    .with(MESHCONF_MAX_PEER_LINKS, &MAX_PEER_LINKS.to_ne_bytes());
+                    .with(MESHCONF_MAX_PEER_LINKS, &MAX_PEER_LINKS.to_ne_bytes())
+                    .with(MESHCONF_PLINK_TIMEOUT, &PEER_TIMEOUT_S.to_ne_bytes());
                 self.command(CMD_JOIN_MESH).with(ATTR_MESH_ID, name).nest(ATTR_MESH_CONFIG, &config)
             }
             Network::Cell(bssid) => self

@@ -21,6 +21,8 @@ const STA_INFO_SIGNAL_AVG: u16 = 13;
 /// Both count in 100 kb/s.
 const RATE_INFO_BITRATE: u16 = 1;
 const RATE_INFO_BITRATE32: u16 = 5;
+/// ath11k's average signal can stay at its noise floor, while the last frame's is right.
+const STUCK_DBM: i8 = -95;
 
 impl Radio {
     pub fn station(&self, mac: Mac) -> io::Result<Station> {
@@ -40,8 +42,10 @@ fn station(answer: Attributes<'_>) -> Option<Station> {
         let short = || rate.array(RATE_INFO_BITRATE).map(u16::from_ne_bytes).map(u32::from);
         rate.u32(RATE_INFO_BITRATE32).or_else(short)
     });
+    let (average, last) = (signal(STA_INFO_SIGNAL_AVG), signal(STA_INFO_SIGNAL));
+    let is_stuck = average == Some(STUCK_DBM) && last.is_some();
     Some(Station {
-        signal_dbm: signal(STA_INFO_SIGNAL_AVG).or_else(|| signal(STA_INFO_SIGNAL)).map(f32::from),
+        signal_dbm: average.filter(|_| !is_stuck).or(last).map(f32::from),
         rate_mbit_s: rate.filter(|&rate| rate > 0).map(|rate| rate as f32 / 10.0),
         packets: info.u32(STA_INFO_TX_PACKETS).unwrap_or(0),
         retries: info.u32(STA_INFO_TX_RETRIES).unwrap_or(0),
@@ -80,5 +84,10 @@ mod tests {
         assert_eq!((station.signal_dbm, station.rate_mbit_s), (Some(-71.0), Some(5.5)));
         assert_eq!((station.packets, station.failures, station.inactive), (9, None, millis(40)));
         assert!(read(&info[..4]).is_none());
+        for (average, believed) in [(-75, -75.0), (STUCK_DBM, -71.0)] {
+            let average = average.to_ne_bytes();
+            let info = [(STA_INFO_SIGNAL_AVG, &average[..]), info[1], info[4]];
+            assert_eq!(read(&info).unwrap().signal_dbm, Some(believed));
+        }
     }
 }
