@@ -160,7 +160,11 @@ impl Clock {
     }
 
     /// Within one day the order of day and month makes no difference, so it is not asked for.
-    fn midnight(&mut self, text: &str) -> Result<f64, String> {
+    pub fn is_date(&self, text: &str) -> bool {
+        self.date.0 == text || readings(text).iter().any(Option::is_some)
+    }
+
+    pub fn midnight(&mut self, text: &str) -> Result<f64, String> {
         if self.date.0 == text {
             return Ok(self.date.1);
         }

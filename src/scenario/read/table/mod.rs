@@ -5,6 +5,7 @@ mod decimals;
 mod header;
 mod names;
 
+use std::collections::BTreeMap;
 use std::io::{BufRead, Read};
 
 pub(crate) use columns::Columns;
@@ -69,6 +70,10 @@ struct Table {
     hash_rows: Option<HashRows>,
     decimals: Decimals,
     clock: Clock,
+    /// Whether the user has said that numbers count from the midnight of their row's date.
+    numbers_are_dated: bool,
+    /// Otherwise, the least and the greatest number on each day, in case they do.
+    days: BTreeMap<i64, (f64, f64)>,
     samples: Samples,
     unplaced: LeftOut,
     /// The nodes of those rows.
@@ -103,6 +108,7 @@ pub(super) fn parse(
         }
         table.take(&cells(&record, separator), line).map_err(|cause| Problem::at(line, cause))?;
     }
+    table.check_days().map_err(Problem::overall)?;
     let Table { header, decimals, mut samples, unplaced, unfixed, commented, .. } = table;
     decimals.finish().map_err(Problem::overall)?;
     if samples.len() == 0 {
@@ -168,6 +174,8 @@ impl Table {
             header,
             decimals,
             clock,
+            numbers_are_dated: options.columns.iter().any(|it| it.asks_for([Role::Date; 2])),
+            days: BTreeMap::new(),
             samples,
             unplaced: LeftOut::default(),
             unfixed: Set::default(),
@@ -305,6 +313,24 @@ impl Table {
         }
     }
 
+    /// A count that starts again with each date must not be read as one day's.
+    fn check_days(&self) -> Result<(), String> {
+        let restarts = self.days.iter().zip(self.days.iter().skip(1)).any(|(earlier, later)| {
+            let ((day, (first, last)), (next_day, (next_first, next_last))) = (earlier, later);
+            let is_one_night =
+                self.samples.times == Times::OfDay && *next_day == day + 1 && next_last < first;
+            !is_one_night && (next_first < last || self.samples.times == Times::OfDay)
+        });
+        match self.header.column(Role::Date).filter(|_| restarts) {
+            Some(date) => Err(format!(
+                "the times start again with each date: to count them from its midnight, add --columns date={}, \
+                 and to leave the dates out, date=none",
+                self.header.name_of(date.at)
+            )),
+            None => Ok(()),
+        }
+    }
+
     /// In seconds, if the unit is known.
     fn time(&mut self, row: &[&str]) -> Result<f64, String> {
         let filled = |column: Column| {
@@ -327,6 +353,18 @@ impl Table {
                 })? * scale(part);
             }
             (Times::Numbers, seconds)
+        };
+        let (times, seconds) = match time.and(date).filter(|_| times != Times::Dated) {
+            Some((date, _)) if self.numbers_are_dated => {
+                (Times::Dated, self.clock.midnight(date)? + seconds)
+            }
+            Some((date, _)) if self.clock.is_date(date) => {
+                let day = (self.clock.midnight(date)? / clock::DAY) as i64;
+                let (least, greatest) = self.days.entry(day).or_insert((seconds, seconds));
+                (*least, *greatest) = (least.min(seconds), greatest.max(seconds));
+                (times, seconds)
+            }
+            _ => (times, seconds),
         };
         if self.samples.len() > 0 && self.samples.times != times {
             return Err(format!("{} is not written like the times above it", quoted(text)));

@@ -324,3 +324,11 @@ fn several_logs_share_one_clock_and_one_map() {
         );
     }
 }
+
+#[test]
+fn a_count_that_starts_again_with_each_date_is_not_read_as_one_days() {
+    let log = |second| format!("date,time,x,y\n2025-05-01,86390,0,0\n2025-05-02,{second},200,0\n");
+    assert_refused(&log(10), "add --columns date=date");
+    assert_trips(&log(10), "--columns date=date", &[(20.0, 200.0)]);
+    assert_trips(&log(86_410), "--time-origin first", &[(20.0, 200.0)]);
+}
