@@ -25,7 +25,9 @@ const QUICK: Duration = secs(5);
 const IN_MESH: Duration = secs(20);
 /// In ad hoc mode, where every neighbour answers, and there is only a warning to be gained.
 const IN_CELL: Duration = secs(120);
-/// A node that is alone scans all channels at its third scan, and then at every so many.
+/// A node that is alone scans all channels at these scans, since an answer may be lost, and then at
+/// every so many.
+const ALL_CHANNELS_AT: [u32; 3] = [3, 6, 12];
 const ALL_CHANNELS_EVERY: u32 = 30;
 /// A network is forgotten when so many scans in a row have missed it.
 const MISSES: u8 = 3;
@@ -66,7 +68,8 @@ impl Scans {
         let is_alone = !has_neighbours && !self.heard.iter().any(|(bss, _)| is_peer(bss));
         let Some((began, everywhere)) = self.running.take() else {
             self.scans_alone = if is_alone && own.is_some() { self.scans_alone + 1 } else { 0 };
-            let everywhere = self.scans_alone % ALL_CHANNELS_EVERY == 3;
+            let everywhere = ALL_CHANNELS_AT.contains(&self.scans_alone)
+                || self.scans_alone % ALL_CHANNELS_EVERY == 3;
             let meshes_too = everywhere || own != Some(Network::Mesh) || !has_neighbours;
             let mhz = (!everywhere).then(|| options.mhz());
             if let Err(error) = radio.scan(options.name(), mhz, meshes_too)
