@@ -41,6 +41,7 @@ pub(super) struct Channel {
     /// Whether the driver has ever counted a failed frame. Realtek's report every frame as
     /// acknowledged.
     pub counts_failures: bool,
+    pub counts_retries: bool,
 }
 
 impl Channel {

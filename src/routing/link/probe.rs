@@ -1,6 +1,6 @@
 //! Finds out quickly that a next hop has gone, by watching only the links that carry data.
 //!
-//! Once the driver has been seen to count a failure, reading its counters takes no airtime,
+//! Where the driver counts retries and failures, reading those counters takes no airtime,
 //! and probes are sent only after a failure. Elsewhere probes go out regularly. Their intervals scale
 //! with the RTT, so that they take a bounded share of a slow or busy channel.
 
@@ -49,6 +49,8 @@ const URGENT_FOR: Duration = secs(10);
 const QUALITY_GAIN: f32 = 1.0 / 24.0;
 /// The protocol is told when the delivery ratio has changed by this much: three losses.
 const QUALITY_STEP: f32 = 0.12;
+/// A frame that was given up has had at least this many retries: 802.11's long retry limit is 4 tries.
+const DOUBTFUL_RETRIES: u32 = 3;
 /// More losses in a row are a stall, and do not count against the delivery ratio.
 const MAX_LOSSES_COUNTED: u32 = 2;
 
@@ -88,8 +90,8 @@ pub(super) struct Prober {
     urgent_until: Time,
     quality: f32,
     reported_quality: f32,
-    /// The driver's counts of packets and of failures, if they can be trusted.
-    counters: Option<(u32, u32)>,
+    /// The driver's counts of packets, failures and retries, if it has them.
+    counters: Option<(u32, u32, u32)>,
     /// When the oldest frame was sent that the counters do not yet account for.
     unconfirmed_since: Option<Time>,
     /// Whether that frame was really seen. The frames of a filtered flow are only assumed.
@@ -238,9 +240,7 @@ impl Prober {
 
     /// Takes a reading of the driver's counters. Says whether it shows that what was sent has arrived.
     pub fn observe(&mut self, env: &mut Env<'_>, station: Option<&Station>) -> bool {
-        let new = station.and_then(|station| Some((station.packets, station.given_up()?)));
-        env.channel.counts_failures |= new.is_some_and(|(_, failures)| failures > 0);
-        let new = new.filter(|_| env.channel.counts_failures);
+        let new = station.and_then(|it| Some((it.packets, it.given_up()?, it.retries)));
         let old = std::mem::replace(&mut self.counters, new);
         let (Some(old), Some(new), Some(station)) = (old, new, station) else {
             self.next_poll = None;
@@ -252,6 +252,9 @@ impl Prober {
         // A driver that has forgotten a station counts from zero again.
         let since = |new: u32, old| (new.wrapping_sub(old) as i32).max(0).unsigned_abs();
         let (sent, failures) = (since(new.0, old.0), since(new.1, old.1));
+        let struggles = sent > 0 && since(new.2, old.2) / sent >= DOUBTFUL_RETRIES;
+        env.channel.counts_failures |= new.1 > 0;
+        env.channel.counts_retries |= new.2 > 0;
         (0..sent.saturating_sub(failures).min(24)).for_each(|_| self.count(true));
         if failures > 0 && (self.check.is_some() || self.unconfirmed_since.is_some()) {
             self.frames_failed(env, failures);
@@ -264,11 +267,21 @@ impl Prober {
         if waited < POLL_INTERVAL {
             return false;
         } else if station.inactive > waited + JIFFY {
-            // The frame may be in a long queue.
-            if waited >= env.config.link_patience {
+            // The frame may be in a long queue, unless this driver keeps its failures to itself.
+            let (config, trusted) = (env.config, env.channel.counts_failures);
+            if waited >= if trusted { config.link_patience } else { config.link_interval } {
                 self.begin_check(env);
                 self.probe(env);
             }
+            return false;
+        }
+        // Until it has counted a failure, the driver may be one that calls every frame acknowledged.
+        if !env.channel.counts_failures
+            && (struggles || !env.channel.counts_retries)
+            && self.last_check.is_none_or(|last| env.now >= last + self.interval(env.config))
+        {
+            self.begin_check(env);
+            self.probe(env);
             return false;
         }
         // The inactive time refers to the last acknowledgement, which may be that of a later frame.
@@ -328,7 +341,7 @@ impl Prober {
         let (gap, suspect_at) = (self.gap(config), self.probes_before_suspect(config));
         let last_probe =
             if self.quality < CLEAN { PROBES_BEFORE_LOSSY_IS_LOST } else { PROBES_BEFORE_LOST };
-        let counted = self.has_counters();
+        let counted = self.has_counters() && env.channel.counts_failures;
         let Some(check) = &mut self.check else { return false };
         if check.failures >= FAILURES_BEFORE_LOST {
             let lost_at = check.began + env.failure_timeout();
@@ -389,10 +402,14 @@ impl Prober {
         }
         let last =
             self.last_check.filter(|&last| self.used_until > last && !self.has_counters())?;
+        Some(last + self.interval(config))
+    }
+
+    fn interval(&self, config: &LinkConfig) -> Duration {
         // An RTT above the minimum shows load, and then probes are sent less often.
         let load = self.rtt.div_duration_f64(self.min_rtt.max(QUICK_RTT));
         let interval = scaled(self.rtt, load.max(1.0).sqrt() / config.link_share);
-        Some(last + interval.min(MAX_INTERVAL).max(config.link_interval))
+        interval.min(MAX_INTERVAL).max(config.link_interval)
     }
 
     fn begin_check(&mut self, env: &Env<'_>) -> &mut Check {

@@ -169,9 +169,13 @@ fn a_radio_link_in_use_is_watched_without_probes() {
 #[test]
 fn every_driver_keeps_a_sound_link_and_loses_a_broken_one() {
     type Driver = fn(Station) -> Station;
-    let drivers: [(&str, Driver); 5] = [
+    let drivers: [(&str, Driver); 6] = [
         ("new", |truth| truth),
         ("rtw88", |it| Station { failures: Some(0), inactive: Duration::ZERO, ..it }),
+        ("only retries", |it| {
+            let retries = 1 + 6 * it.failures.unwrap_or(0);
+            Station { retries, failures: Some(0), inactive: Duration::ZERO, ..it }
+        }),
         ("no counter", |it| Station { failures: None, ..it }),
         ("mt7915", |it| {
             let failures = it.failures.map(|count| count + it.packets);

@@ -232,8 +232,17 @@ impl<'a> Dcf<'a> {
         report: &mut Report,
     ) -> bool {
         let station = &mut self.stations[node];
-        if let (Some(records), Some(Job { to: Some(to), .. })) = (&mut self.records, station.job) {
-            records.sent(now, node, to, Outcome { acknowledged: success, ..Outcome::default() });
+        if let (Some(records), Some(job @ Job { to: Some(to), .. })) =
+            (&mut self.records, station.job)
+        {
+            // The last try of a frame that is given up is followed by no retry.
+            let retries = u32::from(job.short_tries + job.long_tries) - u32::from(!success);
+            records.sent(
+                now,
+                node,
+                to,
+                Outcome { acknowledged: success, retries, rate_mbit_s: None },
+            );
         }
         (station.job, station.exchange, station.window) = (None, None, WINDOW_MIN);
         self.start_backoff(now, node, events);
