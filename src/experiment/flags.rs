@@ -16,6 +16,10 @@ pub(super) fn text(value: &str) -> Result<String, String> {
     Ok(value.to_owned())
 }
 
+pub(super) fn truth(value: &str) -> Result<bool, String> {
+    value.parse().map_err(|_| "expected true or false".into())
+}
+
 pub(super) fn unknown(entry: &Entry<'_>, known: &[impl AsRef<str>]) -> Mistake {
     entry.wrong_key(format!(
         "there is no key {:?} here{}",

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use super::flags::{Flags, flags, single, text, unknown};
+use super::flags::{Flags, flags, single, text, truth, unknown};
+use super::readings::Reading;
 use super::statistics::Estimate;
 use super::{measure, names};
 use crate::protocols::Descriptor;
@@ -28,6 +29,12 @@ pub(super) struct Experiment {
     /// By metric.
     pub y_ranges: BTreeMap<String, YRange>,
     pub varies: Option<Varies>,
+    /// `None` if it serves for both.
+    pub reading: Option<Reading>,
+    /// Where the same experiment stands as inferred.
+    pub twin: Option<usize>,
+    /// Whether a verdict must repeat on both halves of the seeds.
+    pub confirm: bool,
 }
 
 /// Marks an experiment that a `[[variation]]` made of another. Both are places in the study's lists.
@@ -173,6 +180,8 @@ impl Experiment {
                     &self.series.iter().map(|series| series.name.clone()).collect::<Vec<_>>(),
                 )?;
             }
+            "only" => self.reading = Some(entry.value(Reading::parse)?),
+            "confirm" => self.confirm = entry.value(truth)?,
             "metrics" => self.metrics = entry.list(measure::check_name)?,
             "lines" => self.lines = Some(entry.value(text)?.replace('-', "_")),
             "y_range" => {

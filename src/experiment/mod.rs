@@ -1,5 +1,7 @@
 //! Many runs: sweeps, their statistics and their reports.
 
+mod bounds;
+mod check;
 mod claims;
 mod flags;
 mod folder;
@@ -13,10 +15,12 @@ mod objections;
 pub(crate) mod papers;
 mod plan;
 mod published;
+mod readings;
 pub(crate) mod replay;
 mod report;
 mod run_log;
 mod runner;
+mod selection;
 mod shard;
 mod statistics;
 pub(crate) mod study;

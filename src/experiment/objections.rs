@@ -1,6 +1,7 @@
 //! What makes a well-formed sweep file misleading. A new sweep is refused for it. Results that were
 //! stored with such a file still open, with a warning.
 
+use super::claims::Claim;
 use super::grid::{Cell, Experiment, Outcomes};
 use super::plan::Plan;
 use super::{flags, measure};
@@ -27,12 +28,12 @@ fn drawn_metrics(plan: &Plan, study: usize) -> impl Iterator<Item = String> {
 
 fn claimed_metrics(plan: &Plan, study: usize) -> impl Iterator<Item = String> {
     let claims = plan.studies[study].0.claims.iter();
-    claims.flat_map(|claim| [claim].into_iter().chain(&claim.causes)).filter_map(move |claim| {
-        let cells = plan.cells_of(study, claim.experiment).filter(|cell| claim.is_about(cell));
+    claims.flat_map(Claim::checks).filter_map(move |(claim, check)| {
+        let cells = plan.cells_of(study, check.experiment).filter(|cell| check.is_about(cell));
         let protocols = Vec::from_iter(cells.map(|cell| cell.protocol));
-        let cause = match measure::is_scalar(&claim.metric) {
-            true => measure::check_count(&claim.metric, &protocols).err()?,
-            false => format!("{} is a curve, and a claim needs one number", claim.metric),
+        let cause = match measure::is_scalar(&check.metric) {
+            true => measure::check_count(&check.metric, &protocols).err()?,
+            false => format!("{} is a curve, and a claim needs one number", check.metric),
         };
         Some(format!("in the claim {:?}, {cause}", claim.text))
     })

@@ -1,9 +1,9 @@
 //! The five papers' sweep files, built into the program.
 
 use anyhow::{Result, bail};
-use sha2::{Digest, Sha256};
 
 use super::plan::Source;
+use super::study::Study;
 use crate::suggest::did_you_mean;
 
 macro_rules! paper {
@@ -21,14 +21,12 @@ const PAPERS: [(&str, &str, &str); 5] = [
     paper!("mahor"),
 ];
 
-/// How the SHA-256 begins of each sweep file that a release held and that has since been replaced.
-const REPLACED: [u64; 4] =
-    [0xc7d8_6460_cbd0_cad7, 0x51be_5279_ed1a_0d09, 0xeb49_b7a0_c6a3_9939, 0x678f_ecc4_7b26_5bc8];
-
-/// Whether it is a paper's study as an earlier release had it.
+/// Whether it bears the name and the title of a paper's study, and has another text than this version's.
 pub(super) fn is_older(source: &Source) -> bool {
-    let digest = Sha256::digest(&source.text);
-    REPLACED.iter().any(|start| digest.starts_with(&start.to_be_bytes()))
+    let title = |text| Study::parse(text).ok().map(|study| study.title);
+    PAPERS.iter().any(|&(name, text, _)| {
+        name == source.name && text != source.text && title(text) == title(&source.text)
+    })
 }
 
 pub(crate) fn sources(wanted: &str) -> Result<Vec<Source>> {
@@ -64,9 +62,21 @@ mod tests {
         for (index, (study, _)) in plan.studies.iter().enumerate() {
             assert_eq!(crate::experiment::objections::against(&plan, index).first(), None);
             for claim in &study.claims {
-                let is_drawn = study.experiments[claim.experiment].metrics.contains(&claim.metric);
-                assert!(is_drawn && !claim.section.is_empty(), "{}", claim.text);
+                assert!(claim.is_own || !claim.section.is_empty(), "{}", claim.text);
+                for check in claim.parts.iter().flatten().flatten() {
+                    let metrics = &study.experiments[check.experiment].metrics;
+                    assert!(metrics.contains(&check.metric), "{}", claim.text);
+                }
             }
         }
+    }
+
+    #[test]
+    fn a_study_is_older_if_its_text_differs_under_the_same_name_and_title() {
+        let current = sources("mahor").unwrap().remove(0);
+        let changed = Source { text: format!("{}# Once.\n", current.text), ..current.clone() };
+        assert!(is_older(&changed) && !is_older(&current));
+        assert!(!is_older(&Source { name: "mine".into(), ..changed.clone() }));
+        assert!(!is_older(&Source { text: changed.text.replacen("Mahor", "Mine", 1), ..changed }));
     }
 }

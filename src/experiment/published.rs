@@ -5,6 +5,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 
 use super::flags::{self, Flags, same};
 use super::grid::{Cell, Experiment};
+use super::readings::SUFFIX;
 use super::statistics::Estimate;
 use crate::scenario::units;
 use crate::suggest::did_you_mean;
@@ -30,11 +31,12 @@ pub(super) struct Value {
 impl Value {
     pub fn is_for(&self, experiment: &Experiment, cell: &Cell) -> bool {
         let series = &experiment.series[cell.series];
+        let stated = experiment.name.strip_suffix(SUFFIX).filter(|_| experiment.reading.is_some());
+        let is_its_name = |name: &String| {
+            stated.into_iter().chain([&*experiment.name]).any(|it| it.eq_ignore_ascii_case(name))
+        };
         [&series.name, &series.label].iter().any(|name| name.eq_ignore_ascii_case(&self.series))
-            && self
-                .experiment
-                .as_ref()
-                .is_none_or(|name| name.eq_ignore_ascii_case(&experiment.name))
+            && self.experiment.as_ref().is_none_or(is_its_name)
             && self
                 .flags
                 .iter()

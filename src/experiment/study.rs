@@ -4,6 +4,7 @@ use super::claims::Claim;
 use super::flags::{flags, single, text, unknown};
 use super::grid::{Experiment, Series, Varies};
 use super::names;
+use super::readings::{Inferred, Reading, SeriesFlags};
 use crate::settings_file::{Entry, Mistake};
 
 const FORMAT: u32 = 1;
@@ -11,10 +12,12 @@ const DEFAULT_RUNS: u32 = 10;
 
 const MAX_POINTS: usize = 100_000;
 const DEFAULT_METRICS: [&str; 3] = ["pdf", "delay_ms", "nrl"];
-const STUDY_KEYS: [&str; 17] = [
+const STUDY_KEYS: [&str; 21] = [
     "format",
     "title",
     "about",
+    "finding",
+    "inferred",
     "published",
     "series",
     "experiment",
@@ -23,6 +26,8 @@ const STUDY_KEYS: [&str; 17] = [
     "variation",
     "name",
     "runs",
+    "confirm",
+    "only",
     "protocols",
     "metrics",
     "lines",
@@ -30,7 +35,7 @@ const STUDY_KEYS: [&str; 17] = [
     "base",
     "axes",
 ];
-const EXPERIMENT_KEYS: &[&str] = STUDY_KEYS.split_at(9).1;
+const EXPERIMENT_KEYS: &[&str] = STUDY_KEYS.split_at(11).1;
 const SETTING_KEYS: [&str; 4] = ["name", "value", "basis", "reason"];
 const BASES: [&str; 3] = ["stated", "inferred", "chosen"];
 
@@ -41,6 +46,9 @@ pub(super) type Setting = [String; 4];
 pub(crate) struct Study {
     pub(super) title: String,
     pub(super) about: String,
+    /// The paper's main one, in a sentence.
+    pub(super) finding: String,
+    pub(super) inferred: Option<Inferred>,
     pub(super) published: Option<String>,
     pub(super) experiments: Vec<Experiment>,
     pub(super) claims: Vec<Claim>,
@@ -78,22 +86,37 @@ impl Study {
             match entry.key.as_str() {
                 "title" => study.title = entry.value(text)?,
                 "about" => study.about = entry.value(text)?,
+                "finding" => study.finding = entry.value(text)?,
                 "published" => study.published = Some(entry.value(text)?),
-                "format" | "series" | "experiment" | "claim" | "setting" | "variation" => {}
+                "format" | "series" | "inferred" | "experiment" | "claim" | "setting"
+                | "variation" => {}
                 _ => common.take(entry, &defined, &STUDY_KEYS)?,
             }
         }
-        for (number, table) in (1..).zip(tables("experiment")?) {
+        // Each with the place at which a mistake in it is shown.
+        let (mut written, mut places) = (Vec::new(), Vec::new());
+        let experiments = tables("experiment")?;
+        for (number, table) in (1..).zip(&experiments) {
             let mut experiment =
                 Experiment { name: format!("experiment-{number}"), ..common.clone() };
             table.iter().try_for_each(|entry| experiment.take(entry, &defined, EXPERIMENT_KEYS))?;
-            let place = table.first().or(named("experiment"));
-            study.add(experiment).map_err(|cause| Mistake::near(place, cause))?;
+            written.push(with_series(experiment));
+            places.push(table.first().or(named("experiment")));
         }
-        if study.experiments.is_empty() {
-            study
-                .add(common)
-                .map_err(|cause| Mistake::near(named("axes").or(entries.first()), cause))?;
+        if written.is_empty() {
+            written.push(with_series(common));
+            places.push(named("axes").or(entries.first()));
+        }
+        study.inferred = named("inferred").map(|it| Inferred::parse(it, &written)).transpose()?;
+        for (experiment, place) in written.into_iter().zip(places) {
+            let readings = match &study.inferred {
+                Some(inferred) => inferred.read(experiment, study.experiments.len()),
+                None if experiment.reading.is_none() => vec![experiment],
+                None => return Err(Mistake::near(place, "`only` needs a table [inferred]")),
+            };
+            for experiment in readings {
+                study.add(experiment).map_err(|cause| Mistake::near(place, cause))?;
+            }
         }
         let originals = study.experiments.clone();
         for table in tables("variation")? {
@@ -104,6 +127,10 @@ impl Study {
         }
         for table in tables("setting")? {
             study.settings.push(setting(&table, table.first().or(named("setting")))?);
+        }
+        if study.finding.is_empty() == study.claims.iter().any(|claim| claim.is_main) {
+            let cause = "a `finding` and claims with main = true need each other";
+            return Err(Mistake::near(named("finding").or(named("claim")), cause));
         }
         Ok(study)
     }
@@ -123,27 +150,43 @@ impl Study {
             Some(entry) => entry.list(|name| Experiment::find(originals, name))?,
             None => (0..originals.len()).collect(),
         };
-        let known = [EXPERIMENT_KEYS, &["title", "experiments"]].concat();
+        if let Some(entry) = named("only") {
+            return Err(
+                entry.wrong_key("a variation keeps the reading of the experiment that it copies")
+            );
+        }
+        let known = [EXPERIMENT_KEYS, &["title", "experiments", "series"]].concat();
+        let mut copies = Vec::new();
         for index in chosen {
             let original = &originals[index];
-            let mut copy = original.clone();
-            let mut changes = table.iter().filter(|entry| entry.key != "experiments");
+            let mut copy = Experiment { twin: None, ..original.clone() };
+            let mut changes =
+                table.iter().filter(|it| it.key != "experiments" && it.key != "series");
             changes.try_for_each(|entry| copy.take(entry, defined, &known))?;
+            // It may have named other protocols.
+            if let (Some(inferred), Some(Reading::Inferred)) = (&self.inferred, copy.reading) {
+                inferred.series.apply(&mut copy);
+            }
             copy.name = format!("{}-{name}", original.name);
             copy.title = format!("{} ({title})", original.heading());
             copy.varies = Some(Varies { experiment: index, variation: self.variations.len() });
+            copies.push(with_series(copy));
+        }
+        let series = named("series").map(|entry| SeriesFlags::parse(entry, &copies)).transpose()?;
+        for mut copy in copies {
+            series.iter().for_each(|series| series.apply(&mut copy));
             self.add(copy).map_err(|cause| Mistake::near(place, cause))?;
         }
         self.variations.push(title);
         Ok(())
     }
 
-    fn add(&mut self, mut experiment: Experiment) -> Result<(), String> {
-        if let Some(proto) =
-            experiment.base.remove("proto").filter(|_| experiment.series.is_empty())
-        {
-            experiment.series.push(Series::plain(&proto));
-        }
+    /// One, unless it has a table `[inferred]`.
+    pub(super) fn readings(&self) -> &'static [Reading] {
+        &Reading::BOTH[..1 + usize::from(self.inferred.is_some())]
+    }
+
+    fn add(&mut self, experiment: Experiment) -> Result<(), String> {
         let points = experiment
             .axes
             .iter()
@@ -164,6 +207,14 @@ impl Study {
         self.experiments.push(experiment);
         Ok(())
     }
+}
+
+/// A `proto` in `[base]` serves where no protocols are named.
+fn with_series(mut experiment: Experiment) -> Experiment {
+    if let Some(proto) = experiment.base.remove("proto").filter(|_| experiment.series.is_empty()) {
+        experiment.series.push(Series::plain(&proto));
+    }
+    experiment
 }
 
 fn setting(table: &[Entry<'_>], place: Option<&Entry<'_>>) -> Result<Setting, Mistake> {

@@ -8,6 +8,7 @@ mod releases;
 mod runs;
 mod studies;
 mod sweeps;
+mod verdicts;
 
 use std::io::Write;
 use std::path::Path;

@@ -44,10 +44,7 @@ fn published_values_are_compared_or_said_to_be_unused() {
         "protocol;metric;speed;mean;ci95\naodv;pdf;1;99;1\naodv;pdf;20;9;1\nadov;pdf;1;9;1\n  \n";
     fs::write(folder.path().join("paper.csv"), values).unwrap();
     let said = manetd(folder.path(), "sweep study.toml --out out");
-    assert!(
-        said.contains("1 of 2 published") && said.contains(": 1, the first on line 4"),
-        "{said}"
-    );
+    assert!(said.contains("pdf 1 of 2") && said.contains(": 1, the first on line 4"), "{said}");
 }
 
 #[test]

@@ -1,176 +1,158 @@
-//! A study's claims with their verdicts, their causes, and how they fare under other settings.
+//! The tables of a study's claims: their verdicts, their causes, and how they fare under other settings.
 
-use super::figures::describe;
 use super::table;
-use crate::experiment::claims::{Claim, Judgement, Verdict};
-use crate::experiment::grid::{Experiment, Outcomes};
-use crate::experiment::plan::Plan;
+use super::verdicts::{Checked, Decided, finding, summary};
+use crate::experiment::claims::Claim;
+use crate::experiment::names::capitalised;
+use crate::experiment::readings::Reading;
 use crate::experiment::study::Study;
 use crate::experiment::text::{escape, short};
 
-/// Where a figure is on the page.
-pub(super) struct Anchor {
-    pub experiment: usize,
-    pub metric: String,
-    /// The values of the axes that it does not show.
-    pub panel: String,
-    pub id: String,
-}
-
-pub(super) fn experiment_id(study: usize, experiment: usize) -> String {
-    format!("experiment-{study}-{experiment}")
-}
-
-pub(super) struct Decided<'a> {
-    pub claim: &'a Claim,
-    experiment: &'a Experiment,
-    judgement: Judgement,
-    /// The id of its figure, or of its experiment if no figure shows its metric.
-    pub figure: String,
-    pub causes: Vec<Self>,
-    variations: Vec<Self>,
-}
-
-impl Verdict {
-    /// Its class in the style sheet, its mark and its words.
-    pub(super) fn looks(self) -> [&'static str; 3] {
-        match self {
-            Self::Holds => ["holds", "✓", "holds"],
-            Self::Undecided => ["undecided", "?", "undecided"],
-            Self::Fails => ["fails", "✗", "does not hold"],
-        }
-    }
-}
-
-impl<'a> Decided<'a> {
-    pub fn all(plan: &'a Plan, study: usize, outcomes: &Outcomes, anchors: &[Anchor]) -> Vec<Self> {
-        Self::each(&plan.studies[study].0.claims, (plan, study, outcomes, anchors))
-    }
-
-    fn each(claims: &'a [Claim], within: (&'a Plan, usize, &Outcomes, &[Anchor])) -> Vec<Self> {
-        let (plan, study, outcomes, anchors) = within;
-        let decide = |claim: &'a Claim| {
-            let experiment = &plan.studies[study].0.experiments[claim.experiment];
-            let test = claim.describe(experiment);
-            let figure = (anchors.iter())
-                .filter(|it| it.experiment == claim.experiment && it.metric == claim.metric)
-                .min_by_key(|it| !test.contains(&it.panel));
-            Self {
-                claim,
-                experiment,
-                judgement: claim.judge(plan.cells_of(study, claim.experiment), outcomes),
-                figure: figure.map_or(experiment_id(study, claim.experiment), |it| it.id.clone()),
-                causes: Self::each(&claim.causes, within),
-                variations: Self::each(&claim.variations, within),
-            }
-        };
-        claims.iter().map(decide).collect()
-    }
-
-    pub fn verdict(&self) -> Verdict {
-        self.judgement.verdict
-    }
-
-    /// Whether it holds under one setting and does not under another.
-    pub fn depends_on_a_setting(&self) -> bool {
-        let occurs =
-            |verdict| self.variations.iter().chain([self]).any(|it| it.verdict() == verdict);
-        occurs(Verdict::Holds) && occurs(Verdict::Fails)
-    }
-
-    /// As plain text.
-    pub fn found(&self) -> String {
-        let Some((mean, interval)) = self.judgement.found else { return "no data".into() };
-        let interval = interval
-            .map_or("one run".into(), |(low, high)| format!("{} to {}", short(low), short(high)));
-        let place = (self.judgement.point.as_ref())
-            .map(|point| format!(", at worst: {}", describe(self.experiment, point, |_| true)));
-        format!("{} ({interval}){}", short(mean), place.unwrap_or_default())
-    }
-
-    fn row(&self, study: &Study, is_cause: bool) -> Vec<String> {
-        let [class, mark, words] = self.verdict().looks();
-        let mut test = self.claim.describe(self.experiment);
-        if study.experiments.len() > 1 {
-            test = format!("In “{}”: {test}", self.experiment.heading());
-        }
-        let (text, verdict) = (escape(&self.claim.text), format!("{mark} {words}"));
-        let (text, verdict) = if is_cause {
-            (format!("<span class=\"cause\">Why: {text}</span>"), format!("<i>{verdict}</i>"))
-        } else {
-            (text + &self.section(), format!("<b class=\"{class}\">{verdict}</b>"))
-        };
-        let test = format!("<a class=\"note\" href=\"#{}\">{}</a>", self.figure, escape(&test));
-        vec![text, verdict, escape(&self.found()), test]
-    }
-
-    /// To follow its text.
-    pub fn section(&self) -> String {
-        match self.claim.section.as_str() {
-            "" => String::new(),
-            section => format!(" <span class=\"note\">({})</span>", escape(section)),
-        }
-    }
-
-    fn cell(&self) -> String {
-        let [class, mark, _] = self.verdict().looks();
-        let mean = self.judgement.found.map(|(mean, _)| short(mean)).unwrap_or_default();
-        let (figure, found) = (&self.figure, escape(&self.found()));
-        format!("<a class=\"{class}\" href=\"#{figure}\" title=\"{found}\">{mark}&nbsp;{mean}</a>")
-    }
-}
-
-/// How many hold, do not hold and are undecided.
-pub(super) fn counts<'a>(
-    claims: impl IntoIterator<Item = &'a Decided<'a>>,
-) -> [(Verdict, usize); 3] {
-    let verdicts = Vec::from_iter(claims.into_iter().map(Decided::verdict));
-    [Verdict::Holds, Verdict::Fails, Verdict::Undecided]
-        .map(|verdict| (verdict, verdicts.iter().filter(|it| **it == verdict).count()))
-}
-
-pub(super) fn summary<'a>(claims: impl IntoIterator<Item = &'a Decided<'a>>) -> String {
-    let [holding, failing, undecided] = counts(claims).map(|(_, count)| count);
-    let all = holding + failing + undecided;
-    format!("of {all} claims, {holding} hold, {failing} do not and {undecided} are undecided")
-}
+const CONFIRMED: &str = "A verdict stands only if the first and the second half of the seeds each give it too. \
+    The figures are of all the runs, and an undecided test shows the halves' verdicts.";
 
 pub(super) fn render(study: &Study, claims: &[Decided<'_>]) -> String {
+    let mut html = "<h2>Claims</h2>\n".to_owned();
+    let about = study.inferred.iter().map(|inferred| inferred.about.trim().to_owned());
+    let counts = format!("{}.", capitalised(&summary(study, claims)));
+    for paragraph in finding(study, claims).into_iter().chain(about).chain([counts]) {
+        html += &format!("<p>{}</p>\n", escape(&paragraph));
+    }
+    if study.experiments.iter().any(|experiment| experiment.confirm) {
+        html += &format!("<p class=\"note\">{CONFIRMED}</p>\n");
+    }
+    let (own, counted): (Vec<_>, Vec<_>) = claims.iter().partition(|it| it.claim.is_own);
+    html += &verdicts(study, &counted);
+    if !own.is_empty() {
+        html +=
+            &format!("<h2>Our own tests, which are not counted</h2>\n{}", verdicts(study, &own));
+    }
+    html + &variations(study, claims)
+}
+
+/// Its text, with its section and the remarks on it.
+pub(super) fn sentence(claim: &Claim) -> String {
+    let mut html = escape(&claim.text);
+    if claim.is_main {
+        html = format!("<strong>{html}</strong>");
+    }
+    if !claim.section.is_empty() {
+        html += &format!(" <span class=\"note\">({})</span>", escape(&claim.section));
+    }
+    for (lead, remark) in [("Corrected: ", &claim.correction), ("", &claim.note)] {
+        if !remark.is_empty() {
+            html += &format!(" <span class=\"note remark\">{lead}{}</span>", escape(remark));
+        }
+    }
+    html
+}
+
+fn verdicts(study: &Study, claims: &[&Decided<'_>]) -> String {
     let rows = claims.iter().flat_map(|claim| {
-        let causes = claim.causes.iter().map(|cause| cause.row(study, true));
-        [claim.row(study, false)].into_iter().chain(causes)
+        let causes = claim.causes.iter().flat_map(|cause| {
+            let text = format!("<span class=\"cause\">Why: {}</span>", escape(&cause.claim.text));
+            rows(study, cause, text, "i")
+        });
+        rows(study, claim, sentence(claim.claim), "b").into_iter().chain(causes)
     });
-    format!(
-        "<h2>Claims</h2>\n<p>In all, {}.</p>\n{}{}",
-        summary(claims),
-        table(&["Claim", "Verdict", "Found (95% interval)", "Test"], rows),
-        variations(study, claims)
-    )
+    match study.inferred {
+        Some(_) => table(&["Claim", "As stated (95% interval)", "As inferred", "Test"], rows),
+        None => table(&["Claim", "Verdict (95% interval)", "Test"], rows),
+    }
+}
+
+/// One row; or, if it has several parts, one for the whole and one for each.
+fn rows(study: &Study, decided: &Decided<'_>, text: String, tag: &str) -> Vec<Vec<String>> {
+    let row = |first: String, cell: &dyn Fn(Reading) -> Option<String>, test: String| {
+        let cells = study.readings().iter().map(|&reading| cell(reading).unwrap_or("–".into()));
+        Vec::from_iter([first].into_iter().chain(cells).chain([test]))
+    };
+    let verdict = |reading| {
+        let [class, mark, words] = decided.verdict(reading)?.looks();
+        Some(format!("<{tag} class=\"{class}\">{mark} {words}</{tag}>"))
+    };
+    let found = |part: &Checked<'_>| {
+        format!("<a class=\"note\" href=\"#{}\">{}</a>", part.figure, escape(&part.found()))
+    };
+    let test = |part: &[Option<Checked<'_>>; 2]| {
+        let first = part.iter().flatten().next();
+        first
+            .map(|first| described(study, first, part.iter().all(Option::is_some)))
+            .unwrap_or_default()
+    };
+    if let [part] = &decided.parts[..] {
+        let cell =
+            |reading| Some(format!("{}<br>{}", verdict(reading)?, found(decided.worst(reading)?)));
+        return vec![row(text, &cell, test(part))];
+    }
+    let parts = decided.parts.iter().map(|part| {
+        let cell = |reading: Reading| {
+            let part = part[reading as usize].as_ref()?;
+            let [class, mark, _] = part.judgement.verdict.looks();
+            Some(format!("<span class=\"{class}\">{mark}</span> {}", found(part)))
+        };
+        row(String::new(), &cell, test(part))
+    });
+    [row(text, &verdict, String::new())].into_iter().chain(parts).collect()
+}
+
+/// The test, and where it is made.
+fn described(study: &Study, part: &Checked<'_>, is_for_both: bool) -> String {
+    let heading = part.experiment.heading();
+    let reading = format!(", {}", Reading::Stated.words());
+    let heading = heading.strip_suffix(&reading).filter(|_| is_for_both).unwrap_or(&heading);
+    let place =
+        if study.experiments.len() > 1 { format!("In “{heading}”: ") } else { String::new() };
+    format!("<span class=\"note\">{}</span>", escape(&(place + &part.test)))
 }
 
 fn variations(study: &Study, claims: &[Decided<'_>]) -> String {
-    let varied = Vec::from_iter(claims.iter().filter(|claim| !claim.variations.is_empty()));
-    if varied.is_empty() {
+    let varied = Vec::from_iter(claims.iter().map(|claim| (claim, varied_parts(claim))));
+    let rows = varied.iter().flat_map(|(claim, parts)| {
+        parts.iter().map(|part| {
+            let under = |variation| {
+                let is_it = |it: &&Checked<'_>| {
+                    it.experiment.varies.is_some_and(|varies| varies.variation == variation)
+                };
+                part.variations.iter().find(is_it).map_or("–".into(), brief)
+            };
+            let mut text = escape(&claim.claim.text);
+            if claim.parts.len() > 1 || part.experiment.reading.is_some() {
+                text += &format!("<br>{}", described(study, part, false));
+            }
+            let depends = if part.depends_on_a_setting() { "yes" } else { "" };
+            let first = [text, depends.into(), brief(part)];
+            Vec::from_iter(first.into_iter().chain((0..study.variations.len()).map(under)))
+        })
+    });
+    let count = |test: fn(&&Checked<'_>) -> bool| {
+        varied.iter().filter(|(_, parts)| parts.iter().any(test)).count()
+    };
+    if count(|_| true) == 0 {
         return String::new();
     }
-    let rows = varied.iter().map(|claim| {
-        let under = |variation| {
-            let is_it = |it: &&Decided<'_>| {
-                it.experiment.varies.is_some_and(|varies| varies.variation == variation)
-            };
-            claim.variations.iter().find(is_it).map_or("–".into(), Decided::cell)
-        };
-        let depends = if claim.depends_on_a_setting() { "yes" } else { "" };
-        let first = [escape(&claim.claim.text), depends.into(), claim.cell()];
-        first.into_iter().chain((0..study.variations.len()).map(under)).collect()
-    });
     let titles = study.variations.iter().map(String::as_str);
     let heading = Vec::from_iter(["Claim", "Depends", "As above"].into_iter().chain(titles));
     format!(
-        "<h2>The claims under other settings</h2>\n<p>Of these {} claims, {} hold under one setting and not under another. \
-         A variation may have fewer points and runs. A dash marks a claim whose points it lacks.</p>\n{}",
-        varied.len(),
-        varied.iter().filter(|claim| claim.depends_on_a_setting()).count(),
+        "<h2>The claims under other settings</h2>\n<p>Of these {} claims, {} hold under one setting and not under another, wholly or in part. \
+         A variation may have fewer points and runs. A dash marks a test whose points it lacks.</p>\n{}",
+        count(|_| true),
+        count(|part| part.depends_on_a_setting()),
         table(&heading, rows)
     )
+}
+
+fn varied_parts<'a>(claim: &'a Decided<'a>) -> Vec<&'a Checked<'a>> {
+    let mut parts = Vec::from_iter(claim.parts.iter().flatten().flatten());
+    // An experiment that serves for both readings is shown once.
+    parts.dedup_by(|a, b| std::ptr::eq(a.experiment, b.experiment) && a.test == b.test);
+    parts.retain(|part| !part.variations.is_empty());
+    parts
+}
+
+fn brief(part: &Checked<'_>) -> String {
+    let [class, mark, _] = part.judgement.verdict.looks();
+    let mean = part.judgement.found.map(|(mean, _)| short(mean)).unwrap_or_default();
+    let (figure, found) = (&part.figure, escape(&part.found()));
+    format!("<a class=\"{class}\" href=\"#{figure}\" title=\"{found}\">{mark}&nbsp;{mean}</a>")
 }

@@ -1,14 +1,16 @@
 //! report.html: one file that needs nothing else. It holds no date, so equal results give equal bytes.
 
+mod agreement;
 mod chart;
 mod claims;
 mod figures;
 mod overview;
+mod verdicts;
 
 use chart::Line;
 pub(super) use chart::is_figure;
-use claims::{Anchor, Decided};
 use figures::{Figures, describe};
+use verdicts::{Anchor, Decided};
 
 use super::flags::Flags;
 use super::grid::{Experiment, Outcomes};
@@ -19,8 +21,6 @@ use super::{matches, measure, names, objections, papers};
 use crate::routing::Set;
 use crate::scenario::details::Details;
 
-/// A delivery ratio agrees with the paper's if it is this near, or if their intervals overlap.
-const AGREEMENT_POINTS: f64 = 3.0;
 /// More warnings than this are only counted.
 const MOST_WARNINGS: usize = 20;
 const STYLE: &str = include_str!("style.css");
@@ -31,7 +31,7 @@ const METHOD: &str = "Points are means over the runs, with 95% confidence interv
     the interval lies outside them; otherwise it is undecided. A ratio divides the two means, and has Fieller's interval.";
 const BASES: &str = "A setting is stated by the paper; or inferred from its words, its figures, a work that it cites or \
     its simulator; or chosen by us, where none of those gives it.";
-const OLDER: &str = "these results belong to an older study of the paper, with other settings and claims. \
+const OLDER: &str = "these results belong to an older study of the paper, or an edited one. \
     For the current one, run manetd reproduce with another --out";
 
 #[derive(Default)]
@@ -152,7 +152,6 @@ pub(super) fn render(plan: &Plan, runs: &Runs, this_build: &str) -> Report {
     let Writer { mut report, decided, .. } = writer;
     report.html = page(title, &format!("{}<script>{SCRIPT}</script>", report.html));
     if titles.len() > 1 {
-        report.findings.push(format!("in all: {}", claims::summary(decided.iter().flatten())));
         report.overview = Some(overview::render(plan, &titles, &decided));
     }
     report
@@ -246,7 +245,8 @@ impl Writer<'_> {
         let decided = Decided::all(self.plan, self.study, self.outcomes, &self.anchors);
         if !decided.is_empty() {
             self.report.html += &claims::render(study, &decided);
-            self.finding(&claims::summary(&decided));
+            self.finding(&verdicts::summary(study, &decided));
+            verdicts::finding(study, &decided).inspect(|finding| self.finding(finding));
         }
         self.decided.push(decided);
     }
@@ -275,50 +275,10 @@ impl Writer<'_> {
         }
     }
 
-    /// Only published means with an interval count: a single run has too much noise to be held to.
     fn write_agreement(&mut self) {
-        let (mut compared, mut misses) = (0, Vec::new());
-        for (value, cells) in matches::of(self.plan, self.study) {
-            let counts = value.metric == "pdf" && value.estimate.margin.is_some();
-            let Some(cell) = cells.first().filter(|_| counts) else {
-                continue;
-            };
-            let Some(ours) = cell.estimate("pdf", self.outcomes) else {
-                continue;
-            };
-            compared += 1;
-            let allowed = AGREEMENT_POINTS
-                .max(ours.margin.unwrap_or(0.0) + value.estimate.margin.unwrap_or(0.0));
-            if (ours.mean - value.estimate.mean).abs() > allowed {
-                let place = describe(self.plan.experiment(cell), &cell.point, |_| true);
-                misses.push(
-                    [
-                        &value.table,
-                        &self.plan.experiment(cell).series[cell.series].label,
-                        &place,
-                        &with_margin(value.estimate),
-                        &with_margin(ours),
-                    ]
-                    .map(|cell| escape(cell))
-                    .to_vec(),
-                );
-            }
-        }
-        if compared > 0 {
-            let agreeing = compared - misses.len();
-            let summary = format!(
-                "{agreeing} of {compared} published delivery ratios ({:.1}%) are within {AGREEMENT_POINTS} points of ours, or have overlapping intervals",
-                100.0 * agreeing as f64 / compared as f64
-            );
-            self.report.html += &format!("<h2>Agreement</h2>\n<p>{summary}.</p>\n");
-            if !misses.is_empty() {
-                self.report.html += &details(
-                    "The others",
-                    &table(&["Table", "Protocol", "Point", "Published", "Ours"], misses),
-                );
-            }
-            self.finding(&summary);
-        }
+        let (html, findings) = agreement::render(self.plan, self.study, self.outcomes);
+        self.report.html += &html;
+        findings.iter().for_each(|finding| self.finding(finding));
     }
 
     fn experiment(
@@ -341,7 +301,7 @@ impl Writer<'_> {
         };
         let mut html = format!(
             "<p class=\"note\" id=\"{}\">{seeds} {}</p>\n<div class=\"figures\">\n",
-            claims::experiment_id(self.study, number),
+            verdicts::experiment_id(self.study, number),
             escape(&listed(&base))
         );
         let charts = Figures {

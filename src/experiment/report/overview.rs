@@ -1,14 +1,19 @@
-//! overview.html: the claims of several studies on one page, each linked to its figure in the report.
+//! overview.html: a line for each study's main finding, then its claims, each linked to its figure in the report.
 
-use super::claims::{Decided, counts, summary};
+use super::claims::sentence;
+use super::verdicts::{Decided, reappears};
 use super::{page, table};
-use crate::experiment::claims::Verdict;
+use crate::experiment::names::capitalised;
 use crate::experiment::plan::Plan;
+use crate::experiment::readings::Reading;
+use crate::experiment::study::Study;
 use crate::experiment::text::escape;
 use crate::experiment::{REPORT, papers};
 
-const KEY: &str = "✓ holds, ✗ does not hold, ? undecided, by its 95% interval. ◐ marks a claim that holds under one \
-    plausible setting and not under another. Each claim links to its figure; the paper's section is in brackets.";
+const READINGS: &str = "Does each paper's main finding reappear? “As stated” runs the settings that the paper gives. \
+    “As inferred” runs those that we think it really had. We found these by looking for agreement, so they are no independent test.";
+const KEY: &str = "✓ holds, ✗ does not hold, ? undecided. Of two marks, the first is as stated and the second as inferred. \
+    Each links to its figure. The main finding rests on the claims in bold, and reappears in part if some of them hold.";
 
 /// The titles are HTML already.
 pub(super) fn render(plan: &Plan, titles: &[String], studies: &[Vec<Decided<'_>>]) -> String {
@@ -16,39 +21,43 @@ pub(super) fn render(plan: &Plan, titles: &[String], studies: &[Vec<Decided<'_>>
         let older = if papers::is_older(&plan.sources[index]) { " (an older study)" } else { "" };
         format!("<a href=\"{REPORT}#study-{index}\">{}</a>{older}", titles[index])
     };
-    let totals = studies.iter().enumerate().map(|(index, claims)| {
-        let counts = counts(claims);
-        let part = |(verdict, count): (Verdict, usize)| {
-            format!("<span class=\"{}\" style=\"flex: {count}\"></span>", verdict.looks()[0])
-        };
-        let bar = format!("<div class=\"bar\">{}</div>", counts.map(part).concat());
-        let numbers = counts.map(|(_, count)| count.to_string());
-        [heading(index), bar].into_iter().chain(numbers).collect()
+    let lines = studies.iter().enumerate().map(|(index, claims)| {
+        let study = &plan.studies[index].0;
+        let answers = Reading::BOTH.map(|reading| {
+            let [class, answer] = reappears(claims, reading);
+            match study.finding.is_empty() {
+                true => "–".into(),
+                false => format!("<b class=\"{class}\">{}</b>", capitalised(answer)),
+            }
+        });
+        [heading(index), escape(&study.finding)].into_iter().chain(answers).collect()
     });
     let lists = studies.iter().enumerate().map(|(index, claims)| {
-        let items: String = claims.iter().map(item).collect();
-        format!("<h2>{}</h2>\n<ul class=\"claims\">\n{items}</ul>\n", heading(index))
+        let study = &plan.studies[index].0;
+        let about = study.inferred.iter().map(|it| format!("<p>{}</p>\n", escape(it.about.trim())));
+        let items = claims.iter().filter(|it| !it.claim.is_own).map(|it| item(study, it));
+        let (about, items) = (String::from_iter(about), String::from_iter(items));
+        format!("<h2>{}</h2>\n{about}<ul class=\"claims\">\n{items}</ul>\n", heading(index))
     });
     let body = format!(
-        "<p>In all, {}. The <a href=\"{REPORT}\">report</a> has the tests, the causes and the settings.</p>\n\
+        "<p>{READINGS} The <a href=\"{REPORT}\">report</a> has the tests, the causes and the settings.</p>\n\
          {}<p class=\"note\">{KEY}</p>\n{}",
-        summary(studies.iter().flatten()),
-        table(&["Paper", "", "Hold", "Do not", "Undecided"], totals),
+        table(&["Paper", "Its main finding", "As stated", "As inferred"], lines),
         String::from_iter(lists)
     );
-    page("The papers' claims", &body)
+    page("The papers' findings", &body)
 }
 
-fn item(decided: &Decided<'_>) -> String {
-    let [class, mark, words] = decided.verdict().looks();
-    format!(
-        "<li class=\"{class}\"><b title=\"{words}\">{mark}</b><a href=\"{REPORT}#{}\" title=\"Found: {}\">{}</a>{}{}</li>\n",
-        decided.figure,
-        escape(&decided.found()),
-        escape(&decided.claim.text),
-        decided.section(),
-        if decided.depends_on_a_setting() { "&nbsp;◐" } else { "" }
-    )
+fn item(study: &Study, decided: &Decided<'_>) -> String {
+    let marks = study.readings().iter().map(|&reading| {
+        let Some(part) = decided.worst(reading) else { return "<a>–</a>".into() };
+        let [class, mark, words] = part.judgement.verdict.looks();
+        let (figure, found) = (&part.figure, escape(&part.found()));
+        format!(
+            "<a class=\"{class}\" href=\"{REPORT}#{figure}\" title=\"{words}: {found}\">{mark}</a>"
+        )
+    });
+    format!("<li>{}<span>{}</span></li>\n", String::from_iter(marks), sentence(decided.claim))
 }
 
 #[cfg(test)]
@@ -70,7 +79,8 @@ mod tests {
         let Ok(Summary::Whole { findings, .. }) = sweep(&plan.unwrap(), None, 1, out.path()) else {
             panic!("the sweep failed");
         };
-        assert!(findings[2].starts_with("in all: of 4 claims, 2 hold, 2 do not"), "{findings:?}");
+        let counts = "of 2 claims, 1 hold, 1 do not and 0 are undecided";
+        assert_eq!(findings, ["one", "two"].map(|name| format!("{name}: {counts}")));
         let [overview, report] =
             [OVERVIEW, REPORT].map(|name| std::fs::read_to_string(out.path().join(name)).unwrap());
         let links = overview.split("<li").skip(1).map(|item| {
