@@ -72,6 +72,18 @@ mod tests {
     }
 
     #[test]
+    fn every_bound_follows_from_words_and_every_verdict_must_repeat() {
+        for source in sources("all").unwrap() {
+            let study = Study::parse(&source.text).unwrap();
+            assert!(study.inferred.is_some() && !study.finding.is_empty(), "{}", source.name);
+            for (claim, check) in study.claims.iter().flat_map(|claim| claim.checks()) {
+                let is_confirmed = study.experiments[check.experiment].confirm;
+                assert!(check.is_in_words() && is_confirmed, "{}", claim.text);
+            }
+        }
+    }
+
+    #[test]
     fn a_study_is_older_if_its_text_differs_under_the_same_name_and_title() {
         let current = sources("mahor").unwrap().remove(0);
         let changed = Source { text: format!("{}# Once.\n", current.text), ..current.clone() };

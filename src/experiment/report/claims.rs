@@ -55,45 +55,53 @@ fn verdicts(study: &Study, claims: &[&Decided<'_>]) -> String {
         });
         rows(study, claim, sentence(claim.claim), "b").into_iter().chain(causes)
     });
+    let found = "Found (95% interval)";
     match study.inferred {
-        Some(_) => table(&["Claim", "As stated (95% interval)", "As inferred", "Test"], rows),
-        None => table(&["Claim", "Verdict (95% interval)", "Test"], rows),
+        Some(_) => table(&["Claim", "As stated", found, "As inferred", found, "Test"], rows),
+        None => table(&["Claim", "Verdict", found, "Test"], rows),
     }
 }
 
 /// One row; or, if it has several parts, one for the whole and one for each.
 fn rows(study: &Study, decided: &Decided<'_>, text: String, tag: &str) -> Vec<Vec<String>> {
-    let row = |first: String, cell: &dyn Fn(Reading) -> Option<String>, test: String| {
-        let cells = study.readings().iter().map(|&reading| cell(reading).unwrap_or("–".into()));
-        Vec::from_iter([first].into_iter().chain(cells).chain([test]))
-    };
-    let verdict = |reading| {
-        let [class, mark, words] = decided.verdict(reading)?.looks();
-        Some(format!("<{tag} class=\"{class}\">{mark} {words}</{tag}>"))
-    };
-    let found = |part: &Checked<'_>| {
-        format!("<a class=\"note\" href=\"#{}\">{}</a>", part.figure, escape(&part.found()))
-    };
-    let test = |part: &[Option<Checked<'_>>; 2]| {
-        let first = part.iter().flatten().next();
-        first
-            .map(|first| described(study, first, part.iter().all(Option::is_some)))
-            .unwrap_or_default()
-    };
+    let whole = Reading::BOTH.map(|reading| {
+        decided.verdict(reading).map_or("–".into(), |verdict| {
+            let [class, mark, words] = verdict.looks();
+            format!("<{tag} class=\"{class}\">{mark} {words}</{tag}>")
+        })
+    });
     if let [part] = &decided.parts[..] {
-        let cell =
-            |reading| Some(format!("{}<br>{}", verdict(reading)?, found(decided.worst(reading)?)));
-        return vec![row(text, &cell, test(part))];
+        return vec![row(study, text, whole, part)];
     }
     let parts = decided.parts.iter().map(|part| {
-        let cell = |reading: Reading| {
-            let part = part[reading as usize].as_ref()?;
-            let [class, mark, _] = part.judgement.verdict.looks();
-            Some(format!("<span class=\"{class}\">{mark}</span> {}", found(part)))
-        };
-        row(String::new(), &cell, test(part))
+        let marks = part.each_ref().map(|checked| {
+            checked.as_ref().map_or("–".into(), |checked| {
+                let [class, mark, _] = checked.judgement.verdict.looks();
+                format!("<span class=\"{class}\">{mark}</span>")
+            })
+        });
+        row(study, String::new(), marks, part)
     });
-    [row(text, &verdict, String::new())].into_iter().chain(parts).collect()
+    [row(study, text, whole, &[None, None])].into_iter().chain(parts).collect()
+}
+
+fn row(
+    study: &Study,
+    text: String,
+    verdicts: [String; 2],
+    part: &[Option<Checked<'_>>; 2],
+) -> Vec<String> {
+    let cells = verdicts.into_iter().zip(part).take(study.readings().len());
+    let cells = cells.flat_map(|(verdict, checked)| {
+        let found = checked.as_ref().map(|checked| {
+            let found = escape(&checked.found());
+            format!("{found} <a class=\"note\" href=\"#{}\">figure</a>", checked.figure)
+        });
+        [verdict, found.unwrap_or_default()]
+    });
+    let first = part.iter().flatten().next();
+    let test = first.map(|first| described(study, first, part.iter().all(Option::is_some)));
+    [text].into_iter().chain(cells).chain([test.unwrap_or_default()]).collect()
 }
 
 /// The test, and where it is made.
