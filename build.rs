@@ -6,8 +6,8 @@ use std::{fs, io};
 
 const SOURCES: [&str; 2] = ["Cargo.lock", "src"];
 /// Folders of `src` that cannot change a result.
-const LEFT_OUT: [&str; 8] =
-    ["cli", "conformance", "daemon", "fuzzing", "lab", "replay", "report", "tests"];
+const LEFT_OUT: [&str; 9] =
+    ["cli", "conformance", "daemon", "fuzzing", "lab", "linux", "replay", "report", "tests"];
 
 fn collect(path: &Path, files: &mut Vec<PathBuf>) -> io::Result<()> {
     if path.is_dir() && !LEFT_OUT.iter().any(|name| path.ends_with(name)) {

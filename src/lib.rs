@@ -23,6 +23,8 @@ pub mod fuzzing;
 #[cfg(feature = "lab")]
 mod lab;
 #[cfg(feature = "daemon")]
+mod linux;
+#[cfg(feature = "daemon")]
 mod node;
 mod outputs;
 mod protocols;

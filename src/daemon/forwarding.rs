@@ -4,12 +4,12 @@ use std::rc::Rc;
 
 use anyhow::{Context, Result, ensure};
 
-use super::kernel::barrier::BarrierKeeper;
-use super::kernel::fib::host_routes;
-use super::kernel::netlink::Netlink;
-use super::kernel::nftables::{self, Tables};
-use super::kernel::rules::dump_rules;
-use super::kernel::sysctl::{self, Sysctls};
+use crate::linux::barrier::BarrierKeeper;
+use crate::linux::fib::host_routes;
+use crate::linux::netlink::Netlink;
+use crate::linux::nftables::{self, Tables};
+use crate::linux::rules::dump_rules;
+use crate::linux::sysctl::{self, Sysctls};
 use crate::node::host::{Action, Family, Host, Link, Sysctl};
 use crate::node::networks::Networks;
 use crate::node::reach::filter::Filter;

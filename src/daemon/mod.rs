@@ -9,7 +9,6 @@ mod forwarding;
 mod gateway;
 pub(crate) mod http;
 pub(crate) mod join;
-pub(crate) mod kernel;
 mod log;
 mod logging;
 mod metrics;
@@ -33,8 +32,6 @@ use std::task::Poll;
 
 use anyhow::{Context, Result, bail};
 use config::{Config, Options};
-use kernel::terminal::Terminal;
-use kernel::timer::Timer;
 use position::Locator;
 use sd_notify::NotifyState;
 use servers::Servers;
@@ -42,13 +39,17 @@ use supervisor::Supervisor;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::{error, info, warn};
 
+use crate::linux::privileges;
+use crate::linux::terminal::Terminal;
+use crate::linux::timer::Timer;
+
 /// Shared by the main loop and the tasks that answer questions, and never borrowed across a wait.
 type Shared = Rc<RefCell<Supervisor>>;
 
 /// Runs until SIGTERM or SIGINT, or until its terminal closes. It leaves the host as that would be without it.
 pub(crate) fn run(flags: &Options) -> Result<()> {
     let config = load(flags)?;
-    kernel::privileges::drop_the_rest().context("cannot give up privileges")?;
+    privileges::drop_the_rest().context("cannot give up privileges")?;
     let _log = logging::start(&config.options);
     join::await_restorers(&config.options.interfaces);
     let runtime = tokio::runtime::Builder::new_current_thread()
@@ -70,13 +71,8 @@ fn load(flags: &Options) -> Result<Config> {
             None => bail!("name an interface to route on, as in `manetd wlan0`"),
         }
     }
-    kernel::privileges::check(config.protocol.descriptor.port)?;
+    privileges::check(config.protocol.descriptor.port)?;
     Ok(config)
-}
-
-/// From the kernel's generator.
-pub(crate) fn random() -> u64 {
-    getrandom::u64().expect("the kernel supplies random numbers")
 }
 
 async fn serve(flags: &Options, config: Config) -> Result<()> {

@@ -56,7 +56,7 @@ impl RelayCheck {
     pub fn start(&mut self, now: Time, ends: Option<[Ipv4Addr; 2]>) -> Vec<Vec<u8>> {
         self.next_round = now + INTERVAL;
         let Some(ends) = ends else { return Vec::new() };
-        let (id, deadline) = (super::random() as u16, now + WAIT);
+        let (id, deadline) = (crate::linux::random() as u16, now + WAIT);
         self.round = Some(Round { ends, id, deadline, is_open: true, start_returned: false });
         let [source, destination] = ends.map(|address| address.octets());
         let header = Ipv4Header {

@@ -46,7 +46,7 @@ impl Folder {
             .create(&path)
             .with_context(|| format!("cannot make {}", path.display()))?;
         let (lock, mark) =
-            (File::create(path.join(LOCK))?, format!("{:016x}", crate::daemon::random()));
+            (File::create(path.join(LOCK))?, format!("{:016x}", crate::linux::random()));
         lock.lock()?;
         fs::write(path.join(LOCK), &mark)?;
         let folder = Self { path, mark, _lock: lock };
@@ -59,7 +59,7 @@ impl Folder {
 
     /// For a lab that nobody needs to find.
     pub fn unnamed(purpose: &str) -> Result<Self> {
-        Self::create(&format!("{purpose}.{:08x}", crate::daemon::random() as u32))
+        Self::create(&format!("{purpose}.{:08x}", crate::linux::random() as u32))
     }
 
     /// The names of the labs that are up, each with its folder.

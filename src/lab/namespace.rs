@@ -17,8 +17,8 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{SigSet, Signal};
 use tun_rs::{DeviceBuilder, Layer, SyncDevice};
 
-use crate::daemon::kernel::netlink::Netlink;
-use crate::daemon::kernel::sysctl;
+use crate::linux::netlink::Netlink;
+use crate::linux::sysctl;
 use crate::routing::Addr;
 use crate::scenario::capture::mac_of_node;
 

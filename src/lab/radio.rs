@@ -69,7 +69,7 @@ fn lock(shared: &Mutex<Shared>) -> MutexGuard<'_, Shared> {
 
 impl Radio {
     pub fn start(taps: Vec<SyncDevice>, capture: Option<Capture>) -> Result<Self> {
-        let (count, mut rng) = (taps.len(), Rng::new(crate::daemon::random()));
+        let (count, mut rng) = (taps.len(), Rng::new(crate::linux::random()));
         let shared = Arc::new(Mutex::new(Shared {
             receivers: vec![Vec::new(); count],
             in_sense_range: Vec::new(),

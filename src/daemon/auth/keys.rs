@@ -22,7 +22,7 @@ pub(crate) struct Keys {
 
 /// 256 random bits.
 pub(crate) fn new_secret() -> String {
-    (0..4).map(|_| format!("{:016x}", crate::daemon::random())).collect()
+    (0..4).map(|_| format!("{:016x}", crate::linux::random())).collect()
 }
 
 /// A file with one new secret, for its owner alone. It never replaces one.

@@ -16,7 +16,7 @@ use keys::TAG_LEN;
 use serde::{Deserialize, Serialize};
 use session::{Counters, Session};
 
-use super::random;
+use crate::linux::random;
 use crate::routing::wire::{self, WireId};
 use crate::routing::{Addr, Map, RateLimit, Time, earliest, millis, secs};
 

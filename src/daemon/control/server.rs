@@ -14,8 +14,9 @@ use tokio::time::timeout;
 
 use super::report::MonitorEvent;
 use super::{NAME_PREFIX, Request};
+use crate::daemon::Shared;
 use crate::daemon::router::Router;
-use crate::daemon::{Shared, random};
+use crate::linux::random;
 use crate::routing::{millis, secs};
 
 /// For root, and as many again for all other users, who thus cannot lock root out.

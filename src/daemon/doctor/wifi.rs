@@ -3,7 +3,7 @@
 use super::{Outcome, Verdict};
 use crate::daemon::join::obstacles;
 use crate::daemon::join::options::{JoinOptions, WifiMode};
-use crate::daemon::kernel::nl80211::{MeshConfig, Mode, Radio};
+use crate::linux::nl80211::{MeshConfig, Mode, Radio};
 use crate::node::host::Link;
 
 /// Each outcome with the name of its check.

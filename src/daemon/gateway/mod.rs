@@ -9,8 +9,8 @@ use probe::Probe;
 use tracing::{info, warn};
 
 use super::config::Config;
-use super::kernel::conntrack;
-use super::kernel::nftables::Tables;
+use crate::linux::conntrack;
+use crate::linux::nftables::Tables;
 use crate::node::host::Family;
 use crate::node::networks::Networks;
 use crate::node::reach::filter::{LEAVING, OFFERED, PASSED, WITHOUT_NAT};

@@ -6,8 +6,8 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 use etherparse::{IcmpEchoHeader, Icmpv4Header, Icmpv4Type};
 use socket2::{Domain, Protocol, Socket, Type};
 
-use crate::daemon::kernel::bpf::{Filter, Load};
-use crate::daemon::random;
+use crate::linux::bpf::{Filter, Load};
+use crate::linux::random;
 
 /// Enough that an uplink which is merely full is not given up.
 const MISSES_BEFORE_FAILURE: u8 = 5;

@@ -20,13 +20,13 @@ use undo::Undo;
 pub(crate) use undo::{await_restorers, restore};
 
 use super::config::Options;
-use super::kernel::links::dump_links;
-use super::kernel::netlink::Netlink;
-use super::kernel::nl80211::Radio;
-use super::kernel::udp::UdpPort;
 use super::plan::Plan;
-use super::random;
 use super::router::Router;
+use crate::linux::links::dump_links;
+use crate::linux::netlink::Netlink;
+use crate::linux::nl80211::Radio;
+use crate::linux::random;
+use crate::linux::udp::UdpPort;
 use crate::node::host::Link;
 use crate::routing::{Addr, RateLimit, Time, secs, wire};
 

@@ -5,7 +5,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use super::options::{JoinOptions, WifiMode};
-use crate::daemon::kernel::nl80211::{Channel, Mode, Radio, Wiphy};
+use crate::linux::nl80211::{Channel, Mode, Radio, Wiphy};
 use crate::node::host::Link;
 
 const SET_COUNTRY: &str = "`iw reg set DE`, or on a Raspberry Pi \

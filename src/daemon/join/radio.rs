@@ -10,9 +10,9 @@ use super::obstacles::{self, Obstacle};
 use super::options::{JoinOptions, WifiMode};
 use super::scans::Scans;
 use super::undo::Undo;
-use crate::daemon::kernel::links;
-use crate::daemon::kernel::netlink::Netlink;
-use crate::daemon::kernel::nl80211::{Mode, Network, Parameters, Radio, Wiphy};
+use crate::linux::links;
+use crate::linux::netlink::Netlink;
+use crate::linux::nl80211::{Mode, Network, Parameters, Radio, Wiphy};
 use crate::node::host::Link;
 use crate::routing::{RateLimit, Time, secs};
 

@@ -21,11 +21,11 @@ use tracing::warn;
 
 use crate::daemon::control::client;
 use crate::daemon::forwarding::{Forwarding, read_host};
-use crate::daemon::kernel::links::{self, dump_links};
-use crate::daemon::kernel::netlink::Netlink;
-use crate::daemon::kernel::nl80211::{Mode, Radio};
-use crate::daemon::kernel::redirect::Redirect;
-use crate::daemon::kernel::sysctl;
+use crate::linux::links::{self, dump_links};
+use crate::linux::netlink::Netlink;
+use crate::linux::nl80211::{Mode, Radio};
+use crate::linux::redirect::Redirect;
+use crate::linux::sysctl;
 use crate::node::host::Link;
 use crate::routing::{millis, secs};
 

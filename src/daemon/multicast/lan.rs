@@ -11,9 +11,9 @@ use socket2::{Domain, Socket, Type};
 
 use super::Groups;
 use super::election::Election;
-use crate::daemon::kernel::Readable;
-use crate::daemon::kernel::flow_monitor::link_address;
-use crate::daemon::kernel::multicast::GroupCapture;
+use crate::linux::Readable;
+use crate::linux::flow_monitor::link_address;
+use crate::linux::multicast::GroupCapture;
 use crate::node::host::Link;
 use crate::routing::{Addr, Time};
 

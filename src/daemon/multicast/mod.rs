@@ -20,13 +20,13 @@ use port::{Port, hash};
 
 use super::config::Config;
 use super::control::report::{LanRow, MulticastRow};
-use super::kernel::multicast::{Captured, group_mac};
-use super::kernel::netlink::Netlink;
-use super::kernel::raw::RawSender;
-use super::kernel::tc;
-use super::kernel::udp::Envelope;
 use super::log::Log;
 use super::router::ip;
+use crate::linux::multicast::{Captured, group_mac};
+use crate::linux::netlink::Netlink;
+use crate::linux::raw::RawSender;
+use crate::linux::tc;
+use crate::linux::udp::Envelope;
 use crate::node::host::Link;
 use crate::routing::multicast::MAX_PACKET;
 use crate::routing::stack::Stack;

@@ -7,11 +7,11 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use super::Groups;
-use crate::daemon::kernel::multicast::{Captured, Delivery, GroupCapture};
-use crate::daemon::kernel::netlink::Netlink;
-use crate::daemon::kernel::raw::RawSender;
-use crate::daemon::kernel::udp::UdpPort;
 use crate::daemon::router::ip;
+use crate::linux::multicast::{Captured, Delivery, GroupCapture};
+use crate::linux::netlink::Netlink;
+use crate::linux::raw::RawSender;
+use crate::linux::udp::UdpPort;
 use crate::node::host::Link;
 use crate::routing::{Addr, Time, secs, wire};
 

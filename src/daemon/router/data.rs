@@ -11,10 +11,10 @@ use ipnet::Ipv4Net;
 
 use super::receive::READ_BUDGET;
 use super::{Router, encapsulation, ip};
-use crate::daemon::kernel::redirect::Redirect;
-use crate::daemon::kernel::tc;
-use crate::daemon::kernel::tun::Tun;
 use crate::daemon::transit::Egress;
+use crate::linux::redirect::Redirect;
+use crate::linux::tc;
+use crate::linux::tun::Tun;
 use crate::node::host::Link;
 use crate::node::reach::Guard;
 use crate::protocols::Forwarding;

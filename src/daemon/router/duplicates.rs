@@ -4,7 +4,7 @@ use tracing::{error, info};
 
 use super::{Router, ip};
 use crate::daemon::auth::Route;
-use crate::daemon::kernel::arp::Mac;
+use crate::linux::arp::Mac;
 use crate::routing::{Time, wire};
 
 impl Router {

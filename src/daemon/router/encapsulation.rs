@@ -8,7 +8,7 @@ use anyhow::Result;
 use super::receive::READ_BUDGET;
 use super::{Router, interfaces, ip};
 use crate::daemon::auth::Route;
-use crate::daemon::kernel::udp::{Envelope, UdpPort};
+use crate::linux::udp::{Envelope, UdpPort};
 use crate::routing::wire::{self, WireId};
 use crate::routing::{Addr, DropReason};
 

@@ -3,7 +3,7 @@
 use super::Router;
 use super::interfaces::IP_AND_UDP;
 use crate::daemon::control::report::{self, MulticastRow};
-use crate::daemon::kernel::fib::{Key, Target};
+use crate::linux::fib::{Key, Target};
 use crate::node::host::DEFAULT_TABLE;
 use crate::routing::multicast::{Action, Counter};
 use crate::routing::wire;

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use super::paths::{Arrival, Paths};
 use super::probes::Probing;
-use crate::daemon::kernel::arp::Mac;
-use crate::daemon::random;
+use crate::linux::arp::Mac;
+use crate::linux::random;
 use crate::routing::{Addr, Map, RateLimit, Time, millis, secs};
 
 const MAX_PEERS: usize = 1024;

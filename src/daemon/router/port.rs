@@ -4,14 +4,14 @@ use std::io;
 
 use tracing::{info, warn};
 
-use crate::daemon::kernel::arp::Mac;
-use crate::daemon::kernel::capture::PacketCapture;
-use crate::daemon::kernel::ethtool;
-use crate::daemon::kernel::flow_monitor::{FlowFilter, FlowMonitor};
-use crate::daemon::kernel::nl80211::Radio;
-use crate::daemon::kernel::senders::Senders;
-use crate::daemon::kernel::udp::UdpPort;
 use crate::daemon::log::Log;
+use crate::linux::arp::Mac;
+use crate::linux::capture::PacketCapture;
+use crate::linux::ethtool;
+use crate::linux::flow_monitor::{FlowFilter, FlowMonitor};
+use crate::linux::nl80211::Radio;
+use crate::linux::senders::Senders;
+use crate::linux::udp::UdpPort;
 use crate::node::host::Link;
 use crate::protocols;
 use crate::routing::link::{Medium, Station};

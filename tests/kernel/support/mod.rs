@@ -6,7 +6,7 @@ mod host;
 mod lab;
 mod neighbour;
 #[allow(dead_code)]
-#[path = "../../../src/daemon/kernel/netlink.rs"]
+#[path = "../../../src/linux/netlink.rs"]
 pub mod netlink;
 mod network;
 mod process;

@@ -168,7 +168,7 @@ impl Sysctls {
     fn open_record(&mut self) -> io::Result<()> {
         let (directory, namespace) = (directory(), format!("sysctls-{}-", namespace_name()?));
         fs::DirBuilder::new().recursive(true).mode(0o700).create(&directory)?;
-        let own = directory.join(format!("{namespace}{:016x}", crate::daemon::random()));
+        let own = directory.join(format!("{namespace}{:016x}", crate::linux::random()));
         let file = File::create_new(&own)?;
         file.lock()?;
         self.record = Some((own, file));

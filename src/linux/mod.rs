@@ -34,6 +34,11 @@ use std::task::{Context, Poll};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
+/// From the kernel's generator.
+pub(crate) fn random() -> u64 {
+    getrandom::u64().expect("the kernel supplies random numbers")
+}
+
 /// A non-blocking descriptor that the runtime watches for input. Output never waits: a datagram
 /// that does not fit in the kernel's buffer is lost, as it might be on the air.
 pub(crate) struct Readable<T: AsRawFd>(AsyncFd<T>);
