@@ -7,7 +7,7 @@ use anyhow::{Result, bail};
 use super::output::{self, or_dash};
 use crate::daemon::control::report::{MonitorEvent, MulticastRow, NeighbourRow, RouteRow, Status};
 use crate::daemon::control::{Request, client};
-use crate::daemon::name::Name;
+use crate::node::name::Name;
 
 #[derive(clap::Args)]
 pub(super) struct Args {

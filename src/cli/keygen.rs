@@ -3,7 +3,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use super::output;
-use crate::daemon::auth::keys;
+use crate::daemon::key_file;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -12,8 +12,8 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: &Args) -> Result<()> {
-    let Some(path) = &args.file else { return output::line(keys::new_secret()) };
-    keys::create(path)?;
+    let Some(path) = &args.file else { return output::line(key_file::new_secret()) };
+    key_file::create(path)?;
     output::line(format_args!(
         "Wrote {}. Copy it to every node, and start each with --key-file.",
         path.display()

@@ -1,7 +1,5 @@
 //! The real driver: one thread that joins a protocol to the kernel.
 
-pub(crate) mod announcements;
-pub(crate) mod auth;
 pub(crate) mod config;
 pub(crate) mod control;
 pub(crate) mod doctor;
@@ -9,19 +7,15 @@ mod forwarding;
 mod gateway;
 pub(crate) mod http;
 pub(crate) mod join;
+pub(crate) mod key_file;
 mod log;
 mod logging;
 mod metrics;
-pub(crate) mod multicast;
-pub(crate) mod name;
-mod plan;
+mod multicast;
 pub(crate) mod position;
-mod relay_check;
-pub(crate) mod router;
+mod router;
 mod servers;
 mod supervisor;
-pub(crate) mod topology;
-pub(crate) mod transit;
 #[cfg(feature = "web")]
 pub(crate) mod web;
 

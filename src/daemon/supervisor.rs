@@ -20,15 +20,15 @@ use super::forwarding::{Forwarding, read_host};
 use super::gateway::Gateway;
 use super::join::Join;
 use super::log::Log;
-use super::name::Name;
-use super::plan::Plan;
 use super::position::Reading;
 use super::router::Router;
 use super::servers;
 use crate::linux::netlink::Netlink;
 use crate::linux::notifications::{Change, Notifications};
 use crate::node::host::{Family, Host, MAIN_TABLE};
+use crate::node::name::Name;
 use crate::node::networks::Networks;
+use crate::node::plan::Plan;
 use crate::routing::{Addr, Time, earliest, millis, secs};
 
 /// Lets a burst of notifications end before the host is looked at.

@@ -7,15 +7,16 @@ use tun_rs::{GROTable, VIRTIO_NET_HDR_LEN};
 
 use super::steps::{series, steps};
 use super::{Part, Target, run_part, seeds_of, texts};
-use crate::daemon::announcements::{Announcements, Metric, OwnPrefixes};
-use crate::daemon::auth::{Authenticator, Keys, Route, Verdict};
 use crate::daemon::control::Request;
 use crate::daemon::control::report::{MonitorEvent, NeighbourRow, RouteRow, Status};
-use crate::daemon::multicast::Groups;
-use crate::daemon::router::ip;
-use crate::daemon::topology::{Report, Sender, Topology};
-use crate::daemon::transit::{self, Host, Key, Path, Transit};
 use crate::linux::{capture, flow_monitor};
+use crate::node::entropy::Entropy;
+use crate::node::ip;
+use crate::node::multicast::Groups;
+use crate::node::services::announcements::{Announcements, Metric, OwnPrefixes};
+use crate::node::services::sessions::{Endpoints, Keys, Sessions, Verdict};
+use crate::node::services::topology::{Report, Sender, Topology};
+use crate::node::services::transit::{self, Host, Key, Path, Transit};
 use crate::protocols::Choice;
 use crate::routing::multicast::Action;
 use crate::routing::stack::{Output, Stack};
@@ -149,18 +150,19 @@ fn topology_seeds() -> Vec<Vec<u8>> {
 
 /// A step is sent as it is, or sealed by a neighbour that has the key and answers challenges.
 fn trailer(input: &[u8]) -> bool {
-    let [mut node, mut peer] = [(); 2]
-        .map(|()| Authenticator::new(Keys::parse(b"a secret for fuzzing").expect("a valid key")));
-    let inward = Route { from: PEER, to: Some(OWN), port: wire::PORT };
-    let outward = Route { from: OWN, to: Some(PEER), ..inward };
-    let sealed = |sender: &mut Authenticator, route, mut bytes: Vec<u8>| {
+    let keys = Keys::parse(b"a secret for fuzzing").expect("a valid key");
+    let [mut node, mut peer] =
+        [1, 2].map(|seed| Sessions::new(keys.clone(), Entropy::seeded(seed)));
+    let inward = Endpoints { from: PEER, to: Some(OWN), port: wire::PORT };
+    let outward = Endpoints { from: OWN, to: Some(PEER), ..inward };
+    let sealed = |sender: &mut Sessions, route, mut bytes: Vec<u8>| {
         sender.seal(route, &mut bytes, 0);
         bytes
     };
     let (mut now, mut understood) = (Time::ZERO, false);
     for step in steps(input) {
         now += step.wait();
-        let route = Route { to: inward.to.filter(|_| step.peer % 2 == 0), ..inward };
+        let route = Endpoints { to: inward.to.filter(|_| step.peer % 2 == 0), ..inward };
         assert_eq!(node.open(now, route, step.bytes), Verdict::Forged);
         let datagram = sealed(&mut peer, route, step.bytes.to_vec());
         match node.open(now, route, &datagram) {
@@ -183,7 +185,7 @@ fn trailer(input: &[u8]) -> bool {
 
 fn trailer_seeds() -> Vec<Vec<u8>> {
     let challenge = wire::encode(WireId::Challenge, &(Some([1u8; 8]), Some(([2u8; 8], 300u32))));
-    vec![series(0, &[Authenticator::greeting(), challenge, b"a message".to_vec()])]
+    vec![series(0, &[Sessions::greeting(), challenge, b"a message".to_vec()])]
 }
 
 /// A neighbour's packets are read, changed, answered with ICMP, and joined up for the TUN device.

@@ -6,9 +6,9 @@ use std::path::PathBuf;
 use tempfile::TempDir;
 
 use super::{Part, Target, run_part, seeds_of, texts};
-use crate::daemon::auth::Keys;
 use crate::daemon::config;
 use crate::experiment::{self, Plan, Shard, Source, Summary};
+use crate::node::services::sessions::Keys;
 use crate::protocols::Choice;
 use crate::scenario::{Schedule, export, graph, read};
 use crate::settings_file::Document;

@@ -13,7 +13,7 @@ use nix::unistd::Pid;
 
 use super::Folder;
 use super::namespace::{INTERFACE, Namespace};
-use crate::daemon::name::Name;
+use crate::node::name::Name;
 use crate::protocols::{Choice, Selection};
 use crate::routing::{Addr, Profile, millis, secs};
 use crate::scenario::topology::Topology;

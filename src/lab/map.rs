@@ -6,8 +6,8 @@ use anyhow::{Context, Result};
 
 use super::Lab;
 use crate::daemon::control::{Request, client};
-use crate::daemon::name::Name;
 use crate::daemon::{http, web};
+use crate::node::name::Name;
 
 impl Lab {
     /// Serves the map from a thread of its own, until the process ends. `socket` is the host's.

@@ -14,7 +14,7 @@ use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt, socko
 use super::Lab;
 use super::channel::Band;
 
-use crate::linux::arp::{Arp, Kind};
+use crate::node::arp::{Arp, Kind};
 use crate::protocols;
 use crate::routing::Addr;
 use crate::routing::stack::TUNNEL_HEADER_LEN;

@@ -10,9 +10,9 @@ use nix::sys::socket::{self, LinkAddr, MsgFlags, SockaddrLike, sockopt};
 use socket2::{Domain, Socket, Type};
 
 use super::Readable;
-use super::arp::{self, Arp, Mac};
 use super::bpf::{Filter, Load};
 use super::udp::CONTROL_PRIORITY;
+use crate::node::arp::{self, Arp, Mac};
 use crate::routing::Addr;
 
 /// mac80211 reads 256 + 6 as 802.11's voice class, and `pfifo_fast` reads the low bits as its first

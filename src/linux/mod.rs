@@ -1,6 +1,5 @@
 //! Linux: netlink, sysctls, sockets and the TUN device. Nothing here knows about routing protocols.
 
-pub(crate) mod arp;
 mod attributes;
 pub(crate) mod barrier;
 pub(crate) mod bpf;
@@ -34,9 +33,15 @@ use std::task::{Context, Poll};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
+use crate::node::name::Name;
+
 /// From the kernel's generator.
 pub(crate) fn random() -> u64 {
     getrandom::u64().expect("the kernel supplies random numbers")
+}
+
+pub(crate) fn hostname() -> Name {
+    Name::lossy(nix::unistd::gethostname().unwrap_or_default().as_encoded_bytes())
 }
 
 /// A non-blocking descriptor that the runtime watches for input. Output never waits: a datagram

@@ -13,12 +13,12 @@ use nix::{setsockopt_impl, sockopt_impl};
 use socket2::{Domain, Protocol, Socket, Type};
 
 use super::Readable;
-use super::arp::Mac;
 use super::bpf::{Filter, Load};
 use super::capture::{ETHERNET_HEADER_LEN, OffloadHeader, finished_packet};
 use super::flow_monitor::link_address;
 use super::netlink::Netlink;
 use super::tc::{Action, Filters, Slot};
+use crate::node::arp::Mac;
 use crate::node::host::Link;
 
 /// A frame to this address never leaves: a tc filter turns it back into the interface's input.

@@ -19,6 +19,7 @@ use crate::node::host::Family;
 use crate::node::reach::filter::{Filter, Hook, Step};
 use crate::routing::Map;
 
+pub(crate) const TABLE_PREFIX: &str = "manetd_";
 /// `struct nfgenmsg`.
 const HEADER_LEN: usize = 4;
 const NFT_TABLE_F_OWNER: u32 = 2;
@@ -45,7 +46,8 @@ pub(crate) struct Tables {
 
 /// Named after an interface, since a host may run a daemon on each.
 fn names(interface: &str) -> [String; 2] {
-    let name = format!("manetd_{}", interface.replace(|c: char| !c.is_ascii_alphanumeric(), "_"));
+    let name =
+        format!("{TABLE_PREFIX}{}", interface.replace(|c: char| !c.is_ascii_alphanumeric(), "_"));
     [name.clone(), name + "_lasting"]
 }
 

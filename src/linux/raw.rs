@@ -8,9 +8,9 @@ use nix::libc;
 use nix::sys::socket::{self, ControlMessage, MsgFlags, SockaddrIn};
 use socket2::{Domain, Protocol, Socket, Type};
 
-use super::arp::Mac;
 use super::flow_monitor::link_address;
 use super::udp::{direct, packet_info};
+use crate::node::arp::Mac;
 use crate::routing::Addr;
 
 pub(crate) struct RawSender {

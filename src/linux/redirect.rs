@@ -13,11 +13,11 @@ use ipnet::Ipv4Net;
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
 use nix::libc;
 
-use super::arp::Mac;
 use super::attributes::Request;
 use super::bpf::{Filter, Load};
 use super::netlink::Netlink;
 use super::tc::{self, Action, Filters, Slot, TC_ACT_SHOT, TC_ACT_UNSPEC};
+use crate::node::arp::Mac;
 use crate::node::reach::Guard;
 
 /// The "IPv4 dummy address" of RFC 7600, which no host has.

@@ -9,9 +9,9 @@ use nix::sys::socket::{self, LinkAddr};
 use nix::{setsockopt_impl, sockopt_impl};
 use socket2::{Domain, Socket, Type};
 
-use super::arp::{Mac, is_unicast};
 use super::bpf::{Filter, Load};
 use super::flow_monitor::link_address;
+use crate::node::arp::{Mac, is_unicast};
 use crate::routing::wire::{self, WireId};
 use crate::routing::{Addr, Map};
 

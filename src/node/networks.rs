@@ -205,7 +205,9 @@ impl Networks {
         let takes_from = |own: &IpNet| own.contains(&prefix) && !names().any(|it| own.contains(it));
         let is_node = prefix.prefix_len() == 32 && self.mesh().any(|mesh| mesh.contains(&prefix));
         let mut routes = self.own().map(|it| &it.route.prefix).filter(|it| !is_default(**it));
-        if if is_node { self.holes.iter().any(takes_from) } else { routes.any(takes_from) } {
+        let is_taken =
+            if is_node { self.holes.iter().any(takes_from) } else { routes.any(takes_from) };
+        if is_taken {
             return Some(
                 "the host has a route of its own there, and --accept names nothing inside it",
             );

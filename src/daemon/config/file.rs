@@ -10,8 +10,8 @@ use super::{
     switch, table, web_listener,
 };
 use crate::daemon::join::options as join;
-use crate::daemon::multicast;
 use crate::daemon::position::Source;
+use crate::node::multicast;
 use crate::protocols::Choice;
 use crate::routing::Profile;
 use crate::settings_file::{Document, Entry, Mistake};

@@ -11,16 +11,19 @@ use anyhow::{Result, bail, ensure};
 pub(crate) use file::load;
 use ipnet::{IpNet, Ipv4Net};
 
-use super::announcements::MAX_PREFIXES;
-use super::auth::Keys;
 use super::join::options::JoinOptions;
-use super::multicast::{self, Groups};
-use super::name::Name;
+use super::key_file;
 use super::position::Source;
 use crate::linux::fib::Placement;
+use crate::linux::hostname;
 use crate::node::host::MAIN_TABLE;
-use crate::node::networks::DEFAULT_METRIC;
-use crate::protocols::{Choice, Selection};
+use crate::node::multicast::{self, Groups};
+use crate::node::name::Name;
+use crate::node::networks::{DEFAULT_METRIC, Setup};
+use crate::node::plan::{Plan, Scope};
+use crate::node::services::announcements::MAX_PREFIXES;
+use crate::node::services::sessions::Keys;
+use crate::protocols::{Choice, Forwarding, Selection};
 use crate::routing::{Addr, Profile};
 
 /// Unassigned in rtnetlink.h and in iproute2's list.
@@ -118,6 +121,28 @@ pub(crate) struct Config {
     pub groups: Groups,
 }
 
+impl Config {
+    /// Without the TUN device, which the router knows.
+    pub fn setup(&self, plan: &Plan) -> Setup {
+        let Self { options, placement, .. } = self;
+        Setup {
+            address: plan.address,
+            mesh: plan.mesh.clone(),
+            interfaces: options.interfaces.clone(),
+            usable: plan.usable.clone(),
+            tun: None,
+            tun_front: None,
+            kernel_forwards: self.protocol.forwarding == Forwarding::Kernel,
+            gateway: options.gateway,
+            announce: options.announce.clone(),
+            accept: options.accept.clone(),
+            table: placement.table,
+            metric: options.metric,
+            protocol: placement.protocol,
+        }
+    }
+}
+
 impl Options {
     /// Reads the configuration and key files that these flags name.
     pub fn resolve(&self) -> Result<Config> {
@@ -156,16 +181,20 @@ impl Options {
         };
         Ok(Config {
             groups: Groups::new(&options.multicast)?,
-            keys: options.key_file.as_deref().map(Keys::load).transpose()?,
+            keys: options.key_file.as_deref().map(key_file::load).transpose()?,
             options,
             protocol,
             placement,
         })
     }
 
+    pub fn scope(&self) -> Scope {
+        Scope { interfaces: self.interfaces.clone(), prefix: self.prefix.clone() }
+    }
+
     /// What this node is called now.
     pub fn name(&self) -> Name {
-        self.hostname.clone().unwrap_or_else(Name::of_this_host)
+        self.hostname.clone().unwrap_or_else(hostname)
     }
 
     /// A list given by flags replaces the file's; parameters are merged.

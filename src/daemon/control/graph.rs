@@ -6,8 +6,8 @@ use std::net::Ipv4Addr;
 use serde::{Deserialize, Serialize};
 
 use super::report::{NeighbourRow, RouteRow, Status};
-use crate::daemon::name::Name;
-use crate::daemon::topology::{Link, Report};
+use crate::node::name::Name;
+use crate::node::services::topology::{Link, Report};
 use crate::routing::{Addr, Map, Set};
 
 const MAX_LINKS: usize = 8192;

@@ -5,7 +5,7 @@ use std::fmt::Display;
 
 use serde::{Deserialize, Serialize};
 
-use crate::daemon::name::Name;
+use crate::node::name::Name;
 use crate::protocols::Forwarding;
 use crate::routing::link::{LinkInfo, Relaying};
 use crate::routing::{Addr, Profile, Time};

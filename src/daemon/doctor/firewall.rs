@@ -4,6 +4,7 @@ use super::{Outcome, Verdict, output_of};
 use crate::daemon::config::Config;
 use crate::daemon::control::report::Status;
 use crate::daemon::gateway::CLOSED_FIREWALL;
+use crate::linux::nftables::TABLE_PREFIX;
 use crate::protocols::Forwarding;
 use crate::routing::link::Relaying;
 use crate::routing::wire;
@@ -19,8 +20,9 @@ pub(super) fn examine(config: &Config, daemon: Option<&Status>) -> Outcome {
     let is_readable = listings.iter().any(Option::is_some);
     let [nft, legacy] = listings.map(Option::unwrap_or_default);
     // A gateway's own tables drop what it must not pass on, and no cure may open them.
-    let is_ours =
-        |table: &&str| table.split_whitespace().nth(2).is_some_and(|it| it.starts_with("manetd_"));
+    let is_ours = |table: &&str| {
+        table.split_whitespace().nth(2).is_some_and(|it| it.starts_with(TABLE_PREFIX))
+    };
     let nft = nft.split_inclusive("\n}\n").filter(|table| !is_ours(table)).collect();
     let (rules, interfaces) = (Rules { nft, legacy }, &config.options.interfaces[..]);
     let relaying = daemon.and_then(|status| status.relaying);

@@ -11,13 +11,12 @@ use super::config::Config;
 use super::control::client;
 use super::control::report::InterfaceRow;
 use super::forwarding::read_host;
-use super::plan::Plan;
 use crate::linux::links::dump_links;
 use crate::linux::netlink::Netlink;
 use crate::linux::{privileges, sysctl};
-use crate::node::host::Link;
-use crate::node::host::Sysctl;
+use crate::node::host::{Link, Sysctl};
 use crate::node::networks::{Networks, Setup};
+use crate::node::plan::Plan;
 use crate::node::reach;
 
 /// The least that IPv6 needs (RFC 8200, 5).
@@ -43,7 +42,7 @@ type Outcome = (Verdict, String);
 pub(crate) fn examine(config: &Config) -> Result<Vec<Finding>> {
     let netlink = Netlink::open().context("cannot open a netlink socket")?;
     let links = dump_links(&netlink).context("cannot list the interfaces")?;
-    let plan = Plan::new(&config.options, &links, None);
+    let plan = Plan::new(&config.options.scope(), &links, None);
     let mut findings = Vec::new();
     let mut add = |check, (verdict, detail)| findings.push(Finding { check, verdict, detail });
     let daemons = Vec::from_iter(client::running().into_iter().map(|(_, status)| status));
@@ -89,7 +88,7 @@ pub(crate) fn examine(config: &Config) -> Result<Vec<Finding>> {
     add("tun", tun());
     let host = read_host(&netlink, links, config.placement.protocol)?;
     let tun_front = plan.tun_front().map(|link| link.name.clone());
-    let networks = Networks::new(&host, Setup { tun_front, ..plan.setup(config) });
+    let networks = Networks::new(&host, Setup { tun_front, ..config.setup(&plan) });
     let wanted = reach::wanted(&host, &networks, &sysctl::read);
     add("sysctls", sysctls(&[wanted.tuning, wanted.forwarding].concat(), privileged.is_ok()));
     for problem in wanted.problems.into_iter().filter(|_| ours.is_none()) {

@@ -20,7 +20,6 @@ use undo::Undo;
 pub(crate) use undo::{await_restorers, restore};
 
 use super::config::Options;
-use super::plan::Plan;
 use super::router::Router;
 use crate::linux::links::dump_links;
 use crate::linux::netlink::Netlink;
@@ -28,6 +27,7 @@ use crate::linux::nl80211::Radio;
 use crate::linux::random;
 use crate::linux::udp::UdpPort;
 use crate::node::host::Link;
+use crate::node::plan::Plan;
 use crate::routing::{Addr, RateLimit, Time, secs, wire};
 
 /// Whether the node might give itself this address.
@@ -197,7 +197,7 @@ impl Join {
             .collect();
         let mut options = options.clone();
         options.interfaces.retain(|name| !waiting.contains_key(name));
-        let mut plan = Plan::new(&options, links, self.own_choice().or(current));
+        let mut plan = Plan::new(&options.scope(), links, self.own_choice().or(current));
         plan.waiting.extend(waiting);
         plan
     }

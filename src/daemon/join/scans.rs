@@ -9,9 +9,9 @@ use sha2::{Digest, Sha256};
 use tracing::warn;
 
 use super::options::{JoinOptions, WifiMode, channel_at};
-use crate::linux::arp::Mac;
 use crate::linux::nl80211::{Bss, Network, Radio, Wiphy};
 use crate::linux::random;
+use crate::node::arp::Mac;
 use crate::routing::{Rng, Time, millis, secs};
 
 /// How long a scan is given, of our channel and of all.

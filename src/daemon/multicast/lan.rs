@@ -9,12 +9,12 @@ use ipnet::IpNet;
 use nix::sys::socket::{self, MsgFlags};
 use socket2::{Domain, Socket, Type};
 
-use super::Groups;
-use super::election::Election;
 use crate::linux::Readable;
 use crate::linux::flow_monitor::link_address;
 use crate::linux::multicast::GroupCapture;
 use crate::node::host::Link;
+use crate::node::multicast::Groups;
+use crate::node::multicast::election::Election;
 use crate::routing::{Addr, Time};
 
 /// IEEE 802's first EtherType for local use. Hellos are not IP, so that no firewall can make two

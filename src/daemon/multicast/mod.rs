@@ -1,8 +1,6 @@
 //! Where multicast enters and leaves the mesh: at local programs, and at announced LANs.
 //! `routing::multicast` carries it between the nodes.
 
-mod election;
-mod groups;
 mod lan;
 mod port;
 
@@ -13,7 +11,6 @@ use std::task::Context;
 use std::time::Duration;
 
 use bytes::Bytes;
-pub(crate) use groups::{Choice, Groups};
 use ipnet::IpNet;
 use lan::{Lan, is_announced};
 use port::{Port, hash};
@@ -21,13 +18,14 @@ use port::{Port, hash};
 use super::config::Config;
 use super::control::report::{LanRow, MulticastRow};
 use super::log::Log;
-use super::router::ip;
 use crate::linux::multicast::{Captured, group_mac};
 use crate::linux::netlink::Netlink;
 use crate::linux::raw::RawSender;
 use crate::linux::tc;
 use crate::linux::udp::Envelope;
 use crate::node::host::Link;
+use crate::node::ip;
+use crate::node::multicast::Groups;
 use crate::routing::multicast::MAX_PACKET;
 use crate::routing::stack::Stack;
 use crate::routing::{Addr, Map, Time, earliest, millis, secs};

@@ -6,13 +6,13 @@ use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
-use super::Groups;
-use crate::daemon::router::ip;
 use crate::linux::multicast::{Captured, Delivery, GroupCapture};
 use crate::linux::netlink::Netlink;
 use crate::linux::raw::RawSender;
 use crate::linux::udp::UdpPort;
 use crate::node::host::Link;
+use crate::node::ip;
+use crate::node::multicast::Groups;
 use crate::routing::{Addr, Time, secs, wire};
 
 /// A neighbour's daemon sends its copy of a packet within this time, or never.

@@ -10,13 +10,14 @@ use etherparse::Icmpv4Type;
 use ipnet::Ipv4Net;
 
 use super::receive::READ_BUDGET;
-use super::{Router, encapsulation, ip};
-use crate::daemon::transit::Egress;
+use super::{Router, encapsulation};
 use crate::linux::redirect::Redirect;
 use crate::linux::tc;
 use crate::linux::tun::Tun;
 use crate::node::host::Link;
+use crate::node::ip;
 use crate::node::reach::Guard;
+use crate::node::services::transit::Egress;
 use crate::protocols::Forwarding;
 use crate::routing::stack::TUNNEL_HEADER_LEN;
 use crate::routing::{Addr, DropReason, Event, Packet, Rejection, wire};

@@ -2,9 +2,10 @@
 
 use tracing::{error, info};
 
-use super::{Router, ip};
-use crate::daemon::auth::Route;
-use crate::linux::arp::Mac;
+use super::Router;
+use crate::node::arp::Mac;
+use crate::node::ip;
+use crate::node::services::sessions::Endpoints;
 use crate::routing::{Time, wire};
 
 impl Router {
@@ -33,7 +34,7 @@ impl Router {
         // Anyone can send such a frame, so with a key it takes the probes within to prove a duplicate.
         let own = self.interfaces.port(interface).and_then(|port| port.link.mac);
         self.announcements.duplicate_heard(now, own < mac, self.config.keys.is_none());
-        let route = Route { from: self.address, to: None, port: wire::PORT };
+        let route = Endpoints { from: self.address, to: None, port: wire::PORT };
         if let Some(auth) = &self.interfaces.auth
             && let Some((datagram, ..)) =
                 ip::udp_payload(packet).and_then(|it| auth.verify(route, it))

@@ -6,9 +6,10 @@ use std::io::ErrorKind;
 use anyhow::Result;
 
 use super::receive::READ_BUDGET;
-use super::{Router, interfaces, ip};
-use crate::daemon::auth::Route;
+use super::{Router, interfaces};
 use crate::linux::udp::{Envelope, UdpPort};
+use crate::node::ip;
+use crate::node::services::sessions::Endpoints;
 use crate::routing::wire::{self, WireId};
 use crate::routing::{Addr, DropReason};
 
@@ -74,7 +75,7 @@ impl Router {
                 self.log.dropped(DropReason::QueueFull);
                 continue;
             }
-            let route = Route { from: received.from, to: Some(self.address), port: PORT };
+            let route = Endpoints { from: received.from, to: Some(self.address), port: PORT };
             self.sender = received.from;
             for datagram in buffer[..received.length].chunks(received.segment.max(1)) {
                 let genuine = self.interfaces.auth.as_ref().map_or(Some(datagram), |auth| {

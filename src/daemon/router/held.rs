@@ -4,8 +4,9 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::{Router, ip};
-use crate::daemon::transit::Egress;
+use super::Router;
+use crate::node::ip;
+use crate::node::services::transit::Egress;
 use crate::routing::{Addr, DropReason, Packet, Time, secs};
 
 const MAX_HELD: usize = 256;

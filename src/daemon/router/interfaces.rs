@@ -7,16 +7,18 @@ use std::task::Context;
 
 use anyhow::{Result, anyhow};
 
-use super::ip;
 use super::paths::rank;
 use super::peers::Peers;
 use super::port::Port;
-use crate::daemon::auth::{Authenticator, Keys, Route, TRAILER_LEN};
 use crate::daemon::control::report;
 use crate::daemon::log::Log;
 use crate::linux::flow_monitor::FlowFilter;
+use crate::linux::random;
 use crate::linux::udp::{Envelope, Received, UdpPort};
+use crate::node::entropy::Entropy;
 use crate::node::host::Link;
+use crate::node::ip;
+use crate::node::services::sessions::{Endpoints, Keys, Sessions, TRAILER_LEN};
 use crate::routing::stack::TunnelFrame;
 use crate::routing::{Addr, Message, Time, secs, wire};
 
@@ -36,7 +38,7 @@ pub(super) struct Interfaces {
     /// The best medium first, so that it gets the first copy of a broadcast, sent or read.
     pub ports: Vec<Port>,
     pub peers: Peers,
-    pub auth: Option<Authenticator>,
+    pub auth: Option<Sessions>,
     batches: Vec<Batch>,
     log: Rc<Log>,
 }
@@ -67,7 +69,9 @@ impl Interfaces {
         let begun = self.auth.is_none() && keys.is_some();
         match (&mut self.auth, keys) {
             (Some(auth), Some(keys)) => auth.keys = keys.clone(),
-            (auth, keys) => *auth = keys.cloned().map(Authenticator::new),
+            (auth, keys) => {
+                *auth = keys.cloned().map(|keys| Sessions::new(keys, Entropy::new(random)))
+            }
         }
         begun
     }
@@ -194,7 +198,7 @@ impl Interfaces {
 
     pub fn seal(&mut self, to: Option<Addr>, port: u16, bytes: &mut Vec<u8>, start: usize) {
         if let Some(auth) = &mut self.auth {
-            auth.seal(Route { from: self.own, to, port }, bytes, start);
+            auth.seal(Endpoints { from: self.own, to, port }, bytes, start);
         }
     }
 

@@ -5,12 +5,10 @@ mod duplicates;
 mod encapsulation;
 mod held;
 mod interfaces;
-pub(crate) mod ip;
 mod multicast;
 mod paths;
 mod peers;
 mod port;
-mod prefixes;
 mod probes;
 mod queues;
 mod receive;
@@ -29,20 +27,13 @@ use anyhow::{Context as _, Result};
 use held::Held;
 use interfaces::Interfaces;
 use ipnet::Ipv4Net;
-use prefixes::Prefixes;
 use queues::{Input, QueueLimit};
 use tracing::info;
 
-use super::announcements::{Announcements, OwnPrefixes};
-use super::auth::Authenticator;
 use super::config::Config;
 use super::control::report;
 use super::log::Log;
 use super::multicast::Multicast;
-use super::plan::Plan;
-use super::relay_check::RelayCheck;
-use super::topology::Topology;
-use super::transit::Transit;
 use crate::linux::fib::Fib;
 use crate::linux::flow_monitor::FlowFilter;
 use crate::linux::netlink::Netlink;
@@ -55,7 +46,14 @@ use crate::linux::udp::UdpPort;
 use crate::node::host::Link;
 use crate::node::host::Rule;
 use crate::node::networks::{Networks, Setup};
+use crate::node::plan::Plan;
 use crate::node::reach::barrier::Barrier;
+use crate::node::relay_check::RelayCheck;
+use crate::node::services::announcements::{Announcements, OwnPrefixes};
+use crate::node::services::prefixes::Prefixes;
+use crate::node::services::sessions::Sessions;
+use crate::node::services::topology::Topology;
+use crate::node::services::transit::Transit;
 use crate::routing::link::{Observation, Relaying};
 use crate::routing::stack::{BusyFlows, Output, Stack};
 use crate::routing::{
@@ -187,7 +185,7 @@ impl Router {
         Setup {
             tun: self.tun.as_ref().map(|tun| tun.name.clone()),
             tun_front: front.map(|port| port.link.name.clone()),
-            ..self.plan.setup(&self.config)
+            ..self.config.setup(&self.plan)
         }
     }
 
@@ -238,7 +236,7 @@ impl Router {
         self.announce_macs();
         let greet = !self.plan.usable.is_empty() && std::mem::take(&mut self.greeting_due);
         if greet && self.config.keys.is_some() {
-            self.interfaces.send(report::CHALLENGE, None, &Authenticator::greeting());
+            self.interfaces.send(report::CHALLENGE, None, &Sessions::greeting());
         }
         if !self.started && !self.plan.usable.is_empty() {
             self.started = true;
@@ -311,7 +309,7 @@ impl Router {
             self.relay_check.deadline(),
             self.busy_flows.deadline(),
             self.handover_ends,
-            self.interfaces.auth.as_ref().and_then(Authenticator::deadline),
+            self.interfaces.auth.as_ref().and_then(Sessions::deadline),
         ])
         .filter(|_| self.started)
     }

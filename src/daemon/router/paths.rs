@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use crate::linux::arp::Mac;
+use crate::node::arp::Mac;
 use crate::routing::link::Medium;
 use crate::routing::{Time, millis, secs};
 

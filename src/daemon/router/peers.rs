@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use super::paths::{Arrival, Paths};
 use super::probes::Probing;
-use crate::linux::arp::Mac;
 use crate::linux::random;
+use crate::node::arp::Mac;
 use crate::routing::{Addr, Map, RateLimit, Time, millis, secs};
 
 const MAX_PEERS: usize = 1024;

@@ -5,13 +5,13 @@ use std::io;
 use tracing::{info, warn};
 
 use crate::daemon::log::Log;
-use crate::linux::arp::Mac;
 use crate::linux::capture::PacketCapture;
 use crate::linux::ethtool;
 use crate::linux::flow_monitor::{FlowFilter, FlowMonitor};
 use crate::linux::nl80211::Radio;
 use crate::linux::senders::Senders;
 use crate::linux::udp::UdpPort;
+use crate::node::arp::Mac;
 use crate::node::host::Link;
 use crate::protocols;
 use crate::routing::link::{Medium, Station};

@@ -5,7 +5,7 @@
 
 use super::Router;
 use crate::daemon::control::report;
-use crate::linux::arp::{self, Arp, Kind, Mac};
+use crate::node::arp::{self, Arp, Kind, Mac};
 use crate::protocols::Forwarding;
 use crate::routing::link::Probe;
 use crate::routing::stack::ARP_RETRY;

@@ -6,17 +6,18 @@ use std::net::IpAddr;
 use bytes::Bytes;
 use etherparse::IpNumber;
 
+use super::Router;
 use super::paths::{Arrival, rank};
 use super::peers::News;
 use super::port::Port;
-use super::{Router, ip};
-use crate::daemon::announcements::Metric;
-use crate::daemon::auth::{Route, Verdict};
 use crate::daemon::control::report;
-use crate::daemon::topology::Sender;
-use crate::linux::arp::Mac;
 use crate::linux::flow_monitor::Seen;
 use crate::linux::udp::Received;
+use crate::node::arp::Mac;
+use crate::node::ip;
+use crate::node::services::announcements::Metric;
+use crate::node::services::sessions::{Endpoints, Verdict};
+use crate::node::services::topology::Sender;
 use crate::protocols::Forwarding;
 use crate::routing::stack::{Ack, TunnelFrame};
 use crate::routing::wire::{self, WireId};
@@ -62,7 +63,7 @@ impl Router {
         let Port { link, medium, .. } = &self.interfaces.ports[index];
         let arrival =
             Arrival { interface: link.index, rank: rank(*medium), broadcast, fresh: true };
-        let route = Route { from, to: (!broadcast).then_some(self.address), port };
+        let route = Endpoints { from, to: (!broadcast).then_some(self.address), port };
         let bytes = match self
             .interfaces
             .auth

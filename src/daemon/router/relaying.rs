@@ -6,7 +6,7 @@ use tracing::{error, info};
 
 use super::Router;
 use super::routes::host;
-use crate::daemon::relay_check;
+use crate::node::relay_check;
 use crate::protocols::Forwarding;
 use crate::routing::{Addr, Time};
 
@@ -19,9 +19,13 @@ impl Router {
         if self.relay_check.is_due(now) {
             if self.config.protocol.forwarding == Forwarding::Tunnel || self.redirect.is_none() {
                 self.relay_check = Default::default();
-                self.relay_check.start(now, None);
+                self.relay_check.start(now, None, 0);
             } else if self.interfaces.peers.len() >= 2 {
-                let packets = self.relay_check.start(now, self.unused_addresses());
+                let packets = self.relay_check.start(
+                    now,
+                    self.unused_addresses(),
+                    crate::linux::random() as u16,
+                );
                 if let Some(tun) = &mut self.tun {
                     for packet in &packets {
                         tun.write(packet);

@@ -6,12 +6,12 @@ use ipnet::{IpNet, Ipv4Net};
 
 use super::Router;
 use super::data::IPV6_MIN_MTU;
-use crate::daemon::announcements::Offer;
-use crate::daemon::transit::{Egress, Host};
 use crate::linux::fib::{Key, Target};
 use crate::linux::redirect::NEXT_HOP;
 use crate::node::host::{Family, Rule};
 use crate::node::reach::barrier::{Verdict, is_barrier};
+use crate::node::services::announcements::Offer;
+use crate::node::services::transit::{Egress, Host};
 use crate::protocols::Forwarding;
 use crate::routing::{Addr, Map, Set, Time};
 

@@ -2,7 +2,7 @@
 
 use super::Router;
 use crate::daemon::control::report;
-use crate::daemon::topology::{Link, Report};
+use crate::node::services::topology::{Link, Report};
 use crate::routing::link::LinkInfo;
 use crate::routing::{Addr, Set, Time};
 

@@ -6,12 +6,13 @@ use std::net::IpAddr;
 use etherparse::IpNumber;
 use ipnet::IpNet;
 
+use super::Router;
 use super::routes::host;
-use super::{Router, ip};
-use crate::daemon::announcements::Offer;
 use crate::daemon::control::report;
-use crate::daemon::transit::wire::{self, Item};
-use crate::daemon::transit::{Egress, Key, Path};
+use crate::node::ip;
+use crate::node::services::announcements::Offer;
+use crate::node::services::transit::wire::{self, Item};
+use crate::node::services::transit::{Egress, Key, Path};
 use crate::protocols::Forwarding;
 use crate::routing::{Addr, DropReason, Rejection, Time};
 

@@ -6,9 +6,9 @@ use ipnet::Ipv4Net;
 
 use super::Router;
 use crate::daemon::control::report::{NeighbourRow, RouteRow};
-use crate::daemon::name::Name;
-use crate::daemon::relay_check;
-use crate::daemon::transit::Egress;
+use crate::node::name::Name;
+use crate::node::relay_check;
+use crate::node::services::transit::Egress;
 use crate::protocols::Forwarding;
 use crate::routing::Addr;
 use crate::routing::link::Relaying;

@@ -10,7 +10,8 @@ use anyhow::{Context, Result};
 use super::Shared;
 use super::control::graph::Graph;
 use super::http::{Handler, Request, Response};
-use super::name::Name;
+use crate::linux::hostname;
+use crate::node::name::Name;
 use crate::routing::{Addr, millis};
 
 /// However many clients ask, the graph is built no more often than this.
@@ -43,7 +44,7 @@ pub(crate) fn handler(
         Ok(snapshot.insert((Instant::now(), json.into())).1.clone())
     };
     Rc::new(move |Request { path, query, host }| {
-        if !is_ours(host, &[name(), Name::of_this_host()]) {
+        if !is_ours(host, &[name(), hostname()]) {
             let why = "Open the map by the node's address, its host name or localhost.";
             return Response::refusal("421 Misdirected Request", why);
         }

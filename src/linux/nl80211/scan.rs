@@ -4,7 +4,7 @@ use std::io;
 use std::time::Duration;
 
 use super::{Attributes, Radio, Request};
-use crate::linux::arp::Mac;
+use crate::node::arp::Mac;
 use crate::routing::millis;
 
 const CMD_GET_SCAN: u8 = 32;

@@ -5,7 +5,7 @@ use std::io;
 use nix::libc;
 
 use super::{ATTR_MAC, Attributes, Radio};
-use crate::linux::arp::Mac;
+use crate::node::arp::Mac;
 use crate::routing::link::Station;
 use crate::routing::millis;
 

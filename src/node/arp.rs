@@ -8,16 +8,16 @@ pub(crate) type Mac = [u8; 6];
 
 pub(crate) const BROADCAST: Mac = [0xff; 6];
 pub(crate) const LEN: usize = 28;
-pub(super) const MARKED_LEN: usize = LEN + URGENT.len();
-pub(super) const OPERATION_OFFSET: u32 = 7;
-pub(super) const SENDER_OFFSET: u32 = 14;
-pub(super) const TARGET_MAC_OFFSET: u32 = 18;
-pub(super) const TARGET_OFFSET: u32 = 24;
-pub(super) const REQUEST: u8 = 1;
+pub(crate) const MARKED_LEN: usize = LEN + URGENT.len();
+pub(crate) const OPERATION_OFFSET: u32 = 7;
+pub(crate) const SENDER_OFFSET: u32 = 14;
+pub(crate) const TARGET_MAC_OFFSET: u32 = 18;
+pub(crate) const TARGET_OFFSET: u32 = 24;
+pub(crate) const REQUEST: u8 = 1;
 const REPLY: u8 = 2;
 const START: [u8; 7] = [0, 1, 8, 0, 6, 4, 0];
 /// The target hardware address of an urgent probe. It also follows the daemon's reply.
-pub(super) const URGENT: Mac = *b"\x02manet";
+pub(crate) const URGENT: Mac = *b"\x02manet";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Kind {
@@ -75,7 +75,7 @@ impl Arp {
     }
 }
 
-pub(super) fn is_unicast(mac: Mac) -> bool {
+pub(crate) fn is_unicast(mac: Mac) -> bool {
     mac[0] & 1 == 0
 }
 

@@ -14,7 +14,7 @@ const PREFIX: &[u8; 7] = b"manetd\x01";
 /// A node, and its interface, since two of those may be on one LAN as well.
 type Name = (Addr, u32);
 
-pub(super) struct Election {
+pub(crate) struct Election {
     me: Name,
     /// This node forwards from this time on.
     forwards_from: Time,

@@ -6,7 +6,7 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::daemon::name::Name;
+use crate::node::name::Name;
 use crate::routing::wire::{self, WireId};
 use crate::routing::{Addr, Rejection};
 

@@ -25,10 +25,6 @@ impl Name {
         Self(text.iter().take(MAX_BYTES).map(letter).collect())
     }
 
-    pub fn of_this_host() -> Self {
-        Self::lossy(nix::unistd::gethostname().unwrap_or_default().as_encoded_bytes())
-    }
-
     pub fn as_str(&self) -> &str {
         &self.0
     }

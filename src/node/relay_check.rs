@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use etherparse::{IpHeaders, Ipv4Header, Ipv4HeaderSlice, PacketBuilder};
 
-use super::router::ip;
+use crate::node::ip;
 use crate::routing::link::Relaying;
 use crate::routing::{Time, millis, secs};
 
@@ -25,7 +25,7 @@ const TCP_FLAGS_OFFSET: usize = 33;
 const SYN_ACK: u8 = 0x12;
 
 #[derive(Default)]
-pub(super) struct RelayCheck {
+pub(crate) struct RelayCheck {
     /// `None` until it has been tried.
     pub verdict: Option<Relaying>,
     round: Option<Round>,
@@ -53,10 +53,10 @@ impl RelayCheck {
     }
 
     /// Returns the packets to give to the kernel. `ends` are two unused addresses of the mesh.
-    pub fn start(&mut self, now: Time, ends: Option<[Ipv4Addr; 2]>) -> Vec<Vec<u8>> {
+    pub fn start(&mut self, now: Time, ends: Option<[Ipv4Addr; 2]>, id: u16) -> Vec<Vec<u8>> {
         self.next_round = now + INTERVAL;
         let Some(ends) = ends else { return Vec::new() };
-        let (id, deadline) = (crate::linux::random() as u16, now + WAIT);
+        let deadline = now + WAIT;
         self.round = Some(Round { ends, id, deadline, is_open: true, start_returned: false });
         let [source, destination] = ends.map(|address| address.octets());
         let header = Ipv4Header {
@@ -142,7 +142,7 @@ impl RelayCheck {
 }
 
 /// The problem, for `status` and the log.
-pub(super) fn describe(relaying: Relaying) -> Option<&'static str> {
+pub(crate) fn describe(relaying: Relaying) -> Option<&'static str> {
     match relaying {
         Relaying::Works => None,
         Relaying::DropsAll => Some(
@@ -168,7 +168,7 @@ mod tests {
     ) -> [Option<Relaying>; N] {
         let mut now = Time::ZERO;
         returned.map(|count| {
-            for packet in &check.start(now, Some(ENDS))[..count] {
+            for packet in &check.start(now, Some(ENDS), 7)[..count] {
                 assert!(check.claims(now, packet));
             }
             now += WAIT;

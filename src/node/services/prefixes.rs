@@ -11,7 +11,7 @@ use std::time::Duration;
 use etherparse::IpNumber;
 use ipnet::IpNet;
 
-use crate::daemon::announcements::Offer;
+use crate::node::services::announcements::Offer;
 use crate::routing::{Addr, Map, Time, earliest, millis, secs};
 
 const MAX_PREFIXES: usize = 4096;
@@ -29,7 +29,7 @@ const HOLD_DOWN: Duration = secs(60);
 const PAUSE_PER_OFFER: Duration = Duration::from_micros(50);
 
 #[derive(Default)]
-pub(super) struct Prefixes {
+pub(crate) struct Prefixes {
     chosen: Map<IpNet, Choice>,
     lengths: BTreeSet<Reverse<u8>>,
     /// When owners were found unreachable, within `HOLD_DOWN`.
@@ -181,7 +181,7 @@ impl Prefixes {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::daemon::announcements::Metric;
+    use crate::node::services::announcements::Metric;
 
     fn gateway(node: usize, cost: u16) -> Offer {
         let (owner, metric) = (Addr::of_node(node), Metric { cost, lossy: false, mtu: 1500 });

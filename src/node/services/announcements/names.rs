@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use super::wire::{self, MAX_NAMES_ASKED, NameItem};
-use crate::daemon::name::Name;
+use crate::node::name::Name;
 use crate::routing::wire::{WireId, header};
 use crate::routing::{Addr, Map, Rejection, Rng, Set, Time, earliest, millis, secs};
 

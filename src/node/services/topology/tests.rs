@@ -1,5 +1,5 @@
 use super::*;
-use crate::daemon::name::Name;
+use crate::node::name::Name;
 use crate::routing::Position;
 
 /// A key and the least MTU leave this much.

@@ -4,7 +4,7 @@
 //! restarts, and a receiver believes a new index only once the sender has answered a challenge.
 //! The challenge is repeated before the session expires, which is what makes a recording go stale.
 
-pub(crate) mod keys;
+mod keys;
 mod session;
 #[cfg(test)]
 mod tests;
@@ -16,7 +16,7 @@ use keys::TAG_LEN;
 use serde::{Deserialize, Serialize};
 use session::{Counters, Session};
 
-use crate::linux::random;
+use crate::node::entropy::Entropy;
 use crate::routing::wire::{self, WireId};
 use crate::routing::{Addr, Map, RateLimit, Time, earliest, millis, secs};
 
@@ -40,7 +40,7 @@ const LAST_COUNTER: u32 = u32::MAX / 2;
 
 /// Who sent a datagram, to whom (`None`: everyone), on which port. The tag covers all three.
 #[derive(Clone, Copy)]
-pub(crate) struct Route {
+pub(crate) struct Endpoints {
     pub from: Addr,
     pub to: Option<Addr>,
     pub port: u16,
@@ -65,8 +65,9 @@ struct Challenge {
     answer: Option<([u8; 8], u32)>,
 }
 
-pub(crate) struct Authenticator {
+pub(crate) struct Sessions {
     pub keys: Keys,
+    entropy: Entropy,
     index: u64,
     /// For unicasts and broadcasts apart, since Wi-Fi may hold broadcasts back (RFC 9467).
     counters: [u32; 2],
@@ -82,7 +83,7 @@ struct Neighbour {
     answers: RateLimit,
 }
 
-impl Route {
+impl Endpoints {
     fn context(self) -> [u8; 10] {
         let ([a, b, c, d], [e, f, g, h]) =
             (self.from.0.to_be_bytes(), self.to.map_or(u32::MAX, |to| to.0).to_be_bytes());
@@ -95,11 +96,12 @@ impl Route {
     }
 }
 
-impl Authenticator {
-    pub fn new(keys: Keys) -> Self {
+impl Sessions {
+    pub fn new(keys: Keys, entropy: Entropy) -> Self {
         Self {
             keys,
-            index: random(),
+            index: entropy.bits(),
+            entropy,
             counters: [0; 2],
             neighbours: Map::default(),
             next_renewal: None,
@@ -112,38 +114,39 @@ impl Authenticator {
     }
 
     /// Adds the trailer to the datagram that begins at `start`.
-    pub fn seal(&mut self, route: Route, bytes: &mut Vec<u8>, start: usize) {
-        if self.counters[route.class()] == LAST_COUNTER {
-            (self.index, self.counters) = (random(), [0; 2]);
+    pub fn seal(&mut self, ends: Endpoints, bytes: &mut Vec<u8>, start: usize) {
+        if self.counters[ends.class()] == LAST_COUNTER {
+            (self.index, self.counters) = (self.entropy.bits(), [0; 2]);
         }
-        self.counters[route.class()] += 1;
+        self.counters[ends.class()] += 1;
         bytes.extend(self.index.to_be_bytes());
-        bytes.extend(self.counters[route.class()].to_be_bytes());
-        let tag = self.keys.sign(&route.context(), &bytes[start..]);
+        bytes.extend(self.counters[ends.class()].to_be_bytes());
+        let tag = self.keys.sign(&ends.context(), &bytes[start..]);
         bytes.extend(tag);
     }
 
     /// The payload, index and counter, if a key holder made this datagram at some time.
-    pub fn verify<'a>(&self, route: Route, datagram: &'a [u8]) -> Option<(&'a [u8], u64, u32)> {
+    pub fn verify<'a>(&self, ends: Endpoints, datagram: &'a [u8]) -> Option<(&'a [u8], u64, u32)> {
         let (signed, tag) = datagram.split_last_chunk()?;
         let (rest, counter) = signed.split_last_chunk()?;
         let (payload, index) = rest.split_last_chunk()?;
         self.keys
-            .verify(&route.context(), signed, tag)
+            .verify(&ends.context(), signed, tag)
             .then(|| (payload, u64::from_be_bytes(*index), u32::from_be_bytes(*counter)))
     }
 
-    pub fn open<'a>(&mut self, now: Time, route: Route, datagram: &'a [u8]) -> Verdict<'a> {
-        let Some((payload, index, counter)) = self.verify(route, datagram) else {
+    pub fn open<'a>(&mut self, now: Time, ends: Endpoints, datagram: &'a [u8]) -> Verdict<'a> {
+        let Some((payload, index, counter)) = self.verify(ends, datagram) else {
             return Verdict::Forged;
         };
-        let own_broadcasts = self.counters[1];
-        let neighbour = self.neighbour(route.from);
+        self.make_room_for(ends.from);
+        let (own_broadcasts, entropy) = (self.counters[1], &self.entropy);
+        let neighbour = self.neighbours.entry(ends.from).or_default();
         let challenge: Option<Challenge> = wire::decode(WireId::Challenge, payload).ok();
         neighbour.expire(now);
         let mut known = false;
         if let Some(session) = neighbour.session.as_mut().filter(|session| session.index == index) {
-            let counters = &mut session.counters[route.class()];
+            let counters = &mut session.counters[ends.class()];
             if counter <= counters.start {
                 return Verdict::Early;
             }
@@ -157,13 +160,14 @@ impl Authenticator {
         }
         let Challenge { question, answer } = challenge.unwrap_or_default();
         if let Some((nonce, broadcasts)) = answer {
-            known |= neighbour.answered(now, nonce, index, [counter, broadcasts]);
+            known |= neighbour.answered(now, nonce, index, [counter, broadcasts], entropy);
         }
         // An answer carries our own challenge, so three datagrams renew both sessions.
         let renewal = neighbour.session.as_ref().map(|session| session.renewal);
         let asks = !known || renewal.is_some_and(|due| due <= now + RENEWAL_PERIOD);
         let reply = Challenge {
-            question: (asks && neighbour.questions.allow(now)).then(|| neighbour.fresh_nonce(now)),
+            question: (asks && neighbour.questions.allow(now))
+                .then(|| neighbour.fresh_nonce(now, entropy)),
             answer: question
                 .filter(|_| neighbour.answers.allow(now))
                 .map(|nonce| (nonce, own_broadcasts)),
@@ -195,7 +199,7 @@ impl Authenticator {
             }
             self.next_renewal = earliest([self.next_renewal, Some(session.renewal)]);
             if is_due {
-                let question = Some(neighbour.fresh_nonce(now));
+                let question = Some(neighbour.fresh_nonce(now, &self.entropy));
                 let challenge = Challenge { question, answer: None };
                 challenges.push((address, wire::encode(WireId::Challenge, &challenge)));
             }
@@ -204,17 +208,17 @@ impl Authenticator {
     }
 
     /// Forgetting a neighbour is safe: it is simply challenged again.
-    fn neighbour(&mut self, address: Addr) -> &mut Neighbour {
+    fn make_room_for(&mut self, address: Addr) {
         if self.neighbours.len() >= MAX_NEIGHBOURS && !self.neighbours.contains_key(&address) {
-            self.neighbours.swap_remove_index(random() as usize % MAX_NEIGHBOURS);
+            self.neighbours.swap_remove_index(self.entropy.bits() as usize % MAX_NEIGHBOURS);
         }
+    }
+}
+
+impl Default for Neighbour {
+    fn default() -> Self {
         let limit = || RateLimit::new(HANDSHAKE_GAP, 2);
-        self.neighbours.entry(address).or_insert_with(|| Neighbour {
-            session: None,
-            nonce: None,
-            questions: limit(),
-            answers: limit(),
-        })
+        Self { session: None, nonce: None, questions: limit(), answers: limit() }
     }
 }
 
@@ -227,12 +231,19 @@ impl Neighbour {
     }
 
     /// Starts or renews the session, if `nonce` is the one that was asked about.
-    fn answered(&mut self, now: Time, nonce: [u8; 8], index: u64, counters: [u32; 2]) -> bool {
+    fn answered(
+        &mut self,
+        now: Time,
+        nonce: [u8; 8],
+        index: u64,
+        counters: [u32; 2],
+        entropy: &Entropy,
+    ) -> bool {
         let asked = self.nonce.take_if(|(asked, expiry)| *asked == nonce && now < *expiry);
         let Some((_, nonce_expiry)) = asked else { return false };
         let expires = nonce_expiry + (SESSION_LIFETIME - NONCE_LIFETIME);
         // Spread out, or nodes that started together would all ask at once.
-        let early = RENEWAL_PERIOD + millis(random() % 5000);
+        let early = RENEWAL_PERIOD + millis(entropy.bits() % 5000);
         let renewal = now + (expires - now).saturating_sub(early);
         let mut counted = match self.session.take().filter(|session| session.index == index) {
             Some(session) => session.counters,
@@ -244,8 +255,8 @@ impl Neighbour {
     }
 
     /// The same nonce is asked again while it is young, so that a slow answer still counts.
-    fn fresh_nonce(&mut self, now: Time) -> [u8; 8] {
+    fn fresh_nonce(&mut self, now: Time, entropy: &Entropy) -> [u8; 8] {
         self.nonce.take_if(|(_, expiry)| *expiry <= now + NONCE_LIFETIME / 2);
-        self.nonce.get_or_insert_with(|| (random().to_be_bytes(), now + NONCE_LIFETIME)).0
+        self.nonce.get_or_insert_with(|| (entropy.bits().to_be_bytes(), now + NONCE_LIFETIME)).0
     }
 }

@@ -2,25 +2,26 @@ use super::*;
 
 const A: Addr = Addr::of_node(0);
 const B: Addr = Addr::of_node(1);
-const TO_ALL: Route = Route { from: A, to: None, port: wire::PORT };
-const TO_B: Route = Route { to: Some(B), ..TO_ALL };
-const TO_A: Route = Route { from: B, to: Some(A), port: wire::PORT };
+const TO_ALL: Endpoints = Endpoints { from: A, to: None, port: wire::PORT };
+const TO_B: Endpoints = Endpoints { to: Some(B), ..TO_ALL };
+const TO_A: Endpoints = Endpoints { from: B, to: Some(A), port: wire::PORT };
 
-fn node(keys: &str) -> Authenticator {
-    Authenticator::new(Keys::parse(keys.as_bytes()).unwrap())
+fn node(keys: &str) -> Sessions {
+    thread_local!(static ENTROPY: Entropy = Entropy::seeded(1));
+    Sessions::new(Keys::parse(keys.as_bytes()).unwrap(), ENTROPY.with(Entropy::clone))
 }
 
-fn sealed(sender: &mut Authenticator, route: Route, payload: &[u8]) -> Vec<u8> {
+fn sealed(sender: &mut Sessions, ends: Endpoints, payload: &[u8]) -> Vec<u8> {
     let mut bytes = payload.to_vec();
-    sender.seal(route, &mut bytes, 0);
+    sender.seal(ends, &mut bytes, 0);
     bytes
 }
 
 /// Returns everything that A sent.
-fn shake_hands(a: &mut Authenticator, b: &mut Authenticator, now: Time) -> Vec<(Route, Vec<u8>)> {
-    let mut sent = vec![(TO_ALL, sealed(a, TO_ALL, &Authenticator::greeting()))];
-    while let Some((route, datagram)) = sent.last()
-        && let Verdict::Handshake(Some(reply)) = b.open(now, *route, datagram)
+fn shake_hands(a: &mut Sessions, b: &mut Sessions, now: Time) -> Vec<(Endpoints, Vec<u8>)> {
+    let mut sent = vec![(TO_ALL, sealed(a, TO_ALL, &Sessions::greeting()))];
+    while let Some((ends, datagram)) = sent.last()
+        && let Verdict::Handshake(Some(reply)) = b.open(now, *ends, datagram)
         && let Verdict::Handshake(Some(reply)) = a.open(now, TO_A, &sealed(b, TO_A, &reply))
     {
         sent.push((TO_B, sealed(a, TO_B, &reply)));
@@ -28,14 +29,13 @@ fn shake_hands(a: &mut Authenticator, b: &mut Authenticator, now: Time) -> Vec<(
     sent
 }
 
-fn is_genuine(receiver: &mut Authenticator, now: Time, route: Route, datagram: &[u8]) -> bool {
-    matches!(receiver.open(now, route, datagram), Verdict::Genuine(_))
+fn is_genuine(receiver: &mut Sessions, now: Time, ends: Endpoints, datagram: &[u8]) -> bool {
+    matches!(receiver.open(now, ends, datagram), Verdict::Genuine(_))
 }
 
 #[test]
 fn the_trailer_is_pinned() {
-    let mut sender =
-        Authenticator { index: 0x0102_0304_0506_0708, ..node("correct horse battery") };
+    let mut sender = Sessions { index: 0x0102_0304_0506_0708, ..node("correct horse battery") };
     let hex: String =
         sealed(&mut sender, TO_B, b"hi").iter().map(|byte| format!("{byte:02x}")).collect();
     // The tag was computed with Python's hmac module.
@@ -51,7 +51,7 @@ fn the_trailer_is_pinned() {
 fn a_changed_bit_another_key_or_another_addressee_is_a_forgery() {
     let (mut a, mut b) = (node("one"), node("one"));
     shake_hands(&mut a, &mut b, Time::ZERO);
-    let datagram = sealed(&mut a, TO_B, b"route");
+    let datagram = sealed(&mut a, TO_B, b"ends");
     for index in 0..datagram.len() {
         let mut changed = datagram.clone();
         changed[index] ^= 1;
@@ -60,7 +60,7 @@ fn a_changed_bit_another_key_or_another_addressee_is_a_forgery() {
     }
     assert_eq!(b.open(Time::ZERO, TO_ALL, &datagram), Verdict::Forged);
     assert_eq!(node("two").open(Time::ZERO, TO_B, &datagram), Verdict::Forged);
-    assert_eq!(b.open(Time::ZERO, TO_B, &datagram), Verdict::Genuine(b"route"));
+    assert_eq!(b.open(Time::ZERO, TO_B, &datagram), Verdict::Genuine(b"ends"));
     assert_eq!(b.open(Time::ZERO, TO_B, &datagram), Verdict::Replayed);
 }
 
@@ -68,13 +68,13 @@ fn a_changed_bit_another_key_or_another_addressee_is_a_forgery() {
 fn a_recording_is_useless_after_either_side_restarts() {
     let (mut a, mut b) = (node("one"), node("one"));
     let mut recording = shake_hands(&mut a, &mut b, Time::ZERO);
-    recording.extend([TO_ALL, TO_B].map(|route| (route, sealed(&mut a, route, b"route"))));
+    recording.extend([TO_ALL, TO_B].map(|ends| (ends, sealed(&mut a, ends, b"ends"))));
     let later = Time::ZERO + secs(1);
     let mut restarted_b = node("one");
-    assert!(!recording.iter().any(|(route, datagram)| is_genuine(
+    assert!(!recording.iter().any(|(ends, datagram)| is_genuine(
         &mut restarted_b,
         later,
-        *route,
+        *ends,
         datagram
     )));
     shake_hands(&mut a, &mut restarted_b, later + secs(1));
@@ -82,9 +82,7 @@ fn a_recording_is_useless_after_either_side_restarts() {
     shake_hands(&mut restarted_a, &mut b, later);
     for (sender, receiver) in [(&mut a, &mut restarted_b), (&mut restarted_a, &mut b)] {
         assert!(
-            !recording
-                .iter()
-                .any(|(route, datagram)| is_genuine(receiver, later, *route, datagram))
+            !recording.iter().any(|(ends, datagram)| is_genuine(receiver, later, *ends, datagram))
         );
         assert!(is_genuine(receiver, later, TO_ALL, &sealed(sender, TO_ALL, b"new")));
     }
@@ -105,7 +103,7 @@ fn a_broadcast_may_arrive_long_after_later_unicasts() {
 }
 
 /// Runs B's timer up to `end`, with A answering. Returns how many challenges B sent.
-fn keep_in_touch(a: &mut Authenticator, b: &mut Authenticator, end: Time) -> usize {
+fn keep_in_touch(a: &mut Sessions, b: &mut Sessions, end: Time) -> usize {
     let mut challenges = 0;
     while let Some(now) = b.deadline().filter(|&due| due <= end) {
         for (_, challenge) in b.renewals(now) {
@@ -135,9 +133,9 @@ fn a_quiet_neighbour_keeps_its_session_and_what_was_withheld_goes_stale() {
     shake_hands(&mut a, &mut b, Time::ZERO);
     for minute in 1..=10 {
         let now = Time::ZERO + secs(60 * minute);
-        let withheld = [TO_ALL, TO_B].map(|route| (route, sealed(&mut a, route, b"old")));
+        let withheld = [TO_ALL, TO_B].map(|ends| (ends, sealed(&mut a, ends, b"old")));
         assert!(matches!(keep_in_touch(&mut a, &mut b, now), 1..=2));
-        assert!(withheld.iter().all(|(route, old)| !is_genuine(&mut b, now, *route, old)));
+        assert!(withheld.iter().all(|(ends, old)| !is_genuine(&mut b, now, *ends, old)));
         assert!(is_genuine(&mut b, now, TO_ALL, &sealed(&mut a, TO_ALL, b"request")));
     }
 }

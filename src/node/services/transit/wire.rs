@@ -6,7 +6,7 @@ use std::net::Ipv4Addr;
 use ipnet::Ipv4Net;
 
 use super::{Key, Path};
-use crate::daemon::announcements::{LEAST_MTU, append_value, split_items};
+use crate::node::services::announcements::{LEAST_MTU, append_value, split_items};
 use crate::routing::wire::{self, WireId};
 use crate::routing::{Addr, Rejection};
 

@@ -20,7 +20,7 @@ use outbox::Outbox;
 use wire::{Instance, Item, Stamp};
 pub(crate) use wire::{MAX_PREFIXES, Metric, append_item, append_value, split_items};
 
-use super::name::Name;
+use crate::node::name::Name;
 use crate::routing::{
     Addr, DuplicateCache, RateLimit, Rejection, Rng, Time, earliest, millis, secs,
 };

@@ -1,18 +1,23 @@
-//! From the configuration and the host's interfaces to what the daemon should be doing.
+//! From the configuration and the host's interfaces to where the node routes, and under which address.
 
 use std::collections::BTreeMap;
 
 use ipnet::{IpNet, Ipv4Net};
 
-use super::config::{Config, Options};
 use crate::node::host::Link;
-use crate::node::networks::Setup;
-use crate::protocols::Forwarding;
 use crate::routing::Addr;
 use crate::suggest::did_you_mean;
 
 /// Below this, the protocols' messages and the tunnel's header would not fit.
 const MIN_MTU: usize = 576;
+
+/// Where the owner has asked the node to route.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Scope {
+    pub interfaces: Vec<String>,
+    /// The mesh's addresses besides each interface's subnet.
+    pub prefix: Vec<Ipv4Net>,
+}
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Plan {
@@ -30,17 +35,14 @@ pub(crate) struct Plan {
 
 impl Plan {
     /// The node keeps its `current` address for as long as the host has it.
-    pub fn new(options: &Options, links: &[Link], current: Option<Addr>) -> Self {
+    pub fn new(scope: &Scope, links: &[Link], current: Option<Addr>) -> Self {
         let ours = || {
-            options
-                .interfaces
-                .iter()
-                .filter_map(|name| links.iter().find(|link| link.name == *name))
+            scope.interfaces.iter().filter_map(|name| links.iter().find(|link| link.name == *name))
         };
         let in_prefix =
-            |net: &Ipv4Net| options.prefix.iter().any(|prefix| prefix.contains(&net.addr()));
+            |net: &Ipv4Net| scope.prefix.iter().any(|prefix| prefix.contains(&net.addr()));
         let candidates = |link: &Link| {
-            let suits = |net: &Ipv4Net| match options.prefix[..] {
+            let suits = |net: &Ipv4Net| match scope.prefix[..] {
                 [] => net.prefix_len() < 32 && !is_from_another_network(link, net),
                 _ => in_prefix(net),
             };
@@ -59,7 +61,7 @@ impl Plan {
             ours().filter_map(|link| candidates(link).first().copied()).collect();
         let mut mesh: Vec<_> =
             chosen.iter().filter(|net| net.prefix_len() < 32).map(Ipv4Net::trunc).collect();
-        mesh.extend(&options.prefix);
+        mesh.extend(&scope.prefix);
         mesh.sort();
         mesh.dedup();
         let in_mesh = |net: &Ipv4Net| mesh.iter().any(|prefix| prefix.contains(&net.addr()));
@@ -77,11 +79,11 @@ impl Plan {
         let local = all_addresses().copied().filter(|net| !in_mesh(net)).collect();
 
         let mut plan = Self { address, aliases, local, mesh, ..Self::default() };
-        for name in &options.interfaces {
+        for name in &scope.interfaces {
             match links
                 .iter()
                 .find(|link| link.name == *name)
-                .map(|link| (link, obstacle(link, options, address)))
+                .map(|link| (link, obstacle(link, scope, address)))
             {
                 Some((link, None)) if plan.usable.contains(link) => {}
                 Some((link, None)) => plan.usable.push(link.clone()),
@@ -97,26 +99,6 @@ impl Plan {
             }
         }
         plan
-    }
-
-    /// Without the TUN device, which the router knows.
-    pub fn setup(&self, config: &Config) -> Setup {
-        let Config { options, placement, .. } = config;
-        Setup {
-            address: self.address,
-            mesh: self.mesh.clone(),
-            interfaces: options.interfaces.clone(),
-            usable: self.usable.clone(),
-            tun: None,
-            tun_front: None,
-            kernel_forwards: config.protocol.forwarding == Forwarding::Kernel,
-            gateway: options.gateway,
-            announce: options.announce.clone(),
-            accept: options.accept.clone(),
-            table: placement.table,
-            metric: options.metric,
-            protocol: placement.protocol,
-        }
     }
 
     /// The interface to hide the TUN device behind: the one that has the node's address, or else the
@@ -172,9 +154,9 @@ fn is_from_another_network(link: &Link, net: &Ipv4Net) -> bool {
     link.foreign_leases().any(|lease| lease == net || net.addr().is_link_local())
 }
 
-fn obstacle(link: &Link, options: &Options, address: Option<Addr>) -> Option<String> {
+fn obstacle(link: &Link, scope: &Scope, address: Option<Addr>) -> Option<String> {
     let name = &link.name;
-    let is_client = options.prefix.is_empty()
+    let is_client = scope.prefix.is_empty()
         && link.addresses.iter().all(|net| is_from_another_network(link, net));
     Some(match link.addresses.first() {
         _ if !link.up => format!("it is down; try --join NAME, or `ip link set {name} up`"),
@@ -188,7 +170,7 @@ fn obstacle(link: &Link, options: &Options, address: Option<Addr>) -> Option<Str
                 "it has no IPv4 address; try --join NAME, or `ip address add 10.77.0.5/16 dev {name}`"
             )
         }
-        Some(net) if address.is_none() && options.prefix.is_empty() => {
+        Some(net) if address.is_none() && scope.prefix.is_empty() => {
             format!("its address {net} does not say how large the mesh is; name that with --prefix")
         }
         Some(net) if address.is_none() => format!("its address {net} is outside --prefix"),
@@ -209,10 +191,10 @@ mod tests {
         Link { name: name.into(), up: true, carrier: true, mtu: 1500, addresses, ..Link::default() }
     }
 
-    fn on(interfaces: &[&str]) -> Options {
-        Options {
+    fn on(interfaces: &[&str]) -> Scope {
+        Scope {
             interfaces: interfaces.iter().map(|&name| name.into()).collect(),
-            ..Options::default()
+            ..Scope::default()
         }
     }
 
@@ -241,17 +223,17 @@ mod tests {
                 self::link("eth0", &["10.9.0.1/16"]),
             ]
         };
-        let mesh = |options: &Options, addresses| {
-            let plan = Plan::new(options, &leased(addresses), None);
+        let mesh = |scope: &Scope, addresses| {
+            let plan = Plan::new(scope, &leased(addresses), None);
             plan.waiting.get("wlan0").cloned().unwrap_or_else(|| format!("{:?}", plan.mesh))
         };
-        for options in [on(&["wlan0"]), on(&["wlan0", "eth0"])] {
-            assert!(mesh(&options, &["192.168.1.50/24"]).contains("192.168.1.50/24 is a lease"));
-            assert!(mesh(&options, &["192.168.1.50/24", "169.254.3.4/16"]).contains("is a lease"));
+        for scope in [on(&["wlan0"]), on(&["wlan0", "eth0"])] {
+            assert!(mesh(&scope, &["192.168.1.50/24"]).contains("192.168.1.50/24 is a lease"));
+            assert!(mesh(&scope, &["192.168.1.50/24", "169.254.3.4/16"]).contains("is a lease"));
         }
         assert_eq!(mesh(&on(&["wlan0"]), &["10.77.3.4/16"]), "[10.77.0.0/16]");
         assert_eq!(mesh(&on(&["wlan0"]), &["192.168.1.50/24", "10.5.0.1/16"]), "[10.5.0.0/16]");
-        let named = Options { prefix: vec!["192.168.1.0/24".parse().unwrap()], ..on(&["wlan0"]) };
+        let named = Scope { prefix: vec!["192.168.1.0/24".parse().unwrap()], ..on(&["wlan0"]) };
         assert_eq!(mesh(&named, &["192.168.1.50/24"]), "[192.168.1.0/24]");
     }
 

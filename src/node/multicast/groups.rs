@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use etherparse::IpNumber;
 use ipnet::{IpNet, Ipv4Net};
 
-use crate::daemon::router::ip;
+use crate::node::ip;
 
 /// Keeps the socket filters small.
 const MAX_GROUPS: usize = 32;

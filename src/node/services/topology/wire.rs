@@ -3,8 +3,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::daemon::announcements::{append_item, append_value, split_items};
-use crate::daemon::name::Name;
+use crate::node::name::Name;
+use crate::node::services::announcements::{append_item, append_value, split_items};
 use crate::routing::link::LinkInfo;
 use crate::routing::{Addr, Position, Rejection, Set, wire};
 

@@ -1,0 +1,29 @@
+//! The randomness that a driver gives a node.
+
+use std::rc::Rc;
+
+/// A cryptographic generator. Nonces come from it, and never from `routing::Rng`.
+#[derive(Clone)]
+pub(crate) struct Entropy(Rc<dyn Fn() -> u64>);
+
+impl Entropy {
+    pub fn new(generator: impl Fn() -> u64 + 'static) -> Self {
+        Self(Rc::new(generator))
+    }
+
+    /// For runs that must repeat. Whoever knows the seed knows every number.
+    #[cfg(any(test, fuzzing))]
+    pub fn seeded(seed: u64) -> Self {
+        use sha2::{Digest, Sha256};
+        let counter = std::cell::Cell::new(0u64);
+        Self::new(move || {
+            let block = [seed, counter.replace(counter.get() + 1)].map(u64::to_be_bytes);
+            let digest = Sha256::digest(block.as_flattened());
+            u64::from_be_bytes(std::array::from_fn(|at| digest[at]))
+        })
+    }
+
+    pub fn bits(&self) -> u64 {
+        self.0()
+    }
+}

@@ -1,0 +1,6 @@
+//! Which multicast crosses the mesh, and which node carries a LAN's.
+
+pub(crate) mod election;
+mod groups;
+
+pub(crate) use groups::{Choice, Groups};
