@@ -314,7 +314,7 @@ const CONTROL_LINES: [&str; 6] = [
     "neighbours\r\n",
     r#"{"version":"1","pid":7,"proto":"aodv","profile":"field","forwarding":"kernel",
         "address":"10.77.0.1","uptime_s":1.5,"interfaces":[{"name":"wlan0","state":"up"}],"mesh":[],
-        "announce":[],"accept":[],"keys":0,"neighbours":1,"routes":2,"problems":[],
+        "announce":[],"accept":[],"keys":0,"neighbours":1,"routes":2,"problems":[],"warnings":[],
         "counters":{"sent":{"hello":{"packets":1,"bytes":48}},"events":{},"rejected":{},"dropped":{}}}"#,
     r#"[{"destination":"10.77.0.3","next_hop":"10.77.0.2","hops":2,"active":true,"state":"","detail":""}]"#,
     r#"[{"address":"10.77.0.2","state":"up","heard_s":0.5,"quality":1.0,"interface":"wlan0"}]"#,

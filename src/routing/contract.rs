@@ -44,11 +44,6 @@ pub trait Protocol {
     fn routes_over(&self, now: Time, _links: &Links) -> Vec<RouteInfo> {
         self.routes(now)
     }
-
-    /// The neighbours it knows, for people to read. The daemon shows the link layer's table instead.
-    fn neighbours(&self, _now: Time) -> Vec<NeighbourInfo> {
-        Vec::new()
-    }
 }
 
 /// What a protocol is told about its node when it is made.

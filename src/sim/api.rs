@@ -12,17 +12,14 @@ use crate::scenario::Scenario;
 use crate::scenario::ignored::Ignored;
 use crate::scenario::metrics::Metrics;
 
-/// Always holds an [`Error`].
-type Failure = Box<dyn std::error::Error + Send + Sync>;
-
-/// Why a simulation could not run. Every boxed error of [`Simulation`] is one of these.
+/// Why a simulation could not run.
 ///
 /// ```
-/// use manetd::sim::{Error, ErrorKind, Simulation};
+/// use manetd::sim::{ErrorKind, Simulation};
 ///
 /// let failure = Simulation::from_flags(["--movement", "no-such-file"])?.run().unwrap_err();
-/// assert_eq!(failure.downcast_ref::<Error>().map(Error::kind), Some(ErrorKind::Io));
-/// # Ok::<(), Box<dyn std::error::Error + Send + Sync>>(())
+/// assert_eq!(failure.kind(), ErrorKind::Io);
+/// # Ok::<(), manetd::sim::Error>(())
 /// ```
 #[derive(Debug)]
 pub struct Error(ErrorKind, anyhow::Error);
@@ -87,9 +84,7 @@ pub struct Results(Metrics);
 
 impl Simulation {
     /// Takes the protocol, scenario and radio flags of `manetd sim`.
-    pub fn from_flags(
-        flags: impl IntoIterator<Item = impl Into<OsString>>,
-    ) -> Result<Self, Failure> {
+    pub fn from_flags(flags: impl IntoIterator<Item = impl Into<OsString>>) -> Result<Self, Error> {
         let job = Job::try_parse_from(flags.into_iter().map(Into::into));
         Ok(Self(job.map_err(|error| Error(ErrorKind::Flags, error.into()))?))
     }
@@ -104,15 +99,15 @@ impl Simulation {
     }
 
     /// Runs the protocol named by `--proto`.
-    pub fn run(&self) -> Result<Results, Failure> {
+    pub fn run(&self) -> Result<Results, Error> {
         Results::of(self.0.run(&self.scenario()?, &mut Recorder::default()))
     }
 
     /// Runs a protocol of your own, made for each node by `make`. It sees every packet, unless the
     /// flags say `--forwarding kernel`.
-    pub fn run_with(&self, make: impl Fn(&Setup) -> Box<dyn Protocol>) -> Result<Results, Failure> {
+    pub fn run_with(&self, make: impl Fn(&Setup) -> Box<dyn Protocol>) -> Result<Results, Error> {
         let (Job { choice, settings, .. }, scenario) = (&self.0, self.scenario()?);
-        let selection = self.0.selection()?;
+        let selection = self.0.selection().map_err(|error| Error(ErrorKind::Flags, error))?;
         let path =
             if choice.forwarding.is_some() { selection.data_path() } else { DataPath::Direct };
         let stack = |address, rng| {
@@ -128,7 +123,7 @@ impl Simulation {
 }
 
 impl Results {
-    fn of(outcome: anyhow::Result<Metrics>) -> Result<Self, Failure> {
+    fn of(outcome: anyhow::Result<Metrics>) -> Result<Self, Error> {
         Ok(Self(outcome.map_err(|error| Error(ErrorKind::Protocol, error))?))
     }
 

@@ -24,7 +24,7 @@
 //! let simulation = Simulation::from_flags(["--nodes", "2", "--mobility", "line", "--flows", "1"])?;
 //! let results = simulation.run_with(|setup| Box::new(OneHop(setup.address)))?;
 //! assert!(results.delivered() > 0 && results.delivered() + 1 >= results.sent());
-//! # Ok::<(), Box<dyn std::error::Error + Send + Sync>>(())
+//! # Ok::<(), manetd::sim::Error>(())
 //! ```
 
 mod accounting;

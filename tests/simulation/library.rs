@@ -3,9 +3,6 @@
 use manetd::routing::{Context, Event, Protocol, Time};
 use manetd::sim::{Error, ErrorKind, Results, Simulation};
 
-/// The type that programs written for earlier releases name.
-type Failure = Box<dyn std::error::Error + Send + Sync>;
-
 struct Stuck;
 
 impl Protocol for Stuck {
@@ -16,8 +13,8 @@ impl Protocol for Stuck {
     }
 }
 
-fn kind(outcome: Result<Results, Failure>) -> ErrorKind {
-    outcome.unwrap_err().downcast_ref::<Error>().unwrap().kind()
+fn kind(outcome: Result<Results, Error>) -> ErrorKind {
+    outcome.unwrap_err().kind()
 }
 
 #[test]

@@ -30,7 +30,6 @@ pub(crate) struct Status {
     pub neighbours: usize,
     pub routes: usize,
     pub problems: Vec<String>,
-    #[serde(default)]
     pub warnings: Vec<String>,
     /// Of a node that announces a default route: `up`, or why not.
     pub uplink: Option<String>,
@@ -143,18 +142,5 @@ impl MonitorEvent {
             subject: subject.to_string(),
             detail: detail.to_string(),
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_neighbour_of_release_0_1_is_read() {
-        let row = r#"{"address":"10.77.0.2","state":"up","heard_s":0.5,"quality":1.0,"cost":1.0,"interface":"wlan0"}"#;
-        let NeighbourRow { link, interface, .. } = serde_json::from_str(row).unwrap();
-        assert_eq!((link.info.cost, link.airtime_us), (Some(1.0), None));
-        assert_eq!(interface.as_deref(), Some("wlan0"));
     }
 }
