@@ -3,8 +3,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 
 use super::output;
-use crate::daemon::config::{self, Options};
-use crate::protocols::Choice;
+use crate::daemon::config::Flags;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -14,9 +13,8 @@ pub(super) struct Args {
 
 pub(super) fn run(args: &Args) -> Result<()> {
     let name = args.file.display();
-    let config = config::load(&args.file, &Choice::default())
-        .map(|options| Options::resolve(&options))?
-        .with_context(|| name.to_string())?;
+    let config =
+        Flags::of_file(&args.file).over_file()?.resolve().with_context(|| name.to_string())?;
     config
         .keys
         .iter()

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 
-use crate::daemon::config::Options;
+use crate::daemon::config::Flags;
 use crate::suggest::did_you_mean;
 
 /// The subcommands that a build may lack.
@@ -10,14 +10,10 @@ const OPTIONAL: [&str; 9] =
     ["demo", "lab", "sim", "scenario", "sweep", "reproduce", "merge", "completions", "manual"];
 
 /// `program` is built only when needed. Kept while the daemon runs, it would be half of its heap.
-pub(super) fn run(options: &Options, program: fn() -> clap::Command) -> Result<()> {
-    let is_absent = |name: &&String| nix::net::if_::if_nametoindex(name.as_str()).is_err();
-    options
-        .interfaces
-        .iter()
-        .filter(is_absent)
-        .try_for_each(|word| refuse_command(word, &program()))?;
-    crate::daemon::run(options)
+pub(super) fn run(flags: &Flags, program: fn() -> clap::Command) -> Result<()> {
+    let is_absent = |name: &&str| nix::net::if_::if_nametoindex(*name).is_err();
+    flags.interfaces().filter(is_absent).try_for_each(|word| refuse_command(word, &program()))?;
+    crate::daemon::run(flags)
 }
 
 /// A subcommand that is misplaced or misspelt would otherwise start a daemon that waits for it.

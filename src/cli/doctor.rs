@@ -1,7 +1,7 @@
 use anyhow::{Result, ensure};
 
 use super::output;
-use crate::daemon::config::Options;
+use crate::daemon::config::Flags;
 use crate::daemon::doctor::{Verdict, examine};
 
 #[derive(clap::Args)]
@@ -10,11 +10,11 @@ pub(super) struct Args {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    options: Options,
+    flags: Flags,
 }
 
 pub(super) fn run(args: &Args) -> Result<()> {
-    let config = args.options.resolve()?;
+    let config = args.flags.resolve()?;
     ensure!(
         !config.options.interfaces.is_empty(),
         "name an interface, as in `manetd doctor wlan0`"

@@ -35,7 +35,7 @@ use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
 #[cfg(feature = "daemon")]
-use crate::daemon::{config::Options, control::Request};
+use crate::daemon::{config::Flags, control::Request};
 
 /// A routing daemon, testbed and simulator for mobile ad hoc networks
 ///
@@ -54,7 +54,7 @@ struct Cli {
     command: Option<Command>,
     #[cfg(feature = "daemon")]
     #[command(flatten)]
-    daemon: Options,
+    daemon: Flags,
 }
 
 #[derive(Subcommand)]

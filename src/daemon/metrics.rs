@@ -6,10 +6,10 @@
 use std::fmt::{Display, Write};
 use std::rc::Rc;
 
-use super::Shared;
 use super::control::report::{Counters, NeighbourRow, Status, Traffic};
 use super::http::{Handler, Response};
 use super::router::Router;
+use super::supervisor::Shared;
 use crate::routing::link::LinkInfo;
 
 const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0";

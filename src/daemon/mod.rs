@@ -16,6 +16,7 @@ pub(crate) mod position;
 mod router;
 mod servers;
 mod supervisor;
+mod systemd;
 #[cfg(feature = "web")]
 pub(crate) mod web;
 
@@ -25,23 +26,21 @@ use std::rc::Rc;
 use std::task::Poll;
 
 use anyhow::{Context, Result, bail};
-use config::{Config, Options};
+use config::{Config, Flags};
 use position::Locator;
 use sd_notify::NotifyState;
 use servers::Servers;
-use supervisor::Supervisor;
+use supervisor::{Shared, Supervisor};
+use systemd::notify;
 use tokio::signal::unix::{SignalKind, signal};
-use tracing::{error, info, warn};
+use tracing::{error, info};
 
 use crate::linux::privileges;
 use crate::linux::terminal::Terminal;
 use crate::linux::timer::Timer;
 
-/// Shared by the main loop and the tasks that answer questions, and never borrowed across a wait.
-type Shared = Rc<RefCell<Supervisor>>;
-
 /// Runs until SIGTERM or SIGINT, or until its terminal closes. It leaves the host as that would be without it.
-pub(crate) fn run(flags: &Options) -> Result<()> {
+pub(crate) fn run(flags: &Flags) -> Result<()> {
     let config = load(flags)?;
     privileges::drop_the_rest().context("cannot give up privileges")?;
     let _log = logging::start(&config.options);
@@ -55,7 +54,7 @@ pub(crate) fn run(flags: &Options) -> Result<()> {
     outcome
 }
 
-fn load(flags: &Options) -> Result<Config> {
+fn load(flags: &Flags) -> Result<Config> {
     let config = flags.resolve()?;
     if config.options.interfaces.is_empty() {
         match &config.options.join.name {
@@ -69,7 +68,7 @@ fn load(flags: &Options) -> Result<Config> {
     Ok(config)
 }
 
-async fn serve(flags: &Options, config: Config) -> Result<()> {
+async fn serve(flags: &Flags, config: Config) -> Result<()> {
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let mut hang_up = signal(SignalKind::hangup())?;
@@ -117,12 +116,7 @@ async fn serve(flags: &Options, config: Config) -> Result<()> {
     Ok(())
 }
 
-async fn reload(
-    flags: &Options,
-    supervisor: &Shared,
-    servers: &mut Servers,
-    locator: &mut Locator,
-) {
+async fn reload(flags: &Flags, supervisor: &Shared, servers: &mut Servers, locator: &mut Locator) {
     notify(&Vec::from_iter(
         [NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now()),
     ));
@@ -137,10 +131,4 @@ async fn reload(
         Err(error) => error!("keeping the old settings: {error:#}"),
     }
     notify(&[NotifyState::Ready]);
-}
-
-fn notify(states: &[NotifyState<'_>]) {
-    if let Err(error) = sd_notify::notify(states) {
-        warn!("cannot notify systemd: {error}");
-    }
 }

@@ -8,7 +8,8 @@ use tracing::{info, warn};
 
 use super::config::Options;
 use super::http::{self, Handler};
-use super::{Shared, join, metrics};
+use super::supervisor::Shared;
+use super::{join, metrics};
 use crate::node::host::Link;
 
 use crate::routing::secs;

@@ -3,6 +3,7 @@
 //! Every change is handled the same way: the whole host is read again, and any difference is
 //! corrected.
 
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::task::Context;
@@ -23,6 +24,7 @@ use super::log::Log;
 use super::position::Reading;
 use super::router::Router;
 use super::servers;
+use super::systemd::notify;
 use crate::linux::netlink::Netlink;
 use crate::linux::notifications::{Change, Notifications};
 use crate::node::host::{Family, Host, MAIN_TABLE};
@@ -39,6 +41,9 @@ const ROUTINE_CHECK: Duration = secs(120);
 const RETRY: Duration = millis(500);
 /// Datagrams of notifications to read before routing gets its turn.
 const NOTIFICATION_BUDGET: usize = 256;
+
+/// Shared by the main loop and the tasks that answer questions, and never borrowed across a wait.
+pub(crate) type Shared = Rc<RefCell<Supervisor>>;
 
 pub(crate) struct Supervisor {
     /// First, so that forwarding is off before the router's filters go.
@@ -188,7 +193,7 @@ impl Supervisor {
         }
         if let Some((period, due)) = self.watchdog.as_mut().filter(|(_, due)| *due <= now) {
             *due = now + *period;
-            super::notify(&[NotifyState::Watchdog]);
+            notify(&[NotifyState::Watchdog]);
         }
     }
 
@@ -284,7 +289,7 @@ impl Supervisor {
         }
         let summary: Vec<_> =
             states.iter().map(|(name, state)| format!("{name}: {state}")).collect();
-        super::notify(&[NotifyState::Status(&summary.join("; "))]);
+        notify(&[NotifyState::Status(&summary.join("; "))]);
         self.interfaces = states;
     }
 

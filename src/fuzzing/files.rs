@@ -9,7 +9,6 @@ use super::{Part, Target, run_part, seeds_of, texts};
 use crate::daemon::config;
 use crate::experiment::{self, Plan, Shard, Source, Summary};
 use crate::node::services::sessions::Keys;
-use crate::protocols::Choice;
 use crate::scenario::{Schedule, export, graph, read};
 use crate::settings_file::Document;
 
@@ -77,7 +76,7 @@ fn graph(input: &[u8]) -> bool {
 
 fn configuration(input: &[u8]) -> bool {
     // The key file could be any path on this machine.
-    let loaded = config::load(&saved(input).1, &Choice::default());
+    let loaded = config::Flags::of_file(&saved(input).1).over_file();
     loaded.is_ok_and(|options| config::Options { key_file: None, ..options }.resolve().is_ok())
 }
 

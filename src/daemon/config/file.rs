@@ -1,143 +1,86 @@
 //! The TOML file. Its keys are the flags' names, and its values go through the flags' parsers.
 
-use std::path::Path;
+use std::collections::BTreeMap;
+use std::error::Error as _;
+use std::ffi::OsString;
 
-use anyhow::{Result, anyhow};
-use clap::ValueEnum;
+use clap::{Arg, ArgAction, Command};
 
-use super::{
-    Options, interface, listener, mesh_prefix, metric, prefix, probe_address, route_protocol,
-    switch, table, web_listener,
-};
-use crate::daemon::join::options as join;
-use crate::daemon::position::Source;
-use crate::node::multicast;
-use crate::protocols::Choice;
+use crate::protocols::{self, Choice};
 use crate::routing::Profile;
-use crate::settings_file::{Document, Entry, Mistake};
+use crate::settings_file::{Entry, Mistake};
 use crate::suggest::did_you_mean;
 
-const KEYS: [&str; 27] = [
-    "interfaces",
-    "join",
-    "wifi_mode",
-    "channel",
-    "broadcast_rate",
-    "ht",
-    "force",
-    "proto",
-    "profile",
-    "forwarding",
-    "set",
-    "prefix",
-    "gateway",
-    "uplink_probe",
-    "announce",
-    "accept",
-    "multicast",
-    "key_file",
-    "position",
-    "table",
-    "metric",
-    "route_protocol",
-    "hostname",
-    "web",
-    "metrics",
-    "log_level",
-    "log_format",
-];
+/// The values of each setting that was given, as they would follow its flag.
+pub(super) type Words = BTreeMap<String, Vec<OsString>>;
 
-/// The file's parameters are checked against the protocol that `flags` choose, if they choose one.
-/// Its relative paths start at its own folder.
-pub(crate) fn load(path: &Path, flags: &Choice) -> Result<Options> {
-    let document = Document::load(path)?;
-    let mut options =
-        parse(&document.text, flags).map_err(|mistake| anyhow!(document.explain(&mistake)))?;
-    let position_file = options.position.as_mut().and_then(Source::path_mut);
-    for named in options.key_file.iter_mut().chain(position_file) {
-        *named = path.parent().unwrap_or(path).join(&named);
-    }
-    Ok(options)
+pub(super) fn keys(flags: &Command) -> Vec<&str> {
+    flags.get_arguments().map(|flag| flag.get_id().as_str()).filter(|&id| id != "config").collect()
 }
 
-pub(crate) fn parse(text: &str, flags: &Choice) -> Result<Options, Mistake> {
-    let (entries, mut options) = (Entry::parse_all(text)?, Options::default());
-    for entry in &entries {
-        match entry.key.replace('-', "_").as_str() {
-            "interfaces" => options.interfaces = entry.list(interface)?,
-            "join" => options.join.name = Some(entry.value(join::name)?),
-            "wifi_mode" => options.join.wifi_mode = Some(entry.value(word)?),
-            "channel" => options.join.channel = Some(entry.value(join::channel)?),
-            "broadcast_rate" => options.join.broadcast_rate = Some(entry.value(join::rate)?),
-            "ht" => options.join.ht = Some(entry.value(switch)?),
-            "force" => options.join.force = entry.value(switch)?,
-            "proto" => options.choice.proto = Some(entry.value(protocol)?),
-            "profile" => options.choice.profile = Some(entry.value(word)?),
-            "forwarding" => options.choice.forwarding = Some(entry.value(word)?),
-            "set" => {}
-            "prefix" => options.prefix = entry.list(mesh_prefix)?,
-            "gateway" => options.gateway = entry.value(switch)?,
-            "uplink_probe" => options.uplink_probe = Some(entry.value(probe_address)?),
-            "announce" => options.announce = entry.list(prefix)?,
-            "accept" => options.accept = entry.list(prefix)?,
-            "multicast" => {
-                options.multicast = entry.list(multicast::Choice::parse)?;
-                // An empty list must not mean the default.
-                options
-                    .multicast
-                    .extend(options.multicast.is_empty().then_some(multicast::Choice::None));
-            }
-            "key_file" => options.key_file = Some(entry.value(|path| Ok(path.into()))?),
-            "position" => options.position = Some(entry.value(str::parse)?),
-            "table" => options.table = Some(entry.value(table)?),
-            "metric" => options.metric = Some(entry.value(metric)?),
-            "route_protocol" => options.route_protocol = Some(entry.value(route_protocol)?),
-            "hostname" => options.hostname = Some(entry.value(str::parse)?),
-            "web" => options.web = Some(entry.value(web_listener)?),
-            "metrics" => options.metrics = Some(entry.value(listener)?),
-            "log_level" => options.log_level = Some(entry.value(word)?),
-            "log_format" => options.log_format = Some(entry.value(word)?),
-            key => {
-                return Err(entry.wrong_key(format!(
-                    "there is no setting {key:?}{}",
-                    did_you_mean(key, &KEYS)
-                )));
-            }
+/// The parameters are checked against `proto`, if the flags choose one.
+pub(super) fn parse(text: &str, flags: &Command, proto: Option<String>) -> Result<Words, Mistake> {
+    let (entries, keys, mut words) = (Entry::parse_all(text)?, keys(flags), Words::new());
+    let key_of = |entry: &Entry<'_>| entry.key.replace('-', "_");
+    for entry in entries.iter().filter(|entry| entry.key != "set") {
+        let key = key_of(entry);
+        let flag = flags.get_arguments().find(|flag| flag.get_id() == &key);
+        let Some(flag) = flag.filter(|_| keys.contains(&key.as_str())) else {
+            let hint = did_you_mean(&key, &keys);
+            return Err(entry.wrong_key(format!("there is no setting {key:?}{hint}")));
+        };
+        let mut values = match flag.get_action() {
+            ArgAction::Append => entry.list(|text| checked(flag, text))?,
+            _ => vec![entry.value(|text| checked(flag, text))?],
+        };
+        if key == "multicast" && values.is_empty() {
+            // An empty list must not mean the default.
+            values.push("none".into());
         }
+        words.insert(key, values.into_iter().map(Into::into).collect());
     }
     let named = |key: &str| entries.iter().find(|entry| entry.key == key);
-    if let (Some(entry), Err(error)) = (named("forwarding"), options.choice.select(Profile::Field))
+    let word = |key: &str| words.get(key)?.first()?.to_str().map(str::to_owned);
+    let choose = |proto, forwarding| Choice { proto, forwarding, ..Choice::default() };
+    let forwarding = word("forwarding").and_then(|it| clap::ValueEnum::from_str(&it, false).ok());
+    if let (Some(entry), Err(error)) =
+        (named("forwarding"), choose(word("proto"), forwarding).select(Profile::Field))
     {
         return Err(entry.wrong_key(error.to_string()));
     }
     // A mistake in the flags is theirs to report, and leaves nothing to check parameters against.
-    let chosen =
-        Choice { proto: flags.proto.clone().or(options.choice.proto.clone()), ..Choice::default() };
-    let Ok(mut protocol) = chosen.select(Profile::Field) else { return Ok(options) };
+    let Ok(mut protocol) = choose(proto.or(word("proto")), None).select(Profile::Field) else {
+        return Ok(words);
+    };
     for entry in named("set").map(Entry::table).transpose()?.unwrap_or_default() {
-        if KEYS.contains(&entry.key.replace('-', "_").as_str()) {
+        if keys.contains(&key_of(&entry).as_str()) {
             return Err(entry.wrong_key("this setting belongs above the line [set]"));
         }
         let value = entry.value(|value| Ok(value.to_owned()))?;
         protocol.set(&entry.key, &value).map_err(|error| entry.wrong_key(error.to_string()))?;
-        options.choice.set.push(format!("{}={value}", entry.key));
+        words.entry("set".into()).or_default().push(format!("{}={value}", entry.key).into());
     }
-    Ok(options)
+    Ok(words)
 }
 
-fn protocol(name: &str) -> Result<String, String> {
-    crate::protocols::find(name)
-        .map(|descriptor| descriptor.name.to_owned())
-        .map_err(|error| error.to_string())
-}
-
-fn word<T: ValueEnum>(text: &str) -> Result<T, String> {
-    T::from_str(text, true).map_err(|_| {
-        let words: Vec<_> = T::value_variants()
-            .iter()
-            .filter_map(T::to_possible_value)
-            .map(|word| word.get_name().to_owned())
-            .collect();
-        format!("expected {}{}", words.join(" or "), did_you_mean(text, &words))
-    })
+/// The value as the flag spells it, or what is wrong with it.
+fn checked(flag: &Arg, text: &str) -> Result<String, String> {
+    if flag.get_id() == "proto" {
+        return protocols::find(text).map(|it| it.name.into()).map_err(|error| error.to_string());
+    }
+    let choices = match flag.get_action() {
+        ArgAction::SetTrue => vec!["true".into(), "false".into()],
+        _ => flag.get_possible_values(),
+    };
+    if choices.is_empty() {
+        let value = Arg::new("value").value_parser(flag.get_value_parser().clone());
+        return match Command::new("").arg(value).try_get_matches_from(["", "--", text]) {
+            Ok(_) => Ok(text.to_owned()),
+            Err(error) => Err(error.source().map_or("it is empty".into(), ToString::to_string)),
+        };
+    }
+    let names = Vec::from_iter(choices.iter().map(|choice| choice.get_name()));
+    let chosen = choices.iter().find(|choice| choice.matches(text, true));
+    let hint = || format!("expected {}{}", names.join(" or "), did_you_mean(text, &names));
+    chosen.map(|choice| choice.get_name().to_owned()).ok_or_else(hint)
 }

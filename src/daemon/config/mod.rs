@@ -1,6 +1,7 @@
 //! The daemon's settings: flags, over a TOML file, over the defaults.
 
 mod file;
+mod flags;
 #[cfg(test)]
 mod tests;
 
@@ -8,7 +9,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 
 use anyhow::{Result, bail, ensure};
-pub(crate) use file::load;
+pub(crate) use flags::Flags;
 use ipnet::{IpNet, Ipv4Net};
 
 use super::join::options::JoinOptions;
@@ -30,6 +31,7 @@ use crate::routing::{Addr, Profile};
 const DEFAULT_ROUTE_PROTOCOL: u8 = 77;
 const MAX_INTERFACES: usize = 64;
 
+// Each field is a flag, a key of the file, and an entry of `--help` and the manual page.
 /// What was said, by flags or by a file.
 #[derive(Clone, Debug, Default, PartialEq, clap::Args)]
 pub(crate) struct Options {
@@ -51,6 +53,8 @@ pub(crate) struct Options {
     pub join: JoinOptions,
 
     /// Addresses of the mesh besides each interface's subnet; needed with a /32 address
+    ///
+    /// It cannot narrow a subnet, and the node's address must lie within it.
     #[arg(long, value_name = "CIDR", value_parser = mesh_prefix, help_heading = "Routes")]
     pub prefix: Vec<Ipv4Net>,
     /// Share this host's uplink with the mesh: announce 0.0.0.0/0, masquerade and clamp the MSS
@@ -69,9 +73,13 @@ pub(crate) struct Options {
     #[arg(long, value_name = "GROUPS", value_delimiter = ',', value_parser = multicast::Choice::parse, help_heading = "Routes")]
     pub multicast: Vec<multicast::Choice>,
     /// The kernel table for our routes [default: 254, the main one]
+    ///
+    /// Another needs an `ip rule` of yours, with a priority above 3200.
     #[arg(long, value_name = "N", value_parser = table, help_heading = "Routes")]
     pub table: Option<u32>,
     /// Their metric; below the host's own default route's, the mesh's wins [default: 30000]
+    ///
+    /// 0 counts as 1.
     #[arg(long, value_name = "N", value_parser = metric, help_heading = "Routes")]
     pub metric: Option<u32>,
     /// The protocol number that marks them as ours [default: 77]
@@ -88,10 +96,10 @@ pub(crate) struct Options {
     /// Serve Prometheus metrics at http://ADDRESS:PORT/metrics
     #[arg(long, value_name = "ADDRESS:PORT", value_parser = listener, help_heading = "Monitoring")]
     pub metrics: Option<SocketAddr>,
-    /// The least severe messages to log [default: info]
+    /// The least severe messages to log; debug shows every change of a route, and why [default: info]
     #[arg(long, value_name = "LEVEL", help_heading = "Monitoring")]
     pub log_level: Option<LogLevel>,
-    /// How to log [default: text]
+    /// How to log; json gives one object a line, with timestamp, level and message [default: text]
     #[arg(long, value_name = "FORMAT", help_heading = "Monitoring")]
     pub log_format: Option<LogFormat>,
 }
@@ -144,12 +152,9 @@ impl Config {
 }
 
 impl Options {
-    /// Reads the configuration and key files that these flags name.
-    pub fn resolve(&self) -> Result<Config> {
-        let mut options = match &self.config {
-            Some(path) => self.clone().over(load(path, &self.choice)?),
-            None => self.clone(),
-        };
+    /// Checks the settings against each other, and reads the key file.
+    pub fn resolve(self) -> Result<Config> {
+        let mut options = self;
         options.join.check()?;
         let default_route = IpNet::default();
         if options.gateway && !options.announce.contains(&default_route) {
@@ -196,41 +201,6 @@ impl Options {
     pub fn name(&self) -> Name {
         self.hostname.clone().unwrap_or_else(hostname)
     }
-
-    /// A list given by flags replaces the file's; parameters are merged.
-    fn over(self, file: Self) -> Self {
-        fn either<T>(flags: Vec<T>, file: Vec<T>) -> Vec<T> {
-            if flags.is_empty() { file } else { flags }
-        }
-        let choice = Choice {
-            proto: self.choice.proto.or(file.choice.proto),
-            profile: self.choice.profile.or(file.choice.profile),
-            forwarding: self.choice.forwarding.or(file.choice.forwarding),
-            set: [file.choice.set, self.choice.set].concat(),
-        };
-        Self {
-            interfaces: either(self.interfaces, file.interfaces),
-            config: self.config,
-            key_file: self.key_file.or(file.key_file),
-            position: self.position.or(file.position),
-            choice,
-            join: self.join.over(file.join),
-            prefix: either(self.prefix, file.prefix),
-            gateway: self.gateway || file.gateway,
-            uplink_probe: self.uplink_probe.or(file.uplink_probe),
-            announce: either(self.announce, file.announce),
-            accept: either(self.accept, file.accept),
-            multicast: either(self.multicast, file.multicast),
-            table: self.table.or(file.table),
-            metric: self.metric.or(file.metric),
-            route_protocol: self.route_protocol.or(file.route_protocol),
-            hostname: self.hostname.or(file.hostname),
-            web: self.web.or(file.web),
-            metrics: self.metrics.or(file.metrics),
-            log_level: self.log_level.or(file.log_level),
-            log_format: self.log_format.or(file.log_format),
-        }
-    }
 }
 
 fn interface(name: &str) -> Result<String, String> {
@@ -268,10 +238,6 @@ fn mesh_prefix(text: &str) -> Result<Ipv4Net, String> {
 fn probe_address(text: &str) -> Result<Ipv4Addr, String> {
     let address = text.parse().ok().filter(|&address: &Ipv4Addr| Addr::from(address).is_host());
     address.ok_or("expected the IPv4 address of a host beyond the uplink".into())
-}
-
-fn switch(text: &str) -> Result<bool, String> {
-    text.parse().map_err(|_| "expected true or false".into())
 }
 
 fn table(text: &str) -> Result<u32, String> {

@@ -1,12 +1,11 @@
 use clap::Parser;
 
-use super::file::parse;
 use super::*;
 
 #[derive(Parser)]
-struct Flags {
+struct Line {
     #[command(flatten)]
-    options: Options,
+    flags: Flags,
 }
 
 fn resolve(file: &str, flags: &str) -> Result<Config> {
@@ -14,10 +13,10 @@ fn resolve(file: &str, flags: &str) -> Result<Config> {
     let path = folder.path().join("manetd.toml");
     std::fs::write(&path, file)?;
     std::fs::write(folder.path().join("key"), "0123456789abcdef")?;
-    Flags::parse_from(
+    Line::parse_from(
         ["manetd", "--config", path.to_str().unwrap()].into_iter().chain(flags.split_whitespace()),
     )
-    .options
+    .flags
     .resolve()
 }
 
@@ -99,17 +98,55 @@ fn mistakes_are_pointed_at() {
     }
 }
 
-#[test]
-fn every_setting_in_the_example_is_valid() {
-    let example = include_str!("../../../configs/manetd.toml");
-    let enabled: Vec<_> = example
+/// An example with every setting turned on.
+fn enabled(example: &str) -> Options {
+    let lines = example
         .lines()
         .map(|line| line.strip_prefix('#').filter(|rest| !rest.starts_with(' ')).unwrap_or(line))
-        .filter(|line| cfg!(feature = "web") || !line.starts_with("web "))
-        .collect();
-    let options = parse(&enabled.join("\n"), &Choice::default()).unwrap();
+        .map(|line| if line.starts_with("key_file") { "key_file = 'key'" } else { line })
+        .filter(|line| cfg!(feature = "web") || !line.starts_with("web "));
+    resolve(&Vec::from_iter(lines).join("\n"), "").unwrap().options
+}
+
+#[test]
+fn the_file_of_each_release_opens() {
+    for stored in [
+        include_str!("../../../tests/simulation/stored/releases/9fb4c1d/manetd.toml"),
+        include_str!("../../../tests/simulation/stored/releases/0eb039a/manetd.toml"),
+    ] {
+        let options = enabled(stored);
+        assert_eq!((options.announce.len() >= 2, options.metric.is_some()), (true, true));
+    }
+}
+
+#[test]
+fn the_example_has_every_setting_and_each_is_valid() {
+    let example = include_str!("../../../configs/manetd.toml");
+    let options = enabled(example);
     assert!(
         options.metrics.is_some() && options.position.is_some() && !options.choice.set.is_empty()
     );
-    assert_eq!(parse(example, &Choice::default()).unwrap().announce, []);
+    for key in file::keys(&flags::command()) {
+        let forms = [format!("{key} = "), format!("[{key}]")];
+        assert!(forms.iter().any(|form| example.contains(form)), "the example lacks {key}");
+    }
+    assert_eq!(resolve(example, "").unwrap().options.announce, []);
+}
+
+#[test]
+fn a_file_may_spell_its_values_more_freely_than_a_flag() {
+    let file = "interfaces = '-odd'\nlog-level = 'DEBUG'\nproto = 'AODV'\ngateway = false\nhostname = ''\nmulticast = []";
+    let Config { options, groups, .. } = resolve(file, "").unwrap();
+    assert_eq!((&options.interfaces[0][..], options.log_level), ("-odd", Some(LogLevel::Debug)));
+    assert!(!options.gateway && options.name().as_str().is_empty() && groups.prefixes.is_empty());
+    for (file, expected) in [
+        ("config = 'other'", "no setting"),
+        ("force = 'yes'", "expected true or false"),
+        ("table = [1, 2]", "a single"),
+        ("key_file = ''", "it is empty"),
+        ("proto = 'dsr'\nforwarding = 'kernel'", "line 2"),
+    ] {
+        let message = format!("{:#}", resolve(file, "").err().unwrap());
+        assert!(message.contains(expected), "{file}: {message}");
+    }
 }

@@ -14,8 +14,8 @@ use tokio::time::timeout;
 
 use super::report::MonitorEvent;
 use super::{NAME_PREFIX, Request};
-use crate::daemon::Shared;
 use crate::daemon::router::Router;
+use crate::daemon::supervisor::Shared;
 use crate::linux::random;
 use crate::routing::{millis, secs};
 

@@ -48,17 +48,6 @@ pub(crate) enum WifiMode {
 }
 
 impl JoinOptions {
-    pub fn over(self, file: Self) -> Self {
-        Self {
-            name: self.name.or(file.name),
-            wifi_mode: self.wifi_mode.or(file.wifi_mode),
-            channel: self.channel.or(file.channel),
-            broadcast_rate: self.broadcast_rate.or(file.broadcast_rate),
-            ht: self.ht.or(file.ht),
-            force: self.force || file.force,
-        }
-    }
-
     pub fn check(&self) -> Result<()> {
         // Each flag, and whether it applies when another program joins.
         for (is_given, flag, is_for_all) in [
@@ -116,14 +105,14 @@ pub(super) fn channel_at(mhz: u32) -> Option<u8> {
     channels().find(|&channel| mhz_of(channel) == mhz)
 }
 
-pub(crate) fn name(text: &str) -> Result<String, String> {
+fn name(text: &str) -> Result<String, String> {
     if (1..=MAX_NAME_LEN).contains(&text.len()) && !text.contains(char::is_control) {
         return Ok(text.to_owned());
     }
     Err(format!("a mesh's name has 1 to {MAX_NAME_LEN} bytes, and no control characters"))
 }
 
-pub(crate) fn channel(text: &str) -> Result<u8, String> {
+fn channel(text: &str) -> Result<u8, String> {
     let number = text.parse::<u32>().ok();
     if let Some(channel) = number.and_then(channel_at) {
         return Err(format!("that is a frequency; did you mean channel {channel}?"));
@@ -133,7 +122,7 @@ pub(crate) fn channel(text: &str) -> Result<u8, String> {
         .ok_or("expected a channel from 1 to 13, or one of 5 GHz such as 36, 40 or 149".into())
 }
 
-pub(crate) fn rate(text: &str) -> Result<u32, String> {
+fn rate(text: &str) -> Result<u32, String> {
     RATES
         .into_iter()
         .find(|&rate| text.parse() == Ok(rate as f32 / 10.0))

@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
-use super::Shared;
 use super::control::graph::Graph;
 use super::http::{Handler, Request, Response};
+use super::supervisor::Shared;
 use crate::linux::hostname;
 use crate::node::name::Name;
 use crate::routing::{Addr, millis};
