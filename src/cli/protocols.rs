@@ -13,13 +13,15 @@ pub(super) struct Args {
 pub(super) fn run(args: &Args) -> Result<()> {
     if args.proto.is_none() {
         let rows = known().into_iter().map(|each| {
-            [each.name.to_owned(), each.forwarding.to_string(), each.summary.to_owned()]
+            let forwarding =
+                if each.is_oracle() { "-".into() } else { each.forwarding.to_string() };
+            [each.name.to_owned(), forwarding, each.summary.to_owned()]
         });
         return output::table(["PROTOCOL", "FORWARDING", "WHAT IT IS"], rows);
     }
     let choice = Choice { proto: args.proto.clone(), ..Choice::default() };
-    let (paper, field) =
-        (choice.select(Profile::Paper)?.parameters(), choice.select(Profile::Field)?.parameters());
+    let parameters = |profile| choice.select_for_simulator(profile).map(|mut it| it.parameters());
+    let (paper, field) = (parameters(Profile::Paper)?, parameters(Profile::Field)?);
     let rows = paper
         .into_iter()
         .zip(field)

@@ -15,6 +15,7 @@ pub(super) struct Run<'a> {
     nodes: usize,
     flows: usize,
     duration_s: f64,
+    warm_up_s: f64,
     seed: u64,
     movement_format: Option<Format>,
     version: &'static str,
@@ -35,7 +36,8 @@ impl<'a> Run<'a> {
             profile,
             nodes,
             flows,
-            duration_s: scenario.duration,
+            duration_s: scenario.counted(),
+            warm_up_s: scenario.warm_up,
             seed: scenario.seed,
             movement_format: scenario.notes.recognised.as_ref().map(|it| it.0),
             version: crate::VERSION,
@@ -46,8 +48,15 @@ impl<'a> Run<'a> {
     pub fn title(&self) -> String {
         let profile =
             self.profile.as_ref().map_or_else(String::new, |profile| format!(" ({profile})"));
-        let Self { proto, nodes, flows, duration_s, seed, .. } = self;
-        format!("{proto}{profile}: {nodes} nodes, {flows} flows, {duration_s} s, seed {seed}")
+        let Self { proto, nodes, flows, duration_s, warm_up_s, seed, .. } = self;
+        let warm_up = if *warm_up_s > 0.0 {
+            format!(" after {warm_up_s} s of warm-up")
+        } else {
+            String::new()
+        };
+        format!(
+            "{proto}{profile}: {nodes} nodes, {flows} flows, {duration_s} s{warm_up}, seed {seed}"
+        )
     }
 
     pub fn print(&self, json: bool) -> Result<()> {
@@ -144,7 +153,20 @@ impl<'a> Run<'a> {
             );
             [("Multicast", delivery), ("", cost)]
         });
+        let network = &m.connectivity;
+        let paths = network.connected_pct.map(|share| {
+            let delivered = or_dash(network.pdf_connected, 2);
+            format!("{share:.2}% of packets had a path, and {delivered}% of those arrived")
+        });
+        let topology = network.mean_degree.map(|degree| match network.link_lifetime_s {
+            Some(lifetime) => {
+                format!("{degree:.1} neighbours a node; a link lasts {lifetime:.1} s")
+            }
+            None => format!("{degree:.1} neighbours a node; no link breaks"),
+        });
         let more = [
+            paths.map(|it| ("Connected", it)),
+            topology.map(|it| ("Topology", it)),
             Some(("Flows", spread)),
             has_tcp.then_some(("TCP", tcp)),
             energy.map(|it| ("Energy", it)),

@@ -33,6 +33,9 @@ pub(super) struct Args {
 pub(super) fn run(args: &Args) -> Result<()> {
     let (protocol, scenario) = (args.job.selection()?, args.job.scenario()?);
     scenario.notes.print();
+    if let Some(note) = args.job.settings.note(&scenario.movement) {
+        eprintln!("note: {note}");
+    }
     if let Some(warning) = sim::memory_warning(&args.job, &scenario, 1) {
         eprintln!("warning: {warning}");
     }
@@ -51,14 +54,15 @@ pub(super) fn run(args: &Args) -> Result<()> {
     // Each output is tried, whatever becomes of the others.
     let mut written = vec![recorder.finish()];
     if let (Some(folder), Some(details)) = (folder, &metrics.details) {
-        written.push(folder.write(protocol.descriptor.name, details));
+        written.push(folder.write(&protocol, details));
     }
     if let (Some(page), Some(journeys)) = (page, &mut recorder.journeys) {
         journeys.retain(|journey| journey.is_data);
         if (journeys.len() as u64) < metrics.sent {
             eprintln!("warning: the replay shows only the first {} packets", journeys.len());
         }
-        let html = replay::render(&run.title(), &scenario, args.job.settings.range, journeys);
+        let range = args.job.settings.range_among(&scenario.movement);
+        let html = replay::render(&run.title(), &scenario, range, journeys);
         written.push(outputs::write_all([(page, html)]));
     }
     written.push(run.print(args.json));

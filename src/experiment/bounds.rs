@@ -32,7 +32,11 @@ pub(super) enum Quantity {
 
 impl Quantity {
     pub fn of_metric(metric: &str) -> Self {
-        if matches!(metric, "pdf" | "multicast_pdf") { Self::Delivery } else { Self::Other }
+        if matches!(metric, "pdf" | "pdf_connected" | "multicast_pdf") {
+            Self::Delivery
+        } else {
+            Self::Other
+        }
     }
 
     /// The lowest and the highest value that meet a printed figure.

@@ -3,7 +3,6 @@
 use super::check::{self, Check};
 use super::flags::{text, truth, unknown};
 use super::grid::Experiment;
-use super::readings::Reading;
 use crate::settings_file::{Entry, Mistake};
 
 /// Beside a check's own. A cause has only the first two.
@@ -29,8 +28,8 @@ pub(super) struct Claim {
     pub causes: Vec<Claim>,
 }
 
-/// One check in each reading that has its experiment.
-pub(super) type Part = [Option<Check>; 2];
+/// One check in its experiment, and one in that experiment's inferred twin if it has one.
+pub(super) type Part = Vec<Check>;
 
 impl Claim {
     pub fn parse(table: &[Entry<'_>], experiments: &[Experiment]) -> Result<Self, Mistake> {
@@ -81,7 +80,7 @@ impl Claim {
     /// Its own and its causes'.
     pub fn checks(&self) -> impl Iterator<Item = (&Self, &Check)> {
         let claims = [self].into_iter().chain(&self.causes);
-        claims.flat_map(|claim| claim.parts.iter().flatten().flatten().map(move |it| (claim, it)))
+        claims.flat_map(|claim| claim.parts.iter().flatten().map(move |it| (claim, it)))
     }
 }
 
@@ -93,11 +92,6 @@ fn part(
     let named = entries.iter().find(|entry| entry.key == "experiment");
     let named = named.map(|entry| entry.value(|name| Experiment::find(experiments, name)));
     let index = named.transpose()?.unwrap_or(0);
-    let check = |index| Check::with_variations(entries, place, experiments, index).map(Some);
-    Ok(match (experiments[index].reading, experiments[index].twin) {
-        (_, Some(twin)) => [check(index)?, check(twin)?],
-        (Some(Reading::Stated), _) => [check(index)?, None],
-        (Some(Reading::Inferred), _) => [None, check(index)?],
-        (None, _) => [check(index)?, check(index)?],
-    })
+    let check = |index| Check::with_variations(entries, place, experiments, index);
+    [index].into_iter().chain(experiments[index].twin).map(check).collect()
 }

@@ -9,9 +9,12 @@ use super::plan::Plan;
 use super::report::{self, Report};
 use super::{OVERVIEW, REPORT, RESULTS, measure, table};
 use crate::outputs::{self, Output, Outputs};
+use crate::protocols::Selection;
 use crate::scenario::details::Details;
 
 const FIGURES: &str = "figures";
+const MEANS: &str = "means.csv";
+const VERDICTS: &str = "verdicts.csv";
 
 /// Where a sweep's results will go.
 pub(super) struct SweepFolder {
@@ -21,6 +24,8 @@ pub(super) struct SweepFolder {
     report: Output,
     overview: Option<Output>,
     details: Vec<Output>,
+    means: Option<Output>,
+    verdicts: Option<Output>,
 }
 
 impl SweepFolder {
@@ -39,8 +44,23 @@ impl SweepFolder {
         let (results, report) = (add(RESULTS, table::is_of_sweep)?, add(REPORT, report::is_page)?);
         let overview =
             (plan.sources.len() > 1).then(|| add(OVERVIEW, report::is_page)).transpose()?;
+        // Earlier releases left these names to the user, whose results must still open.
+        let mut if_free = |name, is_ours| {
+            add(name, is_ours).inspect_err(|error| eprintln!("warning: {error:#}")).ok()
+        };
+        let means = if_free(MEANS, table::is_of_means);
+        let verdicts = if_free(VERDICTS, report::is_verdict_table);
         outputs::make_folder(&path.join(FIGURES))?;
-        Ok(Self { path: path.to_owned(), outputs, results, report, overview, details })
+        Ok(Self {
+            path: path.to_owned(),
+            outputs,
+            results,
+            report,
+            overview,
+            details,
+            means,
+            verdicts,
+        })
     }
 
     /// Returns the report's findings.
@@ -53,6 +73,8 @@ impl SweepFolder {
         let mut outdated = self.figures_of_last_report();
         let mut files = vec![(self.results, table::render(plan, outcomes)?)];
         files.extend(self.details.into_iter().zip(table::render_details(plan, outcomes)?));
+        files.extend(self.means.zip(Some(table::render_means(plan, outcomes)?)));
+        files.extend(self.verdicts.zip(Some(report.verdicts)));
         for (name, svg) in report.figures {
             let path = self.path.join(FIGURES).join(name);
             files.push((self.outputs.add(&path, report::is_figure)?, svg));
@@ -93,7 +115,7 @@ impl RunFolder {
         Ok(Self(files))
     }
 
-    pub fn write(self, protocol: &str, details: &Details) -> Result<()> {
+    pub fn write(self, protocol: &Selection, details: &Details) -> Result<()> {
         let tables = table::details(&[], [(Vec::new(), details)].into_iter())?;
         let contents = tables.into_iter().chain(report::figures_of_run(protocol, details));
         outputs::write_all(self.0.into_iter().zip(contents))

@@ -73,7 +73,7 @@ impl YRange {
 #[derive(Clone)]
 pub(super) struct Series {
     pub name: String,
-    /// Its name in figures.
+    /// See [`Experiment::label`].
     pub label: String,
     pub flags: Flags,
 }
@@ -130,6 +130,20 @@ impl Experiment {
     pub fn find(experiments: &[Self], name: &str) -> Result<usize, String> {
         let found = experiments.iter().position(|each| each.name == name);
         found.ok_or("there is no such experiment".into())
+    }
+
+    /// A series' name in figures. One that the file has not chosen says if it is a `field` variant,
+    /// unless an axis does.
+    pub fn label(&self, series: usize) -> String {
+        let Series { name, label, flags } = &self.series[series];
+        let is_field =
+            flags.get("profile").or(self.base.get("profile")).is_some_and(|it| it == "field")
+                && self.axes.iter().all(|axis| axis.0 != "profile");
+        if is_field && *label == names::series(name) {
+            names::as_field(label)
+        } else {
+            label.clone()
+        }
     }
 
     /// Its name in a report.

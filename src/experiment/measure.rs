@@ -28,7 +28,7 @@ fn per(amount: f64, packets: u64) -> Option<f64> {
     (packets > 0).then(|| amount / packets as f64)
 }
 
-pub(super) const SCALARS: [Measure; 36] = [
+pub(super) const SCALARS: [Measure; 40] = [
     measure("sent", "Packets sent", |run| count(run.sent)),
     measure("delivered", "Packets delivered", |run| count(run.delivered)),
     measure("dropped", "Packets dropped", |run| count(run.dropped)),
@@ -85,6 +85,10 @@ pub(super) const SCALARS: [Measure; 36] = [
     measure("multicast_transmissions", "Transmissions per multicast datagram", |run| {
         run.multicast.as_ref()?.transmissions
     }),
+    measure("connected_pct", "Packets that had a path (%)", |run| run.connectivity.connected_pct),
+    measure("pdf_connected", "Delivery given a path (%)", |run| run.connectivity.pdf_connected),
+    measure("mean_degree", "Neighbours of a node", |run| run.connectivity.mean_degree),
+    measure("link_lifetime_s", "Link lifetime (s)", |run| run.connectivity.link_lifetime_s),
 ];
 
 /// Each x, with its y if there is one.
@@ -220,7 +224,9 @@ pub(super) fn value(name: &str, run: &Metrics) -> Option<f64> {
 /// A kind of message, or a reason for a drop, as a paper would write it.
 fn spelt_out(kind: &str) -> String {
     match kind {
-        "rreq" | "rrep" | "rerr" | "rrep_ack" | "arp" => kind.replace('_', "-").to_uppercase(),
+        "rreq" | "rrep" | "rerr" | "rrep_ack" | "arp" | "tc" => {
+            kind.replace('_', "-").to_uppercase()
+        }
         "beacon" => "hello".into(),
         _ => kind.replace('_', " ").replace("ttl", "TTL"),
     }

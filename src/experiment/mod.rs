@@ -122,7 +122,7 @@ pub(crate) fn studies_for(out: &Path, current: Vec<Source>) -> Result<Vec<Source
 }
 
 fn publish(plan: &Plan, runs: &Runs, folder: SweepFolder) -> Result<Summary> {
-    let report = report::render(plan, runs, &plan.this_build()?);
+    let report = report::render(plan, runs, &plan.this_build()?)?;
     let has_overview = report.overview.is_some();
     let findings = folder.write(plan, &runs.outcomes, report)?;
     Ok(Summary::Whole { runs: runs.outcomes.len(), findings, has_overview })

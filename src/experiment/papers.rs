@@ -63,7 +63,7 @@ mod tests {
             assert_eq!(crate::experiment::objections::against(&plan, index).first(), None);
             for claim in &study.claims {
                 assert!(claim.is_own || !claim.section.is_empty(), "{}", claim.text);
-                for check in claim.parts.iter().flatten().flatten() {
+                for check in claim.parts.iter().flatten() {
                     let metrics = &study.experiments[check.experiment].metrics;
                     assert!(metrics.contains(&check.metric), "{}", claim.text);
                 }

@@ -100,17 +100,18 @@ impl Runner<'_> {
         work
     }
 
-    /// Fails unless this build gives the stored results.
-    fn confirm(&self, work: Vec<Work<'_>>, build: &str, runs: &Runs) -> Result<()> {
+    /// Fails unless this build gives the stored results. Adds the figures that their build lacked.
+    fn confirm(&self, work: Vec<Work<'_>>, build: &str, runs: &mut Runs) -> Result<()> {
         self.simulate_all(work, |tasks, metrics| {
-            for (task, stored) in tasks.iter().filter_map(|task| runs.outcomes.get_key_value(task))
-            {
+            for task in tasks {
+                let Some(stored) = runs.outcomes.get_mut(task) else { continue };
                 ensure!(
                     metrics.has_same_figures(stored),
                     "it was begun by a manetd that gives other results: {}, where this is {build}; \
                      finish it with that one, or choose another --out",
                     runs.made_by[task]
                 );
+                stored.connectivity = metrics.connectivity;
             }
             Ok(())
         })
@@ -141,7 +142,10 @@ impl Runner<'_> {
         let (plan, task) = (self.plan, work.tasks[0]);
         let job = plan.job(task);
         let scenario = self.inputs.scenario(&job.spec, &work.readings);
-        let outcome = scenario.and_then(|scenario| job.run(&scenario, &mut Recorder::default()));
+        let outcome = scenario.and_then(|mut scenario| {
+            job.warn_of_heights(&mut scenario)?;
+            job.run(&scenario, &mut Recorder::default())
+        });
         let mut metrics = outcome.with_context(|| format!("in run {:?}", plan.key(task)))?;
         // Shards give the same report wherever they ran.
         let folder = plan.folder(task).join("").display().to_string();

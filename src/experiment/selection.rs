@@ -83,7 +83,7 @@ impl Selection {
             Some(names::setting(name, &chosen.join("/")))
         });
         let held = Vec::from_iter(held).join(", ");
-        let name = &experiment.series[self.series.unwrap_or(0)].label;
+        let name = &experiment.label(self.series.unwrap_or(0));
         if held.is_empty() { name.clone() } else { format!("{name} at {held}") }
     }
 }

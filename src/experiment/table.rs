@@ -1,20 +1,25 @@
-//! results.csv, with a row for each run, and the tables of flows, nodes and intervals. A cell that
-//! does not apply is empty.
+//! results.csv, with a row for each run, means.csv, and the tables of flows, nodes and intervals.
+//! A cell that does not apply is empty.
 
 use std::collections::BTreeSet;
 
 use anyhow::Result;
 use serde::Serialize;
 
-use super::grid::Outcomes;
+use super::grid::{Cell, Outcomes};
 use super::measure::{self, DROPS, MESSAGES, Measure, SCALARS};
 use super::plan::Plan;
+use super::statistics::Estimate;
 use crate::scenario::details::Details;
 use crate::scenario::metrics::Metrics;
 
 /// How many of the measures come before the counts of messages and drops.
 const FIRST_SCALARS: usize = 20;
 const LEADING: [&str; 7] = ["study", "experiment", "series", "proto", "profile", "run", "seed"];
+/// How many of those tell cells apart, and not runs.
+const OF_CELL: usize = 5;
+/// What follows the flags in means.csv.
+const OF_MEAN: [&str; 6] = ["label", "metric", "runs", "mean", "ci95_low", "ci95_high"];
 
 /// The tables of details, in the order of [`details`].
 pub(super) const DETAILS: [&str; 3] = ["flows.csv", "nodes.csv", "timeline.csv"];
@@ -27,6 +32,12 @@ pub(super) fn is_of_run(head: &[u8]) -> bool {
     details(&[], [].into_iter()).iter().flatten().any(|titles| head.starts_with(titles.as_bytes()))
 }
 
+pub(super) fn is_of_means(head: &[u8]) -> bool {
+    let titles = head.split(|&byte| byte == b'\n').next().unwrap_or_default();
+    titles.starts_with(LEADING[..OF_CELL].join(",").as_bytes())
+        && titles.ends_with(OF_MEAN.join(",").as_bytes())
+}
+
 /// Whether a file begins as a sweep's tables do. One to which a column has been added does not.
 pub(super) fn is_of_sweep(head: &[u8]) -> bool {
     let text = String::from_utf8_lossy(head);
@@ -37,36 +48,64 @@ pub(super) fn is_of_sweep(head: &[u8]) -> bool {
             || details(&[], [].into_iter()).iter().flatten().any(|own| titles.ends_with(own)))
 }
 
+/// The flags that any cell has, apart from those among the leading columns.
+fn flags(plan: &Plan) -> BTreeSet<&str> {
+    let all = plan.cells.iter().flat_map(|cell| cell.flags.keys()).map(String::as_str);
+    all.filter(|flag| !LEADING.contains(flag)).collect()
+}
+
+/// A cell's leading columns, and its values of `flags`.
+fn describe(plan: &Plan, cell: &Cell, flags: &BTreeSet<&str>) -> Result<[Vec<String>; 2]> {
+    let (experiment, profile) = (plan.experiment(cell), cell.job.selection()?.profile);
+    let names: [&str; OF_CELL] = [
+        &plan.sources[cell.study].name,
+        &experiment.name,
+        &experiment.series[cell.series].name,
+        cell.protocol.name,
+        &profile.to_string(),
+    ];
+    let value = |&flag: &&str| cell.flags.get(flag).map(|value| inert(value)).unwrap_or_default();
+    Ok([names.map(inert).into(), flags.iter().map(value).collect()])
+}
+
 fn keys<'a>(plan: &Plan, outcomes: &'a Outcomes) -> Result<Keys<'a>> {
-    let flags: BTreeSet<_> = plan
-        .cells
-        .iter()
-        .flat_map(|cell| cell.flags.keys())
-        .filter(|flag| !LEADING.contains(&flag.as_str()))
-        .collect();
-    let titles = LEADING.into_iter().chain(flags.iter().map(|flag| flag.as_str())).map(inert);
-    let mut rows = Vec::new();
+    let (flags, mut rows) = (flags(plan), Vec::new());
     for cell in &plan.cells {
-        let (experiment, protocol) = (plan.experiment(cell), cell.job.selection()?);
+        let [names, settings] = describe(plan, cell, &flags)?;
         for (&task, run) in outcomes.range(cell.tasks.clone()) {
-            let names = [
-                &plan.sources[cell.study].name,
-                &experiment.name,
-                &experiment.series[cell.series].name,
-                protocol.descriptor.name,
-            ];
-            let row = names.map(inert).into_iter().chain([
-                protocol.profile.to_string(),
-                plan.tasks[task].1.to_string(),
-                plan.job(task).spec.seed.to_string(),
-            ]);
-            let settings = flags
-                .iter()
-                .map(|&flag| cell.flags.get(flag).map(|value| inert(value)).unwrap_or_default());
-            rows.push((row.chain(settings).collect(), run));
+            let of_run = [plan.tasks[task].1.to_string(), plan.job(task).spec.seed.to_string()];
+            rows.push(([&names[..], &of_run, &settings].concat(), run));
         }
     }
-    Ok((titles.collect(), rows))
+    Ok((LEADING.into_iter().chain(flags).map(inert).collect(), rows))
+}
+
+/// A row for each number that the report's figures show.
+pub(super) fn render_means(plan: &Plan, outcomes: &Outcomes) -> Result<String> {
+    let flags = flags(plan);
+    let titles = LEADING[..OF_CELL].iter().chain(&flags).chain(&OF_MEAN);
+    let mut rows = vec![Vec::from_iter(titles.map(|title| inert(title)))];
+    for cell in &plan.cells {
+        let (experiment, key) = (plan.experiment(cell), describe(plan, cell, &flags)?.concat());
+        for metric in experiment.metrics.iter().filter(|metric| measure::is_scalar(metric)) {
+            let runs = cell.runs(outcomes).filter_map(|run| measure::value(metric, run)).count();
+            let (mean, interval) = cell.estimate(metric, outcomes).map(Estimate::found).unzip();
+            let (low, high) = interval.flatten().unzip();
+            let words = [inert(&experiment.label(cell.series)), inert(metric), runs.to_string()];
+            rows.push([&key[..], &words, &[mean, low, high].map(rounded)].concat());
+        }
+    }
+    as_csv(rows)
+}
+
+pub(super) fn as_csv(rows: impl IntoIterator<Item = Vec<String>>) -> Result<String> {
+    let mut writer = csv::Writer::from_writer(Vec::new());
+    rows.into_iter().try_for_each(|row| writer.write_record(row))?;
+    Ok(String::from_utf8(writer.into_inner()?)?)
+}
+
+pub(super) fn rounded(value: Option<f64>) -> String {
+    value.map(|value| ((value * 1e6).round() / 1e6).to_string()).unwrap_or_default()
 }
 
 pub(super) fn render(plan: &Plan, outcomes: &Outcomes) -> Result<String> {
@@ -86,15 +125,13 @@ pub(super) fn render(plan: &Plan, outcomes: &Outcomes) -> Result<String> {
     let measures: Vec<_> =
         names(first).into_iter().chain(kinds).chain(reasons).chain(names(later)).collect();
     let (titles, rows) = keys(plan, outcomes)?;
-    let mut writer = csv::Writer::from_writer(Vec::new());
-    writer.write_record(titles.into_iter().chain(measures.iter().map(|name| inert(name))))?;
-    for (row, run) in rows {
-        let rounded = |value: f64| ((value * 1e6).round() / 1e6).to_string();
-        let values =
-            measures.iter().map(|name| measure::value(name, run).map(rounded).unwrap_or_default());
-        writer.write_record(row.into_iter().chain(values))?;
-    }
-    Ok(String::from_utf8(writer.into_inner()?)?)
+    let titles = titles.into_iter().chain(measures.iter().map(|name| inert(name))).collect();
+    let rows = rows.into_iter().map(|(key, run)| {
+        key.into_iter()
+            .chain(measures.iter().map(|name| rounded(measure::value(name, run))))
+            .collect()
+    });
+    as_csv([titles].into_iter().chain(rows))
 }
 
 /// Nothing, unless the sweep has kept its runs' details.
@@ -138,7 +175,7 @@ fn rows<'a, T: Serialize + Default + 'a>(
 }
 
 /// A spreadsheet would run text that starts like a formula.
-fn inert(text: &str) -> String {
+pub(super) fn inert(text: &str) -> String {
     let looks_like_formula =
         text.starts_with(['=', '+', '-', '@', '\t', '\r']) && text.parse::<f64>().is_err();
     if looks_like_formula { format!("'{text}") } else { text.to_owned() }

@@ -9,17 +9,20 @@ mod dream;
 mod dsdv;
 mod dsr;
 mod mdsdv;
+mod oracle;
 mod registered;
 mod selection;
 mod source_tracing;
 
 pub(crate) use descriptor::{Blueprint, Descriptor, Forwarding, Recipe};
+#[cfg(feature = "sim")]
+pub(crate) use oracle::BEST_NEXT_HOP;
 pub(crate) use registered::known;
 #[cfg(feature = "sim")]
 pub(crate) use registered::register;
 pub(crate) use selection::{Choice, Selection, find};
 
-/// Every protocol, the default first.
+/// Every protocol that a real node can run, the default first.
 pub(crate) static ALL: &[&Descriptor] = &[
     &mdsdv::MDSDV,
     &mdsdv::MDSDV0,

@@ -4,6 +4,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use anyhow::{Result, ensure};
 
+use super::oracle::ORACLE;
 use super::{ALL, Blueprint, Descriptor, Forwarding};
 use crate::routing::parameters::{Parameter, Tunable};
 use crate::routing::{Protocol, Setup, wire};
@@ -21,7 +22,7 @@ struct Registered {
 
 /// The built-in protocols, and then the others.
 pub(crate) fn known() -> Vec<&'static Descriptor> {
-    [ALL, &REGISTERED.lock().unwrap_or_else(PoisonError::into_inner)].concat()
+    [ALL, &[&ORACLE], &REGISTERED.lock().unwrap_or_else(PoisonError::into_inner)].concat()
 }
 
 pub(crate) fn register(
@@ -30,7 +31,11 @@ pub(crate) fn register(
     make: impl Fn(&Setup, &Values) -> Box<dyn Protocol> + Send + Sync + 'static,
 ) -> Result<()> {
     let mut registered = REGISTERED.lock().unwrap_or_else(PoisonError::into_inner);
-    let is_taken = ALL.iter().chain(&*registered).any(|it| it.name.eq_ignore_ascii_case(name));
+    let is_taken = ALL
+        .iter()
+        .chain([&&ORACLE])
+        .chain(&*registered)
+        .any(|it| it.name.eq_ignore_ascii_case(name));
     ensure!(!is_taken && !name.is_empty(), "the protocol name {name:?} is empty or taken");
     let blueprint = Registered { values: values.into(), make: Arc::new(make) };
     registered.push(Box::leak(Box::new(Descriptor {
@@ -50,7 +55,11 @@ pub(crate) fn register(
 
 impl Descriptor {
     pub fn is_built_in(&self) -> bool {
-        ALL.iter().any(|each| each.name == self.name)
+        self.is_oracle() || ALL.iter().any(|each| each.name == self.name)
+    }
+
+    pub fn is_oracle(&self) -> bool {
+        self.name == ORACLE.name
     }
 }
 

@@ -13,7 +13,7 @@ use crate::suggest::did_you_mean;
 #[derive(Clone, Debug, Default, PartialEq, clap::Args)]
 #[command(next_help_heading = "Protocol")]
 pub(crate) struct Choice {
-    /// mdsdv (the default), mdsdv0, dsdv, aodv, taodv, dsr, dream, idream, dst or best
+    /// mdsdv (the default), mdsdv0, dsdv, aodv, taodv, dsr, dream, idream, dst or best; in the simulator also oracle
     #[arg(long, value_name = "P")]
     pub proto: Option<String>,
     /// Which set of parameters [default: paper in the simulator, field elsewhere]
@@ -51,7 +51,16 @@ pub(crate) fn find(name: &str) -> Result<&'static Descriptor> {
 }
 
 impl Choice {
+    /// For a real node.
     pub fn select(&self, default_profile: Profile) -> Result<Selection> {
+        let selection = self.select_for_simulator(default_profile)?;
+        if selection.descriptor.is_oracle() {
+            bail!("the oracle knows the whole network for free, so only the simulator can run it");
+        }
+        Ok(selection)
+    }
+
+    pub fn select_for_simulator(&self, default_profile: Profile) -> Result<Selection> {
         let descriptor = self.proto.as_deref().map_or(Ok(ALL[0]), find)?;
         let profile = self.profile.unwrap_or(default_profile);
         let forwarding = self.forwarding.unwrap_or(descriptor.forwarding);

@@ -14,7 +14,9 @@ use super::{faults, limits, mobility, patterns, read};
 pub(crate) struct Scenario {
     pub movement: Movement,
     pub traffic: Traffic,
+    /// When it ends. The warm-up is part of that time.
     pub duration: f64,
+    pub warm_up: f64,
     pub seed: u64,
     /// The times between which random flows start.
     #[cfg_attr(not(feature = "sim"), expect(dead_code))]
@@ -25,6 +27,14 @@ pub(crate) struct Scenario {
 }
 
 impl Scenario {
+    /// The seconds after the warm-up, to the nanosecond.
+    pub fn counted(&self) -> f64 {
+        match self.warm_up {
+            0.0 => self.duration,
+            warm_up => ((self.duration - warm_up) * 1e9).round() / 1e9,
+        }
+    }
+
     /// The index of a node that the scenario's own flows, switches or faults name.
     pub fn index(&self, id: u32) -> usize {
         self.movement.index_of(id).expect("a scenario names only its own nodes")
@@ -62,7 +72,12 @@ impl Spec {
         traffic.switches.append(&mut notes.switches);
         traffic.switches.sort_by(|a, b| a.time.total_cmp(&b.time));
 
-        let duration = notes.end_of_run(spec.duration)?;
+        let duration = notes.end_of_run(spec.end())?;
+        let warm_up = self.warm_up;
+        ensure!(
+            duration - warm_up >= 1e-9 || warm_up == 0.0,
+            "--warm-up leaves nothing of a run that ends at {duration} s"
+        );
         notes.warnings.extend(traffic.never_started(&movement, duration));
         let packets: f64 = traffic.flows.iter().map(|flow| flow.expected_packets(duration)).sum();
         ensure!(
@@ -75,7 +90,7 @@ impl Spec {
         let dropping = (choose(("dropping-nodes", self.dropping_nodes))?, self.drop_share);
         faults::fail(&spec, &choose(("failing-nodes", self.failing_nodes))?, &mut movement)?;
         let (seed, starts) = (self.seed, spec.starts());
-        Ok(Scenario { movement, traffic, duration, seed, starts, dropping, notes })
+        Ok(Scenario { movement, traffic, duration, warm_up, seed, starts, dropping, notes })
     }
 
     /// The same scenario, without the flags that make no difference to it.
@@ -121,7 +136,9 @@ impl Spec {
         notes.add_traffics(its_notes.unwrap_or_default());
         let mut spec = self.clone();
         if !self.given.has("duration") {
-            spec.duration = notes.duration_from_files(self.duration, self.plays_to_end)?;
+            let end = notes.duration_from_files(self.end(), self.plays_to_end)?;
+            ensure!(end > self.warm_up, "--warm-up leaves nothing of a run that ends at {end} s");
+            spec.duration = end - self.warm_up;
         }
         let traffic = from_file.map_or_else(|| patterns::generate(&spec, movement, notes), Ok)?;
         Ok((spec, traffic))

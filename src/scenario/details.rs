@@ -64,7 +64,9 @@ pub(crate) struct Breakdown {
     /// Each with the bytes that arrived in it.
     intervals: Vec<(Interval, u64)>,
     interval_s: f64,
-    duration_s: f64,
+    /// When counting starts and ends.
+    start_s: f64,
+    end_s: f64,
 }
 
 #[derive(Debug, Default)]
@@ -88,7 +90,8 @@ pub(super) fn kbit_s(bytes: u64, seconds: f64) -> f64 {
 
 impl Breakdown {
     pub fn new(scenario: &Scenario) -> Self {
-        let (movement, duration_s) = (&scenario.movement, scenario.duration);
+        let (movement, duration_s) = (&scenario.movement, scenario.counted());
+        let (start_s, end_s) = (scenario.warm_up, scenario.duration);
         let index = |id| scenario.index(id);
         let flows = scenario.traffic.flows.iter().enumerate().map(|(number, flow)| FlowTally {
             result: FlowResult {
@@ -99,7 +102,7 @@ impl Breakdown {
                 ..FlowResult::default()
             },
             ends: [flow.source, flow.destination].map(index),
-            active_s: flow.stop.min(duration_s) - flow.start,
+            active_s: flow.stop.min(end_s) - flow.start.max(start_s),
             ..FlowTally::default()
         });
         let mut nodes = Vec::from_iter(
@@ -107,27 +110,29 @@ impl Breakdown {
         );
         scenario.dropping.0.iter().for_each(|&id| nodes[index(id)].drops_data = true);
         for switch in &movement.presence {
-            let rest = (duration_s - switch.time).max(0.0);
+            let rest = (end_s - switch.time.max(start_s)).max(0.0);
             nodes[index(switch.node)].absent_s += if switch.on { -rest } else { rest };
         }
         let round_lengths =
             (0..).flat_map(|power| [1.0, 2.0, 5.0].map(|it| it * libm::exp10(power.into())));
         let interval_s =
             { round_lengths }.find(|length| length * INTERVALS >= duration_s).unwrap_or(duration_s);
-        let intervals = (0..(duration_s / interval_s).ceil() as usize)
-            .map(|index| (Interval { t_s: index as f64 * interval_s, ..Interval::default() }, 0));
+        let intervals = (0..(duration_s / interval_s).ceil() as usize).map(|index| {
+            (Interval { t_s: start_s + index as f64 * interval_s, ..Interval::default() }, 0)
+        });
         Self {
             flows: flows.collect(),
             nodes,
             intervals: intervals.collect(),
             interval_s,
-            duration_s,
+            start_s,
+            end_s,
         }
     }
 
     fn at(&mut self, time_s: f64) -> &mut (Interval, u64) {
         let last = self.intervals.len() - 1;
-        &mut self.intervals[last.min((time_s / self.interval_s) as usize)]
+        &mut self.intervals[last.min(((time_s - self.start_s) / self.interval_s) as usize)]
     }
 
     pub(super) fn send(&mut self, flow: usize, time_s: f64) {
@@ -176,7 +181,7 @@ impl Breakdown {
         );
         let timeline = self.intervals.into_iter().map(|(interval, bytes)| Interval {
             pdf: ratio(100.0 * interval.delivered as f64, interval.sent),
-            throughput_kbit_s: kbit_s(bytes, self.interval_s.min(self.duration_s - interval.t_s)),
+            throughput_kbit_s: kbit_s(bytes, self.interval_s.min(self.end_s - interval.t_s)),
             ..interval
         });
         Details { per_flow: per_flow.collect(), per_node: self.nodes, timeline: timeline.collect() }

@@ -32,7 +32,7 @@ pub(super) fn choose(
 
 /// Each node works and is gone by turns, for exponentially distributed times.
 pub(super) fn fail(spec: &Spec, failing: &[u32], movement: &mut Movement) -> Result<()> {
-    let failures = failing.len() as f64 * spec.duration / (spec.uptime + spec.downtime);
+    let failures = failing.len() as f64 * spec.end() / (spec.uptime + spec.downtime);
     ensure!(
         2.0 * failures <= limits::WAYPOINTS as f64,
         "these nodes would fail {failures:.1e} times: raise --uptime or --downtime"
@@ -42,7 +42,7 @@ pub(super) fn fail(spec: &Spec, failing: &[u32], movement: &mut Movement) -> Res
         let mut rng = Rng::stream(spec.seed, "failures", id.into());
         let mut draw = |mean: f64| -mean * libm::log(1.0 - rng.uniform(0.0, 1.0));
         let mut failure = draw(spec.uptime);
-        while failure < spec.duration {
+        while failure < spec.end() {
             let back = failure + draw(spec.downtime);
             absences.push((id, failure..back));
             failure = back + draw(spec.uptime);

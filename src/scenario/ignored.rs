@@ -140,20 +140,27 @@ impl Spec {
         use Mobility::{GaussMarkov, Grid, Group, Line, RandomWaypoint, Static};
         const SPEEDS: &[&str] = &["speed", "min_speed", "speed_spread"];
         const PAUSES: &[&str] = &["pause", "pause_spread"];
-        let users: [(&[_], &[_]); 6] = [
+        let users: [(&[_], &[_]); 7] = [
             (&["area"], &[RandomWaypoint, GaussMarkov, Group, Static]),
             (SPEEDS, &[RandomWaypoint, GaussMarkov, Group]),
             (PAUSES, &[RandomWaypoint, Group]),
             (&["spacing"], &[Line, Grid]),
-            (&["memory"], &[GaussMarkov]),
+            (&["steady_state"], &[RandomWaypoint, Group]),
+            (
+                &["memory", "mean_speed", "speed_variance", "direction_variance", "pitch_variance"],
+                &[GaussMarkov],
+            ),
             (&["groups", "group_radius"], &[Group]),
         ];
         for (flags, models) in users {
             rules.unused(!models.contains(&self.mobility), flags, &with("mobility", self.mobility));
         }
         rules.need("pause", self.pause == 0.0, &["pause_spread"]);
-        let of_trips = ["speed_spread", "pause", "pause_spread", "memory"];
-        rules.idle(self.speed == 0.0, &of_trips, "with --speed 0");
+        rules.unused(self.area.z == 0.0, &["pitch_variance"], "without a height in --area");
+        let of_course = ["memory", "speed_variance", "direction_variance", "pitch_variance"];
+        let of_trips = ["speed_spread", "pause", "pause_spread", "steady_state"];
+        rules.idle(self.speed == 0.0, &[of_trips, of_course].concat(), "with --speed 0");
+        rules.idle(self.mean_speed == Some(0.0), &of_course, "with --mean-speed 0");
         rules.idle(self.never_leaves(), SPEEDS, "when the first pause lasts the whole run");
     }
 
@@ -176,6 +183,7 @@ impl Spec {
     /// Whether every node's first pause outlasts the run.
     pub(super) fn never_leaves(&self) -> bool {
         self.mobility == Mobility::RandomWaypoint
-            && self.pause * (1.0 - self.pause_spread) >= self.duration
+            && self.pause * (1.0 - self.pause_spread) >= self.end()
+            && !self.steady_state
     }
 }

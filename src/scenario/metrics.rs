@@ -29,6 +29,11 @@ pub(crate) struct Tally {
     pub energy_control_j: Option<f64>,
     pub energy_data_j: Option<f64>,
     pub tcp_retransmissions: u64,
+    /// The packets that had a path when they were sent, if the driver knows, and those of them that arrived.
+    pub connected: Option<u64>,
+    pub connected_delivered: u64,
+    pub mean_degree: Option<f64>,
+    pub link_lifetime_s: Option<f64>,
     delays_ms: Vec<f32>,
     delivered_bytes: u64,
     hops: BTreeMap<u32, u64>,
@@ -93,6 +98,8 @@ pub(crate) struct Metrics {
     pub fairness: Option<f64>,
     pub energy_control_j: Option<f64>,
     pub energy_data_j: Option<f64>,
+    #[serde(flatten)]
+    pub connectivity: Connectivity,
     /// Only for a run with multicast flows, which the figures above leave out.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub multicast: Option<Box<MulticastResults>>,
@@ -104,10 +111,25 @@ pub(crate) struct Metrics {
     pub details: Option<Box<Details>>,
 }
 
+/// What the network allowed, whatever the protocol. The lab and earlier releases have none of it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Connectivity {
+    pub connected_pct: Option<f64>,
+    pub pdf_connected: Option<f64>,
+    pub mean_degree: Option<f64>,
+    pub link_lifetime_s: Option<f64>,
+}
+
 impl Metrics {
-    /// Apart from the details, which a sweep may not have kept, and the wording of warnings.
+    /// Apart from what a stored run may lack, and the wording of warnings.
     pub fn has_same_figures(&self, other: &Self) -> bool {
-        let figures = |run: &Self| Self { details: None, warnings: Vec::new(), ..run.clone() };
+        let both_know = [self, other].iter().all(|run| run.connectivity != Connectivity::default());
+        let figures = |run: &Self| Self {
+            connectivity: if both_know { run.connectivity } else { Connectivity::default() },
+            details: None,
+            warnings: Vec::new(),
+            ..run.clone()
+        };
         figures(self) == figures(other)
     }
 }
@@ -143,6 +165,10 @@ impl Tally {
             energy_control_j: None,
             energy_data_j: None,
             tcp_retransmissions: 0,
+            connected: None,
+            connected_delivered: 0,
+            mean_degree: None,
+            link_lifetime_s: None,
             delays_ms: Vec::new(),
             delivered_bytes: 0,
             hops: BTreeMap::new(),
@@ -206,17 +232,24 @@ impl Tally {
             shortest_hops: ratio(fewest as f64, compared),
             extra_hops: ratio(taken as f64 - fewest as f64, compared),
             hop_counts: self.hops,
-            throughput_kbit_s: kbit_s(self.delivered_bytes, scenario.duration),
+            throughput_kbit_s: kbit_s(self.delivered_bytes, scenario.counted()),
             route_changes: self.route_changes,
             energy_j: details.per_node.iter().map(|node| node.energy_j).sum(),
             drops: self.drops.iter().map(|(&reason, &count)| (reason.to_owned(), count)).collect(),
             tcp_bytes,
-            tcp_goodput_kbit_s: kbit_s(tcp_bytes, scenario.duration),
+            tcp_goodput_kbit_s: kbit_s(tcp_bytes, scenario.counted()),
             tcp_retransmissions: self.tcp_retransmissions,
             jitter_ms,
             fairness: details.fairness(),
             energy_control_j: self.energy_control_j,
             energy_data_j: self.energy_data_j,
+            connectivity: Connectivity {
+                connected_pct: self.connected.and_then(|it| ratio(100.0 * it as f64, self.sent)),
+                pdf_connected: (self.connected)
+                    .and_then(|it| ratio(100.0 * self.connected_delivered as f64, it)),
+                mean_degree: self.mean_degree,
+                link_lifetime_s: self.link_lifetime_s,
+            },
             multicast: None,
             warnings: scenario.notes.warnings.clone(),
             details: Some(Box::new(details)),

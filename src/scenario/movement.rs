@@ -172,6 +172,12 @@ impl Movement {
         heights.next().is_none_or(|first| heights.all(|height| height == first))
     }
 
+    /// Never below the ground.
+    #[cfg(feature = "sim")]
+    pub fn greatest_height(&self) -> f64 {
+        self.tracks.iter().flat_map(|track| &track.waypoints).map(|it| it.1.z).fold(0.0, f64::max)
+    }
+
     /// Whether each node is present at `time`.
     pub fn present_at(&self, time: f64) -> Vec<bool> {
         let mut present = vec![true; self.len()];

@@ -33,7 +33,8 @@ impl Spec {
 
     /// The times between which random flows start.
     pub fn starts(&self) -> (f64, f64) {
-        self.start.unwrap_or((self.duration / 10.0, self.duration / 5.0))
+        let after = |part: f64| self.warm_up + self.duration / part;
+        self.start.unwrap_or((after(10.0), after(5.0)))
     }
 }
 
@@ -75,7 +76,7 @@ pub(super) fn generate(spec: &Spec, movement: &Movement, notes: &mut Notes) -> R
             }
         }
         Pattern::Attachment => {
-            let sessions = (spec.duration / spec.session).ceil() as usize;
+            let sessions = (spec.end() / spec.session).ceil() as usize;
             ensure!(
                 sessions.saturating_mul(2 * count) <= limits::FLOWS,
                 "that is over {} flows",
@@ -84,7 +85,7 @@ pub(super) fn generate(spec: &Spec, movement: &Movement, notes: &mut Notes) -> R
             for session in (0..sessions * count).map(|index| index / count) {
                 let node = 1 + rng.below(ids.len() as u64 - 1) as usize;
                 let opening = session as f64 * spec.session;
-                let start = rng.uniform(opening, spec.duration.min(opening + spec.session));
+                let start = rng.uniform(opening, spec.end().min(opening + spec.session));
                 let down = Flow { stop: start + spec.session, ..flow(0, node, start) };
                 flows.push(Flow {
                     stop: down.stop,

@@ -15,6 +15,9 @@ pub(crate) struct Spec {
     /// Length of the run [default: to the end of a --movement file, or else 100]
     #[arg(long, value_name = "SECONDS", default_value = "100", hide_default_value = true, value_parser = units::seconds)]
     pub duration: f64,
+    /// Time to run before that, which counts in no result
+    #[arg(long, value_name = "SECONDS", default_value = "0", value_parser = units::seconds)]
+    pub warm_up: f64,
     /// Whether a movement file decides a duration that is not given. In a sweep it does not.
     #[arg(skip = true)]
     pub plays_to_end: bool,
@@ -25,7 +28,7 @@ pub(crate) struct Spec {
     /// A movement file, plain or gzipped: ns-2, BonnMotion, Cooja, the ONE, SUMO, GPX or CSV; or a log for each node
     #[arg(long, value_name = "FILE", help_heading = "Movement", num_args = 1.., conflicts_with_all = [
         "nodes", "area", "mobility", "speed", "min_speed", "pause", "pause_spread", "spacing", "memory", "groups",
-        "group_radius",
+        "group_radius", "min_height", "steady_state", "mean_speed", "speed_variance", "direction_variance", "pitch_variance",
     ])]
     pub movement: Vec<PathBuf>,
     #[command(flatten)]
@@ -41,6 +44,10 @@ pub(crate) struct Spec {
     /// Where they move, in metres; a third number is the greatest height
     #[arg(long, value_name = "WxH[xD]", default_value = "670x670", value_parser = units::area, help_heading = "Movement")]
     pub area: Point,
+    /// The lowest height; with an --area of two numbers, that of every node
+    #[arg(long, value_name = "METRES", default_value = "0", help_heading = "Movement",
+        value_parser = |text: &str| units::number(text, 0.0, limits::METRES))]
+    pub min_height: f64,
     /// How they move
     #[arg(
         long,
@@ -64,12 +71,27 @@ pub(crate) struct Spec {
     /// Vary each pause by up to this share of it
     #[arg(long, value_name = "0..1", default_value = "0", value_parser = units::fraction, help_heading = "Movement")]
     pub pause_spread: f64,
+    /// Start random waypoints as they are after a long time; needs a --min-speed
+    #[arg(long, help_heading = "Movement")]
+    pub steady_state: bool,
     /// Between the nodes of a line or grid
     #[arg(long, value_name = "METRES", default_value = "200", value_parser = units::metres, help_heading = "Movement")]
     pub spacing: f64,
     /// How much of its course a Gauss-Markov node keeps each second
     #[arg(long, value_name = "0..1", default_value = "0.75", value_parser = units::fraction, help_heading = "Movement")]
     pub memory: f64,
+    /// A Gauss-Markov node's mean speed in m/s; it stays below twice that
+    #[arg(long, value_name = "MEAN", value_parser = units::speed, conflicts_with_all = ["speed", "min_speed", "speed_spread"], help_heading = "Movement")]
+    pub mean_speed: Option<f64>,
+    /// The variance of its speed, in m²/s² [default: a quarter of the speeds' span, squared]
+    #[arg(long, value_name = "VARIANCE", value_parser = variance, help_heading = "Movement")]
+    pub speed_variance: Option<f64>,
+    /// The variance of its direction, in rad² [default: (π/4)²]
+    #[arg(long, value_name = "VARIANCE", value_parser = variance, help_heading = "Movement")]
+    pub direction_variance: Option<f64>,
+    /// The variance of its pitch, in rad² [default: (π/8)²]
+    #[arg(long, value_name = "VARIANCE", value_parser = variance, help_heading = "Movement")]
+    pub pitch_variance: Option<f64>,
     /// How many groups
     #[arg(long, value_name = "N", default_value_t = 5, help_heading = "Movement",
         value_parser = clap::value_parser!(u32).range(1..))]
@@ -101,7 +123,7 @@ pub(crate) struct Spec {
     #[arg(long, value_name = "N", default_value = "4", help_heading = "Traffic",
         value_parser = |text: &str| units::number(text, 1e-6, 1e6))]
     pub packet_rate: f64,
-    /// When random flows start [default: the run's second tenth]
+    /// When random flows start [default: the second tenth of --duration]
     #[arg(long, value_name = "FROM..TO", value_parser = units::span, help_heading = "Traffic")]
     pub start: Option<(f64, f64)>,
     /// How long a pair of attachment flows lasts
@@ -152,7 +174,16 @@ fn mean_time(text: &str) -> Result<f64, String> {
     if time >= 1e-3 { Ok(time) } else { Err("it must be at least 1ms".into()) }
 }
 
+fn variance(text: &str) -> Result<f64, String> {
+    units::number(text, 0.0, 1e6)
+}
+
 impl Spec {
+    /// When the run ends, on the clock that starts with the warm-up.
+    pub fn end(&self) -> f64 {
+        self.warm_up + self.duration
+    }
+
     /// The files that it names.
     #[cfg(feature = "sim")]
     pub fn files(&mut self) -> impl Iterator<Item = &mut PathBuf> {

@@ -23,6 +23,8 @@ pub(super) struct PacketAccounting {
     /// From the oldest packet that still has a copy somewhere.
     open: VecDeque<Entry>,
     first: u64,
+    /// Packets that were sent earlier are left out of the results.
+    pub counts_from: Nanos,
 }
 
 /// What a packet holds.
@@ -53,8 +55,16 @@ struct Entry {
     /// Where it was last dropped, or else last seen.
     node: usize,
     sent_at: Nanos,
-    shortest: Option<u32>,
+    way: Way,
     fate: Fate,
+}
+
+/// What lay between a packet's ends when it was sent.
+#[derive(Clone, Copy)]
+pub(super) struct Way {
+    pub shortest: Option<u32>,
+    /// There was a path, over radios that were on.
+    pub is_connected: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -87,24 +97,25 @@ impl PacketAccounting {
         &mut self,
         now: Nanos,
         payload: Payload,
-        shortest: Option<u32>,
+        way: Way,
         node: usize,
         tally: &mut Tally,
     ) -> Bytes {
         while let Some(settled) = self.open.pop_front_if(|entry| entry.copies.is_unique()) {
             self.first += 1;
-            settled.count(tally);
+            settled.count(self.counts_from, tally);
         }
         let copies = Bytes::copy_from_slice(&(self.first + self.open.len() as u64).to_le_bytes());
         if payload.is_data() {
             tally.send(payload.flow, now as f64 / 1e9);
+            *tally.connected.get_or_insert(0) += u64::from(way.is_connected);
         }
         self.open.push_back(Entry {
             copies: copies.clone(),
             payload,
             node,
             sent_at: now,
-            shortest,
+            way,
             fate: Fate::Unknown,
         });
         copies
@@ -121,8 +132,9 @@ impl PacketAccounting {
     ) -> Option<Payload> {
         let entry = self.entry(packet);
         let first = std::mem::replace(&mut entry.fate, Fate::Delivered) != Fate::Delivered;
-        let Entry { payload, sent_at, shortest, .. } = *entry;
-        if first && payload.is_data() {
+        let Entry { payload, sent_at, way, .. } = *entry;
+        if first && payload.is_data() && sent_at >= self.counts_from {
+            tally.connected_delivered += u64::from(way.is_connected);
             let (sent_s, delay_s) = (sent_at as f64 / 1e9, (now - sent_at) as f64 / 1e9);
             tally.deliver(Delivery {
                 flow: payload.flow,
@@ -131,7 +143,7 @@ impl PacketAccounting {
                 payload: payload.size,
                 hops,
                 // Nodes move while it travels, and a fading signal may carry beyond its usual reach.
-                shortest: Some(shortest.or_else(shortest_now).unwrap_or(hops).min(hops)),
+                shortest: Some(way.shortest.or_else(shortest_now).unwrap_or(hops).min(hops)),
             });
         }
         first.then_some(payload)
@@ -169,7 +181,7 @@ impl PacketAccounting {
     }
 
     pub fn close(&mut self, tally: &mut Tally) {
-        self.open.drain(..).for_each(|entry| entry.count(tally));
+        self.open.drain(..).for_each(|entry| entry.count(self.counts_from, tally));
     }
 
     fn entry(&mut self, packet: &Packet) -> &mut Entry {
@@ -184,9 +196,9 @@ impl Entry {
         }
     }
 
-    fn count(self, tally: &mut Tally) {
+    fn count(self, counts_from: Nanos, tally: &mut Tally) {
         let reason = match self.fate {
-            _ if !self.payload.is_data() => return,
+            _ if !self.payload.is_data() || self.sent_at < counts_from => return,
             Fate::Delivered => return,
             _ if !self.copies.is_unique() => return tally.in_flight += 1,
             Fate::Dropped(reason) => reason.name(),

@@ -110,12 +110,9 @@ impl Simulation {
         let selection = self.0.selection().map_err(|error| Error(ErrorKind::Flags, error))?;
         let path =
             if choice.forwarding.is_some() { selection.data_path() } else { DataPath::Direct };
+        let range = Some(settings.range_among(&scenario.movement));
         let stack = |address, rng| {
-            let setup = Setup {
-                address,
-                sees_every_packet: path != DataPath::Kernel,
-                range: Some(settings.range),
-            };
+            let setup = Setup { address, sees_every_packet: path != DataPath::Kernel, range };
             Stack::new(address, path, make(&setup), selection.link.clone(), rng)
         };
         Results::of(self.0.run_stacks(&scenario, path, &stack, &mut Recorder::default()))

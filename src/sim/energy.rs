@@ -4,6 +4,15 @@ use super::events::Nanos;
 use super::mac::Purpose;
 use super::world::World;
 
+/// Joules used so far.
+pub(super) struct Energy {
+    nodes: Vec<f64>,
+    /// By all nodes, as if no battery had an end.
+    demand: f64,
+    control: f64,
+    data: f64,
+}
+
 impl World<'_> {
     fn joules(&self, (sending, sensing): (Nanos, Nanos), idle: Nanos) -> f64 {
         let power = self.settings;
@@ -23,17 +32,29 @@ impl World<'_> {
         self.demand(node).min(self.settings.battery.unwrap_or(f64::MAX))
     }
 
+    pub fn read_energy(&self) -> Energy {
+        let (nodes, spent) = (0..self.nodes.len(), self.mac.spent());
+        Energy {
+            nodes: nodes.clone().map(|node| self.energy_used(node)).collect(),
+            demand: nodes.map(|node| self.demand(node)).sum(),
+            control: self.joules(spent[Purpose::Control as usize], 0),
+            data: self.joules(spent[Purpose::Data as usize], 0),
+        }
+    }
+
     /// Where batteries have run out, the parts shrink with the whole.
     pub fn count_energy(&mut self) {
-        let (mut used, mut demand) = (0.0, 0.0);
-        for node in 0..self.nodes.len() {
-            self.tally.breakdown.nodes[node].energy_j = Some(self.energy_used(node));
-            (used, demand) = (used + self.energy_used(node), demand + self.demand(node));
+        let (now, before) = (self.read_energy(), self.uncounted_energy.as_deref());
+        // A frame is charged whole as it starts, which may briefly overstate a node's use.
+        let since =
+            |part: &dyn Fn(&Energy) -> f64| (part(&now) - before.map_or(0.0, part)).max(0.0);
+        let mut used = 0.0;
+        for (node, result) in self.tally.breakdown.nodes.iter_mut().enumerate() {
+            used += *result.energy_j.insert(since(&|it| it.nodes[node]));
         }
+        let demand = since(&|it| it.demand);
         let met = if demand > 0.0 { used / demand } else { 1.0 };
-        let part =
-            |purpose: Purpose| Some(met * self.joules(self.mac.spent()[purpose as usize], 0));
-        (self.tally.energy_control_j, self.tally.energy_data_j) =
-            (part(Purpose::Control), part(Purpose::Data));
+        self.tally.energy_control_j = Some(met * since(&|it| it.control));
+        self.tally.energy_data_j = Some(met * since(&|it| it.data));
     }
 }

@@ -26,6 +26,7 @@ const END: u32 = 0;
 /// Simultaneous events run in this order, and then by index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Kind {
+    WarmedUp,
     FrameEnd,
     Respond,
     Timeout,

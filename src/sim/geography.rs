@@ -9,6 +9,9 @@ use crate::scenario::{Movement, Point, Scenario};
 /// With fewer nodes, looking at all of them is quicker than keeping a grid.
 const GRID_THRESHOLD: usize = 150;
 
+/// The radios' positions are right to this share of the range: half a metre in 250.
+pub(super) const TOLERANCE: f64 = 0.002;
+
 /// More nodes than this do not stay in the processor's cache.
 pub(super) const CACHED_NODES: usize = 300;
 
@@ -110,22 +113,19 @@ impl<'a> Geography<'a> {
         !self.places[node].x.is_nan()
     }
 
-    /// Every other node within reach of `node`, with its squared distance.
+    /// Every other node within reach of `node`, with its squared distance; and all nodes' places.
     #[inline]
-    pub fn near(&mut self, node: usize) -> &[(u32, f64)] {
+    pub fn near(&mut self, node: usize) -> (&[(u32, f64)], &[Point]) {
         if self.is_flat {
-            self.search(node, |a, b| (a.x - b.x) * (a.x - b.x) + (a.y - b.y) * (a.y - b.y))
+            self.search(node, |a, b| (a.x - b.x) * (a.x - b.x) + (a.y - b.y) * (a.y - b.y));
         } else {
-            self.search(node, Point::squared_distance_to)
+            self.search(node, Point::squared_distance_to);
         }
+        (self.near.kept(), &self.places)
     }
 
     #[inline(always)]
-    fn search(
-        &mut self,
-        node: usize,
-        squared_distance: impl Fn(Point, Point) -> f64,
-    ) -> &[(u32, f64)] {
+    fn search(&mut self, node: usize, squared_distance: impl Fn(Point, Point) -> f64) {
         let (here, limit) = (self.places[node], self.reach * self.reach);
         let consider = |&(other, place): &(u32, Point)| {
             let squared = squared_distance(here, place);
@@ -133,7 +133,8 @@ impl<'a> Geography<'a> {
         };
         if self.places.len() < GRID_THRESHOLD {
             let all = (0..).zip(&self.places);
-            return self.near.refill(all.map(|(other, &place)| consider(&(other, place))));
+            self.near.refill(all.map(|(other, &place)| consider(&(other, place))));
+            return;
         }
         self.near.clear();
         let grid = &self.grid;
@@ -143,7 +144,6 @@ impl<'a> Geography<'a> {
             let end = grid.starts[row * grid.columns + grid.columns.min(column + 2)];
             self.near.extend(grid.members[first as usize..end as usize].iter().map(consider));
         }
-        self.near.kept()
     }
 }
 
@@ -182,74 +182,5 @@ impl Grid {
             ((place.x - self.origin.x) / self.cell) as usize,
             ((place.y - self.origin.y) / self.cell) as usize,
         )
-    }
-}
-
-/// The fewest hops between two nodes, to compare with the paths that protocols find.
-pub(super) struct ShortestPaths<'a> {
-    geography: Geography<'a>,
-    /// For each node, the search that last reached it and in how many hops.
-    reached: Vec<(u64, u32)>,
-    searches: u64,
-    /// By estimated total length, less the least possible.
-    frontier: Vec<Vec<u32>>,
-}
-
-impl<'a> ShortestPaths<'a> {
-    /// This needs less exact positions than the radio.
-    const TOLERANCE: f64 = 0.02;
-
-    pub fn new(scenario: &'a Scenario, range: f64) -> Self {
-        let geography = Geography::new(scenario, range, range * Self::TOLERANCE);
-        Self {
-            reached: vec![(0, 0); geography.places.len()],
-            geography,
-            searches: 0,
-            frontier: Vec::new(),
-        }
-    }
-
-    /// The answer, and until when it holds. An A* search, with the straight line as its estimate.
-    pub fn hops(&mut self, now: Nanos, from: usize, to: usize) -> (Option<u32>, Nanos) {
-        self.geography.advance(now);
-        let Self { geography, reached, searches, frontier } = self;
-        let at_least = |geography: &Geography<'_>, node: usize| {
-            let ranges = geography.places[node].distance_to(geography.places[to]) / geography.reach;
-            // Rounds up, which without SSE4.1 would be a call.
-            ranges as u32 as usize + usize::from(f64::from(ranges as u32) < ranges)
-        };
-        if geography.places[from].squared_distance_to(geography.places[to])
-            <= geography.reach * geography.reach
-            && from != to
-        {
-            return (Some(1), geography.valid_until);
-        }
-        let (least, mut level) = (at_least(geography, from), 0);
-        *searches += 1;
-        reached[from] = (*searches, 0);
-        frontier.iter_mut().for_each(Vec::clear);
-        frontier.resize_with(frontier.len().max(1), Vec::new);
-        frontier[0].push(from as u32);
-        while reached[to].0 != *searches || reached[to].1 as usize > least + level {
-            let Some(nodes) = frontier.get_mut(level) else { break };
-            let Some(node) = nodes.pop() else {
-                level += 1;
-                continue;
-            };
-            let hops = reached[node as usize].1 + 1;
-            geography.near(node as usize);
-            for &(other, _) in geography.near.kept() {
-                let known = &mut reached[other as usize];
-                if known.0 != *searches || known.1 > hops {
-                    *known = (*searches, hops);
-                    let slot = (hops as usize + at_least(geography, other as usize))
-                        .saturating_sub(least)
-                        .max(level);
-                    frontier.resize_with(frontier.len().max(slot + 1), Vec::new);
-                    frontier[slot].push(other);
-                }
-            }
-        }
-        ((reached[to].0 == *searches).then_some(reached[to].1), geography.valid_until)
     }
 }

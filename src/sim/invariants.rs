@@ -9,13 +9,13 @@ use super::settings::Channel;
 use super::{Job, Recorder};
 use crate::protocols;
 use crate::scenario::details::Details;
-use crate::scenario::metrics::Metrics;
+use crate::scenario::metrics::{Connectivity, Metrics};
 
 /// Each case runs every protocol on every channel. `PROPTEST_CASES` asks for more.
 const CASES: u32 = 12;
 
 fn flags() -> impl Strategy<Value = String> {
-    let choices: [&'static [&str]; 6] = [
+    let choices: [&'static [&str]; 8] = [
         &["", "--profile field", "--profile field --forwarding tunnel"],
         &[
             "--area 900x400 --speed 30",
@@ -27,9 +27,11 @@ fn flags() -> impl Strategy<Value = String> {
         &["", "--shadowing 6", "--idle-power 0.5"],
         &["", "--failing-nodes 4 --uptime 3 --downtime 1", "--dropping-nodes 2 --drop-share 0.5"],
         &["", "", "--battery 1"],
+        &["", "--propagation two-ray", "--propagation log-distance --range 250 --fading rician"],
+        &["", "", "--warm-up 3.3 --start 1..5"],
     ];
     let is_allowed =
-        |chosen: &[&str; 6]| !(chosen[2].contains("multicast") && chosen[4].contains("dropping"));
+        |chosen: &[&str; 8]| !(chosen[2].contains("multicast") && chosen[4].contains("dropping"));
     (
         choices.map(select).prop_filter("multicast is never dropped", is_allowed),
         4..14,
@@ -67,7 +69,17 @@ fn check_packets(job: &Job, run: &Metrics) {
     assert!(run.drops.keys().all(|reason| super::drop_reasons().any(|known| known == reason)));
     let kbit = run.delivered as f64 * f64::from(job.spec.packet_size) * 8.0 / 1e3;
     assert!(is_near(run.throughput_kbit_s * job.spec.duration, kbit));
-    assert!((0.0..=run.throughput_kbit_s).contains(&run.tcp_goodput_kbit_s));
+    // A segment of the warm-up may come into order after it.
+    assert!(
+        job.spec.warm_up > 0.0 || (0.0..=run.throughput_kbit_s).contains(&run.tcp_goodput_kbit_s)
+    );
+    let Connectivity { connected_pct, pdf_connected, mean_degree, .. } = run.connectivity;
+    let mut shares = connected_pct.into_iter().chain(pdf_connected);
+    assert!(shares.all(|share| (0.0..=100.0).contains(&share)));
+    assert!(
+        connected_pct.zip(pdf_connected).is_none_or(|(a, b)| Some(a * b / 100.0 - 1e-9) <= run.pdf)
+    );
+    assert!((0.0..job.spec.nodes as f64).contains(&mean_degree.unwrap()));
     assert!(run.tcp_retransmissions == 0 || job.spec.tcp.is_some());
     assert_eq!(run.control_packets, run.control.values().map(|it| it.packets).sum::<u64>());
     assert!(run.control_bytes >= 20 * run.control_packets && run.link_bytes >= run.link_packets);
@@ -139,7 +151,7 @@ proptest! {
 
     #[test]
     fn every_figure_is_possible_and_agrees_with_the_others(flags in flags()) {
-        for protocol in protocols::ALL {
+        for protocol in protocols::known().into_iter().filter(|it| it.is_built_in()) {
             for channel in ["dcf", "802.11g", "ideal"] {
                 let flags = format!("--proto {} --channel {channel} {flags}", protocol.name);
                 println!("{flags}");

@@ -34,12 +34,13 @@ pub(crate) struct Job {
 
 impl Job {
     pub fn selection(&self) -> Result<Selection> {
-        self.choice.select(DEFAULT_PROFILE)
+        self.choice.select_for_simulator(DEFAULT_PROFILE)
     }
 
     /// Equal for two jobs that are the same simulation, however their flags differ.
     pub fn essence(&self) -> String {
-        let settings = Settings { given: Default::default(), ..self.settings.clone() };
+        let range = Some(self.settings.range());
+        let settings = Settings { given: Default::default(), range, ..self.settings.clone() };
         format!("{:?}", Self { spec: self.spec.simplified(), settings, ..self.clone() })
     }
 
@@ -58,7 +59,24 @@ impl Job {
             let warning = "--start reaches past the run's end, so a multicast flow may never start";
             scenario.notes.warnings.push(warning.into());
         }
+        self.warn_of_heights(&mut scenario)?;
         Ok(scenario)
+    }
+
+    /// Adds a warning for each part of the run that ignores the scenario's heights.
+    pub fn warn_of_heights(&self, scenario: &mut Scenario) -> Result<()> {
+        let (protocol, is_flat) = (self.selection()?.descriptor, scenario.movement.is_flat());
+        let warnings = &mut scenario.notes.warnings;
+        if protocol.needs_position && !is_flat {
+            let name = protocol.name;
+            warnings.push(format!("{name} ignores height: it routes as if all nodes were level"));
+        }
+        if self.settings.propagation.is_none() && (!is_flat || self.spec.min_height > 0.0) {
+            let warning = "signals fall as if every node stood on the ground: \
+                --propagation two-ray uses their heights, and --propagation ground does not";
+            warnings.push(warning.into());
+        }
+        Ok(())
     }
 
     /// Refuses flags that contradict each other.
@@ -66,7 +84,11 @@ impl Job {
         let radio = &self.settings;
         self.selection()?;
         self.multicast.check(&self.spec)?;
-        ensure!(radio.sense_range() >= radio.range, "--sense-range cannot be less than --range");
+        let range = radio.range();
+        ensure!(
+            radio.sense_range() >= range,
+            "--sense-range cannot be less than --range, {range:.0} m"
+        );
         if radio.channel == Channel::Wifi { wifi::check(radio) } else { Ok(()) }
     }
 
@@ -74,7 +96,8 @@ impl Job {
     pub fn run(&self, scenario: &Scenario, recorder: &mut Recorder) -> Result<Metrics> {
         let protocol = self.selection()?;
         let path = data_path(&protocol);
-        let stack = |address, rng| protocol.stack(address, path, Some(self.settings.range), rng);
+        let range = self.settings.range_among(&scenario.movement);
+        let stack = |address, rng| protocol.stack(address, path, Some(range), rng);
         recorder.control_port = protocol.descriptor.port;
         let metrics = self.run_stacks(scenario, path, &stack, recorder)?;
         let listed = protocol.descriptor.messages;
@@ -95,7 +118,9 @@ impl Job {
     ) -> Result<Metrics> {
         self.check()?;
         let mut world = World::new(scenario, &self.settings, path, stack, recorder);
-        if path == DataPath::Direct && self.selection()?.descriptor.second_ip_header {
+        let protocol = self.selection()?.descriptor;
+        world.is_oracle = protocol.is_oracle();
+        if path == DataPath::Direct && protocol.second_ip_header {
             world.tcp_headers += IP_HEADER as u32;
         }
         world.multicast = self.multicast.traffic(&self.spec, scenario)?;
@@ -105,7 +130,8 @@ impl Job {
 
 /// `paper` gets what its authors' simulator gave it, unless a real way of forwarding is asked for.
 fn data_path(protocol: &Selection) -> DataPath {
-    if protocol.profile == Profile::Paper && !protocol.forwarding_was_chosen {
+    let is_as_published = protocol.profile == Profile::Paper && !protocol.forwarding_was_chosen;
+    if is_as_published || protocol.descriptor.is_oracle() {
         DataPath::Direct
     } else {
         protocol.data_path()

@@ -30,9 +30,11 @@
 mod accounting;
 mod api;
 mod arp;
+mod connectivity;
 mod dcf;
 mod energy;
 mod events;
+mod fading;
 mod faults;
 mod filter;
 mod frame;
@@ -46,6 +48,8 @@ mod link;
 mod mac;
 mod memory;
 mod multicast;
+mod oracle;
+mod propagation;
 mod radio;
 mod recorder;
 mod settings;
@@ -55,6 +59,7 @@ mod tcp;
 #[cfg(test)]
 mod tests;
 mod transport;
+mod warm_up;
 mod wifi;
 mod world;
 

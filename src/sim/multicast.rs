@@ -136,6 +136,12 @@ impl Traffic {
         self.tally.transmit(frame.bytes, has_data);
     }
 
+    /// Counts only the datagrams that are sent from now on.
+    pub fn restart(&mut self, ids: &[u32]) {
+        self.first += self.open.drain(..).len() as u32;
+        self.tally = MulticastTally::new(ids);
+    }
+
     pub fn finish(self) -> MulticastResults {
         self.tally.finish()
     }

@@ -1,18 +1,13 @@
-//! How strongly each node hears each other: two-ray ground, as in ns-2, with optional shadowing.
+//! How strongly each node hears each other, on ns-2's channel and the ideal one.
 
 use super::events::Nanos;
+use super::fading::Fading;
 use super::filter::BranchlessFilter;
-use super::geography::{CACHED_NODES, Geography};
+use super::geography::{CACHED_NODES, Geography, TOLERANCE};
+use super::propagation::{Propagation, on_the_ground};
 use super::settings::{Channel, Settings};
 use crate::routing::{Rng, prefetch};
 use crate::scenario::Scenario;
-
-/// Nearer than this, free space applies: 4π × 1.5 m × 1.5 m over the wavelength at 914 MHz.
-const CROSSOVER: f64 = 86.14;
-/// Positions are right to this share of the range: half a metre in 250.
-const TOLERANCE: f64 = 0.002;
-/// Shadowing is cut off at this many standard deviations, so that a frame's reach has a limit.
-const SHADOW_LIMIT: f64 = 3.0;
 
 /// A frame as one node gets it.
 #[derive(Clone, Copy, Default)]
@@ -49,39 +44,29 @@ pub(super) struct Radio<'a> {
     geography: Geography<'a>,
     /// For each sender, who senses it, and the epoch for which that holds.
     listeners: Vec<(Nanos, Signals)>,
-    loss_at_range: f64,
+    propagation: Propagation,
     weakest: f32,
-    shadowing_db: f64,
-    shadowed: Signals,
+    fading: Fading,
+    faded: Signals,
     unsorted: Vec<Signal>,
     filters: [BranchlessFilter<Signal>; 2],
     rng: Rng,
 }
 
-/// Path loss, up to a constant.
-#[inline]
-fn loss(squared_distance: f64) -> f64 {
-    squared_distance.max(1e-9) * squared_distance.max(CROSSOVER * CROSSOVER)
-}
-
 impl<'a> Radio<'a> {
     pub fn new(scenario: &'a Scenario, settings: &Settings) -> Self {
-        let sensed = if settings.channel == Channel::Ideal {
-            settings.range
-        } else {
-            settings.sense_range()
-        };
-        let greatest_loss =
-            loss(sensed * sensed) * libm::pow(10.0, SHADOW_LIMIT * settings.shadowing / 10.0);
-        let reach = greatest_loss.sqrt().sqrt().min(greatest_loss.sqrt() / CROSSOVER).max(sensed);
-        let loss_at_range = loss(settings.range * settings.range);
+        let (propagation, fading) = (Propagation::new(settings), Fading::new(settings, 0.0));
+        let is_ideal = settings.channel == Channel::Ideal;
+        let sensed = if is_ideal { propagation.range } else { settings.sense_range() };
+        let reach =
+            propagation.beyond(sensed, fading.greatest_db(), scenario.movement.greatest_height());
         Self {
-            geography: Geography::new(scenario, reach, settings.range * TOLERANCE),
+            geography: Geography::new(scenario, reach, propagation.range * TOLERANCE),
             listeners: vec![(0, Signals::default()); scenario.movement.len()],
-            loss_at_range,
-            weakest: (loss_at_range / loss(sensed * sensed)) as f32,
-            shadowing_db: settings.shadowing,
-            shadowed: Signals::default(),
+            propagation,
+            weakest: propagation.strength(sensed * sensed, on_the_ground) as f32,
+            fading,
+            faded: Signals::default(),
             unsorted: Vec::new(),
             filters: [(); 2].map(|()| BranchlessFilter::new(scenario.movement.len())),
             rng: Rng::stream(scenario.seed, "shadowing", 0),
@@ -105,28 +90,32 @@ impl<'a> Radio<'a> {
         }
         if *epoch != self.geography.valid_until {
             *epoch = self.geography.valid_until;
-            let loss_at_range = self.loss_at_range;
+            let (propagation, (near, places)) = (self.propagation, self.geography.near(sender));
             self.unsorted.clear();
-            self.unsorted.extend(self.geography.near(sender).iter().map(|&(node, squared)| {
-                Signal { node, power: (loss_at_range / loss(squared)) as f32 }
+            self.unsorted.extend(near.iter().map(|&(node, squared)| {
+                let ends = || (places[sender], places[node as usize]);
+                Signal { node, power: propagation.strength(squared, ends) as f32 }
             }));
-            // Shadowing is drawn in the order of the search.
-            in_reach.set(if self.shadowing_db == 0.0 {
+            // The search goes as far as the highest nodes reach.
+            if propagation.uses_heights() && self.fading.is_steady() {
+                self.unsorted.retain(|signal| signal.power >= self.weakest);
+            }
+            // Fading is drawn in the order of the search.
+            in_reach.set(if self.fading.is_steady() {
                 strong.split(weak, &self.unsorted, is_strong)
             } else {
                 (&self.unsorted, &[])
             });
         }
-        if self.shadowing_db == 0.0 {
+        if self.fading.is_steady() {
             return in_reach;
         }
         self.unsorted.clear();
         for &Signal { node, power } in &in_reach.all {
-            let decibels = self.rng.normal().clamp(-SHADOW_LIMIT, SHADOW_LIMIT) * self.shadowing_db;
-            let power = power * libm::exp10(decibels / 10.0) as f32;
+            let power = power * libm::exp10(self.fading.decibels(&mut self.rng) / 10.0) as f32;
             self.unsorted.extend((power >= self.weakest).then_some(Signal { node, power }));
         }
-        self.shadowed.set(strong.split(weak, &self.unsorted, is_strong));
-        &self.shadowed
+        self.faded.set(strong.split(weak, &self.unsorted, is_strong));
+        &self.faded
     }
 }

@@ -1,5 +1,6 @@
+use super::propagation::{DEFAULT_RANGE, Propagation};
 use crate::scenario::ignored::{Given, Ignored};
-use crate::scenario::units;
+use crate::scenario::{Movement, units};
 
 /// The radio. The defaults are ns-2's.
 #[derive(Clone, Debug, clap::Args)]
@@ -16,15 +17,31 @@ pub(crate) struct Settings {
     /// Bit rate of broadcast and 802.11 control frames
     #[arg(long, value_name = "RATE", default_value = "1Mb", value_parser = units::channel_rate)]
     pub basic_rate: f64,
-    /// How far a frame can be received; under 802.11g, at about 9 Mb/s
-    #[arg(long, value_name = "METRES", default_value = "250", value_parser = units::metres)]
-    pub range: f64,
-    /// How far it can be sensed [default: 2.2 times the range, or 1.5 under 802.11g]
+    /// How a signal falls with distance [default: ground]
+    #[arg(long, value_name = "MODEL")]
+    pub propagation: Option<Model>,
+    /// The exponent of log-distance
+    #[arg(long, value_name = "N", default_value = "3", value_parser = |text: &str| units::number(text, 1.5, 8.0))]
+    pub path_loss_exponent: f64,
+    /// How far a frame can be received; under 802.11g, at about 9 Mb/s [default: 250 on the ground,
+    /// or as far as that radio gets under another --propagation]
+    #[arg(long, value_name = "METRES", value_parser = units::metres)]
+    pub range: Option<f64>,
+    /// How far it can be sensed [default: on the ground 2.2 times the range, or 1.5 under 802.11g]
     #[arg(long, value_name = "METRES", value_parser = units::metres)]
     pub sense_range: Option<f64>,
     /// Standard deviation of log-normal shadowing
     #[arg(long, value_name = "DB", default_value = "0", value_parser = |text: &str| units::number(text, 0.0, 20.0))]
     pub shadowing: f64,
+    /// Multipath fading, drawn for each frame and listener
+    #[arg(long, value_name = "MODEL")]
+    pub fading: Option<FadingModel>,
+    /// Nakagami's shape: 1 is Rayleigh fading, and more is steadier
+    #[arg(long, value_name = "M", default_value = "1", value_parser = |text: &str| units::number(text, 0.5, 1e3))]
+    pub nakagami_m: f64,
+    /// The direct ray's power over the scattered rays', not in decibels: 0 is Rayleigh fading
+    #[arg(long, value_name = "K", default_value = "4", value_parser = |text: &str| units::number(text, 0.0, 1e3))]
+    pub rician_k: f64,
     /// Unicast frames of at least this size follow RTS and CTS
     #[arg(long, value_name = "BYTES", default_value_t = 0)]
     pub rts_threshold: u32,
@@ -59,6 +76,26 @@ pub(crate) enum Channel {
     Ideal,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub(crate) enum Model {
+    /// As if every node stood on the ground
+    Ground,
+    /// Free space, and a ray off the ground, with the nodes' heights
+    TwoRay,
+    /// Free space
+    Friis,
+    /// Free space for a metre, and then --path-loss-exponent
+    LogDistance,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub(crate) enum FadingModel {
+    /// With the shape --nakagami-m
+    Nakagami,
+    /// With the factor --rician-k
+    Rician,
+}
+
 fn energy(text: &str) -> Result<f64, String> {
     units::number(text, 0.0, 1e12)
 }
@@ -69,15 +106,40 @@ impl Settings {
         let (is_ideal, is_wifi) = (self.channel == Channel::Ideal, self.channel == Channel::Wifi);
         rules.unused(is_ideal, &["sense_range", "rts_threshold"], "with --channel ideal");
         rules.unused(is_wifi, &["rate", "rts_threshold"], "with --channel 802.11g");
+        let has_exponent = self.propagation == Some(Model::LogDistance);
+        rules.unused(!has_exponent, &["path_loss_exponent"], "without --propagation log-distance");
+        let lacks = |model| self.fading != Some(model);
+        rules.unused(lacks(FadingModel::Nakagami), &["nakagami_m"], "without --fading nakagami");
+        rules.unused(lacks(FadingModel::Rician), &["rician_k"], "without --fading rician");
         rules.found
     }
 
-    /// How far a data frame gets through at the slowest rate, with a signal of the mean strength.
-    pub(super) fn reach(&self) -> f64 {
-        if self.channel == Channel::Wifi { super::wifi::reach(self.range) } else { self.range }
+    /// How much weaker than at the range a signal may be, and still carry data at the slowest rate.
+    pub(super) fn margin_db(&self) -> f64 {
+        if self.channel == Channel::Wifi { super::wifi::margin_db() } else { 0.0 }
+    }
+
+    /// Between two nodes on the ground.
+    pub fn range(&self) -> f64 {
+        Propagation::new(self).range
+    }
+
+    /// Between two nodes at the mean of the heights at which all start.
+    pub fn range_among(&self, movement: &Movement) -> f64 {
+        let (model, places) = (Propagation::new(self), movement.places_at(0.0));
+        let height = places.iter().map(|place| place.z).sum::<f64>() / places.len() as f64;
+        if model.uses_heights() { model.beyond(model.range, 0.0, height) } else { model.range }
+    }
+
+    /// Says how far the radio reaches, if the propagation has changed that.
+    pub fn note(&self, movement: &Movement) -> Option<String> {
+        let range = self.range_among(movement);
+        let rate = if self.channel == Channel::Wifi { " at about 9 Mb/s" } else { "" };
+        (range != self.range.unwrap_or(DEFAULT_RANGE))
+            .then(|| format!("with this propagation, the range is {range:.0} m{rate}"))
     }
 
     pub fn sense_range(&self) -> f64 {
-        self.sense_range.unwrap_or(2.2 * self.range)
+        self.sense_range.unwrap_or_else(|| Propagation::new(self).default_sense_range())
     }
 }

@@ -2,7 +2,7 @@
 
 use clap::Parser;
 
-use super::geography::ShortestPaths;
+use super::connectivity::{Reach, ShortestPaths};
 use super::*;
 use crate::routing::Addr;
 use crate::routing::link::LinkConfig;
@@ -204,9 +204,113 @@ fn shortest_paths_agree_with_a_plain_search() {
             }
         }
     }
-    let mut paths = ShortestPaths::new(&scenario, 250.0);
+    let mut paths = ShortestPaths::new(&scenario, Reach::new(&scenario, &job("").settings));
     assert!(queue.len() > 100);
-    assert_eq!((0..400).map(|node| paths.hops(0, 0, node).0).collect::<Vec<_>>(), hops);
+    assert_eq!((0..400).map(|node| paths.hops(0, 0, node, |_| false).0).collect::<Vec<_>>(), hops);
+}
+
+#[test]
+fn a_propagation_model_changes_how_far_a_radio_reaches() {
+    let pdf = |x: f64, z: f64, flags: &str| {
+        let mut scenario = layout(&[0.0, x], &[(0, 1)], 0.1);
+        scenario.movement.tracks = [0.0, x].map(|x| Track::at_rest(Point { x, y: 0.0, z })).into();
+        let run = measure(&scenario, flags);
+        (run.pdf.unwrap(), run.connectivity.connected_pct.unwrap())
+    };
+    let (all, none) = ((100.0, 100.0), (0.0, 0.0));
+    for (flags, height, range) in [
+        ("", 100.0, 250.0),
+        ("--propagation two-ray", 0.0, 250.0),
+        ("--propagation two-ray", 1.5, 500.0),
+        ("--propagation two-ray", 100.0, 725.6),
+        ("--propagation friis", 0.0, 725.6),
+        ("--propagation friis --range 300", 0.0, 300.0),
+        ("--propagation log-distance", 0.0, 80.7),
+    ] {
+        assert_eq!(
+            [-0.2, 0.2].map(|more| pdf(range + more, height, flags)),
+            [all, none],
+            "{flags}"
+        );
+    }
+    let far =
+        |height, model| pdf(400.0, height, &format!("--channel 802.11g --propagation {model}"));
+    assert!(far(0.0, "friis").0 > 95.0 && far(100.0, "two-ray") == far(0.0, "friis"));
+    // On the ground only a lucky retry gets so far.
+    for (pdf, connected) in [far(100.0, "ground"), far(0.0, "two-ray")] {
+        assert!(pdf < 80.0 && connected == 0.0, "{pdf}");
+    }
+}
+
+#[test]
+fn fading_reaches_every_channel() {
+    let pdf = |x, flags: &str| measure(&layout(&[0.0, x], &[(0, 1)], 0.005), flags).pdf.unwrap();
+    // A Rayleigh-faded frame exceeds its mean power with a probability of 1/e.
+    assert_near(pdf(250.0, "--channel ideal --rate 2Mb --fading nakagami"), 36.8, 0.1);
+    assert!(pdf(260.0, "--fading rician") > 0.0);
+    // At 380 m the mean signal is 2 dB too weak for any rate.
+    let wifi = |m| pdf(380.0, &format!("--channel 802.11g --fading nakagami --nakagami-m {m}"));
+    assert!(wifi(1) > 5.0 && wifi(1000) == 0.0);
+}
+
+#[test]
+fn connectivity_tells_a_partition_from_a_loss() {
+    // Node 1 is in range of node 0 for the first 5 s. Node 2 always is, but not of node 1.
+    let mut scenario = layout(&[0.0, 200.0, -200.0], &[(0, 1), (2, 1)], 0.01);
+    scenario.movement.tracks[1].head_for(0.0, Point::flat(1000.0, 0.0), 10.0);
+    let found = measure(&scenario, "--rate 11Mb").connectivity;
+    assert_near(found.connected_pct.unwrap(), 50.0, 0.02);
+    // This protocol cannot relay.
+    assert_near(found.pdf_connected.unwrap(), 50.0, 0.05);
+    scenario.traffic.switches.push(Switch { time: 2.5, node: 0, on: false });
+    assert_near(measure(&scenario, "").connectivity.connected_pct.unwrap(), 25.0, 0.02);
+}
+
+#[test]
+fn degree_and_link_lifetime_agree_with_following_every_pair() {
+    for faults in ["", "--failing-nodes 20 --uptime 20"] {
+        let job = job(&format!(
+            "--nodes 30 --area 900x900 --min-speed 5 --speed 20 --duration 300 {faults}"
+        ));
+        let scenario = job.spec.build().unwrap();
+        let links_at = |time: f64| {
+            let (places, present) =
+                (scenario.movement.places_at(time), scenario.movement.present_at(time));
+            let pairs = (0..30).flat_map(|a| (0..a).map(move |b| (a, b)));
+            let links = pairs.map(|(a, b)| {
+                present[a] && present[b] && places[a].distance_to(places[b]) <= 250.0
+            });
+            (Vec::from_iter(links), present.iter().filter(|&&it| it).count())
+        };
+        let (mut nodes, mut links, mut breaks) = (0, 0, 0);
+        for step in 0..6000 {
+            let [(now, present), (next, _)] =
+                [step, step + 1].map(|it| links_at(f64::from(it) * 0.05));
+            nodes += present;
+            links += now.iter().filter(|&&it| it).count();
+            breaks += now.iter().zip(next).filter(|&(&now, next)| now && !next).count();
+        }
+        let (degree, lifetime) =
+            super::connectivity::survey(&scenario, Reach::new(&scenario, &job.settings));
+        assert_near(degree.unwrap(), 2.0 * links as f64 / nodes as f64, 0.01);
+        assert_near(lifetime.unwrap(), 0.05 * links as f64 / breaks as f64, 0.03);
+    }
+}
+
+#[test]
+fn a_warm_up_counts_in_nothing() {
+    let mut scenario = layout(&[0.0, 200.0], &[(0, 1)], 0.1);
+    scenario.warm_up = 5.95;
+    let run = measure(&scenario, "--tx-power 1 --rx-power 0");
+    assert_eq!(
+        [run.sent, run.delivered, run.data_transmissions, run.link_packets],
+        [40, 40, 40, 0]
+    );
+    assert_near(run.throughput_kbit_s, 40.0 * 4.096 / 4.05, 1e-9);
+    for energy in [run.energy_j, run.energy_data_j] {
+        assert_near(energy.unwrap(), 40.0 * (352.0 + 304.0 + 304.0 + DATA) / 1e6, 1e-9);
+    }
+    assert_eq!(run.details.unwrap().timeline[0].t_s, 5.95);
 }
 
 fn multicast(flags: &str) -> crate::scenario::multicast::MulticastResults {

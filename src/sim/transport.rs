@@ -1,6 +1,6 @@
 //! The flows' two ends: what applications send, and what becomes of what arrives.
 
-use super::accounting::{Content, Payload};
+use super::accounting::{Content, Payload, Way};
 use super::events::{Kind, NEVER, Nanos, nanos};
 use super::source::Connection;
 use super::world::World;
@@ -42,10 +42,14 @@ impl World<'_> {
             return;
         }
         if cargo.is_data() && source.shortest.1 <= self.now {
-            source.shortest = self.shortest_paths.hops(self.now, from, to);
+            source.shortest = self.shortest_paths.hops(self.now, from, to, |_| false);
         }
-        let payload =
-            self.accounting.open(self.now, cargo, source.shortest.0, from, &mut self.tally);
+        let (shortest, is_off) = (source.shortest.0, |node: usize| self.interfaces[node].off);
+        let is_connected = shortest.is_some()
+            && (!self.may_be_off
+                || self.shortest_paths.hops(self.now, from, to, is_off).0.is_some());
+        let way = Way { shortest, is_connected };
+        let payload = self.accounting.open(self.now, cargo, way, from, &mut self.tally);
         let headers = if cargo.content == Content::Datagram {
             self.header_bytes() as u32
         } else {
@@ -63,7 +67,8 @@ impl World<'_> {
         if packet.destination != Addr::of_node(node) {
             return;
         }
-        let shortest = || self.shortest_paths.hops(self.now, packet.source.node_index(), node).0;
+        let from = packet.source.node_index();
+        let shortest = || self.shortest_paths.hops(self.now, from, node, |_| false).0;
         let Some(Payload { flow, content, .. }) =
             self.accounting.deliver(self.now, packet, hops, shortest, &mut self.tally)
         else {

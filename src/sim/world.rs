@@ -3,18 +3,22 @@
 use anyhow::{Result, ensure};
 
 use super::accounting::{PacketAccounting, number_of};
+use super::connectivity::{self, Reach, ShortestPaths};
 use super::dcf::Dcf;
+use super::energy::Energy;
 use super::events::{Events, Kind, NEVER, Nanos, SOON, nanos};
 use super::frame::{Body, Frame, IP_HEADER, UDP_HEADER};
-use super::geography::{CACHED_NODES, ShortestPaths};
+use super::geography::CACHED_NODES;
 use super::ideal::Ideal;
 use super::interface::Interface;
 use super::mac::{Mac, Rates, Report};
+use super::oracle::Paths;
 use super::radio::Radio;
 use super::recorder::Recorder;
 use super::settings::{Channel, Settings};
 use super::source::{Source, sources};
 use super::wifi::Wifi;
+use crate::protocols::BEST_NEXT_HOP;
 use crate::routing::stack::{DataPath, Output, Stack};
 use crate::routing::{
     Addr, DropReason, Event, Fix, LinkEvent, Packet, Position, Rng, Time, prefetch, prefetch_start,
@@ -50,6 +54,13 @@ pub(super) struct World<'a> {
     pub dropping: Option<Rng>,
     /// Whether any node can run out of energy or leave.
     pub may_fall_silent: bool,
+    /// Whether the radio of a node that is present can be off.
+    pub may_be_off: bool,
+    pub is_oracle: bool,
+    /// Made for the oracle's first packet.
+    pub oracle: Option<Box<Paths<'a>>>,
+    /// What the warm-up has used.
+    pub uncounted_energy: Option<Box<Energy>>,
     pub tcp_headers: u32,
     pub multicast: Option<Box<super::multicast::Traffic>>,
 }
@@ -121,9 +132,13 @@ impl<'a> World<'a> {
             multicast: None,
             absences: vec![(0, None); count],
             may_fall_silent: settings.battery.is_some() || !scenario.movement.presence.is_empty(),
+            may_be_off: settings.battery.is_some() || !scenario.traffic.switches.is_empty(),
+            is_oracle: false,
+            oracle: None,
+            uncounted_energy: None,
             dropping: (!scenario.dropping.0.is_empty())
                 .then(|| Rng::stream(scenario.seed, "dropping", 0)),
-            shortest_paths: ShortestPaths::new(scenario, settings.reach()),
+            shortest_paths: ShortestPaths::new(scenario, Reach::new(scenario, settings)),
         }
     }
 
@@ -144,6 +159,7 @@ impl<'a> World<'a> {
                 Kind::Positions => self.give_positions(),
                 Kind::Switch => self.switch_radio(index),
                 Kind::Arp => self.retry_arp(index),
+                Kind::WarmedUp => self.end_warm_up(),
                 _ if self.mac.handle(now, kind, index, &mut self.events, &mut report) => {
                     self.mac_reported(&mut report)
                 }
@@ -153,6 +169,8 @@ impl<'a> World<'a> {
         self.now = end;
         self.accounting.close(&mut self.tally);
         self.count_energy();
+        (self.tally.mean_degree, self.tally.link_lifetime_s) =
+            connectivity::survey(self.scenario, self.shortest_paths.reach);
         let multicast = self.multicast.map(|traffic| Box::new(traffic.finish()));
         Ok(Metrics { multicast, ..self.tally.finish(self.scenario) })
     }
@@ -186,6 +204,9 @@ impl<'a> World<'a> {
     }
 
     fn start(&mut self) {
+        if self.scenario.warm_up > 0.0 {
+            self.events.push(nanos(self.scenario.warm_up), Kind::WarmedUp, 0);
+        }
         let wants_positions = self.nodes[0].stack.interests().position;
         let changes = self.scenario.movement.presence.iter().map(|switch| switch.time).enumerate();
         for (index, time) in changes.filter(|change| change.1 < self.scenario.duration) {
@@ -320,6 +341,9 @@ impl<'a> World<'a> {
                 self.tally.control.entry(message.kind.into()).or_default().add(bytes);
                 self.tally.breakdown.nodes[node].control_packets += 1;
                 self.send(node, Frame { to: message.to, bytes, body: Body::Message(message) });
+            }
+            Output::Packet { next_hop: Some(BEST_NEXT_HOP), packet } if self.is_oracle => {
+                self.forward_for_oracle(node, packet)
             }
             Output::Packet { next_hop, packet } => {
                 let header = if self.path == DataPath::Direct { packet.header.len() } else { 0 };

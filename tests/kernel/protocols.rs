@@ -31,7 +31,8 @@ fn none_is_left_out() {
     let mut listed: Vec<_> =
         table.lines().skip(1).filter_map(|row| row.split(' ').next()).collect();
     listed.retain(|name| !ALL.contains(name));
-    assert_eq!(listed, [""; 0]);
+    assert_eq!(listed, ["oracle"]);
+    assert_has(&Host::new().refusal("--proto oracle eth0"), &["only the simulator"]);
 }
 
 fn traffic_crosses_a_ring_and_survives_a_cut(protocol: &str) {

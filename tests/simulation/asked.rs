@@ -22,7 +22,8 @@ fn every_flag_changes_the_run_or_is_refused() {
             .map(|model| format!("--mobility {model}"))
             .to_vec(),
         "--area 300x900,--speed 40,--min-speed 9,--speed-spread 0.9,--pause 4,--pause-spread 0.9,\
-        --spacing 90,--memory 0.1,--groups 2,--group-radius 200,--presence sampled",
+        --spacing 90,--memory 0.1,--groups 2,--group-radius 200,--presence sampled,\
+        --mean-speed 30,--speed-variance 0,--direction-variance 0,--pitch-variance 0,--warm-up 2",
     );
     let traffic = (
         ["--pattern random", "--pattern cbrgen", "--pattern attachment", "--tcp"]
@@ -33,7 +34,8 @@ fn every_flag_changes_the_run_or_is_refused() {
     );
     let radio = (
         ["dcf", "ideal", "802.11g"].map(|model| format!("--channel {model}")).to_vec(),
-        "--rate 2Mb,--basic-rate 2Mb,--sense-range 260,--shadowing 6,--rts-threshold 999",
+        "--rate 2Mb,--basic-rate 2Mb,--sense-range 260,--shadowing 6,--rts-threshold 999,\
+        --propagation friis,--path-loss-exponent 2,--fading rician,--nakagami-m 2,--rician-k 2",
     );
     let mut refused = 0;
     for (models, flags) in [movement, traffic, radio] {
@@ -57,7 +59,7 @@ fn every_flag_changes_the_run_or_is_refused() {
             }
         }
     }
-    assert_eq!(refused, 80);
+    assert_eq!(refused, 110);
 }
 
 #[test]
@@ -70,6 +72,34 @@ fn a_flag_that_is_idle_at_one_value_draws_only_a_warning() {
         let results = sim(Path::new("."), &format!("--nodes 5 --duration 5 {flags}"));
         assert!(warnings(&results).contains(warning), "{results}");
     }
+}
+
+#[test]
+fn whatever_ignores_height_says_so() {
+    for (flags, expected) in [
+        ("--proto dream", [false, false]),
+        ("--proto dream --area 500x500x100", [true, true]),
+        ("--proto taodv --area 500x500x100 --propagation two-ray", [true, false]),
+        ("--proto aodv --area 500x500x100 --propagation ground", [false, false]),
+        ("--proto dream --min-height 100", [false, true]),
+    ] {
+        let said = warnings(&sim(Path::new("."), &format!("--nodes 5 --duration 5 {flags}")));
+        assert_eq!(
+            ["ignores height", "on the ground"].map(|it| said.contains(it)),
+            expected,
+            "{flags}"
+        );
+    }
+    let study = "runs = 1\nprotocols = ['idream']\nbase = { nodes = 3, area = '99x99x99' }";
+    let said = manetd(folder_with(&[("study.toml", study)]).path(), "sweep study.toml --out out");
+    assert!(said.contains("idream ignores height"), "{said}");
+}
+
+#[test]
+fn a_warm_up_is_the_start_of_a_movement_file() {
+    let folder = folder_with(&[("m", WALK)]);
+    assert_eq!(sim(folder.path(), "--movement m --warm-up 50")["duration_s"], 200.0);
+    assert_refused(folder.path(), "sim --movement m --warm-up 250", "leaves nothing");
 }
 
 #[test]

@@ -8,6 +8,7 @@ mod releases;
 mod runs;
 mod studies;
 mod sweeps;
+mod tables;
 mod verdicts;
 
 use std::io::Write;

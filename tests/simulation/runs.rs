@@ -179,6 +179,9 @@ fn mistakes_are_explained() {
         ("sim --proto dsr --forwarding kernel", "tunnel"),
         ("sim --channel 802.11g --rate 2Mb", "drop --rate"),
         ("sim --channel 802.11g --basic-rate 3Mb", "5.5Mb"),
+        ("sim --steady-state", "--min-speed"),
+        ("sim --area 9x9x9 --min-height 10", "above"),
+        ("sim --propagation friis --sense-range 550", "726 m"),
         ("reproduce etorbn --out results", "etorban"),
     ] {
         assert_refused(folder.path(), words, cause);
@@ -205,4 +208,43 @@ fn a_crash_is_not_taken_for_an_empty_battery() {
     let (crashes, batteries) = (drops("--failing-nodes 16 --uptime 5"), drops("--battery 5"));
     assert!(crashes["node_down"].is_u64() && crashes["no_energy"].is_null(), "{crashes}");
     assert!(batteries["no_energy"].is_u64() && batteries["node_down"].is_null(), "{batteries}");
+}
+
+#[test]
+fn the_oracle_sends_no_message_and_nothing_beats_it() {
+    for radio in ["", "--channel 802.11g --profile field", "--fading nakagami"] {
+        let flags =
+            format!("--nodes 20 --area 1500x400 --speed 20 --flows 4 --duration 60 {radio}");
+        let oracle = mean_of(3, &format!("--proto oracle {flags}"), "pdf");
+        for proto in PROTOCOLS {
+            let pdf = mean_of(3, &format!("--proto {proto} {flags}"), "pdf");
+            assert!(pdf <= oracle, "{proto} {radio}: {pdf} against {oracle}");
+        }
+    }
+    let flags = "--proto oracle --set hold_time=0 --nodes 20 --area 1500x400 --flows 4";
+    let run = sim(here(), flags);
+    assert_eq!([&run["control_packets"], &run["link_packets"]], [0, 0]);
+    assert!(number(&run, "connected_pct") < 95.0 && number(&run, "pdf_connected") > 98.0, "{run}");
+    assert!(number(&run, "extra_hops") < 0.03, "{run}");
+}
+
+#[test]
+fn the_oracle_avoids_radios_that_are_off() {
+    let flags =
+        "--proto oracle --mobility grid --nodes 9 --flows 1 --battery 8 --rx-power 0 --seed";
+    for seed in 1..=4 {
+        let run = sim(here(), &format!("{flags} {seed} --packet-rate 30"));
+        assert!(
+            number(&run, "connected_pct") < 90.0 && number(&run, "pdf_connected") > 99.0,
+            "{run}"
+        );
+    }
+}
+
+#[test]
+fn dsdv_at_rest_loses_packets_only_for_want_of_a_warm_up() {
+    let pdf = |flags| mean_of(5, &format!("--proto dsdv --mobility static {flags}"), "pdf");
+    assert!(pdf("") < 97.0 && pdf("--warm-up 60") > 99.5);
+    let run = sim(here(), "--nodes 5 --warm-up 0.1 --duration 0.2");
+    assert_eq!([&run["warm_up_s"], &run["duration_s"]], [0.1, 0.2]);
 }

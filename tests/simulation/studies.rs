@@ -29,7 +29,7 @@ fn what_a_file_says_is_heeded_or_named() {
     for (movement, traffic, sent, delivered, warning) in [
         ("", "", 156, 156, ""),
         ("$ns_ at 20 \"$node_(1) shutdown\"", "", 156, 76, ""),
-        ("$node_(1) set Z_ 160", "", 156, 0, ""),
+        ("$node_(1) set Z_ 160", "", 156, 0, "signals fall as if every node stood"),
         ("$ns_ at 30 \"$g(0) stop\"", "", 116, 116, ""),
         ("", "$ns_ at 20 \"$ns_ halt\"", 76, 76, "flow.ns, line 4: the file halts the run at 20 s"),
         (

@@ -4,7 +4,7 @@ use super::sweeps::folder_with;
 use super::*;
 
 /// Each flow sends 4 packets a second for 10 s: 40 packets.
-const STUDY: &str = r#"
+pub const STUDY: &str = r#"
 finding = "Flows <send> packets."
 published = "paper.csv"
 runs = 4
@@ -55,7 +55,7 @@ above = 0
 "#;
 
 /// Nodes that never leave make one scenario, whatever their speed.
-const PAPER: &str = "experiment,protocol,metric,speed,pause,mean\nspeed,aodv,sent,1,0,80\n\
+pub const PAPER: &str = "experiment,protocol,metric,speed,pause,mean\nspeed,aodv,sent,1,0,80\n\
     speed,aodv,sent,1,11,50\nspeed,aodv,sent,2,11,110\nspeed,aodv,pdf,1,0,9\n";
 
 fn folder_for(study: &str) -> tempfile::TempDir {

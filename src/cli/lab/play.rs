@@ -64,6 +64,7 @@ pub(super) fn run(play: &Args) -> Result<()> {
         scenario.dropping.0.is_empty(),
         "--dropping-nodes works only in the simulator; in a lab, give a node a firewall rule"
     );
+    anyhow::ensure!(scenario.warm_up == 0.0, "--warm-up works only in the simulator");
     scenario.notes.print();
     if std::io::stderr().is_terminal() {
         eprintln!("Playing {} s in real time.", scenario.duration);

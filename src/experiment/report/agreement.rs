@@ -143,7 +143,7 @@ fn misses<'a>(plan: &Plan, pairs: impl Iterator<Item = &'a Pair<'a>>) -> String 
         [
             &measure::label(&pair.printed[0].metric),
             &Vec::from_iter(tables).join(", "),
-            &experiment.series[pair.cell.series].label,
+            &experiment.label(pair.cell.series),
             &describe(experiment, &pair.cell.point, |_| true),
             &with_margin(pair.published()),
             &with_margin(pair.ours),

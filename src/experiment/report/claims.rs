@@ -1,7 +1,7 @@
 //! The tables of a study's claims: their verdicts, their causes, and how they fare under other settings.
 
 use super::table;
-use super::verdicts::{Checked, Decided, finding, summary};
+use super::verdicts::{Checked, Decided, DecidedPart, finding, summary};
 use crate::experiment::claims::Claim;
 use crate::experiment::names::capitalised;
 use crate::experiment::readings::Reading;
@@ -74,26 +74,22 @@ fn rows(study: &Study, decided: &Decided<'_>, text: String, tag: &str) -> Vec<Ve
         return vec![row(study, text, whole, part)];
     }
     let parts = decided.parts.iter().map(|part| {
-        let marks = part.each_ref().map(|checked| {
-            checked.as_ref().map_or("–".into(), |checked| {
+        let marks = Reading::BOTH.map(|reading| {
+            part.get(reading).map_or("–".into(), |checked| {
                 let [class, mark, _] = checked.judgement.verdict.looks();
                 format!("<span class=\"{class}\">{mark}</span>")
             })
         });
         row(study, String::new(), marks, part)
     });
-    [row(study, text, whole, &[None, None])].into_iter().chain(parts).collect()
+    [row(study, text, whole, &DecidedPart::default())].into_iter().chain(parts).collect()
 }
 
-fn row(
-    study: &Study,
-    text: String,
-    verdicts: [String; 2],
-    part: &[Option<Checked<'_>>; 2],
-) -> Vec<String> {
+fn row(study: &Study, text: String, verdicts: [String; 2], part: &DecidedPart<'_>) -> Vec<String> {
+    let part = Reading::BOTH.map(|reading| part.get(reading));
     let cells = verdicts.into_iter().zip(part).take(study.readings().len());
     let cells = cells.flat_map(|(verdict, checked)| {
-        let found = checked.as_ref().map(|checked| {
+        let found = checked.map(|checked| {
             let found = escape(&checked.found());
             format!("{found} <a class=\"note\" href=\"#{}\">figure</a>", checked.figure)
         });
@@ -151,11 +147,8 @@ fn variations(study: &Study, claims: &[Decided<'_>]) -> String {
 }
 
 fn varied_parts<'a>(claim: &'a Decided<'a>) -> Vec<&'a Checked<'a>> {
-    let mut parts = Vec::from_iter(claim.parts.iter().flatten().flatten());
-    // An experiment that serves for both readings is shown once.
-    parts.dedup_by(|a, b| std::ptr::eq(a.experiment, b.experiment) && a.test == b.test);
-    parts.retain(|part| !part.variations.is_empty());
-    parts
+    let checks = claim.parts.iter().flat_map(|part| &part.0);
+    checks.filter(|check| !check.variations.is_empty()).collect()
 }
 
 fn brief(part: &Checked<'_>) -> String {

@@ -80,7 +80,7 @@ impl Figures<'_> {
         let series = &self.experiment().series[cell.series];
         Line {
             style: self.styles.iter().position(|known| *known == series.name).unwrap_or(0),
-            name: series.label.clone(),
+            name: self.experiment().label(cell.series),
             published: false,
             points: Vec::new(),
         }
@@ -92,7 +92,7 @@ impl Figures<'_> {
         let Some((_, values)) = experiment.axes.first() else {
             return (0..)
                 .map(f64::from)
-                .zip(experiment.series.iter().map(|series| series.label.clone()))
+                .zip((0..experiment.series.len()).map(|series| experiment.label(series)))
                 .collect();
         };
         let numbers: Option<Vec<f64>> = values
@@ -113,10 +113,8 @@ impl Figures<'_> {
         let is_fixed = |axis: usize| axis > 0 && Some(axis) != by_axis;
         let mut charts = BTreeMap::<_, (String, BTreeMap<_, Line>)>::new();
         for cell in self.plan.cells_of(self.study, self.number) {
-            let (series, fixed) = (
-                &experiment.series[cell.series].label,
-                describe(experiment, &cell.point, is_fixed),
-            );
+            let (series, fixed) =
+                (&experiment.label(cell.series), describe(experiment, &cell.point, is_fixed));
             let panel: Vec<_> = (0..cell.point.len())
                 .filter(|&axis| is_fixed(axis))
                 .map(|axis| cell.point[axis])
@@ -158,7 +156,7 @@ impl Figures<'_> {
             y_label: measure::label(metric),
             x_ticks: x_ticks.clone(),
             ceiling: match metric {
-                "pdf" => Some(100.0),
+                "pdf" | "pdf_connected" | "connected_pct" => Some(100.0),
                 "fairness" => Some(1.0),
                 _ => None,
             },

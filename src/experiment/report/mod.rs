@@ -5,11 +5,14 @@ mod chart;
 mod claims;
 mod figures;
 mod overview;
+mod verdict_table;
 mod verdicts;
 
+use anyhow::Result;
 use chart::Line;
 pub(super) use chart::is_figure;
 use figures::{Figures, describe};
+pub(super) use verdict_table::is_verdict_table;
 use verdicts::{Anchor, Decided};
 
 use super::flags::Flags;
@@ -18,7 +21,8 @@ use super::plan::Plan;
 use super::run_log::Runs;
 use super::text::{escape, with_margin};
 use super::{matches, measure, names, objections, papers};
-use crate::routing::Set;
+use crate::protocols::Selection;
+use crate::routing::{Profile, Set};
 use crate::scenario::details::Details;
 
 /// More warnings than this are only counted.
@@ -41,6 +45,8 @@ pub(super) struct Report {
     pub overview: Option<String>,
     /// Each under its file name.
     pub figures: Vec<(String, String)>,
+    /// As CSV.
+    pub verdicts: String,
     /// A few lines for the terminal.
     pub findings: Vec<String>,
 }
@@ -92,7 +98,7 @@ pub(super) fn figure_names(page: &str) -> impl Iterator<Item = &str> {
 }
 
 /// `this_build` is the name under which this program would record the runs.
-pub(super) fn render(plan: &Plan, runs: &Runs, this_build: &str) -> Report {
+pub(super) fn render(plan: &Plan, runs: &Runs, this_build: &str) -> Result<Report> {
     let (outcomes, builds) = (&runs.outcomes, runs.builds());
     let version = &builds.join(" and ");
     let titles: Vec<_> = plan
@@ -154,14 +160,19 @@ pub(super) fn render(plan: &Plan, runs: &Runs, this_build: &str) -> Report {
     if titles.len() > 1 {
         report.overview = Some(overview::render(plan, &titles, &decided));
     }
-    report
+    report.verdicts = verdict_table::render(plan, &decided)?;
+    Ok(report)
 }
 
 /// One run's figures, in the order of [`measure::CURVES`].
-pub(super) fn figures_of_run(protocol: &str, details: &Details) -> Vec<String> {
+pub(super) fn figures_of_run(protocol: &Selection, details: &Details) -> Vec<String> {
+    let mut name = names::series(protocol.descriptor.name);
+    if protocol.profile == Profile::Field {
+        name = names::as_field(&name);
+    }
     let figure = |curve: &measure::Curve| {
         let points = figures::mean_curve(curve, [details].into_iter());
-        let line = Line { name: names::series(protocol), style: 0, published: false, points };
+        let line = Line { name: name.clone(), style: 0, published: false, points };
         figures::curve_chart(curve, String::new(), vec![line]).svg()
     };
     measure::CURVES.iter().map(figure).collect()
@@ -346,7 +357,7 @@ impl Writer<'_> {
             let mean = |metric: &&str| cell.estimate(metric, self.outcomes);
             let names = [
                 escape(&describe(experiment, &cell.point, |_| true)),
-                escape(&experiment.series[cell.series].label),
+                escape(&experiment.label(cell.series)),
             ];
             names
                 .into_iter()

@@ -25,9 +25,18 @@ pub(super) fn experiment_id(study: usize, experiment: usize) -> String {
 
 pub(super) struct Decided<'a> {
     pub claim: &'a Claim,
-    /// Each by reading.
-    pub parts: Vec<[Option<Checked<'a>>; 2]>,
+    pub parts: Vec<DecidedPart<'a>>,
     pub causes: Vec<Self>,
+}
+
+/// One check serves both readings if its experiment does.
+#[derive(Default)]
+pub(super) struct DecidedPart<'a>(pub Vec<Checked<'a>>);
+
+impl<'a> DecidedPart<'a> {
+    pub fn get(&self, reading: Reading) -> Option<&Checked<'a>> {
+        self.0.iter().find(|it| it.experiment.reading.is_none_or(|own| own == reading))
+    }
 }
 
 pub(super) struct Checked<'a> {
@@ -59,10 +68,14 @@ impl<'a> Decided<'a> {
     }
 
     fn each(claims: &'a [Claim], within: Within<'a, '_>) -> Vec<Self> {
-        let check = |check: &Option<Check>| Some(Checked::new(check.as_ref()?, within));
+        let check = |check| Checked::new(check, within);
         let decide = |claim: &'a Claim| Self {
             claim,
-            parts: claim.parts.iter().map(|part| part.each_ref().map(check)).collect(),
+            parts: claim
+                .parts
+                .iter()
+                .map(|part| DecidedPart(part.iter().map(check).collect()))
+                .collect(),
             causes: Self::each(&claim.causes, within),
         };
         claims.iter().map(decide).collect()
@@ -70,7 +83,7 @@ impl<'a> Decided<'a> {
 
     /// The part that fares worst, which decides the claim. `None` if the reading lacks a part.
     pub fn worst(&self, reading: Reading) -> Option<&Checked<'a>> {
-        let parts = self.parts.iter().map(|part| part[reading as usize].as_ref());
+        let parts = self.parts.iter().map(|part| part.get(reading));
         parts.collect::<Option<Vec<_>>>()?.into_iter().min_by_key(|part| part.judgement.verdict)
     }
 

@@ -4,24 +4,22 @@ mod phy;
 mod rate_control;
 
 use anyhow::{Result, anyhow, ensure};
-use phy::{ACK_BYTES, NOISE_DBM, RATES, Rate, SIFS, SLOT};
+use phy::{ACK_BYTES, NOISE_DBM, RATES, Rate, SIFS, SIGNAL_AT_RANGE, SLOT};
 use rate_control::{Chain, RateControl};
 
 use super::events::{Events, Kind, Nanos};
-use super::geography::Geography;
-use super::mac::{Mac, Outgoing, Purpose, Report, Spent};
+use super::fading::Fading;
+use super::geography::{Geography, TOLERANCE};
+use super::mac::{MICROSECOND, Mac, Outgoing, Purpose, Report, Spent};
+use super::propagation::{Propagation, on_the_ground};
 use super::settings::Settings;
 use super::stations::{Outcome, Stations};
 use crate::routing::link::{Medium, Observation};
 use crate::routing::{Map, Rng};
 use crate::scenario::Scenario;
 
-/// The standard deviation from frame to frame, to which `--shadowing` adds.
+/// The standard deviation from frame to frame, unless `--fading` replaces it. `--shadowing` adds to it.
 const FADING_DB: f64 = 3.0;
-/// Beyond this many standard deviations below the lowest rate's needs, a frame has no effect.
-const FADING_REACH: f32 = 3.0;
-/// Positions are right to this share of the range.
-const TOLERANCE: f64 = 0.002;
 /// The QoS data header, LLC and the checksum.
 const FRAMING: usize = 38;
 const BEACON_BYTES: usize = 84;
@@ -72,9 +70,9 @@ struct Node {
 
 pub(super) struct Wifi<'a> {
     geography: Geography<'a>,
-    range: f64,
+    propagation: Propagation,
     sensed_dbm: f32,
-    fading_db: f32,
+    fading: Fading,
     broadcast_rate: Rate,
     overhearing: bool,
     nodes: Vec<Node>,
@@ -96,9 +94,23 @@ pub(super) fn check(settings: &Settings) -> Result<()> {
     })
 }
 
-/// How far 1,000 bytes carry at the lowest rate.
-pub(super) fn reach(range: f64) -> f64 {
-    phy::distance(RATES[0].needs(1000), range)
+/// How much weaker than at the range a signal may be, for 1,000 bytes at the lowest rate.
+pub(super) fn margin_db() -> f64 {
+    f64::from(SIGNAL_AT_RANGE - RATES[0].needs(1000))
+}
+
+pub(super) fn fading(settings: &Settings) -> Fading {
+    Fading::new(settings, FADING_DB)
+}
+
+/// Microseconds for 1,000 bytes at the best rate, with a mean signal `level_db` above that at the
+/// range. `chance` is that of a frame whose mean signal exceeds its needs by so many decibels.
+pub(super) fn expected_airtime(level_db: f64, chance: impl Fn(f64) -> f64) -> f64 {
+    let airtime = |rate: Rate| {
+        let time = (AIFS + WINDOW_MIN / 2 * SLOT + rate.exchange(1000)) / MICROSECOND;
+        time as f64 / chance(level_db + f64::from(SIGNAL_AT_RANGE - rate.needs(1000)))
+    };
+    RATES.into_iter().map(airtime).fold(f64::INFINITY, f64::min)
 }
 
 impl<'a> Wifi<'a> {
@@ -108,19 +120,23 @@ impl<'a> Wifi<'a> {
         overhearing: bool,
         events: &mut Events,
     ) -> Self {
-        let (count, range) = (scenario.movement.len(), settings.range);
-        let fading_db = libm::hypot(FADING_DB, settings.shadowing) as f32;
-        let weakest = RATES[0].needs(ACK_BYTES) - FADING_REACH * fading_db;
-        let reach = phy::distance(weakest, range).max(settings.sense_range.unwrap_or(0.0));
+        let (count, propagation) = (scenario.movement.len(), Propagation::new(settings));
+        let (fading, height) = (fading(settings), scenario.movement.greatest_height());
+        // A frame that cannot fade up to the lowest rate's needs has no effect.
+        let margin_db = f64::from(SIGNAL_AT_RANGE - RATES[0].needs(ACK_BYTES));
+        let heard = propagation.beyond(propagation.range, margin_db + fading.greatest_db(), height);
+        let reach = settings
+            .sense_range
+            .map_or(heard, |far| propagation.beyond(far, 0.0, height).max(heard));
         let mut rng = Rng::stream(scenario.seed, "mac", 0);
         (0..count).for_each(|node| events.push(rng.below(BEACON_INTERVAL), Kind::Beacon, node));
         Self {
-            geography: Geography::new(scenario, reach, range * TOLERANCE),
-            range,
-            sensed_dbm: settings
-                .sense_range
-                .map_or(NOISE_DBM, |far| phy::signal_dbm(far * far, range)),
-            fading_db,
+            geography: Geography::new(scenario, reach, propagation.range * TOLERANCE),
+            propagation,
+            sensed_dbm: settings.sense_range.map_or(NOISE_DBM, |far| {
+                SIGNAL_AT_RANGE + propagation.decibels(far * far, on_the_ground)
+            }),
+            fading,
             broadcast_rate: Rate::of_bits_per_second(settings.basic_rate).unwrap_or(RATES[0]),
             overhearing,
             nodes: vec![Node::default(); count],
@@ -185,9 +201,11 @@ impl<'a> Wifi<'a> {
             + if job.to.is_some() { rate.exchange(job.bytes) } else { rate.duration(job.bytes) };
         let mut in_reach = std::mem::take(&mut self.nodes[index].in_reach);
         in_reach.clear();
-        for &(other, apart) in self.geography.near(index) {
-            let (mean_dbm, listener) =
-                (phy::signal_dbm(apart, self.range), &mut self.nodes[other as usize]);
+        let (near, places) = self.geography.near(index);
+        for &(other, apart) in near {
+            let ends = || (places[index], places[other as usize]);
+            let mean_dbm = SIGNAL_AT_RANGE + self.propagation.decibels(apart, ends);
+            let listener = &mut self.nodes[other as usize];
             listener.arrive(Arrival { sender: index, start: now, end, mean_dbm });
             if mean_dbm >= self.sensed_dbm {
                 let sensed = end.saturating_sub(listener.sensed_until.max(now));
@@ -206,6 +224,11 @@ impl<'a> Wifi<'a> {
         events.push(end, Kind::FrameEnd, index);
     }
 
+    fn faded(&mut self, mean_dbm: f32) -> f32 {
+        let shadowed = mean_dbm + self.fading.deviation_db as f32 * self.rng.normal() as f32;
+        shadowed + self.fading.multipath_db(&mut self.rng) as f32
+    }
+
     /// The mean and the actual signal of the frame that `sender` has just ended, if `at` decodes it.
     fn decode(&mut self, now: Nanos, at: usize, sender: usize, needed: f32) -> Option<(f32, f32)> {
         let node = self.nodes.get(at).filter(|node| !node.off)?;
@@ -214,7 +237,7 @@ impl<'a> Wifi<'a> {
             .filter(|it| it.sender != sender && it.start < frame.end && it.end > frame.start);
         let interference: f32 =
             others.map(|it| libm::exp10f((it.mean_dbm - NOISE_DBM) / 10.0)).sum();
-        let signal = frame.mean_dbm + self.fading_db * self.rng.normal() as f32;
+        let signal = self.faded(frame.mean_dbm);
         (signal >= needed + 10.0 * libm::log10f(1.0 + interference))
             .then_some((frame.mean_dbm, signal))
     }
@@ -245,9 +268,7 @@ impl<'a> Wifi<'a> {
             if !job.is_beacon && (job.to.is_none() || !std::mem::replace(&mut job.accepted, true)) {
                 report.received.push(other as u32);
             }
-            acknowledged = job.to.is_some()
-                && mean + self.fading_db * self.rng.normal() as f32
-                    >= rate.of_ack().needs(ACK_BYTES);
+            acknowledged = job.to.is_some() && self.faded(mean) >= rate.of_ack().needs(ACK_BYTES);
         }
         self.nodes[index].in_reach = in_reach;
         report.sender = index;

@@ -9,9 +9,7 @@ pub(super) const ACK_BYTES: usize = 14;
 /// Thermal noise in 20 MHz with a noise figure of 4 dB. A signal as strong makes the medium busy.
 pub(super) const NOISE_DBM: f32 = -97.0;
 /// The signal at `--range`.
-const SIGNAL_AT_RANGE: f32 = -90.0;
-/// Nearer than this share of the range, the signal grows no stronger.
-const NEAREST: f64 = 0.04;
+pub(super) const SIGNAL_AT_RANGE: f32 = -90.0;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Rate {
@@ -76,17 +74,6 @@ impl Rate {
     pub fn needs(self, bytes: usize) -> f32 {
         self.sensitivity + 1.5 * libm::log10f(bytes as f32 / 1000.0)
     }
-}
-
-/// The mean signal over flat ground, which falls with the fourth power of the distance.
-pub(super) fn signal_dbm(squared_distance: f64, range: f64) -> f32 {
-    let relative = (squared_distance / (range * range)).max(NEAREST * NEAREST);
-    SIGNAL_AT_RANGE - 20.0 * libm::log10f(relative as f32)
-}
-
-/// The inverse of [`signal_dbm`].
-pub(super) fn distance(signal_dbm: f32, range: f64) -> f64 {
-    range * libm::exp10(f64::from(SIGNAL_AT_RANGE - signal_dbm) / 40.0)
 }
 
 #[cfg(test)]
