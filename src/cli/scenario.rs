@@ -5,7 +5,7 @@ use serde_json::json;
 
 use super::output;
 use crate::outputs::{self, Outputs, Prepared};
-use crate::scenario::ignored::Ignored;
+use crate::scenario::given::Ignored;
 use crate::scenario::read::Notes;
 use crate::scenario::{Movement, Spec, Traffic, export, units};
 

@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 
 use super::flags::{Flags, flags, single, text, truth, unknown};
-use super::readings::Reading;
 use super::statistics::Estimate;
 use super::{measure, names};
 use crate::protocols::Descriptor;
@@ -11,6 +10,29 @@ use crate::scenario::metrics::Metrics;
 use crate::scenario::units;
 use crate::settings_file::{Entry, Mistake};
 use crate::sim::Job;
+
+/// How a paper's settings are taken.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Reading {
+    Stated,
+    Inferred,
+}
+
+impl Reading {
+    pub const BOTH: [Self; 2] = [Self::Stated, Self::Inferred];
+
+    pub fn parse(word: &str) -> Result<Self, String> {
+        match word {
+            "stated" => Ok(Self::Stated),
+            "inferred" => Ok(Self::Inferred),
+            _ => Err("expected stated or inferred".into()),
+        }
+    }
+
+    pub fn words(self) -> &'static str {
+        ["as stated", "as inferred"][self as usize]
+    }
+}
 
 pub(crate) const MAX_RUNS: u32 = 100_000;
 

@@ -1,33 +1,11 @@
 //! A paper's experiments as it states them, and as we infer that they were run.
 
 use super::flags::{Flags, flags, single, text, unknown};
-use super::grid::Experiment;
+use super::grid::{Experiment, Reading};
 use crate::settings_file::{Entry, Mistake};
 
 /// Ends the name of an experiment's inferred twin.
 pub(super) const SUFFIX: &str = "-inferred";
-
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Reading {
-    Stated,
-    Inferred,
-}
-
-impl Reading {
-    pub const BOTH: [Self; 2] = [Self::Stated, Self::Inferred];
-
-    pub fn parse(word: &str) -> Result<Self, String> {
-        match word {
-            "stated" => Ok(Self::Stated),
-            "inferred" => Ok(Self::Inferred),
-            _ => Err("expected stated or inferred".into()),
-        }
-    }
-
-    pub fn words(self) -> &'static str {
-        ["as stated", "as inferred"][self as usize]
-    }
-}
 
 /// Further flags for some of the series, by name.
 #[derive(Default)]

@@ -2,9 +2,9 @@
 
 use super::claims::Claim;
 use super::flags::{flags, single, text, unknown};
-use super::grid::{Experiment, Series, Varies};
+use super::grid::{Experiment, Reading, Series, Varies};
 use super::names;
-use super::readings::{Inferred, Reading, SeriesFlags};
+use super::readings::{Inferred, SeriesFlags};
 use crate::settings_file::{Entry, Mistake};
 
 const FORMAT: u32 = 1;

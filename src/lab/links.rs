@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::Quality;
-use crate::scenario::topology::Pairs;
+use crate::scenario::graph::Pairs;
 
 /// One direction of a link: the sender, and the node that hears it.
 pub(super) type Direction = (usize, usize);

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail, ensure};
 
-use super::ignored::Ignored;
+use super::given::Ignored;
 use super::movement::Movement;
 use super::read::{Format, Notes, Options};
 use super::spec::Spec;

@@ -80,6 +80,12 @@ pub(crate) struct FlowTally {
     variations_s: f64,
 }
 
+/// Of sorted delays in milliseconds, to the microsecond.
+pub(super) fn percentile(delays: &[f32], rank: u8) -> Option<f64> {
+    let index = (delays.len() * usize::from(rank)).div_ceil(100).checked_sub(1)?;
+    Some((f64::from(delays[index]) * 1e3).round() / 1e3)
+}
+
 pub(super) fn ratio(part: f64, whole: u64) -> Option<f64> {
     (whole > 0).then(|| part / whole as f64)
 }

@@ -9,10 +9,14 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::Deserialize;
 use serde::de::{self, Deserializer, IgnoredAny, SeqAccess, Visitor};
 
-use super::topology::{MAX_NODES, Pairs};
 use super::units::quoted;
 use crate::routing::{Map, Set};
 use crate::text;
+
+/// Namespaces and daemons are far heavier than simulated nodes.
+pub(super) const MAX_NODES: usize = 2000;
+/// Pairs of node indices, the lower first.
+pub(crate) type Pairs = std::collections::BTreeSet<(usize, usize)>;
 
 const MAX_BYTES: u64 = 64 << 20;
 const MAX_NAME: usize = 200;

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::Scenario;
-use super::details::{Breakdown, Details, kbit_s, ratio};
+use super::details::{Breakdown, Details, kbit_s, percentile, ratio};
 use super::multicast::MulticastResults;
 
 /// The percentiles of delay that are reported.
@@ -142,12 +142,6 @@ pub(crate) struct Delivery {
     pub payload: u32,
     pub hops: u32,
     pub shortest: Option<u32>,
-}
-
-/// Of sorted delays in milliseconds, to the microsecond.
-pub(super) fn percentile(delays: &[f32], rank: u8) -> Option<f64> {
-    let index = (delays.len() * usize::from(rank)).div_ceil(100).checked_sub(1)?;
-    Some((f64::from(delays[index]) * 1e3).round() / 1e3)
 }
 
 impl Tally {

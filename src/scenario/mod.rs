@@ -5,6 +5,7 @@ pub(crate) mod capture;
 pub(crate) mod details;
 pub(crate) mod export;
 mod faults;
+pub(crate) mod given;
 #[cfg(feature = "lab")]
 pub(crate) mod graph;
 pub(crate) mod ignored;

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 #[cfg(feature = "sim")]
-use super::details::ratio;
+use super::details::{percentile, ratio};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct MulticastResults {
@@ -85,7 +85,7 @@ impl MulticastTally {
             duplicates: self.duplicates,
             rate_limited: self.rate_limited,
             delay_ms: ratio(self.delays_ms.iter().copied().map(f64::from).sum(), delivered),
-            delay_p95_ms: super::metrics::percentile(&self.delays_ms, 95),
+            delay_p95_ms: percentile(&self.delays_ms, 95),
             transmissions: ratio(self.frames as f64, self.sent),
             bytes: ratio(self.bytes as f64, self.sent),
             control_transmissions: ratio(self.control_frames as f64, self.sent),

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::builder::RangedU64ValueParser;
 
-use super::ignored::Given;
+use super::given::Given;
 use super::{Point, Variant, limits, read, units};
 
 #[derive(Clone, Debug, clap::Args)]

@@ -1,24 +1,18 @@
 //! Who hears whom: from a layout, from a meshnet-lab or NetJSON file, or from movement and a range.
 
-use std::collections::BTreeSet;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
-use super::graph::{self, UnknownEnds};
+use super::graph::{self, MAX_NODES, Pairs, UnknownEnds};
 use super::read::Notes;
 use super::{Movement, Point, Track, read};
 use crate::routing::Rng;
 
-/// Namespaces and daemons are far heavier than simulated nodes.
-pub(super) const MAX_NODES: usize = 2000;
 /// Between neighbours in a layout, as a share of the range.
 const SPACING: f64 = 0.8;
 const RANDOM_NEIGHBOURS: f64 = 7.0;
-
-/// Pairs of node indices, the lower first.
-pub(crate) type Pairs = BTreeSet<(usize, usize)>;
 
 pub(crate) struct Topology {
     pub names: Vec<String>,

@@ -9,7 +9,7 @@ use crate::protocols;
 use crate::routing::stack::{DataPath, Stack};
 use crate::routing::{Protocol, Setup};
 use crate::scenario::Scenario;
-use crate::scenario::ignored::Ignored;
+use crate::scenario::given::Ignored;
 use crate::scenario::metrics::Metrics;
 
 /// Why a simulation could not run.

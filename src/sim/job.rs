@@ -11,7 +11,7 @@ use super::world::World;
 use crate::protocols::{Choice, Selection};
 use crate::routing::stack::{DataPath, Stack};
 use crate::routing::{Addr, Profile, Rng};
-use crate::scenario::ignored::Ignored;
+use crate::scenario::given::Ignored;
 use crate::scenario::metrics::Metrics;
 use crate::scenario::read::Format;
 use crate::scenario::{Scenario, Spec};

@@ -1,5 +1,5 @@
 use super::propagation::{DEFAULT_RANGE, Propagation};
-use crate::scenario::ignored::{Given, Ignored};
+use crate::scenario::given::{Given, Ignored};
 use crate::scenario::{Movement, units};
 
 /// The radio. The defaults are ns-2's.

@@ -13,8 +13,8 @@ use serde::de::DeserializeOwned;
 use super::output;
 use crate::lab::requests::{self, DEFAULT_NAME, Ends, LabStatus, NodeAccess, Request};
 use crate::lab::{self, Change, Folder, Lab, Quality, Software};
+use crate::scenario::given::Rules;
 use crate::scenario::graph::UnknownEnds;
-use crate::scenario::ignored::Rules;
 use crate::scenario::topology::Topology;
 use crate::scenario::units;
 

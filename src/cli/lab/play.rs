@@ -10,7 +10,7 @@ use crate::cli::results::Run;
 use crate::lab::run::Outcome;
 use crate::lab::{self, Folder, Medium};
 use crate::scenario::Spec;
-use crate::scenario::ignored::Given;
+use crate::scenario::given::Given;
 use crate::scenario::topology::{Reading, Topology};
 
 #[derive(clap::Args)]

@@ -12,7 +12,8 @@ use crate::cli::output;
 use crate::daemon::http;
 use crate::lab::requests::DEFAULT_NAME;
 use crate::lab::{Folder, owner};
-use crate::scenario::ignored::{self, Given, Ignored};
+use crate::scenario::given::{Given, Ignored};
+use crate::scenario::ignored;
 use crate::scenario::read;
 use crate::scenario::topology::{Reading, Topology};
 

@@ -3,11 +3,11 @@
 use super::figures::describe;
 use super::{details, table};
 use crate::experiment::bounds::{ABOUT, Quantity, SAME_POINTS};
+use crate::experiment::grid::Reading;
 use crate::experiment::grid::{Cell, Outcomes};
 use crate::experiment::names::capitalised;
 use crate::experiment::plan::Plan;
 use crate::experiment::published::Value;
-use crate::experiment::readings::Reading;
 use crate::experiment::statistics::Estimate;
 use crate::experiment::text::{escape, short, with_margin};
 use crate::experiment::{matches, measure};

@@ -3,8 +3,8 @@
 use super::table;
 use super::verdicts::{Checked, Decided, DecidedPart, finding, summary};
 use crate::experiment::claims::Claim;
+use crate::experiment::grid::Reading;
 use crate::experiment::names::capitalised;
-use crate::experiment::readings::Reading;
 use crate::experiment::study::Study;
 use crate::experiment::text::{escape, short};
 

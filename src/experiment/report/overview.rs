@@ -3,9 +3,9 @@
 use super::claims::sentence;
 use super::verdicts::{Decided, reappears};
 use super::{page, table};
+use crate::experiment::grid::Reading;
 use crate::experiment::names::capitalised;
 use crate::experiment::plan::Plan;
-use crate::experiment::readings::Reading;
 use crate::experiment::study::Study;
 use crate::experiment::text::escape;
 use crate::experiment::{REPORT, papers};

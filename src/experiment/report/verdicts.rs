@@ -3,10 +3,10 @@
 use super::figures::describe;
 use crate::experiment::check::{Check, Judgement, Verdict};
 use crate::experiment::claims::Claim;
+use crate::experiment::grid::Reading;
 use crate::experiment::grid::{Experiment, Outcomes};
 use crate::experiment::names::capitalised;
 use crate::experiment::plan::Plan;
-use crate::experiment::readings::Reading;
 use crate::experiment::study::Study;
 use crate::experiment::text::short;
 

@@ -1,11 +1,20 @@
 //! BonnMotion's own format: a line per node, of `time x y` triples, or `time x y z` after `#3D`.
 
+use super::lines;
 use super::problem::Problem;
-use super::{disaster_area, numbers};
 use crate::scenario::{Movement, Point, Track, limits, units};
 
+/// In the DisasterArea model, a status follows each position. An ambulance is switched off while it is
+/// away from the site.
+pub(super) const ON: f64 = 1.0;
+pub(super) const OFF: f64 = 2.0;
+
+pub(super) fn is_status(number: f64) -> bool {
+    [0.0, ON, OFF].contains(&number)
+}
+
 pub(super) fn lines(text: &str) -> impl Iterator<Item = (usize, &str)> + Clone {
-    (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| numbers::has_data(line))
+    (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| lines::has_data(line))
 }
 
 pub(super) fn within_limits(nodes: usize, waypoints: usize) -> Result<(), String> {
@@ -27,7 +36,7 @@ pub(super) fn parse(text: &str, is_guess: bool) -> Result<Movement, Problem> {
     if is_guess && is_table(text) {
         return Err(Problem::overall(format!(
             "{}; if each line is a node's waypoints, add --movement-format bonnmotion",
-            numbers::NO_HEADER
+            lines::NO_HEADER
         )));
     }
     // Older versions write three dimensions without saying so; such a file is not valid in two.
@@ -35,7 +44,7 @@ pub(super) fn parse(text: &str, is_guess: bool) -> Result<Movement, Problem> {
         with_columns(text, 3).or_else(|problem| with_columns(text, 4).map_err(|_| problem))?;
     let mut heights = movement.tracks.iter().flat_map(Track::waypoints).map(|it| it.1.z);
     let changes = |track: &Track| track.waypoints().windows(2).any(|it| it[0].1.z != it[1].1.z);
-    if is_guess && heights.all(disaster_area::is_status) && movement.tracks.iter().any(changes) {
+    if is_guess && heights.all(is_status) && movement.tracks.iter().any(changes) {
         return Err(Problem::overall(
             "every fourth number could be a height, or the status of BonnMotion's DisasterArea: say which with --movement-format bonnmotion or disaster-area",
         ));

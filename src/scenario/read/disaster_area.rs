@@ -1,21 +1,14 @@
 //! BonnMotion's DisasterArea model, which writes `time x y status` with a number on each line. A
 //! node's waypoints end where the time starts again.
 
+use super::bonnmotion::{self, OFF, ON, is_status};
+use super::lines;
 use super::problem::Problem;
-use super::{bonnmotion, numbers};
 use crate::scenario::{Movement, Point, Track, units};
-
-/// An ambulance is switched off while it is away from the site.
-const ON: f64 = 1.0;
-const OFF: f64 = 2.0;
-
-pub(super) fn is_status(number: f64) -> bool {
-    [0.0, ON, OFF].contains(&number)
-}
 
 /// Whether every line is one number, and every fourth a status.
 pub(super) fn starts(head: &str) -> bool {
-    let mut lines = head.lines().map(str::trim).filter(|line| numbers::has_data(line)).take(64);
+    let mut lines = head.lines().map(str::trim).filter(|line| lines::has_data(line)).take(64);
     lines.clone().count() >= 4
         && lines.clone().all(|line| line.parse::<f64>().is_ok())
         && lines.by_ref().skip(3).step_by(4).all(|line| line.parse().is_ok_and(is_status))

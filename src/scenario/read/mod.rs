@@ -3,15 +3,19 @@
 mod agents;
 mod bonnmotion;
 mod clock;
+mod columns;
 mod disaster_area;
 mod format;
+mod guesses;
 mod joining;
+mod lines;
 mod midnight;
 mod notes;
 mod ns2;
 mod numbers;
 mod options;
 mod problem;
+mod recognise;
 mod samples;
 mod sense;
 mod table;
@@ -112,7 +116,7 @@ fn parse_movement(
 ) -> Result<(Format, Contents), Problem> {
     let mut format = match options.movement_format {
         Some(format) => Some(format),
-        None => format::recognise(stream.first_lines(), options.columns.is_some())?,
+        None => recognise::recognise(stream.first_lines(), options.columns.is_some())?,
     };
     let mut ending = |movement: Movement| {
         let end = movement.tracks.iter().map(|track| track.end().0).fold(0.0, f64::max);

@@ -7,7 +7,7 @@ use super::notes::Then;
 use super::options::ZeroSpeed;
 use super::problem::Problem;
 use super::tcl::{Commands, node_id, unwrap_list, variable};
-use super::{Notes, Options, disaster_area};
+use super::{Notes, Options, bonnmotion};
 use crate::routing::Map;
 use crate::scenario::units::{self, coordinate, quoted};
 use crate::scenario::{Movement, Point, Switch, Track, Traffic, limits};
@@ -252,7 +252,7 @@ impl<'a> Script<'a> {
             Order::Head { z, speed, .. } => Some(z.map(|_| speed)),
             _ => None,
         });
-        lasts.clone().all(|last| last.is_some_and(disaster_area::is_status))
+        lasts.clone().all(|last| last.is_some_and(bonnmotion::is_status))
             && 2 * lasts.clone().filter(|last| *last == Some(0.0)).count() > lasts.count()
     }
 

@@ -4,38 +4,16 @@
 use smallvec::SmallVec;
 
 use super::format::Format;
+use super::guesses::{Guesses, Naming};
+use super::lines::{NO_HEADER, fields, has_data, is_bounds};
 use super::problem::Problem;
 use super::samples::Samples;
-use super::sense::{Guesses, Naming};
-use super::table::is_remark;
 use super::text::Stream;
 use crate::routing::Set;
 use crate::scenario::{limits, units};
 
-pub(super) const NO_HEADER: &str = "it is a table with no header that names its columns: add one, or number them as in --columns time=1,node=2,x=3,y=4";
-
 /// Nanoseconds since 1970 stay below this.
 const MAX_TIME: f64 = 1e20;
-
-pub(super) fn has_data(line: &str) -> bool {
-    let is_blank = |byte| matches!(byte, b' ' | b'\t' | b',' | b';' | b'"');
-    !is_remark(line) && !line.starts_with("```") && !line.bytes().all(is_blank)
-}
-
-pub(super) fn fields(line: &str) -> impl Iterator<Item = &str> + Clone {
-    // Beside another separator, a comma within a number is a decimal comma, which is refused later.
-    let splits_at_commas = !line.contains([';', '\t', ' ']) || line.contains(", ");
-    let data = line.split_once(" #").or_else(|| line.split_once("\t#")).map_or(line, |it| it.0);
-    let fields =
-        data.split(move |c: char| c.is_whitespace() || c == ';' || (c == ',' && splits_at_commas));
-    fields.map(|field| field.trim_matches('"')).filter(|field| !field.is_empty())
-}
-
-/// Whether it is the ONE's first line: the least and the greatest time, x, y and perhaps z.
-pub(super) fn is_bounds(line: &str) -> bool {
-    let numbers: Option<Vec<f64>> = fields(line).map(|field| field.parse().ok()).collect();
-    numbers.is_some_and(|all| matches!(all.len(), 6 | 8) && all.chunks(2).all(|it| it[0] <= it[1]))
-}
 
 /// One way to read the first two columns.
 struct Reading {

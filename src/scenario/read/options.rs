@@ -1,7 +1,7 @@
 //! The flags that say how to read a movement file, where the file does not decide it.
 
+use super::columns::Columns;
 use super::format::Format;
-use super::table::Columns;
 
 #[derive(Clone, Debug, Default, PartialEq, clap::Args)]
 #[group(skip)]

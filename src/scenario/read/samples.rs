@@ -2,10 +2,10 @@
 
 use std::ops::Range;
 
+use super::guesses::Guesses;
 use super::notes::Then;
 use super::options::{Origin, Presence};
 use super::problem::Problem;
-use super::sense::Guesses;
 use super::{Notes, Options};
 use crate::routing::{Map, Set};
 use crate::scenario::units::quoted;

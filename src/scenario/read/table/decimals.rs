@@ -1,6 +1,6 @@
 //! Numbers as spreadsheets and loggers write them, in any country.
 
-use super::columns::Role;
+use crate::scenario::read::columns::Role;
 use crate::scenario::read::options::Mark;
 use crate::scenario::units::quoted;
 

@@ -1,12 +1,12 @@
 //! Finds a table's header, and which column holds what.
 
-use super::columns::{Columns, Role, Unit, Which, is_vague, plain};
-use super::{cells, decimals, is_remark, reader};
+use super::{cells, decimals, reader};
 use crate::routing::Set;
 use crate::scenario::Point;
-use crate::scenario::read::numbers;
+use crate::scenario::read::columns::{Columns, Role, Unit, Which, is_vague, plain};
+use crate::scenario::read::guesses::{Guesses, Naming};
+use crate::scenario::read::lines::{self, is_remark};
 use crate::scenario::read::samples::metres_between_degrees;
-use crate::scenario::read::sense::{Guesses, Naming};
 use crate::scenario::units::quoted;
 
 /// How far down the header may be, below titles and remarks.
@@ -74,7 +74,7 @@ fn candidates(head: &str) -> impl Iterator<Item = (usize, u8, Vec<String>, usize
 /// Those that are above the first line of nothing but numbers, and could be a header.
 fn titled(head: &str) -> impl Iterator<Item = Header> {
     let is_data = |line: &&str| {
-        let mut fields = numbers::fields(line);
+        let mut fields = lines::fields(line);
         fields.clone().nth(2).is_some() && fields.all(decimals::is_number)
     };
     let above = head.split_inclusive('\n').take(WITHIN).take_while(|line| !is_data(line));
@@ -117,7 +117,8 @@ impl Header {
             })
         };
         let mut known = titled(head).filter_map(complete).filter(|header| {
-            let is_titled = |it: &super::columns::Wish| matches!(it.column, Which::Titled(_));
+            let is_titled =
+                |it: &crate::scenario::read::columns::Wish| matches!(it.column, Which::Titled(_));
             header.known_titles() > 0 || wishes.0.iter().any(is_titled)
         });
         let mut header = known.next().or_else(untitled).ok_or_else(|| explain(head, wishes))?;
@@ -384,7 +385,7 @@ fn explain(head: &str, wishes: &Columns) -> String {
         Some((header, lack))
     }) else {
         return match wishes.0.is_empty() {
-            true => numbers::NO_HEADER.into(),
+            true => lines::NO_HEADER.into(),
             false => "no header has the titles that --columns gives, and no row has numbers in its columns".into(),
         };
     };

@@ -1,6 +1,5 @@
 //! Tables with a sample in each row: CSV, and its kin with semicolons, tabs or spaces.
 
-mod columns;
 mod decimals;
 mod header;
 mod names;
@@ -8,8 +7,6 @@ mod names;
 use std::collections::BTreeMap;
 use std::io::{BufRead, Read};
 
-pub(crate) use columns::Columns;
-use columns::{Role, Unit};
 use csv::StringRecord;
 use decimals::Decimals;
 pub(super) use header::has_header;
@@ -19,6 +16,8 @@ use smallvec::SmallVec;
 use unicode_normalization::UnicodeNormalization;
 
 use super::clock::{self, Clock};
+use super::columns::{Role, Unit};
+use super::lines::{is_remark, is_spreadsheet_error};
 use super::notes::LeftOut;
 use super::options::HashRows;
 use super::problem::Problem;
@@ -45,20 +44,6 @@ fn cells(record: &StringRecord, separator: u8) -> SmallVec<[&str; 16]> {
     }
     // After a space, a quote is not taken for one.
     record.iter().map(|cell| cell.trim_ascii().trim_matches('"')).collect()
-}
-
-/// As `#N/A` and `#REF!` are, in any language.
-fn is_spreadsheet_error(cell: &str) -> bool {
-    cell.strip_prefix('#').is_some_and(|rest| {
-        matches!(rest, "N/A" | "N/D" | "NV" | "N/B")
-            || (rest.ends_with(['!', '?']) && rest.len() > 3 && !rest.contains(char::is_lowercase))
-    })
-}
-
-/// Whether a line or a cell begins as a comment does.
-pub(super) fn is_remark(text: &str) -> bool {
-    (text.starts_with(['#', '%']) || text.starts_with("//"))
-        && !text.split([' ', '\t', ',', ';']).next().is_some_and(is_spreadsheet_error)
 }
 
 fn is_among(words: &[&str], cell: &str) -> bool {

@@ -1,9 +1,9 @@
 //! Finds an unused column that seems to tell the nodes apart.
 
-use super::columns::Role;
 use super::decimals::is_number;
 use super::header::Header;
 use crate::routing::Set;
+use crate::scenario::read::columns::Role;
 
 /// How an unused column's values go with the rows.
 pub(super) enum Suspect {
