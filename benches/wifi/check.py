@@ -41,13 +41,13 @@ def path(source: int, target: int) -> list[int]:
     return found
 
 
-def link_faults(error_db: float) -> Iterator[str]:
+def link_faults() -> Iterator[str]:
     rows = {row["address"]: row for row in ask("neighbours")}
     near, far = (rows.get(address(node), {}) for node in (1, 3))
     if not far:
         yield "the ends do not hear each other, so no long link tempts"
     expected = signal_at(STEP_M)
-    if abs((near.get("signal_dbm") or 0) - expected) > SIGNAL_TOLERANCE_DB + error_db:
+    if abs((near.get("signal_dbm") or 0) - expected) > SIGNAL_TOLERANCE_DB:
         yield f"`neighbours` should show a signal_dbm near {expected:.0f}: {near}"
     if not 0 < 3 * (near.get("airtime_us") or 0) < (far.get("airtime_us") or 0):
         yield f"`neighbours` should show over three times the airtime_us on the long link: {near}, {far}"
@@ -62,14 +62,14 @@ def metrics_faults() -> Iterator[str]:
             yield f"the metrics should have one {name} from {least} to {most} for the near link: {values}"
 
 
-def map_faults(error_db: float) -> Iterator[str]:
+def map_faults() -> Iterator[str]:
     """Node 0 knows of the last link only from the reports of its ends."""
     for _ in range(4):
         links = json.loads(shell(0, f"wget -qO- http://{MAP}/topology.json"))["links"]
         time.sleep(2)
     ends = {address(2), address(3)}
     last: Json = next((it["properties"] for it in links if {it["source"], it["target"]} == ends), {})
-    if abs((last.get("signal_dbm") or 0) - signal_at(STEP_M)) > SIGNAL_TOLERANCE_DB + error_db:
+    if abs((last.get("signal_dbm") or 0) - signal_at(STEP_M)) > SIGNAL_TOLERANCE_DB:
         yield f"the map should show a signal_dbm near {signal_at(STEP_M):.0f} on the last link: {last}"
     if not 12 <= (last.get("rate_mbit_s") or 0) <= 54:
         yield f"the map should show a rate_mbit_s from 12 to 54 on the last link: {last}"
@@ -87,12 +87,12 @@ def check(job: Job) -> Json:
     job = replace(job, flags=f"{job.flags} --metrics {METRICS} --web {MAP}")
     with radios([(STEP_M * node, 0) for node in LINE], job) as mesh:
         mesh.settle()
-        faults = [*link_faults(job.signal_error), *metrics_faults(), *doctor_faults()]
+        faults = [*link_faults(), *metrics_faults(), *doctor_faults()]
         for best in (LINE, LINE[::-1]):
             if (taken := path(best[0], best[-1])) != best:
                 faults.append(f"packets go by {taken}, not {best}")
         rate = mean(download([(0, 3)], TCP_S)[0])
-        faults += map_faults(job.signal_error)
+        faults += map_faults()
         mesh.stop()
         for node in LINE:
             shell(node, FORWARDING)

@@ -37,7 +37,7 @@ KERNEL = (
 class Machine:
     """Copies the programs once, so that a rebuild does not change them between runs."""
 
-    def __init__(self, scratch: Path, daemons: Iterable[str], timeout: int) -> None:
+    def __init__(self, scratch: Path, daemons: Iterable[str], timeout: int, *, needs_country: bool) -> None:
         self.qemu, self.timeout = image.find("qemu-system-x86_64"), timeout
         root, self.archive = scratch / "root", scratch / "root.cpio"
         for script in (*HERE.glob("*.py"), HERE.parent / "common.py", HERE.parent / "testbed.py"):
@@ -51,6 +51,8 @@ class Machine:
                 image.install(image.find("batctl"), root)
             elif daemon.startswith("babeld"):
                 image.install(image.find("babeld"), root)
+        for name in ("regulatory.db", "regulatory.db.p7s") if needs_country else ():
+            image.copy(Path("/lib/firmware", name), root, f"lib/firmware/{name}")
         (root / "init").write_text(INIT)
         (root / "init").chmod(0o755)
         self.base = image.base()

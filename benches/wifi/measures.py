@@ -9,7 +9,7 @@ from statistics import mean, median
 from common import Json
 
 from .job import Job
-from .places import Walk, far_pairs, scattered
+from .places import Walk, scattered
 from .radios import radios
 from .traffic import Flows, download, now
 
@@ -22,12 +22,13 @@ def stalled(rates: list[list[float]]) -> int:
 
 
 def tcp(job: Job) -> Json:
-    """Twelve scattered nodes at rest. Six distant pairs in turn run TCP for 15 s: their mean rate."""
+    """Twelve scattered nodes at rest. Six distant pairs in turn run TCP for 15 s (8 s with 802.11n): their mean rate."""
     places, rates = scattered(job.seed), []
     with radios(places, job) as mesh:
         mesh.settle()
-        for pair in far_pairs(places, 6, job.seed):
-            rates += download([pair], 15)
+        for pair in mesh.far_pairs(6):
+            mesh.favour(pair)
+            rates += download([pair], 15 if job.radio == "g" else 8)
             time.sleep(3)
     means = [mean(each) for each in rates]
     return {"mbit_s": round(mean(means), 2), "each": [round(each, 2) for each in means], "stalled_s": stalled(rates)}
@@ -38,7 +39,7 @@ def busy(job: Job) -> Json:
     places = scattered(job.seed)
     with radios(places, job) as mesh, ThreadPoolExecutor() as background:
         mesh.settle()
-        pairs = far_pairs(places, 6, job.seed)
+        pairs = mesh.far_pairs(6)
         flows, bulk = Flows(pairs[3:], 160), background.submit(download, pairs[:3], 40)
         time.sleep(1)
         began = now()

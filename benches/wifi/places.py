@@ -1,47 +1,15 @@
 """Where nodes stand, and what the model in air.c makes of that."""
 
-import heapq
 import math
 import random
-from collections.abc import Iterator
-from statistics import NormalDist
+from collections.abc import Callable, Iterator
 
 Place = tuple[float, float]
 Pair = tuple[int, int]
 
-# Each rate in Mb/s with its sensitivity in dBm.
-RATES = {1: -95, 2: -93, 5.5: -91, 6: -91, 9: -90, 12: -88, 18: -86, 24: -82, 36: -79, 48: -75, 54: -73}
-FADING_DB = 3
-
 
 def signal_at(metres: float) -> float:
     return -90 - 40 * math.log10(max(10, metres) / 250)
-
-
-def airtime(metres: float) -> float:
-    """Expected microseconds for a full frame to cross, at the best rate."""
-    signal = signal_at(metres)
-
-    def at_rate(rate: float) -> float:
-        arrives = max(1e-9, NormalDist(signal, FADING_DB).cdf(2 * signal - RATES[rate]))
-        return ((550 if rate < 6 else 180) + 12400 / rate) / arrives
-
-    return min(map(at_rate, RATES))
-
-
-def first_hops(places: list[Place], source: int) -> dict[int, int]:
-    """For each other node, where the path of least airtime to it begins."""
-    found: dict[int, int] = {}
-    frontier = [(0.0, source, source)]
-    while frontier:
-        cost, at, via = heapq.heappop(frontier)
-        if at not in found:
-            found[at] = via
-            for near, place in enumerate(places):
-                hop = airtime(math.dist(places[at], place))
-                heapq.heappush(frontier, (cost + hop, near, near if at == source else via))
-    del found[source]
-    return found
 
 
 def scattered(seed: int, count: int = 12, area: Place = (600, 400)) -> list[Place]:
@@ -54,9 +22,9 @@ def scattered(seed: int, count: int = 12, area: Place = (600, 400)) -> list[Plac
     return places
 
 
-def far_pairs(places: list[Place], count: int, seed: int) -> list[Pair]:
+def far_pairs(places: list[Place], count: int, seed: int, is_fit: Callable[[Pair], bool] = bool) -> list[Pair]:
     pairs = [(a, b) for a, here in enumerate(places) for b, there in enumerate(places) if math.dist(here, there) > 280]
-    return random.Random(seed).sample(pairs, count)
+    return random.Random(seed).sample(list(filter(is_fit, pairs)), count)
 
 
 class Walk:
