@@ -217,7 +217,7 @@ impl TunnelNode {
                 let payload = vec![0; packet.size()].into();
                 self.stack.handle(self.now, Event::Packet(Packet { payload, ..packet }));
             }
-            (LINK_BREAKS, _) => self.stack.neighbour_lost(self.now, from),
+            (LINK_BREAKS, _) => _ = self.stack.arp_failed(self.now, from),
             (_, None) => self.understood = false,
             (ACK, Some(TunnelFrame::Ack(ack))) => {
                 let last = self.last_numbers.get(&from).copied().unwrap_or_default();

@@ -144,6 +144,8 @@ fn filter(flow_filter: FlowFilter<'_>) -> Filter {
     // The socket is not shown its own probes, so a request that leaves is the kernel's.
     let asked = only_if(Load::Byte(arp::OPERATION_OFFSET), arp::REQUEST.into(), SNAP_LEN);
     let arp = if_urgent(Filter::reject())
+        .load(Load::Byte(arp::OPERATION_OFFSET))
+        .if_equal(arp::EXPERIMENTAL.into(), Filter::reject())
         .load(Load::PacketType)
         .if_equal(
             libc::PACKET_OUTGOING.into(),

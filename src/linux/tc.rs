@@ -12,7 +12,8 @@ use super::bpf::Filter;
 use super::netlink::Netlink;
 
 /// What a host needs for any of this.
-pub(crate) const NEEDS: &str = "sch_ingress, cls_bpf and act_mirred, and no `ingress` qdisc";
+pub(crate) const NEEDS: &str = "sch_ingress, cls_bpf and act_mirred \
+    (on OpenWrt, kmod-sched-core and kmod-sched-bpf), and no `ingress` qdisc";
 
 /// `struct tcmsg`.
 const HEADER_LEN: usize = 20;

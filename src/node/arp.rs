@@ -15,6 +15,8 @@ pub(crate) const TARGET_MAC_OFFSET: u32 = 18;
 pub(crate) const TARGET_OFFSET: u32 = 24;
 pub(crate) const REQUEST: u8 = 1;
 const REPLY: u8 = 2;
+/// OP_EXP1 of RFC 5494, which hosts ignore.
+pub(crate) const EXPERIMENTAL: u8 = 24;
 const START: [u8; 7] = [0, 1, 8, 0, 6, 4, 0];
 /// The target hardware address of an urgent probe. It also follows the daemon's reply.
 pub(crate) const URGENT: Mac = *b"\x02manet";
@@ -28,6 +30,8 @@ pub(crate) enum Kind {
     /// A request that the target's daemon answers too, since its kernel's reply waits behind data.
     UrgentProbe,
     DaemonReply,
+    /// Goes before a probe only to take up time.
+    Filler,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -63,6 +67,7 @@ impl Arp {
             Kind::KernelRequest => (REQUEST, [0; 6], &[]),
             Kind::Probe => (REQUEST, BROADCAST, &[]),
             Kind::UrgentProbe => (REQUEST, URGENT, &[]),
+            Kind::Filler => (EXPERIMENTAL, to, &[]),
             Kind::KernelReply => (REPLY, to, &[]),
             Kind::DaemonReply => (REPLY, to, &URGENT),
         };

@@ -162,8 +162,9 @@ pub enum LinkEvent {
     /// The two-way delivery ratio of recent unicasts, from 0 to 1, which is 1 / ETX. It starts at
     /// 1, and is sent when it has changed markedly. Outages that end in `Lost` do not count.
     Quality(f32),
-    /// Its cost has changed. A clean link on a cable or an unknown medium costs 1, and a radio link
-    /// more, in proportion to its expected airtime.
+    /// Its cost has changed. A clean link costs 1 on a fast cable, or where all links are alike, and
+    /// otherwise 1 for each 25 µs that a full packet needs. Above 32 the figure grows more slowly:
+    /// by 16 for each doubling.
     Cost(u8),
     /// It can be used. Only for the built-in protocols that keep routes through idle neighbours.
     #[doc(hidden)]

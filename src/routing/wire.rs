@@ -30,6 +30,7 @@ pub(crate) enum WireId {
     Announcements = 130,
     Challenge = 131,
     Encapsulated = 132,
+    Probe = 133,
 }
 
 /// Integers below 251 take one byte, and larger ones a marker and their big-endian bytes.

@@ -6,7 +6,7 @@ use super::frame::{ARP_BYTES, Body, Frame, Origin};
 use super::mac::{Outgoing, Purpose, Report};
 use super::settings::Channel;
 use super::world::World;
-use crate::routing::link::{Observation, Probe};
+use crate::routing::link::{ANY_INTERFACE, Observation, Probe};
 use crate::routing::stack::{ARP_RETRY, DataPath, TunnelFrame};
 use crate::routing::{self, Addr, DropReason, Event, Packet};
 
@@ -26,13 +26,14 @@ impl World<'_> {
     }
 
     /// As the daemon does it: past the kernel's ARP, and by broadcast unless the address is known.
-    pub fn probe(&mut self, node: usize, Probe { neighbour, urgent, padding }: Probe) {
-        let is_known = self.interfaces[node].answering.contains(&neighbour);
-        let body = Body::ArpRequest(Origin::Daemon { urgent }, neighbour);
-        self.enqueue(
-            node,
-            Frame { to: is_known.then_some(neighbour), bytes: ARP_BYTES + padding, body },
-        );
+    pub fn probe(&mut self, node: usize, Probe { neighbour, urgent, is_train, .. }: Probe) {
+        let to = self.interfaces[node].answering.contains(&neighbour).then_some(neighbour);
+        let bytes = if is_train { Observation::default().mtu } else { ARP_BYTES };
+        // Nobody answers a request for the sender's own address.
+        for target in is_train.then(|| Addr::of_node(node)).into_iter().chain([neighbour]) {
+            let body = Body::ArpRequest(Origin::Daemon { urgent }, target);
+            self.enqueue(node, Frame { to, bytes, body });
+        }
     }
 
     pub fn observe(&mut self, node: usize, neighbour: Addr) {
@@ -42,7 +43,7 @@ impl World<'_> {
         if observation != Observation::default() {
             self.interfaces[node].answering.insert(neighbour);
         }
-        self.nodes[node].stack.observe(now, neighbour, observation);
+        self.nodes[node].stack.observe(now, neighbour, ANY_INTERFACE, observation);
     }
 
     pub fn retry_arp(&mut self, node: usize) {
@@ -242,7 +243,7 @@ impl World<'_> {
         }
         if self.path != DataPath::Direct
             && matches!(frame.body, Body::Message(_) | Body::Tunnel(_) | Body::Relayed { .. })
-            && self.nodes[node].stack.wants_observation(now, from)
+            && self.nodes[node].stack.wants_observation(now, from, ANY_INTERFACE)
         {
             self.observe(node, from);
         }
@@ -280,8 +281,8 @@ impl World<'_> {
             Body::ArpRequest(..) => {}
             Body::ArpReply(_) => {
                 self.learn(node, from);
-                if self.path == DataPath::Kernel || self.settings.channel == Channel::Wifi {
-                    self.nodes[node].stack.probe_answered(now, from);
+                if self.path != DataPath::Direct {
+                    self.nodes[node].stack.probe_answered(now, from, ANY_INTERFACE);
                     self.drain(node);
                 }
             }

@@ -13,6 +13,7 @@ const SIGNAL_GAIN: f32 = 1.0 / 8.0;
 struct Record {
     signal_dbm: Option<f32>,
     rate_mbit_s: Option<f32>,
+    throughput_mbit_s: Option<f32>,
     packets: u32,
     retries: u32,
     failures: u32,
@@ -39,7 +40,8 @@ impl Stations {
         let Some(record) = self.0[node].get_mut(&to) else { return };
         record.packets = record.packets.wrapping_add(1);
         record.retries = record.retries.wrapping_add(outcome.retries);
-        record.rate_mbit_s = outcome.rate_mbit_s;
+        (record.rate_mbit_s, record.throughput_mbit_s) =
+            (outcome.rate_mbit_s, outcome.throughput_mbit_s);
         if outcome.acknowledged {
             record.active_at = now;
         } else {
@@ -52,6 +54,8 @@ impl Stations {
         Some(Station {
             signal_dbm: record.signal_dbm.map(libm::roundf),
             rate_mbit_s: record.rate_mbit_s,
+            aggregates: false,
+            throughput_mbit_s: record.throughput_mbit_s,
             packets: record.packets,
             retries: record.retries,
             failures: Some(record.failures),
@@ -65,4 +69,5 @@ pub(super) struct Outcome {
     pub acknowledged: bool,
     pub retries: u32,
     pub rate_mbit_s: Option<f32>,
+    pub throughput_mbit_s: Option<f32>,
 }

@@ -361,7 +361,8 @@ impl<'a> World<'a> {
                 self.send(node, Frame { to: next_hop, bytes, body: Body::Tunnel(frame) });
             }
             Output::Probe(probe) => self.probe(node, probe),
-            Output::Observe(neighbour) => self.observe(node, neighbour),
+            Output::Observe(neighbour, _) => self.observe(node, neighbour),
+            Output::Interface(..) => {}
             Output::Route { destination, next_hop } => {
                 self.tally.route_changes += 1;
                 self.recorder.route(self.now, node, destination, next_hop);

@@ -53,8 +53,12 @@ fn the_radio_s_settings_are_merged_and_none_is_ignored() {
     let join = resolve(file, "--channel 11").unwrap().options.join;
     assert_eq!(
         (join.name.unwrap(), join.channel, join.broadcast_rate),
-        ("air".into(), Some(11), Some(55))
+        ("air".into(), vec![11], Some(55))
     );
+    for (file, channels) in [("6", vec![6]), ("[1, 36]", vec![1, 36])] {
+        let config = resolve(&format!("join = 'air'\nchannel = {file}"), "").unwrap();
+        assert_eq!(config.options.join.channel, channels);
+    }
     for (file, flags, expected) in [
         ("channel = 6", "", "--channel does nothing without --join"),
         (file, "--wifi-mode external", "--channel does nothing with"),

@@ -54,7 +54,8 @@ pub(crate) fn examine(config: &Config) -> Result<Vec<Finding>> {
         // Until a daemon has joined, the interface's mode and address say nothing.
         let has_joined = ours.is_some() && !plan.waiting.contains_key(name);
         if let Some(link) = link.filter(|_| config.options.join.name.is_some() && !has_joined) {
-            let outcomes = wifi::examine_for_joining(&config.options.join, link);
+            let options = config.options.join.for_radio(name, &config.options.interfaces, &links);
+            let outcomes = wifi::examine_for_joining(&options, link);
             outcomes.into_iter().for_each(|(check, outcome)| add(check, outcome));
             add("mtu", mtu(link));
             will_join = true;
@@ -146,7 +147,7 @@ fn tun() -> Outcome {
         Err(error) => (
             Verdict::Problem,
             format!(
-                "/dev/net/tun: {error}\nTry `modprobe tun`; in Docker, pass --device /dev/net/tun."
+                "/dev/net/tun: {error}\nTry `modprobe tun`; on OpenWrt, install kmod-tun; in Docker, pass --device /dev/net/tun."
             ),
         ),
     }

@@ -61,14 +61,8 @@ pub(super) fn examine_for_joining(
     vec![("join", (Verdict::Ok, format!("{name} is free, and has {modes}"))), ("country", country)]
 }
 
-fn not_wifi(Link { name, mac, .. }: &Link) -> Outcome {
-    match mac {
-        Some(_) => (Verdict::Ok, format!("{name} is not Wi-Fi, so it has no mode")),
-        None => (
-            Verdict::Warning,
-            format!("{name} has no ARP, so in kernel mode broken links are found slowly"),
-        ),
-    }
+fn not_wifi(Link { name, .. }: &Link) -> Outcome {
+    (Verdict::Ok, format!("{name} is not Wi-Fi, so it has no mode"))
 }
 
 fn mode(name: &str, mode: Mode) -> Outcome {

@@ -52,14 +52,16 @@ pub(super) struct Join {
 struct Member {
     index: u32,
     name: String,
+    /// With its own channel.
+    options: JoinOptions,
     /// `None` unless it is Wi-Fi.
     radio: Option<Membership>,
     undo: Undo,
 }
 
 impl Member {
-    fn is_ready(&self, options: &JoinOptions, link: &Link) -> bool {
-        self.radio.as_ref().is_none_or(|radio| link.carrier && radio.place(options).is_some())
+    fn is_ready(&self, link: &Link) -> bool {
+        self.radio.as_ref().is_none_or(|radio| link.carrier && radio.place(&self.options).is_some())
     }
 }
 
@@ -90,15 +92,9 @@ impl Join {
         }
         self.enrol(&options.interfaces, &links, is_routing)?;
         let links = dump()?;
-        for Member { index, radio, undo, .. } in &mut self.members {
+        for Member { index, options, radio, undo, .. } in &mut self.members {
             if let (Some(radio), Some(link)) = (radio, links.iter().find(|it| it.index == *index)) {
-                radio.follow(&mut Turn {
-                    now,
-                    options: &self.options,
-                    netlink: &netlink,
-                    link,
-                    undo,
-                });
+                radio.follow(&mut Turn { now, options, netlink: &netlink, link, undo });
             }
         }
         self.note_problems();
@@ -137,7 +133,9 @@ impl Join {
             if radio.is_none() {
                 info!("{}: it is not Wi-Fi, so --join only gives it an address", link.name);
             }
-            self.members.push(Member { index: link.index, name: link.name.clone(), radio, undo });
+            let (index, name) = (link.index, link.name.clone());
+            let options = self.options.for_radio(&name, names, links);
+            self.members.push(Member { index, name, options, radio, undo });
         }
         self.members.sort_by_key(|member| names.iter().position(|name| *name == member.name));
         Ok(())
@@ -160,7 +158,7 @@ impl Join {
                 Some(recalled.with_context(|| format!("{prefix} has no address for a host"))?);
         }
         for (member, link, given) in &mut pairs {
-            let needs_one = given.is_none() && member.is_ready(&self.options, link);
+            let needs_one = given.is_none() && member.is_ready(link);
             let wanted = shared.or(self.chosen).filter(|_| needs_one);
             let changed = member
                 .undo
@@ -186,9 +184,7 @@ impl Join {
         let waiting: BTreeMap<_, _> = self
             .members
             .iter()
-            .filter(|it| {
-                !links.iter().any(|link| link.index == it.index && it.is_ready(&self.options, link))
-            })
+            .filter(|it| !links.iter().any(|link| link.index == it.index && it.is_ready(link)))
             .map(|member| {
                 let obstacle = member.radio.as_ref().and_then(|radio| radio.obstacle.as_ref());
                 let joining = || format!("joining {:?}", self.options.name());
@@ -204,7 +200,7 @@ impl Join {
 
     /// Fails if a radio is one that the daemon should not wait for.
     pub fn check(&self) -> Result<()> {
-        for (name, radio) in self.radios() {
+        for (Member { name, .. }, radio) in self.radios() {
             if let Some(obstacle) = radio.obstacle.as_ref().filter(|it| it.is_fatal) {
                 bail!("cannot join with {name}: {}", obstacle.text);
             }
@@ -212,19 +208,19 @@ impl Join {
         Ok(())
     }
 
-    fn radios(&self) -> impl Iterator<Item = (&str, &Membership)> {
-        self.members.iter().filter_map(|it| Some((it.name.as_str(), it.radio.as_ref()?)))
+    fn radios(&self) -> impl Iterator<Item = (&Member, &Membership)> {
+        self.members.iter().filter_map(|it| Some((it, it.radio.as_ref()?)))
     }
 
     /// Which network the interface is in, to follow "routing as ADDRESS".
     pub fn place(&self, interface: &str) -> String {
-        let radio = self.radios().find(|(name, _)| *name == interface);
-        radio.and_then(|(_, radio)| radio.place(&self.options)).unwrap_or_default()
+        let radio = self.radios().find(|(member, _)| member.name == interface);
+        radio.and_then(|(member, radio)| radio.place(&member.options)).unwrap_or_default()
     }
 
     /// Whether the interface is a radio that nothing keeps from joining.
     pub fn is_unhindered(&self, interface: &str) -> bool {
-        self.radios().any(|(name, radio)| name == interface && radio.obstacle.is_none())
+        self.radios().any(|(member, radio)| member.name == interface && radio.obstacle.is_none())
     }
 
     pub fn problems(&self) -> &[String] {
@@ -244,13 +240,13 @@ impl Join {
             return is_due;
         }
         let neighbours = router.map(|router| router.neighbours()).unwrap_or_default();
-        for Member { name, radio, .. } in &mut self.members {
+        for Member { name, options, radio, .. } in &mut self.members {
             if let Some(radio) =
                 radio.as_mut().filter(|it| it.deadline().is_some_and(|due| due <= now))
             {
                 let has_neighbours =
                     neighbours.iter().any(|row| row.interface.as_ref() == Some(name));
-                is_due |= radio.work(now, name, &self.options, has_neighbours);
+                is_due |= radio.work(now, name, options, has_neighbours);
             }
         }
         // A radio that is about to follow what it has heard has no problem to tell.
@@ -262,9 +258,8 @@ impl Join {
 
     fn note_problems(&mut self) {
         let mut problems = Vec::new();
-        for (name, radio) in self.radios() {
-            problems
-                .extend(radio.differences(&self.options).iter().map(|it| format!("{name}: {it}")));
+        for (Member { name, options, .. }, radio) in self.radios() {
+            problems.extend(radio.differences(options).iter().map(|it| format!("{name}: {it}")));
         }
         problems.sort();
         problems.dedup();

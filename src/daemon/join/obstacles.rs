@@ -73,7 +73,8 @@ pub(crate) fn may_stay(options: &JoinOptions, radio: &Radio) -> bool {
 fn lack(options: &JoinOptions, wiphy: &Wiphy) -> Option<String> {
     Some(match (options.mode(), wiphy.has_mesh, wiphy.has_ad_hoc) {
         (_, false, false) => "its driver has neither 802.11s nor ad hoc mode; \
-            use an adapter that has one, such as those of ath9k_htc or mt76"
+            use an adapter that has one, such as an AR9271 (ath9k_htc), an MT7612U (mt76x2u) or an \
+            MT7610U (mt76x0u). MT7921, MT7925 and rtw89 have neither"
             .into(),
         (WifiMode::Mesh, false, _) => {
             "its driver has no 802.11s; leave out --wifi-mode, on every node".into()

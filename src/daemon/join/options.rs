@@ -2,6 +2,9 @@
 
 use anyhow::{Result, ensure};
 
+use crate::linux::nl80211::Radio;
+use crate::node::host::Link;
+
 /// Every country allows it, so a radio may use it before one is set.
 const DEFAULT_CHANNEL: u8 = 1;
 /// Multicast fills the channel at a lower rate, and unicast does as well at this one as at 1 Mb/s.
@@ -19,9 +22,9 @@ pub(crate) struct JoinOptions {
     /// How the radio joins [default: auto]
     #[arg(long, value_name = "MODE", help_heading = "Radio")]
     pub wifi_mode: Option<WifiMode>,
-    /// The channel, which all nodes must share [default: 1]
-    #[arg(long, value_name = "N", value_parser = channel, help_heading = "Radio")]
-    pub channel: Option<u8>,
+    /// The channel, which all nodes must share; or one for each radio, in their order [default: 1]
+    #[arg(long, value_name = "N", value_parser = channel, value_delimiter = ',', help_heading = "Radio")]
+    pub channel: Vec<u8>,
     /// The rate of broadcasts in Mb/s; lower reaches further, and carries less [default: 12]
     #[arg(long, value_name = "MBIT", value_parser = rate, help_heading = "Radio")]
     pub broadcast_rate: Option<u32>,
@@ -51,7 +54,7 @@ impl JoinOptions {
     pub fn check(&self) -> Result<()> {
         // Each flag, and whether it applies when another program joins.
         for (is_given, flag, is_for_all) in [
-            (self.channel.is_some(), "--channel", false),
+            (!self.channel.is_empty(), "--channel", false),
             (self.ht == Some(true), "--ht", false),
             (self.force, "--force", false),
             (self.broadcast_rate.is_some(), "--broadcast-rate", true),
@@ -64,10 +67,35 @@ impl JoinOptions {
             );
         }
         ensure!(
-            self.channel() <= LAST_2_GHZ_CHANNEL || RATES[4..].contains(&self.rate()),
+            self.channel.iter().all(|&it| it <= LAST_2_GHZ_CHANNEL)
+                || RATES[4..].contains(&self.rate()),
             "5 GHz has no such --broadcast-rate; try 6 or 12"
         );
         Ok(())
+    }
+
+    /// The options of one of the daemon's `interfaces`. A radio that is missing keeps its channel, so
+    /// that plugging it in moves no other. Further radios start the list again.
+    pub(crate) fn for_radio(&self, name: &str, interfaces: &[String], links: &[Link]) -> Self {
+        let is_radio = |name: &&String| {
+            links
+                .iter()
+                .find(|link| link.name == **name)
+                .is_none_or(|it| Radio::open(it.index).is_some())
+        };
+        let before = interfaces.iter().take_while(|each| *each != name).filter(is_radio).count();
+        let channel = self.channel.iter().cycle().skip(before).take(1).copied().collect();
+        Self { channel, ..self.clone() }
+    }
+
+    /// The broadcast rate to ask for. In 2.4 GHz, a Qualcomm card that has 5 GHz too takes the rate
+    /// that comes four places later (`ath10k_bss_info_changed`).
+    pub(super) fn rate_to_ask(&self, driver: Option<&str>, is_lower_of_two_bands: bool) -> u32 {
+        let is_qualcomm =
+            driver.is_some_and(|it| ["ath10k", "ath11k"].iter().any(|name| it.starts_with(name)));
+        let shifts = is_qualcomm && is_lower_of_two_bands;
+        let place = RATES.iter().position(|&rate| rate == self.rate()).filter(|_| shifts);
+        place.map_or(self.rate(), |place| RATES[place.saturating_sub(4)])
     }
 
     pub(super) fn name(&self) -> &str {
@@ -79,7 +107,7 @@ impl JoinOptions {
     }
 
     pub(super) fn channel(&self) -> u8 {
-        self.channel.unwrap_or(DEFAULT_CHANNEL)
+        self.channel.first().copied().unwrap_or(DEFAULT_CHANNEL)
     }
 
     pub(super) fn mhz(&self) -> u32 {
@@ -127,4 +155,29 @@ fn rate(text: &str) -> Result<u32, String> {
         .into_iter()
         .find(|&rate| text.parse() == Ok(rate as f32 / 10.0))
         .ok_or("expected 1, 2, 5.5, 6, 9, 11, 12, 18, 24, 36, 48 or 54".into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_radio_gets_the_next_channel() {
+        let names = ["wlan0", "wlan1", "wlan2"].map(String::from);
+        for (channel, expected) in [(vec![], [1; 3]), (vec![6], [6; 3]), (vec![1, 36], [1, 36, 1])]
+        {
+            let options = JoinOptions { channel, ..JoinOptions::default() };
+            assert_eq!(
+                names.each_ref().map(|it| options.for_radio(it, &names, &[]).channel()),
+                expected
+            );
+        }
+    }
+
+    #[test]
+    fn a_driver_that_shifts_the_broadcast_rate_is_asked_for_a_lower_one() {
+        let asked = |driver, is_lower| JoinOptions::default().rate_to_ask(Some(driver), is_lower);
+        assert_eq!([asked("ath10k_pci", true), asked("ath11k", true)], [55; 2]);
+        assert_eq!([asked("ath10k_pci", false), asked("ath9k", true)], [120; 2]);
+    }
 }

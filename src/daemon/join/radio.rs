@@ -127,7 +127,7 @@ impl Membership {
         }
         // wpa_supplicant has no setting for it, and may have joined again since we last looked.
         if turn.options.mode() == WifiMode::External
-            && let Err(error) = self.radio.set_broadcast_rate(turn.options.rate())
+            && let Err(error) = self.radio.set_broadcast_rate(self.rate_to_ask(turn))
             && self.state != State::Borrowed
         {
             warn!("{}: cannot set the rate of broadcasts: {error}", turn.link.name);
@@ -201,7 +201,8 @@ impl Membership {
             info!("{}: following the ad hoc nodes of {:?} on the air", link.name, options.name());
             self.restart(turn, network)?;
         }
-        let (name, mhz, broadcast_rate) = (options.name(), options.mhz(), options.rate());
+        let (name, mhz) = (options.name(), options.mhz());
+        let broadcast_rate = self.rate_to_ask(turn);
         let join = |ht| self.radio.join(&Parameters { name, network, mhz, ht, broadcast_rate });
         let joined = match join(options.ht != Some(false)) {
             // The Pi's own radio refuses, and its firmware then chooses the rates.
@@ -217,6 +218,14 @@ impl Membership {
         self.scans.restart(now + POLL);
         (self.state, self.last, self.obstacle) = (State::Joined(network), Some(network), None);
         Ok(())
+    }
+
+    fn rate_to_ask(&self, Turn { options, link, .. }: &Turn<'_>) -> u32 {
+        // Another program may have chosen the channel.
+        let mhz = self.radio.mhz().filter(|_| options.mode() == WifiMode::External);
+        let mhz = mhz.unwrap_or(options.mhz());
+        let is_dual_band = self.radio.wiphy(mhz).is_ok_and(|wiphy| wiphy.has_5_ghz);
+        options.rate_to_ask(driver(link).as_deref(), is_dual_band && mhz < 5000)
     }
 
     pub fn deadline(&self) -> Option<Time> {
@@ -235,7 +244,7 @@ impl Membership {
         options: &JoinOptions,
         has_neighbours: bool,
     ) -> bool {
-        let own = match &mut self.state {
+        let mut own = match &mut self.state {
             State::Waiting(until) => {
                 *until = now + POLL;
                 return true;
@@ -252,6 +261,10 @@ impl Membership {
         }
         if own.is_none() {
             self.state = State::Scanned;
+        } else if let Some(cell) = self.radio.joined_cell().filter(|_| own != Some(Network::Mesh)) {
+            // The Pi's own radio may have joined another cell than it was asked to.
+            own = Some(cell);
+            (self.state, self.last) = (State::Joined(cell), own);
         }
         own != Some(self.scans.choose(options, &self.wiphy, self.last))
     }
@@ -273,6 +286,11 @@ impl Membership {
             _ => Vec::new(),
         }
     }
+}
+
+fn driver(link: &Link) -> Option<String> {
+    let path = std::fs::read_link(format!("/sys/class/net/{}/device/driver", link.name)).ok()?;
+    Some(path.file_name()?.to_string_lossy().into_owned())
 }
 
 fn mode_for(network: Network) -> Mode {

@@ -33,7 +33,7 @@ impl Router {
         let mtu = self.tun_mtu();
         if found.is_none() {
             self.tun = None;
-            let advice = "cannot make a TUN device (/dev/net/tun must be open to this user; try `modprobe tun`, or in Docker --device /dev/net/tun)";
+            let advice = "cannot make a TUN device (/dev/net/tun must be open to this user; try `modprobe tun`, on OpenWrt kmod-tun, or in Docker --device /dev/net/tun)";
             self.tun = Some(Tun::open().context(advice)?);
         }
         match &mut self.tun {

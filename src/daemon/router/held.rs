@@ -63,7 +63,7 @@ impl Router {
             return true;
         };
         let peer = self.interfaces.peers.get(next_hop).filter(|_| link.mac.is_some());
-        let failure = match peer.map(|peer| peer.paths.mac_on(link.index)) {
+        let failure = match peer.map(|peer| peer.mac_on(link.index)) {
             Some(None) if may_wait => {
                 self.resolve(next_hop);
                 return false;

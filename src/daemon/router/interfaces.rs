@@ -7,7 +7,6 @@ use std::task::Context;
 
 use anyhow::{Result, anyhow};
 
-use super::paths::rank;
 use super::peers::Peers;
 use super::port::Port;
 use crate::daemon::control::report;
@@ -19,6 +18,7 @@ use crate::node::entropy::Entropy;
 use crate::node::host::Link;
 use crate::node::ip;
 use crate::node::services::sessions::{Endpoints, Keys, Sessions, TRAILER_LEN};
+use crate::routing::link::ANY_INTERFACE;
 use crate::routing::stack::TunnelFrame;
 use crate::routing::{Addr, Message, Time, secs, wire};
 
@@ -76,23 +76,20 @@ impl Interfaces {
         begun
     }
 
-    /// Opens and closes ports. Returns whether one was opened, the neighbours cut off, and any failure.
+    /// Opens and closes ports. Returns whether one was opened, those that were closed, and any failure.
     pub fn follow(
         &mut self,
         links: &[Link],
         control_port: u16,
         flow_filter: FlowFilter<'_>,
-    ) -> (bool, Vec<Addr>, Result<()>) {
+    ) -> (bool, Vec<u32>, Result<()>) {
         let same_port = std::mem::replace(&mut self.control_port, control_port) == control_port;
         let closed: Vec<_> = self
             .ports
             .extract_if(.., |port| {
                 !same_port || links.iter().all(|link| link.index != port.link.index)
             })
-            .collect();
-        let orphans = closed
-            .into_iter()
-            .flat_map(|port| self.peers.interface_closed(self.log.now(), port.link.index))
+            .map(|port| port.link.index)
             .collect();
         let (mut opened, mut outcome) = (false, Ok(()));
         for link in links {
@@ -108,9 +105,9 @@ impl Interfaces {
                 Err(error) => outcome = Err(explain(&link.name, &error)),
             }
         }
-        self.ports.sort_by_key(|port| std::cmp::Reverse(rank(port.medium)));
+        self.ports.sort_by_key(|port| std::cmp::Reverse(port.rank()));
         self.set_filter(flow_filter);
-        (opened, orphans, outcome)
+        (opened, closed, outcome)
     }
 
     pub fn set_filter(&mut self, flow_filter: FlowFilter<'_>) {
@@ -146,6 +143,11 @@ impl Interfaces {
         self.peers.interface_of(neighbour).map_or(self.ports.first(), |index| self.port(index))
     }
 
+    /// For an interface that the link layer has named.
+    pub fn port_for(&self, neighbour: Addr, interface: u32) -> Option<&Port> {
+        if interface == ANY_INTERFACE { self.port_to(neighbour) } else { self.port(interface) }
+    }
+
     pub fn mtu(&self) -> usize {
         self.ports.iter().map(|port| port.link.mtu).min().unwrap_or(1500).min(MAX_BATCH_BYTES)
     }
@@ -155,7 +157,7 @@ impl Interfaces {
         self.mtu() - IP_AND_UDP - self.trailer_len()
     }
 
-    fn trailer_len(&self) -> usize {
+    pub fn trailer_len(&self) -> usize {
         if self.auth.is_some() { TRAILER_LEN } else { 0 }
     }
 
@@ -193,7 +195,15 @@ impl Interfaces {
         let mut datagram = bytes.to_vec();
         self.seal(envelope.to, port, &mut datagram, 0);
         self.log.sent(kind, IP_AND_UDP + datagram.len());
-        self.transmit(envelope, port, &datagram, datagram.len());
+        self.transmit(None, envelope, port, &datagram, datagram.len());
+    }
+
+    /// A datagram of the daemon's own, on an interface that need not be the one in use.
+    pub fn send_on(&mut self, interface: u32, to: Addr, mut datagram: Vec<u8>) {
+        self.seal(Some(to), wire::PORT, &mut datagram, 0);
+        self.log.sent(report::PROBE, IP_AND_UDP + datagram.len());
+        let envelope = Envelope { to: Some(to), ttl: 1, tos: None };
+        self.transmit(Some(interface), envelope, wire::PORT, &datagram, datagram.len());
     }
 
     pub fn seal(&mut self, to: Option<Addr>, port: u16, bytes: &mut Vec<u8>, start: usize) {
@@ -242,6 +252,7 @@ impl Interfaces {
     /// Returns the batch, emptied.
     fn send_batch(&mut self, mut batch: Batch) -> Batch {
         self.transmit(
+            None,
             Envelope { to: batch.to, ttl: 1, tos: Some(batch.tos) },
             wire::PORT,
             &batch.bytes,
@@ -251,8 +262,15 @@ impl Interfaces {
         batch
     }
 
-    fn transmit(&mut self, envelope: Envelope, number: u16, bytes: &[u8], segment: usize) {
-        let only = envelope.to.and_then(|to| self.peers.interface_of(to));
+    fn transmit(
+        &mut self,
+        on: Option<u32>,
+        envelope: Envelope,
+        number: u16,
+        bytes: &[u8],
+        segment: usize,
+    ) {
+        let only = on.or_else(|| self.peers.interface_of(envelope.to?));
         for port in
             self.ports.iter_mut().filter(|port| only.is_none_or(|only| only == port.link.index))
         {

@@ -6,7 +6,6 @@ mod encapsulation;
 mod held;
 mod interfaces;
 mod multicast;
-mod paths;
 mod peers;
 mod port;
 mod probes;
@@ -204,14 +203,14 @@ impl Router {
         (self.config, self.plan) = (config, plan);
         let flow_filter =
             flow_filter(self.address, &self.config, &self.stack, self.busy_flows.muted());
-        let (greeting_due, orphans, opened) = self.interfaces.follow(
+        let (greeting_due, closed, opened) = self.interfaces.follow(
             &self.plan.usable,
             self.config.protocol.descriptor.port,
             flow_filter,
         );
         self.greeting_due |= greeting_due;
-        for neighbour in orphans.into_iter().filter(|_| self.started) {
-            self.stack.neighbour_lost(self.log.now(), neighbour);
+        for interface in closed.into_iter().filter(|_| self.started) {
+            self.stack.interface_closed(self.log.now(), interface);
         }
         self.stack.max_message = self.interfaces.max_datagram();
         opened?;
@@ -278,11 +277,9 @@ impl Router {
             && self.interfaces.indexes().any(|ours| ours == interface)
         {
             let now = self.log.now();
-            if self.interfaces.peers.fail_over(now, neighbour) {
-                return self.neighbour_moved(now, neighbour);
+            if !self.stack.arp_failed(now, neighbour) {
+                self.topology.unreachable(now, neighbour);
             }
-            self.topology.unreachable(now, neighbour);
-            self.stack.arp_failed(now, neighbour);
         }
     }
 
@@ -387,7 +384,10 @@ impl Router {
                 }
                 Output::Tunnel { next_hop, frame } => self.interfaces.send_frame(next_hop, &frame),
                 Output::Probe(probe) => self.probe(probe),
-                Output::Observe(neighbour) => self.observe(self.log.now(), neighbour),
+                Output::Observe(neighbour, on) => self.observe(self.log.now(), neighbour, on),
+                Output::Interface(neighbour, interface) => {
+                    self.move_neighbour(neighbour, interface)
+                }
                 Output::Route { destination, next_hop } => {
                     if next_hop.is_some() {
                         self.announcements.want_name(self.log.now(), destination);
@@ -408,23 +408,29 @@ impl Router {
     }
 
     /// Tells the stack what the driver knows about the link to `neighbour`.
-    fn observe(&mut self, now: Time, neighbour: Addr) {
-        let Some(port) = self.interfaces.port_to(neighbour) else { return };
+    fn observe(&mut self, now: Time, neighbour: Addr, interface: u32) {
+        let Some(port) = self.interfaces.port_for(neighbour, interface) else { return };
+        let (index, medium, mtu) = (port.link.index, port.medium, port.link.mtu);
         let peer = self.interfaces.peers.get(neighbour).filter(|_| self.stack.uses_station_data());
-        let station = peer.and_then(|peer| port.station(peer.paths.mac_on(port.link.index)?));
-        self.stack.observe(now, neighbour, Observation { medium: port.medium, station });
+        let port = self.interfaces.ports.iter_mut().find(|port| port.link.index == index);
+        let station = peer.zip(port).and_then(|(peer, port)| port.station(peer.mac_on(index)?));
+        self.stack.observe(now, neighbour, interface, Observation { medium, mtu, station });
+    }
+
+    fn move_neighbour(&mut self, neighbour: Addr, interface: u32) {
+        let Some(peer) = self.interfaces.peers.get_mut(neighbour) else { return };
+        if std::mem::replace(&mut peer.interface, interface) != interface
+            && let Some(port) = self.interfaces.port(interface)
+        {
+            self.log.note("link", neighbour, format_args!("moved to {}", port.link.name));
+            self.rebuild_routes();
+        }
     }
 
     fn link_changed(&mut self, neighbour: Addr, event: LinkEvent) {
         self.log.note("link", neighbour, event);
         match event {
-            LinkEvent::Suspect => {
-                self.log.count("link_suspect");
-                let now = self.log.now();
-                if self.interfaces.peers.fail_over(now, neighbour) {
-                    self.neighbour_moved(now, neighbour);
-                }
-            }
+            LinkEvent::Suspect => self.log.count("link_suspect"),
             LinkEvent::Lost => {
                 self.log.count("link_lost");
                 self.doubt_mac(neighbour);

@@ -1,11 +1,12 @@
-//! Which interface each neighbour is on. The protocols see only one medium.
+//! How to address each neighbour: the interface that the link layer has chosen, and hardware addresses.
 
 use std::time::Duration;
 
-use super::paths::{Arrival, Paths};
+use smallvec::SmallVec;
+
 use super::probes::Probing;
-use crate::linux::random;
 use crate::node::arp::Mac;
+use crate::routing::link::Arrival;
 use crate::routing::{Addr, Map, RateLimit, Time, millis, secs};
 
 const MAX_PEERS: usize = 1024;
@@ -14,6 +15,8 @@ const MESSAGES_PER_SECOND: u32 = 2000;
 /// After this much silence a node counts as isolated, and probes its address again with the next
 /// neighbour.
 const ISOLATED_AFTER: Duration = secs(60);
+/// Longer than any protocol keeps a route through a silent neighbour.
+const FORGOTTEN_AFTER: Duration = secs(900);
 
 #[derive(Default)]
 pub(super) struct Peers {
@@ -22,7 +25,9 @@ pub(super) struct Peers {
 }
 
 pub(super) struct Peer {
-    pub paths: Paths,
+    pub interface: u32,
+    macs: SmallVec<[(u32, Mac); 2]>,
+    pub heard_at: Time,
     pub probing: Probing,
     /// When it last broadcast to 255.255.255.255, which shows that it listens there too.
     pub broadcast_to_all: Option<Time>,
@@ -30,13 +35,18 @@ pub(super) struct Peer {
     pub new_origins: RateLimit,
 }
 
-#[derive(PartialEq)]
-pub(super) enum News {
-    None,
-    /// The first neighbour for a long time.
-    FirstNeighbour,
-    /// Routes through it must follow it to another interface.
-    Moved,
+impl Peer {
+    pub fn mac_on(&self, interface: u32) -> Option<Mac> {
+        self.macs.iter().find(|(on, _)| *on == interface).map(|&(_, mac)| mac)
+    }
+
+    /// Returns the address that was known before.
+    pub fn set_mac(&mut self, interface: u32, mac: Option<Mac>) -> Option<Mac> {
+        let before = self.mac_on(interface);
+        self.macs.retain(|(on, _)| *on != interface);
+        self.macs.extend(mac.map(|mac| (interface, mac)));
+        before
+    }
 }
 
 impl Peers {
@@ -53,45 +63,57 @@ impl Peers {
     }
 
     pub fn interface_of(&self, address: Addr) -> Option<u32> {
-        self.get(address).map(|peer| peer.paths.interface())
+        self.get(address).map(|peer| peer.interface)
     }
 
-    pub fn with_mac(&self, mac: Mac) -> Option<Addr> {
-        self.peers.iter().find(|(_, peer)| peer.paths.has_mac(mac)).map(|(&address, _)| address)
+    /// A node that has changed its address is known by the new one.
+    pub fn with_mac(&self, interface: u32, mac: Mac) -> Option<Addr> {
+        let owners = self.peers.iter().filter(|(_, peer)| peer.mac_on(interface) == Some(mac));
+        owners.max_by_key(|(_, peer)| peer.heard_at).map(|(&address, _)| address)
     }
 
-    pub fn heard(&mut self, now: Time, address: Addr, arrival: Arrival) -> News {
-        let was_isolated = arrival.fresh
-            && self.last_heard.replace(now).is_none_or(|last| now - last > ISOLATED_AFTER);
-        if !self.peers.contains_key(&address) {
-            if !arrival.fresh {
-                return News::None;
-            }
-            if self.peers.len() >= MAX_PEERS {
-                self.peers.swap_remove_index(random() as usize % MAX_PEERS);
-            }
+    /// Says whether this is the first neighbour for a long time.
+    pub fn heard(&mut self, now: Time, address: Addr, arrival: Arrival) -> bool {
+        if !arrival.fresh {
+            return false;
+        }
+        let last_heard = self.last_heard.replace(now);
+        let period = |time: Time| time.as_nanos() / ISOLATED_AFTER.as_nanos() as u64;
+        if last_heard.map(period) != Some(period(now)) {
+            self.peers.retain(|_, peer| now < peer.heard_at + FORGOTTEN_AFTER);
+        }
+        if self.peers.len() >= MAX_PEERS && !self.peers.contains_key(&address) {
+            let oldest = (0..MAX_PEERS).min_by_key(|&index| self.peers[index].heard_at);
+            self.peers.swap_remove_index(oldest.unwrap_or(0));
         }
         let peer = self.peers.entry(address).or_insert_with(|| Peer {
-            paths: Paths::new(now, arrival),
+            interface: arrival.interface,
+            macs: SmallVec::new(),
+            heard_at: now,
             probing: Probing::default(),
             broadcast_to_all: None,
             messages: RateLimit::per_second(MESSAGES_PER_SECOND),
             new_origins: RateLimit::new(millis(200), 256),
         });
-        if peer.paths.heard(now, arrival) {
-            return News::Moved;
+        peer.heard_at = now;
+        last_heard.is_none_or(|last| now - last > ISOLATED_AFTER)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_neighbour_s_old_address_is_not_used_and_then_forgotten() {
+        let (mut peers, arrival) =
+            (Peers::default(), Arrival { interface: 7, broadcast: true, fresh: true });
+        for (second, address) in [(1, Addr(1)), (2, Addr(2))] {
+            peers.heard(Time::ZERO + secs(second), address, arrival);
+            peers.get_mut(address).unwrap().set_mac(7, Some([2; 6]));
         }
-        if was_isolated { News::FirstNeighbour } else { News::None }
-    }
-
-    /// False if the neighbour has been heard nowhere else.
-    pub fn fail_over(&mut self, now: Time, address: Addr) -> bool {
-        self.get_mut(address).is_some_and(|peer| peer.paths.fail_over(now))
-    }
-
-    /// Returns the neighbours that have no other way to be reached.
-    pub fn interface_closed(&mut self, now: Time, interface: u32) -> Vec<Addr> {
-        let orphans = self.peers.extract_if(.., |_, peer| !peer.paths.close(now, interface));
-        orphans.map(|(address, _)| address).collect()
+        assert_eq!((peers.with_mac(7, [2; 6]), peers.len()), (Some(Addr(2)), 2));
+        peers.heard(Time::ZERO + secs(1000), Addr(2), arrival);
+        assert!(peers.get(Addr(1)).is_none());
     }
 }

@@ -8,7 +8,7 @@ use crate::daemon::log::Log;
 use crate::linux::capture::PacketCapture;
 use crate::linux::ethtool;
 use crate::linux::flow_monitor::{FlowFilter, FlowMonitor};
-use crate::linux::nl80211::Radio;
+use crate::linux::nl80211::{Radio, StationReader};
 use crate::linux::senders::Senders;
 use crate::linux::udp::UdpPort;
 use crate::node::arp::Mac;
@@ -26,7 +26,7 @@ pub(super) struct Port {
     pub sockets: Vec<UdpPort>,
     pub flow_monitor: FlowMonitor,
     pub capture: Option<PacketCapture>,
-    radio: Option<Radio>,
+    radio: Option<StationReader>,
     /// Only on a radio, where a link's cost needs the hardware address before any unicast is sent.
     senders: Option<Senders>,
     /// The hardware address that the neighbours have been told.
@@ -42,6 +42,8 @@ impl Port {
         let (radio, needed) = (Radio::open(link.index), flow_filter.control_ports);
         // Before the UDP sockets, so that it misses none of their datagrams.
         let senders = radio.as_ref().map(|_| Senders::open(link.index, needed)).transpose()?;
+        let radio =
+            radio.map(|it| StationReader::new(move |mac| it.station(mac).ok())).transpose()?;
         let mut sockets = Vec::new();
         // The other protocols' ports are only listened to, in order to say that a neighbour differs.
         for port in
@@ -55,7 +57,7 @@ impl Port {
         }
         let mut port = Self {
             link: link.clone(),
-            medium: Medium::Unknown,
+            medium: Medium::Radio,
             sockets,
             flow_monitor: FlowMonitor::open(link.index, flow_filter)?,
             capture: None,
@@ -71,19 +73,26 @@ impl Port {
 
     pub fn update(&mut self, link: &Link) {
         self.link = link.clone();
-        self.medium = match self.radio {
-            Some(_) => Medium::Radio,
-            None => ethtool::speed(&self.flow_monitor, &link.name)
-                .map_or(Medium::Unknown, |speed| Medium::Cable { mbit_s: speed as f32 }),
-        };
+        if self.radio.is_none() {
+            let speed = ethtool::speed(&self.flow_monitor, &link.name);
+            self.medium = Medium::Wired { mbit_s: speed.map(|speed| speed as f32) };
+        }
+    }
+
+    /// Orders ports from the slowest to the fastest.
+    pub fn rank(&self) -> Option<u32> {
+        match self.medium {
+            Medium::Wired { mbit_s } => Some(mbit_s.unwrap_or(0.0) as u32),
+            _ => None,
+        }
     }
 
     pub fn is_radio(&self) -> bool {
         self.radio.is_some()
     }
 
-    pub fn station(&self, mac: Mac) -> Option<Station> {
-        self.radio.as_ref()?.station(mac).ok()
+    pub fn station(&mut self, mac: Mac) -> Option<Station> {
+        self.radio.as_mut()?.station(mac)
     }
 
     /// The hardware address that the control datagram just read came from.
@@ -94,7 +103,7 @@ impl Port {
     pub fn set_filter(&mut self, flow_filter: FlowFilter<'_>) -> io::Result<()> {
         self.flow_monitor.set_filter(flow_filter)?;
         match &self.capture {
-            // Without ARP no break is found in time for a copy to be of use.
+            // A copy is sent again as a frame, to a hardware address.
             _ if !flow_filter.copies || self.link.mac.is_none() => self.capture = None,
             Some(capture) => capture.set_filter(flow_filter)?,
             None => self.capture = Some(PacketCapture::open(self.link.index, flow_filter)?),

@@ -1,20 +1,26 @@
 //! ARP between daemons: probes and their answers, and keeping hardware addresses up to date.
 //!
 //! The kernel's entries for neighbours are never written. A reply to one of our requests updates them,
-//! which leaves an administrator's permanent entries alone.
+//! which leaves an administrator's permanent entries alone. On an interface without ARP, such as a
+//! WireGuard tunnel, probes are datagrams that the neighbour's daemon answers.
 
 use super::Router;
+use super::interfaces::IP_AND_UDP;
 use crate::daemon::control::report;
 use crate::node::arp::{self, Arp, Kind, Mac};
 use crate::protocols::Forwarding;
 use crate::routing::link::Probe;
 use crate::routing::stack::ARP_RETRY;
+use crate::routing::wire::{self, WireId};
 use crate::routing::{Addr, RateLimit, Time, millis};
+
+/// The first byte of a probe's datagram. Any further bytes are padding.
+const REQUEST: u8 = 0;
+const REPLY: u8 = 1;
+const FILLER: u8 = 2;
 
 /// The ARP exchanges with one neighbour.
 pub(super) struct Probing {
-    /// The last probe has had no reply yet.
-    unanswered: bool,
     /// Its link was lost, perhaps because it has a new hardware address.
     mac_in_doubt: bool,
     /// Limits the requests for its hardware address that waiting packets make us send.
@@ -27,25 +33,39 @@ impl Default for Probing {
     fn default() -> Self {
         let responses = RateLimit::new(millis(10), 20);
         let resolutions = RateLimit::new(ARP_RETRY, 1);
-        Self { unanswered: false, mac_in_doubt: false, resolutions, responses }
+        Self { mac_in_doubt: false, resolutions, responses }
     }
 }
 
 impl Router {
-    pub(super) fn probe(&mut self, probe: Probe) {
-        let (now, neighbour) = (self.log.now(), probe.neighbour);
-        let Some(port) = self.interfaces.port_to(neighbour) else { return };
-        let interface = port.link.index;
-        if port.link.mac.is_none() {
-            // Without ARP there is no way to ask.
-            return self.stack.probe_answered(now, neighbour);
-        }
-        let kind = if probe.urgent { Kind::UrgentProbe } else { Kind::Probe };
-        self.ask(interface, neighbour, kind, probe.padding);
-        if let Some(peer) = self.interfaces.peers.get_mut(neighbour)
-            && std::mem::replace(&mut peer.probing.unanswered, true)
+    pub(super) fn probe(&mut self, Probe { neighbour, interface, urgent, is_train }: Probe) {
+        let Some(port) = self.interfaces.port_for(neighbour, interface) else { return };
+        let (interface, has_arp) = (port.link.index, port.link.mac.is_some());
+        let length = if is_train { port.link.mtu } else { 0 };
+        let probe = (if urgent { Kind::UrgentProbe } else { Kind::Probe }, REQUEST);
+        for (arp, datagram) in is_train.then_some((Kind::Filler, FILLER)).into_iter().chain([probe])
         {
-            peer.paths.count(true);
+            if has_arp {
+                self.ask(interface, neighbour, arp, length);
+            } else {
+                self.send_probe(interface, neighbour, datagram, length);
+            }
+        }
+    }
+
+    /// `length` is that of the IP packet, if it is to be padded.
+    fn send_probe(&mut self, interface: u32, neighbour: Addr, kind: u8, length: usize) {
+        let mut datagram = wire::encode(WireId::Probe, &kind);
+        let room = length.saturating_sub(IP_AND_UDP + self.interfaces.trailer_len());
+        datagram.resize(datagram.len().max(room), 0);
+        self.interfaces.send_on(interface, neighbour, datagram);
+    }
+
+    pub(super) fn probe_heard(&mut self, now: Time, from: Addr, interface: u32, body: &[u8]) {
+        match body.first() {
+            Some(&REQUEST) => self.send_probe(interface, from, REPLY, 0),
+            Some(&REPLY) => self.stack.probe_answered(now, from, interface),
+            _ => {}
         }
     }
 
@@ -53,41 +73,25 @@ impl Router {
     pub(super) fn resolve(&mut self, neighbour: Addr) {
         let Some(peer) = self.interfaces.peers.get_mut(neighbour) else { return };
         if peer.probing.resolutions.allow(self.log.now()) {
-            let interface = peer.paths.interface();
+            let interface = peer.interface;
             self.ask(interface, neighbour, Kind::Probe, 0);
         }
     }
 
     pub(super) fn arp_heard(&mut self, now: Time, interface: u32, arp: Arp) {
         let neighbour = arp.sender;
-        // In tunnel mode the stack probes radios alone, and the kernel's own exchanges mean nothing.
-        let watched = self.config.protocol.forwarding == Forwarding::Kernel
-            || self.interfaces.port(interface).is_some_and(|port| port.is_radio());
-        let Some(peer) = self.interfaces.peers.get_mut(neighbour) else {
-            if arp.is_reply() && watched {
-                self.stack.probe_answered(now, neighbour);
-            }
-            return;
-        };
-        peer.paths.set_mac(interface, Some(arp.sender_mac));
-        if !arp.is_reply() {
+        if let Some(peer) = self.interfaces.peers.get_mut(neighbour) {
+            peer.set_mac(interface, Some(arp.sender_mac));
+            peer.heard_at = now;
             if arp.kind == Kind::UrgentProbe
                 && arp.target == self.address
                 && peer.probing.responses.allow(now)
             {
                 self.send_arp(interface, Kind::DaemonReply, neighbour, arp.sender_mac, 0);
             }
-        } else if interface == peer.paths.interface() {
-            let awaited = std::mem::take(&mut peer.probing.unanswered);
-            if awaited {
-                peer.paths.count(false);
-            }
-            if watched || awaited {
-                self.stack.probe_answered(now, neighbour);
-            }
-            self.try_better_interface(now, neighbour);
-        } else if peer.paths.confirmed(now, interface) {
-            self.neighbour_moved(now, neighbour);
+        }
+        if arp.is_reply() {
+            self.stack.probe_answered(now, neighbour, interface);
         }
     }
 
@@ -100,9 +104,8 @@ impl Router {
         mac: Option<Mac>,
     ) {
         let Some(peer) = self.interfaces.peers.get_mut(neighbour) else { return };
-        let changed = mac.is_some_and(|new| {
-            peer.paths.set_mac(interface, Some(new)).is_some_and(|old| old != new)
-        });
+        let changed =
+            mac.is_some_and(|new| peer.set_mac(interface, Some(new)).is_some_and(|old| old != new));
         if (changed || std::mem::take(&mut peer.probing.mac_in_doubt))
             && peer.probing.responses.allow(now)
         {
@@ -116,37 +119,10 @@ impl Router {
         if self.interfaces.port_to(neighbour).is_some_and(|port| !port.is_radio())
             && let Some(peer) = self.interfaces.peers.get_mut(neighbour)
         {
-            peer.paths.set_mac(peer.paths.interface(), None);
+            peer.set_mac(peer.interface, None);
             // In kernel mode the stack's next probe does the asking.
             peer.probing.mac_in_doubt = self.config.protocol.forwarding == Forwarding::Tunnel;
         }
-    }
-
-    pub(super) fn try_better_interface(&mut self, now: Time, neighbour: Addr) {
-        let Some(peer) = self.interfaces.peers.get_mut(neighbour) else { return };
-        let Some(interface) = peer.paths.trial(now) else { return };
-        if self.interfaces.port(interface).is_some_and(|port| port.link.mac.is_some()) {
-            self.ask(interface, neighbour, Kind::Probe, 0);
-        } else if self
-            .interfaces
-            .peers
-            .get_mut(neighbour)
-            .is_some_and(|peer| peer.paths.confirmed(now, interface))
-        {
-            self.neighbour_moved(now, neighbour);
-        }
-    }
-
-    pub(super) fn neighbour_moved(&mut self, now: Time, neighbour: Addr) {
-        if let Some(peer) = self.interfaces.peers.get_mut(neighbour) {
-            // A probe that is still unanswered is no loss of the new interface.
-            peer.probing.unanswered = false;
-        }
-        if let Some(port) = self.interfaces.port_to(neighbour) {
-            self.log.note("link", neighbour, format_args!("moved to {}", port.link.name));
-        }
-        self.rebuild_routes();
-        self.observe(now, neighbour);
     }
 
     /// Sends an ARP announcement (RFC 5227, 2.3) where neighbours may know another hardware address.
@@ -160,18 +136,17 @@ impl Router {
         }
     }
 
-    /// By unicast, if the neighbour's hardware address is known.
-    fn ask(&self, interface: u32, neighbour: Addr, kind: Kind, padding: usize) {
-        let mac =
-            self.interfaces.peers.get(neighbour).and_then(|peer| peer.paths.mac_on(interface));
-        self.send_arp(interface, kind, neighbour, mac.unwrap_or(arp::BROADCAST), padding);
+    /// By unicast, if the neighbour's hardware address is known. The frame is padded to `length`.
+    fn ask(&self, interface: u32, neighbour: Addr, kind: Kind, length: usize) {
+        let mac = self.interfaces.peers.get(neighbour).and_then(|peer| peer.mac_on(interface));
+        self.send_arp(interface, kind, neighbour, mac.unwrap_or(arp::BROADCAST), length);
     }
 
-    fn send_arp(&self, interface: u32, kind: Kind, target: Addr, to: Mac, padding: usize) {
+    fn send_arp(&self, interface: u32, kind: Kind, target: Addr, to: Mac, length: usize) {
         let Some(port) = self.interfaces.port(interface) else { return };
         let Some(sender_mac) = port.link.mac else { return };
         let mut bytes = Arp { kind, sender: self.address, sender_mac, target }.encode(to);
-        bytes.resize(bytes.len().saturating_add(padding).min(port.link.mtu), 0);
+        bytes.resize(bytes.len().max(length), 0);
         self.log.sent(report::PROBE, bytes.len());
         // A probe that cannot be sent goes unanswered, which is the right result.
         let _ = port.flow_monitor.send_arp(&bytes, to);

@@ -7,9 +7,6 @@ use bytes::Bytes;
 use etherparse::IpNumber;
 
 use super::Router;
-use super::paths::{Arrival, rank};
-use super::peers::News;
-use super::port::Port;
 use crate::daemon::control::report;
 use crate::linux::flow_monitor::Seen;
 use crate::linux::udp::Received;
@@ -19,7 +16,8 @@ use crate::node::services::announcements::Metric;
 use crate::node::services::sessions::{Endpoints, Verdict};
 use crate::node::services::topology::Sender;
 use crate::protocols::Forwarding;
-use crate::routing::stack::{Ack, TunnelFrame};
+use crate::routing::link::Arrival;
+use crate::routing::stack::TunnelFrame;
 use crate::routing::wire::{self, WireId};
 use crate::routing::{Addr, Event, Rejection, Time, multicast};
 
@@ -60,9 +58,8 @@ impl Router {
         if !from.is_host() || self.plan.is_own(from) {
             return self.rejected(Rejection::Malformed);
         }
-        let Port { link, medium, .. } = &self.interfaces.ports[index];
-        let arrival =
-            Arrival { interface: link.index, rank: rank(*medium), broadcast, fresh: true };
+        let interface = self.interfaces.ports[index].link.index;
+        let arrival = Arrival { interface, broadcast, fresh: true };
         let route = Endpoints { from, to: (!broadcast).then_some(self.address), port };
         let bytes = match self
             .interfaces
@@ -76,7 +73,7 @@ impl Router {
             }
             Verdict::Replayed if self.interfaces.ports.len() > 1 && broadcast => {
                 // Two interfaces that hear one sender both get its broadcasts.
-                return self.heard(now, from, Arrival { fresh: false, ..arrival }, None);
+                return self.stack.heard_on(now, from, Arrival { fresh: false, ..arrival });
             }
             Verdict::Replayed => {
                 return self.reject("replayed", "a datagram was repeated");
@@ -103,21 +100,12 @@ impl Router {
                         "it forwards through the tunnel, and this node through the kernel",
                     );
                 }
-                Some(frame) => {
-                    if let TunnelFrame::Ack(ack) = frame
-                        && let Some(peer) = self.interfaces.peers.get_mut(from)
-                    {
-                        peer.paths.count(follows_a_loss(ack));
-                    }
-                    self.observe_if_wanted(now, from);
-                    self.stack.tunnel_frame(now, from, broadcast, frame);
-                }
+                Some(frame) => self.stack.tunnel_frame(now, from, broadcast, frame),
                 None => self.rejected(Rejection::Malformed),
             };
         }
         if port == wire::PORT && multicast::is_frame(bytes) {
             if self.multicast.is_on() {
-                self.observe_if_wanted(now, from);
                 self.stack.multicast_frame(now, from, bytes);
             }
             return;
@@ -129,10 +117,11 @@ impl Router {
         } else if is(WireId::Announcements) {
             self.announcements_datagram(now, from, broadcast, bytes)
                 .unwrap_or_else(|why| self.rejected(why));
+        } else if is(WireId::Probe) {
+            self.probe_heard(now, from, interface, &bytes[wire::HEADER_LEN..]);
         } else if is(WireId::Challenge) {
             self.reject("keyed", "it uses a key, and this node has none");
         } else if port == self.config.protocol.descriptor.port {
-            self.observe_if_wanted(now, from);
             self.stack.handle(now, Event::Message { from, ttl, broadcast, bytes });
         } else if port == wire::PORT {
             self.rejected(
@@ -153,9 +142,8 @@ impl Router {
         broadcast: bool,
         bytes: &[u8],
     ) -> Result<(), Rejection> {
-        self.observe_if_wanted(now, from);
         let (cost, lossy) = self.stack.hop_cost(now, from);
-        let link = Metric { cost: cost.into(), lossy, mtu: self.interfaces.mtu() as u16 };
+        let link = Metric { cost, lossy, mtu: self.interfaces.mtu() as u16 };
         if let Some(peer) = self.interfaces.peers.get_mut(from) {
             self.announcements.receive(now, bytes, link, &mut peer.new_origins)?;
         }
@@ -165,19 +153,13 @@ impl Router {
     }
 
     fn heard(&mut self, now: Time, from: Addr, arrival: Arrival, mac: Option<Mac>) {
-        let news = self.interfaces.peers.heard(now, from, arrival);
-        self.check_mac(now, from, arrival.interface, mac);
-        match news {
-            News::None => {}
-            News::FirstNeighbour => self.announcements.first_neighbour_heard(now),
-            News::Moved => self.neighbour_moved(now, from),
+        if self.interfaces.peers.heard(now, from, arrival) {
+            self.announcements.first_neighbour_heard(now);
         }
-        self.try_better_interface(now, from);
-    }
-
-    fn observe_if_wanted(&mut self, now: Time, neighbour: Addr) {
-        if self.stack.wants_observation(now, neighbour) {
-            self.observe(now, neighbour);
+        self.check_mac(now, from, arrival.interface, mac);
+        self.stack.heard_on(now, from, arrival);
+        if self.stack.wants_observation(now, from, arrival.interface) {
+            self.observe(now, from, arrival.interface);
         }
     }
 
@@ -268,7 +250,12 @@ impl Router {
                 let until = self.busy_flows.seen(now, source, destination, false);
                 let destination = self.exit_node(source, destination);
                 if self.plan.is_in_mesh(destination) || self.next_hops.contains_key(&destination) {
-                    let previous_hop = from.and_then(|mac| self.interfaces.peers.with_mac(mac));
+                    let previous_hop =
+                        from.and_then(|mac| self.interfaces.peers.with_mac(interface, mac));
+                    if let Some(neighbour) = previous_hop {
+                        let arrival = Arrival { interface, broadcast: false, fresh: false };
+                        self.stack.heard_on(now, neighbour, arrival);
+                    }
                     self.stack.flow_seen(now, source, destination, previous_hop, until);
                 }
             }
@@ -277,9 +264,4 @@ impl Router {
             }
         }
     }
-}
-
-/// Whether the frame before the newest is missing, although earlier ones have arrived.
-fn follows_a_loss(ack: Ack) -> bool {
-    ack.received & 0b10 == 0 && ack.received >> 2 != 0
 }

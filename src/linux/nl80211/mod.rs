@@ -1,6 +1,7 @@
 //! Questions and orders to Wi-Fi drivers, over generic netlink. The numbers are those of `linux/nl80211.h`.
 
 mod join;
+mod reader;
 mod scan;
 mod settings;
 mod station;
@@ -10,6 +11,7 @@ use std::io;
 
 pub(crate) use join::Parameters;
 use nix::libc;
+pub(crate) use reader::StationReader;
 pub(crate) use scan::{Bss, Network};
 pub(crate) use settings::{MeshConfig, Mode};
 pub(crate) use wiphy::{Channel, Wiphy};
@@ -21,6 +23,7 @@ use super::netlink::Netlink;
 const GENERIC_HEADER_LEN: usize = 4;
 const ATTR_IFINDEX: u16 = 3;
 const ATTR_MAC: u16 = 6;
+const ATTR_WIPHY_FREQ: u16 = 38;
 const ATTR_SSID: u16 = 52;
 
 /// One Wi-Fi interface.

@@ -17,6 +17,8 @@ const BSS_BSSID: u16 = 1;
 const BSS_FREQUENCY: u16 = 2;
 const BSS_CAPABILITY: u16 = 5;
 const BSS_INFORMATION_ELEMENTS: u16 = 6;
+const BSS_STATUS: u16 = 9;
+const BSS_STATUS_IBSS_JOINED: u32 = 2;
 const BSS_SEEN_MS_AGO: u16 = 10;
 /// These four are IEEE 802.11's own numbers.
 const CAPABILITY_IBSS: u16 = 1 << 1;
@@ -65,6 +67,21 @@ impl Radio {
         self.dump(&self.command(CMD_GET_SCAN), |answer| found.extend(bss(answer, name, span)))?;
         Ok(found)
     }
+
+    /// The ad hoc cell that the radio is really in.
+    pub fn joined_cell(&self) -> Option<Network> {
+        let mut cell = None;
+        self.dump(&self.command(CMD_GET_SCAN), |answer| cell = cell.or(joined_cell(answer)))
+            .ok()?;
+        cell
+    }
+}
+
+fn joined_cell(answer: Attributes<'_>) -> Option<Network> {
+    let bss = answer.nested(ATTR_BSS)?;
+    bss.array(BSS_BSSID)
+        .filter(|_| bss.u32(BSS_STATUS) == Some(BSS_STATUS_IBSS_JOINED))
+        .map(Network::Cell)
 }
 
 fn bss(answer: Attributes<'_>, name: &str, span: Duration) -> Option<Bss> {
@@ -113,6 +130,16 @@ mod tests {
             .with(BSS_INFORMATION_ELEMENTS, elements);
         let answer = Request::default().nest(ATTR_BSS, &inner);
         bss(Attributes::after(0, answer.bytes()), "air", millis(1000))
+    }
+
+    #[test]
+    fn the_joined_cell_is_the_one_with_that_status() {
+        let joined = |status: u32| {
+            let inner =
+                Request::default().with(BSS_BSSID, &[6; 6]).with(BSS_STATUS, &status.to_ne_bytes());
+            joined_cell(Attributes::after(0, Request::default().nest(ATTR_BSS, &inner).bytes()))
+        };
+        assert_eq!([joined(2), joined(1)], [Some(Network::Cell([6; 6])), None]);
     }
 
     #[test]

@@ -79,6 +79,11 @@ impl Radio {
         self.get(&request, |answer| answer.bytes(ATTR_SSID).map(<[u8]>::to_vec)).ok()
     }
 
+    /// The channel that it is on.
+    pub fn mhz(&self) -> Option<u32> {
+        self.get(&self.command(CMD_GET_INTERFACE), |answer| answer.u32(super::ATTR_WIPHY_FREQ)).ok()
+    }
+
     pub fn set_power_save(&self, on: bool) -> io::Result<()> {
         let state = u32::from(on).to_ne_bytes();
         self.order(&self.command(CMD_SET_POWER_SAVE).with(ATTR_PS_STATE, &state))

@@ -18,9 +18,13 @@ const STA_INFO_TX_PACKETS: u16 = 10;
 const STA_INFO_TX_RETRIES: u16 = 11;
 const STA_INFO_TX_FAILED: u16 = 12;
 const STA_INFO_SIGNAL_AVG: u16 = 13;
+/// In kb/s.
+const STA_INFO_EXPECTED_THROUGHPUT: u16 = 27;
 /// Both count in 100 kb/s.
 const RATE_INFO_BITRATE: u16 = 1;
 const RATE_INFO_BITRATE32: u16 = 5;
+/// The MCS of HT, VHT, HE and EHT.
+const RATE_INFO_MCS: [u16; 4] = [2, 6, 13, 19];
 /// ath11k's average signal can stay at its noise floor, while the last frame's is right.
 const STUCK_DBM: i8 = -95;
 
@@ -38,6 +42,9 @@ impl Radio {
 fn station(answer: Attributes<'_>) -> Option<Station> {
     let info = answer.nested(ATTR_STA_INFO)?;
     let signal = |kind| info.array(kind).map(i8::from_ne_bytes).filter(|&dbm| dbm != 0);
+    let aggregates = (info.nested(STA_INFO_TX_BITRATE))
+        .is_some_and(|rate| RATE_INFO_MCS.iter().any(|&kind| rate.bytes(kind).is_some()));
+    let throughput = info.u32(STA_INFO_EXPECTED_THROUGHPUT).filter(|&kbit_s| kbit_s > 0);
     let rate = info.nested(STA_INFO_TX_BITRATE).and_then(|rate| {
         let short = || rate.array(RATE_INFO_BITRATE).map(u16::from_ne_bytes).map(u32::from);
         rate.u32(RATE_INFO_BITRATE32).or_else(short)
@@ -47,6 +54,8 @@ fn station(answer: Attributes<'_>) -> Option<Station> {
     Some(Station {
         signal_dbm: average.filter(|_| !is_stuck).or(last).map(f32::from),
         rate_mbit_s: rate.filter(|&rate| rate > 0).map(|rate| rate as f32 / 10.0),
+        aggregates,
+        throughput_mbit_s: throughput.map(|kbit_s| kbit_s as f32 / 1000.0),
         packets: info.u32(STA_INFO_TX_PACKETS).unwrap_or(0),
         retries: info.u32(STA_INFO_TX_RETRIES).unwrap_or(0),
         failures: info.u32(STA_INFO_TX_FAILED),

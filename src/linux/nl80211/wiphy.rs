@@ -11,6 +11,7 @@ const ATTR_WIPHY_BANDS: u16 = 22;
 const ATTR_SUPPORTED_IFTYPES: u16 = 32;
 const ATTR_REG_ALPHA2: u16 = 33;
 const ATTR_SPLIT_WIPHY_DUMP: u16 = 174;
+const BAND_5GHZ: u16 = 1;
 const BAND_ATTR_FREQS: u16 = 1;
 const FREQUENCY_ATTR_FREQ: u16 = 1;
 const FREQUENCY_ATTR_DISABLED: u16 = 2;
@@ -32,6 +33,7 @@ pub(crate) enum Channel {
 pub(crate) struct Wiphy {
     pub has_mesh: bool,
     pub has_ad_hoc: bool,
+    pub has_5_ghz: bool,
     pub channel: Channel,
     pub country: Option<String>,
 }
@@ -47,6 +49,8 @@ impl Radio {
                 let has = |mode: Mode| modes.bytes(mode.number() as u16).is_some();
                 (wiphy.has_mesh, wiphy.has_ad_hoc) = (has(Mode::MeshPoint), has(Mode::AdHoc));
             }
+            wiphy.has_5_ghz |=
+                part.nested(ATTR_WIPHY_BANDS).is_some_and(|it| it.bytes(BAND_5GHZ).is_some());
             let bands = part.nested(ATTR_WIPHY_BANDS).into_iter().flat_map(Attributes::items);
             let mut channels =
                 bands.filter_map(|band| band.nested(BAND_ATTR_FREQS)).flat_map(Attributes::items);

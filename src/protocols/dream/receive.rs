@@ -5,12 +5,12 @@ use super::cone::length;
 use super::next_hop::is_sound;
 use super::table::ReversePath;
 use super::wire::{Control, MAX_UPDATE, Mode, Reach, UPDATES_PREFIX, Update};
-use crate::routing::link::extend_path;
+use crate::routing::link::{extend_path, multiply};
 use crate::routing::{Addr, Context, Message, Rejection, Time};
 
 const MAX_WAITING: usize = 512;
-/// The least cost of a suspect, lossy or slow link on a reverse path: more than two good hops.
-const POOR_LINK_COST: u8 = 3;
+/// A suspect or lossy link on a reverse path costs more than two good hops.
+const POOR_LINK_FACTOR: u32 = 3;
 
 impl Dream {
     pub(super) fn announce(&mut self, cx: &mut Context<'_>) {
@@ -32,8 +32,9 @@ impl Dream {
         let Some(neighbour) = cx.links.get(from).filter(|each| !each.has_failed()) else {
             return;
         };
-        let least = if is_sound(now, neighbour) { 1 } else { POOR_LINK_COST };
-        let link_cost = neighbour.airtime_cost().max(least);
+        let is_poor = !is_sound(now, neighbour) && !neighbour.is_slow();
+        let link_cost =
+            multiply(neighbour.airtime_cost(), if is_poor { POOR_LINK_FACTOR } else { 1 });
         let Some(cost) = (update.cost < u8::MAX).then(|| extend_path(update.cost, link_cost))
         else {
             return;

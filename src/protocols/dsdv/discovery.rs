@@ -9,6 +9,7 @@ use std::time::Duration;
 use super::Dsdv;
 use super::send::neighbour_count;
 use super::wire::{Entry, Metric, Request};
+use crate::routing::link::multiply;
 use crate::routing::{Addr, Context, DuplicateCache, Map, RateLimit, Sequence, Time, millis, secs};
 use crate::routing::{Searches, explain};
 
@@ -133,7 +134,8 @@ impl Dsdv {
             return;
         };
         let has_faded = cx.links.get(route.next_hop()).is_some_and(|link| {
-            link.is_poor(cx.now()) && link.cost().is_some_and(|cost| cost / 2 >= route.link_cost())
+            link.is_poor(cx.now())
+                && link.cost().is_some_and(|cost| cost >= multiply(route.link_cost(), 2))
         });
         if route.is_up() && has_faded && self.requests.refreshed.is_new(cx.now(), destination) {
             self.ask(cx, destination, 1);

@@ -40,7 +40,7 @@ impl Metric {
         if !self.is_finite() {
             return Some(self.broken());
         }
-        let cost = self.cost.checked_add(link_cost.into())?;
+        let cost = self.cost.checked_add(crate::routing::link::units(link_cost) as u16)?;
         Some(Self { cost, hops: self.hops.checked_add(1)?, ..self })
     }
 }

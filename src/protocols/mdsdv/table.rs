@@ -6,7 +6,7 @@ use std::time::Duration;
 use smallvec::SmallVec;
 
 use super::wire::Entry;
-use crate::routing::link::extend_path;
+use crate::routing::link::{extend_path, multiply, units};
 use crate::routing::{Addr, Context, Cursor, Map, RouteInfo, Time, prefetch};
 use crate::routing::{Counts, explain};
 
@@ -15,8 +15,8 @@ use crate::routing::{Counts, explain};
 const SHARED_PLACES: usize = 16_384;
 /// Further places, for neighbours and for destinations that packets are waiting for.
 const RESERVED_PLACES: usize = 1024;
-/// Added to the cost of a route over a suspect link: more than a detour of five fast radio hops.
-pub(super) const SUSPECT_PENALTY: u8 = 16;
+/// A suspect link costs this many times as much: more than a detour of several hops.
+const SUSPECT_FACTOR: u32 = 8;
 /// The cost and the hop count of no route.
 pub(super) const INFINITE: u8 = u8::MAX;
 
@@ -110,15 +110,21 @@ impl Route {
 
     #[inline]
     pub fn cost(&self) -> u8 {
-        let penalty = if self.suspect { SUSPECT_PENALTY } else { 0 };
-        extend_path(self.onward_cost, self.link_cost).saturating_add(penalty).min(INFINITE - 1)
+        let link =
+            if self.suspect { multiply(self.link_cost, SUSPECT_FACTOR) } else { self.link_cost };
+        extend_path(self.onward_cost, link).min(INFINITE - 1)
+    }
+
+    /// What a detour must cost less than, to be worth a search while the link is suspect.
+    pub fn detour_limit(&self) -> u8 {
+        extend_path(self.onward_cost, multiply(self.link_cost, SUSPECT_FACTOR / 2 + 1))
     }
 
     /// By how much another route must be cheaper to be better for certain. Hops are counted
-    /// exactly, but airtime is an estimate.
+    /// exactly, but airtime is an estimate. Two steps of a high cost are 9%.
     #[inline]
     pub fn margin(&self) -> u8 {
-        extend_path(self.onward_cost, self.link_cost).saturating_sub(self.hops) / 12
+        (extend_path(self.onward_cost, self.link_cost).saturating_sub(self.hops) / 12).min(2)
     }
 
     /// Whether the two share their first hop, their second hop or their last link.
@@ -132,7 +138,13 @@ impl Route {
 
 impl fmt::Display for Route {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "via {} (sequence number {}, cost {})", self.next_hop, self.sequence, self.cost())
+        write!(
+            f,
+            "via {} (sequence number {}, cost {})",
+            self.next_hop,
+            self.sequence,
+            units(self.cost())
+        )
     }
 }
 
@@ -324,7 +336,7 @@ impl<S: Extra> Table<S> {
                     _ => format!("then {}, last {}", route.second_hop, route.last_relay),
                 };
                 rows.push(RouteInfo {
-                    cost: Some(route.cost().into()),
+                    cost: Some(units(route.cost()) as f32),
                     sequence: Some(route.sequence.into()),
                     active: next_hop == Some(route.next_hop),
                     detail,

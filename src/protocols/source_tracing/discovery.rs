@@ -148,7 +148,7 @@ impl Discovery {
         now: Time,
         table: &Table,
         item: QueryOrReply,
-        old_distance: u8,
+        old_distance: u16,
     ) -> Option<QueryOrReply> {
         let (querier, target) = item.ends();
         if querier == self.me || !querier.is_host() || !target.is_host() {

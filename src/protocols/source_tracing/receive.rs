@@ -10,6 +10,7 @@ use super::wire::{self, Head, Part, UNREACHABLE, Version};
 use super::{SourceTracing, Variant};
 use crate::routing::explain;
 use crate::routing::link::Hello;
+use crate::routing::link::units;
 use crate::routing::{Addr, Context, LinkEvent, Message, Rejection, millis};
 
 /// How long route selection waits for the rest of a table that takes several datagrams: eight full
@@ -46,7 +47,7 @@ impl SourceTracing {
         cx.heard(from);
         self.follow_links(cx, None);
         let Some(cost) = cx.links.cost(from) else { return };
-        if !self.table.report(now, (from, cost), part.range(), &self.entries) {
+        if !self.table.report(now, (from, units(cost) as u16), part.range(), &self.entries) {
             cx.reject(Rejection::TableFull);
         }
         if !self.config.beacons || self.versions.received(from, part) {
@@ -60,7 +61,7 @@ impl SourceTracing {
         if self.config.correct_paths {
             self.table.correct_paths_through(from);
         }
-        let old_distances: SmallVec<[u8; wire::MAX_QUERIES]> = part
+        let old_distances: SmallVec<[u16; wire::MAX_QUERIES]> = part
             .queries_and_replies
             .iter()
             .map(|item| self.table.distance(item.ends().1))
@@ -128,7 +129,11 @@ impl SourceTracing {
                     }
                 }
                 (_, Some(cost)) => {
-                    self.table.set_link(neighbour, cost, cx.links.is_suspect(neighbour));
+                    self.table.set_link(
+                        neighbour,
+                        units(cost) as u16,
+                        cx.links.is_suspect(neighbour),
+                    );
                     changed = true;
                 }
             }

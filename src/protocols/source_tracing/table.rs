@@ -29,9 +29,9 @@ pub(super) struct RouteChange {
     pub destination: Addr,
     pub successor: Option<Addr>,
     pub old_successor: Option<Addr>,
-    pub distance: u8,
-    pub old_distance: u8,
-    pub announced_distance: u8,
+    pub distance: u16,
+    pub old_distance: u16,
+    pub announced_distance: u16,
 }
 
 /// Changes to the columns reach the routes at the next [`Table::settle`].
@@ -73,7 +73,7 @@ impl Table {
         self.routes.get(self.nodes.find(destination)?).successor
     }
 
-    pub fn distance(&self, destination: Addr) -> u8 {
+    pub fn distance(&self, destination: Addr) -> u16 {
         match self.nodes.find(destination) {
             Some(ME) => 0,
             Some(slot) => self.routes.get(slot).path.distance,
@@ -82,7 +82,7 @@ impl Table {
     }
 
     /// Follows a change in the link to a neighbour that has a column.
-    pub fn set_link(&mut self, neighbour: Addr, cost: u8, suspect: bool) {
+    pub fn set_link(&mut self, neighbour: Addr, cost: u16, suspect: bool) {
         if let Some(column) = self.columns.get_mut(&neighbour)
             && (column.cost, column.suspect) != (cost, suspect)
         {
@@ -109,7 +109,7 @@ impl Table {
     pub fn report(
         &mut self,
         now: Time,
-        (from, cost): (Addr, u8),
+        (from, cost): (Addr, u16),
         range: RangeInclusive<Addr>,
         entries: &[Entry],
     ) -> bool {
@@ -122,7 +122,7 @@ impl Table {
         fitted
     }
 
-    fn add_neighbour(&mut self, neighbour: Addr, cost: u8) -> Option<usize> {
+    fn add_neighbour(&mut self, neighbour: Addr, cost: u16) -> Option<usize> {
         let root = self.nodes.admit(neighbour, neighbour)?;
         self.routes.by_slot.resize(self.nodes.slots(), Route::UNKNOWN);
         let mut column = Column::new(root, cost);

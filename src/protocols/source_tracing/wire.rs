@@ -11,9 +11,9 @@ use crate::routing::{Addr, Rejection};
 /// With these limits the longest head leaves room for entries in the smallest datagram.
 pub(super) const MAX_QUERIES: usize = 32;
 pub(super) const MAX_WANTED: usize = 16;
-pub(super) const UNREACHABLE: u8 = u8::MAX;
+pub(super) const UNREACHABLE: u16 = u16::MAX;
 pub(super) const ALL_ADDRESSES: RangeInclusive<Addr> = Addr(0)..=Addr(u32::MAX);
-const MAX_ENTRY_LEN: usize = 11;
+const MAX_ENTRY_LEN: usize = 13;
 
 /// Changes whenever a node sends a table unlike its last. Only equality means anything.
 pub(super) type Version = [u8; 2];
@@ -50,7 +50,7 @@ pub(super) enum QueryOrReply {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Entry {
     pub destination: Addr,
-    pub distance: u8,
+    pub distance: u16,
     /// The second-to-last hop.
     pub predecessor: Addr,
 }
@@ -101,7 +101,7 @@ pub(super) fn encode_table(
             (first, previous) = (entry.destination, entry.destination);
         }
         put_number(&mut body, entry.destination.0 - previous.0);
-        body.push(entry.distance);
+        put_number(&mut body, entry.distance.into());
         let offset = entry.predecessor.0.wrapping_sub(entry.destination.0) as i32;
         put_number(&mut body, ((offset << 1) ^ (offset >> 31)) as u32);
         previous = entry.destination;
@@ -139,7 +139,8 @@ fn read_entries(
     while !body.is_empty() {
         let gap = take_number(&mut body).filter(|&gap| gap >= least_gap)?;
         destination = Addr(destination.0.checked_add(gap)?);
-        let distance = *body.split_off_first().filter(|&&d| d != 0 && d != UNREACHABLE)?;
+        let distance =
+            take_number(&mut body).filter(|it| (1..UNREACHABLE.into()).contains(it))? as u16;
         let folded = take_number(&mut body)?;
         let offset = (folded >> 1) ^ (folded & 1).wrapping_neg();
         let predecessor = Addr(destination.0.wrapping_add(offset));

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::{DataPath, Delivery, Dropped, Fate, Link, Network, Sent, TestNode, addr};
-use crate::routing::link::{Medium, Observation, Station};
+use crate::routing::link::{ANY_INTERFACE, Medium, Observation, Station, by_signal};
 use crate::routing::multicast::Action;
 use crate::routing::stack::{Output, TunnelFrame};
 use crate::routing::{
@@ -40,7 +40,7 @@ pub(super) enum Load {
     Packet(Packet),
     Tunnel { frame: TunnelFrame, broadcast: bool },
     Multicast(Vec<u8>),
-    Probe,
+    Probe { is_train: bool },
     Answer,
 }
 
@@ -99,7 +99,7 @@ impl<P: Protocol + ?Sized> Network<P> {
         if matches!(load, Load::Message(_) | Load::Tunnel { .. })
             && self.nodes[node].stations.contains_key(&from)
             && self.is_running(node)
-            && self.node(node).wants_observation(now, sender)
+            && self.node(node).wants_observation(now, sender, ANY_INTERFACE)
         {
             self.observe(node, sender);
         }
@@ -120,9 +120,11 @@ impl<P: Protocol + ?Sized> Network<P> {
             Load::Multicast(datagram) => {
                 self.drive(node, |lone| lone.multicast_frame(now, sender, &datagram))
             }
-            Load::Probe if self.is_running(node) => self.unicast(node, from, Load::Answer),
-            Load::Probe => {}
-            Load::Answer => self.drive(node, |lone| lone.probe_answered(now, sender)),
+            Load::Probe { .. } if self.is_running(node) => self.unicast(node, from, Load::Answer),
+            Load::Probe { .. } => {}
+            Load::Answer => {
+                self.drive(node, |lone| lone.probe_answered(now, sender, ANY_INTERFACE))
+            }
         }
     }
 
@@ -150,8 +152,8 @@ impl<P: Protocol + ?Sized> Network<P> {
         let station = (self.nodes[node].stations.get(&neighbour.node_index()))
             .map(|&(station, active_at)| Station { inactive: now - active_at, ..station })
             .map(self.driver);
-        let observation = Observation { medium: Medium::Radio, station };
-        self.drive(node, |lone| lone.observe(now, neighbour, observation));
+        let observation = Observation { medium: Medium::Radio, station, ..Observation::default() };
+        self.drive(node, |lone| lone.observe(now, neighbour, ANY_INTERFACE, observation));
     }
 
     pub(super) fn dispatch(&mut self, node: usize, event: Event<'_>) {
@@ -213,9 +215,13 @@ impl<P: Protocol + ?Sized> Network<P> {
             }
             Output::Probe(probe) => {
                 self.log.probes += 1;
-                self.transmit(node, Some(probe.neighbour), Load::Probe);
+                self.transmit(
+                    node,
+                    Some(probe.neighbour),
+                    Load::Probe { is_train: probe.is_train },
+                );
             }
-            Output::Observe(neighbour) => self.observe(node, neighbour),
+            Output::Observe(neighbour, _) => self.observe(node, neighbour),
             Output::Deliver(packet) => self.deliver(node, &packet),
             Output::Drop(packet, reason) => self.drop_packet(node, &packet, reason),
             Output::Multicast(Action::Send { datagram, packets }) => {
@@ -230,7 +236,7 @@ impl<P: Protocol + ?Sized> Network<P> {
             Output::Reject(why) => self.log.rejections.push((node, why)),
             Output::Link(neighbour, finding) => self.log.findings.push((node, neighbour, finding)),
             // The routes are taken from the effects, and nothing ever waits in a queue to be recalled.
-            Output::Route { .. } | Output::Recall(_) => {}
+            Output::Route { .. } | Output::Recall(_) | Output::Interface(..) => {}
         }
     }
 
@@ -318,7 +324,11 @@ impl<P: Protocol + ?Sized> Network<P> {
     }
 
     fn propagate(&mut self, link: Link, to: usize, what: Happening) {
-        let at = self.now + link.delay + self.rng.up_to(link.jitter);
+        let mut at = self.now + link.delay + self.rng.up_to(link.jitter);
+        if let Happening::Arrival { load: Load::Probe { is_train: true }, .. } = what {
+            at +=
+                Duration::from_micros(link.signal_dbm.map_or(0.0, |it| 2.0 * by_signal(it)) as u64);
+        }
         let is_message = matches!(what, Happening::Arrival { load: Load::Message(_), .. });
         match self.fates.pop_front_if(|_| is_message).flatten() {
             None => self.schedule(at, to, what),

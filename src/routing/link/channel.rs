@@ -38,10 +38,6 @@ pub(super) struct Channel {
     congested_until: Time,
     /// Until this time, frames for a failing link may be blocking our transmit queue.
     pub blocked_until: Time,
-    /// Whether the driver has ever counted a failed frame. Realtek's report every frame as
-    /// acknowledged.
-    pub counts_failures: bool,
-    pub counts_retries: bool,
 }
 
 impl Channel {

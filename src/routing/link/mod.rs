@@ -1,20 +1,28 @@
 //! The link layer: who is a neighbour, and what the link to it costs. Every protocol uses this one table.
 //!
-//! The stack feeds it with the driver's observations, the answers to probes and the passing of time
-//! (`watch.rs`). The protocol passes on the hellos that ride on its messages (`sensing.rs`), looks
-//! links up through `Context::links`, and is told of changes by `Event::Link`.
+//! A link is a neighbour on one interface (`row.rs`). Its cost is measured (`measure.rs`), and of
+//! several links to one neighbour the best is used (`choice.rs`).
+//!
+//! The stack feeds the table with the driver's observations, the answers to probes and the passing of
+//! time (`watch.rs`). The protocol passes on the hellos that ride on its messages (`sensing.rs`), looks
+//! neighbours up through `Context::links`, and is told of changes by `Event::Link`.
 
+mod airtime;
 mod channel;
+mod choice;
 mod config;
 mod copies;
+mod cost;
 mod hello;
 mod hello_timer;
-mod metric;
+mod interfaces;
+mod measure;
 mod neighbour;
 mod observation;
 mod probe;
-mod rate_probe;
+mod row;
 mod sensing;
+mod series;
 mod state;
 #[cfg(test)]
 mod tests;
@@ -23,16 +31,21 @@ mod watch;
 
 use std::collections::VecDeque;
 
+#[cfg(any(test, fuzzing))]
+pub(super) use airtime::by_signal;
 use channel::Channel;
 pub(crate) use config::{LinkConfig, Sensing, Settings};
 use copies::Copies;
+pub(crate) use cost::{Scale, extend_path, multiply, units};
 pub(crate) use hello::Hello;
-pub(crate) use metric::{Scale, extend_path};
+use interfaces::Interfaces;
+use measure::Schedule;
 pub(crate) use neighbour::Neighbour;
 pub(super) use observation::Action;
-pub(crate) use observation::{LinkInfo, Medium, Observation, Probe, Station};
+pub(crate) use observation::{
+    ANY_INTERFACE, Arrival, LinkInfo, Medium, Observation, Probe, Station,
+};
 use probe::Prober;
-use rate_probe::RateProbes;
 use sensing::Hellos;
 pub(crate) use transit::Relaying;
 
@@ -62,7 +75,8 @@ pub struct Links {
     next_sweep: Time,
     /// No prober needs attention before this time.
     next_probe: Option<Time>,
-    rate_probes: RateProbes,
+    interfaces: Interfaces,
+    series: Schedule,
     copies: Copies,
     relaying: Relaying,
 }
@@ -82,7 +96,8 @@ impl Links {
             hellos: Hellos::new(settings.sensing),
             next_sweep: Time::NEVER,
             next_probe: None,
-            rate_probes: RateProbes::default(),
+            interfaces: Interfaces::default(),
+            series: Schedule::new(me),
             relaying: Relaying::Works,
         }
     }
@@ -129,7 +144,7 @@ impl Links {
     pub(crate) fn describe(&self, now: Time) -> Vec<LinkInfo> {
         let graded = !matches!(self.settings.sensing, Sensing::Timeout(_));
         let heard = self.iter().filter(|(_, each)| each.state.heard_at > Time::ZERO);
-        heard.map(|(address, each)| each.describe(now, address, graded)).collect()
+        heard.map(|(address, each)| each.describe(now, address, graded, &self.interfaces)).collect()
     }
 
     #[inline]
@@ -150,23 +165,19 @@ impl Links {
         if self.next_probe.is_some_and(|due| due <= now) {
             self.tick_probers(now, backlog);
         }
+        if self.series.due.is_some_and(|due| due <= now) {
+            self.continue_series(now);
+        }
         // Sweeping along with a hello saves a wake-up of its own.
         if self.next_sweep <= now || self.hello_is_due(now) {
             self.sweep(now);
-        }
-        if self.rate_probes.due.is_some_and(|due| due <= now) {
-            self.continue_rate_probes(now);
         }
         self.plan();
     }
 
     fn plan(&mut self) {
-        self.deadline = earliest([
-            self.next_probe,
-            Some(self.next_sweep),
-            self.hellos.due(),
-            self.rate_probes.due,
-        ]);
+        self.deadline =
+            earliest([self.next_probe, Some(self.next_sweep), self.hellos.due(), self.series.due]);
     }
 
     /// Finds or adds a neighbour. A full table evicts the longest silent neighbour that nothing
@@ -192,9 +203,13 @@ impl Links {
     /// Recomputes a neighbour's state and cost after a change, and queues the events for the
     /// protocol.
     fn update_neighbour(&mut self, now: Time, index: usize) {
+        if !self.table[index].spares.is_empty() {
+            self.choose(now, index);
+        }
         let Some((&address, neighbour)) = self.table.get_index_mut(index) else { return };
         let on_demand = self.settings.sensing.is_on_demand();
-        for event in neighbour.link_events(now, self.settings.scale).into_iter().flatten() {
+        neighbour.assess(now, self.settings.scale, &self.interfaces);
+        for event in neighbour.link_events(now, self.relaying).into_iter().flatten() {
             if matches!(event, LinkEvent::Up | LinkEvent::Lost) {
                 self.hellos.neighbours_changed();
             }

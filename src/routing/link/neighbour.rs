@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
-use super::metric::Metric;
+use super::interfaces::Interfaces;
 use super::probe::Prober;
+use super::row::Link;
 use super::state::State;
-use super::{LinkInfo, Medium, Scale};
+use super::{ANY_INTERFACE, LinkInfo, Relaying, Scale, multiply, units};
 use crate::routing::{Addr, LinkEvent, NeighbourInfo, Time, millis};
 
 /// A stepped ETX with hysteresis. Each level has the factor on the cost, the loss ratio at which a
@@ -27,16 +28,22 @@ const LONGEST_REQUEST_DELAY: Duration = millis(100);
 pub(crate) struct Neighbour {
     pub(super) state: State,
     pub(super) prober: Prober,
-    pub(super) metric: Metric,
-    pub(super) observed_at: Option<Time>,
-    pub(super) timed_at: Option<Time>,
+    /// The link in use, and those on other interfaces.
+    pub(super) link: Link,
+    pub(super) spares: Vec<Link>,
+    /// The interface on which its last unicast came.
+    pub(super) sends_on: u32,
     /// Until this time, it counts as sending us data.
     pub(super) upstream_until: Time,
+    /// What the protocol's best route to it costs, in microseconds, and when that was asked.
+    pub(super) route: Option<(f32, Time)>,
     /// Whether its airtime counts, or only its loss.
     uses_airtime: bool,
     grade: usize,
-    /// The cost before loss is counted in, and the airtime that gave it.
-    base: Option<(u8, f32)>,
+    /// The cost of its best link, before loss is counted in.
+    base: Option<u8>,
+    /// See [`Neighbour::airtime`].
+    airtime: Option<Duration>,
     /// What the protocol was last told: the cost, and whether the link is suspect.
     reported: Option<(u8, bool)>,
 }
@@ -44,6 +51,22 @@ pub(crate) struct Neighbour {
 impl Neighbour {
     pub(super) fn new(prober: Prober, uses_airtime: bool) -> Self {
         Self { prober, uses_airtime, ..Self::default() }
+    }
+
+    pub(super) fn links(&self) -> impl Iterator<Item = &Link> {
+        std::iter::once(&self.link).chain(&self.spares)
+    }
+
+    pub(super) fn links_mut(&mut self) -> impl Iterator<Item = &mut Link> {
+        std::iter::once(&mut self.link).chain(&mut self.spares)
+    }
+
+    pub(super) fn link_on(&self, interface: u32) -> Option<&Link> {
+        self.links().find(|link| [interface, ANY_INTERFACE].contains(&link.interface))
+    }
+
+    pub(super) fn link_mut(&mut self, interface: u32) -> Option<&mut Link> {
+        self.links_mut().find(|link| [interface, ANY_INTERFACE].contains(&link.interface))
     }
 
     /// `None` unless it is usable.
@@ -87,15 +110,15 @@ impl Neighbour {
         (1.0 - self.state.loss_unicast) * (1.0 - self.state.loss_unicast)
     }
 
-    /// For a radio link that has been measured.
+    /// What its airtime would be if the interface had the pace of 802.11g, so that one limit serves
+    /// every radio. `None` if nothing tells it from other links.
     pub fn airtime(&self) -> Option<Duration> {
-        let (_, airtime) = self.base.filter(|_| self.metric.medium == Medium::Radio)?;
-        self.metric.is_measured().then(|| Duration::from_micros(airtime as u64))
+        self.airtime
     }
 
     /// Its cost if it lost nothing.
     pub fn airtime_cost(&self) -> u8 {
-        self.base.map_or(1, |(cost, _)| cost)
+        self.base.unwrap_or(1)
     }
 
     pub fn is_slow(&self) -> bool {
@@ -118,9 +141,9 @@ impl Neighbour {
         self.grade > 0 && self.state.loss_unicast >= GRADES[1].2
     }
 
-    /// Recomputes the cost, and returns the events that tell the protocol of any change.
-    pub(super) fn link_events(&mut self, now: Time, scale: Scale) -> [Option<LinkEvent>; 2] {
-        let cost = self.assess(now, scale);
+    /// The events that tell the protocol of any change.
+    pub(super) fn link_events(&mut self, now: Time, relaying: Relaying) -> [Option<LinkEvent>; 2] {
+        let cost = self.graded_cost(now, relaying);
         let (usable, suspect) = (self.state.is_usable(), self.state.suspect);
         let suspicion = if suspect { LinkEvent::Suspect } else { LinkEvent::Confirmed };
         match (std::mem::replace(&mut self.reported, usable.then_some((cost, suspect))), usable) {
@@ -134,13 +157,23 @@ impl Neighbour {
         }
     }
 
-    fn assess(&mut self, now: Time, scale: Scale) -> u8 {
-        self.metric.allow_for_missed(self.state.recent_loss(now));
-        let airtime = self.metric.airtime(self.state.loss()).filter(|_| self.uses_airtime);
-        let present = self.base.map(|(cost, _)| cost);
-        self.base = airtime.map(|airtime| (scale.cost(airtime, present), airtime));
+    /// Recomputes the cost.
+    pub(super) fn assess(&mut self, now: Time, scale: Scale, interfaces: &Interfaces) {
+        if self.uses_airtime {
+            let (missed, loss) = (self.state.recent_loss(now), self.state.loss());
+            self.links_mut().for_each(|link| link.airtime.allow_for_missed(missed));
+            let spares = self.spares.iter().filter(|link| link.is_alive() && link.is_proven);
+            let best = (spares.chain([&self.link]))
+                .filter_map(|link| Some((link, interfaces.airtime(link, loss)?)))
+                .min_by(|a, b| (a.1 * a.0.airtime.share()).total_cmp(&(b.1 * b.0.airtime.share())));
+            self.base = best.map(|(link, time)| scale.cost(time * link.airtime.share(), self.base));
+            self.airtime =
+                best.filter(|(link, _)| link.airtime.is_distinct()).map(|(link, time)| {
+                    Duration::from_micros((time / interfaces.usual_pace(link)) as u64)
+                });
+        }
         // A radio retries unicasts but not hellos, whose loss is mostly collisions.
-        let on_radio = self.base.is_some() && self.metric.medium == Medium::Radio;
+        let on_radio = self.base.is_some() && self.link.is_radio();
         let loss = if on_radio { self.state.loss_unicast } else { self.state.loss() };
         while GRADES.get(self.grade + 1).is_some_and(|&(_, sink, _)| loss >= sink) {
             self.grade += 1;
@@ -148,30 +181,36 @@ impl Neighbour {
         while loss < GRADES[self.grade].2 {
             self.grade -= 1;
         }
-        self.graded_cost(now, scale)
     }
 
     pub(super) fn loss_factor(&self, now: Time) -> u8 {
         if self.is_held_down(now) { LAST_RESORT } else { GRADES[self.grade].0 }
     }
 
-    pub(super) fn graded_cost(&self, now: Time, scale: Scale) -> u8 {
-        let cost = self.airtime_cost().saturating_mul(self.loss_factor(now));
-        cost.saturating_add(scale.transit_penalty).min(scale.most())
+    pub(super) fn graded_cost(&self, now: Time, relaying: Relaying) -> u8 {
+        multiply(self.airtime_cost(), u32::from(self.loss_factor(now)) * relaying.penalty())
     }
 
-    pub(super) fn describe(&self, now: Time, address: Addr, graded: bool) -> LinkInfo {
+    pub(super) fn describe(
+        &self,
+        now: Time,
+        address: Addr,
+        graded: bool,
+        interfaces: &Interfaces,
+    ) -> LinkInfo {
         let info = NeighbourInfo {
             state: self.state.name(now).into(),
             quality: graded.then(|| 1.0 - self.state.loss()),
-            cost: self.cost().filter(|_| graded).map(f32::from),
+            cost: self.cost().filter(|_| graded).map(|cost| units(cost) as f32),
             ..NeighbourInfo::new(address, now - self.state.heard_at)
         };
+        let tenths = |value: f32| libm::roundf(value * 10.0) / 10.0;
+        let airtime = interfaces.airtime(&self.link, self.state.loss());
         LinkInfo {
             info,
-            signal_dbm: self.metric.signal_dbm().map(|signal| libm::roundf(signal * 10.0) / 10.0),
-            rate_mbit_s: self.metric.rate_mbit_s(),
-            airtime_us: self.metric.airtime(self.state.loss()).map(|time| libm::ceilf(time) as u32),
+            signal_dbm: self.link.airtime.signal_dbm().map(tenths),
+            rate_mbit_s: self.link.airtime.rate_mbit_s.map(tenths),
+            airtime_us: airtime.map(|time| libm::ceilf(time) as u32),
         }
     }
 }

@@ -6,20 +6,40 @@ use serde::{Deserialize, Serialize};
 
 use crate::routing::{Addr, LinkEvent, NeighbourInfo};
 
-/// What the driver knows of the link to one neighbour.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+/// Stands for an interface that the driver has not named: the simulator's only one, or that of a
+/// neighbour that has not been heard.
+pub(crate) const ANY_INTERFACE: u32 = 0;
+
+/// How a datagram has arrived.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Arrival {
+    pub interface: u32,
+    pub broadcast: bool,
+    /// False if anyone could have sent it, like the second copy of an authenticated broadcast.
+    pub fresh: bool,
+}
+
+/// What the driver knows of one link.
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Observation {
     pub medium: Medium,
+    pub mtu: usize,
     pub station: Option<Station>,
+}
+
+impl Default for Observation {
+    fn default() -> Self {
+        Self { medium: Medium::Uniform, mtu: 1500, station: None }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) enum Medium {
+    /// All its links are alike, as on a simulated channel with one rate. They are not measured.
     #[default]
-    Unknown,
-    Cable {
-        mbit_s: f32,
-    },
+    Uniform,
+    /// Anything but Wi-Fi. A tunnel may tell no speed, or a wrong one.
+    Wired { mbit_s: Option<f32> },
     /// A radio whose rate differs from link to link.
     Radio,
 }
@@ -31,6 +51,10 @@ pub(crate) struct Station {
     pub signal_dbm: Option<f32>,
     /// Of the last frame sent. It means little until many have been.
     pub rate_mbit_s: Option<f32>,
+    /// Whether that rate is one of 802.11n or later, which send several frames at once.
+    pub aggregates: bool,
+    /// What rate control expects, retries included.
+    pub throughput_mbit_s: Option<f32>,
     pub packets: u32,
     pub retries: u32,
     /// Frames that were given up after all their retries.
@@ -51,10 +75,11 @@ impl Station {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Probe {
     pub neighbour: Addr,
+    pub interface: u32,
     /// Asks the neighbour's daemon to reply too, since its kernel's reply waits behind data.
     pub urgent: bool,
-    /// Extra bytes, to measure the link's rate.
-    pub padding: usize,
+    /// Whether it is padded to the interface's MTU, and follows another such frame that is not answered.
+    pub is_train: bool,
 }
 
 /// What the link layer asks of the stack.
@@ -62,9 +87,11 @@ pub(crate) struct Probe {
 pub(in crate::routing) enum Action {
     /// In the tunnel, a ping does this job.
     Probe(Probe),
-    /// A probe that measures the rate, and so must be ARP on every data path.
-    Time(Probe),
-    Observe(Addr),
+    /// A probe of a series, which is the same on every data path.
+    Measure(Probe),
+    Observe(Addr, u32),
+    /// The neighbour is now reached through this interface.
+    Use(Addr, u32),
     /// What the probes have found.
     Report(Addr, LinkEvent),
     /// The link works, though the driver gave up so many frames.

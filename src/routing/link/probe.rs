@@ -8,6 +8,8 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::channel::{Channel, MAX_RTT, SLOW_RTT, smooth};
+use super::interfaces::Interface;
+use super::row::Link;
 use super::{Action, LinkConfig, Probe, Station};
 use crate::routing::{Addr, LinkEvent, Time, earliest, millis, scaled, secs};
 
@@ -17,7 +19,7 @@ const PROBES_BEFORE_LOST: u32 = 3;
 /// The same for a link whose delivery ratio is below [`CLEAN`]. Measured: half or twice this
 /// delivers the same.
 const PROBES_BEFORE_LOSSY_IS_LOST: u32 = 5;
-/// One recent loss takes the delivery ratio below this; see [`QUALITY_GAIN`].
+/// One recent loss takes the delivery ratio below this.
 const CLEAN: f32 = 0.97;
 /// Frames that the driver must give up before a link is lost. One is not enough, since a hidden
 /// terminal can ruin all its retries. Measured: with twice this, MDSDV delivers 2.6 points less on
@@ -44,9 +46,6 @@ const HEAD_START: Duration = millis(5);
 /// After a probe had to be repeated, probes ask for the daemon's own reply for this long. Measured:
 /// half or twice this delivers the same.
 const URGENT_FOR: Duration = secs(10);
-/// The weight of one unicast in the delivery ratio. Measured: with twice this, MDSDV delivers 1.8
-/// points more without station data.
-const QUALITY_GAIN: f32 = 1.0 / 24.0;
 /// The protocol is told when the delivery ratio has changed by this much: three losses.
 const QUALITY_STEP: f32 = 0.12;
 /// A frame that was given up has had at least this many retries: 802.11's long retry limit is 4 tries.
@@ -60,6 +59,8 @@ pub(super) struct Env<'a> {
     pub neighbour: Addr,
     /// The link is lost, and stays so until a probe is answered.
     pub failed: bool,
+    pub link: &'a mut Link,
+    pub interface: &'a mut Interface,
     pub config: &'a LinkConfig,
     pub channel: &'a mut Channel,
     pub actions: &'a mut VecDeque<Action>,
@@ -70,10 +71,24 @@ impl Env<'_> {
         self.actions.push_back(Action::Report(self.neighbour, event));
     }
 
+    fn slowness(&self) -> Option<f32> {
+        Some(self.interface.slowness()).filter(|&it| it > 1.0 && self.link.is_radio())
+    }
+
+    /// Stretches a time to suit a slow radio.
+    fn stretched(&self, time: Duration) -> Duration {
+        self.slowness().map_or(time, |slowness| time.mul_f32(slowness))
+    }
+
     /// How long to wait before a link with failing frames is lost. It is halved on a congested
     /// channel, where each failed frame wastes all its retries.
     fn failure_timeout(&self) -> Duration {
-        self.config.link_timeout / if self.channel.is_congested(self.now) { 2 } else { 1 }
+        let timeout = self.stretched(self.config.link_timeout);
+        timeout / if self.channel.is_congested(self.now) { 2 } else { 1 }
+    }
+
+    fn frame_took(&mut self, took: Duration) {
+        self.channel.frame_took(self.now, self.slowness().map_or(took, |it| took.div_f32(it)));
     }
 }
 
@@ -88,15 +103,38 @@ pub(super) struct Prober {
     /// whether the second reply to an urgent probe is outstanding.
     late: Option<(Duration, u32, bool)>,
     urgent_until: Time,
-    quality: f32,
     reported_quality: f32,
-    /// The driver's counts of packets, failures and retries, if it has them.
-    counters: Option<(u32, u32, u32)>,
+    counters: Option<Counters>,
     /// When the oldest frame was sent that the counters do not yet account for.
     unconfirmed_since: Option<Time>,
     /// Whether that frame was really seen. The frames of a filtered flow are only assumed.
     frame_was_seen: bool,
     next_poll: Option<Time>,
+}
+
+/// The driver's counts of frames to one neighbour.
+#[derive(Clone, Copy, Debug)]
+struct Counters {
+    packets: u32,
+    retries: u32,
+    failures: u32,
+}
+
+impl Counters {
+    fn of(station: &Station) -> Option<Self> {
+        let Station { packets, retries, .. } = *station;
+        Some(Self { packets, retries, failures: station.given_up()? })
+    }
+
+    fn since(self, old: Self) -> Self {
+        // A driver that has forgotten a station counts from zero again.
+        let since = |new: u32, old| (new.wrapping_sub(old) as i32).max(0).unsigned_abs();
+        Self {
+            packets: since(self.packets, old.packets),
+            retries: since(self.retries, old.retries),
+            failures: since(self.failures, old.failures),
+        }
+    }
 }
 
 /// A wait for an answer.
@@ -112,18 +150,24 @@ struct Check {
     suspect: bool,
     /// The protocol asked for this check, so success is reported too.
     requested: bool,
-    padded: bool,
 }
 
 impl Prober {
     pub fn new(rtt: Duration) -> Self {
-        let (quality, reported_quality) = (1.0, 1.0);
-        Self { rtt, min_rtt: MAX_RTT, quality, reported_quality, ..Self::default() }
+        Self { rtt, min_rtt: MAX_RTT, reported_quality: 1.0, ..Self::default() }
     }
 
     /// After a loss. The outage says nothing of the link's quality or its RTT.
     pub fn reset(&mut self, rtt: Duration) {
         *self = Self { counters: self.counters, ..Self::new(rtt) };
+    }
+
+    /// Another interface has other counters. A check in progress goes on there at once.
+    pub fn link_changed(&mut self, now: Time) {
+        self.counters = None;
+        if let Some(check) = &mut self.check {
+            (check.failures, check.due) = (0, now);
+        }
     }
 
     pub fn has_counters(&self) -> bool {
@@ -182,20 +226,6 @@ impl Prober {
         self.check.iter_mut().for_each(|check| check.requested = true);
     }
 
-    /// Sends a probe only to measure its RTT. Returns false if a check is in progress.
-    pub fn time(&mut self, env: &mut Env<'_>, padding: usize) -> bool {
-        let free = self.check.is_none();
-        if free {
-            self.begin_check(env).padded = padding > 0;
-            env.actions.push_back(Action::Time(Probe {
-                neighbour: env.neighbour,
-                urgent: false,
-                padding,
-            }));
-        }
-        free
-    }
-
     /// A frame that will be answered has gone to the neighbour, and serves as the first probe.
     pub fn expect_answer(&mut self, env: &mut Env<'_>) {
         if self.check.is_none() {
@@ -203,18 +233,13 @@ impl Prober {
         }
     }
 
-    /// Handles an ARP reply, and returns the RTT if only one probe was sent. A reply does not name
-    /// its request. So after several probes, the first counts as lost unless further replies show
-    /// that it was only late.
-    pub fn probe_answered(&mut self, env: &mut Env<'_>) -> Option<Duration> {
+    /// Handles an ARP reply. A reply does not name its request. So after several probes, the first
+    /// counts as lost unless further replies show that it was only late.
+    pub fn probe_answered(&mut self, env: &mut Env<'_>) {
         match (&self.check, self.late) {
             (Some(check), _) if check.probes == 1 => {
-                let rtt = env.now - check.began;
-                if !check.padded {
-                    self.measure(env, rtt);
-                }
+                self.measure(env, env.now - check.began);
                 self.conclude(env, 0);
-                return Some(rtt);
             }
             (Some(check), _) => {
                 let unanswered = check.probes.saturating_sub(1).min(MAX_LOSSES_COUNTED);
@@ -224,12 +249,11 @@ impl Prober {
             (None, Some((took, unanswered, true))) => self.late = Some((took, unanswered, false)),
             (None, Some((took, unanswered, false))) => {
                 self.late = (unanswered > 1).then(|| (took, unanswered - 1, false));
-                self.quality = (self.quality / (1.0 - QUALITY_GAIN)).min(1.0);
+                env.link.delivery.take_back_loss();
                 self.measure(env, took);
             }
             (None, None) => {}
         }
-        None
     }
 
     /// The tunnel has an acknowledgement.
@@ -240,7 +264,7 @@ impl Prober {
 
     /// Takes a reading of the driver's counters. Says whether it shows that what was sent has arrived.
     pub fn observe(&mut self, env: &mut Env<'_>, station: Option<&Station>) -> bool {
-        let new = station.and_then(|it| Some((it.packets, it.given_up()?, it.retries)));
+        let new = station.and_then(Counters::of);
         let old = std::mem::replace(&mut self.counters, new);
         let (Some(old), Some(new), Some(station)) = (old, new, station) else {
             self.next_poll = None;
@@ -249,15 +273,13 @@ impl Prober {
             }
             return false;
         };
-        // A driver that has forgotten a station counts from zero again.
-        let since = |new: u32, old| (new.wrapping_sub(old) as i32).max(0).unsigned_abs();
-        let (sent, failures) = (since(new.0, old.0), since(new.1, old.1));
-        let struggles = sent > 0 && since(new.2, old.2) / sent >= DOUBTFUL_RETRIES;
-        env.channel.counts_failures |= new.1 > 0;
-        env.channel.counts_retries |= new.2 > 0;
-        (0..sent.saturating_sub(failures).min(24)).for_each(|_| self.count(true));
+        let Counters { packets: sent, retries, failures } = new.since(old);
+        let struggles = sent > 0 && retries / sent >= DOUBTFUL_RETRIES;
+        env.interface.counts_failures |= new.failures > 0;
+        env.interface.counts_retries |= new.retries > 0;
+        (0..sent.saturating_sub(failures).min(24)).for_each(|_| env.link.delivery.count(true));
         if failures > 0 && (self.check.is_some() || self.unconfirmed_since.is_some()) {
-            self.frames_failed(env, failures);
+            self.frames_failed(env, failures, station.inactive);
             return false;
         }
         let Some(since) = self.unconfirmed_since.filter(|_| self.check.is_none()) else {
@@ -268,7 +290,7 @@ impl Prober {
             return false;
         } else if station.inactive > waited + JIFFY {
             // The frame may be in a long queue, unless this driver keeps its failures to itself.
-            let (config, trusted) = (env.config, env.channel.counts_failures);
+            let (config, trusted) = (env.config, env.interface.counts_failures);
             if waited >= if trusted { config.link_patience } else { config.link_interval } {
                 self.begin_check(env);
                 self.probe(env);
@@ -276,8 +298,8 @@ impl Prober {
             return false;
         }
         // Until it has counted a failure, the driver may be one that calls every frame acknowledged.
-        if !env.channel.counts_failures
-            && (struggles || !env.channel.counts_retries)
+        if !env.interface.counts_failures
+            && (struggles || !env.interface.counts_retries)
             && self.last_check.is_none_or(|last| env.now >= last + self.interval(env.config))
         {
             self.begin_check(env);
@@ -286,21 +308,24 @@ impl Prober {
         }
         // The inactive time refers to the last acknowledgement, which may be that of a later frame.
         if self.frame_was_seen && (sent <= 1 || waited >= 2 * POLL_INTERVAL) {
-            env.channel.frame_took(env.now, waited.saturating_sub(station.inactive));
+            env.frame_took(waited.saturating_sub(station.inactive));
         }
         self.confirm(env);
         true
     }
 
-    fn frames_failed(&mut self, env: &mut Env<'_>, failures: u32) {
+    fn frames_failed(&mut self, env: &mut Env<'_>, failures: u32, inactive: Duration) {
         let (now, gap) = (env.now, self.gap(env.config));
         if self.check.is_none() {
             self.begin_check(env).probes = 0;
         }
         let Some(check) = &mut self.check else { return };
         check.failures = check.failures.saturating_add(failures);
-        let is_surprise = self.quality >= CLEAN && !env.channel.is_congested(now);
+        let is_surprise = env.link.delivery.0 >= CLEAN && !env.channel.is_congested(now);
+        // Frames that fail among others that get through have collided.
+        let is_silent = inactive >= env.stretched(POLL_INTERVAL) / 2;
         if (is_surprise || check.failures >= FAILURES_BEFORE_LOST)
+            && is_silent
             && !std::mem::replace(&mut check.suspect, true)
         {
             env.report(LinkEvent::Suspect);
@@ -323,7 +348,7 @@ impl Prober {
             let waited = self.unconfirmed_since.map_or(Duration::ZERO, |since| now - since);
             let slower = if self.check.is_some() { Duration::ZERO } else { waited / 4 };
             self.next_poll = Some(now + POLL_INTERVAL.max(slower));
-            env.actions.push_back(Action::Observe(env.neighbour));
+            env.actions.push_back(Action::Observe(env.neighbour, env.link.interface));
         }
         if self.probe_due(env.config).is_none_or(|due| due > now) {
             return;
@@ -339,9 +364,12 @@ impl Prober {
     fn check_overdue(&mut self, env: &mut Env<'_>, backlog: usize, oldest: Option<Time>) -> bool {
         let (now, config) = (env.now, env.config);
         let (gap, suspect_at) = (self.gap(config), self.probes_before_suspect(config));
-        let last_probe =
-            if self.quality < CLEAN { PROBES_BEFORE_LOSSY_IS_LOST } else { PROBES_BEFORE_LOST };
-        let counted = self.has_counters() && env.channel.counts_failures;
+        let last_probe = if env.link.delivery.0 < CLEAN {
+            PROBES_BEFORE_LOSSY_IS_LOST
+        } else {
+            PROBES_BEFORE_LOST
+        };
+        let counted = self.has_counters() && env.interface.counts_failures;
         let Some(check) = &mut self.check else { return false };
         if check.failures >= FAILURES_BEFORE_LOST {
             let lost_at = check.began + env.failure_timeout();
@@ -360,7 +388,8 @@ impl Prober {
             || (counted && (check.probes > 1 || env.channel.is_congested(now)));
         let deferral = if queued { gap } else { busy.min(gap) };
         let deferral = deferral.min(config.link_patience - check.deferred);
-        let lost_at = check.began + check.deferred + config.link_timeout.max(gap * last_probe);
+        let lost_at =
+            check.began + check.deferred + env.stretched(config.link_timeout).max(gap * last_probe);
         // Probes are counted as well as time, or a pause of this process would lose every link.
         if deferral.is_zero() && now >= lost_at && check.probes >= last_probe {
             env.report(LinkEvent::Lost);
@@ -426,16 +455,17 @@ impl Prober {
         let urgent = failing || env.now < self.urgent_until;
         env.actions.push_back(Action::Probe(Probe {
             neighbour: env.neighbour,
+            interface: env.link.interface,
             urgent,
-            padding: 0,
+            is_train: false,
         }));
     }
 
-    fn measure(&mut self, env: &mut Env<'_>, sample: Duration) {
+    pub fn measure(&mut self, env: &mut Env<'_>, sample: Duration) {
         self.rtt = smooth(self.rtt, sample);
         self.min_rtt = self.min_rtt.min(sample);
         env.channel.rtt = smooth(env.channel.rtt, sample);
-        env.channel.frame_took(env.now, sample / 2);
+        env.frame_took(sample / 2);
     }
 
     fn conclude(&mut self, env: &mut Env<'_>, unanswered: u32) {
@@ -445,8 +475,8 @@ impl Prober {
         }
         env.actions.push_back(Action::Answered(env.neighbour, check.failures));
         let losses = if self.has_counters() { check.failures } else { unanswered };
-        (0..losses.min(MAX_LOSSES_COUNTED)).for_each(|_| self.count(false));
-        self.count(true);
+        (0..losses.min(MAX_LOSSES_COUNTED)).for_each(|_| env.link.delivery.count(false));
+        env.link.delivery.count(true);
         self.confirm(env);
     }
 
@@ -455,14 +485,11 @@ impl Prober {
         let goes_on = self.has_counters() && self.used_until > env.now;
         (self.unconfirmed_since, self.frame_was_seen) = (goes_on.then_some(env.now), false);
         self.next_poll = goes_on.then_some(env.now + POLL_INTERVAL);
-        let recovered = self.quality > 0.98 && self.reported_quality < 0.95;
-        if recovered || (self.quality - self.reported_quality).abs() >= QUALITY_STEP {
-            self.reported_quality = self.quality;
-            env.report(LinkEvent::Quality(self.quality));
+        let quality = env.link.delivery.0;
+        let recovered = quality > 0.98 && self.reported_quality < 0.95;
+        if recovered || (quality - self.reported_quality).abs() >= QUALITY_STEP {
+            self.reported_quality = quality;
+            env.report(LinkEvent::Quality(quality));
         }
-    }
-
-    fn count(&mut self, success: bool) {
-        self.quality += QUALITY_GAIN * (f32::from(u8::from(success)) - self.quality);
     }
 }

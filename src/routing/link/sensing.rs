@@ -5,6 +5,7 @@
 
 use std::time::Duration;
 
+use super::choice::LINK_MEMORY;
 use super::hello_timer::HelloTimer;
 use super::{Hello, Links, Sensing};
 use crate::routing::{Addr, Context, LinkEvent, Rejection, Rng, Time, secs};
@@ -105,6 +106,8 @@ impl Context<'_> {
         }
         links.probe_if_failing(now, index);
         links.update_neighbour(now, index);
+        links.wake_series(now, index);
+        links.plan();
     }
 
     /// Notes any other message. Without hellos, this is what makes a neighbour. Says whether it was
@@ -224,13 +227,31 @@ impl Links {
             self.discount_common_loss();
         }
         for index in (0..self.table.len()).rev() {
-            self.table[index].state.expire(now);
+            let neighbour = &mut self.table[index];
+            // Without a signal, only a neighbour that falls silent shows that nodes are moving.
+            if neighbour.state.expire(now)
+                && self.settings.sensing.has_hellos()
+                && neighbour.link.is_radio()
+                && neighbour.link.airtime.signal_dbm().is_none()
+            {
+                if neighbour.link.airtime.is_measured() {
+                    self.series.link_moved(now);
+                }
+                neighbour.link.airtime.forget(now);
+            }
             self.probe_if_failing(now, index);
             self.update_neighbour(now, index);
             let neighbour = &self.table[index];
-            if neighbour.state.is_forgotten(now, self.settings.sensing)
-                && !neighbour.prober.is_needed(now)
+            if !neighbour.state.is_forgotten(now, self.settings.sensing)
+                || neighbour.prober.is_needed(now)
             {
+                continue;
+            }
+            // A measurement outlasts the protocol's interest, since it is dear to repeat.
+            let kept_until = neighbour.link.heard_at + LINK_MEMORY;
+            if neighbour.link.is_proven && now < kept_until {
+                self.next_sweep = self.next_sweep.min(kept_until);
+            } else {
                 self.table.swap_remove_index(index);
             }
         }

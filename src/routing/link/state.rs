@@ -207,13 +207,16 @@ impl State {
         true
     }
 
-    pub fn expire(&mut self, now: Time) {
+    /// Says whether it has just fallen silent.
+    pub fn expire(&mut self, now: Time) -> bool {
+        let was_audible = self.audible;
         if now >= self.heard_at + self.timeout {
             (self.audible, self.is_symmetric, self.suspect) = (false, false, false);
         }
         if now >= self.failures_expire {
             (self.failures, self.loss_unicast) = (0, 0.0);
         }
+        was_audible && !self.audible
     }
 
     /// When [`State::expire`] or a probe is next due. Less urgent work is done with the next hello.

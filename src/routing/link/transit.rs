@@ -1,7 +1,8 @@
 //! What the link layer has to do with traffic that passes through: what a hop costs it, and
 //! keeping it away from a host that does not forward it.
 
-use super::{Links, Neighbour};
+use super::cost::DEAREST_LINK;
+use super::{Links, Neighbour, units};
 use crate::routing::{Addr, Time};
 
 /// What the driver has found that its host does to other nodes' packets.
@@ -15,6 +16,17 @@ pub(crate) enum Relaying {
     DropsAll,
 }
 
+impl Relaying {
+    /// The factor on the cost of every link.
+    pub(super) fn penalty(self) -> u32 {
+        match self {
+            Self::Works => 1,
+            Self::DropsAsymmetric => 16,
+            Self::DropsAll => 64,
+        }
+    }
+}
+
 impl Links {
     pub(crate) fn relaying(&self) -> Relaying {
         self.relaying
@@ -23,19 +35,13 @@ impl Links {
     /// Raises the cost of every link, as a stub router does in OSPF (RFC 6987). Paths through this
     /// node become a last resort, and paths to it stay as they are.
     pub(in crate::routing) fn set_relaying(&mut self, now: Time, relaying: Relaying) {
-        let scale = &mut self.settings.scale;
-        scale.transit_penalty = match relaying {
-            Relaying::Works => 0,
-            Relaying::DropsAsymmetric => scale.most() / 4,
-            Relaying::DropsAll => scale.most(),
-        };
         (self.relaying, self.next_sweep) = (relaying, now);
         self.plan();
     }
 
     /// What the link to a neighbour adds to a path, by the worse direction, and whether it is lossy.
-    pub(in crate::routing) fn hop_cost(&self, now: Time, address: Addr) -> (u8, bool) {
-        let (scale, on_demand) = (self.settings.scale, self.settings.sensing.is_on_demand());
+    pub(in crate::routing) fn hop_cost(&self, now: Time, address: Addr) -> (u16, bool) {
+        let on_demand = self.settings.sensing.is_on_demand();
         let is_usable = |link: &Neighbour| match on_demand {
             // Without hellos, a link is taken to work until it has failed.
             true => !link.has_failed() && !link.is_one_way(now),
@@ -43,10 +49,10 @@ impl Links {
         };
         match self.get(address) {
             Some(link) if is_usable(link) => {
-                (link.graded_cost(now, scale), link.loss_factor(now) > 1)
+                (units(link.graded_cost(now, self.relaying)) as u16, link.loss_factor(now) > 1)
             }
-            None if on_demand => (scale.transit_penalty.saturating_add(1), false),
-            _ => (scale.most(), false),
+            None if on_demand => (self.relaying.penalty() as u16, false),
+            _ => (units(DEAREST_LINK) as u16, false),
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::probe::{Env, Prober};
-use super::{Action, Links, Medium, Neighbour, Observation};
+use super::{ANY_INTERFACE, Action, Links, Neighbour, Observation};
 use crate::routing::{Addr, LinkEvent, Packet, Rng, Time, earliest, millis};
 
 /// The driver is asked about a neighbour that is merely heard at most this often. Measured: half or
@@ -25,6 +25,9 @@ impl Links {
     #[inline]
     pub(in crate::routing) fn message_heard(&mut self, now: Time) {
         self.channel.message_heard(now);
+        if self.settings.sensing.is_on_demand() && self.series.due.is_some() {
+            self.series.data_seen_at = Some(now);
+        }
     }
 
     /// Whether an ARP reply could be so late that the kernel gives up on it.
@@ -41,32 +44,54 @@ impl Links {
         self.get(neighbour).and_then(Neighbour::heard_at).is_some_and(|at| at >= since)
     }
 
-    pub(in crate::routing) fn wants_observation(&self, now: Time, neighbour: Addr) -> bool {
+    pub(in crate::routing) fn wants_observation(&self, now: Time, from: Addr, on: u32) -> bool {
         (self.config.link_airtime || self.config.link_station_data)
-            && self.get(neighbour).is_none_or(|each| {
-                let changes = each.metric.signal_dbm().is_some();
+            && self.get(from).and_then(|each| each.link_on(on)).is_none_or(|link| {
+                let changes = link.airtime.signal_dbm().is_some();
                 let interval = if changes { OBSERVATION_INTERVAL } else { MEDIUM_INTERVAL };
-                each.observed_at.is_none_or(|at| now >= at + interval)
+                link.observed_at.is_none_or(|at| now >= at + interval)
             })
     }
 
-    pub(in crate::routing) fn observe(&mut self, now: Time, address: Addr, mut seen: Observation) {
+    pub(in crate::routing) fn observe(
+        &mut self,
+        now: Time,
+        address: Addr,
+        interface: u32,
+        mut seen: Observation,
+    ) {
         let Some(index) = self.admit(address) else { return };
         seen.station = seen.station.filter(|_| self.config.link_station_data);
-        let neighbour = &mut self.table[index];
-        neighbour.observed_at = Some(now);
-        neighbour.metric.observe(now, seen);
-        if neighbour.metric.needs_rate_probes() && self.config.link_airtime {
-            self.rate_probes.due.get_or_insert(now + MEDIUM_INTERVAL);
+        let Some(link) = self.table[index].link_mut(interface) else { return };
+        let interface = link.interface;
+        link.observed_at = Some(now);
+        let driver = self.interfaces.get_mut(interface);
+        driver.aggregates |= seen.station.is_some_and(|station| station.aggregates);
+        if link.airtime.observe(now, seen, driver) {
+            self.series.link_moved(now);
         }
-        if self.with_prober(now, index, |prober, env| prober.observe(env, seen.station.as_ref())) {
+        if interface == self.table[index].link.interface
+            && self
+                .with_prober(now, index, |prober, env| prober.observe(env, seen.station.as_ref()))
+        {
             self.copies.forget(address);
         }
+        self.wake_series(now, index);
         self.update_neighbour(now, index);
+    }
+
+    pub(super) fn wake_series(&mut self, now: Time, index: usize) {
+        let neighbour = &self.table[index];
+        if self.series.due.is_none()
+            && neighbour.links().any(|link| self.needs_series(now, neighbour, link))
+        {
+            self.series.wake(now);
+        }
     }
 
     /// Data is going to `neighbour`, and more is expected until `until`.
     pub(in crate::routing) fn watch(&mut self, now: Time, neighbour: Addr, until: Time) {
+        self.series.data_seen_at = Some(now);
         self.on_prober(now, neighbour, |prober, env| prober.watch(env, until));
     }
 
@@ -78,6 +103,7 @@ impl Links {
         packet: &Packet,
         late_at: Time,
     ) {
+        self.series.data_seen_at = Some(now);
         let in_doubt = self.on_prober(now, neighbour, |prober, env| {
             prober.watch(env, now);
             prober.is_in_doubt(env)
@@ -121,10 +147,21 @@ impl Links {
         self.on_prober(now, neighbour, Prober::expect_answer);
     }
 
-    pub(in crate::routing) fn probe_answered(&mut self, now: Time, neighbour: Addr) {
-        if let Some(index) = self.table.get_index_of(&neighbour) {
-            let rtt = self.with_prober(now, index, Prober::probe_answered);
-            self.rate_probes.answered(neighbour, rtt);
+    /// In the tunnel only the daemon's own answer proves a wired link, and `is_proof` is false.
+    pub(in crate::routing) fn probe_answered(
+        &mut self,
+        now: Time,
+        from: Addr,
+        interface: u32,
+        is_proof: bool,
+    ) {
+        let Some((index, _, neighbour)) = self.table.get_full(&from) else { return };
+        let is_in_use = [interface, ANY_INTERFACE].contains(&neighbour.link.interface);
+        let is_proof = is_in_use && (is_proof || neighbour.link.is_radio());
+        // An answer does not name its probe. A check comes first, so that a lost train stays lost.
+        let is_checking = is_proof && neighbour.prober.check_began().is_some();
+        if (is_checking || !self.series_answered(now, index, interface)) && is_proof {
+            self.with_prober(now, index, Prober::probe_answered);
         }
     }
 
@@ -135,6 +172,7 @@ impl Links {
         rtt: Duration,
         losses: u32,
     ) {
+        self.series.data_seen_at = Some(now);
         self.on_prober(now, neighbour, |prober, env| prober.answered(env, rtt, losses));
     }
 
@@ -156,12 +194,15 @@ impl Links {
         }
         let Some(index) = self.table.get_index_of(&neighbour) else { return };
         if matches!(finding, LinkEvent::Suspect | LinkEvent::Lost)
-            && self.table[index].metric.medium == Medium::Radio
+            && self.table[index].link.is_radio()
         {
             self.channel.blocked_until = now + QUEUE_DRAINS_IN;
         }
         if finding == LinkEvent::Lost {
             self.table[index].prober.reset(self.channel.rtt);
+            self.table[index].link.delivery = Default::default();
+        } else if finding == LinkEvent::Suspect {
+            self.fail_over(now, neighbour);
         }
         if self.settings.heeds_probes {
             self.apply(now, rng, index, finding);
@@ -195,10 +236,12 @@ impl Links {
         index: usize,
         act: impl FnOnce(&mut Prober, &mut Env<'_>) -> R,
     ) -> R {
-        let Self { table, config, channel, actions, .. } = self;
+        let Self { table, config, channel, interfaces, actions, .. } = self;
         let (neighbour, failed) = (table.keys()[index], table[index].has_failed());
-        let prober = &mut table[index].prober;
-        let outcome = act(prober, &mut Env { now, neighbour, failed, config, channel, actions });
+        let Neighbour { prober, link, .. } = &mut table[index];
+        let interface = interfaces.get_mut(link.interface);
+        let mut env = Env { now, neighbour, failed, link, interface, config, channel, actions };
+        let outcome = act(prober, &mut env);
         self.next_probe = earliest([self.next_probe, prober.deadline(config)]);
         self.deadline = earliest([self.deadline, self.next_probe]);
         outcome

@@ -24,7 +24,7 @@ use lateness::LastSent;
 use tunnel::Tunnel;
 pub(crate) use window::Window;
 
-use super::link::{Action, LinkConfig, LinkInfo, Links, Observation, Probe};
+use super::link::{Action, Arrival, LinkConfig, LinkInfo, Links, Observation, Probe};
 use super::multicast::Multicast;
 use super::{
     Addr, Context, DropReason, DuplicateCache, Effect, Event, Frame, Interests, LinkEvent, Map,
@@ -69,8 +69,10 @@ pub(crate) enum Output {
     },
     /// Send a unicast ARP request, and report the reply to [`Stack::probe_answered`].
     Probe(Probe),
-    /// Answer at once with [`Stack::observe`].
-    Observe(Addr),
+    /// Answer at once with [`Stack::observe`], for this neighbour on this interface.
+    Observe(Addr, u32),
+    /// This neighbour is now reached through this interface.
+    Interface(Addr, u32),
     Route {
         destination: Addr,
         next_hop: Option<Addr>,
@@ -173,7 +175,7 @@ impl<P: Protocol + ?Sized> Stack<P> {
 
     /// What the link to a neighbour adds to a path, and whether it is lossy.
     #[cfg(feature = "daemon")]
-    pub fn hop_cost(&self, now: Time, neighbour: Addr) -> (u8, bool) {
+    pub fn hop_cost(&self, now: Time, neighbour: Addr) -> (u16, bool) {
         self.links.hop_cost(now, neighbour)
     }
 
@@ -233,6 +235,9 @@ impl<P: Protocol + ?Sized> Stack<P> {
         if self.path == DataPath::Tunnel {
             self.tunnel.send_due_acks(now, &mut self.outputs);
         }
+        if self.links.wants_routes(now) {
+            self.links.set_routes(now, &self.routes(now));
+        }
         self.links.tick(now, self.backlog);
         self.act_on_links(now);
         if self.protocol.deadline().is_some_and(|due| due <= now) || self.links.hello_is_due(now) {
@@ -280,7 +285,12 @@ impl<P: Protocol + ?Sized> Stack<P> {
         {
             self.handle(now, Event::RouteUsed { source, destination, previous_hop });
         }
-        previous_hop.into_iter().for_each(|neighbour| self.links.data_received(now, neighbour));
+        if let Some(neighbour) = previous_hop {
+            self.links.data_received(now, neighbour);
+            if let Some(next_hop) = self.next_hop(destination) {
+                self.links.relayed(now, neighbour, next_hop);
+            }
+        }
         self.route_used(now, destination, until);
     }
 
@@ -302,18 +312,29 @@ impl<P: Protocol + ?Sized> Stack<P> {
         }
     }
 
-    /// Whether to call [`Stack::observe`] before handing over what has come from `neighbour`.
-    pub fn wants_observation(&self, now: Time, neighbour: Addr) -> bool {
-        self.links.wants_observation(now, neighbour)
-    }
-
-    pub fn observe(&mut self, now: Time, neighbour: Addr, observation: Observation) {
-        self.links.observe(now, neighbour, observation);
+    /// A driver with several interfaces tells of each datagram, before it hands it over.
+    pub fn heard_on(&mut self, now: Time, neighbour: Addr, arrival: Arrival) {
+        self.links.heard_on(now, neighbour, arrival);
         self.act_on_links(now);
     }
 
-    pub fn probe_answered(&mut self, now: Time, neighbour: Addr) {
-        self.links.probe_answered(now, neighbour);
+    pub fn interface_closed(&mut self, now: Time, interface: u32) {
+        self.links.interface_closed(now, interface);
+        self.act_on_links(now);
+    }
+
+    /// Whether to call [`Stack::observe`] before handing over what has come from `neighbour`.
+    pub fn wants_observation(&self, now: Time, neighbour: Addr, interface: u32) -> bool {
+        self.links.wants_observation(now, neighbour, interface)
+    }
+
+    pub fn observe(&mut self, now: Time, neighbour: Addr, interface: u32, seen: Observation) {
+        self.links.observe(now, neighbour, interface, seen);
+        self.act_on_links(now);
+    }
+
+    pub fn probe_answered(&mut self, now: Time, neighbour: Addr, interface: u32) {
+        self.links.probe_answered(now, neighbour, interface, self.path != DataPath::Tunnel);
         self.act_on_links(now);
     }
 
@@ -324,17 +345,14 @@ impl<P: Protocol + ?Sized> Stack<P> {
     }
 
     /// The kernel's ARP has given up on a neighbour. Its timeout is fixed, so this is ignored on a
-    /// loaded channel.
-    pub fn arp_failed(&mut self, now: Time, neighbour: Addr) {
-        if !self.links.is_loaded(now, self.backlog) {
-            self.neighbour_lost(now, neighbour);
+    /// loaded channel. Says whether the neighbour has moved to another interface.
+    pub fn arp_failed(&mut self, now: Time, neighbour: Addr) -> bool {
+        let has_moved = self.links.fail_over(now, neighbour);
+        if !has_moved && !self.links.is_loaded(now, self.backlog) {
+            self.links.declare_lost(neighbour);
         }
-    }
-
-    /// The driver has its own proof that a neighbour is gone.
-    pub fn neighbour_lost(&mut self, now: Time, neighbour: Addr) {
-        self.links.declare_lost(neighbour);
         self.act_on_links(now);
+        has_moved
     }
 
     /// As if the probes had found this.
@@ -509,6 +527,9 @@ impl<P: Protocol + ?Sized> Stack<P> {
 
     fn transmit(&mut self, now: Time, neighbour: Addr, packet: Packet) {
         let next_hop = Some(neighbour);
+        if let (DataPath::Tunnel, Some(previous_hop)) = (self.path, packet.previous_hop) {
+            self.links.relayed(now, previous_hop, neighbour);
+        }
         match self.path {
             _ if now > packet.late_at => {
                 self.outputs.push_back(Output::Drop(packet, DropReason::Late))
@@ -561,10 +582,13 @@ impl<P: Protocol + ?Sized> Stack<P> {
             Action::Probe(probe) if self.path == DataPath::Tunnel => {
                 self.tunnel.ping(now, probe.neighbour, &mut self.outputs)
             }
-            Action::Probe(probe) | Action::Time(probe) => {
+            Action::Probe(probe) | Action::Measure(probe) => {
                 self.outputs.push_back(Output::Probe(probe))
             }
-            Action::Observe(neighbour) => self.outputs.push_back(Output::Observe(neighbour)),
+            Action::Observe(neighbour, on) => {
+                self.outputs.push_back(Output::Observe(neighbour, on))
+            }
+            Action::Use(neighbour, on) => self.outputs.push_back(Output::Interface(neighbour, on)),
             Action::Report(neighbour, event) => self.report_link(now, neighbour, event),
             Action::Answered(neighbour, failures) => {
                 // The driver does not say which frames failed. So copies are sent again only if all

@@ -1,6 +1,7 @@
 use bytes::Bytes;
 
 use super::*;
+use crate::routing::link::ANY_INTERFACE;
 use crate::routing::{Profile, secs};
 
 const A: Addr = Addr::of_node(0);
@@ -69,7 +70,7 @@ fn run(path: DataPath, sending: Duration, mut link: impl FnMut(Time) -> Option<T
         for (_, to, frame) in in_flight.extract_if(.., |frame| frame.0 <= now) {
             match frame {
                 Some(frame) => nodes[to].tunnel_frame(now, Addr::of_node(1 - to), false, frame),
-                None => nodes[to].probe_answered(now, B),
+                None => nodes[to].probe_answered(now, B, ANY_INTERFACE),
             }
         }
         for (index, node) in nodes.iter_mut().enumerate() {
@@ -126,7 +127,7 @@ fn returned_by_the_kernel_path(config: LinkConfig, cut: u32) -> Vec<u32> {
         node.tick(now);
         while let Some(output) = node.output() {
             match output {
-                Output::Probe(_) if step < cut => node.probe_answered(now, B),
+                Output::Probe(_) if step < cut => node.probe_answered(now, B, ANY_INTERFACE),
                 Output::Drop(packet, _) => returned.push(packet.id),
                 _ => {}
             }

@@ -241,7 +241,7 @@ impl<'a> Dcf<'a> {
                 now,
                 node,
                 to,
-                Outcome { acknowledged: success, retries, rate_mbit_s: None },
+                Outcome { acknowledged: success, retries, ..Outcome::default() },
             );
         }
         (station.job, station.exchange, station.window) = (None, None, WINDOW_MIN);

@@ -283,7 +283,10 @@ impl<'a> Wifi<'a> {
         }
         if let Some(to) = job.to {
             let (retries, rate_mbit_s) = (job.tries as u32, Some(rate.mbit_s));
-            self.stations.sent(now, index, to, Outcome { acknowledged, retries, rate_mbit_s });
+            let control = node.rate_controls.get(&to);
+            let throughput_mbit_s = control.and_then(RateControl::expected_throughput);
+            let outcome = Outcome { acknowledged, retries, rate_mbit_s, throughput_mbit_s };
+            self.stations.sent(now, index, to, outcome);
         }
         self.nodes[index].job = None;
         self.take_next(now, index, events);
@@ -350,6 +353,7 @@ impl Mac for Wifi<'_> {
     }
 
     fn observe(&self, now: Nanos, node: usize, neighbour: usize) -> Observation {
-        Observation { medium: Medium::Radio, station: self.stations.get(now, node, neighbour) }
+        let station = self.stations.get(now, node, neighbour);
+        Observation { medium: Medium::Radio, station, ..Observation::default() }
     }
 }

@@ -34,13 +34,23 @@ impl RateControl {
         *chance = Some(chance.map_or(outcome, |old| old + GAIN * (outcome - old)));
     }
 
+    /// In Mb/s, at the best rate.
+    pub fn expected_throughput(&self) -> Option<f32> {
+        let best = (0..RATES.len()).map(|rate| self.throughput(rate)).fold(0.0, f32::max);
+        (best > 0.0).then_some(best)
+    }
+
+    fn throughput(&self, rate: usize) -> f32 {
+        let time = RATES[rate].exchange(TYPICAL_BYTES) + 10 * SLOT;
+        self.chances[rate].unwrap_or(0.0).min(0.9) * (8000 * TYPICAL_BYTES) as f32 / time as f32
+    }
+
     /// Perhaps a sample, then the two best rates, then the best reliable one.
     pub fn chain(&mut self, now: Nanos, rng: &mut Rng) -> Chain {
         let chance = |rate: usize| self.chances[rate].unwrap_or(0.0);
-        let speed = |rate: usize| 1.0 / (RATES[rate].exchange(TYPICAL_BYTES) + 10 * SLOT) as f32;
         let best_of = |fits: &dyn Fn(usize) -> bool| {
             let rates = (0..RATES.len()).filter(|&rate| chance(rate) >= HOPELESS && fits(rate));
-            let worth = |rate: &usize| chance(*rate).min(0.9) * speed(*rate);
+            let worth = |rate: &usize| self.throughput(*rate);
             rates.max_by(|a, b| worth(a).total_cmp(&worth(b))).unwrap_or(0)
         };
         let best = best_of(&|_| true);

@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::time::Duration;
 
-use super::super::table::{INFINITE, Route, SUSPECT_PENALTY};
+use super::super::table::{INFINITE, Route};
 use super::super::wire::{Request, RequestKind};
 use super::feasibility::Selector;
 use super::{Destination, IN_USE_FOR, Incremental, Node, Priority};
@@ -198,8 +198,7 @@ impl Incremental {
             (.., route) => {
                 let widening = (1u8 << repair.attempts.min(7)) - 1;
                 let reach = repair.reach.unwrap_or(widening).min(LONGEST_REACH);
-                let below = route
-                    .map_or(INFINITE, |route| route.cost().saturating_sub(SUSPECT_PENALTY / 2));
+                let below = route.map_or(INFINITE, Route::detour_limit);
                 RequestKind::Search { below, reach }
             }
         };

@@ -24,7 +24,7 @@ use super::wire::Entry;
 use super::wire::{Draft, Entries, Failure, Head, Request, RequestKind, Update};
 use super::{Config, Exchange, OTHER_EXCHANGE};
 use crate::routing::explain;
-use crate::routing::link::{Scale, Sensing, Settings, extend_path};
+use crate::routing::link::{Scale, Sensing, Settings, extend_path, units};
 use crate::routing::{Addr, Context, LinkEvent, Message, Rejection, Time, earliest, secs};
 
 type Node = super::Node<State>;
@@ -114,7 +114,8 @@ impl Incremental {
             explain!(
                 cx,
                 address,
-                "refused the route {route}: the feasibility distance is sequence number {sequence}, cost {least_cost}"
+                "refused the route {route}: the feasibility distance is sequence number {sequence}, cost {}",
+                units(least_cost)
             );
         }
         if selector.keep(known, route, node.config.max_routes) {

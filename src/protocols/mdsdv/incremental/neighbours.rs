@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::super::wire::{ReplayRequest, Update};
 use super::Priority;
+use crate::routing::link::units;
 use crate::routing::{Addr, Map, Time, millis, secs};
 
 /// A node that has just found its first neighbours may send so many urgent replay requests.
@@ -126,7 +127,7 @@ impl Neighbours {
     pub fn link_cost_changed(&mut self, neighbour: Addr, cost: u8) {
         let Some(peer) = self.neighbours.get_mut(&neighbour) else { return };
         peer.costliest = peer.costliest.max(cost);
-        if cost <= peer.costliest / 2 {
+        if units(cost) <= units(peer.costliest) / 2 {
             peer.costliest = cost;
             self.request_full_tables(|other| other == neighbour);
         }

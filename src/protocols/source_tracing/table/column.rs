@@ -13,7 +13,7 @@ const STEP: usize = 64;
 /// The end of a path: how long the path is, and its second-to-last node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Offer {
-    pub distance: u8,
+    pub distance: u16,
     pub predecessor: Slot,
 }
 
@@ -37,7 +37,7 @@ pub(super) enum Status {
 /// An [`Offer`] and more, laid flat to fit eight bytes.
 #[derive(Clone, Copy, Debug)]
 struct Cell {
-    distance: u8,
+    distance: u16,
     status: Status,
     predecessor: Slot,
     first_child: Slot,
@@ -57,7 +57,7 @@ pub(super) struct Column {
     /// The neighbour's own slot.
     pub root: Slot,
     /// Of the link to it.
-    pub cost: u8,
+    pub cost: u16,
     pub suspect: bool,
     pub heard_at: Time,
     cells: Vec<Cell>,
@@ -66,7 +66,7 @@ pub(super) struct Column {
 }
 
 impl Column {
-    pub fn new(root: Slot, cost: u8) -> Self {
+    pub fn new(root: Slot, cost: u16) -> Self {
         Self { root, cost, suspect: false, heard_at: Time::ZERO, cells: Vec::new(), linked: true }
     }
 
@@ -104,7 +104,7 @@ impl Column {
     }
 
     /// Records an offer, and says whether that can affect a route whose distance is `shortest`.
-    pub fn set(&mut self, slot: Slot, offer: Offer, shortest: u8) -> bool {
+    pub fn set(&mut self, slot: Slot, offer: Offer, shortest: u16) -> bool {
         if self.offer(slot) == offer {
             return false;
         }
@@ -134,7 +134,7 @@ impl Column {
     /// Distances must fall along the trace, so no node repeats; and our own slot is never
     /// `Shortest`, so no path runs through us.
     #[inline]
-    pub fn traced_distance(&self, slot: Slot) -> u8 {
+    pub fn traced_distance(&self, slot: Slot) -> u16 {
         let cell = self.cell(slot);
         let before = self.cell(cell.predecessor);
         let sound = before.status == Status::Shortest && before.distance < cell.distance;

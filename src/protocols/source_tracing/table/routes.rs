@@ -18,7 +18,7 @@ pub(super) struct Route {
     pub announced: Offer,
     pub changed_at: Time,
     /// The distance that the offers give; `path` follows once they have all been looked at.
-    shortest: u8,
+    shortest: u16,
     queued: bool,
     reviewed: bool,
 }

@@ -29,7 +29,7 @@ mod figure_4 {
         net
     }
 
-    fn entries_for_a(net: &Network<SourceTracing>) -> [Option<(u8, usize)>; 5] {
+    fn entries_for_a(net: &Network<SourceTracing>) -> [Option<(u16, usize)>; 5] {
         [B, C, D, E, F].map(|node| entry(net.protocol(node), A))
     }
 

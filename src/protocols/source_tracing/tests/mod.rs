@@ -18,7 +18,7 @@ const PATHS: [DataPath; 3] = [DataPath::Direct, DataPath::Tunnel, DataPath::Kern
 const NO_BROADCASTS: Link = Link { loss: 1.0, ..Link::CLEAN };
 
 /// Destination, distance and predecessor, as the paper writes an entry.
-type Row = (usize, u8, usize);
+type Row = (usize, u16, usize);
 
 fn make(id: WireId, profile: Profile, common: &Common, setup: &Setup) -> Box<SourceTracing> {
     Box::new(match id {
@@ -91,7 +91,7 @@ fn update(id: WireId, rows: &[Row]) -> Vec<u8> {
 }
 
 /// The distance and predecessor of a node's route.
-fn entry(node: &SourceTracing, destination: usize) -> Option<(u8, usize)> {
+fn entry(node: &SourceTracing, destination: usize) -> Option<(u16, usize)> {
     let entry = node.table.entries().find(|entry| entry.destination == addr(destination))?;
     Some((entry.distance, entry.predecessor.node_index()))
 }

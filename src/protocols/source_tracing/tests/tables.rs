@@ -49,7 +49,7 @@ fn a_suspect_successor_gives_way_only_to_an_equal() {
 }
 
 /// Node 0's distances by the rule itself, applied from scratch in order of distance.
-fn from_scratch(reports: &Map<usize, (u8, Vec<Row>)>) -> Vec<(usize, u8)> {
+fn from_scratch(reports: &Map<usize, (u16, Vec<Row>)>) -> Vec<(usize, u16)> {
     let mut offers = Vec::new();
     for (&via, (cost, rows)) in reports {
         offers.push((*cost, via, via, None));
@@ -72,7 +72,7 @@ fn from_scratch(reports: &Map<usize, (u8, Vec<Row>)>) -> Vec<(usize, u8)> {
 fn incremental_changes_give_the_routes_that_a_fresh_start_would() {
     const NODES: u64 = 12;
     let (mut rng, mut table) = (Rng::new(1), Table::new(addr(0)));
-    let mut reports: Map<usize, (u8, Vec<Row>)> = Map::default();
+    let mut reports: Map<usize, (u16, Vec<Row>)> = Map::default();
     let (mut installed, mut routes_seen) = (Map::default(), 0);
     for step in 0..6000 {
         let (now, via) = (Time::ZERO + secs(step), 1 + rng.below(4) as usize);
@@ -83,13 +83,13 @@ fn incremental_changes_give_the_routes_that_a_fresh_start_would() {
             let sensible = rows.iter().find(|row| row.0 == before).map(|row| row.1 % 20 + 1);
             match rng.below(8) {
                 0 => {}
-                1 => rows.push((to, 1 + rng.below(5) as u8, before)),
+                1 => rows.push((to, 1 + rng.below(5) as u16, before)),
                 _ => rows.push(sensible.map_or((to, 1, via), |distance| (to, distance, before))),
             }
         }
         table.report(now, (addr(via), *cost), wire::ALL_ADDRESSES, &entries(rows));
         if rng.chance(0.1) {
-            *cost = 1 + rng.below(3) as u8;
+            *cost = 1 + rng.below(3) as u16;
             table.set_link(addr(via), *cost, rng.chance(0.5));
         } else if rng.chance(0.05) {
             reports.swap_remove(&via);

@@ -1,5 +1,9 @@
 //! Hellos and the state of links. `stack/tests.rs` has the probes.
 
+mod choosing;
+mod measuring;
+mod rig;
+
 use std::time::Duration;
 
 use super::hello::Ihu;
@@ -56,6 +60,14 @@ fn pair(link: harness::Link, seed: u64) -> Network<Greeter> {
 /// A driver that has given a frame up before.
 fn trusted(truth: Station) -> Station {
     Station { failures: truth.failures.map(|count| count + 1), ..truth }
+}
+
+/// Until the link is up and measured.
+fn settle(net: &mut Network<Greeter>) {
+    net.run(secs(8));
+    assert!(cost(net).is_some());
+    net.log.clear();
+    net.node_mut(0).protocol.changes.clear();
 }
 
 fn cost(net: &Network<Greeter>) -> Option<u8> {
@@ -156,7 +168,7 @@ fn the_hello_is_pinned() {
 #[test]
 fn a_radio_link_in_use_is_watched_without_probes() {
     let mut net = pair(harness::Link::radio(-70.0), 1);
-    net.run(secs(5));
+    settle(&mut net);
     let ids = net.flow(0, 1, 100, millis(50));
     assert_eq!((net.log.delivered(&ids), net.log.probes), (100, 0));
     net.cut(0, 1);
@@ -186,9 +198,9 @@ fn every_driver_keeps_a_sound_link_and_loses_a_broken_one() {
     for (name, driver) in drivers {
         let mut net = pair(harness::Link::radio(-70.0), 1);
         net.driver = driver;
-        net.run(secs(5));
+        settle(&mut net);
         net.flow(0, 1, 1000, millis(10));
-        assert_eq!(net.protocol(0).changes, [LinkEvent::Up], "{name}");
+        assert_eq!(net.protocol(0).changes, [], "{name}");
         net.cut(0, 1);
         net.flow(0, 1, 35, millis(10));
         assert_eq!(cost(&net), None, "{name}");
@@ -250,13 +262,13 @@ fn news_of_a_failing_radio_link_goes_by_unicast_to_those_who_send_data() {
 #[test]
 fn a_frame_that_the_driver_gave_up_is_sent_again() {
     let mut net = pair(harness::Link::radio(-70.0), 1);
-    net.run(secs(5));
+    settle(&mut net);
     net.cut(0, 1);
     let id = net.send(0, 1);
     net.link_with(0, 1, harness::Link::radio(-70.0));
     net.run(millis(50));
     assert_eq!(net.log.deliveries.iter().map(|each| each.id).collect::<Vec<_>>(), [id]);
-    assert_eq!(net.protocol(0).changes, [LinkEvent::Up, LinkEvent::Suspect, LinkEvent::Confirmed]);
+    assert_eq!(net.protocol(0).changes, [LinkEvent::Suspect, LinkEvent::Confirmed]);
 }
 
 #[test]
@@ -273,5 +285,5 @@ fn a_wavering_signal_leaves_the_cost_alone_and_a_fading_one_does_not() {
     assert!(net.protocol(0).changes.len() <= 4, "{:?}", net.protocol(0).changes);
     net.link_with(0, 1, harness::Link::radio(-93.0));
     net.run(secs(2));
-    assert!(cost(&net) >= Some(40), "{:?}", cost(&net));
+    assert!(cost(&net).map(units) >= Some(200), "{:?}", cost(&net));
 }
