@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 MANETD = str(Path(os.environ.get("MANETD", Path(__file__).parents[1] / "target/release/manetd")).resolve())
-PROTOCOLS = ["mdsdv", "mdsdv0", "dsdv", "aodv", "taodv", "dsr", "dream", "idream", "dst", "best"]
-GEOGRAPHIC = ["taodv", "dream", "idream"]
+PROTOCOLS = ["mdsdv", "mdsdv0", "dsdv", "aodv", "taodv", "dsr", "dream", "idream", "dst", "best", "olsr", "gpsr"]
+GEOGRAPHIC = ["taodv", "dream", "idream", "gpsr"]
 
 Json = dict[str, Any]
 

@@ -2,6 +2,7 @@
 // movement file it runs OLSR over a radio like ns-2's, with the flows on its standard input.
 
 #include <iostream>
+#include <set>
 #include <string>
 
 #include <ns3/core-module.h>
@@ -74,9 +75,18 @@ static void Receive(Ptr<Socket> socket) {
     }
 }
 
-static void CountControl(const olsr::PacketHeader& header, const olsr::MessageList&) {
+static void CountControl(const olsr::PacketHeader& header, const olsr::MessageList& messages) {
     controlPackets++;
     controlBytes += header.GetPacketLength();
+    // ns-3 gives each link of a HELLO a header of its own, where one for each link code would do.
+    for (const auto& message : messages) {
+        if (message.GetMessageType() == olsr::MessageHeader::HELLO_MESSAGE) {
+            std::set<int> codes;
+            for (const auto& link : message.GetHello().linkMessages) {
+                controlBytes -= codes.insert(link.linkCode).second ? 0 : 4;
+            }
+        }
+    }
 }
 
 // 802.11b at 2 Mb/s, with RTS and CTS, that decodes at 250 m and senses at 550 m.

@@ -65,7 +65,7 @@ def compare(name: str, runs: int) -> list[str]:
 def main() -> None:
     cli = argparse.ArgumentParser(description=__doc__)
     cli.add_argument("what", choices=["olsr", "propagation"])
-    cli.add_argument("--runs", type=int, default=5)
+    cli.add_argument("--runs", type=int, default=10)
     args = cli.parse_args()
     build()
     if args.what == "propagation":

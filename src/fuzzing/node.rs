@@ -15,8 +15,11 @@ use crate::routing::{
     millis, secs,
 };
 
-pub(super) const GROUPS: [&[&str]; 3] =
-    [&["mdsdv", "mdsdv0", "dsdv", "best"], &["aodv", "taodv", "dsr", "dst"], &["dream", "idream"]];
+pub(super) const GROUPS: [&[&str]; 3] = [
+    &["mdsdv", "mdsdv0", "dsdv", "best", "olsr"],
+    &["aodv", "taodv", "dsr", "dst"],
+    &["dream", "idream", "gpsr"],
+];
 
 macro_rules! group {
     ($index:literal) => {

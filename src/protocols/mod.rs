@@ -8,7 +8,9 @@ mod descriptor;
 mod dream;
 mod dsdv;
 mod dsr;
+mod gpsr;
 mod mdsdv;
+mod olsr;
 mod oracle;
 mod registered;
 mod selection;
@@ -34,4 +36,6 @@ pub(crate) static ALL: &[&Descriptor] = &[
     &dream::IDREAM,
     &source_tracing::DST,
     &source_tracing::BEST,
+    &olsr::OLSR,
+    &gpsr::GPSR,
 ];

@@ -13,7 +13,7 @@ use crate::suggest::did_you_mean;
 #[derive(Clone, Debug, Default, PartialEq, clap::Args)]
 #[command(next_help_heading = "Protocol")]
 pub(crate) struct Choice {
-    /// mdsdv (the default), mdsdv0, dsdv, aodv, taodv, dsr, dream, idream, dst or best; in the simulator also oracle
+    /// mdsdv (the default), mdsdv0, dsdv, aodv, taodv, dsr, dream, idream, dst, best, olsr or gpsr; in the simulator also oracle
     #[arg(long, value_name = "P")]
     pub proto: Option<String>,
     /// Which set of parameters [default: paper in the simulator, field elsewhere]

@@ -6,7 +6,7 @@ use serde::de::DeserializeOwned;
 
 use super::Rejection;
 
-/// The UDP port of everything but AODV and TAODV.
+/// The UDP port of everything but AODV, TAODV and OLSR.
 pub(crate) const PORT: u16 = 6690;
 pub(crate) const HEADER_LEN: usize = 3;
 const MAGIC: u8 = 0xd5;
@@ -25,6 +25,7 @@ pub(crate) enum WireId {
     Idream = 6,
     Dst = 7,
     Best = 8,
+    Gpsr = 9,
     TunnelData = 128,
     TunnelAck = 129,
     Announcements = 130,

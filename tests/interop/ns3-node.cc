@@ -1,4 +1,4 @@
-// One node that runs ns-3's AODV in real time on a real interface, which must have no address.
+// One node that runs ns-3's AODV or OLSR in real time on a real interface, which must have no address.
 // It answers pings. With --ping it sends its own, and prints a line for each answer.
 
 #include <iostream>
@@ -9,6 +9,7 @@
 #include <ns3/fd-net-device-helper.h>
 #include <ns3/internet-stack-helper.h>
 #include <ns3/ipv4.h>
+#include <ns3/olsr-helper.h>
 #include <ns3/v4ping-helper.h>
 
 // These come last: their PACKET_HOST is a macro, and would break ns-3's enum of that name.
@@ -37,9 +38,10 @@ static void PrintAnswer(Time roundTrip) {
 }
 
 int main(int argc, char** argv) {
-    std::string interface = "wlan0", mac, address, ping;
+    std::string interface = "wlan0", proto = "aodv", mac, address, ping;
     CommandLine flags;
     flags.AddValue("interface", "The interface to use", interface);
+    flags.AddValue("proto", "aodv or olsr", proto);
     flags.AddValue("mac", "Its link address", mac);
     flags.AddValue("address", "This node's IPv4 address", address);
     flags.AddValue("ping", "An address to ping every second", ping);
@@ -54,7 +56,11 @@ int main(int argc, char** argv) {
 
     InternetStackHelper internet;
     internet.SetIpv6StackInstall(false);
-    internet.SetRoutingHelper(AodvHelper());
+    if (proto == "olsr") {
+        internet.SetRoutingHelper(OlsrHelper());
+    } else {
+        internet.SetRoutingHelper(AodvHelper());
+    }
     internet.Install(node);
     const auto ip = node->GetObject<Ipv4>();
     const auto index = ip->AddInterface(device);

@@ -104,11 +104,12 @@ fn invented_destinations_stay_within_32_mib(protocol: &str) {
     let (daemons, models) = record(&lab, &format!("--proto {protocol} --accept 0.0.0.0/0"));
     // The test takes the place of this daemon.
     daemons[2].signal(Signal::SIGSTOP);
-    let senders = [654, 6690].map(|port| inject(&lab[2], address(1), port));
+    let ports = [654, 6690, 698];
+    let senders = ports.map(|port| inject(&lab[2], address(1), port));
     let (mut bystander, mut most_nodes) = (lab.flow(0, 1), 0);
     for round in 0..12_000 {
         let (port, datagram) = invent(protocol, &models, round);
-        senders[usize::from(port == 6690)](&datagram);
+        senders[ports.iter().position(|it| *it == port).unwrap()](&datagram);
         if round % 8 == 0 {
             let first = Ipv4Addr::new(198, 18, 0, 0).to_bits() + 3 * round as u32;
             let hosts: Vec<_> =

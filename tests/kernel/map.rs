@@ -12,7 +12,7 @@ use crate::support::*;
 
 tests! {
     names_and_links_are_learnt_from_afar for
-        ["mdsdv", "mdsdv0", "dsdv", "aodv", "taodv", "dsr", "dream", "idream", "dst", "best"],
+        crate::protocols::ALL,
     a_newcomer_learns_names_and_a_new_name_spreads,
     a_name_from_the_air_is_made_harmless,
     the_mesh_is_asked_only_while_someone_looks,

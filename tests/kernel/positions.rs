@@ -13,7 +13,7 @@ tests! {
     a_file_is_awaited_and_followed,
     an_nmea_log_gives_speed_and_heading,
     gpsd_is_awaited_followed_and_missed,
-    without_a_fix_routing_floods for ["dream", "idream", "taodv"],
+    without_a_fix_routing_floods for ["dream", "idream", "taodv", "gpsr"],
     the_lab_tells_each_node_where_it_is,
 }
 

@@ -4,10 +4,12 @@ use std::net::UdpSocket;
 
 use crate::support::*;
 
-pub const ALL: [&str; 10] =
-    ["mdsdv", "mdsdv0", "dsdv", "aodv", "taodv", "dsr", "dream", "idream", "dst", "best"];
+pub const ALL: [&str; 12] = [
+    "mdsdv", "mdsdv0", "dsdv", "aodv", "taodv", "dsr", "dream", "idream", "dst", "best", "olsr",
+    "gpsr",
+];
 
-const THROUGH_THE_TUNNEL: [&str; 7] = [
+const THROUGH_THE_TUNNEL: [&str; 8] = [
     "mdsdv --forwarding tunnel",
     "mdsdv0 --forwarding tunnel",
     "dsdv --forwarding tunnel",
@@ -15,6 +17,7 @@ const THROUGH_THE_TUNNEL: [&str; 7] = [
     "taodv --forwarding tunnel",
     "dst --forwarding tunnel",
     "best --forwarding tunnel",
+    "olsr --forwarding tunnel",
 ];
 
 tests! {

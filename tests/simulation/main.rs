@@ -3,6 +3,7 @@
 mod asked;
 mod files;
 mod library;
+mod olsr;
 mod pages;
 mod releases;
 mod runs;

@@ -6,8 +6,10 @@ use tempfile::tempdir;
 
 use super::*;
 
-const PROTOCOLS: [&str; 10] =
-    ["mdsdv", "mdsdv0", "dsdv", "aodv", "taodv", "dsr", "dream", "idream", "dst", "best"];
+const PROTOCOLS: [&str; 12] = [
+    "mdsdv", "mdsdv0", "dsdv", "aodv", "taodv", "dsr", "dream", "idream", "dst", "best", "olsr",
+    "gpsr",
+];
 /// Fast, sparse and overloaded, so that packets meet every fate.
 const ROUGH: &str =
     "--nodes 16 --area 1000x400 --speed 30 --flows 8 --packet-rate 15 --queue 10 --duration 25";
@@ -20,7 +22,7 @@ fn number(results: &Value, name: &str) -> f64 {
     results[name].as_f64().unwrap_or_else(|| panic!("no {name} in {results}"))
 }
 
-fn mean_of(seeds: u32, flags: &str, name: &str) -> f64 {
+pub fn mean_of(seeds: u32, flags: &str, name: &str) -> f64 {
     let runs = (1..=seeds).map(|seed| sim(here(), &format!("{flags} --seed {seed}")));
     runs.map(|results| number(&results, name)).sum::<f64>() / f64::from(seeds)
 }

@@ -81,7 +81,7 @@ impl Rules {
                 format!("this rule stops the node from relaying: {line}\nThis cures it:\n{cure}"),
             );
         }
-        let advice = format!("Let UDP ports 654, {} and {} in.", wire::PORT, wire::PORT + 1);
+        let advice = format!("Let UDP ports 654, 698, {} and {} in.", wire::PORT, wire::PORT + 1);
         match (
             blocking.iter().find(|line| names_port(line) || closes_input(line)),
             blocking.first(),

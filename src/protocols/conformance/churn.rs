@@ -32,7 +32,10 @@ fn survive(subject: &Subject, restarts: Restarts) {
             net.run(secs(40));
             net.forbid_loops = subject.promises(Promise::LoopFree);
             let fresh = (0..4).map(|_| pair(&mut rng, places.len()));
-            flows.into_iter().chain(fresh).for_each(|(from, to)| assert_works(&mut net, from, to));
+            flows
+                .into_iter()
+                .chain(fresh)
+                .for_each(|(from, to)| assert_works(subject, &mut net, from, to));
         });
     }
 }
@@ -56,7 +59,7 @@ fn pair(rng: &mut Rng, count: usize) -> (usize, usize) {
 }
 
 /// After three seconds in which to find the way, every packet arrives, and not by a circle.
-fn assert_works(net: &mut Network, from: usize, to: usize) {
+fn assert_works(subject: &Subject, net: &mut Network, from: usize, to: usize) {
     net.flow(from, to, 12, millis(250));
     net.log.clear();
     let ids = net.flow(from, to, 4, millis(250));
@@ -64,7 +67,10 @@ fn assert_works(net: &mut Network, from: usize, to: usize) {
     assert_eq!(net.log.delivered(&ids), ids.len(), "{from} to {to}: {:?}", net.log.drops);
     assert!(net.log.drops.iter().all(|dropped| dropped.reason != DropReason::TtlExpired));
     for delivery in &net.log.deliveries {
-        let distinct: Set<_> = delivery.path.iter().collect();
-        assert_eq!(distinct.len(), delivery.path.len(), "{delivery:?}");
+        // A walk round a face may pass a node twice, but no link twice in one direction.
+        let mut steps =
+            delivery.path.windows(1 + usize::from(subject.promises(Promise::WalksFaces)));
+        let mut seen = Set::default();
+        assert!(steps.all(|step| seen.insert(step)), "{delivery:?}");
     }
 }

@@ -22,6 +22,8 @@ enum Promise {
     LoopFree,
     /// A packet follows a path without repeats, unless a link breaks under it.
     SourceRouted,
+    /// A packet gets round a void without any table of routes, for which it may have to turn back.
+    WalksFaces,
 }
 
 struct Subject {
@@ -170,4 +172,6 @@ subjects! {
     idream of dream: [],
     dst of dst: [],
     best of dst: [],
+    olsr of olsr: [],
+    gpsr of gpsr: [WalksFaces],
 }

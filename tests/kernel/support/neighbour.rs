@@ -55,7 +55,7 @@ impl Recorder {
         let (mut packet, mut datagrams) = (vec![0; 1 << 16], Vec::new());
         while let Ok(length) = (&self.0).read(&mut packet) {
             let port = u16::from_be_bytes([packet[22], packet[23]]);
-            if packet[12..16] == self.1.octets() && [654, 6690].contains(&port) {
+            if packet[12..16] == self.1.octets() && [654, 698, 6690].contains(&port) {
                 datagrams.push((port, packet[28..length].to_vec()));
             }
         }

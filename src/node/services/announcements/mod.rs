@@ -1,5 +1,5 @@
 //! Prefix announcements, duplicate address detection and host names. They are flooded separately from
-//! the routing protocol, so they work the same with all ten. This module does no I/O.
+//! the routing protocol, so they work the same with all of them. This module does no I/O.
 
 mod conflict;
 mod names;

@@ -1,7 +1,7 @@
 //! Learning every node's links, for the map. This module does no I/O.
 //!
 //! Each look at the map may flood one query, so nothing is sent while nobody looks. The flood builds
-//! a tree, and reports climb it hop by hop. They need no routes, so this works the same with all ten
+//! a tree, and reports climb it hop by hop. They need no routes, so this works the same with all
 //! protocols. The flood also shows who hears whom where the protocol sends no hellos.
 
 #[cfg(test)]
