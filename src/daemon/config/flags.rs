@@ -79,7 +79,9 @@ impl FromArgMatches for Flags {
     fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
         let is_given = |id: &&str| matches.value_source(id) == Some(ValueSource::CommandLine);
         let values = |id: &str| matches.get_raw(id).into_iter().flatten().map(Into::into).collect();
-        let given = matches.ids().map(Id::as_str).filter(is_given);
+        // clap also lists a subcommand's global flags here, and panics if asked about them.
+        let own = matches.ids().map(Id::as_str).filter(|id| matches.try_contains_id(id).is_ok());
+        let given = own.filter(is_given);
         Ok(Self(given.map(|id| (id.to_owned(), values(id))).collect()))
     }
 
