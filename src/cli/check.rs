@@ -16,6 +16,7 @@ pub(super) fn run(args: &Args) -> Result<()> {
     let config =
         Flags::of_file(&args.file).over_file()?.resolve().with_context(|| name.to_string())?;
     config
+        .node
         .keys
         .iter()
         .flat_map(|keys| &keys.warnings)
@@ -28,6 +29,6 @@ pub(super) fn run(args: &Args) -> Result<()> {
     };
     output::line(format_args!(
         "{name} is valid: {} on {interfaces}",
-        config.protocol.descriptor.name
+        config.node.protocol.descriptor.name
     ))
 }

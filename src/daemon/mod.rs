@@ -1,19 +1,20 @@
-//! The real driver: one thread that joins a protocol to the kernel.
+//! The real driver: one thread that joins a node to the kernel.
 
+mod clock;
 pub(crate) mod config;
 pub(crate) mod control;
 pub(crate) mod doctor;
+mod driver;
 mod forwarding;
 mod gateway;
 pub(crate) mod http;
 pub(crate) mod join;
+mod journal;
 pub(crate) mod key_file;
-mod log;
+mod listeners;
 mod logging;
-mod metrics;
 mod multicast;
 pub(crate) mod position;
-mod router;
 mod servers;
 mod supervisor;
 mod systemd;
@@ -64,7 +65,7 @@ fn load(flags: &Flags) -> Result<Config> {
             None => bail!("name an interface to route on, as in `manetd wlan0`"),
         }
     }
-    privileges::check(config.protocol.descriptor.port)?;
+    privileges::check(config.node.protocol.descriptor.port)?;
     Ok(config)
 }
 
@@ -78,7 +79,10 @@ async fn serve(flags: &Flags, config: Config) -> Result<()> {
     let mut locator = Locator::new();
     let options = config.options.clone();
     let supervisor: Shared = Rc::new(RefCell::new(Supervisor::start(config)?));
-    tokio::task::spawn_local(control::server::serve(control::server::bind()?, supervisor.clone()));
+    tokio::task::spawn_local(servers::control::serve(
+        servers::control::bind()?,
+        supervisor.clone(),
+    ));
     let mut servers = Servers::default();
     servers.follow(&options, &supervisor).await;
     let asked = supervisor.borrow().asked.clone();

@@ -1,4 +1,4 @@
-//! Keeps the router, the routes and the kernel's settings in step with a host that changes.
+//! Keeps the driver, the routes and the kernel's settings in step with a host that changes.
 //!
 //! Every change is handled the same way: the whole host is read again, and any difference is
 //! corrected.
@@ -14,23 +14,26 @@ use sd_notify::NotifyState;
 use tokio::sync::Notify;
 use tracing::{error, info, warn};
 
+use super::clock::Clock;
 use super::config::Config;
 use super::control::graph::Graph;
-use super::control::report::{InterfaceRow, PositionRow, Status};
+use super::control::report::{InterfaceRow, NeighbourRow, PositionRow, RouteRow, Status};
+use super::driver::Driver;
 use super::forwarding::{Forwarding, read_host};
 use super::gateway::Gateway;
 use super::join::Join;
-use super::log::Log;
+use super::journal::Journal;
+use super::listeners;
 use super::position::Reading;
-use super::router::Router;
-use super::servers;
 use super::systemd::notify;
 use crate::linux::netlink::Netlink;
 use crate::linux::notifications::{Change, Notifications};
+use crate::node::events::Event;
 use crate::node::host::{Family, Host, MAIN_TABLE};
 use crate::node::name::Name;
 use crate::node::networks::Networks;
 use crate::node::plan::Plan;
+use crate::node::router::{Node, Surroundings};
 use crate::routing::{Addr, Time, earliest, millis, secs};
 
 /// Lets a burst of notifications end before the host is looked at.
@@ -46,15 +49,16 @@ const NOTIFICATION_BUDGET: usize = 256;
 pub(crate) type Shared = Rc<RefCell<Supervisor>>;
 
 pub(crate) struct Supervisor {
-    /// First, so that forwarding is off before the router's filters go.
+    /// First, so that forwarding is off before the driver's filters go.
     forwarding: Forwarding,
-    pub router: Option<Router>,
+    driver: Option<Driver>,
     gateway: Gateway,
     join: Join,
-    config: Rc<Config>,
+    config: Config,
     netlink: Rc<Netlink>,
     notifications: Notifications,
-    pub log: Rc<Log>,
+    pub clock: Clock,
+    pub journal: Rc<Journal>,
     /// Wakes the main loop after a question that may have moved the deadline.
     pub asked: Rc<Notify>,
     next_check: Time,
@@ -73,16 +77,18 @@ impl Supervisor {
     /// Fails only for problems that waiting would not solve.
     pub fn start(config: Config) -> Result<Self> {
         let netlink = Rc::new(Netlink::open().context("cannot open a netlink socket")?);
+        let clock = Clock::start();
         let mut supervisor = Self {
-            router: None,
+            driver: None,
             gateway: Gateway::default(),
             join: Join::new(netlink.clone()),
             notifications: Notifications::open(netlink.port())
                 .context("cannot listen to the kernel's notifications")?,
             forwarding: Forwarding::new(netlink.clone()),
-            config: Rc::new(config),
+            config,
             netlink,
-            log: Rc::new(Log::new()),
+            clock,
+            journal: Rc::new(Journal::new(clock)),
             asked: Rc::default(),
             next_check: Time::ZERO,
             watchdog: sd_notify::watchdog_enabled().map(|limit| (limit / 3, Time::ZERO)),
@@ -92,7 +98,7 @@ impl Supervisor {
             unbound_servers: BTreeMap::new(),
             position: Reading::default(),
         };
-        let protocol = &supervisor.config.protocol;
+        let protocol = &supervisor.config.node.protocol;
         let version = env!("CARGO_PKG_VERSION");
         info!(
             "manetd {version}: {}, {} profile, {} forwarding",
@@ -104,15 +110,15 @@ impl Supervisor {
     }
 
     pub fn reconfigure(&mut self, config: Config) {
-        self.config = Rc::new(config);
+        self.config = config;
         self.next_check = Time::ZERO;
         self.advise();
     }
 
     fn advise(&self) {
-        match &self.config.keys {
+        match &self.config.node.keys {
             Some(keys) => keys.warnings.iter().for_each(|warning| warn!("{warning}")),
-            None => self.log.warn_once(
+            None => self.journal.warn_once(
                 "no key",
                 None,
                 "there is no --key-file, so anyone in range can inject routes",
@@ -121,46 +127,46 @@ impl Supervisor {
     }
 
     pub fn set_position(&mut self, reading: Reading) {
-        if let Some(router) = self.router.as_mut().filter(|_| reading.fix != self.position.fix) {
-            router.set_position(reading.fix);
+        if let Some(driver) = self.driver.as_mut().filter(|_| reading.fix != self.position.fix) {
+            driver.node.set_position(self.clock.now(), reading.fix);
         }
         self.position = reading;
     }
 
     pub fn stop(&mut self) {
-        self.router.iter_mut().for_each(Router::stop);
+        self.driver.iter_mut().for_each(Driver::stop);
         self.forwarding.close();
-        self.router = None;
+        self.driver = None;
         self.join.leave();
         self.gateway = Gateway::default();
     }
 
     pub fn deadline(&self) -> Instant {
         let others = earliest([
-            self.router.as_ref().and_then(Router::deadline),
+            self.driver.as_ref().and_then(Driver::deadline),
             self.gateway.deadline(),
             self.join.deadline(),
             self.watchdog.map(|(_, due)| due),
         ]);
-        self.log.instant(others.map_or(self.next_check, |due| due.min(self.next_check)))
+        self.clock.instant(others.map_or(self.next_check, |due| due.min(self.next_check)))
     }
 
     pub fn is_ready(&self, cx: &mut Context<'_>) -> bool {
         self.notifications.is_ready(cx)
             || self.forwarding.tables.as_ref().is_some_and(|tables| tables.is_ready(cx))
-            || self.router.as_ref().is_some_and(|router| router.is_ready(cx))
+            || self.driver.as_ref().is_some_and(|driver| driver.is_ready(cx))
     }
 
     /// Does a bounded share of whatever is waiting.
     pub fn work(&mut self) {
-        let now = self.log.now();
+        let now = self.clock.now();
         let notifications =
-            std::iter::from_fn(|| self.notifications.next(self.config.placement.protocol));
+            std::iter::from_fn(|| self.notifications.next(self.config.node.placement.protocol));
         for change in notifications.take(NOTIFICATION_BUDGET).flatten() {
-            match (change, &mut self.router) {
+            match (change, &mut self.driver) {
                 (Change::Anything, _) => self.next_check = self.next_check.min(now + SETTLING),
-                (Change::Unreachable(interface, neighbour), Some(router)) => {
-                    router.arp_failed(interface, neighbour)
+                (Change::Unreachable(interface, neighbour), Some(driver)) => {
+                    driver.node.arp_failed(now, interface, neighbour)
                 }
                 (Change::Unreachable(..), None) => {}
             }
@@ -176,19 +182,19 @@ impl Supervisor {
             self.failure = failure;
         }
         if let Some(Err(error)) = self.forwarding.tables.as_ref().map(|tables| tables.mend()) {
-            self.log.warn_once(
+            self.journal.warn_once(
                 "tables",
                 None,
                 format_args!("cannot put the gateway's table back: {error}"),
             );
         }
         self.gateway.work(now, self.forwarding.tables.as_ref());
-        if let Some(router) = &mut self.router {
-            router.set_uplink(self.gateway.works());
-            router.work();
+        let problems = self.host_problems().collect();
+        if let Some(driver) = &mut self.driver {
+            driver.node.set_uplink(now, self.gateway.works());
+            driver.work(problems);
         }
-        self.answer_queries(now);
-        if self.join.work(now, self.router.as_mut()) {
+        if self.join.work(now, self.driver.as_mut()) {
             self.next_check = now;
         }
         if let Some((period, due)) = self.watchdog.as_mut().filter(|(_, due)| *due <= now) {
@@ -198,9 +204,9 @@ impl Supervisor {
     }
 
     fn reconcile(&mut self) -> Result<()> {
-        self.next_check = self.log.now() + ROUTINE_CHECK;
-        let current = self.router.as_ref().map(Router::address);
-        let links = self.join.follow(self.log.now(), &self.config.options, current.is_some())?;
+        self.next_check = self.clock.now() + ROUTINE_CHECK;
+        let current = self.node().map(Node::address);
+        let links = self.join.follow(self.clock.now(), &self.config.options, current.is_some())?;
         if self.interfaces.is_empty() {
             self.join.check()?;
         }
@@ -208,28 +214,29 @@ impl Supervisor {
         if let Some(old) = current.filter(|_| current != plan.address) {
             info!("{old} is no longer this node's address");
             self.forwarding.close();
-            self.router = None;
+            self.driver = None;
         }
-        if let (None, Some(address)) = (&self.router, plan.address) {
-            let router = Router::new(
+        if let (None, Some(address)) = (&self.driver, plan.address) {
+            let mut driver = Driver::new(
                 address,
-                self.config.clone(),
+                self.config.node.clone(),
                 self.netlink.clone(),
-                self.log.clone(),
-                self.position.fix,
+                self.clock,
+                self.journal.clone(),
             )?;
-            self.router = Some(router);
+            driver.node.set_position(self.clock.now(), self.position.fix);
+            self.driver = Some(driver);
         }
         // Sockets come first: they are what shows a second daemon, before it has changed anything.
         let opened = self
-            .router
+            .driver
             .as_mut()
-            .map_or(Ok(()), |router| router.open(self.config.clone(), plan.clone(), &links));
-        let misplaced = plan.address.map(|_| servers::misplaced(&self.config.options, &links));
+            .map_or(Ok(()), |driver| driver.open(self.config.node.clone(), plan.clone(), &links));
+        let misplaced = plan.address.map(|_| listeners::misplaced(&self.config.options, &links));
         let mut problems = misplaced.unwrap_or_default();
         let mut forwarding = Ok(());
         if opened.is_ok() || current.is_some() {
-            let host = read_host(&self.netlink, links, self.config.placement.protocol)?;
+            let host = read_host(&self.netlink, links, self.config.node.placement.protocol)?;
             forwarding = self.follow_host(&host, &mut problems);
         }
         opened?;
@@ -239,25 +246,31 @@ impl Supervisor {
         forwarding
     }
 
-    /// Has the kernel forward what is shared and no more, and then lets the router go on.
+    /// Has the kernel forward what is shared and no more, and then lets the driver go on.
     fn follow_host(&mut self, host: &Host, problems: &mut Vec<String>) -> Result<()> {
-        let Some(router) = &mut self.router else { return Ok(()) };
-        let Config { options, placement, .. } = &*self.config;
+        let Some(driver) = &mut self.driver else { return Ok(()) };
+        let (options, placement) = (&self.config.options, self.config.node.placement);
         ensure!(
             placement.table == MAIN_TABLE || host.rules_of(Family::Ipv4).next().is_some(),
             "--table needs a kernel with policy routing (IP_MULTIPLE_TABLES)"
         );
         self.forwarding.take_over(host, &options.interfaces);
-        let networks = Networks::new(host, router.setup());
+        let networks = Networks::new(host, driver.setup());
         let wanted = self.forwarding.wanted(host, &networks);
-        let guarded = router.set_guard(wanted.guard.as_ref());
+        let guarded = driver.set_guard(wanted.guard.as_ref());
         let forwarding = self.forwarding.set(&wanted, &options.interfaces[0], guarded);
         let gateway =
-            self.gateway.follow(self.log.now(), &self.config, &networks, forwarding.is_ok());
-        router.set_uplink(self.gateway.works());
-        router.set_can_move(self.join.own_choice() == Some(router.address()));
+            self.gateway.follow(self.clock.now(), &self.config, &networks, forwarding.is_ok());
+        driver.node.set_uplink(self.clock.now(), self.gateway.works());
         problems.extend(wanted.problems);
-        router.resume(&host.rules, networks, wanted.barrier)?;
+        let surroundings = Surroundings {
+            networks,
+            barrier: wanted.barrier,
+            name: options.name(),
+            can_move: self.join.own_choice() == Some(driver.node.address()),
+            ..Surroundings::default()
+        };
+        driver.resume(&host.rules, surroundings)?;
         forwarding.and(gateway)
     }
 
@@ -285,7 +298,7 @@ impl Supervisor {
             } else {
                 warn!("{name}: {state}")
             }
-            self.log.note("interface", name, state);
+            self.journal.record(Event::change("interface", name, state));
         }
         let summary: Vec<_> =
             states.iter().map(|(name, state)| format!("{name}: {state}")).collect();
@@ -293,37 +306,37 @@ impl Supervisor {
         self.interfaces = states;
     }
 
-    /// Someone is about to read the router's tables, so the names that they lack are asked for.
-    pub fn for_reader(&mut self) -> Option<&Router> {
+    pub fn node(&self) -> Option<&Node> {
+        self.driver.as_ref().map(|driver| &driver.node)
+    }
+
+    pub fn neighbours(&self) -> Vec<NeighbourRow> {
+        self.node().map_or(Vec::new(), |node| node.neighbours(self.clock.now()))
+    }
+
+    pub fn routes(&self) -> Vec<RouteRow> {
+        self.driver.as_ref().map_or(Vec::new(), Driver::routes)
+    }
+
+    /// Someone is about to read the node's tables, so the names that they lack are asked for.
+    pub fn for_reader(&mut self) -> &Self {
         self.asked.notify_one();
-        self.router.as_mut()?.want_names();
-        self.router.as_ref()
+        self.driver.iter_mut().for_each(|driver| driver.node.want_names(self.clock.now()));
+        self
     }
 
     /// The whole mesh as far as it has reported, with the path to `target`.
     pub fn look(&mut self, target: Option<Addr>) -> Option<Graph> {
-        let (reports, router) = (self.router.as_mut()?.look(target), self.for_reader()?);
-        let (neighbours, routes) = (router.neighbours(), router.routes());
-        Graph::new(self.status(), &neighbours, &routes, &reports, target)
+        let reports = self.driver.as_mut()?.node.look(self.clock.now(), target);
+        Graph::new(self.for_reader().status(), &self.neighbours(), &self.routes(), &reports, target)
     }
 
-    fn answer_queries(&mut self, now: Time) {
-        let is_due = self.router.as_ref().is_some_and(|router| router.is_report_due(now));
-        let problems = if is_due { self.problems() } else { Vec::new() };
-        self.router.iter_mut().for_each(|router| router.answer_queries(now, &problems));
-    }
-
-    fn problems(&self) -> Vec<String> {
-        let routing = self.router.iter().flat_map(Router::problems);
-        let joining = self.join.problems().iter().cloned();
-        self.failure
-            .iter()
-            .cloned()
-            .chain(routing)
+    /// Those that are not the driver's.
+    fn host_problems(&self) -> impl Iterator<Item = String> {
+        let lasting = self.host_problems.iter().chain(self.unbound_servers.values());
+        (self.failure.clone().into_iter())
             .chain(self.gateway.problem())
-            .chain(joining)
-            .chain(self.host_problems.iter().chain(self.unbound_servers.values()).cloned())
-            .collect()
+            .chain(self.join.problems().iter().chain(lasting).cloned())
     }
 
     pub fn hostname(&self) -> Name {
@@ -331,8 +344,8 @@ impl Supervisor {
     }
 
     pub fn status(&self) -> Status {
-        let (Config { options, protocol, keys, .. }, router) =
-            (&*self.config, self.router.as_ref());
+        let (options, protocol) = (&self.config.options, &self.config.node.protocol);
+        let (driver, node) = (self.driver.as_ref(), self.node());
         let fix = self.position.fix;
         let position = options.position.as_ref().map(|source| PositionRow {
             source: source.to_string(),
@@ -348,34 +361,35 @@ impl Supervisor {
             proto: protocol.descriptor.name.into(),
             profile: protocol.profile,
             forwarding: protocol.forwarding,
-            address: router.map(Router::address),
+            address: node.map(Node::address),
             hostname: self.hostname().unless_empty(),
-            uptime_s: self.log.now().as_secs_f64(),
+            uptime_s: self.clock.now().as_secs_f64(),
             interfaces: self
                 .interfaces
                 .iter()
                 .map(|(name, state)| InterfaceRow { name: name.clone(), state: state.clone() })
                 .collect(),
-            mesh: router
-                .map(|router| router.mesh().iter().map(ToString::to_string).collect())
-                .unwrap_or_default(),
+            mesh: node.iter().flat_map(|node| &node.plan().mesh).map(ToString::to_string).collect(),
             announce: options.announce.iter().map(ToString::to_string).collect(),
             accept: options.accept.iter().map(ToString::to_string).collect(),
-            keys: keys.as_ref().map_or(0, |keys| keys.len()),
+            keys: self.config.node.keys.as_ref().map_or(0, |keys| keys.len()),
             position,
-            neighbours: router.map_or(0, |router| router.neighbours().len()),
-            routes: router
-                .map_or(0, |router| router.routes().iter().filter(|route| route.active).count()),
-            problems: self.problems(),
-            warnings: router
+            neighbours: self.neighbours().len(),
+            routes: self.routes().iter().filter(|route| route.active).count(),
+            problems: driver
                 .into_iter()
-                .flat_map(Router::warnings)
+                .flat_map(Driver::problems)
+                .chain(self.host_problems())
+                .collect(),
+            warnings: driver
+                .into_iter()
+                .flat_map(Driver::warnings)
                 .chain(self.gateway.warning())
                 .collect(),
             uplink: self.gateway.uplink(),
-            relaying: router.and_then(Router::relaying),
-            multicast: router.map(Router::multicast),
-            counters: self.log.counters(),
+            relaying: node.and_then(Node::relaying),
+            multicast: driver.map(Driver::multicast),
+            counters: self.journal.counters(),
         }
     }
 }

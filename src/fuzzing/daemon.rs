@@ -16,7 +16,7 @@ use crate::node::multicast::Groups;
 use crate::node::services::announcements::{Announcements, Metric, OwnPrefixes};
 use crate::node::services::sessions::{Endpoints, Keys, Sessions, Verdict};
 use crate::node::services::topology::{Report, Sender, Topology};
-use crate::node::services::transit::{self, Host, Key, Path, Transit};
+use crate::node::services::transit::{self, Exit, Host, Key, Transit};
 use crate::protocols::Choice;
 use crate::routing::multicast::Action;
 use crate::routing::stack::{Output, Stack};
@@ -109,8 +109,8 @@ fn route_requests(input: &[u8]) -> bool {
 fn route_request_seeds() -> Vec<Vec<u8>> {
     use transit::wire::{Item, Kind};
     let key = Key { source: Default::default(), destination: Default::default() };
-    let path = Path { owner: Addr::of_node(9), mtu: 1500 };
-    let items = [Kind::Request, Kind::Grant, Kind::Refusal].map(|kind| Item { kind, key, path });
+    let exit = Exit { owner: Addr::of_node(9), mtu: 1500 };
+    let items = [Kind::Request, Kind::Grant, Kind::Refusal].map(|kind| Item { kind, key, exit });
     vec![series(0, &items.map(|item| transit::wire::encode(&[item], MAX_DATAGRAM).concat()))]
 }
 

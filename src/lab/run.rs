@@ -10,8 +10,9 @@ use nix::sys::signal::Signal;
 use super::Lab;
 use super::traffic::Endpoints;
 use super::transfers::Transfers;
-use crate::daemon::control::report::{self, Status};
+use crate::daemon::control::report::Status;
 use crate::daemon::control::{Request, client};
+use crate::node::events::kind;
 use crate::routing::millis;
 use crate::scenario::metrics::{Delivery, Metrics, Tally};
 use crate::scenario::{Scenario, Schedule};
@@ -166,8 +167,8 @@ fn count_overhead(lab: &Lab, ours: bool, tally: &mut Tally) -> Result<()> {
             let count =
                 crate::scenario::metrics::Count { packets: traffic.packets, bytes: traffic.bytes };
             match kind.as_str() {
-                report::DATA | report::PROBE => {}
-                report::ACK | report::PING | report::ANNOUNCEMENT | report::CHALLENGE => {
+                kind::DATA | kind::PROBE => {}
+                kind::ACK | kind::PING | kind::ANNOUNCEMENT | kind::CHALLENGE => {
                     tally.link += count
                 }
                 _ => {

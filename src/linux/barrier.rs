@@ -8,10 +8,10 @@ use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
 use netlink_packet_route::route::{RouteScope, RouteType};
 use nix::libc;
 
-use super::fib::{self, Placement};
+use super::fib;
 use super::netlink::Netlink;
 use super::rules::RuleTable;
-use crate::node::host::Rule;
+use crate::node::host::{Placement, Rule};
 use crate::node::reach::barrier::{Barrier, Verdict, is_barrier, table_of};
 use crate::routing::Set;
 

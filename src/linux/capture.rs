@@ -11,7 +11,8 @@ use nix::{setsockopt_impl, sockopt_impl};
 use socket2::{Domain, Socket, Type};
 
 use super::bpf::{Filter, Load};
-use super::flow_monitor::{FlowFilter, attach_fitting, link_address, quiet_flows};
+use super::flow_monitor::{attach_fitting, link_address, quiet_flows};
+use crate::node::router::FlowFilter;
 
 /// `struct virtio_net_hdr`, in the host's byte order.
 const OFFLOAD_HEADER_LEN: usize = 10;

@@ -13,48 +13,18 @@ use netlink_packet_route::route::{
 use nix::libc;
 
 use super::netlink::{Batch, Netlink};
-use crate::node::host::{LOCAL_TABLE, Route};
+use crate::node::host::{LOCAL_TABLE, Placement, Route, RouteKey, Target};
 use crate::routing::{Map, Set};
 
 /// Few enough that all their error replies fit in the socket's buffer.
 const ROUTES_PER_BATCH: usize = 64;
 
-/// Where our routes go, and how they are marked.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Placement {
-    pub table: u32,
-    pub metric: u32,
-    pub protocol: u8,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Target {
-    pub interface: u32,
-    pub gateway: Option<Ipv4Addr>,
-    pub source: Option<Ipv4Addr>,
-    pub mtu: Option<u32>,
-}
-
-/// What a route is for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Key {
-    /// `None` for the table of the [`Placement`].
-    pub table: Option<u32>,
-    pub prefix: IpNet,
-}
-
-impl From<IpNet> for Key {
-    fn from(prefix: IpNet) -> Self {
-        Self { table: None, prefix }
-    }
-}
-
 pub(crate) struct Fib {
     netlink: Rc<Netlink>,
     placement: Placement,
-    wanted: Map<Key, Target>,
-    installed: Map<Key, Target>,
-    changed: Set<Key>,
+    wanted: Map<RouteKey, Target>,
+    installed: Map<RouteKey, Target>,
+    changed: Set<RouteKey>,
 }
 
 impl Fib {
@@ -68,12 +38,12 @@ impl Fib {
         }
     }
 
-    pub fn is_installed(&self, key: Key) -> bool {
+    pub fn is_installed(&self, key: RouteKey) -> bool {
         self.installed.contains_key(&key)
     }
 
     /// Takes effect at the next [`Fib::commit`].
-    pub fn set(&mut self, key: Key, target: Option<Target>) {
+    pub fn set(&mut self, key: RouteKey, target: Option<Target>) {
         let before = match target {
             Some(target) => self.wanted.insert(key, target),
             None => self.wanted.swap_remove(&key),
@@ -83,7 +53,7 @@ impl Fib {
         }
     }
 
-    pub fn set_all(&mut self, wanted: Map<Key, Target>) {
+    pub fn set_all(&mut self, wanted: Map<RouteKey, Target>) {
         self.changed.extend(self.wanted.keys().filter(|key| !wanted.contains_key(*key)));
         self.changed.extend(
             wanted
@@ -95,7 +65,7 @@ impl Fib {
     }
 
     /// Returns the routes that the kernel refused. They are not tried again until something changes.
-    pub fn commit(&mut self) -> Vec<(Key, io::Error)> {
+    pub fn commit(&mut self) -> Vec<(RouteKey, io::Error)> {
         let changed = std::mem::take(&mut self.changed);
         let differing: Vec<_> = changed
             .into_iter()
@@ -122,7 +92,7 @@ impl Fib {
     }
 
     /// Returns the changes that failed.
-    fn send(&self, keys: &[Key]) -> Vec<(Key, io::Error)> {
+    fn send(&self, keys: &[RouteKey]) -> Vec<(RouteKey, io::Error)> {
         let mut batch = Batch::default();
         for &key in keys {
             match self.wanted.get(&key) {
@@ -153,7 +123,7 @@ impl Fib {
         for protocol in Set::from_iter(protocols) {
             dump_routes(&self.netlink, protocol, |message| {
                 let Some((found, prefix, target)) = describe(message) else { return };
-                let aside = Key { table: Some(found.table), prefix };
+                let aside = RouteKey { table: Some(found.table), prefix };
                 let key = if self.wanted.contains_key(&aside) { aside } else { prefix.into() };
                 let ours = interfaces.contains(&target.interface)
                     || self.installed.get(&key) == Some(&target);
@@ -231,7 +201,7 @@ pub(crate) fn host_routes(netlink: &Netlink, our_protocol: u8) -> io::Result<Vec
     Ok(routes)
 }
 
-pub(super) fn removal(placement: Placement, Key { table, prefix }: Key) -> RouteMessage {
+pub(super) fn removal(placement: Placement, RouteKey { table, prefix }: RouteKey) -> RouteMessage {
     let mut message = RouteMessage::default();
     message.header.address_family =
         if prefix.addr().is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 };
@@ -246,7 +216,7 @@ pub(super) fn removal(placement: Placement, Key { table, prefix }: Key) -> Route
     message
 }
 
-fn addition(placement: Placement, key: Key, target: Target) -> RouteMessage {
+fn addition(placement: Placement, key: RouteKey, target: Target) -> RouteMessage {
     let mut message = removal(placement, key);
     // One scope for all: a route of link scope would capture datagrams meant to go straight to a neighbour.
     (message.header.kind, message.header.scope) = (RouteType::Unicast, RouteScope::Universe);

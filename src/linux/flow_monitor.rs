@@ -13,6 +13,7 @@ use super::Readable;
 use super::bpf::{Filter, Load};
 use super::udp::CONTROL_PRIORITY;
 use crate::node::arp::{self, Arp, Mac};
+use crate::node::router::{FlowFilter, Seen};
 use crate::routing::Addr;
 
 /// mac80211 reads 256 + 6 as 802.11's voice class, and `pfifo_fast` reads the low bits as its first
@@ -24,43 +25,6 @@ const SNAP_LEN: usize = arp::MARKED_LEN;
 const WHOLE_LEN: usize = 1500;
 /// Odd and without a pattern (2³² over the golden ratio), so that similar flows get distinct hashes.
 const HASH_FACTOR: u32 = 0x9e37_79b1;
-
-pub(crate) enum Seen {
-    /// A request for us, a reply to us, or an announcement.
-    Arp(Arp),
-    /// The kernel asked for this neighbour's link address.
-    Asked(Addr),
-    Sent {
-        source: Addr,
-        destination: Addr,
-        protocol: u8,
-    },
-    Received {
-        source: Addr,
-        destination: Addr,
-        from: Option<Mac>,
-    },
-    /// A broadcast came from elsewhere with our own address as its source. The kernel drops those, so
-    /// no other socket gets the packet.
-    DuplicateAddress {
-        from: Option<Mac>,
-        packet: Vec<u8>,
-    },
-}
-
-/// Which packets to monitor. ARP and broadcasts from our own address are always monitored.
-#[derive(Clone, Copy)]
-pub(crate) struct FlowFilter<'a> {
-    pub own: Addr,
-    pub sent: bool,
-    pub received: bool,
-    /// Whether whole packets are wanted too.
-    pub copies: bool,
-    /// The daemon's own traffic is no flow.
-    pub control_ports: [u16; 2],
-    /// Flows that are known to be busy, as source and destination.
-    pub muted: &'a [(Addr, Addr)],
-}
 
 pub(crate) struct FlowMonitor {
     socket: Readable<Socket>,

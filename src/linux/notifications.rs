@@ -16,7 +16,7 @@ use nix::libc;
 use super::Readable;
 use super::bpf::{Filter, Load};
 use super::netlink::{DATAGRAM_LEN, messages};
-use super::redirect::NEXT_HOP;
+use crate::node::router::NEXT_HOP;
 use crate::routing::Addr;
 
 /// Where a netlink header says whose request caused the message.

@@ -6,7 +6,6 @@
 //! input.
 
 use std::io;
-use std::net::Ipv4Addr;
 use std::rc::Rc;
 
 use ipnet::Ipv4Net;
@@ -19,9 +18,8 @@ use super::netlink::Netlink;
 use super::tc::{self, Action, Filters, Slot, TC_ACT_SHOT, TC_ACT_UNSPEC};
 use crate::node::arp::Mac;
 use crate::node::reach::Guard;
+use crate::node::router::NEXT_HOP;
 
-/// The "IPv4 dummy address" of RFC 7600, which no host has.
-pub(crate) const NEXT_HOP: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 8);
 const NEXT_HOP_MAC: Mac = *b"\x06manet";
 
 /// Beyond this many, the filter would not be accepted.

@@ -87,8 +87,8 @@ impl Tun {
         ))
     }
 
-    /// Queues a packet for the kernel, and returns it for a last change.
-    pub fn write(&mut self, packet: &[u8]) -> &mut [u8] {
+    /// Queues a packet for the kernel.
+    pub fn write(&mut self, packet: &[u8]) {
         if self.waiting == WRITE_BATCH {
             self.flush();
         }
@@ -100,7 +100,6 @@ impl Tun {
         buffer.clear();
         buffer.resize(VIRTIO_NET_HDR_LEN, 0);
         buffer.extend_from_slice(packet);
-        &mut buffer[VIRTIO_NET_HDR_LEN..]
     }
 
     /// The kernel refuses only packets that it would have dropped anyway, so errors are not reported.

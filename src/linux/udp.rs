@@ -11,6 +11,7 @@ use socket2::{Domain, Socket, Type};
 
 use super::Readable;
 use super::bpf::{Filter, Load};
+use crate::node::router::{Envelope, Reception};
 use crate::routing::Addr;
 
 /// Room for the tunnel's bursts. It is the kernel's memory, and only taken when used.
@@ -33,24 +34,17 @@ pub(crate) struct UdpPort {
 
 /// Datagrams from one sender, end to end in the caller's buffer.
 pub(crate) struct Received {
-    pub from: Addr,
-    pub to: Addr,
-    pub interface: u32,
-    pub broadcast: bool,
-    pub ttl: u8,
-    pub length: usize,
+    pub reception: Reception,
+    length: usize,
     /// The size of each but the last.
-    pub segment: usize,
+    segment: usize,
 }
 
-/// How to send.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) struct Envelope {
-    /// `None` for all neighbours.
-    pub to: Option<Addr>,
-    pub ttl: u8,
-    /// The type of service of data. `None` for a control datagram, which goes first.
-    pub tos: Option<u8>,
+impl Received {
+    pub fn datagrams<'a>(&self, buffer: &'a [u8]) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        let empty = (self.length == 0).then_some(&[][..]);
+        buffer[..self.length].chunks(self.segment.max(1)).chain(empty)
+    }
 }
 
 impl UdpPort {
@@ -104,28 +98,22 @@ impl UdpPort {
                 MsgFlags::empty(),
             )?;
             let from = message.address.map_or(Ipv4Addr::UNSPECIFIED, |address| address.ip()).into();
-            let mut received = Received {
-                from,
-                to: self.own,
-                interface: 0,
-                broadcast: false,
-                ttl: 1,
-                length: message.bytes,
-                segment: message.bytes,
-            };
+            let (to, port, mut segment) = (self.own, self.port, message.bytes);
+            let mut reception =
+                Reception { from, to, interface: 0, port, broadcast: false, ttl: 1 };
             for control in message.cmsgs()? {
                 match control {
                     ControlMessageOwned::Ipv4PacketInfo(info) => {
-                        received.interface = info.ipi_ifindex as u32;
-                        received.to = Addr(u32::from_be(info.ipi_addr.s_addr));
-                        received.broadcast = info.ipi_addr != info.ipi_spec_dst;
+                        reception.interface = info.ipi_ifindex as u32;
+                        reception.to = Addr(u32::from_be(info.ipi_addr.s_addr));
+                        reception.broadcast = info.ipi_addr != info.ipi_spec_dst;
                     }
-                    ControlMessageOwned::Ipv4Ttl(ttl) => received.ttl = ttl as u8,
-                    ControlMessageOwned::UdpGroSegments(size) => received.segment = size as usize,
+                    ControlMessageOwned::Ipv4Ttl(ttl) => reception.ttl = ttl as u8,
+                    ControlMessageOwned::UdpGroSegments(size) => segment = size as usize,
                     _ => {}
                 }
             }
-            Ok(received)
+            Ok(Received { reception, length: message.bytes, segment })
         });
         read?.ok()
     }

@@ -2,7 +2,9 @@
 
 use std::rc::Rc;
 
-/// A cryptographic generator. Nonces come from it, and never from `routing::Rng`.
+use crate::routing::Rng;
+
+/// A cryptographic generator. Nonces come from it, and never from [`Rng`].
 #[derive(Clone)]
 pub(crate) struct Entropy(Rc<dyn Fn() -> u64>);
 
@@ -25,5 +27,10 @@ impl Entropy {
 
     pub fn bits(&self) -> u64 {
         self.0()
+    }
+
+    /// A quicker generator, for jitter.
+    pub fn rng(&self) -> Rng {
+        Rng::new(self.bits())
     }
 }

@@ -90,6 +90,36 @@ pub(crate) struct Route {
     pub gateway: Option<IpAddr>,
 }
 
+/// Where our routes go, and how they are marked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Placement {
+    pub table: u32,
+    pub metric: u32,
+    pub protocol: u8,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Target {
+    pub interface: u32,
+    pub gateway: Option<Ipv4Addr>,
+    pub source: Option<Ipv4Addr>,
+    pub mtu: Option<u32>,
+}
+
+/// What a route is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct RouteKey {
+    /// `None` for the table of the [`Placement`].
+    pub table: Option<u32>,
+    pub prefix: IpNet,
+}
+
+impl From<IpNet> for RouteKey {
+    fn from(prefix: IpNet) -> Self {
+        Self { table: None, prefix }
+    }
+}
+
 /// A rule of policy routing.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Rule {

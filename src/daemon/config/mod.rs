@@ -2,29 +2,30 @@
 
 mod file;
 mod flags;
+pub(crate) mod join;
 #[cfg(test)]
 mod tests;
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
+use std::rc::Rc;
 
 use anyhow::{Result, bail, ensure};
 pub(crate) use flags::Flags;
 use ipnet::{IpNet, Ipv4Net};
+use join::JoinOptions;
 
-use super::join::options::JoinOptions;
 use super::key_file;
 use super::position::Source;
-use crate::linux::fib::Placement;
 use crate::linux::hostname;
-use crate::node::host::MAIN_TABLE;
+use crate::node::host::{MAIN_TABLE, Placement};
 use crate::node::multicast::{self, Groups};
 use crate::node::name::Name;
-use crate::node::networks::{DEFAULT_METRIC, Setup};
-use crate::node::plan::{Plan, Scope};
+use crate::node::networks::DEFAULT_METRIC;
+use crate::node::plan::Scope;
 use crate::node::services::announcements::MAX_PREFIXES;
-use crate::node::services::sessions::Keys;
-use crate::protocols::{Choice, Forwarding, Selection};
+use crate::node::settings::Settings;
+use crate::protocols::Choice;
 use crate::routing::{Addr, Profile};
 
 /// Unassigned in rtnetlink.h and in iproute2's list.
@@ -123,32 +124,8 @@ pub(crate) enum LogFormat {
 /// Settings that have been merged and checked.
 pub(crate) struct Config {
     pub options: Options,
-    pub protocol: Selection,
-    pub keys: Option<Keys>,
-    pub placement: Placement,
-    pub groups: Groups,
-}
-
-impl Config {
-    /// Without the TUN device, which the router knows.
-    pub fn setup(&self, plan: &Plan) -> Setup {
-        let Self { options, placement, .. } = self;
-        Setup {
-            address: plan.address,
-            mesh: plan.mesh.clone(),
-            interfaces: options.interfaces.clone(),
-            usable: plan.usable.clone(),
-            tun: None,
-            tun_front: None,
-            kernel_forwards: self.protocol.forwarding == Forwarding::Kernel,
-            gateway: options.gateway,
-            announce: options.announce.clone(),
-            accept: options.accept.clone(),
-            table: placement.table,
-            metric: options.metric,
-            protocol: placement.protocol,
-        }
-    }
+    /// Those that concern the node.
+    pub node: Rc<Settings>,
 }
 
 impl Options {
@@ -184,13 +161,19 @@ impl Options {
             metric: options.metric.unwrap_or(DEFAULT_METRIC),
             protocol: options.route_protocol.unwrap_or(DEFAULT_ROUTE_PROTOCOL),
         };
-        Ok(Config {
+        let node = Rc::new(Settings {
+            protocol,
+            choice: options.choice.clone(),
+            scope: options.scope(),
             groups: Groups::new(&options.multicast)?,
             keys: options.key_file.as_deref().map(key_file::load).transpose()?,
-            options,
-            protocol,
+            gateway: options.gateway,
+            announce: options.announce.clone(),
+            accept: options.accept.clone(),
             placement,
-        })
+            has_own_metric: options.metric.is_some(),
+        });
+        Ok(Config { options, node })
     }
 
     pub fn scope(&self) -> Scope {

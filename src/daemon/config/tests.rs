@@ -25,15 +25,19 @@ fn flags_override_the_file() {
     let file = "interfaces = ['eth0']\nproto = 'dsdv'\nmetric = 5\nkey-file = 'key'\naccept = '::/0'\n[set]\nlink_retry = '50ms'\nlink_suspect = 9";
     let config = resolve(file, "wlan0 --metric 7 --set link_suspect=4").unwrap();
     assert_eq!(
-        (config.options.interfaces, config.protocol.descriptor.name),
+        (config.options.interfaces, config.node.protocol.descriptor.name),
         (vec!["wlan0".to_owned()], "dsdv")
     );
     assert_eq!(
-        (config.placement.metric, config.keys.unwrap().len(), config.options.accept.len()),
+        (
+            config.node.placement.metric,
+            config.node.keys.as_ref().unwrap().len(),
+            config.options.accept.len()
+        ),
         (7, 1, 1)
     );
     assert_eq!(
-        (config.protocol.link.link_retry.as_millis(), config.protocol.link.link_suspect),
+        (config.node.protocol.link.link_retry.as_millis(), config.node.protocol.link.link_suspect),
         (50, 4)
     );
 }
@@ -140,9 +144,11 @@ fn the_example_has_every_setting_and_each_is_valid() {
 #[test]
 fn a_file_may_spell_its_values_more_freely_than_a_flag() {
     let file = "interfaces = '-odd'\nlog-level = 'DEBUG'\nproto = 'AODV'\ngateway = false\nhostname = ''\nmulticast = []";
-    let Config { options, groups, .. } = resolve(file, "").unwrap();
+    let Config { options, node } = resolve(file, "").unwrap();
     assert_eq!((&options.interfaces[0][..], options.log_level), ("-odd", Some(LogLevel::Debug)));
-    assert!(!options.gateway && options.name().as_str().is_empty() && groups.prefixes.is_empty());
+    assert!(
+        !options.gateway && options.name().as_str().is_empty() && node.groups.prefixes.is_empty()
+    );
     for (file, expected) in [
         ("config = 'other'", "no setting"),
         ("force = 'yes'", "expected true or false"),

@@ -6,7 +6,6 @@
 pub(crate) mod client;
 pub(crate) mod graph;
 pub(crate) mod report;
-pub(crate) mod server;
 
 use std::fmt;
 use std::net::Ipv4Addr;
@@ -14,7 +13,7 @@ use std::net::Ipv4Addr;
 use crate::routing::Addr;
 
 /// A random suffix follows, so that nobody can take the name first.
-const NAME_PREFIX: &str = "manetd/";
+pub(super) const NAME_PREFIX: &str = "manetd/";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Request {

@@ -6,8 +6,9 @@ use std::fmt::Display;
 use serde::{Deserialize, Serialize};
 
 use crate::node::name::Name;
+pub(crate) use crate::node::router::{NeighbourRow, RouteRow};
 use crate::protocols::Forwarding;
-use crate::routing::link::{LinkInfo, Relaying};
+use crate::routing::link::Relaying;
 use crate::routing::{Addr, Profile, Time};
 
 #[derive(Serialize, Deserialize)]
@@ -74,56 +75,17 @@ pub(crate) struct PositionRow {
 
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Counters {
-    /// By the protocol's own message kinds, and those below.
+    /// By the protocol's own message kinds, and those of `events::kind`.
     pub sent: BTreeMap<String, Traffic>,
     pub events: BTreeMap<String, u64>,
     pub rejected: BTreeMap<String, u64>,
     pub dropped: BTreeMap<String, u64>,
 }
 
-pub(crate) const PROBE: &str = "probe";
-pub(crate) const PING: &str = "tunnel_ping";
-pub(crate) const ACK: &str = "tunnel_ack";
-pub(crate) const DATA: &str = "data";
-pub(crate) const ANNOUNCEMENT: &str = "directory";
-pub(crate) const TRANSIT: &str = "transit";
-pub(crate) const TOPOLOGY: &str = "topology";
-pub(crate) const MULTICAST: &str = "multicast";
-pub(crate) const MULTICAST_CONTROL: &str = "multicast_control";
-pub(crate) const CHALLENGE: &str = "challenge";
-
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub(crate) struct Traffic {
     pub packets: u64,
     pub bytes: u64,
-}
-
-#[derive(Serialize, Deserialize)]
-pub(crate) struct RouteRow {
-    /// A node's address, or a prefix.
-    pub destination: String,
-    /// The host name of that node, or of the prefix's owner.
-    pub name: Option<Name>,
-    /// The node that a prefix lies behind.
-    pub owner: Option<Addr>,
-    pub next_hop: Option<Addr>,
-    pub interface: Option<String>,
-    pub hops: Option<u32>,
-    pub cost: Option<f32>,
-    pub sequence: Option<u32>,
-    /// False for a standby route, and for one that is not allowed.
-    pub active: bool,
-    /// `active`, `standby` or `unused`.
-    pub state: String,
-    pub detail: String,
-}
-
-#[derive(Serialize, Deserialize)]
-pub(crate) struct NeighbourRow {
-    #[serde(flatten)]
-    pub link: LinkInfo,
-    pub name: Option<Name>,
-    pub interface: Option<String>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]

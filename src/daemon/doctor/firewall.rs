@@ -45,8 +45,12 @@ pub(super) fn examine(config: &Config, daemon: Option<&Status>) -> Outcome {
             (Verdict::Warning, "the rules cannot be read; that takes root and nft".into())
         }
         _ => {
-            let is_untried = relaying.is_none() && config.protocol.forwarding == Forwarding::Kernel;
-            rules.guess(config.protocol.descriptor.port, if is_untried { interfaces } else { &[] })
+            let is_untried =
+                relaying.is_none() && config.node.protocol.forwarding == Forwarding::Kernel;
+            rules.guess(
+                config.node.protocol.descriptor.port,
+                if is_untried { interfaces } else { &[] },
+            )
         }
     }
 }

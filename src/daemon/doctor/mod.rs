@@ -78,7 +78,7 @@ pub(crate) fn examine(config: &Config) -> Result<Vec<Finding>> {
             (Verdict::Ok, format!("{address} in {mesh}, where every host must run manetd")),
         );
     }
-    let privileged = privileges::check(config.protocol.descriptor.port);
+    let privileged = privileges::check(config.node.protocol.descriptor.port);
     add(
         "privileges",
         privileged.as_ref().map_or_else(
@@ -87,9 +87,9 @@ pub(crate) fn examine(config: &Config) -> Result<Vec<Finding>> {
         ),
     );
     add("tun", tun());
-    let host = read_host(&netlink, links, config.placement.protocol)?;
+    let host = read_host(&netlink, links, config.node.placement.protocol)?;
     let tun_front = plan.tun_front().map(|link| link.name.clone());
-    let networks = Networks::new(&host, Setup { tun_front, ..config.setup(&plan) });
+    let networks = Networks::new(&host, Setup { tun_front, ..config.node.setup(&plan) });
     let wanted = reach::wanted(&host, &networks, &sysctl::read);
     add("sysctls", sysctls(&[wanted.tuning, wanted.forwarding].concat(), privileged.is_ok()));
     for problem in wanted.problems.into_iter().filter(|_| ours.is_none()) {

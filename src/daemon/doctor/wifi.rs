@@ -1,8 +1,8 @@
 //! Checks of a Wi-Fi interface.
 
 use super::{Outcome, Verdict};
+use crate::daemon::config::join::{JoinOptions, WifiMode};
 use crate::daemon::join::obstacles;
-use crate::daemon::join::options::{JoinOptions, WifiMode};
 use crate::linux::nl80211::{MeshConfig, Mode, Radio};
 use crate::node::host::Link;
 

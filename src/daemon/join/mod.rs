@@ -2,7 +2,6 @@
 
 mod address;
 pub(crate) mod obstacles;
-pub(crate) mod options;
 mod radio;
 mod scans;
 mod undo;
@@ -11,16 +10,16 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 use std::rc::Rc;
 
+use crate::daemon::config::join::JoinOptions;
 use anyhow::{Context, Result, bail};
 use ipnet::Ipv4Net;
-use options::JoinOptions;
 use radio::{Membership, Turn};
 use tracing::{info, warn};
 use undo::Undo;
 pub(crate) use undo::{await_restorers, restore};
 
 use super::config::Options;
-use super::router::Router;
+use super::driver::Driver;
 use crate::linux::links::dump_links;
 use crate::linux::netlink::Netlink;
 use crate::linux::nl80211::Radio;
@@ -232,14 +231,14 @@ impl Join {
     }
 
     /// Scans, and gives up an address that is a duplicate. True if it is time for [`Join::follow`].
-    pub fn work(&mut self, now: Time, mut router: Option<&mut Router>) -> bool {
-        let yields = router.as_mut().is_some_and(|router| router.take_must_move());
+    pub fn work(&mut self, now: Time, mut driver: Option<&mut Driver>) -> bool {
+        let yields = driver.as_mut().is_some_and(|driver| driver.node.take_must_move());
         let mut is_due =
-            router.as_ref().is_some_and(|router| yields && self.move_away(now, router));
+            driver.as_ref().is_some_and(|driver| yields && self.move_away(now, driver));
         if self.deadline().is_none_or(|due| now < due) {
             return is_due;
         }
-        let neighbours = router.map(|router| router.neighbours()).unwrap_or_default();
+        let neighbours = driver.map(|driver| driver.node.neighbours(now)).unwrap_or_default();
         for Member { name, options, radio, .. } in &mut self.members {
             if let Some(radio) =
                 radio.as_mut().filter(|it| it.deadline().is_some_and(|due| due <= now))
@@ -267,9 +266,9 @@ impl Join {
         self.problems = problems;
     }
 
-    fn move_away(&mut self, now: Time, router: &Router) -> bool {
+    fn move_away(&mut self, now: Time, driver: &Driver) -> bool {
         let Some(old) = self.chosen.filter(|_| self.moves.allow(now)) else { return false };
-        let known = router.routes().into_iter().filter_map(|route| route.destination.parse().ok());
+        let known = driver.routes().into_iter().filter_map(|route| route.destination.parse().ok());
         let taken: Vec<Ipv4Addr> = known.chain([old.addr()]).collect();
         // By chance, since the other node may have our hardware address too.
         let Some(new) = address::pick(old.trunc(), random(), &taken) else {

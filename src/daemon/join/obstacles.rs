@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use super::options::{JoinOptions, WifiMode};
+use crate::daemon::config::join::{JoinOptions, WifiMode};
 use crate::linux::nl80211::{Channel, Mode, Radio, Wiphy};
 use crate::node::host::Link;
 

@@ -7,9 +7,9 @@ use nix::libc;
 use tracing::{info, warn};
 
 use super::obstacles::{self, Obstacle};
-use super::options::{JoinOptions, WifiMode};
 use super::scans::Scans;
 use super::undo::Undo;
+use crate::daemon::config::join::{JoinOptions, WifiMode};
 use crate::linux::links;
 use crate::linux::netlink::Netlink;
 use crate::linux::nl80211::{Mode, Network, Parameters, Radio, Wiphy};

@@ -8,7 +8,7 @@ use std::time::Duration;
 use sha2::{Digest, Sha256};
 use tracing::warn;
 
-use super::options::{JoinOptions, WifiMode, channel_at};
+use crate::daemon::config::join::{JoinOptions, WifiMode, channel_at};
 use crate::linux::nl80211::{Bss, Network, Radio, Wiphy};
 use crate::linux::random;
 use crate::node::arp::Mac;

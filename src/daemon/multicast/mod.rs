@@ -15,19 +15,20 @@ use ipnet::IpNet;
 use lan::{Lan, is_announced};
 use port::{Port, hash};
 
-use super::config::Config;
+use super::clock::Clock;
 use super::control::report::{LanRow, MulticastRow};
-use super::log::Log;
+use super::journal::Journal;
 use crate::linux::multicast::{Captured, group_mac};
 use crate::linux::netlink::Netlink;
 use crate::linux::raw::RawSender;
 use crate::linux::tc;
-use crate::linux::udp::Envelope;
+use crate::node::events::Event;
 use crate::node::host::Link;
 use crate::node::ip;
 use crate::node::multicast::Groups;
+use crate::node::router::{Envelope, Node};
+use crate::node::settings::Settings;
 use crate::routing::multicast::MAX_PACKET;
-use crate::routing::stack::Stack;
 use crate::routing::{Addr, Map, Time, earliest, millis, secs};
 
 /// Packets from one socket before the others get their turn.
@@ -55,10 +56,11 @@ pub(crate) struct Multicast {
     tun: Option<u32>,
     /// The interfaces that could not be opened, and why.
     failures: Vec<String>,
-    /// For use while the router's own holds a datagram. Made for the first packet.
+    /// For use while the driver's own holds a datagram. Made for the first packet.
     buffer: Vec<u8>,
     netlink: Rc<Netlink>,
-    log: Rc<Log>,
+    clock: Clock,
+    journal: Rc<Journal>,
 }
 
 /// Leaves one in `opened` for each of `links`, in their order. Returns why any could not be opened.
@@ -80,7 +82,7 @@ fn keep_or_open<'a, T>(
 }
 
 impl Multicast {
-    pub fn new(own: Addr, netlink: Rc<Netlink>, log: Rc<Log>) -> Self {
+    pub fn new(own: Addr, netlink: Rc<Netlink>, clock: Clock, journal: Rc<Journal>) -> Self {
         let (groups, announced, ports, lans, diverted, early, tun, failures, buffer) =
             Default::default();
         Self {
@@ -96,21 +98,23 @@ impl Multicast {
             failures,
             buffer,
             netlink,
-            log,
+            clock,
+            journal,
         }
     }
 
-    pub fn is_on(&self) -> bool {
+    fn is_on(&self) -> bool {
         !self.groups.prefixes.is_empty()
     }
 
     /// Opens and closes sockets to match the settings and the host. A failure leaves routing alone.
-    pub fn follow(&mut self, config: &Config, mesh: &[Link], all: &[Link], tun: Option<u32>) {
-        if self.groups != config.groups {
-            (self.groups, self.ports, self.lans) = (config.groups.clone(), Vec::new(), Vec::new());
+    pub fn follow(&mut self, settings: &Settings, mesh: &[Link], all: &[Link], tun: Option<u32>) {
+        if self.groups != settings.groups {
+            (self.groups, self.ports, self.lans) =
+                (settings.groups.clone(), Vec::new(), Vec::new());
             self.diverted.clear();
         }
-        (self.announced, self.tun) = (config.options.announce.clone(), tun);
+        (self.announced, self.tun) = (settings.announce.clone(), tun);
         self.failures.clear();
         if !self.is_on() {
             return;
@@ -124,23 +128,16 @@ impl Multicast {
             let mut addresses = link.addresses.iter().map(|net| net.addr().into());
             link.carrier
                 && link.mac.is_some()
-                && !config.options.interfaces.contains(&link.name)
-                && addresses.any(|address| is_announced(&config.options.announce, address))
+                && !settings.scope.interfaces.contains(&link.name)
+                && addresses.any(|address| is_announced(&settings.announce, address))
         };
-        let open = |link: &Link| Lan::open(self.log.now(), self.own, link, &self.groups);
+        let open = |link: &Link| Lan::open(self.clock.now(), self.own, link, &self.groups);
         let lans = all.iter().filter(is_lan);
         self.failures.extend(keep_or_open(&mut self.lans, lans, |lan| &mut lan.link, open));
         self.divert();
         if let Some(warning) = self.warnings().next() {
-            self.log.warn_once("multicast", None, warning);
+            self.journal.warn_once("multicast", None, warning);
         }
-    }
-
-    /// The interface for programs that name none, and the IPv4 groups that need a route to it.
-    pub fn routes(&self) -> impl Iterator<Item = (u32, IpNet)> {
-        let port = self.ports.iter().min_by_key(|port| !port.link.has_address(self.own));
-        let groups = self.groups.prefixes.iter().filter(|group| group.addr().is_ipv4());
-        groups.filter_map(move |&group| Some((port?.link.index, group)))
     }
 
     pub fn deadline(&self) -> Option<Time> {
@@ -159,13 +156,13 @@ impl Multicast {
     }
 
     /// Takes in what local programs and LANs have sent.
-    pub fn work(&mut self, stack: &mut Stack, raw: &RawSender, buffer: &mut [u8]) {
-        let now = self.log.now();
+    pub fn work(&mut self, node: &mut Node, raw: &RawSender, buffer: &mut [u8]) {
+        let now = self.clock.now();
         for index in 0..self.ports.len() {
             self.ports[index].read_received(now, &self.groups, buffer, false);
             for _ in 0..READ_BUDGET {
                 let Some(captured) = self.ports[index].sent.next(buffer, false) else { break };
-                self.usable(captured).into_iter().for_each(|it| self.sent_locally(stack, raw, it));
+                self.usable(captured).into_iter().for_each(|it| self.sent_locally(node, raw, it));
             }
         }
         for index in 0..self.lans.len() {
@@ -176,7 +173,7 @@ impl Multicast {
                 if self.lans[index].election.forwards(now)
                     && let Some(packet) = self.usable(captured)
                 {
-                    self.sent_on_lan(stack, raw, index, packet);
+                    self.sent_on_lan(node, raw, index, packet);
                 }
             }
         }
@@ -185,9 +182,8 @@ impl Multicast {
         {
             ip::header(&packet).inspect(|header| self.deliver_locally(raw, header, &packet));
         }
-        stack.multicast_is_busy =
-            self.has_sent && self.ports.iter().any(|port| port.sender.backlog() > 0);
-        self.has_sent = stack.multicast_is_busy;
+        self.has_sent = self.has_sent && self.ports.iter().any(|port| port.sender.backlog() > 0);
+        node.set_multicast_busy(self.has_sent);
         if self.diverted.values().any(|&until| until <= now) {
             self.diverted.retain(|_, until| *until > now);
             self.divert();
@@ -199,7 +195,7 @@ impl Multicast {
             Captured::Packet(packet) if packet.len() <= MAX_PACKET => Some(packet),
             Captured::Error => None,
             _ => {
-                self.log.discarded("multicast_too_large");
+                self.journal.record(Event::Dropped("multicast_too_large"));
                 None
             }
         }
@@ -215,28 +211,22 @@ impl Multicast {
     }
 
     /// The TUN device has given us a multicast packet.
-    pub fn sent_to_tun(
-        &mut self,
-        stack: &mut Stack,
-        raw: &RawSender,
-        group: IpAddr,
-        packet: &[u8],
-    ) {
+    pub fn sent_to_tun(&mut self, node: &mut Node, raw: &RawSender, group: IpAddr, packet: &[u8]) {
         if self.diverted.contains_key(&group)
             && let Some(packet) = self.usable(Captured::Packet(packet))
         {
-            self.sent_locally(stack, raw, packet);
+            self.sent_locally(node, raw, packet);
         }
     }
 
-    fn sent_locally(&mut self, stack: &mut Stack, raw: &RawSender, packet: &[u8]) {
+    fn sent_locally(&mut self, node: &mut Node, raw: &RawSender, packet: &[u8]) {
         let Some((header, packet)) = self.groups.select(packet) else { return };
-        if self.originate(stack, &header, packet) {
+        if self.originate(node, &header, packet) {
             self.send_to_lans(raw, &header, packet, None);
         } else if self.diverted.len() < MAX_DIVERTED
             || self.diverted.contains_key(&header.destination)
         {
-            let until = self.log.now() + DIVERSION;
+            let until = self.clock.now() + DIVERSION;
             if self.diverted.insert(header.destination, until).is_none() {
                 self.divert();
             }
@@ -245,30 +235,30 @@ impl Multicast {
 
     /// IPv4 must come from an announced network. So what another node has sent to the LAN cannot
     /// come back, even while two nodes take themselves for its forwarder.
-    fn sent_on_lan(&mut self, stack: &mut Stack, raw: &RawSender, lan: usize, packet: &[u8]) {
+    fn sent_on_lan(&mut self, node: &mut Node, raw: &RawSender, lan: usize, packet: &[u8]) {
         let Some((header, packet)) = self.groups.select(packet) else { return };
         if !self.groups.crosses_to_lans(header.destination) {
             return;
         }
         if header.source.is_ipv4() && !is_announced(&self.announced, header.source) {
-            self.log.discarded("multicast_foreign_source");
-        } else if self.originate(stack, &header, packet) {
+            self.journal.record(Event::Dropped("multicast_foreign_source"));
+        } else if self.originate(node, &header, packet) {
             self.send_to_lans(raw, &header, packet, Some(lan));
             self.deliver_locally(raw, &header, packet);
         }
     }
 
-    fn originate(&self, stack: &mut Stack, header: &ip::Header, packet: &[u8]) -> bool {
+    fn originate(&self, node: &mut Node, header: &ip::Header, packet: &[u8]) -> bool {
         let ip::Header { source, destination, .. } = header;
         let (flow, bytes) = (hash((source, destination)), Bytes::copy_from_slice(packet));
-        let is_admitted = stack.send_multicast(self.log.now(), flow, bytes);
+        let is_admitted = node.send_multicast(self.clock.now(), flow, bytes);
         if is_admitted {
-            self.log.count("multicast_originated");
+            self.journal.record(Event::Count("multicast_originated"));
         } else {
             let what = format_args!(
                 "multicast from {source} to {destination} is over the rate limit, and some is dropped; see multicast_rate"
             );
-            self.log.warn_once("multicast rate", None, what);
+            self.journal.warn_once("multicast rate", None, what);
         }
         is_admitted
     }
@@ -276,16 +266,16 @@ impl Multicast {
     /// A packet has come through the mesh.
     pub fn deliver(&mut self, raw: &RawSender, bytes: Bytes, from_neighbour: bool) {
         let Some((header, packet)) = self.groups.select(&bytes) else { return };
-        self.log.count("multicast_delivered");
+        self.journal.record(Event::Count("multicast_delivered"));
         // The program's own frame may have come just before.
         self.buffer.resize(usize::from(u16::MAX), 0);
         for port in &mut self.ports {
-            port.read_received(self.log.now(), &self.groups, &mut self.buffer, true);
+            port.read_received(self.clock.now(), &self.groups, &mut self.buffer, true);
         }
         self.send_to_lans(raw, &header, packet, None);
         let may_be_early = from_neighbour && self.ports.len() > 1 && !self.is_heard(packet);
         if may_be_early && self.early.len() < MAX_EARLY {
-            self.early.push_back((self.log.now() + OVERTAKING, bytes.slice_ref(packet)));
+            self.early.push_back((self.clock.now() + OVERTAKING, bytes.slice_ref(packet)));
         } else {
             self.deliver_locally(raw, &header, packet);
         }
@@ -312,7 +302,7 @@ impl Multicast {
         let crosses = self.groups.crosses_to_lans(header.destination);
         for index in (0..self.lans.len()).filter(|&index| crosses && from != Some(index)) {
             let lan = &mut self.lans[index];
-            if !lan.has_host(header.source) && lan.election.forwards(self.log.now()) {
+            if !lan.has_host(header.source) && lan.election.forwards(self.clock.now()) {
                 let outcome = raw.send_frame(packet, group_mac(header.destination), lan.link.index);
                 self.note(outcome);
             }
@@ -321,8 +311,8 @@ impl Multicast {
 
     fn note(&self, outcome: std::io::Result<()>) {
         if let Err(error) = outcome {
-            self.log.count("multicast_send_error");
-            self.log.warn_once(
+            self.journal.record(Event::Count("multicast_send_error"));
+            self.journal.warn_once(
                 "multicast error",
                 None,
                 format_args!("cannot pass multicast on: {error}"),
@@ -351,18 +341,18 @@ impl Multicast {
             .chain(unfiltered)
     }
 
-    pub fn describe(&self, stack: &Stack, config: &Config) -> MulticastRow {
-        let now = self.log.now();
+    pub fn describe(&self, node: &Node) -> MulticastRow {
+        let now = self.clock.now();
         let lan = |lan: &Lan| LanRow {
             name: lan.link.name.clone(),
             forwarding: lan.election.is_forwarder(now),
         };
         MulticastRow {
             groups: self.groups.prefixes.iter().map(ToString::to_string).collect(),
-            rate_kbit_s: config.protocol.link.multicast_rate,
-            relay: self.is_on() && stack.relays_multicast(),
+            rate_kbit_s: node.settings().protocol.link.multicast_rate,
+            relay: self.is_on() && node.relays_multicast(),
             lans: self.lans.iter().map(lan).collect(),
-            rate_limited: stack.limited_origins(now),
+            rate_limited: node.limited_origins(now),
         }
     }
 }

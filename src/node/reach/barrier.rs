@@ -67,6 +67,17 @@ impl Barrier {
         }
     }
 
+    /// Why the rules of source-specific routes cannot work, if they cannot.
+    pub fn obstacle(&self) -> Option<String> {
+        if self.first_priority.is_none() {
+            return Some("the kernel has no policy routing (IP_MULTIPLE_TABLES)".into());
+        }
+        let priority = self.overruled_by?;
+        Some(format!(
+            "the `ip rule` of priority {priority} comes before the daemon's; give it one above 3200"
+        ))
+    }
+
     /// Whether the mesh's routes of this family belong in the table.
     pub fn covers(&self, family: Family) -> bool {
         self.routes.contains_key(&family.any())

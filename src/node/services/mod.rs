@@ -1,7 +1,332 @@
 //! What the nodes of a mesh do for each other besides routing. It works alike with every protocol.
+//!
+//! Each service is a state machine of its own. [`Services`] joins them to each other and to the
+//! stack, which is kept apart so that a simulation without services pays nothing for them.
 
 pub(crate) mod announcements;
+mod owners;
 pub(crate) mod prefixes;
 pub(crate) mod sessions;
 pub(crate) mod topology;
 pub(crate) mod transit;
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use announcements::{Announcements, Metric, OwnPrefixes};
+use ipnet::Ipv4Net;
+use prefixes::Prefixes;
+use sessions::{Endpoints, Keys, Sessions, TRAILER_LEN, Verdict};
+use topology::{Report, Sender, Topology};
+use transit::Transit;
+
+use super::entropy::Entropy;
+use super::events::{Event, kind};
+use super::name::Name;
+use super::policy::Policy;
+use crate::routing::link::LinkInfo;
+use crate::routing::stack::Stack;
+use crate::routing::wire::{self, WireId};
+use crate::routing::{
+    Addr, Map, Position, RateLimit, Rejection, Set, Time, earliest, millis, secs,
+};
+
+/// After this much silence a node counts as isolated, and probes its address again with the next
+/// neighbour.
+const ISOLATED_AFTER: Duration = secs(60);
+const MAX_NEIGHBOURS: usize = 1024;
+
+pub(crate) struct Services {
+    address: Addr,
+    entropy: Entropy,
+    policy: Policy,
+    /// See [`Policy::sources`].
+    sources: Vec<Ipv4Net>,
+    /// The least of the interfaces'.
+    mtu: u16,
+    no_uplink: bool,
+    pub position: Option<Position>,
+    /// Whether anyone listens to [`Event::Change`].
+    pub explains: bool,
+    /// False if the host cannot hold source-specific routes.
+    pub grants_routes: bool,
+    /// The protocol's, which may outlive it for a while.
+    pub next_hops: Map<Addr, Addr>,
+    last_heard: Option<Time>,
+    /// Limits how many unknown origins each neighbour may add.
+    new_origins: Map<Addr, RateLimit>,
+    is_duplicate: bool,
+    pub sessions: Option<Sessions>,
+    pub announcements: Announcements,
+    pub prefixes: Prefixes,
+    pub transit: Transit,
+    pub topology: Topology,
+    outputs: VecDeque<Output>,
+}
+
+pub(crate) enum Output {
+    /// For [`wire::PORT`] of one neighbour or of all. It has yet to be sealed.
+    Send {
+        kind: &'static str,
+        to: Option<Addr>,
+        datagram: Vec<u8>,
+    },
+    Event(Event),
+}
+
+/// What is left of a datagram once its key has been checked.
+pub(crate) enum Opened<'a> {
+    Genuine(&'a [u8]),
+    /// It has been seen before, perhaps on another interface.
+    Replayed,
+    /// It was refused, or was part of a handshake.
+    Nothing,
+}
+
+impl Services {
+    pub fn new(address: Addr, entropy: Entropy) -> Self {
+        Self {
+            address,
+            policy: Policy::default(),
+            sources: Vec::new(),
+            mtu: 0,
+            no_uplink: false,
+            position: None,
+            explains: false,
+            grants_routes: true,
+            next_hops: Map::default(),
+            last_heard: None,
+            new_origins: Map::default(),
+            is_duplicate: false,
+            sessions: None,
+            announcements: Announcements::new(address, entropy.rng()),
+            prefixes: Prefixes::default(),
+            transit: Transit::new(address),
+            topology: Topology::new(address, entropy.rng()),
+            outputs: VecDeque::new(),
+            entropy,
+        }
+    }
+
+    pub fn policy(&self) -> &Policy {
+        &self.policy
+    }
+
+    /// Takes up the settings and the host's state, and chooses the prefixes' owners anew.
+    pub fn follow(&mut self, now: Time, policy: Policy, name: Name, mtu: u16) {
+        (self.sources, self.policy, self.mtu) = (policy.sources(), policy, mtu);
+        self.announcements.set_name(now, name);
+        self.announce(now);
+        self.choose_owners(now);
+    }
+
+    pub fn set_uplink(&mut self, now: Time, works: bool) {
+        if std::mem::replace(&mut self.no_uplink, !works) == works {
+            self.announce(now);
+        }
+    }
+
+    fn announce(&mut self, now: Time) {
+        let own = OwnPrefixes {
+            prefixes: self.policy.announced().collect(),
+            urgent: !self.policy.announce.is_empty(),
+            no_uplink: self.no_uplink,
+            mtu: self.mtu,
+        };
+        self.announcements.announce(now, own);
+    }
+
+    /// True if authentication has just begun. Changing keys keeps the sessions, and so the routes.
+    pub fn set_keys(&mut self, keys: Option<&Keys>) -> bool {
+        let begun = self.sessions.is_none() && keys.is_some();
+        match (&mut self.sessions, keys) {
+            (Some(sessions), Some(keys)) => sessions.keys = keys.clone(),
+            (sessions, keys) => {
+                *sessions = keys.map(|keys| Sessions::new(keys.clone(), self.entropy.clone()))
+            }
+        }
+        begun
+    }
+
+    /// There may be new neighbours, as when an interface has come up.
+    pub fn greet(&mut self) {
+        if self.sessions.is_some() {
+            self.send(kind::CHALLENGE, None, Sessions::greeting());
+        }
+    }
+
+    /// What sealing adds to a datagram.
+    pub fn trailer_len(&self) -> usize {
+        if self.sessions.is_some() { TRAILER_LEN } else { 0 }
+    }
+
+    /// Authenticates the datagram that begins at `start`, if there is a key.
+    pub fn seal(&mut self, to: Option<Addr>, port: u16, bytes: &mut Vec<u8>, start: usize) {
+        if let Some(sessions) = &mut self.sessions {
+            sessions.seal(Endpoints { from: self.address, to, port }, bytes, start);
+        }
+    }
+
+    /// Every datagram from a neighbour comes here first, the protocol's too.
+    pub fn open<'a>(&mut self, now: Time, ends: Endpoints, datagram: &'a [u8]) -> Opened<'a> {
+        let opened = self.sessions.as_mut().map(|sessions| sessions.open(now, ends, datagram));
+        match opened.unwrap_or(Verdict::Genuine(datagram)) {
+            Verdict::Genuine(payload) => {
+                if self.last_heard.replace(now).is_none_or(|last| now - last > ISOLATED_AFTER) {
+                    self.announcements.first_neighbour_heard(now);
+                }
+                return Opened::Genuine(payload);
+            }
+            Verdict::Replayed => return Opened::Replayed,
+            Verdict::Forged => self.tell(Event::unauthenticated(ends.from)),
+            Verdict::Early => self.tell(Event::Count("before_handshake")),
+            Verdict::Handshake(Some(reply)) => self.send(kind::CHALLENGE, Some(ends.from), reply),
+            Verdict::Handshake(None) => {}
+        }
+        Opened::Nothing
+    }
+
+    /// Takes an opened datagram. False if it is no service's.
+    pub fn receive(&mut self, now: Time, stack: &Stack, ends: Endpoints, datagram: &[u8]) -> bool {
+        let is = |id| ends.port == wire::PORT && datagram.starts_with(&wire::header(id));
+        if is(WireId::Challenge) {
+            self.tell(Event::refused("keyed", ends.from, "it uses a key, and this node has none"));
+        } else if !is(WireId::Announcements) {
+            return false;
+        } else if let Err(why) = self.read_items(now, stack, ends, datagram) {
+            self.tell(Event::rejected(ends.from, why));
+        }
+        true
+    }
+
+    fn read_items(
+        &mut self,
+        now: Time,
+        stack: &Stack,
+        Endpoints { from, to, .. }: Endpoints,
+        datagram: &[u8],
+    ) -> Result<(), Rejection> {
+        let (cost, lossy) = stack.hop_cost(now, from);
+        if self.new_origins.len() >= MAX_NEIGHBOURS && !self.new_origins.contains_key(&from) {
+            self.new_origins.swap_remove_index(self.entropy.bits() as usize % MAX_NEIGHBOURS);
+        }
+        let limit = self.new_origins.entry(from).or_insert(RateLimit::new(millis(200), 256));
+        self.announcements.receive(now, datagram, Metric { cost, lossy, mtu: self.mtu }, limit)?;
+        self.topology.receive(now, Sender { address: from, cost, is_lossy: lossy }, datagram)?;
+        if to.is_some() { self.read_requests(now, stack, from, datagram) } else { Ok(()) }
+    }
+
+    pub fn route_changed(&mut self, now: Time, destination: Addr, next_hop: Option<Addr>) {
+        if let Some(next_hop) = next_hop {
+            self.announcements.want_name(now, destination);
+            self.next_hops.insert(destination, next_hop);
+        } else {
+            self.next_hops.swap_remove(&destination);
+        }
+        self.transit.route_changed(now, destination);
+    }
+
+    /// What other nodes have reported of their links so far. Asks them again if that is due.
+    pub fn look(&mut self, now: Time, target: Option<Addr>) -> Vec<Report> {
+        if let Some(query) = self.topology.look(now, target) {
+            self.send(kind::TOPOLOGY, None, query);
+        }
+        self.topology.reports().cloned().collect()
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        earliest([
+            self.announcements.deadline(),
+            self.prefixes.deadline(),
+            self.transit.deadline(),
+            self.topology.deadline(),
+            self.sessions.as_ref().and_then(Sessions::deadline),
+        ])
+    }
+
+    /// Does what is due, short of [`Services::update`]. `problems` go into this node's report.
+    pub fn tick(&mut self, now: Time, stack: &Stack, problems: &[String]) {
+        for datagram in self.announcements.tick(now, stack.max_message) {
+            self.send(kind::ANNOUNCEMENT, None, datagram);
+        }
+        for (to, challenge) in self.sessions.as_mut().map_or(Vec::new(), |it| it.renewals(now)) {
+            self.send(kind::CHALLENGE, Some(to), challenge);
+        }
+        self.note_duplicate(now);
+        let duplicate = self.problem(now);
+        let describe = |target: Option<Addr>, heard: &Set<Addr>| {
+            let present = |link: &LinkInfo| {
+                topology::Link::present(link, !heard.contains(&link.info.address))
+            };
+            Report {
+                address: self.address,
+                name: self.announcements.name_of(now, self.address).unwrap_or_default(),
+                position: self.position,
+                route: target.and_then(|target| Some((target, stack.next_hop(target)?))),
+                problems: duplicate.iter().chain(problems).cloned().collect(),
+                links: stack.neighbours(now).iter().filter_map(present).collect(),
+            }
+        };
+        for (to, datagram) in self.topology.tick(now, stack.max_message, &describe) {
+            self.send(kind::TOPOLOGY, to, datagram);
+        }
+    }
+
+    /// Withdraws this node's prefixes.
+    pub fn stop(&mut self, now: Time, stack: &Stack) {
+        for datagram in self.announcements.farewell(now, stack.max_message) {
+            self.send(kind::ANNOUNCEMENT, None, datagram);
+        }
+    }
+
+    /// A broadcast with our address as its source has come from another radio. Anyone can send such a
+    /// frame, so with a key it takes the probes within to prove a duplicate.
+    pub fn own_address_heard(&mut self, now: Time, goes_first: bool, datagram: Option<&[u8]>) {
+        self.announcements.duplicate_heard(now, goes_first, self.sessions.is_none());
+        let ends = Endpoints { from: self.address, to: None, port: wire::PORT };
+        if let Some((payload, ..)) =
+            self.sessions.as_ref().and_then(|sessions| sessions.verify(ends, datagram?))
+        {
+            self.announcements.receive_from_duplicate(now, payload);
+        }
+    }
+
+    fn note_duplicate(&mut self, now: Time) {
+        let is_duplicate = self.announcements.is_address_duplicate(now);
+        if std::mem::replace(&mut self.is_duplicate, is_duplicate) == is_duplicate {
+            return;
+        }
+        let over = || Event::Notice(format!("no other node is using {} any more", self.address));
+        self.tell(self.problem(now).map_or_else(over, Event::Problem));
+        let state = if is_duplicate { "duplicate" } else { "unique" };
+        self.tell(Event::change("address", self.address, state));
+    }
+
+    pub fn problem(&self, now: Time) -> Option<String> {
+        let cure = match self.announcements.can_move() {
+            true => "one of the two will move by itself",
+            false => "give one of the two a new address",
+        };
+        self.announcements.is_address_duplicate(now).then(|| {
+            format!("duplicate address: another node is also using {}; {cure}", self.address)
+        })
+    }
+
+    fn send(&mut self, kind: &'static str, to: Option<Addr>, datagram: Vec<u8>) {
+        self.outputs.push_back(Output::Send { kind, to, datagram });
+    }
+
+    fn tell(&mut self, event: Event) {
+        self.outputs.push_back(Output::Event(event));
+    }
+
+    pub fn has_output(&self) -> bool {
+        !self.outputs.is_empty()
+    }
+
+    /// Call [`Services::update`] first: a neighbour acts on a grant at once, and its packets must
+    /// find the route in place.
+    pub fn output(&mut self) -> Option<Output> {
+        self.outputs.pop_front()
+    }
+}

@@ -199,10 +199,6 @@ impl Topology {
         Ok(())
     }
 
-    pub fn is_report_due(&self, now: Time) -> bool {
-        self.trees.values().any(|tree| tree.report_at.is_some_and(|due| due <= now))
-    }
-
     pub fn deadline(&self) -> Option<Time> {
         let trees = self.trees.values().flat_map(|tree| {
             [tree.relay_at, tree.report_at, tree.send_at, Some(tree.began + TREE_LIFETIME)]

@@ -42,7 +42,7 @@ pub(crate) struct Key {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Path {
+pub(crate) struct Exit {
     pub owner: Addr,
     /// The least MTU between the source and the owner.
     pub mtu: u16,
@@ -58,7 +58,7 @@ pub(crate) enum Egress {
 }
 
 pub(crate) struct Route {
-    pub path: Path,
+    pub exit: Exit,
     pub egress: Egress,
     /// When it falls back on encapsulation, unless a grant comes first.
     egress_ends: Time,
@@ -79,10 +79,10 @@ pub(crate) struct Transit {
 }
 
 impl Route {
-    fn new(path: Path) -> Self {
+    fn new(exit: Exit) -> Self {
         let (egress_ends, next_request) = (Time::NEVER, Time::NEVER);
         let (egress, own_until) = (Egress::Pending, Time::ZERO);
-        Self { path, egress, egress_ends, next_hop: None, next_request, own_until, requester: None }
+        Self { exit, egress, egress_ends, next_hop: None, next_request, own_until, requester: None }
     }
 
     /// Whether anyone but `user` relies on it. `None` stands for this node.
@@ -100,8 +100,8 @@ impl Transit {
     }
 
     /// This node has packets of its own for the route.
-    pub fn want(&mut self, now: Time, key: Key, path: Path) {
-        if let Some(route) = self.admit(now, key, path, None) {
+    pub fn want(&mut self, now: Time, key: Key, exit: Exit) {
+        if let Some(route) = self.admit(now, key, exit, None) {
             route.own_until = now + IDLE_LIFETIME;
         }
     }
@@ -116,9 +116,9 @@ impl Transit {
     /// Takes in a neighbour's item, and returns the reply to a request. Only a request that is
     /// `acceptable` can be granted.
     pub fn receive(&mut self, now: Time, from: Addr, item: Item, acceptable: bool) -> Option<Item> {
-        let Item { kind, key, path } = item;
+        let Item { kind, key, exit } = item;
         if kind == Kind::Request {
-            let route = acceptable.then(|| self.admit(now, key, path, Some(from))).flatten();
+            let route = acceptable.then(|| self.admit(now, key, exit, Some(from))).flatten();
             let Some(route) = route else { return Some(Item { kind: Kind::Refusal, ..item }) };
             let others = route
                 .requester
@@ -130,7 +130,7 @@ impl Transit {
             return Some(Item { kind: Kind::Grant, ..item });
         }
         let route = self.routes.get_mut(&key)?;
-        if route.next_hop == Some(from) && route.path.owner == path.owner {
+        if route.next_hop == Some(from) && route.exit.owner == exit.owner {
             let egress =
                 if kind == Kind::Grant { Egress::Plain(from) } else { Egress::Encapsulated };
             self.changed |= std::mem::replace(&mut route.egress, egress) != egress;
@@ -140,27 +140,27 @@ impl Transit {
     }
 
     /// `None` if the table is full, or others rely on the route leading to another owner.
-    fn admit(&mut self, now: Time, key: Key, path: Path, user: Option<Addr>) -> Option<&mut Route> {
+    fn admit(&mut self, now: Time, key: Key, exit: Exit, user: Option<Addr>) -> Option<&mut Route> {
         let is_new = match self.routes.get(&key) {
-            Some(route) if route.path.owner == path.owner => false,
+            Some(route) if route.exit.owner == exit.owner => false,
             Some(route) if route.is_shared(now, user) => return None,
             None if self.routes.len() >= MAX_ROUTES => return None,
             _ => true,
         };
         if is_new {
-            self.routes.insert(key, Route::new(path));
+            self.routes.insert(key, Route::new(exit));
             (self.changed, self.deadline) = (true, Some(now));
         }
         let route = self.routes.get_mut(&key)?;
-        if path.mtu < route.path.mtu || (path != route.path && !route.is_shared(now, user)) {
-            (route.path, self.changed) = (path, true);
+        if exit.mtu < route.exit.mtu || (exit != route.exit && !route.is_shared(now, user)) {
+            (route.exit, self.changed) = (exit, true);
         }
         Some(route)
     }
 
     /// The protocol's route to `node` has changed.
     pub fn route_changed(&mut self, now: Time, node: Addr) {
-        if self.routes.values().any(|route| route.path.owner == node) {
+        if self.routes.values().any(|route| route.exit.owner == node) {
             self.deadline = Some(now);
         }
     }
@@ -187,7 +187,7 @@ impl Transit {
                 self.changed = true;
                 return false;
             }
-            let next_hop = next_hop(route.path.owner).filter(|_| route.path.owner != self.own);
+            let next_hop = next_hop(route.exit.owner).filter(|_| route.exit.owner != self.own);
             if std::mem::replace(&mut route.next_hop, next_hop) != next_hop {
                 route.egress = Egress::Pending;
                 (route.egress_ends, route.next_request) =
@@ -199,7 +199,7 @@ impl Transit {
             if let Some(next_hop) = next_hop.filter(|_| route.next_request <= now) {
                 route.next_request =
                     now + if route.egress == Egress::Pending { RETRY } else { REFRESH };
-                let request = Item { kind: Kind::Request, key, path: route.path };
+                let request = Item { kind: Kind::Request, key, exit: route.exit };
                 requests.entry(next_hop).or_default().push(request);
             }
             self.changed |= before != (route.egress, route.requester.is_some());

@@ -50,7 +50,7 @@ impl Transit {
             }));
         };
         let relayed =
-            Vec::from_iter(self.granted().filter(|(_, route)| route.path.owner != self.own));
+            Vec::from_iter(self.granted().filter(|(_, route)| route.exit.owner != self.own));
         let mut destinations = Set::from_iter(host.plain.iter().copied());
         for (key, route) in &relayed {
             let table =

@@ -11,7 +11,7 @@ fn key(source: &str, destination: &str) -> Key {
 }
 
 fn request(key: Key, owner: usize) -> Item {
-    Item { kind: Kind::Request, key, path: Path { owner: Addr::of_node(owner), mtu: 1500 } }
+    Item { kind: Kind::Request, key, exit: Exit { owner: Addr::of_node(owner), mtu: 1500 } }
 }
 
 fn at(time: u64) -> Time {
@@ -22,7 +22,7 @@ fn at(time: u64) -> Time {
 fn packets_go_plain_only_while_the_next_hop_grants_it() {
     let (mut node, asked) = (Transit::new(OWN), request(key("10.77.0.1/32", "0.0.0.0/0"), 9));
     let grant = Item { kind: Kind::Grant, ..asked };
-    node.want(at(0), asked.key, asked.path);
+    node.want(at(0), asked.key, asked.exit);
     assert_eq!(node.tick(at(0), |_| Some(RIGHT))[&RIGHT], [asked]);
     let way_at = |node: &mut Transit, time, next_hop| {
         node.tick(at(time), |_| Some(next_hop));
@@ -35,7 +35,7 @@ fn packets_go_plain_only_while_the_next_hop_grants_it() {
     assert_eq!(way_at(&mut node, 4000, RIGHT), Some(Egress::Plain(RIGHT)));
     assert_eq!(way_at(&mut node, 4600, RIGHT), Some(Egress::Encapsulated));
     node.receive(at(5000), RIGHT, grant, true);
-    node.route_changed(at(5001), asked.path.owner);
+    node.route_changed(at(5001), asked.exit.owner);
     assert_eq!(way_at(&mut node, 5001, LEFT), Some(Egress::Pending));
     assert_eq!((way_at(&mut node, 30_000, LEFT), node.deadline()), (None, None));
 }

@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 
 use ipnet::Ipv4Net;
 
-use super::{Key, Path};
+use super::{Exit, Key};
 use crate::node::services::announcements::{LEAST_MTU, append_value, split_items};
 use crate::routing::wire::{self, WireId};
 use crate::routing::{Addr, Rejection};
@@ -27,7 +27,7 @@ pub(crate) enum Kind {
 pub(crate) struct Item {
     pub kind: Kind,
     pub key: Key,
-    pub path: Path,
+    pub exit: Exit,
 }
 
 type Prefix = (u8, Ipv4Addr);
@@ -35,7 +35,7 @@ type Prefix = (u8, Ipv4Addr);
 pub(crate) fn encode(items: &[Item], max_datagram: usize) -> Vec<Vec<u8>> {
     let datagram = |items: &[Item]| {
         let mut datagram = wire::header(WireId::Announcements).to_vec();
-        for Item { kind, key, path } in items {
+        for Item { kind, key, exit } in items {
             let kind = match kind {
                 Kind::Request => REQUEST,
                 Kind::Grant => GRANT,
@@ -43,7 +43,7 @@ pub(crate) fn encode(items: &[Item], max_datagram: usize) -> Vec<Vec<u8>> {
             };
             let [source, destination] =
                 [key.source, key.destination].map(|net| (net.prefix_len(), net.addr()));
-            append_value(&mut datagram, kind, &(source, destination, path.owner, path.mtu));
+            append_value(&mut datagram, kind, &(source, destination, exit.owner, exit.mtu));
         }
         datagram
     };
@@ -68,7 +68,7 @@ pub(crate) fn decode(datagram: &[u8]) -> Result<Vec<Item>, Rejection> {
         let ((source, destination, owner, mtu), _) =
             wire::split::<(Prefix, Prefix, Addr, u16)>(body)?;
         let key = Key { source: prefix(source)?, destination: prefix(destination)? };
-        items.push(Item { kind, key, path: Path { owner, mtu: mtu.max(LEAST_MTU) } });
+        items.push(Item { kind, key, exit: Exit { owner, mtu: mtu.max(LEAST_MTU) } });
     }
     Ok(items)
 }

@@ -6,22 +6,20 @@ use smallvec::SmallVec;
 
 use super::probes::Probing;
 use crate::node::arp::Mac;
-use crate::routing::link::Arrival;
-use crate::routing::{Addr, Map, RateLimit, Time, millis, secs};
+use crate::routing::{Addr, Map, RateLimit, Time, secs};
 
 const MAX_PEERS: usize = 1024;
 /// Far above what any protocol sends, and low enough that a flood cannot take all our time.
 const MESSAGES_PER_SECOND: u32 = 2000;
-/// After this much silence a node counts as isolated, and probes its address again with the next
-/// neighbour.
-const ISOLATED_AFTER: Duration = secs(60);
+/// Between searches for neighbours to forget.
+const SWEEP_GAP: Duration = secs(60);
 /// Longer than any protocol keeps a route through a silent neighbour.
 const FORGOTTEN_AFTER: Duration = secs(900);
 
 #[derive(Default)]
 pub(super) struct Peers {
     peers: Map<Addr, Peer>,
-    last_heard: Option<Time>,
+    next_sweep: Time,
 }
 
 pub(super) struct Peer {
@@ -32,7 +30,6 @@ pub(super) struct Peer {
     /// When it last broadcast to 255.255.255.255, which shows that it listens there too.
     pub broadcast_to_all: Option<Time>,
     pub messages: RateLimit,
-    pub new_origins: RateLimit,
 }
 
 impl Peer {
@@ -72,14 +69,9 @@ impl Peers {
         owners.max_by_key(|(_, peer)| peer.heard_at).map(|(&address, _)| address)
     }
 
-    /// Says whether this is the first neighbour for a long time.
-    pub fn heard(&mut self, now: Time, address: Addr, arrival: Arrival) -> bool {
-        if !arrival.fresh {
-            return false;
-        }
-        let last_heard = self.last_heard.replace(now);
-        let period = |time: Time| time.as_nanos() / ISOLATED_AFTER.as_nanos() as u64;
-        if last_heard.map(period) != Some(period(now)) {
+    pub fn heard(&mut self, now: Time, address: Addr, interface: u32) {
+        if now >= self.next_sweep {
+            self.next_sweep = now + SWEEP_GAP;
             self.peers.retain(|_, peer| now < peer.heard_at + FORGOTTEN_AFTER);
         }
         if self.peers.len() >= MAX_PEERS && !self.peers.contains_key(&address) {
@@ -87,16 +79,14 @@ impl Peers {
             self.peers.swap_remove_index(oldest.unwrap_or(0));
         }
         let peer = self.peers.entry(address).or_insert_with(|| Peer {
-            interface: arrival.interface,
+            interface,
             macs: SmallVec::new(),
             heard_at: now,
             probing: Probing::default(),
             broadcast_to_all: None,
             messages: RateLimit::per_second(MESSAGES_PER_SECOND),
-            new_origins: RateLimit::new(millis(200), 256),
         });
         peer.heard_at = now;
-        last_heard.is_none_or(|last| now - last > ISOLATED_AFTER)
     }
 }
 
@@ -106,14 +96,13 @@ mod tests {
 
     #[test]
     fn a_neighbour_s_old_address_is_not_used_and_then_forgotten() {
-        let (mut peers, arrival) =
-            (Peers::default(), Arrival { interface: 7, broadcast: true, fresh: true });
+        let mut peers = Peers::default();
         for (second, address) in [(1, Addr(1)), (2, Addr(2))] {
-            peers.heard(Time::ZERO + secs(second), address, arrival);
+            peers.heard(Time::ZERO + secs(second), address, 7);
             peers.get_mut(address).unwrap().set_mac(7, Some([2; 6]));
         }
         assert_eq!((peers.with_mac(7, [2; 6]), peers.len()), (Some(Addr(2)), 2));
-        peers.heard(Time::ZERO + secs(1000), Addr(2), arrival);
+        peers.heard(Time::ZERO + secs(1000), Addr(2), 7);
         assert!(peers.get(Addr(1)).is_none());
     }
 }

@@ -4,7 +4,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::Router;
+use super::{Node, Output};
 use crate::node::ip;
 use crate::node::services::transit::Egress;
 use crate::routing::{Addr, DropReason, Packet, Time, secs};
@@ -19,18 +19,18 @@ pub(super) struct Held {
     packet: Packet,
 }
 
-impl Router {
+impl Node {
     pub(super) fn send_packet(&mut self, next_hop: Addr, packet: Packet) {
         if !self.try_sending(next_hop, &packet, self.held.len() < MAX_HELD) {
-            self.held.push_back(Held { next_hop, until: self.log.now() + LONGEST_WAIT, packet });
+            self.held.push_back(Held { next_hop, until: self.now + LONGEST_WAIT, packet });
         }
     }
 
     pub(super) fn send_held(&mut self) {
-        let (mut held, now) = (std::mem::take(&mut self.held), self.log.now());
+        let (mut held, now) = (std::mem::take(&mut self.held), self.now);
         held.retain(|each| {
             if now > each.packet.late_at {
-                self.log.dropped(DropReason::Late);
+                self.dropped(DropReason::Late);
                 return false;
             }
             !self.try_sending(each.next_hop, &each.packet, now < each.until)
@@ -49,7 +49,7 @@ impl Router {
         let is_for_prefix =
             |it: &ip::Header| it.destination != IpAddr::V4(packet.destination.into());
         if let Some(header) = ip::header(&packet.payload).filter(is_for_prefix) {
-            match self.egress_to(packet.destination, &header) {
+            match self.services.egress_to(packet.destination, header.source, header.destination) {
                 Egress::Plain(granter) => next_hop = granter,
                 Egress::Pending if may_wait => return false,
                 _ => {
@@ -58,29 +58,23 @@ impl Router {
                 }
             }
         }
-        let Some(link) = self.interfaces.port_to(next_hop).map(|port| &port.link) else {
-            self.log.dropped(DropReason::LinkBroken);
+        let Some(link) = self.port_to(next_hop).map(|port| &port.link) else {
+            self.dropped(DropReason::LinkBroken);
             return true;
         };
-        let peer = self.interfaces.peers.get(next_hop).filter(|_| link.mac.is_some());
-        let failure = match peer.map(|peer| peer.mac_on(link.index)) {
+        let (interface, peer) =
+            (link.index, self.peers.get(next_hop).filter(|_| link.mac.is_some()));
+        match peer.map(|peer| peer.mac_on(interface)) {
             Some(None) if may_wait => {
                 self.resolve(next_hop);
                 return false;
             }
-            Some(None) => Some(DropReason::Arp),
-            Some(Some(mac)) => self
-                .raw
-                .send_frame(&packet.payload, mac, link.index)
-                .err()
-                .map(|_| DropReason::LinkBroken),
-            None => self
-                .raw
-                .send(&packet.payload, next_hop, Some(link.index))
-                .err()
-                .map(|_| DropReason::LinkBroken),
-        };
-        failure.into_iter().for_each(|reason| self.log.dropped(reason));
+            Some(None) => self.dropped(DropReason::Arp),
+            mac => {
+                let (mac, packet) = (mac.flatten(), packet.payload.clone());
+                self.put(Output::Forward { interface, next_hop, mac, packet })
+            }
+        }
         true
     }
 }

@@ -6,10 +6,9 @@
 use std::fmt::{Display, Write};
 use std::rc::Rc;
 
-use super::control::report::{Counters, NeighbourRow, Status, Traffic};
-use super::http::{Handler, Response};
-use super::router::Router;
-use super::supervisor::Shared;
+use crate::daemon::control::report::{Counters, NeighbourRow, Status, Traffic};
+use crate::daemon::http::{Handler, Response};
+use crate::daemon::supervisor::Shared;
 use crate::routing::link::LinkInfo;
 
 const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0";
@@ -18,8 +17,7 @@ pub(super) fn handler(supervisor: Shared) -> Handler {
     Rc::new(move |request| match request.path.as_str() {
         "/metrics" | "/" => {
             let supervisor = supervisor.borrow();
-            let neighbours = supervisor.router.as_ref().map(Router::neighbours).unwrap_or_default();
-            Response::ok(CONTENT_TYPE, render(&supervisor.status(), &neighbours))
+            Response::ok(CONTENT_TYPE, render(&supervisor.status(), &supervisor.neighbours()))
         }
         _ => Response::refusal("404 Not Found", "The metrics are at /metrics."),
     })

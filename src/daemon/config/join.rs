@@ -90,7 +90,7 @@ impl JoinOptions {
 
     /// The broadcast rate to ask for. In 2.4 GHz, a Qualcomm card that has 5 GHz too takes the rate
     /// that comes four places later (`ath10k_bss_info_changed`).
-    pub(super) fn rate_to_ask(&self, driver: Option<&str>, is_lower_of_two_bands: bool) -> u32 {
+    pub(crate) fn rate_to_ask(&self, driver: Option<&str>, is_lower_of_two_bands: bool) -> u32 {
         let is_qualcomm =
             driver.is_some_and(|it| ["ath10k", "ath11k"].iter().any(|name| it.starts_with(name)));
         let shifts = is_qualcomm && is_lower_of_two_bands;
@@ -98,24 +98,24 @@ impl JoinOptions {
         place.map_or(self.rate(), |place| RATES[place.saturating_sub(4)])
     }
 
-    pub(super) fn name(&self) -> &str {
+    pub(crate) fn name(&self) -> &str {
         self.name.as_deref().unwrap_or_default()
     }
 
-    pub(super) fn mode(&self) -> WifiMode {
+    pub(crate) fn mode(&self) -> WifiMode {
         self.wifi_mode.unwrap_or_default()
     }
 
-    pub(super) fn channel(&self) -> u8 {
+    pub(crate) fn channel(&self) -> u8 {
         self.channel.first().copied().unwrap_or(DEFAULT_CHANNEL)
     }
 
-    pub(super) fn mhz(&self) -> u32 {
+    pub(crate) fn mhz(&self) -> u32 {
         mhz_of(self.channel())
     }
 
     /// In 100 kb/s.
-    pub(super) fn rate(&self) -> u32 {
+    pub(crate) fn rate(&self) -> u32 {
         self.broadcast_rate.unwrap_or(DEFAULT_RATE)
     }
 }
@@ -129,7 +129,7 @@ fn channels() -> impl Iterator<Item = u8> {
     (1..=LAST_2_GHZ_CHANNEL).chain(five_ghz)
 }
 
-pub(super) fn channel_at(mhz: u32) -> Option<u8> {
+pub(crate) fn channel_at(mhz: u32) -> Option<u8> {
     channels().find(|&channel| mhz_of(channel) == mhz)
 }
 

@@ -12,9 +12,8 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::broadcast::error::RecvError;
 use tokio::time::timeout;
 
-use super::report::MonitorEvent;
-use super::{NAME_PREFIX, Request};
-use crate::daemon::router::Router;
+use crate::daemon::control::report::MonitorEvent;
+use crate::daemon::control::{NAME_PREFIX, Request};
 use crate::daemon::supervisor::Shared;
 use crate::linux::random;
 use crate::routing::{millis, secs};
@@ -66,12 +65,8 @@ async fn answer(
     .await??;
     let reply = match Request::parse(&line) {
         Some(Request::Status) => json_line(&supervisor.borrow().status()),
-        Some(Request::Routes) => {
-            json_line(&supervisor.borrow_mut().for_reader().map(Router::routes).unwrap_or_default())
-        }
-        Some(Request::Neighbours) => json_line(
-            &supervisor.borrow_mut().for_reader().map(Router::neighbours).unwrap_or_default(),
-        ),
+        Some(Request::Routes) => json_line(&supervisor.borrow_mut().for_reader().routes()),
+        Some(Request::Neighbours) => json_line(&supervisor.borrow_mut().for_reader().neighbours()),
         Some(Request::Topology(target)) => json_line(&supervisor.borrow_mut().look(target)),
         Some(Request::Monitor) => return monitor(stream, supervisor).await,
         None => json_line(
@@ -83,14 +78,14 @@ async fn answer(
 }
 
 async fn monitor(mut stream: UnixStream, supervisor: &Shared) -> Result<()> {
-    let log = supervisor.borrow().log.clone();
-    let (mut entries, mut unwanted) = (log.subscribe(), [0; 64]);
-    let mut entry = MonitorEvent::new(log.now(), "monitor", "started", "");
+    let clock = supervisor.borrow().clock;
+    let (mut entries, mut unwanted) = (supervisor.borrow().journal.subscribe(), [0; 64]);
+    let mut entry = MonitorEvent::new(clock.now(), "monitor", "started", "");
     loop {
         stream.write_all(&json_line(&entry)?).await?;
         entry = tokio::select! {
             next = entries.recv() => match next {
-                Err(RecvError::Lagged(count)) => MonitorEvent::new(log.now(), "monitor", "missed", format_args!("{count} events")),
+                Err(RecvError::Lagged(count)) => MonitorEvent::new(clock.now(), "monitor", "missed", format_args!("{count} events")),
                 next => next?,
             },
             _ = stream.read(&mut unwanted) => return Ok(()),

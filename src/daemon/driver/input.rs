@@ -1,0 +1,102 @@
+//! Reads a bounded share of what each descriptor has, and gives it to the node.
+
+use super::Driver;
+use crate::linux::tun::Tun;
+use crate::node::events::Event;
+use crate::node::ip;
+use crate::node::router::Seen;
+use crate::routing::DropReason;
+
+/// System calls on one descriptor before the others get their turn.
+const READ_BUDGET: usize = 32;
+
+impl Driver {
+    pub(super) fn read_sockets(&mut self) {
+        let mut buffer = std::mem::take(&mut self.buffer);
+        for port in 0..self.ports.all.len() {
+            for socket in 0..self.ports.all[port].sockets.len() {
+                for _ in 0..READ_BUDGET {
+                    let socket = &self.ports.all[port].sockets[socket];
+                    let Some(received) = socket.receive(&mut buffer) else { break };
+                    let (now, mut reception) = (self.clock.now(), received.reception);
+                    reception.interface = self.ports.all[port].link.index;
+                    for datagram in received.datagrams(&buffer) {
+                        self.node.receive(now, &reception, datagram, &mut self.ports);
+                        self.carry_out();
+                    }
+                }
+            }
+        }
+        self.buffer = buffer;
+    }
+
+    pub(super) fn read_flow_monitors(&mut self) {
+        for port in 0..self.ports.all.len() {
+            let mut left = false;
+            for _ in 0..4 * READ_BUDGET {
+                let Some(seen) = self.ports.all[port].flow_monitor.next() else { break };
+                if let Some(seen) = seen {
+                    left |= matches!(seen, Seen::Sent { .. });
+                    self.node.seen(self.clock.now(), self.ports.all[port].link.index, seen);
+                }
+            }
+            let Some(capture) = self.ports.all[port].capture.as_ref().filter(|_| left) else {
+                continue;
+            };
+            for _ in 0..8 * READ_BUDGET {
+                let Some(copy) = capture.next(&mut self.buffer) else { break };
+                copy.into_iter().for_each(|packet| self.node.captured(self.clock.now(), packet));
+            }
+        }
+        self.carry_out();
+    }
+
+    pub(super) fn read_encapsulated(&mut self) {
+        for _ in 0..2 * READ_BUDGET {
+            let socket = self.encapsulation_socket.as_ref();
+            let Some(received) = socket.and_then(|socket| socket.receive(&mut self.buffer)) else {
+                self.encapsulation_input.drained();
+                break;
+            };
+            let now = self.clock.now();
+            if self.encapsulation_input.must_drop(now) {
+                self.journal.record(Event::dropped(DropReason::QueueFull));
+                continue;
+            }
+            for datagram in received.datagrams(&self.buffer) {
+                self.node.decapsulate(now, &received.reception, datagram);
+            }
+            self.carry_out();
+        }
+        self.carry_out();
+    }
+
+    pub(super) fn read_tun(&mut self) {
+        for _ in 0..READ_BUDGET / 4 {
+            let packets = match self.tun.as_mut().and_then(Tun::read) {
+                Some(Ok(packets)) => packets,
+                // The device was deleted. The kernel's notification will follow, and the device is
+                // then made again.
+                Some(Err(_)) => return self.tun = None,
+                None => return self.tun_input.drained(),
+            };
+            if packets.is_empty() {
+                self.journal.record(Event::dropped(DropReason::Malformed));
+            }
+            let now = self.clock.now();
+            for packet in packets {
+                match ip::header(&packet) {
+                    _ if self.tun_input.must_drop(now) => {
+                        self.journal.record(Event::dropped(DropReason::QueueFull))
+                    }
+                    Some(ip::Header { destination: group, .. }) if group.is_multicast() => {
+                        self.multicast.sent_to_tun(&mut self.node, &self.raw, group, &packet)
+                    }
+                    Some(header) => self.node.route(now, &header, packet),
+                    None => {}
+                }
+                self.carry_out();
+            }
+        }
+    }
+}

@@ -1,0 +1,99 @@
+//! What the node learns from the frames and packets that the kernel handles without it.
+
+use std::net::IpAddr;
+
+use bytes::Bytes;
+use etherparse::IpNumber;
+
+use super::{FlowFilter, Node, Seen};
+use crate::node::arp::Mac;
+use crate::node::ip;
+use crate::routing::link::Arrival;
+use crate::routing::{Addr, Time, wire};
+
+impl Node {
+    pub fn flow_filter(&self) -> FlowFilter<'_> {
+        let sent = self.settings.kernel_forwards();
+        FlowFilter {
+            own: self.address,
+            sent,
+            received: sent && self.stack.interests().route_use,
+            copies: sent && self.stack.keeps_copies(),
+            control_ports: [wire::PORT, self.settings.protocol.descriptor.port],
+            muted: self.busy_flows.muted(),
+        }
+    }
+
+    pub fn seen(&mut self, now: Time, interface: u32, seen: Seen) {
+        self.now = now;
+        match seen {
+            Seen::Arp(arp) => self.arp_heard(interface, arp),
+            Seen::Asked(neighbour) => {
+                if self.peers.interface_of(neighbour) == Some(interface) {
+                    self.stack.arp_asked(now, neighbour);
+                }
+            }
+            Seen::Sent { source, destination, protocol } => {
+                self.packet_left(source, destination, protocol.into())
+            }
+            Seen::Received { source, destination, .. }
+                if self.relay_check.is_own_flow(now, [source.into(), destination.into()]) => {}
+            Seen::Received { source, destination, from } => {
+                self.packet_arrived(source, destination, interface, from)
+            }
+            // Two of our own interfaces may well hear each other.
+            Seen::DuplicateAddress { from, .. }
+                if self.ports.iter().any(|port| port.link.mac == from) => {}
+            Seen::DuplicateAddress { from, packet } => {
+                let own = self.port(interface).and_then(|port| port.link.mac);
+                self.services.own_address_heard(now, own < from, ip::udp_payload(&packet));
+            }
+        }
+    }
+
+    fn packet_left(&mut self, source: Addr, destination: Addr, protocol: IpNumber) {
+        let (now, ends) = (self.now, [source, destination].map(|end| IpAddr::V4(end.into())));
+        let until = self.busy_flows.seen(now, source, destination, true);
+        self.services.note_use(now, ends[0], ends[1], protocol);
+        let exit = self.services.exit_node(source, destination);
+        if self.entry_node(source) == self.address {
+            return self.stack.flow_seen(now, self.address, exit, None, until);
+        }
+        if protocol != IpNumber::ICMP {
+            self.relay_check.forwarded(now);
+        }
+        self.stack.route_used(now, exit, until);
+    }
+
+    fn packet_arrived(
+        &mut self,
+        source: Addr,
+        destination: Addr,
+        interface: u32,
+        from: Option<Mac>,
+    ) {
+        let (now, exit) = (self.now, self.services.exit_node(source, destination));
+        let until = self.busy_flows.seen(now, source, destination, false);
+        if self.plan.is_in_mesh(exit) || self.services.next_hops.contains_key(&exit) {
+            let previous_hop = from.and_then(|mac| self.peers.with_mac(interface, mac));
+            if let Some(neighbour) = previous_hop {
+                let arrival = Arrival { interface, broadcast: false, fresh: false };
+                self.stack.heard_on(now, neighbour, arrival);
+            }
+            self.stack.flow_seen(now, source, exit, previous_hop, until);
+        }
+    }
+
+    /// A copy of an IP packet that the kernel has sent, in case the link turns out to be broken.
+    pub fn captured(&mut self, now: Time, bytes: &[u8]) {
+        self.now = now;
+        if let Some(header) = ip::header(bytes)
+            && let (IpAddr::V4(source), IpAddr::V4(destination)) =
+                (header.source, header.destination)
+        {
+            let exit = self.services.exit_node(source.into(), destination.into());
+            let packet = self.packet(&header, exit, Bytes::copy_from_slice(bytes));
+            self.stack.kernel_sent(now, &packet);
+        }
+    }
+}

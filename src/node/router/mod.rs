@@ -1,0 +1,392 @@
+//! The node itself: the stack and the services, joined to interfaces, IP packets and routes.
+
+mod data;
+mod flows;
+mod held;
+mod output;
+mod peers;
+mod probes;
+mod receive;
+mod relaying;
+mod routes;
+mod send;
+mod view;
+
+use std::collections::VecDeque;
+use std::rc::Rc;
+use std::time::Duration;
+
+use bytes::Bytes;
+pub(crate) use data::ENCAPSULATION_PORT;
+use held::Held;
+pub(crate) use output::{Envelope, FlowFilter, Output, Radios, Reception, Seen, Surroundings};
+use peers::Peers;
+pub(crate) use routes::NEXT_HOP;
+use send::{Batch, Port};
+pub(crate) use view::{NeighbourRow, RouteRow};
+
+use super::entropy::Entropy;
+use super::events::{Event, kind};
+use super::host::Link;
+use super::plan::Plan;
+use super::policy::Policy;
+use super::reach::barrier::Barrier;
+use super::relay_check::RelayCheck;
+use super::services::topology::Report;
+use super::services::{self, Services};
+use super::settings::Settings;
+use crate::routing::link::{Medium, Relaying};
+use crate::routing::multicast::{Action, Counter};
+use crate::routing::stack::{self, BusyFlows, Stack};
+use crate::routing::{
+    self, Addr, DropReason, Fix, LinkEvent, Map, RateLimit, Set, Time, earliest, millis, secs, wire,
+};
+
+/// How long routes outlive a protocol that a reload has restarted.
+const HANDOVER: Duration = secs(10);
+
+/// One node of the mesh, without I/O.
+///
+/// The driver tells it what has happened, and after each call drains [`Node::output`]. It ends each
+/// round of calls with [`Node::tick`], and begins the next by [`Node::deadline`] at the latest.
+pub(crate) struct Node {
+    address: Addr,
+    /// Of the last call.
+    now: Time,
+    entropy: Entropy,
+    settings: Rc<Settings>,
+    /// The newest. The services have it once the host has been set up for it.
+    plan: Plan,
+    barrier: Barrier,
+    tun: Option<u32>,
+    tun_front: Option<u32>,
+    stack: Stack,
+    services: Services,
+    started: bool,
+    /// An interface has come up, and the neighbours there have yet to be greeted.
+    greeting_due: bool,
+    fix: Option<Fix>,
+    /// The best medium first, so that it gets the first copy of a broadcast.
+    ports: Vec<Port>,
+    peers: Peers,
+    /// What nodes have said of their path to a prefix of ours.
+    path_mtus: Map<Addr, u16>,
+    /// Those that the present rules lead to.
+    tables: Set<u32>,
+    handover_ends: Option<Time>,
+    /// Why this node grants no routes through itself.
+    rule_failure: Option<String>,
+    held: VecDeque<Held>,
+    batches: Vec<Batch>,
+    relay_check: RelayCheck,
+    /// What the stack has been told.
+    relaying: Relaying,
+    icmp_rate: RateLimit,
+    busy_flows: BusyFlows,
+    /// The sender of the datagram being handled, in case the stack rejects it.
+    sender: Addr,
+    outputs: VecDeque<Output>,
+    /// A round has ended, so what was gathered is to leave.
+    is_flush_due: bool,
+}
+
+fn new_stack(address: Addr, settings: &Settings, entropy: &Entropy) -> Stack {
+    settings.protocol.stack(address, settings.protocol.data_path(), None, entropy.rng())
+}
+
+impl Node {
+    /// Does nothing until [`Node::configure`], [`Node::set_interfaces`] and [`Node::resume`].
+    pub fn new(address: Addr, settings: Rc<Settings>, entropy: Entropy) -> Self {
+        Self {
+            address,
+            now: Time::ZERO,
+            plan: Plan::default(),
+            barrier: Barrier::default(),
+            tun: None,
+            tun_front: None,
+            stack: new_stack(address, &settings, &entropy),
+            services: Services::new(address, entropy.clone()),
+            started: false,
+            greeting_due: false,
+            fix: None,
+            ports: Vec::new(),
+            peers: Peers::default(),
+            path_mtus: Map::default(),
+            tables: Set::default(),
+            handover_ends: None,
+            rule_failure: None,
+            held: VecDeque::new(),
+            batches: Vec::new(),
+            relay_check: RelayCheck::default(),
+            relaying: Relaying::Works,
+            icmp_rate: RateLimit::new(millis(5), 1000),
+            busy_flows: BusyFlows::default(),
+            sender: address,
+            outputs: VecDeque::new(),
+            is_flush_due: false,
+            settings,
+            entropy,
+        }
+    }
+
+    pub fn configure(&mut self, now: Time, settings: Rc<Settings>, plan: Plan) {
+        self.now = now;
+        if settings.choice != self.settings.choice {
+            let name = settings.protocol.descriptor.name;
+            let notice = format!("restarting the protocol as {name} with its new settings");
+            self.tell(Event::Notice(notice));
+            (self.stack, self.started) = (new_stack(self.address, &settings, &self.entropy), false);
+            (self.relaying, self.handover_ends) = (Relaying::Works, Some(now + HANDOVER));
+        }
+        self.greeting_due |= self.services.set_keys(settings.keys.as_ref());
+        (self.settings, self.plan) = (settings, plan);
+    }
+
+    /// Those of the plan's interfaces that the driver has opened, the best first.
+    pub fn set_interfaces(&mut self, now: Time, open: impl Iterator<Item = (Link, Medium)>) {
+        self.now = now;
+        let mut old = std::mem::take(&mut self.ports);
+        for (link, medium) in open {
+            let kept = old.extract_if(.., |port| port.link.index == link.index).next();
+            self.greeting_due |= kept.is_none();
+            self.ports.push(Port { link, medium, ..kept.unwrap_or_default() });
+        }
+        for closed in old.into_iter().filter(|_| self.started) {
+            self.stack.interface_closed(now, closed.link.index);
+        }
+        self.stack.max_message = self.max_datagram();
+    }
+
+    /// Asks for all its routes and rules again, and starts or wakes the protocol if that is due.
+    pub fn resume(&mut self, now: Time, surroundings: Surroundings) {
+        let Surroundings { networks, barrier, name, tun, tun_front, can_move } = surroundings;
+        (self.now, self.tun, self.tun_front, self.barrier) = (now, tun, tun_front, barrier);
+        self.set_rule_failure(self.barrier.obstacle());
+        self.services.announcements.set_can_move(now, can_move);
+        let policy = Policy { networks, ..self.settings.policy(self.plan.clone()) };
+        self.services.follow(now, policy, name, self.mtu() as u16);
+        self.rebuild_routes();
+        self.announce_macs();
+        let can_route = !self.plan.usable.is_empty();
+        let greets = can_route && std::mem::take(&mut self.greeting_due);
+        if greets {
+            // Ahead of the protocol's first message, which needs the sessions.
+            self.services.greet();
+            self.carry_out_services();
+        }
+        if !self.started && can_route {
+            self.started = true;
+            self.stack.handle(now, routing::Event::Start);
+            self.set_position(now, self.fix);
+        } else if greets {
+            self.stack.handle(now, routing::Event::InterfaceUp);
+        }
+        self.is_flush_due = true;
+    }
+
+    pub fn set_uplink(&mut self, now: Time, works: bool) {
+        self.services.set_uplink(now, works);
+    }
+
+    pub fn set_position(&mut self, now: Time, fix: Option<Fix>) {
+        (self.now, self.fix, self.services.position) = (now, fix, fix.map(|fix| fix.position));
+        if self.started && self.stack.interests().position {
+            self.stack.handle(now, routing::Event::Position(fix));
+        }
+    }
+
+    /// How many of the node's own datagrams wait to be sent.
+    pub fn set_backlog(&mut self, datagrams: usize) {
+        self.stack.backlog = datagrams;
+    }
+
+    /// Whether an interface has yet to send a multicast frame.
+    pub fn set_multicast_busy(&mut self, is_busy: bool) {
+        self.stack.multicast_is_busy = is_busy;
+    }
+
+    /// Whether anyone listens to [`Event::Change`].
+    pub fn set_explains(&mut self, explains: bool) {
+        (self.stack.explains, self.services.explains) = (explains, explains);
+    }
+
+    /// The kernel's ARP has given up on a neighbour.
+    pub fn arp_failed(&mut self, now: Time, interface: u32, neighbour: Addr) {
+        self.now = now;
+        if self.started
+            && self.peers.interface_of(neighbour).is_none_or(|used| used == interface)
+            && self.port(interface).is_some()
+            && !self.stack.arp_failed(now, neighbour)
+        {
+            self.services.topology.unreachable(now, neighbour);
+        }
+    }
+
+    /// False if the packet is over the rate limit. Those of one `flow` share their turn.
+    pub fn send_multicast(&mut self, now: Time, flow: u64, packet: Bytes) -> bool {
+        self.now = now;
+        self.stack.send_multicast(now, flow, packet)
+    }
+
+    /// What other nodes have reported of their links so far. Asks them again if that is due.
+    pub fn look(&mut self, now: Time, target: Option<Addr>) -> Vec<Report> {
+        self.now = now;
+        self.services.look(now, target)
+    }
+
+    /// Whether it is this node's turn to give up a duplicate address.
+    pub fn take_must_move(&mut self) -> bool {
+        self.services.announcements.take_must_move()
+    }
+
+    /// Sends the packets whose wait has ended. A driver may call it to spare them the rest of a round.
+    pub fn release_held(&mut self, now: Time) {
+        self.now = now;
+        self.send_held();
+    }
+
+    pub fn stop(&mut self, now: Time) {
+        self.now = now;
+        self.services.stop(now, &self.stack);
+        if self.started {
+            self.stack.handle(now, routing::Event::Stop);
+        }
+        self.is_flush_due = true;
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        earliest([
+            self.stack.deadline(),
+            self.services.deadline(),
+            self.held.front().map(|held| held.until),
+            self.relay_check.deadline(),
+            self.busy_flows.deadline(),
+            self.handover_ends,
+        ])
+        .filter(|_| self.started)
+    }
+
+    /// Does what is due. `host_problems` go to whoever looks at the map.
+    pub fn tick(&mut self, now: Time, host_problems: &[String]) {
+        if !self.started {
+            return;
+        }
+        self.now = now;
+        self.stack.tick(now);
+        let problems = self.relay_problem().into_iter().chain(host_problems.iter().cloned());
+        self.services.tick(now, &self.stack, &Vec::from_iter(problems));
+        if self.busy_flows.take_changed(now) {
+            self.put(Output::FlowFilter);
+        }
+        if self.handover_ends.take_if(|end| *end <= now).is_some() {
+            self.services.next_hops.retain(|&node, _| self.stack.next_hop(node).is_some());
+            self.rebuild_routes();
+        }
+        self.check_relaying();
+        self.is_flush_due = true;
+    }
+
+    pub fn output(&mut self, radios: &mut dyn Radios) -> Option<Output> {
+        while self.outputs.is_empty() {
+            if let Some(output) = self.stack.output() {
+                self.carry_out(output, radios);
+            } else if self.services.has_output() {
+                self.carry_out_services();
+            } else if std::mem::take(&mut self.is_flush_due) {
+                self.carry_out_services();
+                self.send_held();
+                self.send_batches();
+            } else {
+                break;
+            }
+        }
+        self.outputs.pop_front()
+    }
+
+    fn carry_out_services(&mut self) {
+        if self.services.update(self.now, &self.stack) {
+            self.rebuild_routes();
+        }
+        while let Some(output) = self.services.output() {
+            match output {
+                services::Output::Send { kind, to, datagram } => self.send(kind, to, datagram),
+                services::Output::Event(event) => self.tell(event),
+            }
+        }
+    }
+
+    fn carry_out(&mut self, output: stack::Output, radios: &mut dyn Radios) {
+        use stack::Output::*;
+        match output {
+            Message(message) => self.send_message(message),
+            Packet { next_hop: Some(next_hop), packet } => self.send_packet(next_hop, packet),
+            Tunnel { next_hop, frame } => self.send_frame(next_hop, &frame),
+            Probe(probe) => self.probe(probe),
+            Observe(neighbour, interface) => self.observe(neighbour, interface, radios),
+            Interface(neighbour, interface) => self.move_neighbour(neighbour, interface),
+            Route { destination, next_hop } => self.set_route(destination, next_hop),
+            Deliver(packet) => self.deliver(packet.payload.into(), Some(packet.ttl), packet.source),
+            Drop(packet, reason) => self.given_up(&packet, reason),
+            Multicast(action) => self.carry_out_multicast(action),
+            Reject(why) => self.tell(Event::rejected(self.sender, why)),
+            Explain(destination, why) => self.note("why", destination, why),
+            Link(neighbour, event) => self.link_changed(neighbour, event),
+            Packet { next_hop: None, .. } | Recall(_) => {}
+        }
+    }
+
+    fn carry_out_multicast(&mut self, action: Action) {
+        match action {
+            Action::Send { mut datagram, packets } => {
+                let kind = if packets > 0 { kind::MULTICAST } else { kind::MULTICAST_CONTROL };
+                self.seal(kind, None, wire::PORT, &mut datagram, 0);
+                self.put(Output::Multicast(datagram));
+            }
+            Action::Deliver { origin, packet } => {
+                let from_neighbour = self.peers.get(origin).is_some();
+                self.put(Output::DeliverMulticast { packet, from_neighbour })
+            }
+            Action::Count(counter) => self.tell(match counter {
+                Counter::Relayed => Event::Count("multicast_relayed"),
+                Counter::Repaired => Event::Count("multicast_repaired"),
+                Counter::RateLimited => Event::Dropped("multicast_rate_limit"),
+                Counter::QueueFull => Event::Dropped("multicast_queue_full"),
+            }),
+        }
+    }
+
+    fn link_changed(&mut self, neighbour: Addr, event: LinkEvent) {
+        self.note("link", neighbour, event);
+        match event {
+            LinkEvent::Suspect => self.tell(Event::Count("link_suspect")),
+            LinkEvent::Lost => {
+                self.tell(Event::Count("link_lost"));
+                self.doubt_mac(neighbour);
+                self.drop_held(neighbour);
+            }
+            _ => {}
+        }
+    }
+
+    fn policy(&self) -> &Policy {
+        self.services.policy()
+    }
+
+    fn put(&mut self, output: Output) {
+        self.outputs.push_back(output);
+    }
+
+    fn tell(&mut self, event: Event) {
+        self.put(Output::Event(event));
+    }
+
+    fn dropped(&mut self, reason: DropReason) {
+        self.tell(Event::dropped(reason));
+    }
+
+    fn note(&mut self, kind: &'static str, subject: Addr, detail: impl ToString) {
+        if self.stack.explains {
+            self.tell(Event::change(kind, subject, detail));
+        }
+    }
+}

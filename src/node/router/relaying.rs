@@ -1,0 +1,51 @@
+//! Runs the check on whether the host forwards, and acts on its verdict.
+
+use std::net::Ipv4Addr;
+
+use super::{Node, Output};
+use crate::node::events::Event;
+use crate::node::policy::host;
+use crate::node::relay_check;
+use crate::routing::Addr;
+
+/// How many of the mesh's highest addresses are looked through for two that are unused.
+const CANDIDATES: usize = 64;
+
+impl Node {
+    pub(super) fn check_relaying(&mut self) {
+        let now = self.now;
+        self.relay_check.tick(now);
+        if self.relay_check.is_due(now) {
+            if !self.settings.kernel_forwards() || self.tun_front.is_none() {
+                self.relay_check = Default::default();
+                self.relay_check.start(now, None, 0);
+            } else if self.peers.len() >= 2 {
+                let (ends, id) = (self.unused_addresses(), self.entropy.bits() as u16);
+                self.outputs
+                    .extend(self.relay_check.start(now, ends, id).into_iter().map(Output::Trial));
+            }
+        }
+        let verdict = self.relay_check.verdict.unwrap_or_default();
+        if std::mem::replace(&mut self.relaying, verdict) != verdict {
+            self.stack.set_relaying(now, verdict);
+            let over = || Event::Notice("this host forwards again".into());
+            self.tell(self.relay_problem().map_or_else(over, Event::Problem));
+        }
+    }
+
+    pub(super) fn relay_problem(&self) -> Option<String> {
+        relay_check::describe(self.relaying).map(str::to_owned)
+    }
+
+    fn unused_addresses(&self) -> Option<[Ipv4Addr; 2]> {
+        let highest = self.plan.mesh.first()?.hosts().rev().take(CANDIDATES);
+        let mut unused = highest.filter(|&address| {
+            let node = Addr::from(address);
+            let offer = self.services.prefixes.lookup(address.into());
+            self.policy().is_routable(node)
+                && !self.services.next_hops.contains_key(&node)
+                && offer.is_none_or(|offer| offer.prefix != host(node))
+        });
+        Some([unused.next()?, unused.next()?])
+    }
+}

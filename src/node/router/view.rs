@@ -1,0 +1,190 @@
+//! The node as `status`, `routes` and `neighbours` show it.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use super::Node;
+use crate::node::name::Name;
+use crate::node::plan::Plan;
+use crate::node::services::transit::Egress;
+use crate::node::settings::Settings;
+use crate::routing::link::{LinkInfo, Relaying};
+use crate::routing::{Addr, Time};
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct RouteRow {
+    /// A node's address, or a prefix.
+    pub destination: String,
+    /// The host name of that node, or of the prefix's owner.
+    pub name: Option<Name>,
+    /// The node that a prefix lies behind.
+    pub owner: Option<Addr>,
+    pub next_hop: Option<Addr>,
+    pub interface: Option<String>,
+    pub hops: Option<u32>,
+    pub cost: Option<f32>,
+    pub sequence: Option<u32>,
+    /// False for a standby route, and for one that is not allowed.
+    pub active: bool,
+    /// `active`, `standby` or `unused`.
+    pub state: String,
+    pub detail: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct NeighbourRow {
+    #[serde(flatten)]
+    pub link: LinkInfo,
+    pub name: Option<Name>,
+    pub interface: Option<String>,
+}
+
+impl Node {
+    pub fn address(&self) -> Addr {
+        self.address
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    pub fn plan(&self) -> &Plan {
+        &self.plan
+    }
+
+    /// Until it is, it takes no input.
+    pub fn is_started(&self) -> bool {
+        self.started
+    }
+
+    /// Whether a host with this address is in the mesh, or on a LAN that a node shares with it.
+    pub fn is_shared(&self, address: IpAddr) -> bool {
+        let installed = self.services.prefixes.lookup(address).map(|offer| offer.prefix);
+        self.policy().networks.is_shared(address, installed)
+    }
+
+    pub fn routes_on(&self, interface: u32) -> bool {
+        self.port(interface).is_some()
+    }
+
+    pub fn problems(&self, now: Time) -> impl Iterator<Item = String> + use<> {
+        self.services.problem(now).into_iter().chain(self.relay_problem())
+    }
+
+    /// What makes it work less well than it could.
+    pub fn warnings(&self) -> impl Iterator<Item = String> {
+        self.rule_failure.iter().map(|cause| {
+            format!("packets for announced prefixes cross this node encapsulated, since {cause}")
+        })
+    }
+
+    pub fn relaying(&self) -> Option<Relaying> {
+        self.relay_check.verdict
+    }
+
+    pub fn relays_multicast(&self) -> bool {
+        self.stack.relays_multicast()
+    }
+
+    /// Those whose multicast has lately been over the rate.
+    pub fn limited_origins(&self, now: Time) -> Vec<Addr> {
+        self.stack.limited_origins(now)
+    }
+
+    pub fn name_of(&self, now: Time, node: Addr) -> Option<Name> {
+        self.services.announcements.name_of(now, node)
+    }
+
+    /// Some protocols list destinations for which they set no route.
+    pub fn want_names(&mut self, now: Time) {
+        let neighbours = self.stack.neighbours(now).into_iter().map(|link| link.info.address);
+        for node in neighbours.chain(self.stack.routes(now).iter().map(|route| route.destination)) {
+            self.services.announcements.want_name(now, node);
+        }
+    }
+
+    pub fn neighbours(&self, now: Time) -> Vec<NeighbourRow> {
+        let mut neighbours = self.stack.neighbours(now);
+        neighbours.sort_by_key(|link| link.info.address);
+        neighbours
+            .into_iter()
+            .map(|link| NeighbourRow {
+                name: self.name_of(now, link.info.address),
+                interface: self.interface_to(link.info.address),
+                link,
+            })
+            .collect()
+    }
+
+    /// `is_installed` says whether the kernel has taken the route to a prefix.
+    pub fn routes(&self, now: Time, is_installed: impl Fn(IpNet) -> bool) -> Vec<RouteRow> {
+        let mut routes = self.stack.routes(now);
+        routes.sort_by_key(|route| (route.destination, !route.active, route.hops));
+        let nodes = routes.into_iter().map(|route| {
+            let allowed = self.policy().is_routable(route.destination);
+            RouteRow {
+                destination: route.destination.to_string(),
+                name: self.name_of(now, route.destination),
+                owner: None,
+                next_hop: route.next_hop,
+                interface: route.next_hop.and_then(|next_hop| self.interface_to(next_hop)),
+                hops: route.hops,
+                cost: route.cost,
+                sequence: route.sequence,
+                active: route.active && allowed,
+                state: state(route.active, allowed),
+                detail: if allowed { route.detail } else { "outside the mesh and --accept".into() },
+            }
+        });
+        let mut offers: Vec<_> = self.services.announcements.offers().collect();
+        offers.sort_by_key(|offer| (offer.prefix, offer.metric.cost));
+        let prefixes = offers.into_iter().map(|offer| {
+            let next_hop = self.services.next_hops.get(&offer.owner).copied();
+            let refusal = self.services.refusal(&offer);
+            let chosen = self.services.prefixes.get(offer.prefix);
+            let active = chosen.is_some_and(|chosen| chosen.owner == offer.owner)
+                && is_installed(offer.prefix);
+            let is_encapsulated = active
+                && self.settings.kernel_forwards()
+                && self.services.own_egress_to(&offer) == Egress::Encapsulated;
+            let flags = [
+                (offer.no_uplink, "no uplink"),
+                (offer.silent, "silent"),
+                (offer.metric.lossy, "lossy path"),
+                (is_encapsulated, "encapsulated"),
+            ];
+            let remarks = flags.into_iter().filter_map(|(holds, remark)| holds.then_some(remark));
+            let remarks =
+                String::from_iter(remarks.chain(refusal).flat_map(|remark| ["; ", remark]));
+            RouteRow {
+                destination: offer.prefix.to_string(),
+                name: self.name_of(now, offer.owner),
+                owner: Some(offer.owner),
+                next_hop,
+                interface: next_hop.and_then(|next_hop| self.interface_to(next_hop)),
+                hops: Some(offer.hops.into()),
+                cost: Some(offer.metric.cost.into()),
+                sequence: None,
+                active,
+                state: state(active, refusal.is_none()),
+                detail: format!("behind {}{remarks}", offer.owner),
+            }
+        });
+        nodes.chain(prefixes).collect()
+    }
+
+    fn interface_to(&self, neighbour: Addr) -> Option<String> {
+        self.port_to(neighbour).map(|port| port.link.name.clone())
+    }
+}
+
+fn state(active: bool, allowed: bool) -> String {
+    match (allowed, active) {
+        (false, _) => "unused",
+        (true, false) => "standby",
+        (true, true) => "active",
+    }
+    .into()
+}

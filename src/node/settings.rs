@@ -1,0 +1,63 @@
+//! What the owner has asked of a node.
+
+use ipnet::IpNet;
+
+use super::host::Placement;
+use super::multicast::Groups;
+use super::networks::Setup;
+use super::plan::{Plan, Scope};
+use super::policy::Policy;
+use super::services::sessions::Keys;
+use crate::protocols::{Choice, Forwarding, Selection};
+
+pub(crate) struct Settings {
+    pub protocol: Selection,
+    /// What `protocol` was made from. When it changes, the protocol is restarted.
+    pub choice: Choice,
+    pub scope: Scope,
+    pub keys: Option<Keys>,
+    pub gateway: bool,
+    pub announce: Vec<IpNet>,
+    pub accept: Vec<IpNet>,
+    pub placement: Placement,
+    /// Whether the owner chose the placement's metric.
+    pub has_own_metric: bool,
+    pub groups: Groups,
+}
+
+impl Settings {
+    pub fn kernel_forwards(&self) -> bool {
+        self.protocol.forwarding == Forwarding::Kernel
+    }
+
+    /// Without the TUN device, which the driver knows.
+    pub fn setup(&self, plan: &Plan) -> Setup {
+        Setup {
+            address: plan.address,
+            mesh: plan.mesh.clone(),
+            interfaces: self.scope.interfaces.clone(),
+            usable: plan.usable.clone(),
+            tun: None,
+            tun_front: None,
+            kernel_forwards: self.kernel_forwards(),
+            gateway: self.gateway,
+            announce: self.announce.clone(),
+            accept: self.accept.clone(),
+            table: self.placement.table,
+            metric: self.has_own_metric.then_some(self.placement.metric),
+            protocol: self.placement.protocol,
+        }
+    }
+
+    /// Without the host's networks, which are known later.
+    pub(super) fn policy(&self, plan: Plan) -> Policy {
+        Policy {
+            plan,
+            announce: self.announce.clone(),
+            accept: self.accept.clone(),
+            kernel_forwards: self.kernel_forwards(),
+            routes_by_position: self.protocol.descriptor.needs_position,
+            ..Policy::default()
+        }
+    }
+}
