@@ -22,7 +22,7 @@ tests! {
 fn the_very_first_datagram_arrives(protocol: &str) {
     let lab = Lab::up(&format!("line:5 --proto {protocol} {CALM}"));
     sleep(secs(4));
-    target(&format!("first datagram of {protocol}"), lab.flow(0, 4).single(), secs(1));
+    lab.flow(0, 4).single();
 }
 
 fn absent_hosts_are_unreachable_and_starve_nobody(protocol: &str) {

@@ -38,7 +38,7 @@ fn it_waits_for_its_interface_and_says_so() {
     other.set_up("eth0", true);
     other.add_address("eth0", "10.77.0.2/16");
     host.add_address("eth0", "10.77.0.1/16");
-    target("joining", eventually("it has a route", || host.route(address(1)).is_some()), secs(1));
+    eventually("it has a route", || host.route(address(1)).is_some());
 }
 
 fn it_survives_an_interface_that_flaps_or_is_made_again(protocol: &str) {
@@ -219,8 +219,7 @@ fn strict_sysctls_are_overcome_and_restored(protocol: &str) {
     assert_eq!((lab[1].routes(OURS), lab[1].interface("manetd0")), (vec![], None));
     lab[1].assert_sysctls(&before);
     if protocol == "mdsdv" {
-        let took = eventually("its neighbour knows", || lab[0].route(address(2)).is_none());
-        target("farewell", took, secs(1));
+        eventually("its neighbour knows", || lab[0].route(address(2)).is_none());
     }
 }
 
@@ -229,7 +228,7 @@ fn flushed_routes_are_put_back() {
     lab.flow(0, 2).settle();
     let routes = lab[0].routes(OURS);
     lab[0].flush_routes();
-    target("reinstalling", eventually("they are back", || lab[0].routes(OURS) == routes), secs(1));
+    eventually("they are back", || lab[0].routes(OURS) == routes);
     lab[0].set_sysctl("ipv4/conf/wlan0/forwarding", 0);
     eventually("it forwards again", || lab[0].sysctls()["ipv4/conf/wlan0/forwarding"] == "1");
 }

@@ -86,7 +86,6 @@ fn a_new_hardware_address_is_followed(protocol: &str) {
     for last in [1, 2] {
         b.set_mac("eth0", [2, 0, 0, 0, 7, last]);
         let took = flow.settle();
-        target("following a hardware address", took, millis(500));
         // The kernel alone would keep the old address for 15 s or more.
         assert!(took < secs(10), "{took:?}");
     }
@@ -127,7 +126,7 @@ fn the_faster_cable_is_used_until_it_fails() {
     let deaf = "add table netdev f; \
         add chain netdev f in { type filter hook ingress device eth0 priority 0; policy drop; }";
     lab[1].run(Command::new(&nft).arg(deaf));
-    target("failing over", flow.settle(), millis(300));
+    flow.settle();
     // Its broadcasts still arrive that way, and must not tempt the flow back.
     for _ in 0..15 {
         flow.stream(20);

@@ -10,7 +10,6 @@ const OLD: &str = "the secret of last year";
 const NEW: &str = "the secret of this year";
 
 tests! {
-    a_recording_is_worthless_after_a_minute,
     only_holders_of_the_key_take_part for ["mdsdv", "aodv", "dsr"],
     keys_are_rotated_without_a_loss for ["mdsdv", "dsr"],
     late_broadcasts_are_accepted,
@@ -33,7 +32,7 @@ fn only_holders_of_the_key_take_part(protocol: &str) {
     transfer(&lab[0], &lab[3], address(3));
     daemons[1].end(Signal::SIGKILL);
     daemons[1] = lab[1].start(&format!("--proto {protocol} --key-file key wlan0"));
-    target(&format!("keyed restart of {protocol}"), lab.flow(3, 0).settle(), secs(3));
+    lab.flow(3, 0).settle();
 
     lab[3].write("key", NEW);
     for flags in ["--key-file key", ""] {
@@ -85,32 +84,6 @@ fn a_tunnel_gateway_passes_on_no_plain_packet() {
     gateway.end(Signal::SIGKILL);
     lab[0].tool("tc filter del dev wlan0 ingress");
     flow.settle();
-}
-
-fn a_recording_is_worthless_after_a_minute() {
-    let (lab, mut daemons) = keyed("line:3", "");
-    lab.flow(0, 2).settle();
-    lab.order("cut 0 1");
-    let (recorder, mut recording) = (Recorder::new(&lab[2], address(1)), Vec::new());
-    eventually("node 1 has sent broadcasts that node 0 missed", || {
-        recording.extend(recorder.take().into_iter().map(|(_, datagram)| datagram));
-        recording.len() >= 6
-    });
-    daemons[1].end(Signal::SIGKILL);
-    lab.order("heal");
-    let send = inject(&lab[1], std::net::Ipv4Addr::BROADCAST, 6690);
-    let received = || lab[0].counter("events/message_received");
-    let (before, mut recording) = (received(), recording.iter());
-    eventually("a fresh recording is accepted", || {
-        send(recording.next().unwrap());
-        std::thread::sleep(millis(500));
-        received() > before
-    });
-    std::thread::sleep(secs(60));
-    let (before, challenges) = (received(), lab[0].counter("sent/challenge/packets"));
-    recording.for_each(|datagram| send(datagram));
-    eventually("it is challenged", || lab[0].counter("sent/challenge/packets") > challenges);
-    assert_eq!(received(), before);
 }
 
 fn late_broadcasts_are_accepted() {

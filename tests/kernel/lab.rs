@@ -49,9 +49,8 @@ fn has_labs(folder: &Path) -> bool {
 }
 
 fn the_demo_shows_a_failover(protocol: &str) {
-    let (folder, began) = (TempDir::new().unwrap(), Instant::now());
+    let folder = TempDir::new().unwrap();
     let shown = succeeds(&mut manetd_in(&folder, &format!("demo --proto {protocol}")));
-    target("the demo", began.elapsed(), secs(30));
     assert_has(&shown, &["0 -> 1 -> 2 -> 3", "0 -> 5 -> 4 -> 3", "10.77.0.4", "Outage: "]);
     assert!(!has_labs(folder.path()));
 }

@@ -36,7 +36,6 @@ fn main() -> ExitCode {
     arguments.test_threads.get_or_insert(TESTS_AT_ONCE);
     support::isolate();
     let tests = [
-        // First, since it has the test that waits longest.
         keys::all(),
         protocols::all(),
         forwarding::all(),

@@ -368,6 +368,11 @@ impl Node {
         }
     }
 
+    #[cfg(test)]
+    pub fn services(&mut self) -> &mut Services {
+        &mut self.services
+    }
+
     fn policy(&self) -> &Policy {
         self.services.policy()
     }

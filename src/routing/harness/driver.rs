@@ -1,6 +1,5 @@
 //! The driver's side: what becomes of a stack's outputs.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::{DataPath, Delivery, Dropped, Fate, Link, Network, Sent, TestNode, addr};
@@ -18,8 +17,6 @@ const ID_LEN: usize = 4;
 
 pub(super) struct Node<P: ?Sized> {
     pub running: Option<TestNode<P>>,
-    /// Who hears this node, and how well.
-    pub links: BTreeMap<usize, Link>,
     pub fix: Option<Fix>,
     /// The earliest `Deadline` on the agenda.
     pub armed: Option<Time>,
@@ -29,13 +26,12 @@ pub(super) struct Node<P: ?Sized> {
 
 impl<P: ?Sized> Default for Node<P> {
     fn default() -> Self {
-        let (links, stations) = Default::default();
-        Self { running: None, links, fix: None, armed: None, stations }
+        Self { running: None, fix: None, armed: None, stations: Map::default() }
     }
 }
 
 #[derive(Clone)]
-pub(super) enum Load {
+pub(crate) enum Load {
     Message(Message),
     Packet(Packet),
     Tunnel { frame: TunnelFrame, broadcast: bool },
@@ -44,7 +40,7 @@ pub(super) enum Load {
     Answer,
 }
 
-pub(super) enum Happening {
+pub(crate) enum Happening {
     Deadline,
     Arrival { from: usize, load: Load },
     Overheard { from: usize, to: usize, load: Load },
@@ -64,14 +60,9 @@ fn trail(packet: &Packet) -> Vec<usize> {
 }
 
 impl<P: Protocol + ?Sized> Network<P> {
-    pub(super) fn schedule(&mut self, at: Time, node: usize, what: Happening) {
-        self.scheduled += 1;
-        self.agenda.insert((at, self.scheduled), (node, what));
-    }
-
     pub(super) fn happen(&mut self, node: usize, what: Happening) {
         match what {
-            Happening::Deadline if self.nodes[node].armed == Some(self.now) => {
+            Happening::Deadline if self.nodes[node].armed == Some(self.air.now()) => {
                 self.nodes[node].armed = None;
                 self.dispatch(node, Event::Deadline);
             }
@@ -90,8 +81,8 @@ impl<P: Protocol + ?Sized> Network<P> {
     }
 
     fn arrive(&mut self, node: usize, from: usize, load: Load) {
-        let (now, sender) = (self.now, addr(from));
-        if let Some(signal) = self.nodes[from].links.get(&node).and_then(|link| link.signal_dbm) {
+        let (now, sender) = (self.air.now(), addr(from));
+        if let Some(signal) = self.link_from(from, node).and_then(|link| link.signal_dbm) {
             let (station, active_at) = self.nodes[node].stations.entry(from).or_default();
             (station.signal_dbm, *active_at) = (Some(signal), now);
             station.failures.get_or_insert(0);
@@ -130,7 +121,7 @@ impl<P: Protocol + ?Sized> Network<P> {
 
     /// Only on the direct path does the protocol learn of it.
     fn fail(&mut self, node: usize, to: usize, load: Load) {
-        let (now, next_hop) = (self.now, addr(to));
+        let (now, next_hop) = (self.air.now(), addr(to));
         if let Some((station, _)) = self.nodes[node].stations.get_mut(&to) {
             station.failures = station.failures.map(|count| count + 1);
         }
@@ -148,7 +139,7 @@ impl<P: Protocol + ?Sized> Network<P> {
     }
 
     fn observe(&mut self, node: usize, neighbour: Addr) {
-        let now = self.now;
+        let now = self.air.now();
         let station = (self.nodes[node].stations.get(&neighbour.node_index()))
             .map(|&(station, active_at)| Station { inactive: now - active_at, ..station })
             .map(self.driver);
@@ -163,13 +154,13 @@ impl<P: Protocol + ?Sized> Network<P> {
     /// Makes one call on a node's stack, and carries out what comes of it.
     pub(in crate::routing) fn drive(&mut self, node: usize, call: impl FnOnce(&mut TestNode<P>)) {
         let Some(lone) = &mut self.nodes[node].running else { return };
-        (lone.now, lone.max_message) = (self.now, self.max_message);
+        (lone.now, lone.max_message) = (self.air.now(), self.max_message);
         call(lone);
         let (effects, changes) = lone.take_effects();
         let outputs: Vec<_> = std::iter::from_fn(|| lone.output()).collect();
         for destination in changes {
             let next_hop = self.node(node).routes.get(&destination).copied();
-            self.log.route_changes.push((self.now, node, destination, next_hop));
+            self.log.route_changes.push((self.air.now(), node, destination, next_hop));
             self.check_for_loop(node, destination);
         }
         for effect in effects.0 {
@@ -178,10 +169,12 @@ impl<P: Protocol + ?Sized> Network<P> {
             }
         }
         outputs.into_iter().for_each(|output| self.carry_out(node, output));
-        let Some(due) = self.node(node).deadline().map(|due| due.max(self.now)) else { return };
+        let Some(due) = self.node(node).deadline().map(|due| due.max(self.air.now())) else {
+            return;
+        };
         if self.nodes[node].armed.is_none_or(|armed| due < armed) {
             self.nodes[node].armed = Some(due);
-            self.schedule(due, node, Happening::Deadline);
+            self.air.schedule(due, node, Happening::Deadline);
         }
     }
 
@@ -190,8 +183,12 @@ impl<P: Protocol + ?Sized> Network<P> {
         let mut circle = vec![node];
         while let Some(next) = self.next_hop(circle[circle.len() - 1], destination.node_index()) {
             if next == node {
-                assert!(!self.forbid_loops, "loop to {destination} at {:?}: {circle:?}", self.now);
-                self.log.loops.push((self.now, destination, circle));
+                assert!(
+                    !self.forbid_loops,
+                    "loop to {destination} at {:?}: {circle:?}",
+                    self.air.now()
+                );
+                self.log.loops.push((self.air.now(), destination, circle));
                 return;
             } else if circle.contains(&next) {
                 return;
@@ -203,7 +200,11 @@ impl<P: Protocol + ?Sized> Network<P> {
     fn carry_out(&mut self, node: usize, output: Output) {
         match output {
             Output::Message(message) => {
-                self.log.messages.push(Sent { at: self.now, from: node, message: message.clone() });
+                self.log.messages.push(Sent {
+                    at: self.air.now(),
+                    from: node,
+                    message: message.clone(),
+                });
                 self.transmit(node, message.to, Load::Message(message));
             }
             Output::Packet { next_hop, packet } => {
@@ -261,7 +262,7 @@ impl<P: Protocol + ?Sized> Network<P> {
             return self.dispatch(node, Event::Packet(packet));
         }
         packet.header.clear();
-        let (now, source, destination) = (self.now, packet.source, packet.destination);
+        let (now, source, destination) = (self.air.now(), packet.source, packet.destination);
         let previous_hop = packet.previous_hop.take();
         packet.ttl -= u8::from(previous_hop.is_some());
         if destination == addr(node) {
@@ -280,33 +281,38 @@ impl<P: Protocol + ?Sized> Network<P> {
 
     fn deliver(&mut self, node: usize, packet: &Packet) {
         assert_eq!(packet.destination, addr(node), "delivered at the wrong node");
-        self.log.deliveries.push(Delivery { at: self.now, id: packet.id, path: trail(packet) });
+        self.log.deliveries.push(Delivery {
+            at: self.air.now(),
+            id: packet.id,
+            path: trail(packet),
+        });
     }
 
     fn drop_packet(&mut self, node: usize, packet: &Packet, reason: DropReason) {
-        self.log.drops.push(Dropped { at: self.now, id: packet.id, node, reason });
+        self.log.drops.push(Dropped { at: self.air.now(), id: packet.id, node, reason });
     }
 
     fn transmit(&mut self, from: usize, to: Option<Addr>, load: Load) {
         if let Some(to) = to {
             return self.unicast(from, to.node_index(), load);
         }
-        for (to, link) in self.nodes[from].links.clone() {
-            if !self.rng.chance(link.loss) {
+        for (to, link) in self.hearers_of(from) {
+            if !self.air.rng.chance(link.loss) {
                 self.propagate(link, to, Happening::Arrival { from, load: load.clone() });
             }
         }
     }
 
     fn unicast(&mut self, from: usize, to: usize, load: Load) {
-        let link = self.unicast_link(from, to).filter(|link| !self.rng.chance(link.unicast_loss));
+        let link =
+            self.unicast_link(from, to).filter(|link| !self.air.rng.chance(link.unicast_loss));
         if let Some((station, active_at)) = self.nodes[from].stations.get_mut(&to) {
             station.packets += 1;
-            *active_at = if link.is_some() { self.now } else { *active_at };
+            *active_at = if link.is_some() { self.air.now() } else { *active_at };
         }
         let Some(link) = link else {
-            return self.schedule(
-                self.now + RETRIES,
+            return self.air.schedule(
+                self.air.now() + RETRIES,
                 from,
                 Happening::Failure { next_hop: to, load },
             );
@@ -315,30 +321,30 @@ impl<P: Protocol + ?Sized> Network<P> {
         if !self.overhearing {
             return;
         }
-        for (other, link) in self.nodes[from].links.clone() {
+        for (other, link) in self.hearers_of(from) {
             let listens = self.is_running(other) && self.node(other).interests().overhearing;
-            if other != to && listens && !self.rng.chance(link.loss) {
+            if other != to && listens && !self.air.rng.chance(link.loss) {
                 self.propagate(link, other, Happening::Overheard { from, to, load: load.clone() });
             }
         }
     }
 
     fn propagate(&mut self, link: Link, to: usize, what: Happening) {
-        let mut at = self.now + link.delay + self.rng.up_to(link.jitter);
+        let mut at = self.air.arrival_over(link);
         if let Happening::Arrival { load: Load::Probe { is_train: true }, .. } = what {
             at +=
                 Duration::from_micros(link.signal_dbm.map_or(0.0, |it| 2.0 * by_signal(it)) as u64);
         }
         let is_message = matches!(what, Happening::Arrival { load: Load::Message(_), .. });
         match self.fates.pop_front_if(|_| is_message).flatten() {
-            None => self.schedule(at, to, what),
-            Some(Fate::Late(delay)) => self.schedule(at + delay, to, what),
+            None => self.air.schedule(at, to, what),
+            Some(Fate::Late(delay)) => self.air.schedule(at + delay, to, what),
             Some(Fate::Lost) => {}
         }
     }
 
     pub(super) fn unicast_link(&self, from: usize, to: usize) -> Option<Link> {
-        let link = self.nodes.get(from)?.links.get(&to)?;
-        (self.is_running(to) && self.is_linked(to, from)).then_some(*link)
+        let link = self.link_from(from, to)?;
+        (self.is_running(to) && self.is_linked(to, from)).then_some(link)
     }
 }

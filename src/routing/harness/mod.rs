@@ -2,7 +2,7 @@
 //! asserts the protocol's side of the contract.
 //!
 //! Nodes are named by index; [`addr`] gives the address. [`Network`] runs many, and [`TestNode`] runs
-//! one, an event at a time.
+//! one, an event at a time. `node::tests::Mesh` puts whole nodes on the same [`Air`].
 //!
 //! ```ignore
 //! let mut net = Network::new(3, DataPath::Kernel, 1, |setup| Box::new(Dsdv::new(&config, setup)));
@@ -11,6 +11,7 @@
 //! assert_eq!(net.trace(0, 2, secs(1)), Some(vec![0, 1, 2]));
 //! ```
 
+mod air;
 #[cfg(test)]
 mod churn;
 mod driver;
@@ -18,10 +19,11 @@ mod log;
 mod network;
 mod node;
 
+pub(crate) use air::{Air, Link};
 #[cfg(test)]
 pub(crate) use churn::{Churn, Restarts};
 pub(crate) use log::{Delivery, Dropped, Log, Sent};
-pub(crate) use network::{Fate, Link, Network};
+pub(crate) use network::{Fate, Network};
 pub(crate) use node::{Effects, TestNode};
 
 pub(crate) use super::stack::DataPath;

@@ -1,45 +1,13 @@
 //! What a test can do to a network.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
+use std::ops::{Deref, DerefMut};
 use std::time::Duration;
 
 use super::driver::{Happening, Node};
-use super::{DataPath, Log, TestNode, addr};
+use super::{Air, DataPath, Log, TestNode, addr};
 use crate::routing::link::{LinkConfig, Station};
-use crate::routing::{Event, Fix, Position, Profile, Protocol, Rng, Setup, Time, millis};
-
-/// One direction of a link. A unicast needs the other direction to exist as well.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Link {
-    /// The share of broadcasts lost.
-    pub loss: f64,
-    /// The share of unicasts lost.
-    pub unicast_loss: f64,
-    pub delay: Duration,
-    /// Each frame takes up to this much longer, which reorders them.
-    pub jitter: Duration,
-    /// Makes it a radio link, whose driver has station data.
-    pub signal_dbm: Option<f32>,
-}
-
-impl Link {
-    pub const CLEAN: Self = Self {
-        loss: 0.0,
-        unicast_loss: 0.0,
-        delay: millis(1),
-        jitter: Duration::ZERO,
-        signal_dbm: None,
-    };
-
-    pub const fn radio(signal_dbm: f32) -> Self {
-        Self { signal_dbm: Some(signal_dbm), ..Self::CLEAN }
-    }
-
-    /// Loses this share of all frames.
-    pub const fn lossy(loss: f64) -> Self {
-        Self { loss, unicast_loss: loss, ..Self::CLEAN }
-    }
-}
+use crate::routing::{Event, Fix, Position, Profile, Protocol, Rng, Setup};
 
 /// What goes wrong with one reception of a control message.
 #[derive(Clone, Copy, Debug)]
@@ -65,17 +33,27 @@ pub(crate) struct Network<P: ?Sized = dyn Protocol> {
     /// What the radios' driver makes of the truth.
     pub driver: fn(Station) -> Station,
     pub(super) path: DataPath,
-    pub(super) now: Time,
-    pub(super) rng: Rng,
+    pub(super) air: Air<Happening>,
     pub(super) nodes: Vec<Node<P>>,
-    /// By time, and then by order of scheduling.
-    pub(super) agenda: BTreeMap<(Time, u64), (usize, Happening)>,
-    pub(super) scheduled: u64,
     /// The fates of the coming receptions of control messages.
     pub(super) fates: VecDeque<Option<Fate>>,
     make: Maker<P>,
     started: bool,
     packets: u32,
+}
+
+impl<P: ?Sized> Deref for Network<P> {
+    type Target = Air<Happening>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.air
+    }
+}
+
+impl<P: ?Sized> DerefMut for Network<P> {
+    fn deref_mut(&mut self) -> &mut Self::Target {
+        &mut self.air
+    }
 }
 
 impl<P: Protocol + ?Sized> Network<P> {
@@ -94,62 +72,13 @@ impl<P: Protocol + ?Sized> Network<P> {
             driver: |truth| truth,
             link_config: LinkConfig::new(Profile::Field),
             path,
-            now: Time::ZERO,
-            rng: Rng::new(seed),
+            air: Air::new(count, seed),
             nodes: (0..count).map(|_| Node::default()).collect(),
-            agenda: BTreeMap::new(),
-            scheduled: 0,
             fates: VecDeque::new(),
             make: Box::new(make),
             started: false,
             packets: 0,
         }
-    }
-
-    pub fn len(&self) -> usize {
-        self.nodes.len()
-    }
-
-    pub fn now(&self) -> Time {
-        self.now
-    }
-
-    /// Sets one direction of a link, or removes it.
-    pub fn set_link(&mut self, from: usize, to: usize, link: Option<Link>) {
-        match link {
-            Some(link) => self.nodes[from].links.insert(to, link),
-            None => self.nodes[from].links.remove(&to),
-        };
-    }
-
-    pub fn link_with(&mut self, a: usize, b: usize, link: Link) {
-        self.set_link(a, b, Some(link));
-        self.set_link(b, a, Some(link));
-    }
-
-    /// Makes a clean link, or heals a cut one.
-    pub fn link(&mut self, a: usize, b: usize) {
-        self.link_with(a, b, Link::CLEAN);
-    }
-
-    pub fn links(&mut self, pairs: &[(usize, usize)]) {
-        pairs.iter().for_each(|&(a, b)| self.link(a, b));
-    }
-
-    /// Links each node to the one after it.
-    pub fn line(&mut self, nodes: impl IntoIterator<Item = usize>) {
-        let nodes: Vec<_> = nodes.into_iter().collect();
-        nodes.windows(2).for_each(|pair| self.link(pair[0], pair[1]));
-    }
-
-    /// Removes a link without a word to either end.
-    pub fn cut(&mut self, a: usize, b: usize) {
-        self.set_link(a, b, None);
-        self.set_link(b, a, None);
-    }
-
-    pub fn is_linked(&self, from: usize, to: usize) -> bool {
-        self.nodes[from].links.contains_key(&to)
     }
 
     /// Spoils receptions of control messages, which are numbered from now.
@@ -196,9 +125,8 @@ impl<P: Protocol + ?Sized> Network<P> {
     /// Silences a node at once. It forwards nothing more.
     pub fn crash(&mut self, node: usize) {
         self.start_all();
-        self.agenda.retain(|_, (owner, what)| *owner != node || what.is_in_the_air());
-        let old = std::mem::take(&mut self.nodes[node]);
-        self.nodes[node] = Node { links: old.links, fix: old.fix, ..Node::default() };
+        self.air.forget(|owner, what| owner == node && !what.is_in_the_air());
+        self.nodes[node] = Node { fix: self.nodes[node].fix, ..Node::default() };
     }
 
     /// Starts a node afresh, after crashing it if it was running.
@@ -220,7 +148,7 @@ impl<P: Protocol + ?Sized> Network<P> {
     fn boot(&mut self, node: usize) {
         let sees_every_packet = self.path != DataPath::Kernel;
         let setup = Setup { address: addr(node), sees_every_packet, range: self.range };
-        let (link, rng) = (self.link_config.clone(), Rng::new(self.rng.bits()));
+        let (link, rng) = (self.link_config.clone(), Rng::new(self.air.rng.bits()));
         let lone = TestNode::on_path(setup, self.path, link, rng, (self.make)(&setup));
         self.nodes[node].running = Some(lone);
         self.dispatch(node, Event::Start);
@@ -237,15 +165,9 @@ impl<P: Protocol + ?Sized> Network<P> {
     /// Runs until `done`, which is asked after every step, and says whether that came in time.
     pub fn run_until(&mut self, limit: Duration, mut done: impl FnMut(&Self) -> bool) -> bool {
         self.start_all();
-        let end = self.now + limit;
+        let end = self.now() + limit;
         while !done(self) {
-            assert!(self.agenda.len() < 1_000_000, "a storm at {:?}", self.now);
-            let Some(next) = self.agenda.first_entry().filter(|next| next.key().0 <= end) else {
-                self.now = end;
-                return false;
-            };
-            let ((at, _), (node, what)) = next.remove_entry();
-            self.now = at;
+            let Some((node, what)) = self.air.next(end) else { return false };
             self.happen(node, what);
         }
         true

@@ -22,7 +22,7 @@ pub use neighbour::{Recorder, announcement, aodv_hello, dsdv_routes, inject};
 pub use network::OURS;
 pub use process::{MANETD, Process, assert_has, fails, json, manetd, succeeds};
 pub use traffic::{Flow, Icmp, transfer, transfer_for};
-pub use waiting::{PATIENCE, eventually, millis, secs, target, within};
+pub use waiting::{PATIENCE, eventually, millis, secs, within};
 
 /// For tests that allow no loss: a daemon that a loaded machine holds up is not taken for gone.
 pub const CALM: &str = "--set link_suspect=100 --set link_timeout=20s";

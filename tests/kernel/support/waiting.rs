@@ -28,13 +28,3 @@ pub fn within(limit: Duration, what: &str, mut holds: impl FnMut() -> bool) -> D
     }
     began.elapsed()
 }
-
-/// A time that the documentation promises. It is shown and enforced only if `MANETD_TARGETS` is set,
-/// which is for an idle machine.
-#[track_caller]
-pub fn target(what: &str, took: Duration, limit: Duration) {
-    if std::env::var_os("MANETD_TARGETS").is_some() {
-        eprintln!("{what}: {:.3} s, of {:.1} s allowed", took.as_secs_f64(), limit.as_secs_f64());
-        assert!(took <= limit, "{what} took {took:?}");
-    }
-}

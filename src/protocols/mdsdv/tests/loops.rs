@@ -15,7 +15,7 @@ fn path(churn: &Churn) -> DataPath {
 
 /// Plays the churn, and then leaves a connected network of clean links.
 fn shake<P: Protocol>(net: &mut Network<P>, churn: &Churn) {
-    net.line(0..net.len());
+    net.line(0..churn.nodes);
     churn.play(net);
     for (a, b) in (0..churn.nodes).flat_map(|a| (0..a).map(move |b| (a, b))) {
         let stays = a == b + 1 || (net.is_linked(a, b) && net.is_linked(b, a));

@@ -2,9 +2,9 @@
 
 use ipnet::IpNet;
 
-use super::host::{Family, Host, LOCAL_TABLE, Link, MAIN_TABLE, Route, Rule};
-use super::networks::{Networks, Setup};
-use super::reach::{self, Wanted};
+use crate::node::host::{Family, Host, LOCAL_TABLE, Link, MAIN_TABLE, Route, Rule};
+use crate::node::networks::{Networks, Setup};
+use crate::node::reach::{self, Wanted};
 
 const NAMES: [&str; 4] = ["wlan0", "eth0", "tun0", "lan0"];
 

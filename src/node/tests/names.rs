@@ -1,0 +1,59 @@
+//! Host names.
+
+use super::*;
+use crate::node::events::kind;
+
+/// What each node calls this one.
+fn names_of(mesh: &Mesh, node: usize) -> Vec<String> {
+    let name = |host: &Host| host.node.as_ref()?.name_of(mesh.now(), addr(node));
+    mesh.hosts.iter().map(|host| name(host).unwrap_or_default().to_string()).collect()
+}
+
+fn want(mesh: &mut Mesh, host: usize, node: usize) {
+    mesh.drive(host, |it, now| it.services().announcements.want_name(now, addr(node)));
+}
+
+#[test]
+fn a_name_spreads_and_so_does_a_change() {
+    let mut mesh = Mesh::in_line(3, |_, _| {});
+    mesh.run(secs(10));
+    assert_eq!(names_of(&mesh, 2), ["pi2"; 3]);
+    for name in ["roof", ""] {
+        mesh.change(2, |host| host.name = name.into());
+        mesh.run(secs(10));
+        assert_eq!(names_of(&mesh, 2), [name; 3]);
+    }
+    let sent = mesh.count(kind::ANNOUNCEMENT);
+    want(&mut mesh, 0, 2);
+    mesh.run(secs(600));
+    assert_eq!(mesh.count(kind::ANNOUNCEMENT), sent);
+}
+
+#[test]
+fn a_name_never_lapses() {
+    let mut mesh = Mesh::in_line(2, |_, _| {});
+    mesh.run(secs(7500));
+    assert_eq!(names_of(&mesh, 1), ["pi1"; 2]);
+}
+
+#[test]
+fn names_are_fetched_from_afar_when_two_meshes_meet() {
+    let mut mesh = Mesh::in_line(6, |_, _| {});
+    mesh.cut(2, 3);
+    mesh.run(secs(60));
+    mesh.link(2, 3);
+    let took = mesh.until(|mesh| names_of(mesh, 5) == ["pi5"; 6]);
+    assert!(took < secs(20), "{took:?}");
+}
+
+#[test]
+fn a_name_that_nobody_knows_is_soon_given_up() {
+    let mut mesh = Mesh::in_line(3, |_, _| {});
+    mesh.run(secs(20));
+    let sent = mesh.count(kind::ANNOUNCEMENT);
+    for _ in 0..600 {
+        want(&mut mesh, 0, 9);
+        mesh.run(secs(1));
+    }
+    assert_eq!(mesh.count(kind::ANNOUNCEMENT) - sent, 3 * 4);
+}

@@ -1,0 +1,88 @@
+//! The times that docs/reference/faults.md promises.
+
+use super::host::{AIR, CABLE, Hop};
+use super::mesh::ip_of;
+use super::*;
+
+fn hop(mesh: &Mesh, from: usize, to: usize) -> Option<Hop> {
+    mesh.hosts[from].look_up(None, ip_of(addr(from)), ip_of(addr(to)))
+}
+
+#[test]
+fn the_very_first_packet_arrives_within_a_second() {
+    for protocol in every_protocol() {
+        let mut mesh = Mesh::of(&protocol, 5);
+        mesh.run(secs(4));
+        let packet = mesh.send(0, ip_of(addr(4)));
+        mesh.run(secs(1));
+        assert_eq!(mesh.arrivals[packet].len(), 1, "{protocol:?}");
+    }
+}
+
+#[test]
+fn a_flow_goes_round_a_cut_within_a_second() {
+    for protocol in every_protocol() {
+        // The cut is at the far end of the shorter way round a ring.
+        let mut mesh = Mesh::of(&protocol, 7);
+        mesh.link(6, 0);
+        mesh.run(secs(10));
+        mesh.settle(0, 3);
+        mesh.cut(2, 3);
+        let took = mesh.settle(0, 3);
+        assert!(took <= secs(1), "{protocol:?}: {took:?}");
+        assert_eq!(mesh.count("malformed"), 0);
+    }
+}
+
+#[test]
+fn a_relay_that_crashes_is_back_within_three_seconds() {
+    for (protocol, keys) in every_protocol().flat_map(|it| [(it.clone(), None), (it, Some("k"))]) {
+        let mut mesh =
+            Mesh::in_line(5, |_, host| (host.choice, host.keys) = (protocol.clone(), keys));
+        mesh.run(secs(10));
+        mesh.settle(0, 4);
+        mesh.settle(0, 2);
+        mesh.restart(2, |_| {});
+        let took = mesh.settle(0, 2) + mesh.settle(0, 4);
+        assert!(took <= secs(3), "{protocol:?}, {keys:?}: {took:?}");
+    }
+}
+
+#[test]
+fn a_node_is_routed_to_within_a_second_of_its_start_and_no_longer_after_its_stop() {
+    let mut mesh = Mesh::in_line(3, |_, _| {});
+    mesh.crash(2);
+    mesh.run(secs(60));
+    mesh.restart(2, |_| {});
+    let is_routed = |mesh: &mut Mesh| hop(mesh, 0, 2) == Some(Hop::Neighbour(AIR, addr(1)));
+    assert!(mesh.until(is_routed) <= secs(1));
+    mesh.run(secs(60));
+    mesh.stop(2);
+    assert!(mesh.until(|mesh| !is_routed(mesh)) <= secs(1));
+}
+
+#[test]
+fn a_flow_leaves_a_dead_cable_for_the_radio_within_300_ms() {
+    let mut mesh = Mesh::in_line(2, |_, host| (host.has_cable, host.keys) = (true, Some("k")));
+    let ends = (mesh.cable(0), mesh.cable(1));
+    mesh.link(ends.0, ends.1);
+    mesh.run(secs(10));
+    mesh.settle(0, 1);
+    assert_eq!(hop(&mesh, 0, 1), Some(Hop::Neighbour(CABLE, addr(1))));
+    mesh.cut(ends.0, ends.1);
+    let took = mesh.settle(0, 1);
+    assert!(took <= millis(300), "{took:?}");
+    assert_eq!(hop(&mesh, 0, 1), Some(Hop::Neighbour(AIR, addr(1))));
+}
+
+#[test]
+fn routes_outlive_a_protocol_that_is_restarted() {
+    let mut mesh = Mesh::in_line(3, |_, _| {});
+    mesh.settle(0, 2);
+    mesh.change(0, |host| host.choice.proto = Some("dsdv".into()));
+    mesh.run(secs(9));
+    assert_eq!(hop(&mesh, 0, 2), Some(Hop::Neighbour(AIR, addr(1))));
+    mesh.run(secs(2));
+    assert_eq!(hop(&mesh, 0, 2), Some(Hop::Node));
+    assert!(mesh.hosts[0].count("other_protocol") > 0);
+}
