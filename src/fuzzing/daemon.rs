@@ -1,4 +1,4 @@
-//! What the daemon itself reads: announcements, the trailer, encapsulated IP packets, what its packet
+//! What the daemon itself reads: the services' datagrams, the trailer, encapsulated IP packets, what its packet
 //! sockets see, and both ends of the control socket.
 
 use etherparse::PacketBuilder;
@@ -11,25 +11,25 @@ use crate::daemon::control::Request;
 use crate::daemon::control::report::{MonitorEvent, NeighbourRow, RouteRow, Status};
 use crate::linux::{capture, flow_monitor};
 use crate::node::entropy::Entropy;
+use crate::node::events::Event;
+use crate::node::host::DEFAULT_PREFIX;
 use crate::node::ip;
 use crate::node::multicast::Groups;
-use crate::node::services::announcements::{Announcements, Metric, OwnPrefixes};
+use crate::node::plan::Plan;
+use crate::node::policy::Policy;
 use crate::node::services::sessions::{Endpoints, Keys, Sessions, Verdict};
-use crate::node::services::topology::{Report, Sender, Topology};
-use crate::node::services::transit::{self, Exit, Host, Key, Transit};
+use crate::node::services::{self, Services, transit};
 use crate::protocols::Choice;
 use crate::routing::multicast::Action;
 use crate::routing::stack::{Output, Stack};
 use crate::routing::wire::{self, WireId};
-use crate::routing::{Addr, Profile, RateLimit, Rng, Time, millis};
+use crate::routing::{Addr, Profile, Rng, Time, millis};
 
 pub const DAEMON: Target =
     Target { run: |input| run_part(PARTS, input), seeds: || seeds_of(PARTS) };
 
 const PARTS: &[Part] = &[
-    (announcements, directory_seeds),
-    (route_requests, route_request_seeds),
-    (topology, topology_seeds),
+    (mesh_services, service_seeds),
     (trailer, trailer_seeds),
     (carried, carried_seeds),
     (sniffed, sniffed_seeds),
@@ -39,113 +39,93 @@ const PARTS: &[Part] = &[
 const OWN: Addr = Addr::of_node(0);
 const PEER: Addr = Addr::of_node(1);
 const MAX_DATAGRAM: usize = 548;
-const LINK: Metric = Metric { cost: 1, lossy: false, mtu: 1500 };
+
+/// A gateway with two LANs, whose neighbour is node 1.
+struct Host(Addr, Services, Stack);
+
+impl Host {
+    fn new(index: usize) -> Self {
+        let (address, mut stack) = (Addr::of_node(index), stack_of(index));
+        let mut services = Services::new(address, Entropy::seeded(index as u64));
+        let announce = ["0.0.0.0/0", &format!("192.168.{index}.0/24"), "fd00:5::/64"];
+        let policy = Policy {
+            plan: Plan { address: Some(address), mesh: vec![DEFAULT_PREFIX], ..Plan::default() },
+            announce: announce.into_iter().flat_map(str::parse).collect(),
+            accept: vec![Default::default()],
+            kernel_forwards: true,
+            ..Policy::default()
+        };
+        services.follow(Time::ZERO, policy, "pi".to_owned().into(), 1500);
+        stack.max_message = MAX_DATAGRAM;
+        Self(address, services, stack)
+    }
+
+    fn hear(&mut self, now: Time, from: Addr, datagram: &[u8]) {
+        let ends = Endpoints { from, to: Some(self.0), port: wire::PORT };
+        self.1.open(now, ends, datagram);
+        wire::parse(datagram).into_iter().for_each(|(id, body)| {
+            self.1.receive(now, &self.2, ends, id, body);
+        });
+    }
+
+    /// Runs until `end`. Returns its datagrams, and whether it has understood what it was told.
+    fn run(&mut self, mut now: Time, end: Time) -> (Vec<Vec<u8>>, bool) {
+        let (Self(_, services, stack), mut datagrams, mut understood) = (self, Vec::new(), true);
+        services.look(now, Some(PEER));
+        loop {
+            services.tick(now, stack, &["a problem".into()]);
+            services.update(now, stack);
+            services.transit.rules(&transit::Host { interfaces: vec!["wlan0"], ..<_>::default() });
+            while let Some(output) = services.output() {
+                match output {
+                    services::Output::Send { datagram, .. } => datagrams.push(datagram),
+                    services::Output::Event(Event::Rejected { kind: "malformed", .. }) => {
+                        understood = false
+                    }
+                    services::Output::Event(_) => {}
+                }
+            }
+            let Some(due) = services.deadline().filter(|&due| due <= end) else { break };
+            assert!(due > now, "its timer is stuck");
+            now = due;
+        }
+        (datagrams, understood)
+    }
+}
 
 /// Whatever a node is told, what it passes on fits a datagram and can be read.
-fn announcements(input: &[u8]) -> bool {
-    let [mut node, mut next] =
-        [0, 2].map(|index| Announcements::new(Addr::of_node(index), Rng::new(index as u64)));
-    let (mut now, mut understood) = (Time::ZERO, true);
-    node.first_neighbour_heard(now);
+fn mesh_services(input: &[u8]) -> bool {
+    let ([mut node, mut next], mut now, mut understood) = ([0, 2].map(Host::new), Time::ZERO, true);
     for step in steps(input) {
-        understood &= node.receive(now, step.bytes, LINK, &mut RateLimit::per_second(1000)).is_ok();
-        let end = now + step.wait();
-        while let Some(due) = node.deadline().filter(|&due| due <= end) {
-            now = now.max(due);
-            for datagram in node.tick(now, MAX_DATAGRAM) {
-                assert!(datagram.len() <= MAX_DATAGRAM);
-                assert_eq!(
-                    next.receive(now, &datagram, LINK, &mut RateLimit::per_second(1000)),
-                    Ok(())
-                );
-            }
-        }
-        now = end;
-        assert!(node.offers().all(|offer| offer.owner != OWN && offer.owner.is_host()));
-    }
-    understood
-}
-
-fn directory_seeds() -> Vec<Vec<u8>> {
-    let said_by = |address| {
-        let mut node = Announcements::new(address, Rng::new(7));
-        let prefixes = ["0.0.0.0/0", "192.168.5.0/24", "fd00:5::/64"].map(str::parse);
-        let prefixes = prefixes.into_iter().flatten().collect();
-        node.announce(
-            Time::ZERO,
-            OwnPrefixes { prefixes, urgent: true, no_uplink: false, mtu: 1500 },
-        );
-        node.first_neighbour_heard(Time::ZERO);
-        let ticks = (0..60).map(|tick| Time::ZERO + millis(100 * tick));
-        series(0, &ticks.flat_map(|now| node.tick(now, MAX_DATAGRAM)).collect::<Vec<_>>())
-    };
-    vec![said_by(PEER), said_by(OWN)]
-}
-
-/// Whatever neighbours ask for, the node's own requests can be read and its timer moves on.
-fn route_requests(input: &[u8]) -> bool {
-    let (mut node, mut now, mut understood) = (Transit::new(OWN), Time::ZERO, true);
-    for step in steps(input) {
-        let items = transit::wire::decode(step.bytes);
-        understood &= items.is_ok();
-        for item in items.into_iter().flatten() {
-            node.receive(now, Addr::of_node(1 + usize::from(step.peer % 2)), item, true);
-        }
+        node.hear(now, Addr::of_node(1 + 2 * usize::from(step.peer % 2)), step.bytes);
+        let (datagrams, was_read) = node.run(now, now + step.wait());
         now += step.wait();
-        for items in node.tick(now, |_| Some(PEER)).values() {
-            let datagrams = transit::wire::encode(items, MAX_DATAGRAM);
-            assert!(
-                datagrams
-                    .iter()
-                    .all(|it| it.len() <= MAX_DATAGRAM && transit::wire::decode(it).is_ok())
-            );
+        understood &= was_read && wire::parse(step.bytes).is_ok();
+        for datagram in datagrams {
+            assert!(datagram.len() <= MAX_DATAGRAM);
+            next.hear(now, OWN, &datagram);
         }
-        assert!(node.deadline().is_none_or(|due| due > now));
-        node.rules(&Host { interfaces: vec!["wlan0"], table: 254, ..Host::default() });
+        assert!(next.run(now, now).1);
+        let mut offers = node.1.announcements.offers();
+        assert!(offers.all(|offer| offer.owner != OWN && offer.owner.is_host()));
     }
     understood
 }
 
-fn route_request_seeds() -> Vec<Vec<u8>> {
-    use transit::wire::{Item, Kind};
-    let key = Key { source: Default::default(), destination: Default::default() };
-    let exit = Exit { owner: Addr::of_node(9), mtu: 1500 };
-    let items = [Kind::Request, Kind::Grant, Kind::Refusal].map(|kind| Item { kind, key, exit });
-    vec![series(0, &items.map(|item| transit::wire::encode(&[item], MAX_DATAGRAM).concat()))]
-}
-
-fn blank_report(address: Addr) -> Report {
-    let (name, problems) = ("pi".to_owned().into(), vec!["a problem".into()]);
-    Report { address, name, position: None, route: None, problems, links: Vec::new() }
-}
-
-/// Whatever a node is asked or told, what it passes on fits a datagram and its timer moves on.
-fn topology(input: &[u8]) -> bool {
-    let (mut node, mut now, mut understood) = (Topology::new(OWN, Rng::new(1)), Time::ZERO, true);
-    for step in steps(input) {
-        node.look(now, None);
-        let from = Sender { address: PEER, cost: 1, is_lossy: step.peer % 2 == 1 };
-        understood &= node.receive(now, from, step.bytes).is_ok();
-        now += step.wait();
-        let sent = node.tick(now, MAX_DATAGRAM, &|_, _| blank_report(OWN));
-        assert!(sent.iter().all(|(_, datagram)| datagram.len() <= MAX_DATAGRAM));
-        assert!(node.deadline().is_none_or(|due| due > now));
-    }
-    understood
-}
-
-/// A neighbour's query and its report, for our own map and for another node's.
-fn topology_seeds() -> Vec<Vec<u8>> {
-    let answers_to = |origin| {
-        let query = Topology::new(origin, Rng::new(2)).look(Time::ZERO, Some(PEER));
-        let mut peer = Topology::new(PEER, Rng::new(3));
-        let from = Sender { address: origin, cost: 1, is_lossy: false };
-        let _ = peer.receive(Time::ZERO, from, &query.unwrap_or_default());
-        let ticks = (0..9).map(|tick| Time::ZERO + millis(100 * tick));
-        let sent = ticks.flat_map(|now| peer.tick(now, MAX_DATAGRAM, &|_, _| blank_report(PEER)));
-        series(0, &Vec::from_iter(sent.map(|(_, datagram)| datagram)))
+/// What a neighbour says in six seconds in which it uses our LAN, and what a namesake says.
+fn service_seeds() -> Vec<Vec<u8>> {
+    let said_by = |index| {
+        let ([mut node, mut other], mut said) = ([0, index].map(Host::new), Vec::new());
+        other.1.route_changed(Time::ZERO, OWN, Some(OWN));
+        other.1.route_changed(Time::ZERO, Addr::of_node(7), Some(OWN));
+        for now in (0..30).map(|tick| Time::ZERO + millis(200 * tick)) {
+            node.run(now, now).0.iter().for_each(|datagram| other.hear(now, OWN, datagram));
+            other.1.note_use(now, [10, 77, 0, 2].into(), [192, 168, 0, 9].into(), 17.into());
+            said.extend(other.run(now, now).0);
+        }
+        series(0, &said)
     };
-    vec![answers_to(OWN), answers_to(Addr::of_node(2))]
+    vec![said_by(1), said_by(0)]
 }
 
 /// A step is sent as it is, or sealed by a neighbour that has the key and answers challenges.
@@ -184,7 +164,7 @@ fn trailer(input: &[u8]) -> bool {
 }
 
 fn trailer_seeds() -> Vec<Vec<u8>> {
-    let challenge = wire::encode(WireId::Challenge, &(Some([1u8; 8]), Some(([2u8; 8], 300u32))));
+    let challenge = wire::encode(WireId::Sessions, &(Some([1u8; 8]), Some(([2u8; 8], 300u32))));
     vec![series(0, &[Sessions::greeting(), challenge, b"a message".to_vec()])]
 }
 
@@ -246,8 +226,7 @@ fn sniffed_seeds() -> Vec<Vec<u8>> {
     vec![[&[0, 1, 8, 0, 6, 4, 0, 2][..], &[2; 6], &peer, &[4; 6], &own].concat()]
 }
 
-/// Anyone may connect to the daemon, and anyone may pose as one.
-fn multicast_node(index: usize) -> Stack {
+fn stack_of(index: usize) -> Stack {
     let protocol = Choice::default().select(Profile::Field).expect("the default is valid");
     protocol.stack(Addr::of_node(index), protocol.data_path(), None, Rng::new(index as u64))
 }
@@ -277,7 +256,7 @@ fn multicast_frames(node: &mut Stack, now: &mut Time, end: Time) -> Option<Vec<V
 
 /// Whatever a node is told, what it passes on can be read.
 fn multicast(input: &[u8]) -> bool {
-    let ([mut node, mut next], mut understood) = ([0, 2].map(multicast_node), true);
+    let ([mut node, mut next], mut understood) = ([0, 2].map(stack_of), true);
     let mut now = Time::ZERO;
     for step in steps(input) {
         node.multicast_frame(now, Addr::of_node(1 + usize::from(step.peer)), step.bytes);
@@ -291,7 +270,7 @@ fn multicast(input: &[u8]) -> bool {
 }
 
 fn multicast_seeds() -> Vec<Vec<u8>> {
-    let (mut node, mut now, mut packet) = (multicast_node(1), Time::ZERO, Vec::new());
+    let (mut node, mut now, mut packet) = (stack_of(1), Time::ZERO, Vec::new());
     let udp = PacketBuilder::ipv4([10, 77, 0, 2], [239, 2, 3, 1], 1).udp(1, 2);
     udp.write(&mut packet, b"x").expect("it is short");
     (0..12).for_each(|_| _ = node.send_multicast(now, 0, packet.clone().into()));
@@ -301,6 +280,7 @@ fn multicast_seeds() -> Vec<Vec<u8>> {
     )]
 }
 
+/// Anyone may connect to the daemon, and anyone may pose as one.
 fn control(line: &[u8]) -> bool {
     Request::parse(line).is_some()
         | serde_json::from_slice::<Status>(line).is_ok()

@@ -168,9 +168,12 @@ fn count_overhead(lab: &Lab, ours: bool, tally: &mut Tally) -> Result<()> {
                 crate::scenario::metrics::Count { packets: traffic.packets, bytes: traffic.bytes };
             match kind.as_str() {
                 kind::DATA | kind::PROBE => {}
-                kind::ACK | kind::PING | kind::ANNOUNCEMENT | kind::CHALLENGE => {
-                    tally.link += count
-                }
+                kind::ACK
+                | kind::PING
+                | kind::ANNOUNCEMENT
+                | kind::ADDRESS
+                | kind::NAME
+                | kind::CHALLENGE => tally.link += count,
                 _ => {
                     *control_packets += count.packets;
                     *tally.control.entry(kind.into()).or_default() += count

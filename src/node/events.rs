@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use crate::routing::{Addr, DropReason, Rejection};
+use crate::routing::{Addr, DropReason, Rejection, wire};
 
 /// What is sent besides the protocol's own messages, as the counters name it.
 pub(crate) mod kind {
@@ -11,6 +11,8 @@ pub(crate) mod kind {
     pub(crate) const ACK: &str = "tunnel_ack";
     pub(crate) const DATA: &str = "data";
     pub(crate) const ANNOUNCEMENT: &str = "directory";
+    pub(crate) const ADDRESS: &str = "address";
+    pub(crate) const NAME: &str = "name";
     pub(crate) const TRANSIT: &str = "transit";
     pub(crate) const TOPOLOGY: &str = "topology";
     pub(crate) const MULTICAST: &str = "multicast";
@@ -48,6 +50,12 @@ pub(crate) enum Event {
     Notice(String),
 }
 
+/// What is wrong with a neighbour whose datagrams have this version, and the cure.
+pub(crate) fn other_version(theirs: u8) -> String {
+    let (ours, behind) = (wire::VERSION, if theirs < wire::VERSION { "that" } else { "this" });
+    format!("it uses wire version {theirs}, and this node {ours}; upgrade manetd on {behind} node")
+}
+
 impl Event {
     pub fn dropped(reason: DropReason) -> Self {
         Self::Dropped(reason.name())
@@ -67,9 +75,7 @@ impl Event {
             Rejection::OtherProtocol(id) => {
                 ("other_protocol", format!("it runs another protocol (wire id {id})").into())
             }
-            Rejection::OtherVersion(it) => {
-                ("other_version", format!("it uses wire version {it}").into())
-            }
+            Rejection::OtherVersion(it) => ("other_version", other_version(it).into()),
             Rejection::TableFull => ("table_full", "it offers more than there is room for".into()),
         };
         Self::Rejected { kind, from, why }

@@ -90,7 +90,7 @@ fn mdsdv0_routes(model: &[u8], round: usize, nodes: [Ipv4Addr; 4]) -> Vec<u8> {
 /// The last part of node 2's table, with four consecutive nodes as its neighbours.
 fn source_tracing_routes(id: u8, nodes: [Ipv4Addr; 4]) -> Vec<u8> {
     let mut bytes =
-        [&[0xd5, 1, id, 0, 0, 0, 1][..], &nodes[0].octets(), &[255; 4], &[0; 4]].concat();
+        [&[0xd5, 2, id, 0, 0, 0, 1][..], &nodes[0].octets(), &[255; 4], &[0; 4]].concat();
     for node in nodes {
         let back = 2 * (node.to_bits() - address(2).to_bits()) - 1;
         bytes.extend([u8::from(node != nodes[0]), 1]);
@@ -199,8 +199,9 @@ fn another_wire_version_is_ignored_and_named_once() {
     let lab = Lab::bare("line:2");
     let (daemon, send) = (lab[0].start("wlan0"), inject(&lab[1], address(0), 6690));
     eventually("several are counted", || {
-        send(&[0xd5, 2, 1, 0, 0, 0]);
+        send(&[0xd5, 1, 1, 0, 0, 0]);
         lab[0].counter("rejected/other_version") >= 3
     });
-    assert_eq!(daemon.times_logged("ignoring 10.77.0.2: it uses wire version 2"), 1);
+    assert_eq!(daemon.times_logged("ignoring 10.77.0.2: it uses wire version 1"), 1);
+    assert_has(&lab[0].run(&mut manetd("status")), &["10.77.0.2", "upgrade manetd on that node"]);
 }

@@ -291,7 +291,7 @@ fn the_air_is_captured() {
         (pcap_file::pcap::PcapReader::new(file).unwrap(), 0, 0);
     while let Some(packet) = capture.next_packet() {
         frames += 1;
-        hellos += usize::from(packet.unwrap().data().get(42..45) == Some(&[0xd5, 1, 1]));
+        hellos += usize::from(packet.unwrap().data().get(42..45) == Some(&[0xd5, 2, 1]));
     }
     assert!(frames >= sent && hellos > 0, "{frames} of {sent} frames, {hellos} of MDSDV");
 }

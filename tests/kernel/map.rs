@@ -95,10 +95,10 @@ fn a_newcomer_learns_names_and_a_new_name_spreads() {
 fn a_name_from_the_air_is_made_harmless() {
     let lab = Lab::up("line:2 --proto dsdv");
     let send = inject(&lab[1], address(0), 6690);
-    let probe = [2, 10, 10, 77, 0, 9, 0, 0, 0, 0, 1, 0];
+    let probe = [0xd5, 2, 135, 10, 77, 0, 9, 0, 0, 0, 0, 1, 0, 1, 8];
     eventually("it is shown", || {
         send(&dsdv_routes(&[address(8)]));
-        send(&[&[0xd5, 1, 130, 16, 9, 8], &b"\x1b[J\"<a>\n"[..], &probe].concat());
+        send(&[&probe, &b"\x1b[J\"<a>\n"[..]].concat());
         lab[0].row("routes", "destination", "10.77.0.9")["name"] == "__J__a__"
     });
 }

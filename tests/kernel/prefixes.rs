@@ -180,8 +180,8 @@ fn the_kernel_forwards_a_prefix_through_relays_that_accept_nothing(protocol: &st
 
 fn a_next_hop_that_grants_no_route_gets_packets_encapsulated(protocol: &str) {
     let lab = Lab::bare("line:4");
-    // Like an older daemon, it ignores requests, which are the only unicast announcements.
-    lab[2].filter("input", "ip daddr 10.77.0.3 udp dport 6690 @th,80,8 130 drop");
+    // It hears no requests.
+    lab[2].filter("input", "ip daddr 10.77.0.3 udp dport 6690 @th,80,8 137 drop");
     lab[2].filter("forward", "udp dport 6691 ip dscp ef counter");
     let (laptop, server, _daemons) = laptop_and_gateway(&lab, protocol);
     server.filter("input", "ip protocol icmp drop");

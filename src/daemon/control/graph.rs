@@ -115,7 +115,7 @@ fn edges(own: Addr, neighbours: &[NeighbourRow], routes: &[RouteRow], reports: &
             reported.extend([report.address, link.neighbour]);
         }
     }
-    // Routes show the nodes that no report has reached, such as those behind an older daemon.
+    // Routes show the nodes that no report has reached.
     for route in routes {
         let Some((target, next_hop)) = destination(route).zip(route.next_hop) else { continue };
         let beyond = route.hops.map(|hops| hops.saturating_sub(1));

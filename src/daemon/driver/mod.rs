@@ -216,7 +216,7 @@ impl Driver {
     /// What makes it work less well than it could.
     pub fn warnings(&self) -> impl Iterator<Item = String> {
         let own = self.redirect_failure.clone().into_iter();
-        own.chain(self.node.warnings()).chain(self.multicast.warnings())
+        own.chain(self.node.warnings(self.clock.now())).chain(self.multicast.warnings())
     }
 
     pub fn routes(&self) -> Vec<RouteRow> {

@@ -241,7 +241,7 @@ function showChosen() {
     [id, isGateway(node) && "gateway", id === graph.router_id && "this node"].filter(Boolean).join(", "),
     latitude === null ? "" : `At ${latitude.toFixed(5)}, ${longitude?.toFixed(5)}`,
     announces.length ? `Announces ${announces.join(", ")}` : "",
-    reported ? "" : "It has not reported. It may be out of reach, or run an older manetd or lie behind one.",
+    reported ? "" : "It has not reported. It may be out of reach.",
   ];
   fill(
     "chosen",

@@ -10,6 +10,7 @@ mod receive;
 mod relaying;
 mod routes;
 mod send;
+mod versions;
 mod view;
 
 use std::collections::VecDeque;
@@ -23,6 +24,7 @@ pub(crate) use output::{Envelope, FlowFilter, Output, Radios, Reception, Seen, S
 use peers::Peers;
 pub(crate) use routes::NEXT_HOP;
 use send::{Batch, Port};
+use versions::OtherVersions;
 pub(crate) use view::{NeighbourRow, RouteRow};
 
 use super::entropy::Entropy;
@@ -69,6 +71,7 @@ pub(crate) struct Node {
     /// The best medium first, so that it gets the first copy of a broadcast.
     ports: Vec<Port>,
     peers: Peers,
+    other_versions: OtherVersions,
     /// What nodes have said of their path to a prefix of ours.
     path_mtus: Map<Addr, u16>,
     /// Those that the present rules lead to.
@@ -111,6 +114,7 @@ impl Node {
             fix: None,
             ports: Vec::new(),
             peers: Peers::default(),
+            other_versions: OtherVersions::default(),
             path_mtus: Map::default(),
             tables: Set::default(),
             handover_ends: None,
@@ -162,7 +166,7 @@ impl Node {
         let Surroundings { networks, barrier, name, tun, tun_front, can_move } = surroundings;
         (self.now, self.tun, self.tun_front, self.barrier) = (now, tun, tun_front, barrier);
         self.set_rule_failure(self.barrier.obstacle());
-        self.services.announcements.set_can_move(now, can_move);
+        self.services.addresses.set_can_move(now, can_move);
         let policy = Policy { networks, ..self.settings.policy(self.plan.clone()) };
         self.services.follow(now, policy, name, self.mtu() as u16);
         self.rebuild_routes();
@@ -236,7 +240,7 @@ impl Node {
 
     /// Whether it is this node's turn to give up a duplicate address.
     pub fn take_must_move(&mut self) -> bool {
-        self.services.announcements.take_must_move()
+        self.services.addresses.take_must_move()
     }
 
     /// Sends the packets whose wait has ended. A driver may call it to spare them the rest of a round.
@@ -247,7 +251,7 @@ impl Node {
 
     pub fn stop(&mut self, now: Time) {
         self.now = now;
-        self.services.stop(now, &self.stack);
+        self.services.stop();
         if self.started {
             self.stack.handle(now, routing::Event::Stop);
         }

@@ -6,8 +6,8 @@ use crate::node::services::Opened;
 use crate::node::services::sessions::Endpoints;
 use crate::routing::link::{Arrival, Observation};
 use crate::routing::stack::TunnelFrame;
-use crate::routing::wire::{self, WireId};
-use crate::routing::{self, Addr, Rejection, Time, multicast};
+use crate::routing::wire::{self, WireId::*};
+use crate::routing::{self, Addr, Rejection, Time};
 
 impl Node {
     pub fn receive(
@@ -17,10 +17,17 @@ impl Node {
         datagram: &[u8],
         radios: &mut dyn Radios,
     ) {
-        let Reception { from, interface, port, broadcast, .. } = *reception;
+        let Reception { from, interface, port, broadcast, ttl, .. } = *reception;
         (self.now, self.sender) = (now, from);
         if !from.is_host() || self.plan.is_own(from) {
             return self.tell(Event::rejected(from, Rejection::Malformed));
+        }
+        // Before the key, since another version may authenticate in another way.
+        if let (wire::PORT, Err(why @ Rejection::OtherVersion(version))) =
+            (port, wire::parse(datagram))
+        {
+            self.other_versions.heard(now, from, version);
+            return self.tell(Event::rejected(from, why));
         }
         let arrival = Arrival { interface, broadcast, fresh: true };
         let ends = Endpoints { from, to: (!broadcast).then_some(self.address), port };
@@ -33,8 +40,8 @@ impl Node {
             Opened::Replayed => return self.refuse("replayed", "a datagram was repeated"),
             Opened::Nothing => return,
         };
-        let is = |id| port == wire::PORT && bytes.starts_with(&wire::header(id));
-        let is_tunnel = is(WireId::TunnelData) || is(WireId::TunnelAck);
+        let parsed = (port == wire::PORT).then(|| wire::parse(bytes));
+        let is_tunnel = matches!(parsed, Some(Ok((TunnelData | TunnelAck, _))));
         let mac = if is_tunnel { None } else { radios.source_of(interface, from) };
         self.peers.heard(now, from, interface);
         self.check_mac(from, interface, mac);
@@ -45,14 +52,31 @@ impl Node {
         if broadcast {
             self.broadcast_heard(reception);
         }
-        if is_tunnel {
-            self.receive_frame(reception, bytes);
-        } else if port == wire::PORT && multicast::is_frame(bytes) {
-            if !self.settings.groups.prefixes.is_empty() {
-                self.stack.multicast_frame(now, from, bytes);
+        match parsed {
+            _ if is_tunnel => return self.receive_frame(reception, bytes),
+            Some(Ok((Multicast, _))) if self.settings.groups.prefixes.is_empty() => return,
+            Some(Ok((Multicast, _))) => return self.stack.multicast_frame(now, from, bytes),
+            Some(Ok(_)) => self.other_versions.forget(from),
+            _ => {}
+        }
+        self.tell(Event::Count("message_received"));
+        if !self.peers.get_mut(from).is_some_and(|peer| peer.messages.allow(now)) {
+            return self.refuse("flood", "it sends far too many messages");
+        }
+        match parsed {
+            Some(Ok((Probe, body))) => self.probe_heard(from, interface, body),
+            Some(Ok((id, body))) if self.services.receive(now, &self.stack, ends, id, body) => {}
+            _ if port == self.settings.protocol.descriptor.port => {
+                self.stack.handle(now, routing::Event::Message { from, ttl, broadcast, bytes })
             }
-        } else {
-            self.receive_message(reception, ends, bytes);
+            Some(Ok((id, _))) => {
+                self.tell(Event::rejected(from, Rejection::OtherProtocol(id as u8)))
+            }
+            Some(Err(why)) => self.tell(Event::rejected(from, why)),
+            None => {
+                let why = format!("it runs another protocol, on UDP port {port}");
+                self.tell(Event::refused("other_protocol", from, why));
+            }
         }
     }
 
@@ -64,28 +88,6 @@ impl Node {
             ),
             Some(frame) => self.stack.tunnel_frame(self.now, from, broadcast, frame),
             None => self.tell(Event::rejected(from, Rejection::Malformed)),
-        }
-    }
-
-    fn receive_message(&mut self, reception: &Reception, ends: Endpoints, bytes: &[u8]) {
-        let (now, Reception { from, interface, port, broadcast, ttl, .. }) = (self.now, *reception);
-        self.tell(Event::Count("message_received"));
-        if !self.peers.get_mut(from).is_some_and(|peer| peer.messages.allow(now)) {
-            return self.refuse("flood", "it sends far too many messages");
-        }
-        if self.services.receive(now, &self.stack, ends, bytes) {
-            return;
-        }
-        match wire::body(WireId::Probe, bytes) {
-            Ok(body) if port == wire::PORT => self.probe_heard(from, interface, body),
-            _ if port == self.settings.protocol.descriptor.port => {
-                self.stack.handle(now, routing::Event::Message { from, ttl, broadcast, bytes })
-            }
-            Err(why) if port == wire::PORT => self.tell(Event::rejected(from, why)),
-            _ => {
-                let why = format!("it runs another protocol, on UDP port {port}");
-                self.tell(Event::refused("other_protocol", from, why));
-            }
         }
     }
 

@@ -74,10 +74,11 @@ impl Node {
     }
 
     /// What makes it work less well than it could.
-    pub fn warnings(&self) -> impl Iterator<Item = String> {
-        self.rule_failure.iter().map(|cause| {
+    pub fn warnings(&self, now: Time) -> impl Iterator<Item = String> {
+        let rules = self.rule_failure.iter().map(|cause| {
             format!("packets for announced prefixes cross this node encapsulated, since {cause}")
-        })
+        });
+        rules.chain(self.other_versions.warnings(now))
     }
 
     pub fn relaying(&self) -> Option<Relaying> {
@@ -94,14 +95,14 @@ impl Node {
     }
 
     pub fn name_of(&self, now: Time, node: Addr) -> Option<Name> {
-        self.services.announcements.name_of(now, node)
+        self.services.names.get(now, node)?.unless_empty()
     }
 
     /// Some protocols list destinations for which they set no route.
     pub fn want_names(&mut self, now: Time) {
         let neighbours = self.stack.neighbours(now).into_iter().map(|link| link.info.address);
         for node in neighbours.chain(self.stack.routes(now).iter().map(|route| route.destination)) {
-            self.services.announcements.want_name(now, node);
+            self.services.names.want(now, node);
         }
     }
 

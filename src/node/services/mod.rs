@@ -3,7 +3,10 @@
 //! Each service is a state machine of its own. [`Services`] joins them to each other and to the
 //! stack, which is kept apart so that a simulation without services pays nothing for them.
 
+mod addresses;
 pub(crate) mod announcements;
+mod flood;
+mod names;
 mod owners;
 pub(crate) mod prefixes;
 pub(crate) mod sessions;
@@ -13,8 +16,10 @@ pub(crate) mod transit;
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use announcements::{Announcements, Metric, OwnPrefixes};
+use addresses::Addresses;
+use announcements::{Announcements, OwnPrefixes, PathMetric};
 use ipnet::Ipv4Net;
+use names::Names;
 use prefixes::Prefixes;
 use sessions::{Endpoints, Keys, Sessions, TRAILER_LEN, Verdict};
 use topology::{Report, Sender, Topology};
@@ -27,14 +32,11 @@ use super::policy::Policy;
 use crate::routing::link::LinkInfo;
 use crate::routing::stack::Stack;
 use crate::routing::wire::{self, WireId};
-use crate::routing::{
-    Addr, Map, Position, RateLimit, Rejection, Set, Time, earliest, millis, secs,
-};
+use crate::routing::{Addr, Map, Position, Rejection, Set, Time, earliest, secs};
 
 /// After this much silence a node counts as isolated, and probes its address again with the next
 /// neighbour.
 const ISOLATED_AFTER: Duration = secs(60);
-const MAX_NEIGHBOURS: usize = 1024;
 
 pub(crate) struct Services {
     address: Addr,
@@ -53,11 +55,11 @@ pub(crate) struct Services {
     /// The protocol's, which may outlive it for a while.
     pub next_hops: Map<Addr, Addr>,
     last_heard: Option<Time>,
-    /// Limits how many unknown origins each neighbour may add.
-    new_origins: Map<Addr, RateLimit>,
     is_duplicate: bool,
     pub sessions: Option<Sessions>,
     pub announcements: Announcements,
+    pub addresses: Addresses,
+    pub names: Names,
     pub prefixes: Prefixes,
     pub transit: Transit,
     pub topology: Topology,
@@ -96,10 +98,11 @@ impl Services {
             grants_routes: true,
             next_hops: Map::default(),
             last_heard: None,
-            new_origins: Map::default(),
             is_duplicate: false,
             sessions: None,
             announcements: Announcements::new(address, entropy.rng()),
+            addresses: Addresses::new(address, entropy.rng()),
+            names: Names::new(address, entropy.rng()),
             prefixes: Prefixes::default(),
             transit: Transit::new(address),
             topology: Topology::new(address, entropy.rng()),
@@ -115,7 +118,9 @@ impl Services {
     /// Takes up the settings and the host's state, and chooses the prefixes' owners anew.
     pub fn follow(&mut self, now: Time, policy: Policy, name: Name, mtu: u16) {
         (self.sources, self.policy, self.mtu) = (policy.sources(), policy, mtu);
-        self.announcements.set_name(now, name);
+        if std::mem::replace(&mut self.names.own, name) != self.names.own {
+            self.addresses.name_changed(now);
+        }
         self.announce(now);
         self.choose_owners(now);
     }
@@ -173,7 +178,8 @@ impl Services {
         match opened.unwrap_or(Verdict::Genuine(datagram)) {
             Verdict::Genuine(payload) => {
                 if self.last_heard.replace(now).is_none_or(|last| now - last > ISOLATED_AFTER) {
-                    self.announcements.first_neighbour_heard(now);
+                    self.addresses.first_neighbour_heard(now);
+                    self.announcements.announce_soon(now);
                 }
                 return Opened::Genuine(payload);
             }
@@ -186,39 +192,48 @@ impl Services {
         Opened::Nothing
     }
 
-    /// Takes an opened datagram. False if it is no service's.
-    pub fn receive(&mut self, now: Time, stack: &Stack, ends: Endpoints, datagram: &[u8]) -> bool {
-        let is = |id| ends.port == wire::PORT && datagram.starts_with(&wire::header(id));
-        if is(WireId::Challenge) {
-            self.tell(Event::refused("keyed", ends.from, "it uses a key, and this node has none"));
-        } else if !is(WireId::Announcements) {
-            return false;
-        } else if let Err(why) = self.read_items(now, stack, ends, datagram) {
-            self.tell(Event::rejected(ends.from, why));
-        }
-        true
-    }
-
-    fn read_items(
+    /// Takes the body of an opened datagram for [`wire::PORT`]. False if `id` is no service's.
+    pub fn receive(
         &mut self,
         now: Time,
         stack: &Stack,
-        Endpoints { from, to, .. }: Endpoints,
-        datagram: &[u8],
-    ) -> Result<(), Rejection> {
-        let (cost, lossy) = stack.hop_cost(now, from);
-        if self.new_origins.len() >= MAX_NEIGHBOURS && !self.new_origins.contains_key(&from) {
-            self.new_origins.swap_remove_index(self.entropy.bits() as usize % MAX_NEIGHBOURS);
-        }
-        let limit = self.new_origins.entry(from).or_insert(RateLimit::new(millis(200), 256));
-        self.announcements.receive(now, datagram, Metric { cost, lossy, mtu: self.mtu }, limit)?;
-        self.topology.receive(now, Sender { address: from, cost, is_lossy: lossy }, datagram)?;
-        if to.is_some() { self.read_requests(now, stack, from, datagram) } else { Ok(()) }
+        ends: Endpoints,
+        id: WireId,
+        body: &[u8],
+    ) -> bool {
+        let from = ends.from;
+        let outcome = match id {
+            WireId::Announcements => {
+                let (cost, lossy) = stack.hop_cost(now, from);
+                let link = PathMetric { cost, lossy, mtu: self.mtu };
+                self.announcements.receive(now, from, link, body, |it| self.names.want(now, it))
+            }
+            WireId::Addresses => self.addresses.receive(now, body, &mut self.names).map(|news| {
+                if news {
+                    self.announcements.announce_soon(now);
+                }
+            }),
+            WireId::Names => self.names.receive(now, body),
+            WireId::Topology => {
+                let (cost, is_lossy) = stack.hop_cost(now, from);
+                self.topology.receive(now, Sender { address: from, cost, is_lossy }, body)
+            }
+            WireId::Transit if ends.to.is_some() => self.read_requests(now, stack, from, body),
+            WireId::Transit => Err(Rejection::Malformed),
+            // With a key, `open` has dealt with it.
+            WireId::Sessions => {
+                self.tell(Event::refused("keyed", from, "it uses a key, and this node has none"));
+                Ok(())
+            }
+            _ => return false,
+        };
+        outcome.unwrap_or_else(|why| self.tell(Event::rejected(from, why)));
+        true
     }
 
     pub fn route_changed(&mut self, now: Time, destination: Addr, next_hop: Option<Addr>) {
         if let Some(next_hop) = next_hop {
-            self.announcements.want_name(now, destination);
+            self.names.want(now, destination);
             self.next_hops.insert(destination, next_hop);
         } else {
             self.next_hops.swap_remove(&destination);
@@ -237,6 +252,8 @@ impl Services {
     pub fn deadline(&self) -> Option<Time> {
         earliest([
             self.announcements.deadline(),
+            self.addresses.deadline(),
+            self.names.deadline(),
             self.prefixes.deadline(),
             self.transit.deadline(),
             self.topology.deadline(),
@@ -249,6 +266,12 @@ impl Services {
         for datagram in self.announcements.tick(now, stack.max_message) {
             self.send(kind::ANNOUNCEMENT, None, datagram);
         }
+        for datagram in self.addresses.tick(now, stack.max_message, &mut self.names) {
+            self.send(kind::ADDRESS, None, datagram);
+        }
+        for datagram in self.names.tick(now, stack.max_message) {
+            self.send(kind::NAME, None, datagram);
+        }
         for (to, challenge) in self.sessions.as_mut().map_or(Vec::new(), |it| it.renewals(now)) {
             self.send(kind::CHALLENGE, Some(to), challenge);
         }
@@ -260,7 +283,7 @@ impl Services {
             };
             Report {
                 address: self.address,
-                name: self.announcements.name_of(now, self.address).unwrap_or_default(),
+                name: self.names.own.clone(),
                 position: self.position,
                 route: target.and_then(|target| Some((target, stack.next_hop(target)?))),
                 problems: duplicate.iter().chain(problems).cloned().collect(),
@@ -273,8 +296,8 @@ impl Services {
     }
 
     /// Withdraws this node's prefixes.
-    pub fn stop(&mut self, now: Time, stack: &Stack) {
-        for datagram in self.announcements.farewell(now, stack.max_message) {
+    pub fn stop(&mut self) {
+        if let Some(datagram) = self.announcements.farewell() {
             self.send(kind::ANNOUNCEMENT, None, datagram);
         }
     }
@@ -282,17 +305,18 @@ impl Services {
     /// A broadcast with our address as its source has come from another radio. Anyone can send such a
     /// frame, so with a key it takes the probes within to prove a duplicate.
     pub fn own_address_heard(&mut self, now: Time, goes_first: bool, datagram: Option<&[u8]>) {
-        self.announcements.duplicate_heard(now, goes_first, self.sessions.is_none());
+        self.addresses.duplicate_heard(now, goes_first, self.sessions.is_none());
         let ends = Endpoints { from: self.address, to: None, port: wire::PORT };
         if let Some((payload, ..)) =
             self.sessions.as_ref().and_then(|sessions| sessions.verify(ends, datagram?))
+            && let Ok(body) = wire::body(WireId::Addresses, payload)
         {
-            self.announcements.receive_from_duplicate(now, payload);
+            self.addresses.receive_from_duplicate(now, body, &mut self.names);
         }
     }
 
     fn note_duplicate(&mut self, now: Time) {
-        let is_duplicate = self.announcements.is_address_duplicate(now);
+        let is_duplicate = self.addresses.is_duplicate(now);
         if std::mem::replace(&mut self.is_duplicate, is_duplicate) == is_duplicate {
             return;
         }
@@ -303,11 +327,11 @@ impl Services {
     }
 
     pub fn problem(&self, now: Time) -> Option<String> {
-        let cure = match self.announcements.can_move() {
+        let cure = match self.addresses.can_move() {
             true => "one of the two will move by itself",
             false => "give one of the two a new address",
         };
-        self.announcements.is_address_duplicate(now).then(|| {
+        self.addresses.is_duplicate(now).then(|| {
             format!("duplicate address: another node is also using {}; {cure}", self.address)
         })
     }

@@ -169,10 +169,10 @@ impl Services {
         now: Time,
         stack: &Stack,
         from: Addr,
-        datagram: &[u8],
+        body: &[u8],
     ) -> Result<(), Rejection> {
         let mut replies = Vec::new();
-        for item in wire::decode(datagram)? {
+        for item in wire::decode(body)? {
             let acceptable = self.may_grant(&item);
             replies.extend(self.transit.receive(now, from, item, acceptable));
         }

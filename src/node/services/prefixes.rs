@@ -181,10 +181,10 @@ impl Prefixes {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::node::services::announcements::Metric;
+    use crate::node::services::announcements::PathMetric;
 
     fn gateway(node: usize, cost: u16) -> Offer {
-        let (owner, metric) = (Addr::of_node(node), Metric { cost, lossy: false, mtu: 1500 });
+        let (owner, metric) = (Addr::of_node(node), PathMetric { cost, lossy: false, mtu: 1500 });
         Offer { prefix: IpNet::default(), owner, hops: 1, metric, no_uplink: false, silent: false }
     }
 
@@ -225,7 +225,7 @@ mod tests {
 
     #[test]
     fn a_gateway_is_left_at_once_if_it_does_not_work_and_another_does() {
-        let lossy = Metric { lossy: true, ..gateway(1, 9).metric };
+        let lossy = PathMetric { lossy: true, ..gateway(1, 9).metric };
         let (dead, lossy) =
             (Offer { no_uplink: true, ..gateway(1, 9) }, Offer { metric: lossy, ..gateway(1, 9) });
         let situations = [

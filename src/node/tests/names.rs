@@ -10,7 +10,7 @@ fn names_of(mesh: &Mesh, node: usize) -> Vec<String> {
 }
 
 fn want(mesh: &mut Mesh, host: usize, node: usize) {
-    mesh.drive(host, |it, now| it.services().announcements.want_name(now, addr(node)));
+    mesh.drive(host, |it, now| it.services().names.want(now, addr(node)));
 }
 
 #[test]
@@ -23,10 +23,10 @@ fn a_name_spreads_and_so_does_a_change() {
         mesh.run(secs(10));
         assert_eq!(names_of(&mesh, 2), [name; 3]);
     }
-    let sent = mesh.count(kind::ANNOUNCEMENT);
+    let sent = mesh.count(kind::NAME);
     want(&mut mesh, 0, 2);
     mesh.run(secs(600));
-    assert_eq!(mesh.count(kind::ANNOUNCEMENT), sent);
+    assert_eq!(mesh.count(kind::NAME), sent);
 }
 
 #[test]
@@ -50,10 +50,10 @@ fn names_are_fetched_from_afar_when_two_meshes_meet() {
 fn a_name_that_nobody_knows_is_soon_given_up() {
     let mut mesh = Mesh::in_line(3, |_, _| {});
     mesh.run(secs(20));
-    let sent = mesh.count(kind::ANNOUNCEMENT);
+    let sent = mesh.count(kind::NAME);
     for _ in 0..600 {
         want(&mut mesh, 0, 9);
         mesh.run(secs(1));
     }
-    assert_eq!(mesh.count(kind::ANNOUNCEMENT) - sent, 3 * 4);
+    assert_eq!(mesh.count(kind::NAME) - sent, 3 * 4);
 }

@@ -1,7 +1,7 @@
 //! The times that docs/reference/faults.md promises.
 
 use super::host::{AIR, CABLE, Hop};
-use super::mesh::ip_of;
+use super::mesh::{Datagram, ip_of};
 use super::*;
 
 fn hop(mesh: &Mesh, from: usize, to: usize) -> Option<Hop> {
@@ -85,4 +85,29 @@ fn routes_outlive_a_protocol_that_is_restarted() {
     mesh.run(secs(2));
     assert_eq!(hop(&mesh, 0, 2), Some(Hop::Node));
     assert!(mesh.hosts[0].count("other_protocol") > 0);
+}
+
+#[test]
+fn a_neighbour_of_another_version_is_named_with_the_cure_until_it_is_upgraded() {
+    for keys in [None, Some("k")] {
+        let mut mesh = Mesh::new(2, 1, |_, host| host.keys = keys);
+        let warnings = |mesh: &mut Mesh| {
+            let now = mesh.now();
+            Vec::from_iter(mesh.node(0).warnings(now))
+        };
+        for (from, version) in [(1, 1), (7, 3)] {
+            let (port, bytes) = (crate::routing::wire::PORT, vec![0xd5, version, 1, 0].into());
+            mesh.inject(0, Datagram { from: addr(from), to: None, port, ttl: 1, bytes });
+        }
+        let expected = [
+            "ignoring 10.77.0.2: it uses wire version 1, and this node 2; upgrade manetd on that node",
+            "ignoring 10.77.0.8: it uses wire version 3, and this node 2; upgrade manetd on this node",
+        ];
+        assert_eq!(warnings(&mut mesh), expected);
+        mesh.link(0, 1);
+        mesh.run(secs(30));
+        assert_eq!(warnings(&mut mesh), expected[1..]);
+        mesh.run(secs(300));
+        assert!(warnings(&mut mesh).is_empty());
+    }
 }

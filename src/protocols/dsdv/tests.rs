@@ -49,7 +49,7 @@ fn the_format_is_pinned() {
         request(Some(8), true),
     ];
     let bytes = [
-        [0xd5, 1, 3, 0].as_slice(),
+        [0xd5, 2, 3, 0].as_slice(),
         &[10, 77, 0, 1, 1, 2, 3, 4, 0, 3, 3, 0],
         &[10, 77, 0, 2, 0, 0, 0, 7, 255, 255, 0, 0],
         &[10, 77, 0, 3, 0, 0, 0, 8, 0xab, 0xcd, 64, 1],
@@ -61,7 +61,7 @@ fn the_format_is_pinned() {
     assert!(wire::decode(&bytes).unwrap().1.eq(entries));
     assert_eq!(wire::decode(&bytes[..20]).err(), Some(Rejection::Malformed));
 
-    let hello = [0xd5, 1, 3, 3, 0x12, 0x34, 7, 8, 1, 1, 0, 2, 0];
+    let hello = [0xd5, 2, 3, 3, 0x12, 0x34, 7, 8, 1, 1, 0, 2, 0];
     let (preamble, _) = wire::decode(&hello).unwrap();
     assert!(preamble.newcomer && preamble.hello.is_some());
     assert_eq!(wire::encode(preamble, &[], 480), [hello]);
@@ -71,7 +71,7 @@ fn the_format_is_pinned() {
 fn unknown_entries_and_impossible_addresses_are_skipped() {
     let unknown = [10, 77, 0, 1, 0, 0, 0, 2, 0, 1, 1, 9];
     let multicast = [224, 0, 0, 1, 0, 0, 0, 2, 0, 1, 1, 0];
-    let bytes = [[0xd5, 1, 3, 0x80].as_slice(), &unknown, &multicast].concat();
+    let bytes = [[0xd5, 2, 3, 0x80].as_slice(), &unknown, &multicast].concat();
     assert_eq!(wire::decode(&bytes).unwrap().1.count(), 0);
 }
 

@@ -19,8 +19,6 @@ use policer::Policer;
 use relays::Relays;
 use repair::Repair;
 use smallvec::SmallVec;
-#[cfg(any(test, feature = "daemon"))]
-pub(crate) use wire::is_frame;
 use wire::{Frame, Header, Id, PACKET_HEADER_LEN, Packet};
 
 use super::link::Links;

@@ -1,15 +1,12 @@
 //! The multicast datagram. docs/reference/wire.md gives the layout.
-//!
-//! It is the only item of an announcements datagram, because older daemons skip those in silence.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::MAX_PACKET;
-use crate::routing::wire::{self, HEADER_LEN, WireId};
+use crate::routing::wire::{self, WireId};
 use crate::routing::{Addr, Rejection};
 
-const ITEM_TYPE: u8 = 32;
 /// The most that precedes each packet: its id, its hop limit and its length.
 pub(super) const PACKET_HEADER_LEN: usize = 12;
 /// The most entries in each of a frame's lists.
@@ -74,35 +71,18 @@ pub(super) struct Frame {
     pub packets: Vec<Packet>,
 }
 
-/// Whether this datagram is for [`super::Multicast`].
-#[cfg(any(test, feature = "daemon"))]
-pub(crate) fn is_frame(datagram: &[u8]) -> bool {
-    matches!(wire::body(WireId::Announcements, datagram), Ok([ITEM_TYPE, ..]))
-}
-
 impl Frame {
     pub fn encode(&self) -> Vec<u8> {
-        let mut body = Vec::new();
-        wire::append(&mut body, &self.header);
+        let mut datagram = wire::encode(WireId::Multicast, &self.header);
         for Packet { id, hop_limit, bytes } in &self.packets {
-            wire::append(&mut body, &(id, hop_limit, bytes.len() as u16));
-            body.extend_from_slice(bytes);
+            wire::append(&mut datagram, &(id, hop_limit, bytes.len() as u16));
+            datagram.extend_from_slice(bytes);
         }
-        let mut datagram = Vec::with_capacity(HEADER_LEN + 4 + body.len());
-        datagram.extend(wire::header(WireId::Announcements));
-        wire::append(&mut datagram, &(ITEM_TYPE, body.len() as u16));
-        datagram.extend(body);
         datagram
     }
 
-    /// Further items may follow, and are skipped.
     pub fn decode(datagram: &[u8]) -> Result<Self, Rejection> {
-        let item = wire::body(WireId::Announcements, datagram)?;
-        let ((ITEM_TYPE, length), body) = wire::split::<(u8, u16)>(item)? else {
-            return Err(Rejection::Malformed);
-        };
-        let body = body.get(..length.into()).ok_or(Rejection::Malformed)?;
-        let (header, mut rest) = wire::split::<Header>(body)?;
+        let (header, mut rest) = wire::split::<Header>(wire::body(WireId::Multicast, datagram)?)?;
         let links = header.hello.as_ref().map_or(0, |hello| hello.links.len());
         if links.max(header.summary.len()).max(header.requests.len()) > MAX_LISTED {
             return Err(Rejection::Malformed);
@@ -138,7 +118,7 @@ mod tests {
         let packet = Packet { id: Id::new(a, 6), hop_limit: 64, bytes: Bytes::from_static(b"ip") };
         let frame = Frame { header, packets: vec![packet] };
         let bytes = [
-            &[0xd5, 1, 130, 32, 47, 7][..],
+            &[0xd5, 2, 134, 7][..],
             &[1, 1, 4, 2, 1, 10, 77, 0, 2, 3, 90, 1],
             &[1, 10, 77, 0, 1, 0, 0, 0, 5],
             &[1, 10, 77, 0, 2, 10, 77, 0, 2, 0, 0, 1, 0],
@@ -147,7 +127,8 @@ mod tests {
         .concat();
         assert_eq!(frame.encode(), bytes);
         assert_eq!(Frame::decode(&bytes), Ok(frame));
-        assert!((0..bytes.len()).all(|cut| Frame::decode(&bytes[..cut]).is_err()));
+        let whole = (0..bytes.len()).filter(|&cut| Frame::decode(&bytes[..cut]).is_ok());
+        assert!(whole.eq([bytes.len() - 12]), "only its header is a frame too");
     }
 
     #[test]

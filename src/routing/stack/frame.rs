@@ -6,7 +6,7 @@ use crate::routing::wire::{self, HEADER_LEN, WireId};
 /// What a data frame adds to a packet and its protocol header.
 pub(crate) const TUNNEL_HEADER_LEN: usize = HEADER_LEN + 19;
 
-/// The number of a frame that wants no acknowledgement. Older daemons send one, which is ignored.
+/// The number of a frame that wants no acknowledgement.
 pub(super) const UNNUMBERED: u32 = 0;
 
 #[derive(Clone, Debug)]

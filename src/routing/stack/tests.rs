@@ -207,13 +207,13 @@ fn frames_are_pinned() {
         ..Packet::new(A, B, 5, 2, Bytes::from_static(&[7, 8]))
     };
     let data =
-        [0xd5, 1, 128, 0, 0, 1, 2, 10, 77, 0, 1, 10, 77, 0, 2, 0, 0, 0, 5, 64, 0, 1, 9, 7, 8];
+        [0xd5, 2, 128, 0, 0, 1, 2, 10, 77, 0, 1, 10, 77, 0, 2, 0, 0, 0, 5, 64, 0, 1, 9, 7, 8];
     let vectors: [(TunnelFrame, &[u8]); 3] = [
         (TunnelFrame::Data { number: 258, packet }, &data),
-        (TunnelFrame::Ping { number: 3 }, &[0xd5, 1, 128, 0, 0, 0, 3]),
+        (TunnelFrame::Ping { number: 3 }, &[0xd5, 2, 128, 0, 0, 0, 3]),
         (
             TunnelFrame::Ack(Ack { highest: 3, received: 5 }),
-            &[0xd5, 1, 129, 0, 0, 0, 3, 0, 0, 0, 0, 0, 0, 0, 5],
+            &[0xd5, 2, 129, 0, 0, 0, 3, 0, 0, 0, 0, 0, 0, 0, 5],
         ),
     ];
     for (frame, bytes) in vectors {

@@ -27,16 +27,18 @@ pub fn aodv_hello(from: Ipv4Addr) -> Vec<u8> {
 /// A DSDV update with a route of one hop to each.
 pub fn dsdv_routes(destinations: &[Ipv4Addr]) -> Vec<u8> {
     let entry = |to: &Ipv4Addr| [&to.octets()[..], &[0, 0, 0, 2, 0, 1, 1, 0]].concat();
-    [0xd5, 1, 3, 0].into_iter().chain(destinations.iter().flat_map(entry)).collect()
+    [0xd5, 2, 3, 0].into_iter().chain(destinations.iter().flat_map(entry)).collect()
 }
 
 /// A datagram in which `owner` announces these prefixes.
 pub fn announcement(owner: Ipv4Addr, sequence: u8, prefixes: &[Ipv4Net]) -> Vec<u8> {
-    let mut body = [&owner.octets()[..], &[1, 2, 3, 4, sequence, 0, 2]].concat();
+    let mut body =
+        [&owner.octets()[..], &[1, 2, 3, 4, sequence, 0, 0, 0, 251, 5, 220, 2, 0]].concat();
+    body.push(prefixes.len() as u8);
     for prefix in prefixes {
-        body.extend([4, prefix.prefix_len()].into_iter().chain(prefix.addr().octets()));
+        body.extend([prefix.prefix_len(), 0].into_iter().chain(prefix.addr().octets()));
     }
-    [&[0xd5, 1, 130, 1, body.len() as u8], &body[..]].concat()
+    [&[0xd5, 2, 130], &body[..]].concat()
 }
 
 /// Notes the daemon's datagrams that reach a host from one neighbour.

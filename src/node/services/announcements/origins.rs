@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::NO_UPLINK_HOPS;
-use super::wire::{Metric, Stamp};
+use super::wire::{Announcement, PathMetric};
+use crate::node::services::flood::Stamp;
 use crate::routing::{Addr, Map, RateLimit, Sequence, Time, earliest, millis, secs};
 
 pub(super) const MAX_ORIGINS: usize = 1024;
@@ -18,7 +18,7 @@ pub(crate) struct Offer {
     pub prefix: IpNet,
     pub owner: Addr,
     pub hops: u8,
-    pub metric: Metric,
+    pub metric: PathMetric,
     /// It is a default route, and its owner has lost its own.
     pub no_uplink: bool,
     /// The owner has missed two announcements.
@@ -37,21 +37,21 @@ pub(super) struct Origins {
 struct Origin {
     stamp: Stamp,
     prefixes: Vec<IpNet>,
-    distance: Distance,
+    no_uplink: bool,
+    distances: Distances,
     overdue_at: Time,
     expires_at: Time,
     silent: bool,
 }
 
-/// The path by which one announcement came.
+/// Of the path by which one announcement came.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) struct Path {
-    /// As on the wire.
+pub(super) struct Distance {
     pub hops: u8,
-    pub metric: Metric,
+    pub metric: PathMetric,
 }
 
-impl Path {
+impl Distance {
     /// A small gain in cost is not worth flooding again.
     fn beats(self, other: Self) -> bool {
         let (own, theirs) = (self.metric.cost, other.metric.cost);
@@ -59,24 +59,22 @@ impl Path {
     }
 }
 
-/// The paths of the last two announcements, since either may have missed the best path.
+/// Those of the last two announcements, since either may have missed the best path.
 #[derive(Clone, Copy)]
-pub(super) struct Distance {
-    latest: Path,
-    earlier: Option<Path>,
+pub(super) struct Distances {
+    latest: Distance,
+    earlier: Option<Distance>,
 }
 
-impl Distance {
-    /// The hops, the metric, and whether the origin has lost its uplink.
-    fn summary(self) -> (u8, Metric, bool) {
+impl Distances {
+    fn summary(self) -> (u8, PathMetric) {
         let (latest, earlier) = (self.latest, self.earlier.unwrap_or(self.latest));
-        let metric = Metric {
+        let metric = PathMetric {
             cost: latest.metric.cost.min(earlier.metric.cost),
             lossy: latest.metric.lossy && self.earlier.is_some_and(|path| path.metric.lossy),
             mtu: latest.metric.mtu.min(earlier.metric.mtu),
         };
-        let hops = super::true_hops(latest.hops).min(super::true_hops(earlier.hops));
-        (hops, metric, latest.hops > NO_UPLINK_HOPS)
+        (latest.hops.min(earlier.hops), metric)
     }
 }
 
@@ -88,10 +86,15 @@ impl Origins {
     }
 
     /// `None` unless the announcement is a new one, or has come by a better way.
-    pub fn distance_of(&self, stamp: Stamp, path: Path, is_unseen: bool) -> Option<Distance> {
+    pub fn distances_of(
+        &self,
+        stamp: Stamp,
+        latest: Distance,
+        is_unseen: bool,
+    ) -> Option<Distances> {
         let earlier = match self.table.get(&stamp.origin) {
-            Some(known) if known.stamp == stamp && path.beats(known.distance.latest) => {
-                known.distance.earlier
+            Some(known) if known.stamp == stamp && latest.beats(known.distances.latest) => {
+                known.distances.earlier
             }
             Some(known)
                 if known.stamp.instance == stamp.instance
@@ -100,38 +103,39 @@ impl Origins {
                 return None;
             }
             _ if !is_unseen => return None,
-            Some(known) => Some(known.distance.latest),
+            Some(known) => Some(known.distances.latest),
             None => None,
         };
-        Some(Distance { latest: path, earlier })
+        Some(Distances { latest, earlier })
     }
 
     /// The origin's next announcement is due within `period`.
     pub fn record(
         &mut self,
         now: Time,
-        stamp: Stamp,
-        distance: Distance,
+        item: &Announcement,
+        distances: Distances,
         period: Duration,
-        prefixes: &[IpNet],
     ) {
+        let Announcement { stamp, no_uplink, ref prefixes, .. } = *item;
         self.changed |= self.table.get(&stamp.origin).is_none_or(|known| {
             known.silent
-                || known.prefixes != prefixes
-                || known.distance.summary() != distance.summary()
+                || (&known.prefixes, known.no_uplink) != (&prefixes.0, no_uplink)
+                || known.distances.summary() != distances.summary()
         });
         let (overdue_at, expires_at) = (now + period * 9 / 4, now + period * 5 + secs(10));
-        let prefixes = prefixes.to_vec();
-        let origin = Origin { stamp, prefixes, distance, overdue_at, expires_at, silent: false };
+        let prefixes = prefixes.0.clone();
+        let origin =
+            Origin { stamp, prefixes, no_uplink, distances, overdue_at, expires_at, silent: false };
         self.table.insert(stamp.origin, origin);
         self.next_review = earliest([self.next_review, Some(overdue_at)]);
     }
 
     pub fn offers(&self) -> impl Iterator<Item = Offer> {
         self.table.iter().flat_map(|(&owner, origin)| {
-            let ((hops, metric, no_uplink), silent) = (origin.distance.summary(), origin.silent);
+            let ((hops, metric), silent) = (origin.distances.summary(), origin.silent);
             origin.prefixes.iter().map(move |&prefix| {
-                let no_uplink = no_uplink && prefix.prefix_len() == 0;
+                let no_uplink = origin.no_uplink && prefix.prefix_len() == 0;
                 Offer { prefix, owner, hops, metric, no_uplink, silent }
             })
         })

@@ -110,7 +110,7 @@ impl Sessions {
 
     /// A broadcast that has the neighbours start their handshakes before anything depends on them.
     pub fn greeting() -> Vec<u8> {
-        wire::encode(WireId::Challenge, &Challenge::default())
+        wire::encode(WireId::Sessions, &Challenge::default())
     }
 
     /// Adds the trailer to the datagram that begins at `start`.
@@ -142,7 +142,7 @@ impl Sessions {
         self.make_room_for(ends.from);
         let (own_broadcasts, entropy) = (self.counters[1], &self.entropy);
         let neighbour = self.neighbours.entry(ends.from).or_default();
-        let challenge: Option<Challenge> = wire::decode(WireId::Challenge, payload).ok();
+        let challenge: Option<Challenge> = wire::decode(WireId::Sessions, payload).ok();
         neighbour.expire(now);
         let mut known = false;
         if let Some(session) = neighbour.session.as_mut().filter(|session| session.index == index) {
@@ -175,7 +175,7 @@ impl Sessions {
         self.next_renewal = earliest([self.next_renewal, renewal]);
         Verdict::Handshake(
             (reply.question.is_some() || reply.answer.is_some())
-                .then(|| wire::encode(WireId::Challenge, &reply)),
+                .then(|| wire::encode(WireId::Sessions, &reply)),
         )
     }
 
@@ -201,7 +201,7 @@ impl Sessions {
             if is_due {
                 let question = Some(neighbour.fresh_nonce(now, &self.entropy));
                 let challenge = Challenge { question, answer: None };
-                challenges.push((address, wire::encode(WireId::Challenge, &challenge)));
+                challenges.push((address, wire::encode(WireId::Sessions, &challenge)));
             }
         }
         challenges

@@ -42,8 +42,8 @@ fn the_trailer_is_pinned() {
     assert_eq!(hex, "6869010203040506070800000001ffca7329bbbbe184705a49a94c29c726");
     let challenge = Challenge { question: Some([1; 8]), answer: Some(([2; 8], 300)) };
     assert_eq!(
-        wire::encode(WireId::Challenge, &challenge),
-        [&[0xd5, 1, 131, 1][..], &[1; 8], &[1], &[2; 8], &[251, 1, 44]].concat()
+        wire::encode(WireId::Sessions, &challenge),
+        [&[0xd5, 2, 131, 1][..], &[1; 8], &[1], &[2; 8], &[251, 1, 44]].concat()
     );
 }
 

@@ -1,8 +1,8 @@
-//! Learning every node's links, for the map. This module does no I/O.
+//! Learning every node's links, for the map.
 //!
 //! Each look at the map may flood one query, so nothing is sent while nobody looks. The flood builds
-//! a tree, and reports climb it hop by hop. They need no routes, so this works the same with all
-//! protocols. The flood also shows who hears whom where the protocol sends no hellos.
+//! a tree, and reports climb it hop by hop. They need no routes, so this works with every
+//! protocol. The flood also shows who hears whom where the protocol sends no hellos.
 
 #[cfg(test)]
 mod tests;
@@ -11,10 +11,10 @@ mod wire;
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use wire::{Item, Query};
+use wire::{Item, Passing, Query};
 pub(crate) use wire::{Link, Report};
 
-use crate::routing::wire::{WireId, header};
+use crate::routing::wire::{WireId, encode, pack, unpack};
 use crate::routing::{
     Addr, DuplicateCache, Map, Rejection, Rng, Set, Time, earliest, millis, secs,
 };
@@ -66,7 +66,7 @@ struct Tree {
     heard: Set<Addr>,
     relay_at: Option<Time>,
     report_at: Option<Time>,
-    queue: VecDeque<Vec<u8>>,
+    queue: VecDeque<Passing>,
     queued_bytes: usize,
     send_at: Option<Time>,
 }
@@ -79,8 +79,8 @@ pub(crate) struct Sender {
     pub is_lossy: bool,
 }
 
-fn datagram(item: &[u8]) -> Vec<u8> {
-    [&header(WireId::Announcements), item].concat()
+fn datagram(query: Query) -> Vec<u8> {
+    encode(WireId::Topology, &Item::Query(query))
 }
 
 impl Topology {
@@ -105,7 +105,7 @@ impl Topology {
         }
         self.asked_at = Some(now);
         let id = (self.rng.bits() as u32).to_be_bytes();
-        Some(datagram(&Item::Query(Query { origin: self.address, id, cost: 0, target }).encode()))
+        Some(datagram(Query { origin: self.address, id, cost: 0, target }))
     }
 
     pub fn reports(&self) -> impl Iterator<Item = &Report> {
@@ -126,15 +126,13 @@ impl Topology {
         self.held_down.is_new(now, neighbour);
     }
 
-    pub fn receive(&mut self, now: Time, from: Sender, datagram: &[u8]) -> Result<(), Rejection> {
+    pub fn receive(&mut self, now: Time, from: Sender, body: &[u8]) -> Result<(), Rejection> {
         let mut outcome = Ok(());
-        for item in wire::decode(datagram)? {
+        for item in unpack(body)? {
             outcome = outcome.and(match item {
                 Item::Query(query) if query.origin == self.address => Ok(()),
                 Item::Query(query) => self.query(now, from, query),
-                Item::Report { origin, hops_left, body } => {
-                    self.report(now, origin, hops_left, body)
-                }
+                Item::Report(passing) => self.report(now, passing),
             });
         }
         outcome
@@ -179,14 +177,9 @@ impl Topology {
         Ok(())
     }
 
-    fn report(
-        &mut self,
-        now: Time,
-        origin: Addr,
-        hops_left: u8,
-        body: &[u8],
-    ) -> Result<(), Rejection> {
-        let report = Report::decode(body)?;
+    fn report(&mut self, now: Time, passing: Passing) -> Result<(), Rejection> {
+        let Passing { origin, hops_left, body } = passing;
+        let report = Report::decode(&body)?;
         if let Some((tree, hops_left)) = self.trees.get_mut(&origin).zip(hops_left.checked_sub(1)) {
             return tree.enqueue(now, hops_left, body);
         }
@@ -222,14 +215,14 @@ impl Topology {
         let mut datagrams = Vec::new();
         for tree in self.trees.values_mut() {
             if is_due(&mut tree.relay_at) {
-                datagrams.push((None, datagram(&Item::Query(tree.query).encode())));
+                datagrams.push((None, datagram(tree.query)));
                 tree.report_at = Some(now + REPORT_WAIT);
             }
             if is_due(&mut tree.report_at) {
                 let mut report = describe(tree.query.target, &tree.heard);
                 report.add_links(&tree.heard);
                 // If the queue is full, that has been counted already.
-                let _ = tree.enqueue(now, MAX_HOPS, &report.encode());
+                let _ = tree.enqueue(now, MAX_HOPS, report.encode());
             }
             if is_due(&mut tree.send_at) {
                 let to = Some(tree.parent);
@@ -243,24 +236,20 @@ impl Topology {
 }
 
 impl Tree {
-    fn enqueue(&mut self, now: Time, hops_left: u8, body: &[u8]) -> Result<(), Rejection> {
-        let item = Item::Report { origin: self.query.origin, hops_left, body }.encode();
-        if self.queued_bytes + item.len() > MAX_QUEUED_BYTES {
+    fn enqueue(&mut self, now: Time, hops_left: u8, body: Vec<u8>) -> Result<(), Rejection> {
+        if self.queued_bytes + body.len() > MAX_QUEUED_BYTES {
             return Err(Rejection::TableFull);
         }
-        self.queued_bytes += item.len();
-        self.queue.push_back(item);
+        self.queued_bytes += body.len();
+        self.queue.push_back(Passing { origin: self.query.origin, hops_left, body });
         self.send_at.get_or_insert(now + GATHERING);
         Ok(())
     }
 
     fn pack(&mut self, max_datagram: usize) -> Option<Vec<u8>> {
-        let mut packed = datagram(&self.queue.pop_front()?);
-        while let Some(item) = self.queue.pop_front_if(|it| packed.len() + it.len() <= max_datagram)
-        {
-            packed.extend(item);
-        }
-        self.queued_bytes -= packed.len() - crate::routing::wire::HEADER_LEN;
-        Some(packed)
+        let items = self.queue.iter().cloned().map(Item::Report);
+        let (datagram, count) = pack(WireId::Topology, max_datagram, items)?;
+        self.queued_bytes -= self.queue.drain(..count).map(|it| it.body.len()).sum::<usize>();
+        Some(datagram)
     }
 }

@@ -18,11 +18,15 @@ fn sender(node: usize) -> Sender {
     Sender { address: Addr::of_node(node), cost: 1, is_lossy: false }
 }
 
+fn bytes_of(item: Item) -> Vec<u8> {
+    encode(WireId::Topology, &item).split_off(crate::routing::wire::HEADER_LEN)
+}
+
 #[test]
 fn items_are_pinned() {
     let (origin, other) = (Addr::of_node(0), Addr::of_node(1));
     let query = Item::Query(Query { origin, id: [1, 2, 3, 4], cost: 5, target: Some(other) });
-    assert_eq!(query.encode(), [19, 14, 10, 77, 0, 1, 1, 2, 3, 4, 5, 1, 10, 77, 0, 2]);
+    assert_eq!(bytes_of(query), [0, 10, 77, 0, 1, 1, 2, 3, 4, 5, 1, 10, 77, 0, 2]);
     let report = Report {
         name: "a".parse().unwrap(),
         position: Position::from_degrees(1e-7, -1e-7),
@@ -31,13 +35,14 @@ fn items_are_pinned() {
         links: vec![Link { rate_100_kbit_s: Some(55), signal_dbm: Some(-70), ..link(origin) }],
         ..report(other, [])
     };
-    let item = Item::Report { origin, hops_left: 9, body: &report.clone().encode() }.encode();
+    let item =
+        bytes_of(Item::Report(Passing { origin, hops_left: 9, body: report.clone().encode() }));
     let body = [
         &[10, 77, 0, 2, 1, b'a', 1, 2, 1, 1, 10, 77, 0, 1, 10, 77, 0, 1, 1, 1, b'b'][..],
         &[1, 10, 77, 0, 1, 1, 1, 1, 55, 1, 186],
     ]
     .concat();
-    assert_eq!(item, [&[20, 37, 10, 77, 0, 1, 9], &body[..]].concat());
+    assert_eq!(item, [&[1, 10, 77, 0, 1, 9, 32], &body[..]].concat());
     assert_eq!(Report::decode(&body), Ok(report));
 }
 
@@ -58,9 +63,9 @@ fn invented_and_damaged_items_stay_within_bounds() {
     for round in 0..30_000 {
         let (invented, origin) = (Addr::of_node(round), Addr::of_node(round % 2));
         let query = Item::Query(Query { origin: invented, id: [0; 4], cost: 0, target: None });
-        let body = &report(invented, [origin]).encode();
-        let report = Item::Report { origin, hops_left: 9, body };
-        let mut bytes = datagram(&[query.encode(), report.encode()].concat());
+        let body = report(invented, [origin]).encode();
+        let report = Item::Report(Passing { origin, hops_left: 9, body });
+        let mut bytes = [query, report].map(bytes_of).concat();
         if round > 9 {
             let at = rng.below(bytes.len() as u64) as usize;
             bytes[at] = rng.bits() as u8;
@@ -68,7 +73,7 @@ fn invented_and_damaged_items_stay_within_bounds() {
         let _ = node.receive(Time::ZERO, sender(round), &bytes);
     }
     assert_eq!((node.trees.len(), node.reports.len()), (MAX_TREES, MAX_REPORTS));
-    let queued = node.trees[&Addr::of_node(1)].queue.iter().map(Vec::len).sum();
+    let queued = node.trees[&Addr::of_node(1)].queue.iter().map(|it| it.body.len()).sum();
     assert!((MAX_QUEUED_BYTES - 99..=MAX_QUEUED_BYTES).contains(&queued));
     let sent = node.tick(Time::ZERO + secs(1), MAX_DATAGRAM, &|_, _| report(Addr::of_node(0), []));
     assert!(sent.len() <= MAX_TREES * (1 + DATAGRAMS_AT_ONCE));

@@ -1,15 +1,11 @@
-//! Topology queries and reports. They are items of an announcement datagram, so older daemons skip
-//! them silently.
+//! Topology queries and reports. A datagram is a run of items.
 
 use serde::{Deserialize, Serialize};
 
 use crate::node::name::Name;
-use crate::node::services::announcements::{append_item, append_value, split_items};
 use crate::routing::link::LinkInfo;
 use crate::routing::{Addr, Position, Rejection, Set, wire};
 
-const QUERY: u8 = 19;
-const REPORT: u8 = 20;
 /// With its headers and a key's trailer, a report then fits the least MTU of any relay.
 const MAX_REPORT_BYTES: usize = 500;
 /// Without hellos, the link layer keeps a link long after it was last heard.
@@ -49,44 +45,19 @@ pub(crate) struct Link {
     pub signal_dbm: Option<i8>,
 }
 
-#[derive(Debug, PartialEq)]
-pub(super) enum Item<'a> {
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub(super) enum Item {
     Query(Query),
-    /// Relays pass `body` on as it is, so a later release can add fields.
-    Report {
-        origin: Addr,
-        hops_left: u8,
-        body: &'a [u8],
-    },
+    Report(Passing),
 }
 
-impl Item<'_> {
-    pub fn encode(&self) -> Vec<u8> {
-        let mut bytes = Vec::new();
-        match self {
-            Self::Query(query) => append_value(&mut bytes, QUERY, query),
-            Self::Report { origin, hops_left, body } => {
-                let head = origin.0.to_be_bytes();
-                append_item(&mut bytes, REPORT, &[&head[..], &[*hops_left], body].concat());
-            }
-        }
-        bytes
-    }
-}
-
-pub(super) fn decode(datagram: &[u8]) -> Result<Vec<Item<'_>>, Rejection> {
-    let mut items = Vec::new();
-    for (kind, body) in split_items(datagram)? {
-        match kind {
-            QUERY => items.push(Item::Query(wire::split(body)?.0)),
-            REPORT => {
-                let ((origin, hops_left), body) = wire::split(body)?;
-                items.push(Item::Report { origin, hops_left, body });
-            }
-            _ => {}
-        }
-    }
-    Ok(items)
+/// A report on its way to the origin of the query.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Passing {
+    pub origin: Addr,
+    pub hops_left: u8,
+    /// Relays pass it on as it is, so a later release can add fields.
+    pub body: Vec<u8>,
 }
 
 impl Report {

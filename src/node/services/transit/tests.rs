@@ -59,9 +59,9 @@ fn the_table_is_bounded_and_empties() {
         node.receive(at(0), LEFT, request(key, 9), true);
     }
     let requests = node.tick(at(0), |_| Some(RIGHT));
-    let datagrams = wire::encode(&requests[&RIGHT], 548);
+    let datagrams = Vec::from_iter(wire::encode(&requests[&RIGHT], 548));
     assert!(datagrams.iter().all(|datagram| datagram.len() <= 548));
-    assert_eq!(datagrams.iter().flat_map(|it| wire::decode(it).unwrap()).count(), MAX_ROUTES);
+    assert_eq!(datagrams.iter().flat_map(|it| wire::decode(&it[3..]).unwrap()).count(), MAX_ROUTES);
     node.tick(at(5000), |_| Some(RIGHT));
     assert!(node.routes.is_empty());
 }
@@ -93,6 +93,9 @@ fn rules_are_in_the_order_of_the_lookup() {
 
 #[test]
 fn a_request_is_pinned() {
-    let bytes = [0xd5, 1, 130, 4, 17, 32, 10, 77, 0, 1, 0, 0, 0, 0, 0, 10, 77, 0, 10, 251, 5, 220];
-    assert_eq!(wire::encode(&[request(key("10.77.0.1/32", "0.0.0.0/0"), 9)], 548), [bytes]);
+    let bytes = [0xd5, 2, 137, 0, 32, 10, 77, 0, 1, 0, 0, 0, 0, 0, 10, 77, 0, 10, 251, 5, 220];
+    assert_eq!(
+        Vec::from_iter(wire::encode(&[request(key("10.77.0.1/32", "0.0.0.0/0"), 9)], 548)),
+        [bytes]
+    );
 }

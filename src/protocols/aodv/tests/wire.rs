@@ -90,9 +90,9 @@ fn damaged_messages_are_malformed() {
 
 #[test]
 fn manetds_other_protocols_are_recognised() {
-    assert_eq!(Control::decode(&[0xd5, 1, 1, 0]), Err(Rejection::OtherProtocol(1)));
-    assert_eq!(Control::decode(&[0xd5, 1, 3, 0]), Err(Rejection::OtherProtocol(3)));
-    assert_eq!(Control::decode(&[0xd5, 2, 3, 0]), Err(Rejection::OtherVersion(2)));
+    assert_eq!(Control::decode(&[0xd5, 2, 1, 0]), Err(Rejection::OtherProtocol(1)));
+    assert_eq!(Control::decode(&[0xd5, 2, 3, 0]), Err(Rejection::OtherProtocol(3)));
+    assert_eq!(Control::decode(&[0xd5, 1, 3, 0]), Err(Rejection::OtherVersion(1)));
 }
 
 #[test]

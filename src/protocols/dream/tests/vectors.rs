@@ -38,7 +38,7 @@ fn updates() {
         Update { location: BLIND, cost: 255, reach: Reach::Answer },
     ];
     let bytes = [
-        &[0xd5, 1, 6, 0, 1, 3],
+        &[0xd5, 2, 6, 0, 1, 3],
         MOVING_BYTES,
         &[2, 0, 125],
         BLIND_BYTES,
@@ -55,7 +55,7 @@ fn acknowledgement() {
     assert_pinned(
         WireId::Dream,
         Control::Ack(ack),
-        &[0xd5, 1, 5, 1, 10, 77, 0, 1, 9, 1, 10, 77, 0, 5],
+        &[0xd5, 2, 5, 1, 10, 77, 0, 1, 9, 1, 10, 77, 0, 5],
     );
 }
 
@@ -65,7 +65,7 @@ fn search() {
     assert_pinned(
         WireId::Dream,
         Control::Search(search),
-        &[0xd5, 1, 5, 2, 10, 77, 0, 4, 252, 10, 11, 12, 13],
+        &[0xd5, 2, 5, 2, 10, 77, 0, 4, 252, 10, 11, 12, 13],
     );
 }
 
@@ -93,8 +93,8 @@ fn the_stated_sizes_are_the_greatest() {
 
 #[test]
 fn a_new_kind_is_skipped_and_an_impossible_place_refused() {
-    assert_eq!(Control::decode(WireId::Dream, &[0xd5, 1, 5, 3, 9]), Ok(None));
-    let mut bytes = [&[0xd5, 1, 5, 0, 0, 1], MOVING_BYTES, &[0, 1]].concat();
+    assert_eq!(Control::decode(WireId::Dream, &[0xd5, 2, 5, 3, 9]), Ok(None));
+    let mut bytes = [&[0xd5, 2, 5, 0, 0, 1], MOVING_BYTES, &[0, 1]].concat();
     bytes[20] = 0x7f;
     assert_eq!(Control::decode(WireId::Dream, &bytes), Err(Rejection::Malformed));
 }

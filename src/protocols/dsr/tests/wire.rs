@@ -7,7 +7,7 @@ use crate::routing::{Packet, Rejection};
 
 #[rustfmt::skip]
 const REQUEST: [u8; 43] = [
-    0xd5, 1, 4,  10, 77, 0, 1,  255, 255, 255, 255,
+    0xd5, 2, 4,  10, 77, 0, 1,  255, 255, 255, 255,
     59, 0, 0, 28,
     3, 14, 1, 0,  10, 77, 0, 3,  10, 77, 0, 1,  10, 77, 0, 4,
     1, 10, 0x12, 0x34,  10, 77, 0, 10,  10, 77, 0, 2,
@@ -34,7 +34,7 @@ fn a_reply_is_pinned() {
     let (reply, errors) = (Some(path(&[0, 1, 2, 3])), Errors::new());
     #[rustfmt::skip]
     check_notice(RoutedMessage { source: addr(2), destination: addr(0), reply, ack: None, errors }, Route::new(path(&[2, 1, 0])), &[
-        0xd5, 1, 4,  10, 77, 0, 3,  10, 77, 0, 1,
+        0xd5, 2, 4,  10, 77, 0, 3,  10, 77, 0, 1,
         59, 0, 0, 23,
         2, 13, 0,  10, 77, 0, 2,  10, 77, 0, 3,  10, 77, 0, 4,
         96, 6, 0, 1,  10, 77, 0, 2,
@@ -47,7 +47,7 @@ fn errors_are_pinned() {
     let errors = smallvec![flow, RouteError { salvage: 2, ..broken(1, 2, 0) }];
     #[rustfmt::skip]
     check_notice(RoutedMessage { source: addr(1), destination: addr(0), reply: None, ack: None, errors }, Route::new(path(&[1, 0])), &[
-        0xd5, 1, 4,  10, 77, 0, 2,  10, 77, 0, 1,
+        0xd5, 2, 4,  10, 77, 0, 2,  10, 77, 0, 1,
         59, 0, 0, 36,
         3, 14, 130, 0,  10, 77, 0, 6,  10, 77, 0, 7,  10, 77, 0, 9,
         3, 14, 1, 2,  10, 77, 0, 2,  10, 77, 0, 1,  10, 77, 0, 3,
@@ -59,7 +59,7 @@ fn errors_are_pinned() {
 fn a_farewell_is_pinned() {
     #[rustfmt::skip]
     let bytes = [
-        0xd5, 1, 4,  10, 77, 0, 1,  255, 255, 255, 255,
+        0xd5, 2, 4,  10, 77, 0, 1,  255, 255, 255, 255,
         59, 0, 0, 16,
         3, 14, 1, 0,  10, 77, 0, 1,  255, 255, 255, 255,  10, 77, 0, 1,
     ];
@@ -138,7 +138,7 @@ fn an_acknowledgement_and_a_reply_on_a_request_are_pinned() {
     let (ack, errors) = (Some(0x1234), Errors::new());
     #[rustfmt::skip]
     check_notice(RoutedMessage { source: addr(1), destination: addr(0), reply: None, ack, errors }, Route::new(path(&[1, 0])), &[
-        0xd5, 1, 4,  10, 77, 0, 2,  10, 77, 0, 1,
+        0xd5, 2, 4,  10, 77, 0, 2,  10, 77, 0, 1,
         59, 0, 0, 16,
         32, 10, 0x12, 0x34,  10, 77, 0, 2,  10, 77, 0, 1,
         96, 2, 0, 0,
@@ -146,7 +146,7 @@ fn an_acknowledgement_and_a_reply_on_a_request_are_pinned() {
     let request = Request { reply: Some(path(&[0, 1]).into()), ..request(7, &[1], 0) };
     #[rustfmt::skip]
     assert_eq!(request.encode(), [
-        0xd5, 1, 4,  10, 77, 0, 2,  255, 255, 255, 255,
+        0xd5, 2, 4,  10, 77, 0, 2,  255, 255, 255, 255,
         59, 0, 0, 15,
         1, 6, 0, 7,  10, 77, 0, 1,
         2, 5, 0,  10, 77, 0, 2,

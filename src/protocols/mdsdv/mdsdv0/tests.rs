@@ -173,7 +173,7 @@ fn the_format_is_pinned() {
     let header = Header { flags: HELLO, sequence: 4, hello: None, errors };
     let entries = vec![Entry { sequence: 0x0102, ..entry(&(6, 2, 6, 4, 7)) }];
     let bytes = [
-        [0xd5, 1, 2, 5, 1, 4, 0, 2].as_slice(),
+        [0xd5, 2, 2, 5, 1, 4, 0, 2].as_slice(),
         &[0, 10, 77, 0, 2, 10, 77, 0, 3],
         &[1, 10, 77, 0, 4, 1, 6, 251, 1, 44, 63],
         &[1, 7, 3, 8, 1, 2, 4, 4, 4],
@@ -182,7 +182,7 @@ fn the_format_is_pinned() {
     assert_eq!(header.encode(addr(0), &entries), bytes);
     assert_eq!(read(0, &bytes), (header, entries));
 
-    let available = [0xd5, 1, 2, 5, 0, 4, 1, 0x12, 0x34, 7, 8, 1, 0, 0, 1];
+    let available = [0xd5, 2, 2, 5, 0, 4, 1, 0x12, 0x34, 7, 8, 1, 0, 0, 1];
     assert_eq!(read(0, &available).0.encode(addr(0), &[]), available);
 }
 

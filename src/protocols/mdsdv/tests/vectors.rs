@@ -37,7 +37,7 @@ fn the_periodic_messages() {
         (Head::Failure(failure), &[4, 10, 77, 0, 1, 10, 77, 0, 9, 10, 77, 0, 2, 16]),
     ];
     for (head, body) in vectors {
-        let bytes = [&[0xd5, 1, 1], body].concat();
+        let bytes = [&[0xd5, 2, 1], body].concat();
         assert_eq!(head.encode(), bytes);
         assert_eq!(Head::decode(WireId::Mdsdv, &bytes), Ok((head, &[][..])));
     }
@@ -63,7 +63,7 @@ fn a_list_is_as_narrow_as_its_addresses_allow() {
 #[test]
 fn a_update_with_every_section() {
     let parts: [&[u8]; 8] = [
-        &[0xd5, 1, 1, 5],
+        &[0xd5, 2, 1, 5],
         &[0xab, 0xcd, 7, 10, 1, 1, 0, 2, 0x85],
         &[12, 40],
         &[1, 9, 1, 9, 2, 4, 1, 6, 4, 6, 5],

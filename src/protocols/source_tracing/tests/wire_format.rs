@@ -11,7 +11,7 @@ fn read(id: WireId, bytes: &[u8]) -> Result<(Head, Vec<Entry>), Rejection> {
 fn an_update_is_pinned() {
     #[rustfmt::skip]
     let bytes = [
-        0xd5, 1, 8, 0, 1, 2, 0, 1, 0, 0, 0,
+        0xd5, 2, 8, 0, 1, 2, 0, 1, 0, 0, 0,
         0x82, 0x80, 0xb4, 0x52, 1, 1,
         1, 2, 1,
         0xac, 0x02, 5, 0xd7, 0x04,
@@ -26,7 +26,7 @@ fn an_update_is_pinned() {
 fn a_part_with_a_query_and_a_reply_is_pinned() {
     #[rustfmt::skip]
     let bytes = [
-        0xd5, 1, 7, 0, 0, 9,
+        0xd5, 2, 7, 0, 0, 9,
         1, 10, 77, 0, 8, 255, 255, 255, 255,
         0, 1, 10, 77, 0, 2,
         2, 0, 10, 77, 0, 3, 10, 77, 0, 4, 17, 1, 10, 77, 0, 5, 10, 77, 0, 6,
@@ -52,8 +52,8 @@ fn a_request_and_a_hello_are_pinned() {
     let hello = [0xab, 0xcd, 7, 4, 1, 1, 0, 2, 0x80];
     let (value, _): (Hello, _) = crate::routing::wire::split(&hello).unwrap();
     for (head, bytes) in [
-        (Head::Request(vec![addr(1)]), vec![0xd5, 1, 8, 2, 1, 10, 77, 0, 2, 0]),
-        (Head::Hello(value, [1, 2]), [&[0xd5, 1, 8, 1], &hello[..], &[1, 2, 0]].concat()),
+        (Head::Request(vec![addr(1)]), vec![0xd5, 2, 8, 2, 1, 10, 77, 0, 2, 0]),
+        (Head::Hello(value, [1, 2]), [&[0xd5, 2, 8, 1], &hello[..], &[1, 2, 0]].concat()),
     ] {
         assert_eq!(wire::encode(WireId::Best, &head), bytes);
         assert_eq!(read(WireId::Best, &bytes), Ok((head, Vec::new())));
@@ -62,7 +62,7 @@ fn a_request_and_a_hello_are_pinned() {
 
 #[test]
 fn an_extension_is_skipped() {
-    let bytes = [0xd5, 1, 8, 2, 0, 3, 7, 7, 7];
+    let bytes = [0xd5, 2, 8, 2, 0, 3, 7, 7, 7];
     assert_eq!(read(WireId::Best, &bytes), Ok((Head::Request(Vec::new()), Vec::new())));
 }
 

@@ -160,7 +160,7 @@ fn invented_senders_do_not_displace_a_neighbour() {
 #[test]
 fn the_hello_is_pinned() {
     let hello = Hello::new(0x1234, 7, secs(2), true, vec![Ihu::new(Addr(0x102), 0.25, true)]);
-    let bytes = [0xd5, 1, 1, 0x12, 0x34, 7, 8, 1, 1, 1, 2, 0x80 | 25];
+    let bytes = [0xd5, 2, 1, 0x12, 0x34, 7, 8, 1, 1, 1, 2, 0x80 | 25];
     assert_eq!(wire::encode(WireId::Mdsdv, &hello), bytes);
     assert_eq!(wire::decode(WireId::Mdsdv, &bytes), Ok(hello));
 }

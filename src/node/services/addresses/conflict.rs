@@ -1,6 +1,6 @@
 //! Whether another node has our address, and which of the two gives it up.
 //!
-//! The nodes do not negotiate, since the other may be unable to move, or of a release that never does.
+//! The nodes do not negotiate, since the other may be unable to move.
 //! A node that can move waits its turn, and moves if the conflict is still there. So of two that can,
 //! the one with the earlier turn does.
 

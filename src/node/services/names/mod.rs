@@ -1,17 +1,24 @@
 //! The host names of other nodes.
 //!
 //! A name travels with its owner's duplicate address probe, at the start and then rarely. So a node
-//! that has missed it asks its neighbours, and they ask theirs if they do not know either.
+//! that has missed it asks its neighbours, and they ask theirs if they do not know either. Without
+//! that, a node that joins a settled mesh would show no names for up to half an hour.
+
+#[cfg(test)]
+mod tests;
 
 use std::time::Duration;
 
-use super::wire::{self, MAX_NAMES_ASKED, NameItem};
+use serde::{Deserialize, Serialize};
+
 use crate::node::name::Name;
-use crate::routing::wire::{WireId, header};
+use crate::routing::wire::{self, WireId};
 use crate::routing::{Addr, Map, Rejection, Rng, Set, Time, earliest, millis, secs};
 
-pub(super) const MAX_NAMES: usize = 2048;
-pub(super) const MAX_WANTED: usize = 1024;
+const MAX_NAMES: usize = 2048;
+const MAX_WANTED: usize = 1024;
+/// So many addresses fit a datagram at the least MTU.
+const MAX_NAMES_ASKED: usize = 128;
 /// The least time between repeats of an unchanged name.
 const REPEAT_GAP: Duration = secs(1200);
 /// Long enough to miss three repeats.
@@ -20,14 +27,22 @@ const LIFETIME: Duration = secs(7200);
 /// request.
 const FIRST_WAIT: Duration = secs(2);
 const MAX_REQUESTS: u32 = 4;
-/// An older daemon has no name to tell, so after the last request comes a long pause.
+/// The node may have left the mesh, so after the last request comes a long pause.
 const HOLD_DOWN: Duration = secs(1800);
 const REQUEST_GAP: Duration = secs(1);
 /// Neighbours answer at different times within this one, so that the first spares the others.
 const ANSWER_JITTER: Duration = millis(200);
 
-pub(super) struct Names {
+/// Between neighbours, and not flooded. A datagram is a run of these.
+#[derive(Serialize, Deserialize)]
+enum Item {
+    Request(Vec<Addr>),
+    Answer(Addr, Name),
+}
+
+pub(crate) struct Names {
     address: Addr,
+    rng: Rng,
     pub own: Name,
     next_repeat: Time,
     /// With the time at which each expires.
@@ -46,9 +61,10 @@ struct Wanted {
 }
 
 impl Names {
-    pub fn new(address: Addr) -> Self {
+    pub fn new(address: Addr, rng: Rng) -> Self {
         Self {
             address,
+            rng,
             own: Name::default(),
             next_repeat: Time::ZERO,
             known: Map::default(),
@@ -74,6 +90,7 @@ impl Names {
         self.known.get(&node).filter(|(_, expiry)| now < *expiry).map(|(name, _)| name)
     }
 
+    /// Asks for the node's name, unless it is known or has been asked for in vain.
     pub fn want(&mut self, now: Time, node: Addr) {
         if self.get(now, node).is_none() && self.wanted.len() < MAX_WANTED && node.is_host() {
             let new = Wanted { requests: 0, due: now + FIRST_WAIT, by_neighbour: false };
@@ -82,29 +99,29 @@ impl Names {
         }
     }
 
-    pub fn learn(&mut self, now: Time, node: Addr, name: Name, rng: &mut Rng) {
+    pub fn learn(&mut self, now: Time, node: Addr, name: Name) {
         if self.known.len() >= MAX_NAMES && !self.known.contains_key(&node) {
             let (evicted, _) =
-                self.known.swap_remove_index(rng.below(MAX_NAMES as u64) as usize).unzip();
+                self.known.swap_remove_index(self.rng.below(MAX_NAMES as u64) as usize).unzip();
             evicted.inspect(|node| _ = self.owed.swap_remove(node));
         }
         self.known.insert(node, (name, now + LIFETIME));
         self.wanted.swap_remove(&node);
     }
 
-    pub fn receive(&mut self, now: Time, datagram: &[u8], rng: &mut Rng) -> Result<(), Rejection> {
-        for item in wire::decode_names(datagram)? {
+    pub fn receive(&mut self, now: Time, body: &[u8]) -> Result<(), Rejection> {
+        for item in wire::unpack(body)? {
             match item {
-                NameItem::Request(nodes) => {
-                    nodes.into_iter().for_each(|node| self.asked(now, node, rng));
+                Item::Request(nodes) => {
+                    nodes.into_iter().for_each(|node| self.asked(now, node));
                 }
                 // It is second-hand, so it fills a gap but replaces nothing.
-                NameItem::Answer(node, name) => {
+                Item::Answer(node, name) => {
                     self.owed.swap_remove(&node);
                     if let Some(&Wanted { by_neighbour, .. }) = self.wanted.get(&node) {
-                        self.learn(now, node, name, rng);
+                        self.learn(now, node, name);
                         if by_neighbour {
-                            self.asked(now, node, rng);
+                            self.asked(now, node);
                         }
                     }
                 }
@@ -113,10 +130,10 @@ impl Names {
         Ok(())
     }
 
-    fn asked(&mut self, now: Time, node: Addr, rng: &mut Rng) {
+    fn asked(&mut self, now: Time, node: Addr) {
         if self.get(now, node).is_some() {
             self.owed.insert(node);
-            self.next_answer.get_or_insert_with(|| now + rng.up_to(ANSWER_JITTER));
+            self.next_answer.get_or_insert_with(|| now + self.rng.up_to(ANSWER_JITTER));
         } else {
             self.want(now, node);
             self.wanted.entry(node).and_modify(|wanted| wanted.by_neighbour = true);
@@ -136,11 +153,10 @@ impl Names {
         let request = self.next_request.take_if(|due| *due <= now).map(|_| self.request(now));
         let answers =
             self.next_answer.take_if(|due| *due <= now).map(|_| self.answers(now, max_datagram));
-        let items = request.into_iter().chain(answers).filter(|items| !items.is_empty());
-        items.map(|items| [&header(WireId::Announcements), &items[..]].concat())
+        request.into_iter().chain(answers).flatten()
     }
 
-    fn request(&mut self, now: Time) -> Vec<u8> {
+    fn request(&mut self, now: Time) -> Option<Vec<u8>> {
         self.wanted.retain(|_, wanted| wanted.requests < MAX_REQUESTS || now < wanted.due);
         let is_due = |wanted: &Wanted| wanted.requests < MAX_REQUESTS && wanted.due <= now;
         let mut nodes = Vec::new();
@@ -154,27 +170,17 @@ impl Names {
             nodes.push(node);
         }
         self.next_request = self.wanted.values().map(|it| it.due.max(now + REQUEST_GAP)).min();
-        if nodes.is_empty() { Vec::new() } else { NameItem::Request(nodes).encode() }
+        (!nodes.is_empty()).then(|| wire::encode(WireId::Names, &Item::Request(nodes)))
     }
 
-    fn answers(&mut self, now: Time, max_datagram: usize) -> Vec<u8> {
-        let mut items = Vec::new();
-        while let Some(&node) = self.owed.last() {
-            let answer =
-                self.get(now, node).map(|name| NameItem::Answer(node, name.clone()).encode());
-            let answer = answer.unwrap_or_default();
-            if crate::routing::wire::HEADER_LEN + items.len() + answer.len() > max_datagram {
-                self.next_answer = Some(now + ANSWER_JITTER);
-                break;
-            }
-            items.extend(answer);
-            self.owed.pop();
-        }
-        items
-    }
-
-    #[cfg(test)]
-    pub fn sizes(&self) -> [usize; 2] {
-        [self.known.len(), self.wanted.len()]
+    fn answers(&mut self, now: Time, max_datagram: usize) -> Option<Vec<u8>> {
+        let mut owed = std::mem::take(&mut self.owed);
+        owed.retain(|&node| self.get(now, node).is_some());
+        let answer = |&node: &Addr| Some(Item::Answer(node, self.get(now, node)?.clone()));
+        let (datagram, count) =
+            wire::pack(WireId::Names, max_datagram, owed.iter().flat_map(answer))?;
+        self.owed = owed.split_off(count);
+        self.next_answer = (!self.owed.is_empty()).then(|| now + ANSWER_JITTER);
+        Some(datagram)
     }
 }
