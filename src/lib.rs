@@ -24,7 +24,7 @@ pub mod fuzzing;
 mod lab;
 #[cfg(feature = "daemon")]
 mod linux;
-#[cfg(feature = "daemon")]
+#[cfg(any(feature = "daemon", feature = "sim"))]
 mod node;
 mod outputs;
 mod protocols;

@@ -164,7 +164,13 @@ impl<'a> Run<'a> {
             }
             None => format!("{degree:.1} neighbours a node; no link breaks"),
         });
+        let services = (!m.services.is_empty()).then(|| {
+            let each = m.services.iter().map(|(kind, count)| format!("{kind} {}", count.bytes));
+            let bytes: u64 = m.services.values().map(|count| count.bytes).sum();
+            format!("{bytes} bytes{}", detail(each.collect()))
+        });
         let more = [
+            services.map(|it| ("Services", it)),
             paths.map(|it| ("Connected", it)),
             topology.map(|it| ("Topology", it)),
             Some(("Flows", spread)),

@@ -1,5 +1,6 @@
 //! The figures of a run that can be plotted, tested and tabulated, by name.
 
+use crate::node::events::kind;
 use crate::protocols::Descriptor;
 use crate::routing::Set;
 use crate::scenario::details::Details;
@@ -28,7 +29,7 @@ fn per(amount: f64, packets: u64) -> Option<f64> {
     (packets > 0).then(|| amount / packets as f64)
 }
 
-pub(super) const SCALARS: [Measure; 40] = [
+pub(super) const SCALARS: [Measure; 46] = [
     measure("sent", "Packets sent", |run| count(run.sent)),
     measure("delivered", "Packets delivered", |run| count(run.delivered)),
     measure("dropped", "Packets dropped", |run| count(run.dropped)),
@@ -89,7 +90,29 @@ pub(super) const SCALARS: [Measure; 40] = [
     measure("pdf_connected", "Delivery given a path (%)", |run| run.connectivity.pdf_connected),
     measure("mean_degree", "Neighbours of a node", |run| run.connectivity.mean_degree),
     measure("link_lifetime_s", "Link lifetime (s)", |run| run.connectivity.link_lifetime_s),
+    measure("service_bytes", "Bytes of the services", |run| service_bytes(run, None)),
+    measure("directory_bytes", "Bytes of announcements", |run| {
+        service_bytes(run, Some(kind::ANNOUNCEMENT))
+    }),
+    measure("address_bytes", "Bytes of address probes", |run| {
+        service_bytes(run, Some(kind::ADDRESS))
+    }),
+    measure("name_bytes", "Bytes of requests for names", |run| {
+        service_bytes(run, Some(kind::NAME))
+    }),
+    measure("transit_bytes", "Bytes of requests for routes", |run| {
+        service_bytes(run, Some(kind::TRANSIT))
+    }),
+    measure("challenge_bytes", "Bytes of challenges", |run| {
+        service_bytes(run, Some(kind::CHALLENGE))
+    }),
 ];
+
+/// Of one kind or of all, in a run that has services.
+fn service_bytes(run: &Metrics, only: Option<&str>) -> Option<f64> {
+    let counted = run.services.iter().filter(|(kind, _)| only.is_none_or(|only| only == *kind));
+    count(counted.map(|(_, count)| count.bytes).sum()).filter(|_| !run.services.is_empty())
+}
 
 /// Each x, with its y if there is one.
 type Points = Vec<(f64, Option<f64>)>;

@@ -1,6 +1,9 @@
 //! The randomness that a driver gives a node.
 
+use std::cell::Cell;
 use std::rc::Rc;
+
+use sha2::{Digest, Sha256};
 
 use crate::routing::Rng;
 
@@ -14,10 +17,8 @@ impl Entropy {
     }
 
     /// For runs that must repeat. Whoever knows the seed knows every number.
-    #[cfg(any(test, fuzzing))]
     pub fn seeded(seed: u64) -> Self {
-        use sha2::{Digest, Sha256};
-        let counter = std::cell::Cell::new(0u64);
+        let counter = Cell::new(0u64);
         Self::new(move || {
             let block = [seed, counter.replace(counter.get() + 1)].map(u64::to_be_bytes);
             let digest = Sha256::digest(block.as_flattened());

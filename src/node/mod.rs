@@ -2,20 +2,27 @@
 //! reads the host for it, and makes the kernel match what it wants.
 #![deny(clippy::disallowed_methods, clippy::disallowed_types)]
 
+#[cfg(feature = "daemon")]
 pub(crate) mod arp;
 pub(crate) mod entropy;
 pub(crate) mod events;
 pub(crate) mod host;
+#[cfg(feature = "daemon")]
 pub(crate) mod ip;
+#[cfg(feature = "daemon")]
 pub(crate) mod multicast;
 pub(crate) mod name;
 pub(crate) mod networks;
 pub(crate) mod plan;
 pub(crate) mod policy;
+#[cfg(feature = "daemon")]
 pub(crate) mod reach;
+#[cfg(feature = "daemon")]
 mod relay_check;
+#[cfg(feature = "daemon")]
 pub(crate) mod router;
 pub(crate) mod services;
+#[cfg(feature = "daemon")]
 pub(crate) mod settings;
-#[cfg(test)]
+#[cfg(all(test, feature = "daemon"))]
 mod tests;

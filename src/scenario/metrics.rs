@@ -22,6 +22,7 @@ pub(crate) struct Tally {
     pub control: BTreeMap<Cow<'static, str>, Count>,
     /// ARP, probes and the tunnel's acknowledgements.
     pub link: Count,
+    pub services: BTreeMap<&'static str, Count>,
     pub data_transmissions: u64,
     pub mac_acknowledgements: u64,
     pub route_changes: u64,
@@ -100,6 +101,9 @@ pub(crate) struct Metrics {
     pub energy_data_j: Option<f64>,
     #[serde(flatten)]
     pub connectivity: Connectivity,
+    /// What the daemon's services sent, by kind, in a run that has them. `control` leaves it out.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub services: BTreeMap<String, Count>,
     /// Only for a run with multicast flows, which the figures above leave out.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub multicast: Option<Box<MulticastResults>>,
@@ -153,6 +157,7 @@ impl Tally {
             drops: BTreeMap::new(),
             control: BTreeMap::new(),
             link: Count::default(),
+            services: BTreeMap::new(),
             data_transmissions: 0,
             mac_acknowledgements: 0,
             route_changes: 0,
@@ -244,6 +249,11 @@ impl Tally {
                 mean_degree: self.mean_degree,
                 link_lifetime_s: self.link_lifetime_s,
             },
+            services: self
+                .services
+                .iter()
+                .map(|(&kind, &count)| (kind.to_owned(), count))
+                .collect(),
             multicast: None,
             warnings: scenario.notes.warnings.clone(),
             details: Some(Box::new(details)),

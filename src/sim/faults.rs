@@ -30,6 +30,7 @@ impl World<'_> {
             self.interfaces[node].off = !switch.on;
             self.mac.switch(node, switch.on);
             if switch.on && self.now > 0 {
+                self.greet(node);
                 self.tell(node, Event::InterfaceUp);
             }
         }

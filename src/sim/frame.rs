@@ -21,6 +21,8 @@ pub(super) struct Frame {
 #[derive(Debug)]
 pub(super) enum Body {
     Message(Message),
+    /// A datagram of one of the services.
+    Service(Message),
     Packet(Packet),
     Tunnel(TunnelFrame),
     /// A multicast IP packet, as the application sent it.
@@ -58,6 +60,14 @@ impl Frame {
         }
     }
 
+    /// Whether it is for the neighbour's daemon.
+    pub fn is_datagram(&self) -> bool {
+        matches!(
+            self.body,
+            Body::Message(_) | Body::Service(_) | Body::Tunnel(_) | Body::Relayed { .. }
+        )
+    }
+
     pub fn is_multicast(&self) -> bool {
         matches!(self.body, Body::Multicast(_) | Body::Relayed { .. })
     }
@@ -65,7 +75,7 @@ impl Frame {
     /// Its name in a trace.
     pub fn kind(&self) -> &'static str {
         match &self.body {
-            Body::Message(message) => message.kind,
+            Body::Message(message) | Body::Service(message) => message.kind,
             Body::Packet(_) | Body::Tunnel(TunnelFrame::Data { .. }) => "data",
             Body::Tunnel(TunnelFrame::Ping { .. }) => "tunnel_ping",
             Body::Tunnel(TunnelFrame::Ack(_)) => "tunnel_ack",

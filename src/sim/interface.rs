@@ -5,7 +5,7 @@ use super::frame::Frame;
 use crate::routing::stack::BusyFlows;
 use crate::routing::{Addr, Set};
 
-/// One node's ARP cache and transmit queue.
+/// One node's ARP cache, transmit queue and services.
 #[derive(Default)]
 pub(super) struct Interface {
     pub off: bool,
@@ -21,6 +21,7 @@ pub(super) struct Interface {
     /// The MAC is sending a frame.
     pub busy: bool,
     pub current: Option<Frame>,
+    pub host: Option<Box<super::services::Host>>,
 }
 
 impl Interface {

@@ -5,6 +5,7 @@ use anyhow::{Result, ensure};
 use super::frame::IP_HEADER;
 use super::multicast::MulticastFlows;
 use super::recorder::Recorder;
+use super::services::{Hosting, ServiceFlags};
 use super::settings::{Channel, Settings};
 use super::wifi;
 use super::world::World;
@@ -30,6 +31,8 @@ pub(crate) struct Job {
     pub settings: Settings,
     #[command(flatten)]
     pub multicast: MulticastFlows,
+    #[command(flatten)]
+    pub services: ServiceFlags,
 }
 
 impl Job {
@@ -82,7 +85,7 @@ impl Job {
     /// Refuses flags that contradict each other.
     pub fn check(&self) -> Result<()> {
         let radio = &self.settings;
-        self.selection()?;
+        self.services.check(data_path(&self.selection()?))?;
         self.multicast.check(&self.spec)?;
         let range = radio.range();
         ensure!(
@@ -124,6 +127,8 @@ impl Job {
             world.tcp_headers += IP_HEADER as u32;
         }
         world.multicast = self.multicast.traffic(&self.spec, scenario)?;
+        self.services.check(path)?;
+        world.hosting = Hosting::new(&self.services, scenario, protocol)?;
         world.run()
     }
 }

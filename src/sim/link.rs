@@ -12,6 +12,8 @@ use crate::routing::{self, Addr, DropReason, Event, Packet};
 
 impl World<'_> {
     pub fn send(&mut self, node: usize, frame: Frame) {
+        let frame = if self.hosting.is_some() { self.prepare(node, frame) } else { Some(frame) };
+        let Some(frame) = frame else { return };
         let arp = &mut self.interfaces[node].arp;
         match frame.to {
             Some(to) if !arp.knows(to) => {
@@ -79,7 +81,7 @@ impl World<'_> {
         let urgent = match frame.body {
             // In ad hoc mode, mac80211 sends every broadcast as best effort.
             _ if frame.to.is_none() && self.settings.channel == Channel::Wifi => false,
-            Body::Message(_) | Body::Tunnel(TunnelFrame::Ack(_)) => true,
+            Body::Message(_) | Body::Service(_) | Body::Tunnel(TunnelFrame::Ack(_)) => true,
             Body::ArpRequest(origin, _) | Body::ArpReply(origin) => {
                 origin != Origin::Kernel && self.path != DataPath::Direct
             }
@@ -121,7 +123,7 @@ impl World<'_> {
                 continue;
             }
             let purpose = match (&frame.body, frame.packet()) {
-                (Body::Message(_), _) => Purpose::Control,
+                (Body::Message(_) | Body::Service(_), _) => Purpose::Control,
                 (_, Some(packet)) => {
                     self.tally.data_transmissions += 1;
                     self.tally.breakdown.nodes[node].forwarded +=
@@ -241,19 +243,21 @@ impl World<'_> {
                 return;
             }
         }
+        if self.hosting.is_some() && frame.is_datagram() && !self.open(node, sender, frame) {
+            return self.discard(node, frame, DropReason::LinkBroken);
+        }
         if self.path != DataPath::Direct
-            && matches!(frame.body, Body::Message(_) | Body::Tunnel(_) | Body::Relayed { .. })
+            && frame.is_datagram()
             && self.nodes[node].stack.wants_observation(now, from, ANY_INTERFACE)
         {
             self.observe(node, from);
         }
         match &frame.body {
             Body::Message(message) => {
-                self.tell(
-                    node,
-                    Event::Message { from, ttl: message.ttl, broadcast, bytes: &message.bytes },
-                );
+                let bytes = self.without_trailer(&message.bytes);
+                self.tell(node, Event::Message { from, ttl: message.ttl, broadcast, bytes });
             }
+            Body::Service(message) => self.receive_for_service(node, from, message),
             Body::Packet(packet) => {
                 self.route(node, Packet { previous_hop: Some(from), ..packet.clone() })
             }
@@ -265,6 +269,7 @@ impl World<'_> {
                 self.multicast.iter_mut().for_each(|it| it.arrived(self.now, node, packet, true))
             }
             Body::Relayed { datagram, .. } => {
+                let datagram = self.without_trailer(datagram);
                 self.nodes[node].stack.multicast_frame(now, from, datagram);
                 self.drain(node);
             }

@@ -52,6 +52,7 @@ mod oracle;
 mod propagation;
 mod radio;
 mod recorder;
+mod services;
 mod settings;
 mod source;
 mod stations;

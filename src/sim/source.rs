@@ -8,6 +8,8 @@ pub(super) struct Source {
     pub schedule: Schedule,
     pub from: usize,
     pub to: usize,
+    /// The node that its data last went to, which is another if `to` stands for any gateway.
+    pub exit: usize,
     /// The fewest hops to the destination, and until when that holds.
     pub shortest: (Option<u32>, Nanos),
     pub connection: Option<Box<Connection>>,
@@ -26,6 +28,7 @@ pub(super) fn sources(scenario: &Scenario) -> Vec<Source> {
         schedule: Schedule::new(flow, scenario.seed, number),
         from: index(flow.source),
         to: index(flow.destination),
+        exit: index(flow.destination),
         shortest: (None, 0),
         connection: flow.tcp.map(|tcp| {
             let (sender, receiver) =

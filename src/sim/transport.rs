@@ -5,7 +5,7 @@ use super::events::{Kind, NEVER, Nanos, nanos};
 use super::source::Connection;
 use super::world::World;
 use crate::routing::stack::DataPath;
-use crate::routing::{Addr, Packet};
+use crate::routing::{Addr, DropReason, Packet};
 
 impl World<'_> {
     pub fn schedule_flow(&mut self, flow: usize) {
@@ -33,13 +33,18 @@ impl World<'_> {
     }
 
     fn originate(&mut self, cargo: Payload) {
-        let source = &mut self.sources[cargo.flow];
+        let source = &self.sources[cargo.flow];
         let (from, to) = match cargo.content {
-            Content::Ack(_) => (source.to, source.from),
+            Content::Ack(_) => (source.exit, source.from),
             _ => (source.from, source.to),
         };
         if self.interfaces[from].absent {
             return;
+        }
+        let exit = if self.hosting.is_some() { self.exit_node(from, to, cargo) } else { Some(to) };
+        let (source, to) = (&mut self.sources[cargo.flow], exit.unwrap_or(to));
+        if from == source.from && std::mem::replace(&mut source.exit, to) != to {
+            source.shortest.1 = 0;
         }
         if cargo.is_data() && source.shortest.1 <= self.now {
             source.shortest = self.shortest_paths.hops(self.now, from, to, |_| false);
@@ -50,15 +55,20 @@ impl World<'_> {
                 || self.shortest_paths.hops(self.now, from, to, is_off).0.is_some());
         let way = Way { shortest, is_connected };
         let payload = self.accounting.open(self.now, cargo, way, from, &mut self.tally);
-        let headers = if cargo.content == Content::Datagram {
-            self.header_bytes() as u32
-        } else {
-            self.tcp_headers
-        };
-        let (id, length) = (self.nodes[from].stack.new_packet_id(), (cargo.size + headers) as u16);
+        let (id, length) = (self.nodes[from].stack.new_packet_id(), self.length_of(cargo));
         let packet = Packet::new(Addr::of_node(from), Addr::of_node(to), id, length, payload);
         self.recorder.sent(self.now, cargo, &packet);
-        self.route(from, Packet { ttl: self.initial_ttl(), ..packet });
+        match exit {
+            Some(_) => self.route(from, Packet { ttl: self.initial_ttl(), ..packet }),
+            None => self.drop(from, &packet, DropReason::NoRoute),
+        }
+    }
+
+    /// Of the IP packet that holds this.
+    pub fn length_of(&self, cargo: Payload) -> u16 {
+        let is_datagram = cargo.content == Content::Datagram;
+        (cargo.size + if is_datagram { self.header_bytes() as u32 } else { self.tcp_headers })
+            as u16
     }
 
     pub fn deliver(&mut self, node: usize, packet: &Packet) {

@@ -21,7 +21,8 @@ use super::wifi::Wifi;
 use crate::protocols::BEST_NEXT_HOP;
 use crate::routing::stack::{DataPath, Output, Stack};
 use crate::routing::{
-    Addr, DropReason, Event, Fix, LinkEvent, Packet, Position, Rng, Time, prefetch, prefetch_start,
+    Addr, DropReason, Event, Fix, LinkEvent, Packet, Position, Rng, Time, earliest, prefetch,
+    prefetch_start,
 };
 use crate::scenario::metrics::{Metrics, Tally};
 use crate::scenario::{Point, Scenario};
@@ -63,6 +64,7 @@ pub(super) struct World<'a> {
     pub uncounted_energy: Option<Box<Energy>>,
     pub tcp_headers: u32,
     pub multicast: Option<Box<super::multicast::Traffic>>,
+    pub hosting: Option<Box<super::services::Hosting>>,
 }
 
 #[repr(C, align(64))]
@@ -130,6 +132,7 @@ impl<'a> World<'a> {
             new_stack: stack,
             tcp_headers: super::tcp::HEADERS,
             multicast: None,
+            hosting: None,
             absences: vec![(0, None); count],
             may_fall_silent: settings.battery.is_some() || !scenario.movement.presence.is_empty(),
             may_be_off: settings.battery.is_some() || !scenario.traffic.switches.is_empty(),
@@ -229,6 +232,7 @@ impl<'a> World<'a> {
 
     pub fn start_node(&mut self, node: usize) {
         self.nodes[node].stack.explains = self.recorder.is_tracing();
+        self.start_services(node);
         self.tell(node, Event::Start);
     }
 
@@ -247,6 +251,9 @@ impl<'a> World<'a> {
                 now.as_secs_f64()
             );
             node.stack.tick(now);
+            if self.hosting.is_some() {
+                self.tick_services(index);
+            }
             self.drain(index);
         }
         Ok(())
@@ -315,13 +322,21 @@ impl<'a> World<'a> {
     /// Carries out what the node's stack wants, and sees that it is woken in time.
     #[inline]
     pub fn drain(&mut self, index: usize) {
-        while let Some(output) = self.nodes[index].stack.output() {
-            self.carry_out(index, output);
+        loop {
+            while let Some(output) = self.nodes[index].stack.output() {
+                self.carry_out(index, output);
+            }
+            if self.hosting.is_none() || !self.serve(index) {
+                break;
+            }
         }
         let node = &mut self.nodes[index];
-        if let Some(due) =
-            node.stack.deadline().map(Time::as_nanos).filter(|&due| due < node.wake_at)
-        {
+        let mut due = node.stack.deadline();
+        if self.hosting.is_some() {
+            due =
+                earliest([due, self.interfaces[index].host.as_ref().and_then(|it| it.deadline())]);
+        }
+        if let Some(due) = due.map(Time::as_nanos).filter(|&due| due < node.wake_at) {
             let (due, queued) = (due.max(self.now), node.overtaken);
             let later = std::mem::replace(&mut node.wake_at, due);
             if (self.now + SOON..NEVER).contains(&later) {
@@ -338,7 +353,8 @@ impl<'a> World<'a> {
             Output::Message(message) => {
                 let bytes = self.header_bytes()
                     + if self.settings.free_control { 0 } else { message.bytes.len() };
-                self.tally.control.entry(message.kind.into()).or_default().add(bytes);
+                let sealed = bytes + self.trailer_len();
+                self.tally.control.entry(message.kind.into()).or_default().add(sealed);
                 self.tally.breakdown.nodes[node].control_packets += 1;
                 self.send(node, Frame { to: message.to, bytes, body: Body::Message(message) });
             }
@@ -365,6 +381,9 @@ impl<'a> World<'a> {
             Output::Interface(..) => {}
             Output::Route { destination, next_hop } => {
                 self.tally.route_changes += 1;
+                if self.hosting.is_some() {
+                    self.tell_services_of_route(node, destination, next_hop);
+                }
                 self.recorder.route(self.now, node, destination, next_hop);
             }
             Output::Deliver(packet) => self.deliver(node, &packet),

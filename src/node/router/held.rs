@@ -2,16 +2,11 @@
 //! to wait for that neighbour's hardware address, or for it to grant a route to their prefix.
 
 use std::net::IpAddr;
-use std::time::Duration;
 
 use super::{Node, Output};
 use crate::node::ip;
-use crate::node::services::transit::Egress;
-use crate::routing::{Addr, DropReason, Packet, Time, secs};
-
-const MAX_HELD: usize = 256;
-/// As long as the kernel waits for ARP.
-const LONGEST_WAIT: Duration = secs(1);
+use crate::node::services::transit::{Egress, LONGEST_WAIT, MAX_HELD};
+use crate::routing::{Addr, DropReason, Packet, Time};
 
 pub(super) struct Held {
     pub next_hop: Addr,

@@ -174,7 +174,6 @@ impl<P: Protocol + ?Sized> Stack<P> {
     }
 
     /// What the link to a neighbour adds to a path, and whether it is lossy.
-    #[cfg(feature = "daemon")]
     pub fn hop_cost(&self, now: Time, neighbour: Addr) -> (u16, bool) {
         self.links.hop_cost(now, neighbour)
     }

@@ -20,7 +20,6 @@ impl<const WORDS: usize> Window<WORDS> {
     }
 
     /// A window in which `last` and everything before it count as seen.
-    #[cfg(feature = "daemon")]
     pub fn after(last: u32) -> Self {
         Self { highest: last, seen: [u64::MAX; WORDS] }
     }

@@ -37,6 +37,7 @@ pub(super) fn render(
     };
     let (ether_type, payload) = match &frame.body {
         Body::Message(message) => (0, udp(from, to, message.ttl, control_port, &message.bytes)),
+        Body::Service(message) => (0, udp(from, to, 1, wire::PORT, &message.bytes)),
         Body::Packet(packet) => (0, data(packet)),
         Body::Tunnel(frame) => {
             let (mut frame, mut bytes) = (frame.clone(), Vec::new());

@@ -6,8 +6,9 @@
 //! own next hop, and encapsulates the packets if that one refuses or is silent. Every hop thus
 //! forwards towards the same owner, so the path loops only if the protocol's does.
 
+#[cfg(feature = "daemon")]
 mod rules;
-#[cfg(test)]
+#[cfg(all(test, feature = "daemon"))]
 mod tests;
 pub(crate) mod wire;
 
@@ -15,6 +16,7 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use ipnet::Ipv4Net;
+#[cfg(feature = "daemon")]
 pub(crate) use rules::Host;
 use wire::{Item, Kind};
 
@@ -28,6 +30,9 @@ const REFRESH: Duration = secs(1);
 const RETRY: Duration = millis(80);
 /// Packets wait this long for a grant, and are then encapsulated. It is one ARP retry.
 const PATIENCE: Duration = millis(250);
+/// How many packets may wait, for a grant or for ARP, and how long: as long as the kernel would.
+pub(crate) const MAX_HELD: usize = 256;
+pub(crate) const LONGEST_WAIT: Duration = secs(1);
 /// Three and a half refreshes, as for hellos in RFC 8966, B.
 const GRANT_LIFETIME: Duration = millis(3500);
 /// Longer than a grant, so that no packet reaches a neighbour that has dropped the route.
