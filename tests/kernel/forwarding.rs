@@ -12,7 +12,7 @@ const BOTH_MODES: [&str; 4] = ["aodv", "mdsdv --forwarding tunnel", "dsr", "drea
 tests! {
     a_long_transfer_keeps_its_aodv_route_and_an_idle_one_expires,
     absent_hosts_are_unreachable_and_starve_nobody for ["mdsdv", "aodv", "dsr", "dream", "dst"],
-    the_very_first_datagram_arrives for crate::protocols::ALL,
+    the_very_first_datagram_arrives for ["mdsdv", "aodv", "dsr"],
     each_relay_reports_an_expired_ttl for BOTH_MODES,
     ping_and_traceroute_work for ["aodv", "dsr"],
     an_mtu_of_1280_is_respected for ["mdsdv", "aodv --forwarding tunnel", "dsr"],

@@ -14,9 +14,11 @@ fn table_rows(protocol: &str) -> Vec<Vec<String>> {
     page.lines().filter_map(|line| line.strip_prefix('|')).map(cells).collect()
 }
 
-/// A row starts with the name and gives `paper`, then `field`. A variant may lean on its parent's page.
+/// A row starts with the name and gives `paper`, then `field`. A variant may lean on its parent's
+/// page, or be a part of it.
 pub(super) fn parameters_are_documented(subject: &Subject) {
-    let rows = [table_rows(subject.descriptor.name), table_rows(subject.family)].concat();
+    let own = if subject.descriptor.name == "idream" { "dream" } else { subject.descriptor.name };
+    let rows = [table_rows(own), table_rows(subject.family)].concat();
     let list = |profile| subject.blueprint(profile).parameters().list();
     for (paper, field) in list(Profile::Paper).into_iter().zip(list(Profile::Field)) {
         let values = [paper.value, field.value];

@@ -22,7 +22,6 @@ use smallvec::SmallVec;
 use wire::{Frame, Header, Id, PACKET_HEADER_LEN, Packet};
 
 use super::link::Links;
-use super::stack::Output;
 use super::{Addr, DuplicateCache, Rejection, Rng, Time, earliest, millis, secs};
 
 /// With its headers and a key's trailer, a larger packet would not fit a UDP datagram.
@@ -86,12 +85,12 @@ pub(super) struct Env<'a> {
     pub links: &'a Links,
     pub max_message: usize,
     pub is_busy: bool,
-    pub outputs: &'a mut VecDeque<Output>,
+    pub output: &'a mut dyn FnMut(Action),
 }
 
 impl Env<'_> {
     fn act(&mut self, action: Action) {
-        self.outputs.push_back(Output::Multicast(action));
+        (self.output)(action);
     }
 }
 

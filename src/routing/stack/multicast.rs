@@ -45,7 +45,7 @@ impl<P: Protocol + ?Sized> Stack<P> {
                 links,
                 max_message: *max_message,
                 is_busy: *multicast_is_busy,
-                outputs,
+                output: &mut |action| outputs.push_back(Output::Multicast(action)),
             },
         )
     }

@@ -1,0 +1,53 @@
+#!/usr/bin/env python3
+"""Fails if modules of one folder under src import each other, directly or through others. Tests are left out."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from graphlib import CycleError, TopologicalSorter
+from pathlib import Path
+
+Module = tuple[str, ...]
+SOURCE = Path(__file__).parent.parent / "src"
+# The files within these folders are not untangled yet. As wholes, the folders are held to the rule.
+TANGLED: set[Module] = {("experiment",), ("routing", "link"), ("scenario",), ("scenario", "read"), ("sim",)}
+
+
+def module_of(file: Path) -> Module:
+    parts = file.relative_to(SOURCE).with_suffix("").parts
+    return parts[:-1] if parts[-1] in ("mod", "lib") else parts
+
+
+def paths_in(file: Path) -> Iterator[Module]:
+    """Each path that starts at `crate` or `super`, made absolute."""
+    code = re.sub(r"//.*", "", file.read_text().split("\nmod tests {")[0])
+    for start, middle, group in re.findall(r"\b(crate::|(?:super::)+)([\w:]*)(?:\{([^;]*)\};)?", code):
+        base = () if start == "crate::" else module_of(file)[: -start.count("super")]
+        for last in re.findall(r"[\w:]+", group) or [""]:
+            yield (*base, *(middle + last).split("::"))
+
+
+def main() -> None:
+    files = {module_of(file): file for file in SOURCE.rglob("*.rs") if "tests" not in module_of(file)}
+    uses: dict[Module, dict[Module, Path]] = defaultdict(dict)
+    for module, file in files.items():
+        for path in paths_in(file):
+            fork = next((at for at, (ours, theirs) in enumerate(zip(module, path)) if ours != theirs), None)
+            if fork is not None and path[: fork + 1] in files and path[:fork] not in TANGLED:
+                uses[module[: fork + 1]][path[: fork + 1]] = file
+    circles = []
+    while True:
+        try:
+            TopologicalSorter(uses).prepare()
+            break
+        except CycleError as error:
+            circle = error.args[1][::-1]
+            steps = [f"{uses[a][b].relative_to(SOURCE)} uses {'::'.join(b)}" for a, b in zip(circle, circle[1:])]
+            circles.append("a circle of imports: " + ", ".join(steps))
+            del uses[circle[0]][circle[1]]
+    if circles:
+        raise SystemExit("\n".join(circles))
+
+
+if __name__ == "__main__":
+    main()
