@@ -2,7 +2,6 @@ use std::collections::VecDeque;
 
 use super::arp::Arp;
 use super::frame::Frame;
-use crate::routing::stack::BusyFlows;
 use crate::routing::{Addr, Set};
 
 /// One node's ARP cache, transmit queue and services.
@@ -14,7 +13,6 @@ pub(super) struct Interface {
     pub arp: Arp,
     /// Neighbours that have exchanged ARP with us since they were last lost.
     pub answering: Set<Addr>,
-    pub busy_flows: Box<BusyFlows>,
     /// Routing traffic, which goes first.
     pub urgent: VecDeque<Frame>,
     pub ordinary: VecDeque<Frame>,

@@ -7,7 +7,7 @@ use super::mac::{Outgoing, Purpose, Report};
 use super::settings::Channel;
 use super::world::World;
 use crate::routing::link::{ANY_INTERFACE, Observation, Probe};
-use crate::routing::stack::{ARP_RETRY, DataPath, TunnelFrame};
+use crate::routing::stack::{ARP_RETRY, DataPath, Flow, TunnelFrame};
 use crate::routing::{self, Addr, DropReason, Event, Packet};
 
 impl World<'_> {
@@ -101,13 +101,17 @@ impl World<'_> {
         self.feed_mac(node);
     }
 
-    /// The daemon sees the packets that leave, unless their flow is busy.
+    /// The flow of a packet that the kernel handles, unless the daemon's filter hides it.
+    pub fn visible_flow(&mut self, node: usize, packet: &Packet) -> Option<Flow> {
+        let (now, &Packet { source, destination, .. }) = (self.time(), packet);
+        let is_muted = self.nodes[node].stack.busy_flows.is_muted(now, source, destination);
+        (!is_muted).then_some(Flow { source, destination, exit: destination })
+    }
+
     fn sniff(&mut self, node: usize, packet: &Packet) {
-        let (now, flows) = (self.time(), &mut self.interfaces[node].busy_flows);
-        if !flows.is_muted(now, packet.source, packet.destination) {
-            flows.seen(now, packet.source, packet.destination, true);
-            self.nodes[node].stack.kernel_sent(now, packet);
-        }
+        let (now, Some(flow)) = (self.time(), self.visible_flow(node, packet)) else { return };
+        self.nodes[node].stack.packet_left(now, flow, packet.source == Addr::of_node(node));
+        self.nodes[node].stack.kernel_sent(now, packet);
     }
 
     fn feed_mac(&mut self, node: usize) {

@@ -287,7 +287,9 @@ impl<'a> World<'a> {
             return self.tell(node, Event::Packet(packet));
         }
         let previous_hop = packet.previous_hop.take();
-        let (source, destination) = (packet.source, packet.destination);
+        let destination = packet.destination;
+        let is_watched = previous_hop.is_some() && self.nodes[node].stack.interests().route_use;
+        let flow = if is_watched { self.visible_flow(node, &packet) } else { None };
         if is_ours {
             self.deliver(node, &Packet { previous_hop, ..packet });
         } else if previous_hop.is_some() && packet.ttl <= 1 {
@@ -303,7 +305,9 @@ impl<'a> World<'a> {
                 None => self.tell(node, Event::Packet(packet)),
             }
         }
-        self.nodes[node].stack.flow_seen(now, source, destination, previous_hop, now);
+        if let Some(flow) = flow {
+            self.nodes[node].stack.packet_arrived(now, flow, previous_hop);
+        }
         self.drain(node);
     }
 

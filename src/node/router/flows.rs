@@ -9,6 +9,7 @@ use super::{FlowFilter, Node, Seen};
 use crate::node::arp::Mac;
 use crate::node::ip;
 use crate::routing::link::Arrival;
+use crate::routing::stack::Flow;
 use crate::routing::{Addr, Time, wire};
 
 impl Node {
@@ -20,7 +21,7 @@ impl Node {
             received: sent && self.stack.interests().route_use,
             copies: sent && self.stack.keeps_copies(),
             control_ports: [wire::PORT, self.settings.protocol.descriptor.port],
-            muted: self.busy_flows.muted(),
+            muted: self.stack.busy_flows.muted(),
         }
     }
 
@@ -53,16 +54,13 @@ impl Node {
 
     fn packet_left(&mut self, source: Addr, destination: Addr, protocol: IpNumber) {
         let (now, ends) = (self.now, [source, destination].map(|end| IpAddr::V4(end.into())));
-        let until = self.busy_flows.seen(now, source, destination, true);
         self.services.note_use(now, ends[0], ends[1], protocol);
         let exit = self.services.exit_node(source, destination);
-        if self.entry_node(source) == self.address {
-            return self.stack.flow_seen(now, self.address, exit, None, until);
-        }
-        if protocol != IpNumber::ICMP {
+        let entered_here = self.entry_node(source) == self.address;
+        if !entered_here && protocol != IpNumber::ICMP {
             self.relay_check.forwarded(now);
         }
-        self.stack.route_used(now, exit, until);
+        self.stack.packet_left(now, Flow { source, destination, exit }, entered_here);
     }
 
     fn packet_arrived(
@@ -73,14 +71,16 @@ impl Node {
         from: Option<Mac>,
     ) {
         let (now, exit) = (self.now, self.services.exit_node(source, destination));
-        let until = self.busy_flows.seen(now, source, destination, false);
         if self.plan.is_in_mesh(exit) || self.services.next_hops.contains_key(&exit) {
             let previous_hop = from.and_then(|mac| self.peers.with_mac(interface, mac));
             if let Some(neighbour) = previous_hop {
                 let arrival = Arrival { interface, broadcast: false, fresh: false };
                 self.stack.heard_on(now, neighbour, arrival);
             }
-            self.stack.flow_seen(now, source, exit, previous_hop, until);
+            self.stack.packet_arrived(now, Flow { source, destination, exit }, previous_hop);
+        } else {
+            // It is none of the protocol's business, but must be muted too.
+            self.stack.busy_flows.seen(now, source, destination, false);
         }
     }
 

@@ -39,7 +39,7 @@ use super::services::{self, Services};
 use super::settings::Settings;
 use crate::routing::link::{Medium, Relaying};
 use crate::routing::multicast::{Action, Counter};
-use crate::routing::stack::{self, BusyFlows, Stack};
+use crate::routing::stack::{self, Stack};
 use crate::routing::{
     self, Addr, DropReason, Fix, LinkEvent, Map, RateLimit, Set, Time, earliest, millis, secs, wire,
 };
@@ -85,7 +85,6 @@ pub(crate) struct Node {
     /// What the stack has been told.
     relaying: Relaying,
     icmp_rate: RateLimit,
-    busy_flows: BusyFlows,
     /// The sender of the datagram being handled, in case the stack rejects it.
     sender: Addr,
     outputs: VecDeque<Output>,
@@ -124,7 +123,6 @@ impl Node {
             relay_check: RelayCheck::default(),
             relaying: Relaying::Works,
             icmp_rate: RateLimit::new(millis(5), 1000),
-            busy_flows: BusyFlows::default(),
             sender: address,
             outputs: VecDeque::new(),
             is_flush_due: false,
@@ -264,7 +262,7 @@ impl Node {
             self.services.deadline(),
             self.held.front().map(|held| held.until),
             self.relay_check.deadline(),
-            self.busy_flows.deadline(),
+            self.stack.busy_flows.deadline(),
             self.handover_ends,
         ])
         .filter(|_| self.started)
@@ -279,7 +277,7 @@ impl Node {
         self.stack.tick(now);
         let problems = self.relay_problem().into_iter().chain(host_problems.iter().cloned());
         self.services.tick(now, &self.stack, &Vec::from_iter(problems));
-        if self.busy_flows.take_changed(now) {
+        if self.stack.busy_flows.take_changed(now) {
             self.put(Output::FlowFilter);
         }
         if self.handover_ends.take_if(|end| *end <= now).is_some() {

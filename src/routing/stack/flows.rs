@@ -1,9 +1,10 @@
-//! Tells which flows are too busy for the daemon to watch, so that the kernel forwards them at full
-//! speed while every packet of a quiet flow is still seen.
+//! What the stack makes of the packets that the kernel forwards. A flow that is too busy to watch is
+//! muted, so that the kernel forwards it at full speed while every packet of a quiet flow is still seen.
 
 use std::time::Duration;
 
-use crate::routing::{Addr, Map, Time, millis};
+use super::Stack;
+use crate::routing::{Addr, Map, Protocol, Time, millis};
 
 /// A flow with this many packets in one period is filtered out. Flows of up to 20 packets a second
 /// stay below it.
@@ -13,6 +14,34 @@ const PERIOD: Duration = millis(500);
 /// A longer filter might exceed the memory that the kernel allows a socket.
 const MAX_MUTED: usize = 128;
 const MAX_COUNTED: usize = 4096;
+
+/// A packet's IP addresses, and the node at which it leaves the mesh.
+#[derive(Clone, Copy)]
+pub(crate) struct Flow {
+    pub source: Addr,
+    pub destination: Addr,
+    pub exit: Addr,
+}
+
+impl<P: Protocol + ?Sized> Stack<P> {
+    /// The kernel has sent a packet of a flow that is not muted.
+    pub fn packet_left(&mut self, now: Time, flow: Flow, entered_here: bool) {
+        let until = self.busy_flows.seen(now, flow.source, flow.destination, true);
+        if entered_here {
+            self.flow_seen(now, self.address, flow.exit, None, until)
+        } else {
+            // The protocol heard of it when it arrived.
+            self.route_used(now, flow.exit, until)
+        }
+    }
+
+    /// The same for a packet that the kernel has received. Only a protocol with an interest in the
+    /// use of its routes needs this.
+    pub fn packet_arrived(&mut self, now: Time, flow: Flow, previous_hop: Option<Addr>) {
+        let until = self.busy_flows.seen(now, flow.source, flow.destination, false);
+        self.flow_seen(now, flow.source, flow.exit, previous_hop, until)
+    }
+}
 
 #[derive(Default)]
 pub(crate) struct BusyFlows {

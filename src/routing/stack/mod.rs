@@ -15,7 +15,8 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use delayed::Delayed;
-pub(crate) use flows::BusyFlows;
+use flows::BusyFlows;
+pub(crate) use flows::Flow;
 #[cfg(any(test, feature = "daemon"))]
 pub(crate) use frame::TUNNEL_HEADER_LEN;
 use frame::UNNUMBERED;
@@ -118,6 +119,7 @@ pub(crate) struct Stack<P: ?Sized = dyn Protocol> {
     /// Kept on the kernel path only, and no larger than the protocol's own table.
     routes: Map<Addr, Route>,
     reported_flows: DuplicateCache<(Addr, Addr, Option<Addr>)>,
+    pub busy_flows: Box<BusyFlows>,
     last_sent: LastSent,
     tunnel: Box<Tunnel>,
     /// Every effect that the protocol has asked for, if a test wants them.
@@ -151,6 +153,7 @@ impl<P: Protocol + ?Sized> Stack<P> {
             next_packet_id: rng.bits() as u32,
             routes: Map::default(),
             reported_flows: DuplicateCache::new(ROUTE_USE_PERIOD, MAX_FLOWS),
+            busy_flows: Box::default(),
             last_sent: LastSent::default(),
             tunnel: Box::new(Tunnel::new(link.link_ack_delay, Rng::new(rng.bits()))),
             links: Links::new(address, link, interests.links),
@@ -271,7 +274,7 @@ impl<P: Protocol + ?Sized> Stack<P> {
     }
 
     /// The kernel has handled a packet of this flow, and more are expected until `until`.
-    pub fn flow_seen(
+    pub(super) fn flow_seen(
         &mut self,
         now: Time,
         source: Addr,
@@ -294,7 +297,7 @@ impl<P: Protocol + ?Sized> Stack<P> {
     }
 
     /// As [`Stack::flow_seen`], without telling the protocol.
-    pub fn route_used(&mut self, now: Time, destination: Addr, until: Time) {
+    pub(super) fn route_used(&mut self, now: Time, destination: Addr, until: Time) {
         if let Some(route) = self.routes.get_mut(&destination) {
             route.used_until = route.used_until.max(until);
             self.links.watch(now, route.next_hop, until);
