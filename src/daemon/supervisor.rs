@@ -191,7 +191,7 @@ impl Supervisor {
         self.gateway.work(now, self.forwarding.tables.as_ref());
         let problems = self.host_problems().collect();
         if let Some(driver) = &mut self.driver {
-            driver.node.set_uplink(now, self.gateway.works());
+            driver.node.set_uplink(now, self.gateway.uplink.works());
             driver.work(problems);
         }
         if self.join.work(now, self.driver.as_mut()) {
@@ -261,7 +261,7 @@ impl Supervisor {
         let forwarding = self.forwarding.set(&wanted, &options.interfaces[0], guarded);
         let gateway =
             self.gateway.follow(self.clock.now(), &self.config, &networks, forwarding.is_ok());
-        driver.node.set_uplink(self.clock.now(), self.gateway.works());
+        driver.node.set_uplink(self.clock.now(), self.gateway.uplink.works());
         problems.extend(wanted.problems);
         let surroundings = Surroundings {
             networks,
@@ -335,7 +335,7 @@ impl Supervisor {
     fn host_problems(&self) -> impl Iterator<Item = String> {
         let lasting = self.host_problems.iter().chain(self.unbound_servers.values());
         (self.failure.clone().into_iter())
-            .chain(self.gateway.problem())
+            .chain(self.gateway.uplink.problem())
             .chain(self.join.problems().iter().chain(lasting).cloned())
     }
 
@@ -386,7 +386,7 @@ impl Supervisor {
                 .flat_map(Driver::warnings)
                 .chain(self.gateway.warning())
                 .collect(),
-            uplink: self.gateway.uplink(),
+            uplink: self.gateway.uplink.state(),
             relaying: node.and_then(Node::relaying),
             multicast: driver.map(Driver::multicast),
             counters: self.journal.counters(),

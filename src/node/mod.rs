@@ -26,3 +26,5 @@ pub(crate) mod services;
 pub(crate) mod settings;
 #[cfg(all(test, feature = "daemon"))]
 mod tests;
+#[cfg(feature = "daemon")]
+pub(crate) mod uplink;

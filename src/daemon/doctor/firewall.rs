@@ -3,7 +3,7 @@
 use super::{Outcome, Verdict, output_of};
 use crate::daemon::config::Config;
 use crate::daemon::control::report::Status;
-use crate::daemon::gateway::CLOSED_FIREWALL;
+use crate::node::uplink::CLOSED_FIREWALL;
 use crate::linux::nftables::TABLE_PREFIX;
 use crate::protocols::Forwarding;
 use crate::routing::link::Relaying;
