@@ -5,12 +5,13 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
 from pathlib import Path
 
 Module = tuple[str, ...]
 SOURCE = Path(__file__).parent.parent / "src"
 # The files within these folders are not untangled yet. As wholes, the folders are held to the rule.
-TANGLED: set[Module] = {("experiment",), ("routing", "link"), ("scenario",), ("scenario", "read"), ("sim",)}
+TANGLED: set[Module] = {("routing", "link"), ("sim",)}
 
 
 def module_of(file: Path) -> Module:
@@ -42,7 +43,7 @@ def main() -> None:
             break
         except CycleError as error:
             circle = error.args[1][::-1]
-            steps = [f"{uses[a][b].relative_to(SOURCE)} uses {'::'.join(b)}" for a, b in zip(circle, circle[1:])]
+            steps = [f"{uses[a][b].relative_to(SOURCE)} uses {'::'.join(b)}" for a, b in pairwise(circle)]
             circles.append("a circle of imports: " + ", ".join(steps))
             del uses[circle[0]][circle[1]]
     if circles:
