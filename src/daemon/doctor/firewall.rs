@@ -3,8 +3,8 @@
 use super::{Outcome, Verdict, output_of};
 use crate::daemon::config::Config;
 use crate::daemon::control::report::Status;
-use crate::node::uplink::CLOSED_FIREWALL;
 use crate::linux::nftables::TABLE_PREFIX;
+use crate::node::uplink::CLOSED_FIREWALL;
 use crate::protocols::Forwarding;
 use crate::routing::link::Relaying;
 use crate::routing::wire;

@@ -35,6 +35,7 @@ pub(super) struct Host {
     pub has_uplink: bool,
     pub can_move: bool,
     pub mtu: usize,
+    pub place: Position,
     pub node: Option<Node>,
     pub events: Vec<Event>,
     pub routes: Map<RouteKey, Target>,
@@ -72,6 +73,7 @@ impl Host {
             has_uplink: true,
             can_move: false,
             mtu: 1500,
+            place: Position::from_metres(100.0 * index as f64, 0.0),
             node: None,
             events: Vec::new(),
             routes: Map::default(),
@@ -118,8 +120,7 @@ impl Host {
         });
         let new = || Node::new(self.address, settings.clone(), Entropy::seeded(seed));
         let node = self.node.get_or_insert_with(new);
-        let place = Position::from_metres(100.0 * self.index as f64, 0.0);
-        node.set_position(now, Some(Fix::moving(place, 0.0, 0.0)));
+        node.set_position(now, Some(Fix::moving(self.place, 0.0, 0.0)));
         node.configure(now, settings, plan);
         let medium = |index| Medium::Wired { mbit_s: Some(if index == AIR { 50.0 } else { 1e3 }) };
         node.set_interfaces(now, links.into_iter().map(|link| (link.clone(), medium(link.index))));

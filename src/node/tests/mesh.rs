@@ -175,7 +175,7 @@ impl Mesh {
     pub fn until(&mut self, mut holds: impl FnMut(&mut Self) -> bool) -> Duration {
         let began = self.now();
         while !holds(self) {
-            assert!(self.now() - began < secs(60), "it never came about");
+            assert!(self.now() - began < secs(60), "in vain, under {:?}", self.hosts[0].choice);
             self.run(GAP);
         }
         self.now() - began

@@ -3,6 +3,7 @@
 use super::host::{AIR, CABLE, Hop};
 use super::mesh::{Datagram, ip_of};
 use super::*;
+use crate::routing::Position;
 
 fn hop(mesh: &Mesh, from: usize, to: usize) -> Option<Hop> {
     mesh.hosts[from].look_up(None, ip_of(addr(from)), ip_of(addr(to)))
@@ -23,7 +24,11 @@ fn the_very_first_packet_arrives_within_a_second() {
 fn a_flow_goes_round_a_cut_within_a_second() {
     for protocol in every_protocol() {
         // The cut is at the far end of the shorter way round a ring.
-        let mut mesh = Mesh::of(&protocol, 7);
+        let mut mesh = Mesh::in_line(7, |index, host| {
+            let (north, east) = libm::sincos(std::f64::consts::TAU * index as f64 / 7.0);
+            host.place = Position::from_metres(200.0 * east, 200.0 * north);
+            host.choice = protocol.clone();
+        });
         mesh.link(6, 0);
         mesh.run(secs(10));
         mesh.settle(0, 3);

@@ -140,9 +140,9 @@ fn a_node_without_a_fix_still_sends_relays_and_receives() {
 #[test]
 fn messages_and_headers_have_these_bytes() {
     let position = Position::from_degrees(0.000_000_1, -0.000_000_2);
-    assert_eq!(Control::Beacon { position, hello: None }.encode(), [0xd5, 1, 9, 0, 1, 2, 3, 0]);
+    assert_eq!(Control::Beacon { position, hello: None }.encode(), [0xd5, 2, 9, 0, 1, 2, 3, 0]);
     let search = Control::Location { node: addr(0), sequence: 7, position, wanted: vec![addr(1)] };
-    assert_eq!(search.encode(), [0xd5, 1, 9, 1, 10, 77, 0, 1, 7, 1, 2, 3, 1, 10, 77, 0, 2]);
+    assert_eq!(search.encode(), [0xd5, 2, 9, 1, 10, 77, 0, 1, 7, 1, 2, 3, 1, 10, 77, 0, 2]);
     let aimed = |place, crossing| {
         let perimeter = Some(Perimeter { entry: place, crossing, first_edge: (addr(0), addr(1)) });
         Header::Aimed(Aim { target: place, sender: place, was_off: true, perimeter }).encode()
