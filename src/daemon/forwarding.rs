@@ -10,12 +10,16 @@ use crate::linux::netlink::Netlink;
 use crate::linux::nftables::{self, Tables};
 use crate::linux::rules::dump_rules;
 use crate::linux::sysctl::{self, Sysctls};
-use crate::node::host::{Action, Family, Host, Link, Sysctl};
+use crate::node::host::{Action, Family, Host, Interface, Sysctl};
 use crate::node::networks::Networks;
 use crate::node::reach::filter::Filter;
 use crate::node::reach::{self, Wanted};
 
-pub(super) fn read_host(netlink: &Netlink, links: Vec<Link>, our_protocol: u8) -> Result<Host> {
+pub(super) fn read_host(
+    netlink: &Netlink,
+    links: Vec<Interface>,
+    our_protocol: u8,
+) -> Result<Host> {
     Ok(Host {
         links,
         routes: host_routes(netlink, our_protocol).context("cannot read the routing table")?,

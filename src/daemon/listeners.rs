@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use super::config::Options;
 use super::join;
-use crate::node::host::Link;
+use crate::node::host::Interface;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct Listener {
@@ -23,7 +23,7 @@ pub(super) fn of(options: &Options) -> [Option<Listener>; 2] {
 }
 
 /// Those that wait at an address which `--join` has not chosen, or has moved from.
-pub(super) fn misplaced(options: &Options, links: &[Link]) -> Vec<String> {
+pub(super) fn misplaced(options: &Options, links: &[Interface]) -> Vec<String> {
     let describe = |Listener { what, address, is_awaited }| match address {
         SocketAddr::V4(at)
             if is_awaited && !links.iter().any(|link| link.has_address((*at.ip()).into())) =>

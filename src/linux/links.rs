@@ -15,11 +15,11 @@ use nix::libc;
 use super::attributes::Request;
 use super::netlink::Netlink;
 use super::sysctl;
-use crate::node::host::Link;
+use crate::node::host::Interface;
 
 const LINK_HEADER_LEN: usize = 16;
 
-pub(crate) fn dump_links(netlink: &Netlink) -> io::Result<Vec<Link>> {
+pub(crate) fn dump_links(netlink: &Netlink) -> io::Result<Vec<Interface>> {
     let mut links = Vec::new();
     netlink
         .dump(libc::RTM_GETLINK, &LinkHeader::default(), |payload| links.extend(link(payload)))?;
@@ -44,13 +44,13 @@ pub(crate) fn dump_links(netlink: &Netlink) -> io::Result<Vec<Link>> {
 }
 
 /// Reads four attributes of the dozens, so that one from a newer kernel cannot hide an interface.
-fn link(payload: &[u8]) -> Option<Link> {
+fn link(payload: &[u8]) -> Option<Interface> {
     let header = LinkHeader::parse(payload).ok()?;
     let uses_arp =
         header.link_layer_type == LinkLayerType::Ether && !header.flags.contains(LinkFlags::Noarp);
     let (up, carrier) =
         (header.flags.contains(LinkFlags::Up), header.flags.contains(LinkFlags::LowerUp));
-    let mut link = Link { index: header.index, up, carrier, ..Link::default() };
+    let mut link = Interface { index: header.index, up, carrier, ..Interface::default() };
     for attribute in NlasIterator::new(payload.get(LINK_HEADER_LEN..)?).flatten() {
         match attribute.kind() {
             libc::IFLA_IFNAME => link.name = parse_string(attribute.value()).ok()?,
@@ -69,7 +69,7 @@ pub(crate) fn set_up(netlink: &Netlink, index: u32, up: bool) -> io::Result<()> 
     netlink.request(libc::RTM_SETLINK, 0, &header)
 }
 
-pub(crate) fn add_address(netlink: &Netlink, link: &Link, net: Ipv4Net) -> io::Result<()> {
+pub(crate) fn add_address(netlink: &Netlink, link: &Interface, net: Ipv4Net) -> io::Result<()> {
     let mut request = address_request(link, net);
     if net.prefix_len() < 31 {
         request = request.with(libc::IFA_BROADCAST, &net.broadcast().octets());
@@ -78,7 +78,7 @@ pub(crate) fn add_address(netlink: &Netlink, link: &Link, net: Ipv4Net) -> io::R
 }
 
 /// Spares the subnet's later addresses, which Linux by default removes with the first.
-pub(crate) fn remove_address(netlink: &Netlink, link: &Link, net: Ipv4Net) -> io::Result<()> {
+pub(crate) fn remove_address(netlink: &Netlink, link: &Interface, net: Ipv4Net) -> io::Result<()> {
     let key = format!("net/ipv4/conf/{}/promote_secondaries", link.name);
     let raised = sysctl::read(&key) == Some(0) && sysctl::write(&key, 1).is_ok();
     let outcome = netlink.request(libc::RTM_DELADDR, 0, &address_request(link, net));
@@ -89,7 +89,7 @@ pub(crate) fn remove_address(netlink: &Netlink, link: &Link, net: Ipv4Net) -> io
 }
 
 /// `struct ifaddrmsg`, and the address.
-fn address_request(link: &Link, net: Ipv4Net) -> Request {
+fn address_request(link: &Interface, net: Ipv4Net) -> Request {
     let header = [[libc::AF_INET as u8, net.prefix_len(), 0, 0], link.index.to_ne_bytes()];
     let octets = net.addr().octets();
     Request::new(header.as_flattened())

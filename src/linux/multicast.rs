@@ -19,7 +19,7 @@ use super::flow_monitor::link_address;
 use super::netlink::Netlink;
 use super::tc::{Action, Filters, Slot};
 use crate::node::arp::Mac;
-use crate::node::host::Link;
+use crate::node::host::Interface;
 
 /// A frame to this address never leaves: a tc filter turns it back into the interface's input.
 const DELIVERY_MAC: Mac = *b"\x06mcast";
@@ -172,7 +172,7 @@ impl Delivery {
     }
 
     /// Makes the filter if it is missing. Without it, [`Delivery::loop_back`] has to do.
-    pub fn install(&mut self, link: &Link) -> io::Result<()> {
+    pub fn install(&mut self, link: &Interface) -> io::Result<()> {
         self.has_filter = false;
         link.mac.ok_or(io::Error::other("it has no Ethernet addresses"))?;
         let ours =

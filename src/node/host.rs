@@ -14,7 +14,7 @@ pub(crate) const DEFAULT_PREFIX: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(10,
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Host {
-    pub links: Vec<Link>,
+    pub links: Vec<Interface>,
     /// The unicast routes that are not the daemon's, once for each next hop.
     pub routes: Vec<Route>,
     /// Empty for a family in which the kernel has no policy routing.
@@ -55,7 +55,7 @@ impl Family {
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct Link {
+pub(crate) struct Interface {
     pub index: u32,
     pub name: String,
     pub up: bool,
@@ -70,7 +70,7 @@ pub(crate) struct Link {
     pub leases: Vec<Ipv4Net>,
 }
 
-impl Link {
+impl Interface {
     pub fn has_address(&self, address: Addr) -> bool {
         self.addresses.iter().any(|net| address == net.addr().into())
     }

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::{IpNet, Ipv4Net};
 
-use super::host::{Action, Family, Host, Link, MAIN_TABLE, Route, Rule};
+use super::host::{Action, Family, Host, Interface, MAIN_TABLE, Route, Rule};
 use crate::routing::{Addr, Set};
 
 /// Worse than any that a network manager gives, so that the host's own routes win.
@@ -41,7 +41,7 @@ pub(crate) struct Setup {
     pub mesh: Vec<Ipv4Net>,
     /// The interfaces that were named, and those of them on which the node routes.
     pub interfaces: Vec<String>,
-    pub usable: Vec<Link>,
+    pub usable: Vec<Interface>,
     pub tun: Option<String>,
     /// The interface on which the daemon's packets seem to arrive. It has our tc filters.
     pub tun_front: Option<String>,
@@ -94,7 +94,7 @@ impl Networks {
                 && networks.role(route, &link.name) != Role::Mesh
                 && networks.consults(host, route)
         });
-        let rank = |(route, link): &(&Route, &Link)| {
+        let rank = |(route, link): &(&Route, &Interface)| {
             (!link.carrier, route.prefix.prefix_len() == 0, route.metric)
         };
         let place = |route: &Route| (Family::of(route.prefix), route.table);

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use ipnet::{IpNet, Ipv4Net};
 
-use crate::node::host::Link;
+use crate::node::host::Interface;
 use crate::routing::Addr;
 use crate::suggest::did_you_mean;
 
@@ -23,7 +23,7 @@ pub(crate) struct Scope {
 pub(crate) struct Plan {
     /// The node's name; `None` until an interface has an address.
     pub address: Option<Addr>,
-    pub usable: Vec<Link>,
+    pub usable: Vec<Interface>,
     /// The other interfaces, each with what it is waiting for.
     pub waiting: BTreeMap<String, String>,
     pub mesh: Vec<Ipv4Net>,
@@ -35,13 +35,13 @@ pub(crate) struct Plan {
 
 impl Plan {
     /// The node keeps its `current` address for as long as the host has it.
-    pub fn new(scope: &Scope, links: &[Link], current: Option<Addr>) -> Self {
+    pub fn new(scope: &Scope, links: &[Interface], current: Option<Addr>) -> Self {
         let ours = || {
             scope.interfaces.iter().filter_map(|name| links.iter().find(|link| link.name == *name))
         };
         let in_prefix =
             |net: &Ipv4Net| scope.prefix.iter().any(|prefix| prefix.contains(&net.addr()));
-        let candidates = |link: &Link| {
+        let candidates = |link: &Interface| {
             let suits = |net: &Ipv4Net| match scope.prefix[..] {
                 [] => net.prefix_len() < 32 && !is_from_another_network(link, net),
                 _ => in_prefix(net),
@@ -103,7 +103,7 @@ impl Plan {
 
     /// The interface to hide the TUN device behind: the one that has the node's address, or else the
     /// first that can.
-    pub fn tun_front(&self) -> Option<&Link> {
+    pub fn tun_front(&self) -> Option<&Interface> {
         let candidates = self.usable.iter().filter(|link| link.mac.is_some());
         candidates.min_by_key(|link| self.address.is_none_or(|own| !link.has_address(own)))
     }
@@ -150,11 +150,11 @@ impl Plan {
 }
 
 /// A lease from someone else's network, or the address that a DHCP client falls back on beside it.
-fn is_from_another_network(link: &Link, net: &Ipv4Net) -> bool {
+fn is_from_another_network(link: &Interface, net: &Ipv4Net) -> bool {
     link.foreign_leases().any(|lease| lease == net || net.addr().is_link_local())
 }
 
-fn obstacle(link: &Link, scope: &Scope, address: Option<Addr>) -> Option<String> {
+fn obstacle(link: &Interface, scope: &Scope, address: Option<Addr>) -> Option<String> {
     let name = &link.name;
     let is_client = scope.prefix.is_empty()
         && link.addresses.iter().all(|net| is_from_another_network(link, net));
@@ -186,9 +186,16 @@ fn obstacle(link: &Link, scope: &Scope, address: Option<Addr>) -> Option<String>
 mod tests {
     use super::*;
 
-    fn link(name: &str, addresses: &[&str]) -> Link {
+    fn link(name: &str, addresses: &[&str]) -> Interface {
         let addresses = addresses.iter().map(|text| text.parse().unwrap()).collect();
-        Link { name: name.into(), up: true, carrier: true, mtu: 1500, addresses, ..Link::default() }
+        Interface {
+            name: name.into(),
+            up: true,
+            carrier: true,
+            mtu: 1500,
+            addresses,
+            ..Interface::default()
+        }
     }
 
     fn on(interfaces: &[&str]) -> Scope {
@@ -219,7 +226,7 @@ mod tests {
         let leased = |addresses: &[&str]| {
             let link = link("wlan0", addresses);
             [
-                Link { leases: link.addresses[..1].to_vec(), ..link },
+                Interface { leases: link.addresses[..1].to_vec(), ..link },
                 self::link("eth0", &["10.9.0.1/16"]),
             ]
         };

@@ -35,14 +35,21 @@ pub trait Protocol {
     }
 
     /// The routes it knows, standby ones too, for people to read.
-    fn routes(&self, _now: Time) -> Vec<RouteInfo> {
+    fn routes(&self, _view: &View<'_>) -> Vec<RouteInfo> {
         Vec::new()
     }
+}
 
-    /// As [`Protocol::routes`], for a protocol that picks its next hops from the neighbour table.
-    #[doc(hidden)]
-    fn routes_over(&self, now: Time, _links: &Links) -> Vec<RouteInfo> {
-        self.routes(now)
+/// What a protocol may read while it describes its routes.
+pub struct View<'a> {
+    pub(crate) now: Time,
+    pub(crate) links: &'a Links,
+}
+
+impl View<'_> {
+    /// The present time.
+    pub fn now(&self) -> Time {
+        self.now
     }
 }
 

@@ -30,7 +30,9 @@ pub(crate) mod wire;
 pub use addr::Addr;
 pub use context::{Context, Message, Rejection};
 pub(crate) use context::{Effect, explain};
-pub use contract::{Event, Frame, Interests, LinkEvent, NeighbourInfo, Protocol, RouteInfo, Setup};
+pub use contract::{
+    Event, Frame, Interests, LinkEvent, NeighbourInfo, Protocol, RouteInfo, Setup, View,
+};
 pub(crate) use counts::Counts;
 pub(crate) use cursor::Cursor;
 pub(crate) use duplicates::DuplicateCache;

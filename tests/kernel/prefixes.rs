@@ -14,7 +14,7 @@ tests! {
     the_kernel_forwards_a_prefix_through_relays_that_accept_nothing for ["mdsdv", "aodv", "dsdv", "dst"],
     a_next_hop_that_grants_no_route_gets_packets_encapsulated for ["mdsdv", "aodv"],
     flushed_rules_and_filters_are_put_back,
-    an_address_that_moves_is_followed for EACH_WAY,
+    an_address_that_moves_is_followed,
     only_what_is_accepted_is_installed,
     an_impossible_prefix_is_ignored_with_one_line,
 }
@@ -215,8 +215,8 @@ fn flushed_rules_and_filters_are_put_back() {
     assert_eq!(lab[1].routes(OURS), []);
 }
 
-fn an_address_that_moves_is_followed(protocol: &str) {
-    let (lab, service) = (Lab::up(&format!("line:4 --proto {protocol}")), "10.77.0.99");
+fn an_address_that_moves_is_followed() {
+    let (lab, service) = (Lab::up("line:4"), "10.77.0.99");
     lab[0].add_address("wlan0", "10.77.0.99/16");
     Flow::new(&lab[1], &lab[0], service).settle();
     lab.order("cut 0 1");

@@ -1,4 +1,4 @@
-//! Every protocol, in each way of forwarding that it has.
+//! Every protocol, on real daemons.
 
 use std::net::UdpSocket;
 
@@ -9,16 +9,9 @@ pub const ALL: [&str; 12] = [
     "gpsr",
 ];
 
-const THROUGH_THE_TUNNEL: [&str; 8] = [
-    "mdsdv --forwarding tunnel",
-    "mdsdv0 --forwarding tunnel",
-    "dsdv --forwarding tunnel",
-    "aodv --forwarding tunnel",
-    "taodv --forwarding tunnel",
-    "dst --forwarding tunnel",
-    "best --forwarding tunnel",
-    "olsr --forwarding tunnel",
-];
+/// One for each UDP port. `src/node/tests` takes every protocol through the tunnel, cuts and crashes.
+const THROUGH_THE_TUNNEL: [&str; 3] =
+    ["mdsdv --forwarding tunnel", "aodv --forwarding tunnel", "olsr --forwarding tunnel"];
 
 tests! {
     none_is_left_out,
@@ -26,7 +19,7 @@ tests! {
     aodv_reaches_a_neighbour_that_knows_only_subnet_broadcasts,
     traffic_crosses_a_ring_and_survives_a_cut for ALL,
     traffic_crosses_a_ring_and_survives_a_cut for THROUGH_THE_TUNNEL,
-    a_relay_that_crashes_is_soon_back for ALL,
+    a_relay_that_crashes_is_soon_back for ["mdsdv", "aodv", "dsr"],
 }
 
 fn none_is_left_out() {

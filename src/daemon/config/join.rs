@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 
 use crate::linux::nl80211::Radio;
-use crate::node::host::Link;
+use crate::node::host::Interface;
 
 /// Every country allows it, so a radio may use it before one is set.
 const DEFAULT_CHANNEL: u8 = 1;
@@ -76,7 +76,7 @@ impl JoinOptions {
 
     /// The options of one of the daemon's `interfaces`. A radio that is missing keeps its channel, so
     /// that plugging it in moves no other. Further radios start the list again.
-    pub(crate) fn for_radio(&self, name: &str, interfaces: &[String], links: &[Link]) -> Self {
+    pub(crate) fn for_radio(&self, name: &str, interfaces: &[String], links: &[Interface]) -> Self {
         let is_radio = |name: &&String| {
             links
                 .iter()

@@ -14,7 +14,7 @@ use super::forwarding::read_host;
 use crate::linux::links::dump_links;
 use crate::linux::netlink::Netlink;
 use crate::linux::{privileges, sysctl};
-use crate::node::host::{Link, Sysctl};
+use crate::node::host::{Interface, Sysctl};
 use crate::node::networks::{Networks, Setup};
 use crate::node::plan::Plan;
 use crate::node::reach;
@@ -130,8 +130,8 @@ fn output_of(program: &str, arguments: &[&str]) -> Option<String> {
     output.status.success().then(|| String::from_utf8_lossy(&output.stdout).into_owned())
 }
 
-fn mtu(link: &Link) -> Outcome {
-    let Link { name, mtu, .. } = link;
+fn mtu(link: &Interface) -> Outcome {
+    let Interface { name, mtu, .. } = link;
     if *mtu >= COMFORTABLE_MTU {
         return (Verdict::Ok, format!("{mtu} on {name}"));
     }

@@ -4,10 +4,10 @@ use super::{Outcome, Verdict};
 use crate::daemon::config::join::{JoinOptions, WifiMode};
 use crate::daemon::join::obstacles;
 use crate::linux::nl80211::{MeshConfig, Mode, Radio};
-use crate::node::host::Link;
+use crate::node::host::Interface;
 
 /// Each outcome with the name of its check.
-pub(super) fn examine(link: &Link) -> Vec<(&'static str, Outcome)> {
+pub(super) fn examine(link: &Interface) -> Vec<(&'static str, Outcome)> {
     let name = &link.name;
     let Some(radio) = Radio::open(link.index) else { return vec![("mode", not_wifi(link))] };
     let found = radio.mode().unwrap_or(Mode::Other(0));
@@ -30,7 +30,7 @@ pub(super) fn examine(link: &Link) -> Vec<(&'static str, Outcome)> {
 /// The same for an interface that `--join` has yet to set up.
 pub(super) fn examine_for_joining(
     options: &JoinOptions,
-    link: &Link,
+    link: &Interface,
 ) -> Vec<(&'static str, Outcome)> {
     let name = &link.name;
     let Some(radio) = Radio::open(link.index) else { return vec![("mode", not_wifi(link))] };
@@ -61,7 +61,7 @@ pub(super) fn examine_for_joining(
     vec![("join", (Verdict::Ok, format!("{name} is free, and has {modes}"))), ("country", country)]
 }
 
-fn not_wifi(Link { name, .. }: &Link) -> Outcome {
+fn not_wifi(Interface { name, .. }: &Interface) -> Outcome {
     (Verdict::Ok, format!("{name} is not Wi-Fi, so it has no mode"))
 }
 

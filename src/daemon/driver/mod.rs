@@ -25,7 +25,7 @@ use crate::linux::tun::Tun;
 use crate::linux::udp::UdpPort;
 use crate::linux::{random, tc};
 use crate::node::entropy::Entropy;
-use crate::node::host::{Link, Rule};
+use crate::node::host::{Interface, Rule};
 use crate::node::networks::Setup;
 use crate::node::plan::Plan;
 use crate::node::reach::Guard;
@@ -96,7 +96,7 @@ impl Driver {
     }
 
     /// Takes up new settings, and opens and closes sockets and the TUN device to match the host.
-    pub fn open(&mut self, settings: Rc<Settings>, plan: Plan, links: &[Link]) -> Result<()> {
+    pub fn open(&mut self, settings: Rc<Settings>, plan: Plan, links: &[Interface]) -> Result<()> {
         let (now, address) = (self.clock.now(), self.node.address());
         self.node.configure(now, settings, plan);
         let opened = self.ports.follow(&self.node.plan().usable, self.node.flow_filter());
@@ -115,7 +115,7 @@ impl Driver {
         Ok(())
     }
 
-    fn open_tun(&mut self, links: &[Link]) -> Result<()> {
+    fn open_tun(&mut self, links: &[Interface]) -> Result<()> {
         let found =
             self.tun.as_ref().and_then(|tun| links.iter().find(|link| link.index == tun.index));
         let mtu = self.node.tun_mtu();

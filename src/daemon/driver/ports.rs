@@ -16,7 +16,7 @@ use crate::linux::senders::Senders;
 use crate::linux::udp::UdpPort;
 use crate::node::arp::Mac;
 use crate::node::events::Event;
-use crate::node::host::Link;
+use crate::node::host::Interface;
 use crate::node::router::{Envelope, FlowFilter, Radios};
 use crate::protocols;
 use crate::routing::link::{Medium, Station};
@@ -34,7 +34,7 @@ pub(super) struct Ports {
 
 impl Ports {
     /// Opens and closes ports. One that fails does not keep the others closed.
-    pub fn follow(&mut self, links: &[Link], flow_filter: FlowFilter<'_>) -> Result<()> {
+    pub fn follow(&mut self, links: &[Interface], flow_filter: FlowFilter<'_>) -> Result<()> {
         let ports = flow_filter.control_ports;
         let are_same = std::mem::replace(&mut self.control_ports, ports) == ports;
         self.all.retain(|port| are_same && links.iter().any(|link| link.index == port.link.index));
@@ -98,7 +98,7 @@ pub(super) fn explain(place: &str, error: &io::Error) -> anyhow::Error {
 }
 
 pub(super) struct Port {
-    pub link: Link,
+    pub link: Interface,
     pub medium: Medium,
     pub sockets: Vec<UdpPort>,
     pub flow_monitor: FlowMonitor,
@@ -111,7 +111,7 @@ pub(super) struct Port {
 }
 
 impl Port {
-    fn open(link: &Link, flow_filter: FlowFilter<'_>) -> io::Result<Self> {
+    fn open(link: &Interface, flow_filter: FlowFilter<'_>) -> io::Result<Self> {
         let (radio, needed) = (Radio::open(link.index), flow_filter.control_ports);
         // Before the UDP sockets, so that it misses none of their datagrams.
         let senders = radio.as_ref().map(|_| Senders::open(link.index, needed)).transpose()?;
@@ -142,7 +142,7 @@ impl Port {
         Ok(port)
     }
 
-    fn update(&mut self, link: &Link) {
+    fn update(&mut self, link: &Interface) {
         self.link = link.clone();
         if self.radio.is_none() {
             let speed = ethtool::speed(&self.flow_monitor, &link.name);

@@ -13,7 +13,7 @@ use sha2::{Digest, Sha256};
 use tracing::warn;
 
 use super::scans::mac_text;
-use crate::node::host::{DEFAULT_PREFIX, Link};
+use crate::node::host::{DEFAULT_PREFIX, Interface};
 
 /// Addresses tried before a prefix counts as full.
 const MAX_TRIES: u64 = 4096;
@@ -25,7 +25,7 @@ pub(super) fn prefix(prefixes: &[Ipv4Net]) -> Ipv4Net {
 
 /// An address that the operator gave the interface for the mesh. `ours` is the one that we gave it.
 pub(super) fn operators(
-    link: &Link,
+    link: &Interface,
     ours: Option<Ipv4Net>,
     prefixes: &[Ipv4Net],
 ) -> Option<Ipv4Net> {
@@ -41,7 +41,7 @@ pub(super) fn operators(
 }
 
 /// The address that these interfaces had last time, or else the first one's own.
-pub(super) fn recall(links: &[&Link], prefix: Ipv4Net) -> Option<Ipv4Net> {
+pub(super) fn recall(links: &[&Interface], prefix: Ipv4Net) -> Option<Ipv4Net> {
     let stored = links.iter().find_map(|link| {
         let net: Ipv4Net = fs::read_to_string(file(link)).ok()?.trim().parse().ok()?;
         (net.trunc() == prefix && is_usable(net)).then_some(net)
@@ -49,7 +49,7 @@ pub(super) fn recall(links: &[&Link], prefix: Ipv4Net) -> Option<Ipv4Net> {
     stored.or_else(|| derive(links.first()?, prefix))
 }
 
-fn derive(link: &Link, prefix: Ipv4Net) -> Option<Ipv4Net> {
+fn derive(link: &Interface, prefix: Ipv4Net) -> Option<Ipv4Net> {
     let hash = Sha256::digest(identity(link));
     pick(prefix, u32::from_be_bytes([hash[0], hash[1], hash[2], hash[3]]).into(), &[])
 }
@@ -70,7 +70,7 @@ fn is_usable(net: Ipv4Net) -> bool {
     crate::routing::Addr::from(net.addr()).is_host() && (!is_edge || net.prefix_len() == 31)
 }
 
-pub(super) fn store(link: &Link, net: Ipv4Net) {
+pub(super) fn store(link: &Interface, net: Ipv4Net) {
     let (path, text) = (file(link), format!("{net}\n"));
     if fs::read_to_string(&path).is_ok_and(|stored| stored == text) {
         return;
@@ -82,11 +82,11 @@ pub(super) fn store(link: &Link, net: Ipv4Net) {
     }
 }
 
-fn identity(link: &Link) -> String {
+fn identity(link: &Interface) -> String {
     link.permanent_mac.or(link.mac).map_or_else(|| link.name.clone(), |mac| mac_text(mac, ""))
 }
 
-fn file(link: &Link) -> PathBuf {
+fn file(link: &Interface) -> PathBuf {
     directory().join(format!("address-{}", identity(link)))
 }
 
@@ -106,7 +106,8 @@ mod tests {
     #[test]
     fn the_first_address_follows_from_the_permanent_hardware_address() {
         let mac = [0xb8, 0x27, 0xeb, 0, 0, 1];
-        let link = Link { permanent_mac: Some(mac), mac: Some([2; 6]), ..Link::default() };
+        let link =
+            Interface { permanent_mac: Some(mac), mac: Some([2; 6]), ..Interface::default() };
         // The third and fourth bytes of `printf b827eb000001 | sha256sum`.
         assert_eq!(derive(&link, DEFAULT_PREFIX), Some(net("10.77.222.210/16")));
     }
@@ -126,8 +127,11 @@ mod tests {
     fn neither_a_lease_nor_our_own_address_is_the_operator_s() {
         let [lease, fallback, ours, given] =
             ["192.168.1.9/24", "169.254.1.1/16", "10.77.3.4/16", "10.9.0.1/24"].map(net);
-        let mut link =
-            Link { addresses: vec![lease, fallback, ours], leases: vec![lease], ..Link::default() };
+        let mut link = Interface {
+            addresses: vec![lease, fallback, ours],
+            leases: vec![lease],
+            ..Interface::default()
+        };
         assert_eq!(operators(&link, Some(ours), &[]), None);
         link.addresses.push(given);
         assert_eq!(operators(&link, Some(ours), &[]), Some(given));

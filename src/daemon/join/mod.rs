@@ -25,7 +25,7 @@ use crate::linux::netlink::Netlink;
 use crate::linux::nl80211::Radio;
 use crate::linux::random;
 use crate::linux::udp::UdpPort;
-use crate::node::host::Link;
+use crate::node::host::Interface;
 use crate::node::plan::Plan;
 use crate::routing::{Addr, RateLimit, Time, secs, wire};
 
@@ -59,7 +59,7 @@ struct Member {
 }
 
 impl Member {
-    fn is_ready(&self, link: &Link) -> bool {
+    fn is_ready(&self, link: &Interface) -> bool {
         self.radio.as_ref().is_none_or(|radio| link.carrier && radio.place(&self.options).is_some())
     }
 }
@@ -78,7 +78,12 @@ impl Join {
 
     /// Corrects the radios and the addresses, and returns the host's interfaces as they then are.
     /// `is_routing` says that the daemon's port is in our own hands.
-    pub fn follow(&mut self, now: Time, options: &Options, is_routing: bool) -> Result<Vec<Link>> {
+    pub fn follow(
+        &mut self,
+        now: Time,
+        options: &Options,
+        is_routing: bool,
+    ) -> Result<Vec<Interface>> {
         let netlink = self.netlink.clone();
         let dump = || dump_links(&netlink).context("cannot list the interfaces");
         if self.options != options.join {
@@ -107,7 +112,7 @@ impl Join {
     }
 
     /// Makes a member of each named interface that exists, in the order of the names.
-    fn enrol(&mut self, names: &[String], links: &[Link], is_routing: bool) -> Result<()> {
+    fn enrol(&mut self, names: &[String], links: &[Interface], is_routing: bool) -> Result<()> {
         let ours = || links.iter().filter(|link| names.contains(&link.name));
         self.members
             .retain(|it| ours().any(|link| (link.index, &link.name) == (it.index, &it.name)));
@@ -141,7 +146,7 @@ impl Join {
     }
 
     /// Gives the node's one address to each interface that is ready and has none from the operator.
-    fn assign(&mut self, prefixes: &[Ipv4Net], links: &[Link]) -> Result<()> {
+    fn assign(&mut self, prefixes: &[Ipv4Net], links: &[Interface]) -> Result<()> {
         let prefix = address::prefix(prefixes);
         let mut pairs = Vec::from_iter(self.members.iter_mut().filter_map(|member| {
             let link = links.iter().find(|link| link.index == member.index)?;
@@ -179,7 +184,7 @@ impl Join {
     }
 
     /// Leaves out the radios that are not in the mesh: one may be a client of another network.
-    pub fn plan(&self, options: &Options, links: &[Link], current: Option<Addr>) -> Plan {
+    pub fn plan(&self, options: &Options, links: &[Interface], current: Option<Addr>) -> Plan {
         let waiting: BTreeMap<_, _> = self
             .members
             .iter()

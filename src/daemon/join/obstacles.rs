@@ -6,7 +6,7 @@ use std::path::Path;
 
 use crate::daemon::config::join::{JoinOptions, WifiMode};
 use crate::linux::nl80211::{Channel, Mode, Radio, Wiphy};
-use crate::node::host::Link;
+use crate::node::host::Interface;
 
 const SET_COUNTRY: &str = "`iw reg set DE`, or on a Raspberry Pi \
     `raspi-config nonint do_wifi_country DE`, with your own country's code";
@@ -31,7 +31,7 @@ impl Obstacle {
 /// What the radio can do, if nothing is in the way.
 pub(crate) fn examine(
     options: &JoinOptions,
-    link: &Link,
+    link: &Interface,
     radio: &Radio,
 ) -> Result<Wiphy, Obstacle> {
     let wiphy = radio.wiphy(options.mhz()).map_err(|error| {
@@ -90,7 +90,7 @@ fn lack(options: &JoinOptions, wiphy: &Wiphy) -> Option<String> {
 }
 
 /// The network that it is in, and what to do about that.
-fn occupation(link: &Link, radio: &Radio) -> Option<(String, &'static str)> {
+fn occupation(link: &Interface, radio: &Radio) -> Option<(String, &'static str)> {
     let ssid = radio.ssid();
     if !link.up || !(link.carrier || ssid.is_some()) {
         return None;
@@ -112,7 +112,7 @@ fn occupation(link: &Link, radio: &Radio) -> Option<(String, &'static str)> {
 }
 
 /// The program that would undo what we do to the interface, and how to make it let go.
-pub(super) fn holder(link: &Link) -> Option<String> {
+pub(super) fn holder(link: &Interface) -> Option<String> {
     let (name, programs) = (&link.name, command_lines());
     let runs = |program: &str, naming: Option<&str>| {
         let is_named = |word: &String| naming.is_none_or(|it| word.trim_start_matches("-i") == it);
@@ -157,7 +157,7 @@ fn command_lines() -> Vec<Vec<String>> {
         .collect()
 }
 
-fn rfkill(link: &Link) -> Option<String> {
+fn rfkill(link: &Interface) -> Option<String> {
     let entries = fs::read_dir(format!("/sys/class/net/{}/phy80211", link.name)).ok()?;
     let switch =
         entries.flatten().find(|it| it.file_name().to_string_lossy().starts_with("rfkill"))?.path();

@@ -13,7 +13,7 @@ use crate::daemon::config::join::{JoinOptions, WifiMode};
 use crate::linux::links;
 use crate::linux::netlink::Netlink;
 use crate::linux::nl80211::{Mode, Network, Parameters, Radio, Wiphy};
-use crate::node::host::Link;
+use crate::node::host::Interface;
 use crate::routing::{RateLimit, Time, secs};
 
 /// Between looks at an obstacle, since netlink announces the end of none.
@@ -38,7 +38,7 @@ pub(super) struct Turn<'a> {
     pub now: Time,
     pub options: &'a JoinOptions,
     pub netlink: &'a Netlink,
-    pub link: &'a Link,
+    pub link: &'a Interface,
     pub undo: &'a mut Undo,
 }
 
@@ -288,7 +288,7 @@ impl Membership {
     }
 }
 
-fn driver(link: &Link) -> Option<String> {
+fn driver(link: &Interface) -> Option<String> {
     let path = std::fs::read_link(format!("/sys/class/net/{}/device/driver", link.name)).ok()?;
     Some(path.file_name()?.to_string_lossy().into_owned())
 }

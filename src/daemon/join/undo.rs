@@ -26,7 +26,7 @@ use crate::linux::netlink::Netlink;
 use crate::linux::nl80211::{Mode, Radio};
 use crate::linux::redirect::Redirect;
 use crate::linux::sysctl;
-use crate::node::host::Link;
+use crate::node::host::Interface;
 use crate::routing::{millis, secs};
 
 /// The longest that a new daemon waits for what is left of a crashed one.
@@ -52,7 +52,7 @@ pub(super) struct Undo {
 
 impl Undo {
     /// First undoes what a killed daemon left. `None` if a living one has the interface.
-    pub fn open(link: &Link) -> Option<Self> {
+    pub fn open(link: &Interface) -> Option<Self> {
         let changes = Changes { index: link.index, ..Changes::default() };
         let mut undo = Self { changes, record: None, restorer: None };
         match undo.open_record() {
@@ -108,7 +108,7 @@ impl Undo {
     pub fn set_address(
         &mut self,
         netlink: &Netlink,
-        link: &Link,
+        link: &Interface,
         wanted: Option<Ipv4Net>,
     ) -> io::Result<bool> {
         let present = self.address().filter(|net| link.addresses.contains(net));
@@ -152,7 +152,7 @@ impl Changes {
         removed.and(radio).with_context(|| format!("cannot put {} back as it was", link.name))
     }
 
-    fn undo_radio(&self, netlink: &Netlink, link: &Link, radio: &Radio) -> io::Result<()> {
+    fn undo_radio(&self, netlink: &Netlink, link: &Interface, radio: &Radio) -> io::Result<()> {
         let mode = radio.mode()?;
         if let (Some((forwarding, nolearn)), Mode::MeshPoint, true) =
             (self.mesh_routing, mode, link.carrier)

@@ -12,7 +12,7 @@ use socket2::{Domain, Socket, Type};
 use crate::linux::Readable;
 use crate::linux::flow_monitor::link_address;
 use crate::linux::multicast::GroupCapture;
-use crate::node::host::Link;
+use crate::node::host::Interface;
 use crate::node::multicast::Groups;
 use crate::node::multicast::election::Election;
 use crate::routing::{Addr, Time};
@@ -23,7 +23,7 @@ const ETHER_TYPE: i32 = 0x88b5;
 const READ_BUDGET: usize = 16;
 
 pub(super) struct Lan {
-    pub link: Link,
+    pub link: Interface,
     pub capture: GroupCapture,
     pub election: Election,
     hellos: Readable<Socket>,
@@ -36,7 +36,7 @@ pub(super) fn is_announced(announced: &[IpNet], address: IpAddr) -> bool {
 }
 
 impl Lan {
-    pub fn open(now: Time, own: Addr, link: &Link, groups: &Groups) -> io::Result<Self> {
+    pub fn open(now: Time, own: Addr, link: &Interface, groups: &Groups) -> io::Result<Self> {
         let capture = GroupCapture::of_received(link.index, &groups.prefixes)?;
         capture.take_all_groups(link.index)?;
         let hellos = Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), None)?;

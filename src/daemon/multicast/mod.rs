@@ -23,7 +23,7 @@ use crate::linux::netlink::Netlink;
 use crate::linux::raw::RawSender;
 use crate::linux::tc;
 use crate::node::events::Event;
-use crate::node::host::Link;
+use crate::node::host::Interface;
 use crate::node::ip;
 use crate::node::multicast::Groups;
 use crate::node::router::{Envelope, Node};
@@ -66,9 +66,9 @@ pub(crate) struct Multicast {
 /// Leaves one in `opened` for each of `links`, in their order. Returns why any could not be opened.
 fn keep_or_open<'a, T>(
     opened: &mut Vec<T>,
-    links: impl IntoIterator<Item = &'a Link>,
-    link_of: fn(&mut T) -> &mut Link,
-    open: impl Fn(&Link) -> std::io::Result<T>,
+    links: impl IntoIterator<Item = &'a Interface>,
+    link_of: fn(&mut T) -> &mut Interface,
+    open: impl Fn(&Interface) -> std::io::Result<T>,
 ) -> Vec<String> {
     let (mut old, mut failures) = (std::mem::take(opened), Vec::new());
     for link in links {
@@ -108,7 +108,13 @@ impl Multicast {
     }
 
     /// Opens and closes sockets to match the settings and the host. A failure leaves routing alone.
-    pub fn follow(&mut self, settings: &Settings, mesh: &[Link], all: &[Link], tun: Option<u32>) {
+    pub fn follow(
+        &mut self,
+        settings: &Settings,
+        mesh: &[Interface],
+        all: &[Interface],
+        tun: Option<u32>,
+    ) {
         if self.groups != settings.groups {
             (self.groups, self.ports, self.lans) =
                 (settings.groups.clone(), Vec::new(), Vec::new());
@@ -119,19 +125,20 @@ impl Multicast {
         if !self.is_on() {
             return;
         }
-        let open = |link: &Link| Port::open(self.netlink.clone(), self.own, link, &self.groups);
+        let open =
+            |link: &Interface| Port::open(self.netlink.clone(), self.own, link, &self.groups);
         self.failures = keep_or_open(&mut self.ports, mesh, |port| &mut port.link, open);
         for port in &mut self.ports {
             port.failure = port.delivery.install(&port.link).err().map(|it| it.to_string());
         }
-        let is_lan = |link: &&Link| {
+        let is_lan = |link: &&Interface| {
             let mut addresses = link.addresses.iter().map(|net| net.addr().into());
             link.carrier
                 && link.mac.is_some()
                 && !settings.scope.interfaces.contains(&link.name)
                 && addresses.any(|address| is_announced(&settings.announce, address))
         };
-        let open = |link: &Link| Lan::open(self.clock.now(), self.own, link, &self.groups);
+        let open = |link: &Interface| Lan::open(self.clock.now(), self.own, link, &self.groups);
         let lans = all.iter().filter(is_lan);
         self.failures.extend(keep_or_open(&mut self.lans, lans, |lan| &mut lan.link, open));
         self.divert();

@@ -10,7 +10,7 @@ use crate::linux::multicast::{Captured, Delivery, GroupCapture};
 use crate::linux::netlink::Netlink;
 use crate::linux::raw::RawSender;
 use crate::linux::udp::UdpPort;
-use crate::node::host::Link;
+use crate::node::host::Interface;
 use crate::node::ip;
 use crate::node::multicast::Groups;
 use crate::routing::{Addr, Time, secs, wire};
@@ -21,7 +21,7 @@ const MAX_HEARD: usize = 2048;
 const READ_BUDGET: usize = 256;
 
 pub(super) struct Port {
-    pub link: Link,
+    pub link: Interface,
     pub sent: GroupCapture,
     pub received: GroupCapture,
     pub delivery: Delivery,
@@ -41,7 +41,12 @@ pub(super) fn hash(value: impl Hash) -> u64 {
 }
 
 impl Port {
-    pub fn open(netlink: Rc<Netlink>, own: Addr, link: &Link, groups: &Groups) -> io::Result<Self> {
+    pub fn open(
+        netlink: Rc<Netlink>,
+        own: Addr,
+        link: &Interface,
+        groups: &Groups,
+    ) -> io::Result<Self> {
         let mut sender = UdpPort::open(own, Some(link.index), 0)?;
         sender.port = wire::PORT;
         Ok(Self {

@@ -3,7 +3,7 @@
 use ipnet::IpNet;
 
 use super::Sharing;
-use crate::node::host::{Family, Link};
+use crate::node::host::{Family, Interface};
 use crate::node::networks::PRIVATE_RANGES;
 
 /// The chains whose counters show what the host's own firewall, which lies between them, drops.
@@ -99,7 +99,8 @@ impl<'a> Gateway<'a> {
     fn new(sharing: &'a Sharing<'a>) -> Self {
         let setup = &sharing.networks.setup;
         let is_client = |name: &String| {
-            let has_lease = |link: &Link| link.name == *name && link.foreign_leases().count() > 0;
+            let has_lease =
+                |link: &Interface| link.name == *name && link.foreign_leases().count() > 0;
             !sharing.networks.routes_on(name) && sharing.host.links.iter().any(has_lease)
         };
         let mesh = setup.interfaces.iter().filter(|name| !is_client(name)).chain(&setup.tun);

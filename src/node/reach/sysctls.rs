@@ -1,7 +1,7 @@
 //! The kernel settings that routing needs.
 
 use super::{Original, Sharing};
-use crate::node::host::{Family, Host, Link, Sysctl};
+use crate::node::host::{Family, Host, Interface, Sysctl};
 use crate::node::networks::Setup;
 use crate::routing::Set;
 use crate::routing::stack::{ARP_RETRY, ARP_TRIES};
@@ -91,7 +91,7 @@ pub(super) fn forwarding(sharing: &Sharing<'_>, entrances: &Set<&str>) -> Vec<Sy
 }
 
 /// Whether every neighbour on `link` gets an answer when it asks for the node's address.
-fn answers_arp(setup: &Setup, link: &Link, setting: &str, level: u32) -> bool {
+fn answers_arp(setup: &Setup, link: &Interface, setting: &str, level: u32) -> bool {
     let mut own = link.addresses.iter().filter(|net| Some(net.addr().into()) == setup.address);
     match (setting, level) {
         (_, 0) | ("arp_ignore", 3) => true,

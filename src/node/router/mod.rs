@@ -29,7 +29,7 @@ pub(crate) use view::{NeighbourRow, RouteRow};
 
 use super::entropy::Entropy;
 use super::events::{Event, kind};
-use super::host::Link;
+use super::host::Interface;
 use super::plan::Plan;
 use super::policy::Policy;
 use super::reach::barrier::Barrier;
@@ -145,7 +145,7 @@ impl Node {
     }
 
     /// Those of the plan's interfaces that the driver has opened, the best first.
-    pub fn set_interfaces(&mut self, now: Time, open: impl Iterator<Item = (Link, Medium)>) {
+    pub fn set_interfaces(&mut self, now: Time, open: impl Iterator<Item = (Interface, Medium)>) {
         self.now = now;
         let mut old = std::mem::take(&mut self.ports);
         for (link, medium) in open {

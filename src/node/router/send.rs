@@ -8,7 +8,7 @@ use bytes::Bytes;
 use super::{Envelope, Node, Output, Reception};
 use crate::node::arp::Mac;
 use crate::node::events::{Event, kind};
-use crate::node::host::Link;
+use crate::node::host::Interface;
 use crate::node::ip;
 use crate::routing::link::{ANY_INTERFACE, Medium};
 use crate::routing::stack::TunnelFrame;
@@ -27,7 +27,7 @@ const TWIN_GAP: Duration = secs(5);
 /// One mesh interface, called a port as on a bridge.
 #[derive(Default)]
 pub(super) struct Port {
-    pub link: Link,
+    pub link: Interface,
     pub medium: Medium,
     /// The hardware address that the neighbours have been told.
     pub announced_mac: Option<Mac>,

@@ -8,7 +8,7 @@ use ipnet::{IpNet, Ipv4Net};
 use crate::node::arp::Mac;
 use crate::node::entropy::Entropy;
 use crate::node::events::Event;
-use crate::node::host::{Link, MAIN_TABLE, Placement, RouteKey, Rule, Target};
+use crate::node::host::{Interface, MAIN_TABLE, Placement, RouteKey, Rule, Target};
 use crate::node::multicast::Groups;
 use crate::node::plan::{Plan, Scope};
 use crate::node::reach::barrier::Barrier;
@@ -91,7 +91,7 @@ impl Host {
     /// Starts the node or reloads it, as the daemon does.
     pub fn apply(&mut self, now: Time, seed: u64) {
         let addresses = [self.address].into_iter().chain(self.aliases.iter().copied());
-        let link = |index| Link {
+        let link = |index| Interface {
             index,
             name: name_of(index).into(),
             up: true,
@@ -99,7 +99,7 @@ impl Host {
             mtu: self.mtu,
             mac: Some(self.mac(index)),
             addresses: addresses.clone().map(|it| Ipv4Net::new_assert(it.into(), 16)).collect(),
-            ..Link::default()
+            ..Interface::default()
         };
         let links =
             Vec::from_iter(self.has_cable.then_some(CABLE).into_iter().chain([AIR]).map(link));

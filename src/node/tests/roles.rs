@@ -2,7 +2,7 @@
 
 use ipnet::IpNet;
 
-use crate::node::host::{Family, Host, LOCAL_TABLE, Link, MAIN_TABLE, Route, Rule};
+use crate::node::host::{Family, Host, Interface, LOCAL_TABLE, MAIN_TABLE, Route, Rule};
 use crate::node::networks::{Networks, Setup};
 use crate::node::reach::{self, Wanted};
 
@@ -18,11 +18,11 @@ fn rule(priority: u32, table: u32) -> Rule {
 
 /// With an uplink, a VPN and a LAN.
 fn laptop() -> Host {
-    let link = |(index, name): (u32, &str)| Link {
+    let link = |(index, name): (u32, &str)| Interface {
         index,
         name: name.into(),
         carrier: true,
-        ..Link::default()
+        ..Interface::default()
     };
     let routes = [
         ("10.77.0.0/16", 0),

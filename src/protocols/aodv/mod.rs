@@ -38,7 +38,7 @@ use super::{Descriptor, Forwarding, Recipe};
 use crate::routing::link::{Scale, Sensing, Settings};
 use crate::routing::{
     Addr, Context, DuplicateCache, Event, Frame, Interests, Packet, PendingQueue, Profile,
-    Protocol, Rejection, RouteInfo, Setup, Time, prefetch, secs,
+    Protocol, Rejection, RouteInfo, Setup, Time, View, prefetch, secs,
 };
 
 /// The RFC's PATH_DISCOVERY_TIME: how long a request is remembered.
@@ -265,7 +265,7 @@ impl Protocol for Aodv {
         Interests { route_use: true, position: self.taodv.is_some(), links, ..Interests::default() }
     }
 
-    fn routes(&self, now: Time) -> Vec<RouteInfo> {
+    fn routes(&self, &View { now, .. }: &View<'_>) -> Vec<RouteInfo> {
         let row = |(destination, route): (Addr, &Route)| {
             let mut detail = if route.is_in_use(now) {
                 "in use".to_owned()

@@ -23,7 +23,7 @@ use crate::routing::link::{Links, Neighbour, Scale, Sensing, Settings};
 use crate::routing::wire::{PORT, WireId};
 use crate::routing::{
     Addr, Context, DuplicateCache, Event, Fix, Frame, Interests, LinkEvent, Packet, Plane,
-    Protocol, RouteInfo, Setup, Time, earliest, secs,
+    Protocol, RouteInfo, Setup, Time, View, earliest, secs,
 };
 use acks::Unacknowledged;
 use cone::Model;
@@ -263,7 +263,7 @@ impl Protocol for Dream {
         }
     }
 
-    fn routes_over(&self, now: Time, links: &Links) -> Vec<RouteInfo> {
+    fn routes(&self, &View { now, links }: &View<'_>) -> Vec<RouteInfo> {
         self.table.iter().map(|(node, entry)| self.describe(now, links, node, entry)).collect()
     }
 }

@@ -24,7 +24,7 @@ use crate::routing::explain;
 use crate::routing::link::{Scale, Sensing, Settings};
 use crate::routing::{
     Addr, Context, DropReason, Event, Frame, Interests, LinkEvent, Packet, PendingQueue, Protocol,
-    Rejection, RouteInfo, Setup, Time, earliest,
+    Rejection, RouteInfo, Setup, Time, View, earliest,
 };
 
 pub(super) static DSDV: Descriptor = Descriptor {
@@ -184,7 +184,7 @@ impl Protocol for Dsdv {
         earliest([self.schedule.deadline(), self.requests.deadline(), self.pending.deadline()])
     }
 
-    fn routes(&self, now: Time) -> Vec<RouteInfo> {
+    fn routes(&self, &View { now, .. }: &View<'_>) -> Vec<RouteInfo> {
         self.table.rows(now)
     }
 

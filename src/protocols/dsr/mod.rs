@@ -34,7 +34,7 @@ use super::{Descriptor, Forwarding, Recipe};
 use crate::routing::link::{Scale, Sensing, Settings};
 use crate::routing::{
     Addr, Context, DuplicateCache, Event, Interests, LinkEvent, Message, PendingQueue, Protocol,
-    RateLimit, Rejection, RouteInfo, Set, Setup, Time, earliest, secs,
+    RateLimit, Rejection, RouteInfo, Set, Setup, Time, View, earliest, secs,
 };
 
 pub(super) static DSR: Descriptor = Descriptor {
@@ -221,7 +221,7 @@ impl Protocol for Dsr {
         Interests { overhearing: self.config.overhearing, links, ..Interests::default() }
     }
 
-    fn routes(&self, now: Time) -> Vec<RouteInfo> {
+    fn routes(&self, &View { now, .. }: &View<'_>) -> Vec<RouteInfo> {
         let mut routes: Set<&[Addr]> = self.flows.in_use(now).map(|path| &path[..]).collect();
         let in_use = routes.len();
         routes.extend(self.cache.paths(now).map(|path| &path[..]));

@@ -15,10 +15,10 @@ use locations::Location;
 use wire::Control;
 
 use super::{Descriptor, Forwarding, Recipe};
-use crate::routing::link::{Hello, Links, Scale, Sensing, Settings};
+use crate::routing::link::{Hello, Scale, Sensing, Settings};
 use crate::routing::{
     Addr, Context, DuplicateCache, Event, Frame, Interests, Map, Message, PendingQueue, Position,
-    Protocol, RouteInfo, Searches, Setup, Time, earliest, scaled, secs,
+    Protocol, RouteInfo, Searches, Setup, Time, View, earliest, scaled, secs,
 };
 
 pub(super) static GPSR: Descriptor = Descriptor {
@@ -180,7 +180,7 @@ impl Protocol for Gpsr {
         }
     }
 
-    fn routes_over(&self, now: Time, links: &Links) -> Vec<RouteInfo> {
+    fn routes(&self, &View { now, links }: &View<'_>) -> Vec<RouteInfo> {
         let located =
             self.locations.keys().filter_map(|&it| Some((it, self.location(now, it)?.position)));
         let places = Map::from_iter(located.chain(self.usable(links).map(|it| (it.0, it.1))));

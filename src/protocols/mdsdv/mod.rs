@@ -26,7 +26,7 @@ use crate::routing::link::Settings;
 use crate::routing::wire::{PORT, WireId};
 use crate::routing::{
     Addr, Context, DuplicateCache, Event, Frame, Interests, LinkEvent, PendingQueue, Protocol,
-    RateLimit, Rejection, RouteInfo, Setup, Time, earliest,
+    RateLimit, Rejection, RouteInfo, Setup, Time, View, earliest,
 };
 
 #[cfg(test)]
@@ -214,7 +214,7 @@ impl<E: Exchange> Protocol for Mdsdv<E> {
         Interests { route_use, links: E::link_settings(&self.node.config), ..Interests::default() }
     }
 
-    fn routes(&self, _now: Time) -> Vec<RouteInfo> {
+    fn routes(&self, _: &View<'_>) -> Vec<RouteInfo> {
         let me = self.node.me;
         self.node.table.rows(
             |address, known, route| E::is_usable(me, address, known, route),

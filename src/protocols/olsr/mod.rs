@@ -20,7 +20,8 @@ use super::{Descriptor, Forwarding, Recipe};
 use crate::routing::link::{Scale, Sensing, Settings};
 use crate::routing::{
     Addr, Context, DropReason, DuplicateCache, Event, Frame, Interests, Map, Packet, PendingQueue,
-    Protocol, RateLimit, RouteInfo, Setup, Time, UpdateTimer, earliest, explain, millis, secs,
+    Protocol, RateLimit, RouteInfo, Setup, Time, UpdateTimer, View, earliest, explain, millis,
+    secs,
 };
 
 pub(super) static OLSR: Descriptor = Descriptor {
@@ -244,7 +245,7 @@ impl Protocol for Olsr {
         ])
     }
 
-    fn routes(&self, _now: Time) -> Vec<RouteInfo> {
+    fn routes(&self, _: &View<'_>) -> Vec<RouteInfo> {
         let row = |(&destination, route): (&Addr, &Route)| {
             let is_mpr = self.neighbours.get(&destination).is_some_and(|it| it.is_mpr);
             RouteInfo {

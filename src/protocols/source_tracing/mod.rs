@@ -31,7 +31,7 @@ use crate::routing::link;
 use crate::routing::wire::{PORT, WireId};
 use crate::routing::{
     Addr, Context, DuplicateCache, Event, Frame, Interests, PendingQueue, Protocol, RouteInfo,
-    Setup, Time, earliest, millis,
+    Setup, Time, View, earliest, millis,
 };
 
 pub(super) static DST: Descriptor = Descriptor {
@@ -204,7 +204,7 @@ impl Protocol for SourceTracing {
         Interests { route_use: true, links: self.config.links(), ..Interests::default() }
     }
 
-    fn routes(&self, _now: Time) -> Vec<RouteInfo> {
+    fn routes(&self, _: &View<'_>) -> Vec<RouteInfo> {
         self.table.rows(self.config.beacons)
     }
 }

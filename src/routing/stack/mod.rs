@@ -164,7 +164,7 @@ impl<P: Protocol + ?Sized> Stack<P> {
     }
 
     pub fn routes(&self, now: Time) -> Vec<RouteInfo> {
-        self.protocol.routes_over(now, &self.links)
+        self.protocol.routes(&super::View { now, links: &self.links })
     }
 
     pub fn neighbours(&self, now: Time) -> Vec<LinkInfo> {
