@@ -8,8 +8,8 @@ use crate::node::arp::Mac;
 use crate::routing::link::Station;
 use crate::routing::{Map, millis};
 
-/// A driver that answers from memory takes a few microseconds.
-const PATIENCE: Duration = millis(10);
+/// A driver that answers from memory takes microseconds, but on a busy host the thread waits its turn.
+const PATIENCE: Duration = millis(30);
 /// Bounds the late answers that nobody has come back for.
 const MOST_KEPT: usize = 256;
 
@@ -56,7 +56,7 @@ impl StationReader {
     fn take_answer(&mut self, patience: Duration) -> Option<(Mac, Option<Station>)> {
         let mac = self.asked?;
         let (station, took) = self.answers.recv_timeout(patience).ok()?;
-        (self.asked, self.is_slow) = (None, took > PATIENCE / 4);
+        (self.asked, self.is_slow) = (None, took > PATIENCE / 2);
         Some((mac, station))
     }
 }

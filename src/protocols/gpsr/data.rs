@@ -3,11 +3,11 @@
 use super::Gpsr;
 use super::geometry::View;
 use super::wire::{Aim, Header};
-use crate::routing::link::{Links, Neighbour};
+use crate::routing::link::{Links, Neighbour, multiply};
 use crate::routing::{Addr, Context, DropReason, Packet, Position, Time, explain};
 
 /// Multiplies the cost of a link that may have broken.
-const DOUBT: u8 = 8;
+const DOUBT: u32 = 8;
 
 impl Gpsr {
     pub(super) fn on_packet(&mut self, cx: &mut Context<'_>, packet: Packet) {
@@ -128,7 +128,7 @@ impl Gpsr {
         let is_doubtful = |link: &Neighbour| link.is_suspect() || link.heard_at() < Some(since);
         let placed = self.usable(links).filter_map(|(node, place, cost)| {
             let doubted = self.config.link_hellos && links.get(node).is_some_and(is_doubtful);
-            Some((node, place?, if doubted { cost.saturating_mul(DOUBT) } else { cost }))
+            Some((node, place?, if doubted { multiply(cost, DOUBT) } else { cost }))
         });
         View::new(target, (self.me, here), placed)
     }

@@ -1,6 +1,7 @@
 //! The choice of a next hop: greedy, and round a face of the planar graph by the right-hand rule.
 
 use super::wire::Perimeter;
+use crate::routing::link::units;
 use crate::routing::{Addr, Plane, Position};
 
 /// Metres from the target. All nodes on a packet's way so compute with the same numbers.
@@ -57,7 +58,7 @@ impl View {
             let progress = distance_left(self.here) - distance_left(it.at);
             let is_destination = it.address == destination;
             (progress > 0.0 || is_destination)
-                .then(|| (progress / f64::from(it.cost), is_destination, it.address))
+                .then(|| (progress / f64::from(units(it.cost)), is_destination, it.address))
         });
         ranked.max_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1))).map(|best| best.2)
     }

@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 use super::table::{Known, Neighbours, Topology, WILL_ALWAYS};
+use crate::routing::link::units;
 use crate::routing::{Addr, Counts, Map, Time};
 
 const MAX_ROUTES: usize = 16_384;
@@ -66,7 +67,7 @@ pub(super) fn routes(
         Some((
             next_hop,
             Route {
-                cost: it.cost?.into(),
+                cost: units(it.cost?),
                 hops: 1,
                 reluctance,
                 second_link: Reverse(Time::ZERO),
@@ -84,7 +85,7 @@ pub(super) fn routes(
             None => topology.nodes.get(&node).map(|(_, links)| links),
         };
         for &Known { link: (to, cost), since, .. } in links.iter().flat_map(|it| &it.0) {
-            let (cost, hops) = (route.cost + u32::from(cost), route.hops + 1);
+            let (cost, hops) = (route.cost + units(cost), route.hops + 1);
             let second_link = if hops == 2 { Reverse(since) } else { route.second_link };
             let longer = Route { cost, hops, second_link, ..route };
             if to != me && best.get(&to).map_or(best.len() < MAX_ROUTES, |known| longer < *known) {

@@ -38,6 +38,19 @@ parameters! {
     }
 }
 
+impl LinkConfig {
+    /// With the times that watch a link made longer, for air that is this much slower than Wi-Fi's.
+    pub(super) fn stretched(&self, factor: f32) -> Self {
+        Self {
+            link_interval: self.link_interval.mul_f32(factor),
+            link_retry: self.link_retry.mul_f32(factor),
+            link_timeout: self.link_timeout.mul_f32(factor),
+            link_patience: self.link_patience.mul_f32(factor.sqrt()),
+            ..self.clone()
+        }
+    }
+}
+
 /// What a protocol wants of the link layer.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Settings {

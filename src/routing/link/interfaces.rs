@@ -4,19 +4,19 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::airtime::{OVERHEAD, Pace};
+use super::airtime::{MARKED, OVERHEAD, Pace};
 use super::row::Link;
 
-/// Timing has errors of its own, so a driver is believed unless it is out by more than this factor.
-const TOLERATED_STRETCH: f32 = 2.5;
+/// HaLow on 1 MHz is about this much slower than 802.11n on 20.
+const MOST_SLOWNESS: f32 = 20.0;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Interface {
-    index: u32,
+    pub index: u32,
     pub pace: Pace,
     /// How much longer trains took than the driver's figures say, and the quickest plain probe.
-    understated: Pace,
-    quickest: Option<Duration>,
+    pub understated: Pace,
+    pub quickest: Option<Duration>,
     /// Whether it has been seen to send at a rate that aggregates frames.
     pub aggregates: bool,
     /// Whether the driver has ever counted a failed frame. Realtek's report every frame as
@@ -33,18 +33,16 @@ impl Interface {
         self.quickest = self.quickest.into_iter().chain(round_trip).min();
     }
 
-    /// The factor on timeouts, which are made for Wi-Fi and leave it some room.
-    pub fn slowness(&self) -> f32 {
-        (self.pace.factor / 2.0).max(1.0)
+    /// The factor on timeouts, if the air is far slower than Wi-Fi's.
+    pub fn slowness(&self) -> Option<f32> {
+        Some(self.pace.if_marked().min(MOST_SLOWNESS)).filter(|&it| it > 1.0)
     }
 
     /// The factor on the driver's figures, for one that gives the rates of faster air than it has, as
     /// HaLow's do. Trains alone are slowed by other traffic, and plain probes alone by USB.
     pub fn stretch(&self) -> f32 {
         let by_probes = self.quickest.map_or(1.0, |it| it.as_micros() as f32 / (2.0 * OVERHEAD));
-        Some(self.understated.factor.min(by_probes))
-            .filter(|&it| it > TOLERATED_STRETCH)
-            .unwrap_or(1.0)
+        Some(self.understated.factor.min(by_probes)).filter(|&it| it > MARKED).unwrap_or(1.0)
     }
 }
 
@@ -68,6 +66,11 @@ impl Interfaces {
         &mut self.0[place]
     }
 
+    /// Each node's pace has errors of its own, so on the move only a marked one is kept.
+    pub fn forget_paces(&mut self) {
+        self.0.iter_mut().for_each(|each| each.pace.factor = each.pace.if_marked());
+    }
+
     pub fn remove(&mut self, index: u32) {
         self.0.retain(|each| each.index != index);
     }
@@ -81,6 +84,6 @@ impl Interfaces {
     /// held against the quickest interface.
     pub fn usual_pace(&self, link: &Link) -> f32 {
         let paces = self.0.iter().filter(|each| !link.is_radio() || each.index == link.interface);
-        paces.map(|each| each.pace.factor).reduce(f32::min).unwrap_or(1.0)
+        paces.map(|each| each.pace.if_marked()).reduce(f32::min).unwrap_or(1.0)
     }
 }

@@ -1,6 +1,6 @@
 //! The link layer: who is a neighbour, and what the link to it costs. Every protocol uses this one table.
 //!
-//! A link is a neighbour on one interface (`row.rs`). Its cost is measured (`measure.rs`), and of
+//! A link is a neighbour on one interface (`row.rs`). Its cost is measured (`schedule.rs`), and of
 //! several links to one neighbour the best is used (`choice.rs`).
 //!
 //! The stack feeds the table with the driver's observations, the answers to probes and the passing of
@@ -8,6 +8,7 @@
 //! neighbours up through `Context::links`, and is told of changes by `Event::Link`.
 
 mod airtime;
+mod broadcasts;
 mod channel;
 mod choice;
 mod config;
@@ -21,6 +22,7 @@ mod neighbour;
 mod observation;
 mod probe;
 mod row;
+mod schedule;
 mod sensing;
 mod series;
 mod state;
@@ -39,13 +41,13 @@ use copies::Copies;
 pub(crate) use cost::{Scale, extend_path, multiply, units};
 pub(crate) use hello::Hello;
 use interfaces::Interfaces;
-use measure::Schedule;
 pub(crate) use neighbour::Neighbour;
 pub(super) use observation::Action;
 pub(crate) use observation::{
     ANY_INTERFACE, Arrival, LinkInfo, Medium, Observation, Probe, Station,
 };
 use probe::Prober;
+use schedule::Schedule;
 use sensing::Hellos;
 pub(crate) use transit::Relaying;
 
@@ -126,6 +128,11 @@ impl Links {
 
     pub(crate) fn is_suspect(&self, address: Addr) -> bool {
         self.get(address).is_some_and(Neighbour::is_suspect)
+    }
+
+    /// The share of a neighbour's recent broadcasts that have arrived.
+    pub(crate) fn broadcast_delivery(&self, address: Addr) -> f32 {
+        self.get(address).map_or(0.0, |each| each.state.broadcasts.proven_delivery())
     }
 
     pub(crate) fn count_usable(&self) -> usize {

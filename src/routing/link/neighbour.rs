@@ -53,6 +53,13 @@ impl Neighbour {
         Self { prober, uses_airtime, ..Self::default() }
     }
 
+    /// Forgets all but what has been measured.
+    pub(super) fn keep_only_links(&mut self, rtt: Duration) {
+        let old = std::mem::replace(self, Self::new(Prober::new(rtt), self.uses_airtime));
+        (self.link, self.spares, self.state.broadcasts) =
+            (old.link, old.spares, old.state.broadcasts);
+    }
+
     pub(super) fn links(&self) -> impl Iterator<Item = &Link> {
         std::iter::once(&self.link).chain(&self.spares)
     }

@@ -26,7 +26,7 @@ const CLEAN: f32 = 0.97;
 /// a full channel.
 const FAILURES_BEFORE_LOST: u32 = 2;
 /// The MAC's retries of one frame take about this many RTTs. A probe sent sooner would only queue
-/// behind the last. Measured: with twice this, MDSDV delivers 3.6 points more without station data.
+/// behind the last. Measured: twice this delivers the same, and finds a break later.
 const RETRY_RTTS: u32 = 12;
 /// Any RTT beyond this is time spent in queues, which does not slow the MAC's retries. Measured:
 /// half or twice this delivers the same.
@@ -61,6 +61,8 @@ pub(super) struct Env<'a> {
     pub failed: bool,
     pub link: &'a mut Link,
     pub interface: &'a mut Interface,
+    /// How much slower than Wi-Fi the air is. `config` allows for that already.
+    pub slowness: Option<f32>,
     pub config: &'a LinkConfig,
     pub channel: &'a mut Channel,
     pub actions: &'a mut VecDeque<Action>,
@@ -71,24 +73,14 @@ impl Env<'_> {
         self.actions.push_back(Action::Report(self.neighbour, event));
     }
 
-    fn slowness(&self) -> Option<f32> {
-        Some(self.interface.slowness()).filter(|&it| it > 1.0 && self.link.is_radio())
-    }
-
-    /// Stretches a time to suit a slow radio.
-    fn stretched(&self, time: Duration) -> Duration {
-        self.slowness().map_or(time, |slowness| time.mul_f32(slowness))
-    }
-
     /// How long to wait before a link with failing frames is lost. It is halved on a congested
     /// channel, where each failed frame wastes all its retries.
     fn failure_timeout(&self) -> Duration {
-        let timeout = self.stretched(self.config.link_timeout);
-        timeout / if self.channel.is_congested(self.now) { 2 } else { 1 }
+        self.config.link_timeout / if self.channel.is_congested(self.now) { 2 } else { 1 }
     }
 
     fn frame_took(&mut self, took: Duration) {
-        self.channel.frame_took(self.now, self.slowness().map_or(took, |it| took.div_f32(it)));
+        self.channel.frame_took(self.now, self.slowness.map_or(took, |it| took.div_f32(it)));
     }
 }
 
@@ -279,7 +271,10 @@ impl Prober {
         env.interface.counts_retries |= new.retries > 0;
         (0..sent.saturating_sub(failures).min(24)).for_each(|_| env.link.delivery.count(true));
         if failures > 0 && (self.check.is_some() || self.unconfirmed_since.is_some()) {
-            self.frames_failed(env, failures, station.inactive);
+            // Frames that fail among many that get through have collided.
+            let have_collided =
+                sent > 2 * failures + 1 && station.inactive < env.config.link_retry / 3;
+            self.frames_failed(env, failures, have_collided);
             return false;
         }
         let Some(since) = self.unconfirmed_since.filter(|_| self.check.is_none()) else {
@@ -314,7 +309,7 @@ impl Prober {
         true
     }
 
-    fn frames_failed(&mut self, env: &mut Env<'_>, failures: u32, inactive: Duration) {
+    fn frames_failed(&mut self, env: &mut Env<'_>, failures: u32, have_collided: bool) {
         let (now, gap) = (env.now, self.gap(env.config));
         if self.check.is_none() {
             self.begin_check(env).probes = 0;
@@ -322,10 +317,8 @@ impl Prober {
         let Some(check) = &mut self.check else { return };
         check.failures = check.failures.saturating_add(failures);
         let is_surprise = env.link.delivery.0 >= CLEAN && !env.channel.is_congested(now);
-        // Frames that fail among others that get through have collided.
-        let is_silent = inactive >= env.stretched(POLL_INTERVAL) / 2;
         if (is_surprise || check.failures >= FAILURES_BEFORE_LOST)
-            && is_silent
+            && !have_collided
             && !std::mem::replace(&mut check.suspect, true)
         {
             env.report(LinkEvent::Suspect);
@@ -388,8 +381,7 @@ impl Prober {
             || (counted && (check.probes > 1 || env.channel.is_congested(now)));
         let deferral = if queued { gap } else { busy.min(gap) };
         let deferral = deferral.min(config.link_patience - check.deferred);
-        let lost_at =
-            check.began + check.deferred + env.stretched(config.link_timeout).max(gap * last_probe);
+        let lost_at = check.began + check.deferred + config.link_timeout.max(gap * last_probe);
         // Probes are counted as well as time, or a pause of this process would lose every link.
         if deferral.is_zero() && now >= lost_at && check.probes >= last_probe {
             env.report(LinkEvent::Lost);

@@ -15,6 +15,8 @@ const SHORT_LIST: usize = 6;
 /// How often a hello lists all of a large neighbourhood. Babel's IHU interval is 12 s (RFC 8966,
 /// B). Measured: half or twice this delivers the same.
 const FULL_LIST_INTERVAL: Duration = secs(20);
+/// Keeps a neighbour that only relays multicast for over three of its longest hello intervals.
+const UNMEASURED_MEMORY: Duration = secs(20);
 
 /// This node's own hellos.
 #[derive(Debug)]
@@ -228,16 +230,14 @@ impl Links {
         }
         for index in (0..self.table.len()).rev() {
             let neighbour = &mut self.table[index];
-            // Without a signal, only a neighbour that falls silent shows that nodes are moving.
+            // A clear neighbour that falls silent has moved, or left. Without a signal nothing else shows it.
             if neighbour.state.expire(now)
-                && self.settings.sensing.has_hellos()
+                && std::mem::take(&mut neighbour.state.was_clear)
                 && neighbour.link.is_radio()
-                && neighbour.link.airtime.signal_dbm().is_none()
             {
-                if neighbour.link.airtime.is_measured() {
-                    self.series.link_moved(now);
-                }
-                neighbour.link.airtime.forget(now);
+                neighbour.link.airtime.forget();
+                neighbour.link.airtime.moved_at = Some(now);
+                self.link_moved(now);
             }
             self.probe_if_failing(now, index);
             self.update_neighbour(now, index);
@@ -248,9 +248,11 @@ impl Links {
                 continue;
             }
             // A measurement outlasts the protocol's interest, since it is dear to repeat.
-            let kept_until = neighbour.link.heard_at + LINK_MEMORY;
-            if neighbour.link.is_proven && now < kept_until {
+            let memory = if neighbour.link.is_proven { LINK_MEMORY } else { UNMEASURED_MEMORY };
+            let kept_until = neighbour.link.heard_at + memory;
+            if neighbour.link.heard_at > Time::ZERO && now < kept_until {
                 self.next_sweep = self.next_sweep.min(kept_until);
+                self.table[index].keep_only_links(self.channel.rtt);
             } else {
                 self.table.swap_remove_index(index);
             }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::broadcasts::Broadcasts;
 use super::hello::Ihu;
 use super::{Hello, Sensing};
 use crate::routing::{Addr, LinkEvent, Sequence, Time, scaled, secs};
@@ -9,18 +10,18 @@ use crate::routing::{Addr, LinkEvent, Sequence, Time, scaled, secs};
 /// The weight of the past in the hello loss ratio: about 32 hellos are averaged.
 /// [`Neighbour`](super::Neighbour)'s thresholds rest on that.
 const MEMORY: f32 = 31.0 / 32.0;
-/// The same for the recent loss ratio, which follows a moving link over about six hellos.
-const RECENT_MEMORY: f32 = 0.85;
-/// A hello that is overdue now weighs three times as much as an earlier miss: the link may be gone.
+/// A hello that is overdue now weighs more than an earlier miss: the link may be gone.
 const OVERDUE_MEMORY: f32 = 0.6;
 /// More missing hellos in a row are an absence and not loss. RFC 8966, B gives up after 3.5
 /// intervals.
 const LONGEST_GAP: i32 = 3;
 /// A hello with an older sequence number is ignored as reordered only within this time.
 const REORDERING: Duration = secs(1);
-/// How many triggered hellos ask a new neighbour whether it hears us. Measured: with twice this,
-/// MDSDV delivers 1.0 points more on a full channel.
-const QUICK_ASKS: u8 = 3;
+/// How many triggered hellos ask a new neighbour whether it hears us. Measured: with half this,
+/// MDSDV delivers 0.8 points less on a full channel.
+const QUICK_ASKS: u8 = 6;
+/// A link that has once delivered this share of its broadcasts was well within range.
+const CLEAR: f32 = 0.85;
 /// An avoided link carries no data that would show its recovery, so it is probed this often.
 /// Measured: half or twice this delivers the same.
 const PROBE_INTERVAL: Duration = secs(2);
@@ -46,8 +47,10 @@ pub(super) struct State {
     owed_ihu: bool,
     asks_left: u8,
     pub loss_in: f32,
-    /// The same over the last few hellos, and the interval that the last one announced.
-    recent_loss: f32,
+    pub broadcasts: Broadcasts,
+    /// At some time nearly all of them arrived.
+    pub was_clear: bool,
+    /// As its last hello announced.
     interval: Duration,
     /// The part of `loss_in` that most links have. It is due to collisions, which no detour avoids.
     pub common_loss: f32,
@@ -110,8 +113,8 @@ impl State {
             self.count_failure(now);
         }
         self.loss_in *= MEMORY;
-        let heard = (1.0 - self.recent_loss) * RECENT_MEMORY.powi((step - 1).clamp(0, 16));
-        self.recent_loss = RECENT_MEMORY * (1.0 - heard);
+        self.broadcasts.count(now, (step - 1).clamp(0, 16) as u8);
+        self.was_clear |= self.broadcasts.proven_delivery() > CLEAR;
         self.interval = hello.interval();
         self.last = Some((hello.epoch(), hello.sequence));
         self.heard_at = now;
@@ -258,10 +261,11 @@ impl State {
         (self.loss_in - self.common_loss).max(0.0)
     }
 
-    /// The share of the last few hellos that we have missed, counting those that are overdue.
+    /// The share of the last few broadcasts that we have missed, counting hellos that are overdue.
     pub fn recent_loss(&self, now: Time) -> f32 {
         let overdue = (now - self.heard_at).as_nanos().checked_div(self.interval.as_nanos());
-        1.0 - (1.0 - self.recent_loss) * OVERDUE_MEMORY.powi(overdue.unwrap_or(0).min(16) as i32)
+        1.0 - (1.0 - self.broadcasts.loss())
+            * OVERDUE_MEMORY.powi(overdue.unwrap_or(0).min(16) as i32)
     }
 
     /// The worst of hellos in, hellos out and unicasts.

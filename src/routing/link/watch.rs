@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::interfaces::Interface;
 use super::probe::{Env, Prober};
 use super::{ANY_INTERFACE, Action, Links, Neighbour, Observation};
 use crate::routing::{Addr, LinkEvent, Packet, Rng, Time, earliest, millis};
@@ -27,6 +28,15 @@ impl Links {
         self.channel.message_heard(now);
         if self.settings.sensing.is_on_demand() && self.series.due.is_some() {
             self.series.data_seen_at = Some(now);
+        }
+    }
+
+    /// A multicast frame has come from a neighbour, after `missed` others that did not.
+    pub(in crate::routing) fn multicast_heard(&mut self, now: Time, from: Addr, missed: u8) {
+        if let Some(index) = self.admit(from) {
+            let neighbour = &mut self.table[index];
+            neighbour.state.broadcasts.count(now, missed);
+            neighbour.link.heard_at = now;
         }
     }
 
@@ -67,8 +77,10 @@ impl Links {
         link.observed_at = Some(now);
         let driver = self.interfaces.get_mut(interface);
         driver.aggregates |= seen.station.is_some_and(|station| station.aggregates);
-        if link.airtime.observe(now, seen, driver) {
-            self.series.link_moved(now);
+        // On the move each hop is another link that can break, so its whole overhead is counted.
+        let aggregates = driver.aggregates && !self.series.is_moving(now);
+        if link.airtime.observe(now, seen, &Interface { aggregates, ..*driver }) {
+            self.link_moved(now);
         }
         if interface == self.table[index].link.interface
             && self
@@ -240,7 +252,11 @@ impl Links {
         let (neighbour, failed) = (table.keys()[index], table[index].has_failed());
         let Neighbour { prober, link, .. } = &mut table[index];
         let interface = interfaces.get_mut(link.interface);
-        let mut env = Env { now, neighbour, failed, link, interface, config, channel, actions };
+        let slowness = interface.slowness().filter(|_| link.is_radio());
+        let stretched = slowness.map(|factor| config.stretched(factor));
+        let config = stretched.as_ref().unwrap_or(config);
+        let mut env =
+            Env { now, neighbour, failed, link, interface, slowness, config, channel, actions };
         let outcome = act(prober, &mut env);
         self.next_probe = earliest([self.next_probe, prober.deadline(config)]);
         self.deadline = earliest([self.deadline, self.next_probe]);

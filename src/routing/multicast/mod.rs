@@ -82,7 +82,7 @@ pub(crate) enum Counter {
 /// What the stack lends for one call.
 pub(super) struct Env<'a> {
     pub now: Time,
-    pub links: &'a Links,
+    pub links: &'a mut Links,
     pub max_message: usize,
     pub is_busy: bool,
     pub output: &'a mut dyn FnMut(Action),
@@ -177,9 +177,10 @@ impl Multicast {
         datagram: &[u8],
     ) -> Result<(), Rejection> {
         let (now, Frame { header, packets }) = (env.now, Frame::decode(datagram)?);
-        self.relays.heard(now, &mut self.rng, from, header.sequence, header.hello);
+        let missed = self.relays.heard(now, &mut self.rng, from, header.sequence, header.hello);
+        missed.into_iter().for_each(|missed| env.links.multicast_heard(now, from, missed));
         packets.into_iter().for_each(|packet| self.packet_heard(env, from, packet));
-        let quality = self.relays.delivery(from);
+        let quality = env.links.broadcast_delivery(from);
         let jitter = REQUEST_JITTER * self.relays.neighbours() as u32;
         for id in header.summary {
             if !self.seen.contains(now, &id) && id.origin != self.me {

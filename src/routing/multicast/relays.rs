@@ -44,8 +44,6 @@ const UNCONGESTED: f32 = 0.8;
 /// A copy is spare if no neighbour is likelier than this to have missed the others. Measured: with
 /// 0.2, so many packets need repair that the 95th percentile of delay nearly doubles.
 const RISK: f32 = 0.08;
-/// The weight that the frames of one hello interval keep in the next.
-const DECAY: f32 = 0.8;
 
 pub(super) struct Relays {
     me: Addr,
@@ -69,8 +67,8 @@ pub(super) struct Relays {
 struct Neighbour {
     heard_at: Time,
     sequence: u8,
-    received: f32,
-    expected: f32,
+    /// How many of its frames have been heard.
+    frames: u8,
     hello: Option<Hello>,
     /// The delivery ratio less the loss that all links share, as at our last hello.
     inward: f32,
@@ -81,11 +79,6 @@ struct Neighbour {
 }
 
 impl Neighbour {
-    /// One frame more is expected than was counted, so that a single lucky one proves little.
-    fn delivery(&self) -> f32 {
-        self.received / (self.expected + 0.5)
-    }
-
     fn links(&self) -> &[HelloLink] {
         self.hello.as_ref().map_or(&[], |hello| &hello.links)
     }
@@ -139,11 +132,6 @@ impl Relays {
         self.hello_due.is_none() || self.in_set != [false; 2] || self.has_newcomer
     }
 
-    /// The delivery ratio of a neighbour's frames.
-    pub fn delivery(&self, neighbour: Addr) -> f32 {
-        self.neighbours.get(&neighbour).map_or(0.0, Neighbour::delivery)
-    }
-
     /// Whether every neighbour that depends on this node has probably heard one of `senders`.
     pub fn are_covered(&self, senders: &[Addr]) -> bool {
         let is_covered = |(address, each): (&Addr, &Neighbour)| {
@@ -176,6 +164,7 @@ impl Relays {
         self.hello_due.get_or_insert_with(|| now + rng.up_to(HELLO_INTERVAL / 8));
     }
 
+    /// Returns how many frames were missed before this one, unless it is no news.
     pub fn heard(
         &mut self,
         now: Time,
@@ -183,27 +172,25 @@ impl Relays {
         from: Addr,
         sequence: u8,
         hello: Option<Hello>,
-    ) {
+    ) -> Option<u8> {
         if let Some(hello) = hello.as_ref().filter(|hello| hello.solicits) {
             self.solicited_until =
                 self.solicited_until.max(now + interval_of(hello).mul_f32(PATIENCE));
             self.start_hellos(now, rng);
         }
         if !self.neighbours.contains_key(&from) && !self.make_room(now, from) {
-            return;
+            return None;
         }
         let neighbour = self.neighbours.entry(from).or_insert_with(|| Neighbour {
             sequence: sequence.wrapping_sub(1),
             ..Neighbour::default()
         });
-        // A copy through a second interface, or a frame that was overtaken, is no step forward.
-        if let step @ 1..=224 = sequence.wrapping_sub(neighbour.sequence) {
-            neighbour.received += 1.0;
-            neighbour.expected += f32::from(step.min(16));
-            neighbour.sequence = sequence;
-        }
         neighbour.heard_at = now;
         neighbour.hello = hello.or(neighbour.hello.take());
+        // A copy through a second interface, or a frame that was overtaken, is no step forward.
+        let step @ 1..=224 = sequence.wrapping_sub(neighbour.sequence) else { return None };
+        (neighbour.sequence, neighbour.frames) = (sequence, neighbour.frames.saturating_add(1));
+        Some(step - 1)
     }
 
     /// A full table gives up a neighbour that is silent, or else one that nothing depends on.
@@ -211,7 +198,7 @@ impl Relays {
         let is_served = |each: &Neighbour| each.link_to(newcomer).is_some_and(|link| link.selected);
         self.has_newcomer |= !self.neighbours.values().any(is_served);
         self.neighbours.retain(|_, each| each.silence(now) < PATIENCE);
-        let spare = |each: &Neighbour| each.expected >= 4.0 && !each.depends_on(self.me);
+        let spare = |each: &Neighbour| each.frames >= 4 && !each.depends_on(self.me);
         self.neighbours.len() < MAX_LISTED
             || (self.neighbours.values().position(spare))
                 .is_some_and(|index| self.neighbours.swap_remove_index(index).is_some())
@@ -249,14 +236,15 @@ impl Relays {
 
     fn assess_links(&mut self, now: Time, links: &Links) {
         let usual = if now < self.channel_busy_until {
-            ENOUGH_WHEN_BUSY * self.usual_delivery()
+            ENOUGH_WHEN_BUSY * self.usual_delivery(links)
         } else {
             1.0
         };
         for (&address, each) in &mut self.neighbours {
             // Silence is loss too, but one lost hello is common.
             let missed = each.silence(now) as u8;
-            let inward = (each.delivery() / usual).min(1.0) / f32::from(1 + missed / 2);
+            let inward =
+                (links.broadcast_delivery(address) / usual).min(1.0) / f32::from(1 + missed / 2);
             each.inward = inward;
             let outward = each.link_to(self.me).map_or(0.0, ratio);
             each.quality = inward.midpoint(outward);
@@ -266,14 +254,14 @@ impl Relays {
                 each.quality = each.quality.max(GOOD.0);
             }
             each.is_good = each.quality >= if each.is_good { GOOD.1 } else { GOOD.0 };
-            (each.received, each.expected) = (each.received * DECAY, each.expected * DECAY);
         }
     }
 
     /// What the better links of a dense neighbourhood deliver. The loss that they share is
     /// collisions, and blaming it on the links would add relays, and so more of it.
-    fn usual_delivery(&self) -> f32 {
-        let mut all = Vec::from_iter(self.neighbours.values().map(Neighbour::delivery));
+    fn usual_delivery(&self, links: &Links) -> f32 {
+        let mut all =
+            Vec::from_iter(self.neighbours.keys().map(|&from| links.broadcast_delivery(from)));
         all.sort_by(|a, b| b.total_cmp(a));
         if all.len() > DENSE { (all[all.len() / 4] / UNCONGESTED).clamp(0.1, 1.0) } else { 1.0 }
     }

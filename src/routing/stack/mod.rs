@@ -593,12 +593,9 @@ impl<P: Protocol + ?Sized> Stack<P> {
             Action::Use(neighbour, on) => self.outputs.push_back(Output::Interface(neighbour, on)),
             Action::Report(neighbour, event) => self.report_link(now, neighbour, event),
             Action::Answered(neighbour, failures) => {
-                // The driver does not say which frames failed. So copies are sent again only if all
-                // of them did.
-                let copies = self.links.take_copies(neighbour);
-                if copies.len() <= failures as usize {
-                    copies.into_iter().for_each(|packet| self.transmit(now, neighbour, packet));
-                }
+                // The driver does not say which frames failed, but the oldest have had most time to.
+                let copies = self.links.take_copies(neighbour).into_iter().take(failures as usize);
+                copies.for_each(|packet| self.transmit(now, neighbour, packet));
             }
         }
     }

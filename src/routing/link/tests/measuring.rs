@@ -99,7 +99,8 @@ fn a_moving_link_follows_its_signal_and_is_measured_when_it_rests() {
     assert_eq!(rig.spent, Duration::ZERO);
     assert!(rig.airtime_to(1) > 4 * near);
     rig.links[0].airtime = 1500;
-    rig.run(secs(90));
+    rig.links[0].station.as_mut().unwrap().signal_dbm = Some(-79.0);
+    rig.run(secs(60));
     assert_near(rig.airtime_to(1), 1500, "at rest again");
 }
 
