@@ -149,7 +149,7 @@ impl Prober {
         Self { rtt, min_rtt: MAX_RTT, reported_quality: 1.0, ..Self::default() }
     }
 
-    /// After a loss. The outage says nothing of the link's quality or its RTT.
+    /// After a loss. The outage says nothing of the link's RTT.
     pub fn reset(&mut self, rtt: Duration) {
         *self = Self { counters: self.counters, ..Self::new(rtt) };
     }

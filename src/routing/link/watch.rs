@@ -212,7 +212,9 @@ impl Links {
         }
         if finding == LinkEvent::Lost {
             self.table[index].prober.reset(self.channel.rtt);
-            self.table[index].link.delivery = Default::default();
+            // A radio link fades before it breaks, and may come back sound. A lossy wire stays lossy.
+            let link = &mut self.table[index].link;
+            link.delivery = if link.is_radio() { Default::default() } else { link.delivery };
         } else if finding == LinkEvent::Suspect {
             self.fail_over(now, neighbour);
         }
