@@ -19,7 +19,7 @@ const CONFIRMATION: Duration = secs(2);
 const PROBE_WAIT: Duration = millis(400);
 /// Per neighbour, of deferred requests and of unacknowledged replies.
 const MAX_WAITING: usize = 8;
-/// As RREQ_RETRIES in RFC 3561, 10.
+/// One lost frame would otherwise cost a whole ring. As RREQ_RETRIES in RFC 3561, 10.
 const REPLY_RESENDS: u8 = 2;
 /// The first pause between searches for a way around a slow or lossy link. It doubles five times.
 /// Measured: with half this, AODV delivers 0.4 points less on 802.11g.
