@@ -1,6 +1,9 @@
 //! A packet socket that captures the outgoing packets of quiet flows, so that they can be sent
 //! again after a link break. It never wakes the daemon, since the flow monitor sees the same
 //! packets and does.
+//!
+//! It is a socket of its own because only a raw one shows what the kernel has left to the device.
+//! Before Linux 6.2 that fails on segmented UDP, which would hide such a flow from the monitor.
 
 use std::io;
 use std::os::fd::AsRawFd;
