@@ -183,8 +183,9 @@ impl Node {
         segment: usize,
         bytes: Vec<u8>,
     ) {
-        let (only, bytes) =
-            (on.or_else(|| self.peers.interface_of(envelope.to?)), Bytes::from(bytes));
+        // A neighbour whose interface has closed is sought on all.
+        let known = || self.port(self.peers.interface_of(envelope.to?)?).map(|it| it.link.index);
+        let (only, bytes) = (on.or_else(known), Bytes::from(bytes));
         let is_protocols_broadcast =
             envelope.to.is_none() && port == self.settings.protocol.descriptor.port;
         for each in self.ports.iter().filter(|it| only.is_none_or(|only| only == it.link.index)) {

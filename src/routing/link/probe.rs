@@ -479,7 +479,10 @@ impl Prober {
         self.next_poll = goes_on.then_some(env.now + POLL_INTERVAL);
         let quality = env.link.delivery.0;
         let recovered = quality > 0.98 && self.reported_quality < 0.95;
-        if recovered || (quality - self.reported_quality).abs() >= QUALITY_STEP {
+        // A falling ratio may settle just past the limit of a lossy link, which must not go untold.
+        let is_falling_low = quality < self.reported_quality && quality < 0.7;
+        let step = if is_falling_low { QUALITY_STEP / 4.0 } else { QUALITY_STEP };
+        if recovered || (quality - self.reported_quality).abs() >= step {
             self.reported_quality = quality;
             env.report(LinkEvent::Quality(quality));
         }
