@@ -9,7 +9,15 @@ use super::series::{Finding, Series};
 use super::{Action, Links};
 use crate::routing::Time;
 
+/// A wire with more nodes may be a slow radio in disguise, so its rounds are paced as a radio's are.
+const FEW_SHARERS: u32 = 4;
+
 impl Links {
+    /// The nodes on an interface's medium, this one included.
+    fn sharers(&self, interface: u32) -> u32 {
+        self.table.values().filter(|each| each.link_on(interface).is_some()).count() as u32 + 1
+    }
+
     pub(super) fn continue_series(&mut self, now: Time) {
         // Probes that follow a neighbour out of range would hold up data with their retries.
         let running = self.series.running.take().filter(|series| {
@@ -28,11 +36,21 @@ impl Links {
         let Some(link) = neighbour.link_mut(series.interface) else { return };
         let guess = link.airtime.signal_dbm().and(self.interfaces.airtime(link, 0.0));
         let stretch = self.interfaces.get(series.interface).stretch();
-        if series.time_out() {
+        let lost = series.time_out();
+        if lost == Some(false) {
             link.delivery.count(false);
         }
         match series.finding(link.airtime.mtu, guess.map(|guess| guess / stretch)) {
             Some(finding) => self.conclude(now, index, &series, finding),
+            // A lost train has taken air too: about this much at 1 Mb/s.
+            None if lost.is_some()
+                && !series.is_radio
+                && self.sharers(series.interface) > FEW_SHARERS =>
+            {
+                self.series.round += if lost == Some(true) { LEAST_PAUSE } else { Duration::ZERO };
+                self.series.round_ended(now, self.sharers(series.interface), LEAST_PAUSE);
+                self.series.running = Some(series);
+            }
             None => {
                 self.series.running = Some(series);
                 self.send_in_series(now, false);
@@ -67,8 +85,9 @@ impl Links {
         if train_follows {
             self.send_in_series(now, true);
         } else if link.is_radio() {
-            let sharers = self.table.values().filter(|it| it.link_on(interface).is_some()).count();
-            self.series.round_ended(now, sharers as u32 + 1, LEAST_PAUSE);
+            self.series.round_ended(now, self.sharers(interface), LEAST_PAUSE);
+        } else if self.sharers(interface) > FEW_SHARERS {
+            self.series.round_ended(now, self.sharers(interface), Duration::ZERO);
         } else {
             // A pause would let a shaper's bucket fill again.
             self.series.due = Some(now);
@@ -78,9 +97,8 @@ impl Links {
     }
 
     fn conclude(&mut self, now: Time, index: usize, series: &Series, finding: Finding) {
-        if !series.is_radio {
-            let sharers = self.table.values().filter(|it| it.link_on(series.interface).is_some());
-            self.series.round_ended(now, sharers.count() as u32 + 1, Duration::ZERO);
+        if !series.is_radio && self.sharers(series.interface) <= FEW_SHARERS {
+            self.series.round_ended(now, self.sharers(series.interface), Duration::ZERO);
             // A slow wire is no reason to leave the other interfaces unmeasured.
             self.series.due = self.series.due.min(Some(now + LOOK_AGAIN));
         }

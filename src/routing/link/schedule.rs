@@ -39,7 +39,7 @@ pub(super) const LEAST_PAUSE: Duration = millis(28);
 const EAGER_SHARE: (u32, u32) = (3, 10);
 /// The same for nodes that have data to send.
 const BUSY_SHARE: u32 = 40;
-/// An idle node measures a radio link only this soon after it has come to rest. On a slow or crowded
+/// An idle node measures a link only this soon after it has come to rest. On a slow or crowded
 /// channel the rest keep their guess until there is data, which keeps an idle mesh quiet.
 const EAGER_FOR: Duration = secs(28);
 /// A node has data for this long after a packet.
@@ -131,11 +131,16 @@ impl Links {
             }
             _ => true,
         };
-        let has_room = || match link.is_radio() {
-            _ if has_choice && !link.is_proven => true,
-            false => true,
-            true if has_data => !(link.airtime.is_measured() && self.channel.is_congested(now)),
-            true => now < self.rested_at(link) + EAGER_FOR,
+        let has_room = || {
+            (has_choice && !link.is_proven)
+                || match has_data {
+                    true => {
+                        !(link.is_radio()
+                            && link.airtime.is_measured()
+                            && self.channel.is_congested(now))
+                    }
+                    false => now < self.rested_at(link) + EAGER_FOR,
+                }
         };
         is_due
             && has_room()

@@ -112,11 +112,11 @@ impl Series {
         Some((on_air, !is_train && (!self.is_radio || self.plain.are_enough(WARM_UP))))
     }
 
-    /// Counts the probe that is under way as lost, and says whether it was a plain one.
-    pub fn time_out(&mut self) -> bool {
-        let Some((is_train, _)) = self.awaited.take() else { return false };
+    /// Counts the probe that is under way as lost. If there was one, says whether it was a train.
+    pub fn time_out(&mut self) -> Option<bool> {
+        let (is_train, _) = self.awaited.take()?;
         if is_train { &mut self.trains } else { &mut self.plain }.lost += 1;
-        !is_train
+        Some(is_train)
     }
 
     /// The quickest.

@@ -81,6 +81,15 @@ fn an_idle_node_at_rest_stops_probing_even_in_a_crowd() {
 }
 
 #[test]
+fn a_slow_lossy_medium_that_looks_like_a_cable_is_not_filled() {
+    let wire =
+        |to| Truth { overhead: 1000, loss: 0.3, ..Truth::wire(to, 1, Some(10_000.0), 12_000) };
+    let mut rig = Rig::new(&Vec::from_iter((1..=39).map(wire)));
+    rig.run(secs(30));
+    assert!(rig.spent * 40 < secs(30) / 7, "all together take {:?}", rig.spent * 40);
+}
+
+#[test]
 fn a_moving_link_follows_its_signal_and_is_measured_when_it_rests() {
     let mut rig = Rig::new(&[1, 2, 3].map(|to| Truth::radio(to, 1, 400)));
     let walk = |rig: &mut Rig, seconds: u32| {
