@@ -36,7 +36,7 @@ const BURST: usize = 4;
 
 parameters! {
     struct Config {
-        /// How long a packet is tried again that has no path, or whose frame has failed.
+        /// How long a packet is tried again that has no path, or whose frame has failed with no other waiting.
         hold_time: Duration = (secs(30), secs(30)) in Duration::ZERO..=secs(3600),
     }
 }
@@ -81,6 +81,10 @@ impl Protocol for Oracle {
             Event::Packet(packet) => cx.forward(BEST_NEXT_HOP, packet),
             Event::SendFailed { next_hop: BEST_NEXT_HOP, frame: Frame::Packet(packet) } => {
                 self.hold(cx, packet, DropReason::NoRoute)
+            }
+            // On a full channel, trying it again would cost other packets more than it saves.
+            Event::SendFailed { frame: Frame::Packet(packet), .. } if cx.backlog() > 0 => {
+                cx.drop_packet(packet, DropReason::LinkBroken)
             }
             Event::SendFailed { frame: Frame::Packet(packet), .. } => {
                 self.hold(cx, packet, DropReason::LinkBroken)

@@ -231,6 +231,15 @@ fn the_oracle_sends_no_message_and_nothing_beats_it() {
 }
 
 #[test]
+fn the_oracle_does_not_choke_a_full_channel_with_its_retries() {
+    let flags = "--proto oracle --channel 802.11g --propagation friis --fading rician \
+        --nodes 20 --area 1500x1500 --mobility gauss-markov --mean-speed 15 --duration 40";
+    let [holding, dropping] =
+        [30, 0].map(|hold| mean_of(5, &format!("{flags} --set hold_time={hold}"), "pdf"));
+    assert!(holding > dropping - 3.0, "{holding} against {dropping}");
+}
+
+#[test]
 fn the_oracle_avoids_radios_that_are_off() {
     let flags =
         "--proto oracle --mobility grid --nodes 9 --flows 1 --battery 8 --rx-power 0 --seed";
