@@ -42,7 +42,7 @@ impl Reach {
 /// the run do not shorten it. Both come from samples.
 pub(super) fn survey(scenario: &Scenario, reach: Reach) -> (Option<f64>, Option<f64>) {
     /// A link that comes and goes while a node travels this share of its reach may be missed.
-    const STRIDE: f64 = 0.1;
+    const STRIDE: f64 = 0.25;
     const MOST_SAMPLES: f64 = 1000.0;
     let (movement, span) = (&scenario.movement, scenario.counted());
     let mut step = span.min(STRIDE * reach.farthest / movement.top_speed(scenario.duration));

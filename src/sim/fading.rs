@@ -51,10 +51,16 @@ impl Fading {
     /// The part of that which is not log-normal. As a power, its mean is 1.
     #[inline]
     pub fn multipath_db(&self, rng: &mut Rng) -> f64 {
-        let power = match self.multipath {
-            None => return 0.0,
-            Some(Multipath::Nakagami { m }) => gamma(m, rng) / m,
-            Some(Multipath::Rician { k }) => {
+        self.multipath.map_or(0.0, |multipath| multipath.decibels(rng))
+    }
+}
+
+impl Multipath {
+    #[inline(never)]
+    fn decibels(self, rng: &mut Rng) -> f64 {
+        let power = match self {
+            Self::Nakagami { m } => gamma(m, rng) / m,
+            Self::Rician { k } => {
                 let (in_phase, quadrature) = ((2.0 * k).sqrt() + rng.normal(), rng.normal());
                 (in_phase * in_phase + quadrature * quadrature) / (2.0 * (k + 1.0))
             }

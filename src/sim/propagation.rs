@@ -15,6 +15,8 @@ const CROSSOVER_DCF: f64 = 86.14;
 const CROSSOVER_WIFI: f64 = 227.48;
 /// Under [`Law::FourthPower`], a signal grows no stronger nearer than this share of the range.
 const NEAREST: f64 = 0.04;
+/// The least squared distance, so that no signal is infinite.
+const LEAST_SQUARED: f64 = 1e-9;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Law {
@@ -71,9 +73,9 @@ impl Propagation {
     /// Path loss times 1.5⁴, which is what two antennas on the ground gain.
     #[inline(always)]
     fn loss(&self, squared: f64, heights: impl FnOnce() -> (f64, f64)) -> f64 {
-        let (free_space, squared) = (self.crossover * self.crossover, squared.max(1e-9));
+        let (free_space, squared) = (self.crossover * self.crossover, squared.max(LEAST_SQUARED));
         match self.law {
-            Law::Ground => squared * squared.max(free_space),
+            Law::Ground => ground_loss(squared, free_space),
             Law::FourthPower => squared * squared,
             Law::TwoRay => squared * (squared / height_gain(heights())).max(free_space),
             Law::Power(exponent) => free_space * libm::pow(squared, exponent / 2.0),
@@ -101,7 +103,16 @@ impl Propagation {
         self.loss_at_range / self.loss(squared, heights)
     }
 
-    /// The same in decibels.
+    /// [`Propagation::strength`] under the default law, in a form that the compiler can vectorise.
+    #[inline]
+    pub fn ground_strength(&self) -> Option<impl Fn(f64) -> f64 + use<>> {
+        let (loss_at_range, free_space) = (self.loss_at_range, self.crossover * self.crossover);
+        let strength =
+            move |squared: f64| loss_at_range / ground_loss(squared.max(LEAST_SQUARED), free_space);
+        (self.law == Law::Ground).then_some(strength)
+    }
+
+    /// [`Propagation::strength`] in decibels.
     #[inline]
     pub fn decibels(&self, squared: f64, ends: impl FnOnce() -> (Point, Point)) -> f32 {
         if self.law == Law::FourthPower {
@@ -117,6 +128,11 @@ impl Propagation {
         let loss = self.loss(distance * distance, || (0.0, 0.0)) * libm::pow(10.0, decibels / 10.0);
         self.distance_at_loss(loss, height).max(distance)
     }
+}
+
+#[inline(always)]
+fn ground_loss(squared: f64, free_space: f64) -> f64 {
+    squared * squared.max(free_space)
 }
 
 /// Two nodes on the ground.

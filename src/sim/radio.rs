@@ -90,12 +90,19 @@ impl<'a> Radio<'a> {
         }
         if *epoch != self.geography.valid_until {
             *epoch = self.geography.valid_until;
-            let (propagation, (near, places)) = (self.propagation, self.geography.near(sender));
+            let (propagation, (near, places)) = (&self.propagation, self.geography.near(sender));
             self.unsorted.clear();
-            self.unsorted.extend(near.iter().map(|&(node, squared)| {
-                let ends = || (places[sender], places[node as usize]);
-                Signal { node, power: propagation.strength(squared, ends) as f32 }
-            }));
+            let signal = |node, strength: f64| Signal { node, power: strength as f32 };
+            if let Some(strength) = propagation.ground_strength() {
+                self.unsorted.extend(
+                    near.iter().map(move |&(node, squared)| signal(node, strength(squared))),
+                );
+            } else {
+                self.unsorted.extend(near.iter().map(|&(node, squared)| {
+                    let ends = || (places[sender], places[node as usize]);
+                    signal(node, propagation.strength(squared, ends))
+                }));
+            }
             // The search goes as far as the highest nodes reach.
             if propagation.uses_heights() && self.fading.is_steady() {
                 self.unsorted.retain(|signal| signal.power >= self.weakest);

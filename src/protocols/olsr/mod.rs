@@ -42,9 +42,11 @@ pub(super) static OLSR: Descriptor = Descriptor {
 /// DUP_HOLD_TIME.
 const DUPLICATE_LIFETIME: Duration = secs(30);
 const MAX_DUPLICATES: usize = 32_768;
-/// After a calculation of routes, the next waits this long for each link that it looked at. So no
-/// stream of changes takes more than about a hundredth of the processor.
-const PAUSE_PER_LINK: Duration = Duration::from_micros(10);
+/// After a calculation of routes, the next waits this long for each link that it looked at: 30 ms in
+/// a mesh of 30 nodes, and half a second among 500, where some TC is always bringing news.
+const PAUSE_PER_LINK: Duration = Duration::from_micros(100);
+/// The same if a packet needs a route now.
+const SHORT_PAUSE_PER_LINK: Duration = Duration::from_micros(10);
 /// Tuples may outlive their time by this, so that one sweep finds several.
 const SWEEP_GAP: Duration = millis(50);
 const HELD_PER_DESTINATION: usize = 64;
@@ -62,7 +64,8 @@ struct Olsr {
     routes: Map<Addr, Route>,
     routes_are_stale: bool,
     mprs_are_stale: bool,
-    next_calculation: Time,
+    /// When routes were last calculated, and from how many links.
+    calculated: (Time, u32),
     pending: PendingQueue,
 
     hello_due: Time,
@@ -94,7 +97,7 @@ impl Olsr {
             routes: Map::default(),
             routes_are_stale: false,
             mprs_are_stale: false,
-            next_calculation: Time::ZERO,
+            calculated: (Time::ZERO, 0),
             pending: PendingQueue::new(HELD_PER_DESTINATION, HELD_IN_ALL, config.hold_time),
             hello_due: Time::NEVER,
             tc_due: Time::NEVER,
@@ -132,7 +135,7 @@ impl Olsr {
         self.routes_are_stale = true;
         self.mprs_are_stale |= before.is_some() != cost.is_some();
         if cost.is_none() {
-            self.next_calculation = now;
+            self.calculated.1 = 0;
         } else if before.is_none() && !self.routes.contains_key(&node) {
             self.request_table(cx, node);
         }
@@ -157,13 +160,16 @@ impl Olsr {
         self.next_expiry = near.chain(far).min().unwrap_or(Time::NEVER).max(now + SWEEP_GAP);
     }
 
-    fn calculate_if_due(&mut self, cx: &mut Context<'_>) {
-        if !self.routes_are_stale || cx.now() < self.next_calculation {
+    fn calculation_due(&self, pause_per_link: Duration) -> Option<Time> {
+        self.routes_are_stale.then(|| self.calculated.0 + pause_per_link * self.calculated.1)
+    }
+
+    fn calculate_if_due(&mut self, cx: &mut Context<'_>, pause_per_link: Duration) {
+        if self.calculation_due(pause_per_link).is_none_or(|due| cx.now() < due) {
             return;
         }
         let (routes, work) = paths::routes(self.me, &self.neighbours, &self.topology);
-        (self.routes_are_stale, self.next_calculation) =
-            (false, cx.now() + PAUSE_PER_LINK * work as u32);
+        (self.routes_are_stale, self.calculated) = (false, (cx.now(), work));
         let old = std::mem::replace(&mut self.routes, routes);
         for &destination in old.keys().filter(|it| !self.routes.contains_key(*it)) {
             explain!(cx, destination, "no chain of advertised links leads there any more");
@@ -190,6 +196,7 @@ impl Olsr {
     }
 
     fn route(&mut self, cx: &mut Context<'_>, packet: Packet) {
+        self.calculate_if_due(cx, SHORT_PAUSE_PER_LINK);
         match self.routes.get(&packet.destination) {
             _ if packet.destination == self.me => cx.deliver(packet),
             Some(route) => cx.forward(route.next_hop, packet),
@@ -209,7 +216,7 @@ impl Protocol for Olsr {
                 if self.next_expiry <= cx.now() {
                     self.expire(cx);
                 }
-                self.calculate_if_due(cx);
+                self.calculate_if_due(cx, PAUSE_PER_LINK);
                 self.send_what_is_due(cx);
             }
             Event::Message { from, bytes, .. } => {
@@ -221,7 +228,6 @@ impl Protocol for Olsr {
             {
                 cx.link_failed(next_hop);
                 self.review(cx, next_hop);
-                self.calculate_if_due(cx);
                 self.route(cx, packet);
                 cx.recall(next_hop);
             }
@@ -231,12 +237,12 @@ impl Protocol for Olsr {
             Event::Link(neighbour, _) => self.review(cx, neighbour),
             _ => {}
         }
-        self.calculate_if_due(cx);
+        self.calculate_if_due(cx, PAUSE_PER_LINK);
     }
 
     fn deadline(&self) -> Option<Time> {
         let timers = [self.hello_due, self.tc_due, self.outbox.due, self.next_expiry];
-        let calculation = self.routes_are_stale.then_some(self.next_calculation);
+        let calculation = self.calculation_due(PAUSE_PER_LINK);
         earliest([
             timers.into_iter().min(),
             calculation,

@@ -61,7 +61,7 @@ pub(super) fn routes(
     me: Addr,
     neighbours: &Neighbours,
     topology: &Topology,
-) -> (Map<Addr, Route>, usize) {
+) -> (Map<Addr, Route>, u32) {
     let first_hops = neighbours.iter().filter_map(|(&next_hop, it)| {
         let reluctance = WILL_ALWAYS.saturating_sub(it.willingness);
         Some((

@@ -224,6 +224,7 @@ impl<'a> Wifi<'a> {
         events.push(end, Kind::FrameEnd, index);
     }
 
+    #[inline(always)]
     fn faded(&mut self, mean_dbm: f32) -> f32 {
         let shadowed = mean_dbm + self.fading.deviation_db as f32 * self.rng.normal() as f32;
         shadowed + self.fading.multipath_db(&mut self.rng) as f32
