@@ -49,15 +49,16 @@ impl Links {
 
     /// Data from `from` is passed on to `to`.
     pub(in crate::routing) fn relayed(&mut self, now: Time, from: Addr, to: Addr) {
-        let Some(index) = self.table.get_index_of(&to).filter(|_| self.interfaces.len() > 1) else {
+        if self.interfaces.len() <= 1 || from == to {
             return;
-        };
+        }
+        let Some(index) = self.table.get_index_of(&to) else { return };
         let Some(sender) = self.table.get(&from) else { return };
         let inward = sender.links().find(|link| link.interface == sender.sends_on);
         let Some(inward) = inward.filter(|link| link.is_radio()) else { return };
         let airtime = self.interfaces.airtime(inward, sender.state.loss()).unwrap_or(0.0);
         let interface = inward.interface;
-        if let Some(outward) = self.table[index].link_mut(interface).filter(|_| from != to) {
+        if let Some(outward) = self.table[index].link_mut(interface) {
             let (until, _) = std::mem::replace(&mut outward.inflow, (now + INFLOW_MEMORY, airtime));
             if until <= now {
                 self.choose(now, index);

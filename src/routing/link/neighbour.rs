@@ -6,7 +6,7 @@ use super::interfaces::Interfaces;
 use super::probe::Prober;
 use super::row::Link;
 use super::state::State;
-use super::{ANY_INTERFACE, LinkInfo, Relaying, Scale, multiply, units};
+use super::{LinkInfo, Relaying, Scale, multiply, units};
 use crate::routing::{Addr, LinkEvent, NeighbourInfo, Time, millis};
 
 /// A stepped ETX with hysteresis. Each level has the factor on the cost, the loss ratio at which a
@@ -68,12 +68,17 @@ impl Neighbour {
         std::iter::once(&mut self.link).chain(&mut self.spares)
     }
 
+    /// Whether `link` is one of several, and has yet to answer the probes that let it be chosen.
+    pub(super) fn needs_proof(&self, link: &Link) -> bool {
+        !self.spares.is_empty() && !link.is_proven
+    }
+
     pub(super) fn link_on(&self, interface: u32) -> Option<&Link> {
-        self.links().find(|link| [interface, ANY_INTERFACE].contains(&link.interface))
+        self.links().find(|link| link.is_on(interface))
     }
 
     pub(super) fn link_mut(&mut self, interface: u32) -> Option<&mut Link> {
-        self.links_mut().find(|link| [interface, ANY_INTERFACE].contains(&link.interface))
+        self.links_mut().find(|link| link.is_on(interface))
     }
 
     /// `None` unless it is usable.

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::airtime::Airtime;
-use super::{Arrival, Medium};
+use super::{ANY_INTERFACE, Arrival, Medium};
 use crate::routing::{Time, millis, secs};
 
 /// The weight of one frame in the delivery ratio. Measured: twice this delivers the same.
@@ -69,6 +69,11 @@ pub(super) struct Link {
 impl Link {
     pub fn new(interface: u32) -> Self {
         Self { interface, ..Self::default() }
+    }
+
+    /// A link whose interface has not been named is on any.
+    pub fn is_on(&self, interface: u32) -> bool {
+        [interface, ANY_INTERFACE].contains(&self.interface)
     }
 
     pub fn is_radio(&self) -> bool {

@@ -123,27 +123,20 @@ impl Links {
         }
         let has_data = self.series.has_data(now);
         let is_due = match link.probed_at {
-            Some(at) if link.is_doubted || (has_choice && !link.is_proven) => {
-                now >= at + RETRY_AFTER
-            }
+            Some(at) if link.is_doubted || neighbour.needs_proof(link) => now >= at + RETRY_AFTER,
             Some(at) if link.airtime.is_measured() || !link.is_proven => {
                 has_data && now >= at + REPEAT_AFTER
             }
             _ => true,
         };
-        let has_room = || {
-            (has_choice && !link.is_proven)
-                || match has_data {
-                    true => {
-                        !(link.is_radio()
-                            && link.airtime.is_measured()
-                            && self.channel.is_congested(now))
-                    }
-                    false => now < self.rested_at(link) + EAGER_FOR,
-                }
+        let has_room = || match has_data {
+            true => {
+                !(link.is_radio() && link.airtime.is_measured() && self.channel.is_congested(now))
+            }
+            false => now < self.rested_at(link) + EAGER_FOR,
         };
         is_due
-            && has_room()
+            && (neighbour.needs_proof(link) || has_room())
             && self.is_fit(now, neighbour, link)
             && self.is_promising(now, neighbour)
     }
@@ -155,7 +148,7 @@ impl Links {
             && !neighbour.has_failed()
             && (self.settings.sensing.is_on_demand() || neighbour.cost().is_some());
         // One answer shows that a second radio can be used, even on the move.
-        let needs_proof = !neighbour.spares.is_empty() && !link.is_proven;
+        let needs_proof = neighbour.needs_proof(link);
         let is_poor = || {
             let is_known = self.interfaces.get(link.interface).pace.is_known();
             neighbour.state.loss() > MOST_LOSS
@@ -217,7 +210,7 @@ impl Links {
             let is_unranked = neighbour.route.is_none() && link.airtime.signal_dbm().is_some();
             let most = if is_unranked { MOST_WITHOUT_ROUTES } else { MOST_MEASURED };
             let has_room = measured.get(&link.interface).is_none_or(|&it| it < most);
-            let needs_proof = !neighbour.spares.is_empty() && !link.is_proven;
+            let needs_proof = neighbour.needs_proof(link);
             (has_room
                 || needs_proof
                 || link.airtime.is_measured()

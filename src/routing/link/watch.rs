@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::interfaces::Interface;
 use super::probe::{Env, Prober};
-use super::{ANY_INTERFACE, Action, Links, Neighbour, Observation};
+use super::{Action, Links, Neighbour, Observation};
 use crate::routing::{Addr, LinkEvent, Packet, Rng, Time, earliest, millis};
 
 /// The driver is asked about a neighbour that is merely heard at most this often. Measured: half or
@@ -168,7 +168,7 @@ impl Links {
         is_proof: bool,
     ) {
         let Some((index, _, neighbour)) = self.table.get_full(&from) else { return };
-        let is_in_use = [interface, ANY_INTERFACE].contains(&neighbour.link.interface);
+        let is_in_use = neighbour.link.is_on(interface);
         let is_proof = is_in_use && (is_proof || neighbour.link.is_radio());
         // An answer does not name its probe. A check comes first, so that a lost train stays lost.
         let is_checking = is_proof && neighbour.prober.check_began().is_some();
