@@ -1,4 +1,7 @@
 //! TOML files of settings, read so that every mistake can be shown at its line.
+//!
+//! They are read from TOML's own tree and not through serde: a number's spelling is part of a run's
+//! key in format 1, a lone value may stand for a list, and errors suggest the key that was meant.
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};

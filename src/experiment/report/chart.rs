@@ -1,5 +1,8 @@
 //! A line chart with error bars, as SVG that stands alone. Lines differ in marker as well as in
 //! colour, and the colours are Okabe and Ito's, which the colour-blind can tell apart.
+//!
+//! The SVG is our own: error bars, published points and hollow markers take less code than bending
+//! a plotting crate to them.
 
 use crate::experiment::names::capitalised;
 use crate::experiment::statistics::Estimate;

@@ -1,4 +1,4 @@
-//! The times that docs/reference/faults.md promises.
+//! How soon whole nodes recover from faults.
 
 use super::host::{AIR, CABLE, Hop};
 use super::mesh::{Datagram, ip_of};

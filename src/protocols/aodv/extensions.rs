@@ -1,4 +1,7 @@
 //! What may follow a request or a reply (RFC 3561, 9).
+//!
+//! Unknown extensions below 128 are passed on, and a message with a higher one is dropped. Ours are
+//! not registered.
 
 use bytes::{Buf, BufMut};
 

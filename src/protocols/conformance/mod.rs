@@ -28,8 +28,6 @@ enum Promise {
 
 struct Subject {
     descriptor: &'static Descriptor,
-    /// The protocol whose code it shares, or itself.
-    family: &'static str,
     promises: &'static [Promise],
 }
 
@@ -101,12 +99,11 @@ macro_rules! checks {
 }
 
 macro_rules! subjects {
-    ($($name:ident of $family:ident: [$($promise:ident),*],)*) => {
+    ($($name:ident: [$($promise:ident),*],)*) => {
         $(mod $name {
             pub(super) fn subject() -> super::Subject {
                 super::Subject {
                     descriptor: crate::protocols::find(stringify!($name)).unwrap(),
-                    family: stringify!($family),
                     promises: &[$(super::Promise::$promise),*],
                 }
             }
@@ -117,7 +114,6 @@ macro_rules! subjects {
                 bad_input::damaged_input_is_harmless,
                 bad_input::strangers_are_rejected,
                 bad_input::invented_destinations_are_bounded,
-                settings::parameters_are_documented,
                 settings::extreme_parameters_are_safe,
                 settings::small_datagrams_suffice,
                 faults::a_cut_is_routed_around,
@@ -162,16 +158,16 @@ fn a_link_that_becomes_lossy_is_left_soon() {
 }
 
 subjects! {
-    mdsdv of mdsdv: [LoopFree],
-    mdsdv0 of mdsdv: [LoopFree],
-    dsdv of dsdv: [LoopFree],
-    aodv of aodv: [LoopFree],
-    taodv of aodv: [LoopFree],
-    dsr of dsr: [SourceRouted],
-    dream of dream: [],
-    idream of dream: [],
-    dst of dst: [],
-    best of dst: [],
-    olsr of olsr: [],
-    gpsr of gpsr: [WalksFaces],
+    mdsdv: [LoopFree],
+    mdsdv0: [LoopFree],
+    dsdv: [LoopFree],
+    aodv: [LoopFree],
+    taodv: [LoopFree],
+    dsr: [SourceRouted],
+    dream: [],
+    idream: [],
+    dst: [],
+    best: [],
+    olsr: [],
+    gpsr: [WalksFaces],
 }

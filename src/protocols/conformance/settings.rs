@@ -1,37 +1,9 @@
-//! Parameters and their documentation, and the limit on a datagram's size.
+//! Extreme parameters, and the limit on a datagram's size.
 
 use super::bad_input::exercise;
 use super::{Subject, grid, network};
 use crate::routing::parameters::Tunable;
 use crate::routing::{Profile, Rng, millis, secs};
-
-/// The rows of the tables on a protocol's page, as cells without spaces.
-#[expect(clippy::disallowed_methods, reason = "the page is what is under test")]
-fn table_rows(protocol: &str) -> Vec<Vec<String>> {
-    let file = format!("{}/docs/reference/protocols/{protocol}.md", env!("CARGO_MANIFEST_DIR"));
-    let page = std::fs::read_to_string(&file).unwrap_or_else(|error| panic!("{file}: {error}"));
-    let cells = |row: &str| row.split('|').map(|cell| cell.replace([' ', '`'], "")).collect();
-    page.lines().filter_map(|line| line.strip_prefix('|')).map(cells).collect()
-}
-
-/// A row starts with the name and gives `paper`, then `field`. A variant may lean on its parent's
-/// page, or be a part of it.
-pub(super) fn parameters_are_documented(subject: &Subject) {
-    let own = if subject.descriptor.name == "idream" { "dream" } else { subject.descriptor.name };
-    let rows = [table_rows(own), table_rows(subject.family)].concat();
-    let list = |profile| subject.blueprint(profile).parameters().list();
-    for (paper, field) in list(Profile::Paper).into_iter().zip(list(Profile::Field)) {
-        let values = [paper.value, field.value];
-        let gives_them =
-            |row: &Vec<String>| row[0] == paper.name && row.windows(2).any(|pair| pair == values);
-        assert!(
-            rows.iter().any(gives_them),
-            "no row | `{}` | {} |",
-            paper.name,
-            values.join(" | ")
-        );
-    }
-}
 
 /// The least and the greatest value of a parameter, found from how it refuses others.
 fn extremes(parameters: &mut dyn Tunable, name: &str) -> Vec<String> {

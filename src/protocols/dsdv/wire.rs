@@ -1,4 +1,7 @@
 //! The one message: a byte of flags, perhaps a hello, and entries of twelve bytes each.
+//!
+//! An entry is the destination, sequence (4 bytes), cost (2), hops (1) and kind (1). A request has
+//! the oldest acceptable sequence number, a random id and the hops left in those places.
 
 use crate::routing::link::Hello;
 use crate::routing::wire::{self, WireId};

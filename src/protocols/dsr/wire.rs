@@ -1,4 +1,9 @@
 //! RFC 4728's headers and options, in control messages and on data packets.
+//!
+//! A control message is its source, its destination, and the options header with next header 59. A
+//! data header is the options header, after a Flow State header while a flow is set up; a packet
+//! that follows a flow has none. A salvaged route also lists its first node. With `one_way_links`,
+//! an Acknowledgement's identification is a digest of what arrived.
 
 use bytes::{BufMut, Bytes};
 use smallvec::SmallVec;

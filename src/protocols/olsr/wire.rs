@@ -1,4 +1,8 @@
 //! The packets of RFC 3626, 3.3, 6.1 and 9.1, and four message types from its private range.
+//!
+//! Each of the private types is padded to 32 bits. 224 holds the link layer's hello. 225 and 226
+//! hold a count (2 bytes), a cost (1) for each address, padding, and the body of a HELLO or a TC.
+//! 227 is empty, and asks a neighbour for every TC that it holds.
 
 use std::time::Duration;
 

@@ -1,4 +1,9 @@
 //! The messages. DST and BEST differ only in the protocol id.
+//!
+//! A table's entries follow in order of address: the step from the previous destination (LEB128),
+//! the distance (LEB128), and the predecessor's difference from the destination (zigzag LEB128). A
+//! long table is split into spans of addresses. Each part replaces only its own span, so a lost one
+//! withdraws nothing.
 
 use std::ops::RangeInclusive;
 

@@ -1,3 +1,8 @@
+//! The hello that protocols put into their messages: an epoch drawn at each start (2 bytes), a
+//! sequence number (1), the time to the next in quarter seconds (1), flags, and a list of IHUs (3).
+//! An IHU is a 16-bit tag of the neighbour's address, a bit that asks for an answer, and the
+//! percentage of its hellos lost.
+
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};

@@ -1,4 +1,8 @@
-//! The multicast datagram. docs/reference/wire.md gives the layout.
+//! The multicast datagram.
+//!
+//! A frame is a sequence number, an optional hello, a list of the ids that the sender has, a list
+//! of requests, and packets up to the end. A packet is its id (origin and number), a hop limit, a
+//! length and the IP packet.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};

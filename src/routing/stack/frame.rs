@@ -1,4 +1,10 @@
-//! The tunnel's datagrams. docs/reference/wire.md gives the layouts.
+//! The tunnel's datagrams.
+//!
+//! A data frame is its number on this link (4 bytes; 0 wants no acknowledgement), the nodes where
+//! the packet enters and leaves the mesh, a packet id (4), the TTL (1), the length of the
+//! protocol's header (2), that header, and the IP packet. A ping ends after the number. An
+//! acknowledgement is the highest number received (4) and a mask (8) whose bit n says that the
+//! frame n before it arrived.
 
 use crate::routing::Packet;
 use crate::routing::wire::{self, HEADER_LEN, WireId};

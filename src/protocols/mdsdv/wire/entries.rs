@@ -1,4 +1,8 @@
 //! Packed lists of routes. Addresses lose the leading bytes that all share with the sender's.
+//!
+//! A list is a width of 1, 2 or 4, and entries up to the end. An entry is the destination, next
+//! hop, last relay, sequence (2 bytes) and hops (1), and then either the second hop, or the cost
+//! (1; 255 retracts) and the least cost (1).
 
 use crate::routing::{Addr, Rejection};
 
