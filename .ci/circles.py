@@ -10,8 +10,6 @@ from pathlib import Path
 
 Module = tuple[str, ...]
 SOURCE = Path(__file__).parent.parent / "src"
-# The files within these folders are not untangled yet. As wholes, the folders are held to the rule.
-TANGLED: set[Module] = {("routing", "link"), ("sim",)}
 
 
 def module_of(file: Path) -> Module:
@@ -34,7 +32,7 @@ def main() -> None:
     for module, file in files.items():
         for path in paths_in(file):
             fork = next((at for at, (ours, theirs) in enumerate(zip(module, path)) if ours != theirs), None)
-            if fork is not None and path[: fork + 1] in files and path[:fork] not in TANGLED:
+            if fork is not None and path[: fork + 1] in files:
                 uses[module[: fork + 1]][path[: fork + 1]] = file
     circles = []
     while True:

@@ -3,7 +3,8 @@
 use super::events::{Nanos, nanos};
 use super::geography::Geography;
 use super::propagation::Propagation;
-use super::settings::Settings;
+use super::settings::{Channel, Settings};
+use super::wifi;
 use crate::scenario::{Point, Scenario};
 
 /// Says which nodes have a link: those whose mean signal carries data at the slowest rate.
@@ -17,7 +18,8 @@ pub(super) struct Reach {
 
 impl Reach {
     pub fn new(scenario: &Scenario, settings: &Settings) -> Self {
-        let (model, margin_db) = (Propagation::new(settings), settings.margin_db());
+        let model = Propagation::new(settings);
+        let margin_db = if settings.channel == Channel::Wifi { wifi::margin_db() } else { 0.0 };
         Self {
             farthest: model.beyond(model.range, margin_db, scenario.movement.greatest_height()),
             by_height: model.uses_heights().then(|| (model, libm::exp10(-margin_db / 10.0))),

@@ -2,6 +2,7 @@ use std::collections::VecDeque;
 
 use super::arp::Arp;
 use super::frame::Frame;
+use super::hosting::Host;
 use crate::routing::{Addr, Set};
 
 /// One node's ARP cache, transmit queue and services.
@@ -19,7 +20,7 @@ pub(super) struct Interface {
     /// The MAC is sending a frame.
     pub busy: bool,
     pub current: Option<Frame>,
-    pub host: Option<Box<super::services::Host>>,
+    pub host: Option<Box<Host>>,
 }
 
 impl Interface {

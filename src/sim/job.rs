@@ -3,9 +3,10 @@
 use anyhow::{Result, ensure};
 
 use super::frame::IP_HEADER;
+use super::hosting::Hosting;
 use super::multicast::MulticastFlows;
 use super::recorder::Recorder;
-use super::services::{Hosting, ServiceFlags};
+use super::roles::ServiceFlags;
 use super::settings::{Channel, Settings};
 use super::wifi;
 use super::world::World;

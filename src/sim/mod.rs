@@ -35,16 +35,15 @@ mod dcf;
 mod energy;
 mod events;
 mod fading;
-mod faults;
 mod filter;
 mod frame;
 mod geography;
+mod hosting;
 mod ideal;
 mod interface;
 #[cfg(test)]
 mod invariants;
 mod job;
-mod link;
 mod mac;
 mod memory;
 mod multicast;
@@ -52,15 +51,13 @@ mod oracle;
 mod propagation;
 mod radio;
 mod recorder;
-mod services;
+mod roles;
 mod settings;
 mod source;
 mod stations;
 mod tcp;
 #[cfg(test)]
 mod tests;
-mod transport;
-mod warm_up;
 mod wifi;
 mod world;
 

@@ -9,10 +9,9 @@ use anyhow::{Result, ensure};
 use bytes::Bytes;
 use etherparse::{IpHeaders, IpNumber, Ipv4Header, PacketBuilder};
 
-use super::events::{Kind, Nanos, nanos};
+use super::events::Nanos;
 use super::frame::{Body, Frame, IP_HEADER, UDP_HEADER};
-use super::world::World;
-use crate::routing::multicast::{Action, Counter, MAX_PACKET};
+use crate::routing::multicast::MAX_PACKET;
 use crate::routing::{Addr, Rng};
 use crate::scenario::multicast::{MulticastResults, MulticastTally};
 use crate::scenario::{Flow, Scenario, Schedule, Spec, limits};
@@ -85,7 +84,7 @@ pub(super) struct Traffic {
     /// The datagrams of the last [`LIFETIME`], and the number of the first.
     open: VecDeque<Datagram>,
     first: u32,
-    tally: MulticastTally,
+    pub tally: MulticastTally,
 }
 
 struct Datagram {
@@ -104,6 +103,38 @@ enum Receiver {
 }
 
 impl Traffic {
+    pub fn flows(&self) -> usize {
+        self.sources.len()
+    }
+
+    pub fn source(&self, flow: usize) -> usize {
+        self.sources[flow].0
+    }
+
+    /// When the flow's next datagram is due, in seconds.
+    pub fn next_due(&mut self, flow: usize) -> Option<f64> {
+        self.sources[flow].1.next()
+    }
+
+    /// Makes a datagram of `node`, which those of the `nodes` that are present should get.
+    pub fn send(
+        &mut self,
+        now: Nanos,
+        node: usize,
+        nodes: usize,
+        is_present: impl Fn(usize) -> bool,
+    ) -> Bytes {
+        while self.open.pop_front_if(|old| old.sent_at + LIFETIME < now).is_some() {
+            self.first += 1;
+        }
+        let listens = |other: usize| other != node && is_present(other);
+        self.tally.send(listens);
+        let state = |other| if listens(other) { Receiver::Waiting } else { Receiver::None };
+        let packet = self.packet(node, self.first + self.open.len() as u32);
+        self.open.push_back(Datagram { sent_at: now, receivers: (0..nodes).map(state).collect() });
+        packet
+    }
+
     /// The datagram's number is in its source port and its IP identification.
     fn packet(&self, node: usize, number: u32) -> Bytes {
         let source = Addr::of_node(node).0.to_be_bytes();
@@ -144,57 +175,5 @@ impl Traffic {
 
     pub fn finish(self) -> MulticastResults {
         self.tally.finish()
-    }
-}
-
-impl World<'_> {
-    pub fn schedule_multicast(&mut self) {
-        let flows = self.multicast.as_ref().map_or(0, |traffic| traffic.sources.len());
-        (0..flows).for_each(|flow| self.schedule_multicast_flow(flow));
-    }
-
-    fn schedule_multicast_flow(&mut self, flow: usize) {
-        if let Some(time) = self.multicast.as_mut().and_then(|it| it.sources[flow].1.next()) {
-            self.events.push(nanos(time), Kind::Multicast, flow);
-        }
-    }
-
-    pub fn multicast_is_due(&mut self, flow: usize) {
-        self.schedule_multicast_flow(flow);
-        let now = self.time();
-        let Some(traffic) = &mut self.multicast else { return };
-        let node = traffic.sources[flow].0;
-        if self.interfaces[node].absent {
-            return;
-        }
-        while traffic.open.pop_front_if(|old| old.sent_at + LIFETIME < self.now).is_some() {
-            traffic.first += 1;
-        }
-        let listens = |other: usize| other != node && !self.interfaces[other].absent;
-        traffic.tally.send(listens);
-        let state = |other| if listens(other) { Receiver::Waiting } else { Receiver::None };
-        let receivers = (0..self.nodes.len()).map(state).collect();
-        let packet = traffic.packet(node, traffic.first + traffic.open.len() as u32);
-        traffic.open.push_back(Datagram { sent_at: self.now, receivers });
-        if self.nodes[node].stack.send_multicast(now, flow as u64, packet.clone()) {
-            self.send(node, Frame { to: None, bytes: packet.len(), body: Body::Multicast(packet) });
-        }
-        self.drain(node);
-    }
-
-    pub fn carry_out_multicast(&mut self, node: usize, action: Action) {
-        let Some(traffic) = &mut self.multicast else { return };
-        match action {
-            Action::Send { datagram, packets } => {
-                let bytes = IP_HEADER + UDP_HEADER + datagram.len();
-                self.send(
-                    node,
-                    Frame { to: None, bytes, body: Body::Relayed { datagram, packets } },
-                );
-            }
-            Action::Deliver { packet, .. } => traffic.arrived(self.now, node, &packet, false),
-            Action::Count(Counter::RateLimited) => traffic.tally.rate_limited += 1,
-            Action::Count(_) => {}
-        }
     }
 }

@@ -5,14 +5,11 @@ use std::collections::BinaryHeap;
 
 use super::events::Nanos;
 use super::fading::Fading;
-use super::frame::{Body, Frame};
 use super::geography::{Geography, TOLERANCE};
 use super::propagation::Propagation;
 use super::settings::{Channel, Settings};
 use super::wifi;
-use super::world::World;
-use crate::protocols::BEST_NEXT_HOP;
-use crate::routing::{Addr, Map, Packet, Rng};
+use crate::routing::{Map, Rng};
 use crate::scenario::Scenario;
 
 /// Costs are tabulated for each whole decibel from this far below the strength at the range to as
@@ -33,13 +30,36 @@ pub(super) struct Paths<'a> {
 }
 
 impl<'a> Paths<'a> {
-    fn new(scenario: &'a Scenario, settings: &Settings) -> Self {
+    pub fn new(scenario: &'a Scenario, settings: &Settings) -> Self {
         let (propagation, costs) = (Propagation::new(settings), costs(settings));
         let weakest_db = costs.iter().position(Option::is_some).unwrap_or(0) as i32 - SPAN_DB;
         let height = scenario.movement.greatest_height();
         let reach = propagation.beyond(propagation.range, f64::from(-weakest_db), height);
         let geography = Geography::new(scenario, reach, propagation.range * TOLERANCE);
         Self { geography, propagation, costs, trees: Map::default(), valid_until: 0 }
+    }
+
+    /// Forgets the paths that may have changed by `now`.
+    pub fn advance(&mut self, now: Nanos, radios_may_be_off: bool) {
+        if now >= self.valid_until {
+            self.geography.advance(now);
+            self.trees.clear();
+            let recheck = if radios_may_be_off { now + RECHECK } else { Nanos::MAX };
+            self.valid_until = self.geography.valid_until.min(recheck);
+        }
+    }
+
+    pub fn next_hop(
+        &mut self,
+        from: usize,
+        to: usize,
+        is_off: impl Fn(usize) -> bool,
+    ) -> Option<usize> {
+        if !self.trees.contains_key(&to) {
+            let tree = self.tree(to, is_off);
+            self.trees.insert(to, tree);
+        }
+        self.trees[&to][from].map(|node| node as usize)
     }
 
     /// Dijkstra's search, outwards from the destination.
@@ -99,31 +119,4 @@ fn costs(settings: &Settings) -> Vec<Option<u64>> {
         cost.is_finite().then_some(cost as u64)
     };
     (-SPAN_DB..=SPAN_DB).map(cost).collect()
-}
-
-impl World<'_> {
-    pub fn forward_for_oracle(&mut self, node: usize, packet: Packet) {
-        let (now, to) = (self.now, packet.destination.node_index());
-        let paths =
-            self.oracle.get_or_insert_with(|| Box::new(Paths::new(self.scenario, self.settings)));
-        if now >= paths.valid_until {
-            paths.geography.advance(now);
-            paths.trees.clear();
-            let recheck = if self.may_be_off { now + RECHECK } else { Nanos::MAX };
-            paths.valid_until = paths.geography.valid_until.min(recheck);
-        }
-        if !paths.trees.contains_key(&to) {
-            let tree = paths.tree(to, |node| self.interfaces[node].off);
-            paths.trees.insert(to, tree);
-        }
-        let Some(next_hop) = paths.trees[&to][node] else {
-            let now = self.time();
-            return self.nodes[node].stack.send_failed(now, BEST_NEXT_HOP, packet);
-        };
-        let next_hop = Addr::of_node(next_hop as usize);
-        // It knows link addresses for free as well, so no frame ever waits for one.
-        self.interfaces[node].arp.learn(next_hop);
-        let bytes = packet.size();
-        self.send(node, Frame { to: Some(next_hop), bytes, body: Body::Packet(packet) });
-    }
 }

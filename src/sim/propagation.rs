@@ -1,10 +1,10 @@
 //! How a signal's mean strength falls with distance.
 
 use super::settings::{Channel, Model, Settings};
-use crate::scenario::Point;
+use crate::scenario::{Movement, Point};
 
 /// Of the default radio, on the ground.
-pub(super) const DEFAULT_RANGE: f64 = 250.0;
+const DEFAULT_RANGE: f64 = 250.0;
 /// How far ns-2's radio senses on the ground, in ranges.
 const SENSED: f64 = 2.2;
 /// Above the node.
@@ -127,6 +127,33 @@ impl Propagation {
     pub fn beyond(&self, distance: f64, decibels: f64, height: f64) -> f64 {
         let loss = self.loss(distance * distance, || (0.0, 0.0)) * libm::pow(10.0, decibels / 10.0);
         self.distance_at_loss(loss, height).max(distance)
+    }
+}
+
+/// The ranges that follow from the settings.
+impl Settings {
+    /// Between two nodes on the ground.
+    pub fn range(&self) -> f64 {
+        Propagation::new(self).range
+    }
+
+    /// Between two nodes at the mean of the heights at which all start.
+    pub fn range_among(&self, movement: &Movement) -> f64 {
+        let (model, places) = (Propagation::new(self), movement.places_at(0.0));
+        let height = places.iter().map(|place| place.z).sum::<f64>() / places.len() as f64;
+        if model.uses_heights() { model.beyond(model.range, 0.0, height) } else { model.range }
+    }
+
+    /// Says how far the radio reaches, if the propagation has changed that.
+    pub fn note(&self, movement: &Movement) -> Option<String> {
+        let range = self.range_among(movement);
+        let rate = if self.channel == Channel::Wifi { " at about 9 Mb/s" } else { "" };
+        (range != self.range.unwrap_or(DEFAULT_RANGE))
+            .then(|| format!("with this propagation, the range is {range:.0} m{rate}"))
+    }
+
+    pub fn sense_range(&self) -> f64 {
+        self.sense_range.unwrap_or_else(|| Propagation::new(self).default_sense_range())
     }
 }
 

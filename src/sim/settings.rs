@@ -1,6 +1,5 @@
-use super::propagation::{DEFAULT_RANGE, Propagation};
 use crate::scenario::given::{Given, Ignored};
-use crate::scenario::{Movement, units};
+use crate::scenario::units;
 
 /// The radio. The defaults are ns-2's.
 #[derive(Clone, Debug, clap::Args)]
@@ -112,34 +111,5 @@ impl Settings {
         rules.unused(lacks(FadingModel::Nakagami), &["nakagami_m"], "without --fading nakagami");
         rules.unused(lacks(FadingModel::Rician), &["rician_k"], "without --fading rician");
         rules.found
-    }
-
-    /// How much weaker than at the range a signal may be, and still carry data at the slowest rate.
-    pub(super) fn margin_db(&self) -> f64 {
-        if self.channel == Channel::Wifi { super::wifi::margin_db() } else { 0.0 }
-    }
-
-    /// Between two nodes on the ground.
-    pub fn range(&self) -> f64 {
-        Propagation::new(self).range
-    }
-
-    /// Between two nodes at the mean of the heights at which all start.
-    pub fn range_among(&self, movement: &Movement) -> f64 {
-        let (model, places) = (Propagation::new(self), movement.places_at(0.0));
-        let height = places.iter().map(|place| place.z).sum::<f64>() / places.len() as f64;
-        if model.uses_heights() { model.beyond(model.range, 0.0, height) } else { model.range }
-    }
-
-    /// Says how far the radio reaches, if the propagation has changed that.
-    pub fn note(&self, movement: &Movement) -> Option<String> {
-        let range = self.range_among(movement);
-        let rate = if self.channel == Channel::Wifi { " at about 9 Mb/s" } else { "" };
-        (range != self.range.unwrap_or(DEFAULT_RANGE))
-            .then(|| format!("with this propagation, the range is {range:.0} m{rate}"))
-    }
-
-    pub fn sense_range(&self) -> f64 {
-        self.sense_range.unwrap_or_else(|| Propagation::new(self).default_sense_range())
     }
 }

@@ -8,7 +8,7 @@ use super::send::IP_AND_UDP;
 use super::{Node, Output};
 use crate::node::arp::{self, Arp, Kind, Mac};
 use crate::node::events::{Event, kind};
-use crate::routing::link::{Medium, Probe};
+use crate::routing::link::{Medium, Probe, ProbeFrame};
 use crate::routing::stack::ARP_RETRY;
 use crate::routing::wire::{self, WireId};
 use crate::routing::{Addr, RateLimit, millis};
@@ -37,13 +37,16 @@ impl Default for Probing {
 }
 
 impl Node {
-    pub(super) fn probe(&mut self, Probe { neighbour, interface, urgent, is_train }: Probe) {
-        let Some(port) = self.port_for(neighbour, interface) else { return };
+    pub(super) fn probe(&mut self, probe: Probe) {
+        let neighbour = probe.neighbour;
+        let Some(port) = self.port_for(neighbour, probe.interface) else { return };
         let (interface, has_arp) = (port.link.index, port.link.mac.is_some());
-        let length = if is_train { port.link.mtu } else { 0 };
-        let probe = (if urgent { Kind::UrgentProbe } else { Kind::Probe }, REQUEST);
-        for (arp, datagram) in is_train.then_some((Kind::Filler, FILLER)).into_iter().chain([probe])
-        {
+        for (frame, length) in probe.frames(port.link.mtu) {
+            let (arp, datagram) = match frame {
+                ProbeFrame::Filler => (Kind::Filler, FILLER),
+                ProbeFrame::Request => (Kind::Probe, REQUEST),
+                ProbeFrame::UrgentRequest => (Kind::UrgentProbe, REQUEST),
+            };
             if has_arp {
                 self.ask(interface, neighbour, arp, length);
             } else {

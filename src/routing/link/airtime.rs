@@ -5,15 +5,12 @@
 
 use std::time::Duration;
 
-use super::cost::LONGEST_AIRTIME;
-use super::interfaces::Interface;
+use super::cost::{LONGEST_AIRTIME, OVERHEAD};
+use super::interface::{Interface, Pace};
 use super::{Medium, Observation, Station};
 use crate::routing::{Time, millis};
 
 pub(super) const PACKET_BITS: f32 = 12_000.0;
-/// Microseconds that an 802.11 transmission takes besides its bits: back-off, preamble and
-/// acknowledgement.
-pub(super) const OVERHEAD: f32 = 180.0;
 /// What a stream's frames save of that where about six share one transmission.
 const SAVED_BY_AGGREGATES: f32 = OVERHEAD * 5.0 / 6.0;
 /// In microseconds, at a [`Pace`] of 1: a link of which only its medium is known.
@@ -30,8 +27,6 @@ const UNKNOWN_SPEED: f32 = 70.0;
 /// A wired link is not shared with the traffic that comes back, or with the next hop.
 const WIRED_SHARE: f32 = 0.5;
 
-/// Measurements have errors of their own, so only a factor beyond this shows another kind of radio.
-pub(super) const MARKED: f32 = 2.5;
 /// A measurement has errors too, so the guess keeps this weight beside it.
 const GUESS_WEIGHT: f32 = 0.2;
 
@@ -76,37 +71,6 @@ pub(super) fn by_driver(station: &Station) -> Option<f32> {
     let expected = station.throughput_mbit_s.map(|throughput| PACKET_BITS / throughput);
     let least = station.rate_mbit_s.map_or(OVERHEAD, |rate| PACKET_BITS / rate + saved);
     Some(expected.map(|time| time.max(least)).or(by_rate)? - saved)
-}
-
-/// How an interface's measured links compare with the guess: about 1 for Wi-Fi on 20 MHz, and
-/// far more for HaLow. It carries what was measured over to the links that were not.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Pace {
-    pub factor: f32,
-    samples: f32,
-}
-
-impl Default for Pace {
-    fn default() -> Self {
-        Self { factor: 1.0, samples: 0.0 }
-    }
-}
-
-impl Pace {
-    pub fn is_known(&self) -> bool {
-        self.samples > 0.0
-    }
-
-    pub fn if_marked(&self) -> f32 {
-        if self.factor.max(1.0 / self.factor) > MARKED { self.factor } else { 1.0 }
-    }
-
-    pub fn learn(&mut self, factor: f32) {
-        // One link says little of the others, unless it shows another kind of radio.
-        let is_usual = self.samples == 0.0 && Self { factor, ..*self }.if_marked() == 1.0;
-        self.samples = if is_usual { 4.0 } else { (self.samples + 1.0).min(8.0) };
-        self.factor *= libm::powf(factor / self.factor, 1.0 / self.samples);
-    }
 }
 
 #[derive(Clone, Copy, Debug)]

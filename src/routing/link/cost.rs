@@ -5,6 +5,9 @@
 
 /// In microseconds: a full packet at 480 Mb/s.
 pub(super) const UNIT: f32 = 25.0;
+/// Microseconds that an 802.11 transmission takes besides its bits: back-off, preamble and
+/// acknowledgement.
+pub(super) const OVERHEAD: f32 = 180.0;
 /// The steps of one doubling are 2 to this power.
 const FRACTION_BITS: u32 = 4;
 const EXACT: u32 = 2 << FRACTION_BITS;
@@ -65,6 +68,28 @@ impl Scale {
             exact.max(old) < (exact.min(old) * self.tolerance).max(exact.min(old) + 0.7)
         };
         present.filter(stands).unwrap_or_else(|| from_units(libm::roundf(exact) as u32))
+    }
+}
+
+/// What the driver has found that its host does to other nodes' packets.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Relaying {
+    #[default]
+    Works,
+    /// It drops a flow of which it sees only one direction.
+    DropsAsymmetric,
+    DropsAll,
+}
+
+impl Relaying {
+    /// The factor on the cost of every link.
+    pub(super) fn penalty(self) -> u32 {
+        match self {
+            Self::Works => 1,
+            Self::DropsAsymmetric => 16,
+            Self::DropsAll => 64,
+        }
     }
 }
 

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::airtime::{OVERHEAD, PACKET_BITS};
-use super::cost::LONGEST_AIRTIME;
+use super::airtime::PACKET_BITS;
+use super::cost::{LONGEST_AIRTIME, OVERHEAD};
 use super::schedule::{LEAST_PAUSE, LOOK_AGAIN, SURPRISE};
 use super::series::{Finding, Series};
 use super::{Action, Links};
@@ -12,10 +12,34 @@ use crate::routing::Time;
 /// A wire with more nodes may be a slow radio in disguise, so its rounds are paced as a radio's are.
 const FEW_SHARERS: u32 = 4;
 
+/// When a series leaves the air to others.
+#[derive(Clone, Copy, PartialEq)]
+enum Pacing {
+    /// After each round that was answered, and long enough for rate control to try another rate.
+    Radio,
+    /// After each round, answered or not.
+    SharedWire,
+    /// Only after its last round, since a pause would let a shaper's bucket fill again.
+    AtEnd,
+}
+
 impl Links {
     /// The nodes on an interface's medium, this one included.
     fn sharers(&self, interface: u32) -> u32 {
         self.table.values().filter(|each| each.link_on(interface).is_some()).count() as u32 + 1
+    }
+
+    fn pacing(&self, interface: u32, is_radio: bool) -> Pacing {
+        match is_radio {
+            true => Pacing::Radio,
+            false if self.sharers(interface) > FEW_SHARERS => Pacing::SharedWire,
+            false => Pacing::AtEnd,
+        }
+    }
+
+    /// Plans the next probe for when the others have had their share of the air.
+    fn pause(&mut self, now: Time, interface: u32, least: Duration) {
+        self.series.round_ended(now, self.sharers(interface), least);
     }
 
     pub(super) fn continue_series(&mut self, now: Time) {
@@ -44,11 +68,10 @@ impl Links {
             Some(finding) => self.conclude(now, index, &series, finding),
             // A lost train has taken air too: about this much at 1 Mb/s.
             None if lost.is_some()
-                && !series.is_radio
-                && self.sharers(series.interface) > FEW_SHARERS =>
+                && self.pacing(series.interface, series.is_radio) == Pacing::SharedWire =>
             {
                 self.series.round += if lost == Some(true) { LEAST_PAUSE } else { Duration::ZERO };
-                self.series.round_ended(now, self.sharers(series.interface), LEAST_PAUSE);
+                self.pause(now, series.interface, LEAST_PAUSE);
                 self.series.running = Some(series);
             }
             None => {
@@ -80,25 +103,22 @@ impl Links {
         let Some((on_air, train_follows)) = answer else { return false };
         link.delivery.count(true);
         // A wire is not proven until its full frames have been tried, which takes only a moment.
-        link.is_proven |= link.is_radio();
+        let is_radio = link.is_radio();
+        link.is_proven |= is_radio;
         self.series.round += on_air;
-        if train_follows {
-            self.send_in_series(now, true);
-        } else if link.is_radio() {
-            self.series.round_ended(now, self.sharers(interface), LEAST_PAUSE);
-        } else if self.sharers(interface) > FEW_SHARERS {
-            self.series.round_ended(now, self.sharers(interface), Duration::ZERO);
-        } else {
-            // A pause would let a shaper's bucket fill again.
-            self.series.due = Some(now);
+        match self.pacing(interface, is_radio) {
+            _ if train_follows => self.send_in_series(now, true),
+            Pacing::Radio => self.pause(now, interface, LEAST_PAUSE),
+            Pacing::SharedWire => self.pause(now, interface, Duration::ZERO),
+            Pacing::AtEnd => self.series.due = Some(now),
         }
         self.plan();
         true
     }
 
     fn conclude(&mut self, now: Time, index: usize, series: &Series, finding: Finding) {
-        if !series.is_radio && self.sharers(series.interface) <= FEW_SHARERS {
-            self.series.round_ended(now, self.sharers(series.interface), Duration::ZERO);
+        if self.pacing(series.interface, series.is_radio) == Pacing::AtEnd {
+            self.pause(now, series.interface, Duration::ZERO);
             // A slow wire is no reason to leave the other interfaces unmeasured.
             self.series.due = self.series.due.min(Some(now + LOOK_AGAIN));
         }

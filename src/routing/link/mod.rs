@@ -16,6 +16,7 @@ mod copies;
 mod cost;
 mod hello;
 mod hello_timer;
+mod interface;
 mod interfaces;
 mod measure;
 mod neighbour;
@@ -38,18 +39,17 @@ pub(super) use airtime::by_signal;
 use channel::Channel;
 pub(crate) use config::{LinkConfig, Sensing, Settings};
 use copies::Copies;
-pub(crate) use cost::{Scale, extend_path, multiply, units};
+pub(crate) use cost::{Relaying, Scale, extend_path, multiply, units};
 pub(crate) use hello::Hello;
 use interfaces::Interfaces;
 pub(crate) use neighbour::Neighbour;
 pub(super) use observation::Action;
 pub(crate) use observation::{
-    ANY_INTERFACE, Arrival, LinkInfo, Medium, Observation, Probe, Station,
+    ANY_INTERFACE, Arrival, LinkInfo, Medium, Observation, Probe, ProbeFrame, Station,
 };
 use probe::Prober;
 use schedule::Schedule;
 use sensing::Hellos;
-pub(crate) use transit::Relaying;
 
 use super::{Addr, LinkEvent, Map, Time, earliest};
 

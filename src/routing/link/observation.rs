@@ -82,6 +82,24 @@ pub(crate) struct Probe {
     pub is_train: bool,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum ProbeFrame {
+    /// Only takes up time. Nobody answers it.
+    Filler,
+    Request,
+    UrgentRequest,
+}
+
+impl Probe {
+    /// What the driver sends, back to back, each with the length to which it is padded.
+    pub fn frames(self, mtu: usize) -> impl Iterator<Item = (ProbeFrame, usize)> {
+        let request = if self.urgent { ProbeFrame::UrgentRequest } else { ProbeFrame::Request };
+        let length = if self.is_train { mtu } else { 0 };
+        let filler = self.is_train.then_some(ProbeFrame::Filler);
+        filler.into_iter().chain([request]).map(move |frame| (frame, length))
+    }
+}
+
 /// What the link layer asks of the stack.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(in crate::routing) enum Action {

@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::channel::{Channel, MAX_RTT, SLOW_RTT, smooth};
-use super::interfaces::Interface;
+use super::interface::Interface;
 use super::row::Link;
 use super::{Action, LinkConfig, Probe, Station};
 use crate::routing::{Addr, LinkEvent, Time, earliest, millis, scaled, secs};

@@ -1,31 +1,9 @@
 //! What the link layer has to do with traffic that passes through: what a hop costs it, and
 //! keeping it away from a host that does not forward it.
 
-use super::cost::DEAREST_LINK;
+use super::cost::{DEAREST_LINK, Relaying};
 use super::{Links, Neighbour, units};
 use crate::routing::{Addr, Time};
-
-/// What the driver has found that its host does to other nodes' packets.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum Relaying {
-    #[default]
-    Works,
-    /// It drops a flow of which it sees only one direction.
-    DropsAsymmetric,
-    DropsAll,
-}
-
-impl Relaying {
-    /// The factor on the cost of every link.
-    pub(super) fn penalty(self) -> u32 {
-        match self {
-            Self::Works => 1,
-            Self::DropsAsymmetric => 16,
-            Self::DropsAll => 64,
-        }
-    }
-}
 
 impl Links {
     pub(crate) fn relaying(&self) -> Relaying {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::interfaces::Interface;
+use super::interface::Interface;
 use super::probe::{Env, Prober};
 use super::{Action, Links, Neighbour, Observation};
 use crate::routing::{Addr, LinkEvent, Packet, Rng, Time, earliest, millis};

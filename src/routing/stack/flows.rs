@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use super::Stack;
-use crate::routing::{Addr, Map, Protocol, Time, millis};
+use crate::routing::{Addr, Event, Map, Protocol, Time, millis};
 
 /// A flow with this many packets in one period is filtered out. Flows of up to 20 packets a second
 /// stay below it.
@@ -40,6 +40,38 @@ impl<P: Protocol + ?Sized> Stack<P> {
     pub fn packet_arrived(&mut self, now: Time, flow: Flow, previous_hop: Option<Addr>) {
         let until = self.busy_flows.seen(now, flow.source, flow.destination, false);
         self.flow_seen(now, flow.source, flow.exit, previous_hop, until)
+    }
+
+    /// The kernel has handled a packet of this flow, and more are expected until `until`.
+    pub(in crate::routing) fn flow_seen(
+        &mut self,
+        now: Time,
+        source: Addr,
+        destination: Addr,
+        previous_hop: Option<Addr>,
+        until: Time,
+    ) {
+        if self.interests.route_use
+            && self.reported_flows.is_new(now, (source, destination, previous_hop))
+        {
+            self.handle(now, Event::RouteUsed { source, destination, previous_hop });
+        }
+        if let Some(neighbour) = previous_hop {
+            self.links.data_received(now, neighbour);
+            if let Some(next_hop) = self.next_hop(destination) {
+                self.links.relayed(now, neighbour, next_hop);
+            }
+        }
+        self.route_used(now, destination, until);
+    }
+
+    /// As [`Stack::flow_seen`], without telling the protocol.
+    pub(in crate::routing) fn route_used(&mut self, now: Time, destination: Addr, until: Time) {
+        if let Some(route) = self.routes.get_mut(&destination) {
+            route.used_until = route.used_until.max(until);
+            self.links.watch(now, route.next_hop, until);
+            self.act_on_links(now);
+        }
     }
 }
 

@@ -2,7 +2,7 @@ use bytes::Bytes;
 
 use super::*;
 use crate::routing::link::ANY_INTERFACE;
-use crate::routing::{Profile, secs};
+use crate::routing::{Frame, Profile, secs};
 
 const A: Addr = Addr::of_node(0);
 const B: Addr = Addr::of_node(1);

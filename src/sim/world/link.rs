@@ -1,14 +1,14 @@
 //! Each node's interface: ARP, the interface queue, and handing frames to and from the MAC.
 
-use super::arp::Step;
-use super::events::{Kind, Nanos};
-use super::frame::{ARP_BYTES, Body, Frame, Origin};
-use super::mac::{Outgoing, Purpose, Report};
-use super::settings::Channel;
-use super::world::World;
-use crate::routing::link::{ANY_INTERFACE, Observation, Probe};
+use super::World;
+use crate::routing::link::{ANY_INTERFACE, Observation, Probe, ProbeFrame};
 use crate::routing::stack::{ARP_RETRY, DataPath, Flow, TunnelFrame};
 use crate::routing::{self, Addr, DropReason, Event, Packet};
+use crate::sim::arp::Step;
+use crate::sim::events::{Kind, Nanos};
+use crate::sim::frame::{ARP_BYTES, Body, Frame, Origin};
+use crate::sim::mac::{Outgoing, Purpose, Report};
+use crate::sim::settings::Channel;
 
 impl World<'_> {
     pub fn send(&mut self, node: usize, frame: Frame) {
@@ -28,13 +28,15 @@ impl World<'_> {
     }
 
     /// As the daemon does it: past the kernel's ARP, and by broadcast unless the address is known.
-    pub fn probe(&mut self, node: usize, Probe { neighbour, urgent, is_train, .. }: Probe) {
+    pub fn probe(&mut self, node: usize, probe: Probe) {
+        let neighbour = probe.neighbour;
         let to = self.interfaces[node].answering.contains(&neighbour).then_some(neighbour);
-        let bytes = if is_train { Observation::default().mtu } else { ARP_BYTES };
-        // Nobody answers a request for the sender's own address.
-        for target in is_train.then(|| Addr::of_node(node)).into_iter().chain([neighbour]) {
-            let body = Body::ArpRequest(Origin::Daemon { urgent }, target);
-            self.enqueue(node, Frame { to, bytes, body });
+        for (frame, length) in probe.frames(Observation::default().mtu) {
+            // Nobody answers a request for the sender's own address.
+            let target = if frame == ProbeFrame::Filler { Addr::of_node(node) } else { neighbour };
+            let origin = Origin::Daemon { urgent: frame == ProbeFrame::UrgentRequest };
+            let body = Body::ArpRequest(origin, target);
+            self.enqueue(node, Frame { to, bytes: length.max(ARP_BYTES), body });
         }
     }
 
@@ -169,7 +171,7 @@ impl World<'_> {
 
     /// Why the node's radio does not work, if it does not.
     fn why_silent(&mut self, node: usize) -> Option<DropReason> {
-        if self.settings.battery.is_some_and(|battery| self.energy_used(node) >= battery) {
+        if self.settings.battery.is_some_and(|battery| self.meter().used(node) >= battery) {
             self.interfaces[node].off = true;
             self.mac.switch(node, false);
             return Some(DropReason::NoEnergy);

@@ -1,11 +1,20 @@
 //! The event loop, and each node's network layer: between applications, the stack and the link.
+//!
+//! The files of this folder join the simulator's parts to each other. No part knows of the world.
+
+mod faults;
+mod link;
+mod multicast;
+mod services;
+mod transport;
+mod warm_up;
 
 use anyhow::{Result, ensure};
 
 use super::accounting::{PacketAccounting, number_of};
 use super::connectivity::{self, Reach, ShortestPaths};
 use super::dcf::Dcf;
-use super::energy::Energy;
+use super::energy::{Absence, Energy, Meter};
 use super::events::{Events, Kind, NEVER, Nanos, SOON, nanos};
 use super::frame::{Body, Frame, IP_HEADER, UDP_HEADER};
 use super::geography::CACHED_NODES;
@@ -49,8 +58,7 @@ pub(super) struct World<'a> {
     pub sources: Vec<Source>,
     pub shortest_paths: ShortestPaths<'a>,
     pub new_stack: &'a dyn Fn(Addr, Rng) -> Stack,
-    /// For each node, how long its past absences were, and since when it is absent now.
-    pub absences: Vec<(Nanos, Option<Nanos>)>,
+    pub absences: Vec<Absence>,
     /// Decides what misbehaving relays drop, if there are any.
     pub dropping: Option<Rng>,
     /// Whether any node can run out of energy or leave.
@@ -64,7 +72,7 @@ pub(super) struct World<'a> {
     pub uncounted_energy: Option<Box<Energy>>,
     pub tcp_headers: u32,
     pub multicast: Option<Box<super::multicast::Traffic>>,
-    pub hosting: Option<Box<super::services::Hosting>>,
+    pub hosting: Option<Box<super::hosting::Hosting>>,
 }
 
 #[repr(C, align(64))]
@@ -133,7 +141,7 @@ impl<'a> World<'a> {
             tcp_headers: super::tcp::HEADERS,
             multicast: None,
             hosting: None,
-            absences: vec![(0, None); count],
+            absences: vec![Absence::default(); count],
             may_fall_silent: settings.battery.is_some() || !scenario.movement.presence.is_empty(),
             may_be_off: settings.battery.is_some() || !scenario.traffic.switches.is_empty(),
             is_oracle: false,
@@ -171,7 +179,7 @@ impl<'a> World<'a> {
         }
         self.now = end;
         self.accounting.close(&mut self.tally);
-        self.count_energy();
+        self.meter().read().count(self.uncounted_energy.as_deref(), &mut self.tally);
         (self.tally.mean_degree, self.tally.link_lifetime_s) =
             connectivity::survey(self.scenario, self.shortest_paths.reach);
         let multicast = self.multicast.map(|traffic| Box::new(traffic.finish()));
@@ -238,6 +246,10 @@ impl<'a> World<'a> {
 
     pub fn time(&self) -> Time {
         Time::from_nanos(self.now)
+    }
+
+    fn meter(&self) -> Meter<'_> {
+        Meter { now: self.now, settings: self.settings, mac: &*self.mac, absences: &self.absences }
     }
 
     fn wake(&mut self, index: usize) -> Result<()> {
@@ -405,6 +417,22 @@ impl<'a> World<'a> {
             Output::Multicast(action) => self.carry_out_multicast(node, action),
             Output::Reject(_) => {}
         }
+    }
+
+    fn forward_for_oracle(&mut self, node: usize, packet: Packet) {
+        let paths =
+            self.oracle.get_or_insert_with(|| Box::new(Paths::new(self.scenario, self.settings)));
+        paths.advance(self.now, self.may_be_off);
+        let is_off = |node: usize| self.interfaces[node].off;
+        let Some(next_hop) = paths.next_hop(node, packet.destination.node_index(), is_off) else {
+            let now = self.time();
+            return self.nodes[node].stack.send_failed(now, BEST_NEXT_HOP, packet);
+        };
+        let next_hop = Addr::of_node(next_hop);
+        // It knows link addresses for free as well, so no frame ever waits for one.
+        self.interfaces[node].arp.learn(next_hop);
+        let bytes = packet.size();
+        self.send(node, Frame { to: Some(next_hop), bytes, body: Body::Packet(packet) });
     }
 
     fn give_back(&mut self, node: usize, next_hop: Addr) {

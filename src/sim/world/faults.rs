@@ -1,12 +1,11 @@
 //! Nodes that leave and come back, radios that are switched off, and relays that drop data.
 
-use super::events::Nanos;
-use super::frame::{Body, Frame};
-use super::interface::Interface;
-use super::world::{Node, World};
+use super::{Node, World};
 use crate::routing::link::LinkConfig;
 use crate::routing::stack::{DataPath, Stack, TunnelFrame};
 use crate::routing::{Addr, Context, DropReason, Event, Profile, Protocol, Rng, Time};
+use crate::sim::frame::{Body, Frame};
+use crate::sim::interface::Interface;
 
 /// Runs on a node that is not there, so that nothing else needs to ask whether it is.
 struct Absent;
@@ -66,14 +65,9 @@ impl World<'_> {
         for number in self.accounting.drop_in_crash(node, || drop((old, interface))) {
             self.recorder.dropped(self.now, node, number, DropReason::NodeDown);
         }
-        self.absences[node] = (self.time_absent(node), (!switch.on).then_some(self.now));
+        self.absences[node].set(self.now, !switch.on);
         self.recorder.presence(self.now, node, switch.on);
         self.start_node(node);
-    }
-
-    pub fn time_absent(&self, node: usize) -> Nanos {
-        let (past, since) = self.absences[node];
-        past + since.map_or(0, |since| self.now - since)
     }
 
     /// Whether `node` drops this frame's packet on purpose. In the tunnel it acknowledges it first.

@@ -3,72 +3,32 @@
 //! Their datagrams are the daemon's own, byte for byte. Data packets have no bytes here, so their IP
 //! addresses follow from their flow.
 
-mod roles;
 #[cfg(test)]
 mod tests;
 
 use std::collections::VecDeque;
 use std::net::{IpAddr, Ipv4Addr};
 
-use anyhow::Result;
 use etherparse::IpNumber;
 use ipnet::{IpNet, Ipv4Net};
-pub(crate) use roles::ServiceFlags;
-use roles::{Role, SERVER};
 
-use super::accounting::{Content, Payload};
-use super::frame::{Body, Frame, IP_HEADER, UDP_HEADER};
-use super::world::World;
+use super::World;
 use crate::node::entropy::Entropy;
 use crate::node::plan::Plan;
 use crate::node::policy::Policy;
-use crate::node::services::sessions::{Endpoints, Keys, TRAILER_LEN};
+use crate::node::services::sessions::{Endpoints, TRAILER_LEN};
 use crate::node::services::transit::{Egress, LONGEST_WAIT, MAX_HELD};
 use crate::node::services::{Opened, Output, Services};
-use crate::protocols::Descriptor;
 use crate::routing::link::Observation;
 use crate::routing::stack::DataPath;
-use crate::routing::{Addr, DropReason, Message, Rng, Time, earliest, wire};
-use crate::scenario::Scenario;
+use crate::routing::{Addr, DropReason, Message, Time, wire};
+use crate::sim::accounting::{Content, Payload};
+use crate::sim::frame::{Body, Frame, IP_HEADER, UDP_HEADER};
+use crate::sim::hosting::Host;
+use crate::sim::roles::SERVER;
 
 /// It holds every node's address.
 const MESH: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(10, 0, 0, 0), 8);
-
-/// What all nodes have in common.
-pub(super) struct Hosting {
-    roles: Vec<Role>,
-    keys: Option<Keys>,
-    protocol: &'static Descriptor,
-    seeds: Rng,
-}
-
-/// One node's services, until it leaves.
-pub(super) struct Host {
-    services: Services,
-    /// Packets that wait for a route to their prefix, and until when.
-    held: VecDeque<(Time, Frame)>,
-}
-
-impl Hosting {
-    pub fn new(
-        flags: &ServiceFlags,
-        scenario: &Scenario,
-        protocol: &'static Descriptor,
-    ) -> Result<Option<Box<Self>>> {
-        if !flags.are_given() {
-            return Ok(None);
-        }
-        let keys = flags.keyed.then(|| Keys::parse(b"the secret of a simulation")).transpose()?;
-        let seeds = Rng::stream(scenario.seed, "services", 0);
-        Ok(Some(Box::new(Self { roles: flags.roles(scenario)?, keys, protocol, seeds })))
-    }
-}
-
-impl Host {
-    pub fn deadline(&self) -> Option<Time> {
-        earliest([self.services.deadline(), self.held.front().map(|held| held.0)])
-    }
-}
 
 impl World<'_> {
     /// Before the protocol starts.

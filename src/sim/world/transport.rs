@@ -1,11 +1,11 @@
 //! The flows' two ends: what applications send, and what becomes of what arrives.
 
-use super::accounting::{Content, Payload, Way};
-use super::events::{Kind, NEVER, Nanos, nanos};
-use super::source::Connection;
-use super::world::World;
+use super::World;
 use crate::routing::stack::DataPath;
 use crate::routing::{Addr, DropReason, Packet};
+use crate::sim::accounting::{Content, Payload, Way};
+use crate::sim::events::{Kind, NEVER, Nanos, nanos};
+use crate::sim::source::Connection;
 
 impl World<'_> {
     pub fn schedule_flow(&mut self, flow: usize) {
