@@ -26,11 +26,21 @@ def paths_in(file: Path) -> Iterator[Module]:
             yield (*base, *(middle + last).split("::"))
 
 
+def names_passed_on(module: Module, file: Path) -> Iterator[tuple[Module, Module]]:
+    """What a folder's module takes from its children, and so lets the others reach through it."""
+    for child, names in re.findall(r"^(?:pub\S* )?use (\w+)::([^;]*);", file.read_text(), re.MULTILINE):
+        for name in re.findall(r"\w+", names):
+            yield (*module, name), (*module, child)
+
+
 def main() -> None:
     files = {module_of(file): file for file in SOURCE.rglob("*.rs") if "tests" not in module_of(file)}
+    passed_on = (each for module, file in files.items() for each in names_passed_on(module, file))
+    homes = {name: home for name, home in passed_on if home in files and name not in files}
     uses: dict[Module, dict[Module, Path]] = defaultdict(dict)
     for module, file in files.items():
-        for path in paths_in(file):
+        for written in paths_in(file):
+            path = next((homes[written[:end]] for end in range(len(written), 0, -1) if written[:end] in homes), written)
             fork = next((at for at, (ours, theirs) in enumerate(zip(module, path)) if ours != theirs), None)
             if fork is not None and path[: fork + 1] in files:
                 uses[module[: fork + 1]][path[: fork + 1]] = file

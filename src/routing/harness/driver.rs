@@ -2,56 +2,17 @@
 
 use std::time::Duration;
 
+use super::state::{Happening, Load};
 use super::{DataPath, Delivery, Dropped, Fate, Link, Network, Sent, TestNode, addr};
 use crate::routing::link::{ANY_INTERFACE, Medium, Observation, Station, by_signal};
 use crate::routing::multicast::Action;
 use crate::routing::stack::{Output, TunnelFrame};
-use crate::routing::{
-    Addr, DropReason, Effect, Event, Fix, Frame, Map, Message, Packet, Protocol, Time, millis,
-};
+use crate::routing::{Addr, DropReason, Effect, Event, Frame, Message, Packet, Protocol, millis};
 
 /// How long the MAC takes to give a frame up.
 const RETRIES: Duration = millis(10);
 /// A payload starts with its packet's id, since the stack tells packets apart by their bytes.
 const ID_LEN: usize = 4;
-
-pub(super) struct Node<P: ?Sized> {
-    pub running: Option<TestNode<P>>,
-    pub fix: Option<Fix>,
-    /// The earliest `Deadline` on the agenda.
-    pub armed: Option<Time>,
-    /// What a radio's driver would record, and when each neighbour was last active.
-    pub stations: Map<usize, (Station, Time)>,
-}
-
-impl<P: ?Sized> Default for Node<P> {
-    fn default() -> Self {
-        Self { running: None, fix: None, armed: None, stations: Map::default() }
-    }
-}
-
-#[derive(Clone)]
-pub(crate) enum Load {
-    Message(Message),
-    Packet(Packet),
-    Tunnel { frame: TunnelFrame, broadcast: bool },
-    Multicast(Vec<u8>),
-    Probe { is_train: bool },
-    Answer,
-}
-
-pub(crate) enum Happening {
-    Deadline,
-    Arrival { from: usize, load: Load },
-    Overheard { from: usize, to: usize, load: Load },
-    Failure { next_hop: usize, load: Load },
-}
-
-impl Happening {
-    pub fn is_in_the_air(&self) -> bool {
-        matches!(self, Self::Arrival { .. } | Self::Overheard { .. })
-    }
-}
 
 /// The nodes that a packet has visited. They are kept in its payload, so each copy has its own.
 fn trail(packet: &Packet) -> Vec<usize> {

@@ -18,6 +18,7 @@ mod driver;
 mod log;
 mod network;
 mod node;
+mod state;
 
 pub(crate) use air::{Air, Link};
 #[cfg(test)]

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::ops::{Deref, DerefMut};
 use std::time::Duration;
 
-use super::driver::{Happening, Node};
+use super::state::{Happening, Node};
 use super::{Air, DataPath, Log, TestNode, addr};
 use crate::routing::link::{LinkConfig, Station};
 use crate::routing::{Event, Fix, Position, Profile, Protocol, Rng, Setup};

@@ -187,12 +187,16 @@ impl Links {
             earliest([self.next_probe, Some(self.next_sweep), self.hellos.due(), self.series.due]);
     }
 
+    fn may_be_neighbour(&self, address: Addr) -> bool {
+        address != self.me && address.is_host()
+    }
+
     /// Finds or adds a neighbour. A full table evicts the longest silent neighbour that nothing
     /// depends on.
     fn admit(&mut self, address: Addr) -> Option<usize> {
         if let found @ Some(_) = self.table.get_index_of(&address) {
             return found;
-        } else if address == self.me || !address.is_host() {
+        } else if !self.may_be_neighbour(address) {
             return None;
         }
         let on_demand = self.settings.sensing.is_on_demand();

@@ -1,14 +1,11 @@
-//! The protocol's side of the link layer: hellos, and other events about neighbours.
-//!
-//! With [`Sensing::Hellos`] the protocol gets `Event::Deadline` whenever a hello is due, and
-//! broadcasts [`Context::hello`] inside a message of its own. It may do so at any other time too.
+//! Hellos, and what else the protocol has found out about its neighbours.
 
 use std::time::Duration;
 
 use super::choice::LINK_MEMORY;
 use super::hello_timer::HelloTimer;
 use super::{Hello, Links, Sensing};
-use crate::routing::{Addr, Context, LinkEvent, Rejection, Rng, Time, secs};
+use crate::routing::{Addr, LinkEvent, Rng, Time, secs};
 
 /// A hello names every neighbour if there are no more than this, and otherwise only now and then.
 const SHORT_LIST: usize = 6;
@@ -48,26 +45,19 @@ impl Hellos {
     }
 }
 
-impl Context<'_> {
-    /// For `Event::Start`.
-    pub(crate) fn start_hellos(&mut self) {
-        self.links.hellos.epoch = self.rng.bits() as u16;
-        self.links.greet(self.now, self.rng);
+impl Links {
+    pub(in crate::routing) fn start_hellos(&mut self, now: Time, rng: &mut Rng) {
+        self.hellos.epoch = rng.bits() as u16;
+        self.greet(now, rng);
     }
 
-    pub(crate) fn hello_is_due(&self) -> bool {
-        self.links.hello_is_due(self.now)
-    }
-
-    /// The next hello, which must be broadcast without a delay: a gap counts as a loss. It takes at
-    /// most 306 bytes.
-    pub(crate) fn hello(&mut self) -> Hello {
-        let Links { table, hellos, .. } = self.links;
+    pub(in crate::routing) fn hello(&mut self, now: Time, rng: &mut Rng) -> Hello {
+        let Links { table, hellos, .. } = self;
         let audible = table.values().filter(|each| each.state.audible).count();
-        let complete = audible <= SHORT_LIST
-            || (audible <= Hello::MAX_IHUS && self.now >= hellos.next_full_list);
+        let complete =
+            audible <= SHORT_LIST || (audible <= Hello::MAX_IHUS && now >= hellos.next_full_list);
         if complete {
-            hellos.next_full_list = self.now + FULL_LIST_INTERVAL;
+            hellos.next_full_list = now + FULL_LIST_INTERVAL;
         }
         let ihus: Vec<_> = (table.iter_mut())
             .filter(|(_, each)| each.state.audible && (complete || each.state.has_news()))
@@ -76,118 +66,103 @@ impl Context<'_> {
             .collect();
         let unanswered = table.values().any(|each| each.state.awaits_answer());
         let interval = (hellos.timer.as_mut())
-            .map_or(Duration::ZERO, |timer| timer.sent(self.now, self.rng, audible, unanswered));
+            .map_or(Duration::ZERO, |timer| timer.sent(now, rng, audible, unanswered));
         hellos.sequence = hellos.sequence.wrapping_add(1);
         let hello = Hello::new(hellos.epoch, hellos.sequence, interval, complete, ihus);
-        self.links.plan();
+        self.plan();
         hello
     }
 
-    /// For `Event::Stop`: a hello that makes the neighbours give this node up.
-    pub(crate) fn farewell(&mut self) -> Hello {
-        let hellos = &mut self.links.hellos;
+    pub(in crate::routing) fn farewell(&mut self) -> Hello {
+        let hellos = &mut self.hellos;
         hellos.sequence = hellos.sequence.wrapping_add(1);
         Hello::farewell(hellos.epoch, hellos.sequence)
     }
 
-    pub(crate) fn hello_heard(&mut self, from: Addr, hello: &Hello) {
-        let Sensing::Hellos { patience, .. } = self.links.settings.sensing else {
-            return if hello.is_farewell() { self.link_failed(from) } else { _ = self.heard(from) };
+    /// False if the table has no room for the neighbour.
+    pub(in crate::routing) fn hello_heard(
+        &mut self,
+        now: Time,
+        rng: &mut Rng,
+        from: Addr,
+        hello: &Hello,
+    ) -> bool {
+        let Sensing::Hellos { patience, .. } = self.settings.sensing else {
+            if hello.is_farewell() {
+                self.failed(now, rng, from);
+                return true;
+            }
+            return self.message_from(now, from).is_some();
         };
-        let Some(index) = self.admit(from) else { return };
-        let (now, links) = (self.now, &mut *self.links);
-        if links.table[index].state.has_restarted(hello) || hello.is_farewell() {
-            links.table[index].state.start_over();
-            links.update_neighbour(now, index);
+        let Some(index) = self.admit(from) else { return !self.may_be_neighbour(from) };
+        if self.table[index].state.has_restarted(hello) || hello.is_farewell() {
+            self.table[index].state.start_over();
+            self.update_neighbour(now, index);
         }
         if hello.is_farewell() {
-            return;
+            return true;
         }
-        if links.table[index].state.on_hello(now, hello, links.me, patience) {
-            links.trigger(now, self.rng);
+        if self.table[index].state.on_hello(now, hello, self.me, patience) {
+            self.trigger(now, rng);
         }
-        links.probe_if_failing(now, index);
-        links.update_neighbour(now, index);
-        links.wake_series(now, index);
-        links.plan();
+        self.probe_if_failing(now, index);
+        self.update_neighbour(now, index);
+        self.wake_series(now, index);
+        self.plan();
+        true
     }
 
-    /// Notes any other message. Without hellos, this is what makes a neighbour. Says whether it was
-    /// known already.
-    pub(crate) fn heard(&mut self, from: Addr) -> bool {
-        let timeout = match self.links.settings.sensing {
+    /// Says whether the sender was known already; `None` if the table has no room for it.
+    #[inline]
+    pub(in crate::routing) fn message_from(&mut self, now: Time, from: Addr) -> Option<bool> {
+        let timeout = match self.settings.sensing {
             Sensing::Hellos { .. } => None,
             Sensing::Timeout(timeout) | Sensing::OnDemand { memory: timeout, .. } => Some(timeout),
         };
-        if let Some(neighbour) = self.links.table.get_mut(&from)
+        if let Some(neighbour) = self.table.get_mut(&from)
             && (timeout.is_none() || neighbour.state.audible)
         {
-            neighbour.state.heard_at = self.now;
-            return neighbour.state.audible;
+            neighbour.state.heard_at = now;
+            return Some(neighbour.state.audible);
         }
-        if let Some(timeout) = timeout
-            && let Some(index) = self.admit(from)
-        {
-            self.links.table[index].state.assume_symmetric(self.now, timeout);
-            self.links.update_neighbour(self.now, index);
+        if let Some(timeout) = timeout.filter(|_| self.may_be_neighbour(from)) {
+            let index = self.admit(from)?;
+            self.table[index].state.assume_symmetric(now, timeout);
+            self.update_neighbour(now, index);
         }
-        false
+        Some(false)
     }
 
-    /// The protocol has its own proof that unicasts to a neighbour fail, such as `Event::SendFailed`.
-    pub(crate) fn link_failed(&mut self, neighbour: Addr) {
-        let index = match self.links.settings.sensing {
-            Sensing::OnDemand { .. } => self.links.admit(neighbour),
-            _ => self.links.table.get_index_of(&neighbour),
+    pub(in crate::routing) fn failed(&mut self, now: Time, rng: &mut Rng, neighbour: Addr) {
+        let index = match self.settings.sensing {
+            Sensing::OnDemand { .. } => self.admit(neighbour),
+            _ => self.table.get_index_of(&neighbour),
         };
         if let Some(index) = index {
-            self.links.apply(self.now, self.rng, index, LinkEvent::Lost);
+            self.apply(now, rng, index, LinkEvent::Lost);
         }
     }
 
-    /// The protocol has its own proof that they get through.
-    pub(crate) fn link_confirmed(&mut self, neighbour: Addr) {
-        self.heard(neighbour);
-        let Some((index, _, known)) = self.links.table.get_full_mut(&neighbour) else { return };
+    pub(in crate::routing) fn confirmed(&mut self, now: Time, rng: &mut Rng, neighbour: Addr) {
+        let Some((index, _, known)) = self.table.get_full_mut(&neighbour) else { return };
         if known.state.failed {
-            self.links.apply(self.now, self.rng, index, LinkEvent::Confirmed);
+            self.apply(now, rng, index, LinkEvent::Confirmed);
         } else {
-            known.state.confirmed_at = Some(self.now);
+            known.state.confirmed_at = Some(now);
         }
     }
 
-    /// Marks the link as one-way until the given time.
-    pub(crate) fn link_is_one_way(&mut self, neighbour: Addr, until: Time) {
-        if let Some(known) = self.links.table.get_mut(&neighbour) {
+    pub(in crate::routing) fn set_one_way(&mut self, neighbour: Addr, until: Time) {
+        if let Some(known) = self.table.get_mut(&neighbour) {
             known.state.one_way_until = until;
         }
     }
 
-    /// As [`Context::probe`], unless the link has lately been confirmed or probed for this reason.
-    pub(crate) fn verify_link(&mut self, neighbour: Addr) {
-        if let Some(index) = self.links.admit(neighbour)
-            && self.links.table[index].state.take_verification(self.now)
-        {
-            self.probe(neighbour);
-        }
+    /// Whether the link is to be probed, since nothing has lately confirmed it.
+    pub(in crate::routing) fn take_verification(&mut self, now: Time, neighbour: Addr) -> bool {
+        self.admit(neighbour).is_some_and(|index| self.table[index].state.take_verification(now))
     }
 
-    /// Takes the next link event early, for a protocol that must handle it before it goes on.
-    /// Events that are not taken arrive as `Event::Link`.
-    pub(crate) fn link_event(&mut self) -> Option<(Addr, LinkEvent)> {
-        self.links.event()
-    }
-
-    fn admit(&mut self, from: Addr) -> Option<usize> {
-        let index = self.links.admit(from);
-        if index.is_none() && from != self.links.me && from.is_host() {
-            self.reject(Rejection::TableFull);
-        }
-        index
-    }
-}
-
-impl Links {
     /// Plans a few hellos in quick succession.
     fn greet(&mut self, now: Time, rng: &mut Rng) {
         self.hellos.timer.iter_mut().for_each(|timer| timer.start(now, rng));
