@@ -11,6 +11,7 @@ from common import MANETD, run
 
 from . import hwsim
 from .air import Air
+from .image import TC_MODULES
 from .job import Job
 from .places import Place
 from .radios import FILES, inside, namespace, shell
@@ -18,6 +19,7 @@ from .radios import FILES, inside, namespace, shell
 BOTH_MODES = (hwsim.AD_HOC, hwsim.MESH_POINT, hwsim.ACCESS_POINT)
 # Of the guest's clock, which skips the time in which nothing happens.
 PATIENCE_S = 120
+KEY = FILES / "key"
 
 
 class Fault(Exception):
@@ -56,7 +58,7 @@ class Node:
 
     def start(self, flags: str = "") -> None:
         self.log_file.write_text("")
-        flags = f"--proto {self.job.protocol} --join air {self.job.flags} {flags}"
+        flags = f"--proto {self.job.protocol} --join air --key-file {KEY} {self.job.flags} {flags}"
         self.daemon = self.spawn(MANETD, *shlex.split(flags), "wlan0")
 
     def stop(self, number: signal.Signals = signal.SIGTERM) -> None:
@@ -71,7 +73,7 @@ class Node:
         done = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE_S, check=False)
         return done.returncode, done.stdout + done.stderr
 
-    def expect_refusal(self, *parts: str, words: str = "--join air wlan0") -> None:
+    def expect_refusal(self, *parts: str, words: str = "--join air --open wlan0") -> None:
         before = self.state()
         status, text = self.manetd(words)
         expect(status == 1 and all(part in text for part in parts), f"`manetd {words}` fails with {parts}: {text}")
@@ -91,6 +93,7 @@ class Node:
         """All that `--join` may change of the interface."""
         return self.shell(
             "iw wlan0 info | grep -E 'type|ssid|channel'; iw wlan0 get power_save; cat /sys/class/net/wlan0/flags; "
+            "cat /sys/class/net/wlan0/mtu; "
             "ip -4 -o address show wlan0; cat /proc/sys/net/ipv4/conf/wlan0/forwarding"
         )
 
@@ -106,6 +109,8 @@ class Node:
 def bare_nodes(places: list[Place], job: Job, modes: dict[int, list[int]]) -> tuple[Air, list[Node]]:
     """`modes` has those of the radios that lack some."""
     run("modprobe", "mac80211_hwsim", "radios=0")
+    run("modprobe", "-a", *TC_MODULES)
+    run(MANETD, "keygen", str(KEY))
     air = Air(len(places), job)
     air.move(places)
     air.totals()

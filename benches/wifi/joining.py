@@ -21,7 +21,7 @@ SAE = 'mode=5\nfrequency=2412\nkey_mgmt=SAE\nieee80211w=2\nsae_password="{}"'
 
 
 def join(job: Job) -> Json:
-    """Twelve scattered nodes get nothing but `manetd --join air wlan0`: how many addresses, and how many pairs talk."""
+    """Twelve scattered nodes get nothing but `--join` and a key: how many addresses, and how many pairs talk."""
     places = scattered(job.seed)
     _air, nodes = bare_nodes(places, job, {})
     for node in nodes:
@@ -63,7 +63,8 @@ def mesh_mode(a: Node, b: Node, c: Node) -> None:
     a.await_reaching(c)
     parameters = b.shell("for it in fwding nolearn; do iw wlan0 get mesh_param mesh_$it; done; iw wlan0 get power_save")
     expect(parameters.split() == ["0", "1", "Power", "save:", "off"], f"802.11s does not route or doze: {parameters}")
-    b.expect_refusal("another manetd", words="--join other --force wlan0")
+    expect(a.shell(f"ping -c1 -W2 -s1472 -Mdo {c.address()}").count("1480 bytes") == 1, "a full packet crosses whole")
+    b.expect_refusal("another manetd", words="--join other --open --force wlan0")
     address = b.address()
     b.shell("iw wlan0 mesh leave")
     b.await_log(IN_MESH, times=2)

@@ -15,12 +15,8 @@ pub(super) fn run(args: &Args) -> Result<()> {
     let name = args.file.display();
     let config =
         Flags::of_file(&args.file).over_file()?.resolve().with_context(|| name.to_string())?;
-    config
-        .node
-        .keys
-        .iter()
-        .flat_map(|keys| &keys.warnings)
-        .for_each(|warning| eprintln!("warning: {warning}"));
+    config.check_key().with_context(|| name.to_string())?;
+    config.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
     let interfaces = config.options.interfaces.join(", ");
     let interfaces = if interfaces.is_empty() {
         "the interfaces named on the command line"

@@ -82,10 +82,12 @@ fn status(status: Status) -> Result<()> {
     rows.extend([
         (
             "Keys",
-            if status.keys == 0 {
-                "none: anyone in range can inject routes".into()
-            } else {
-                status.keys.to_string()
+            match status.key_fingerprints.join(", ") {
+                all if all.is_empty() => {
+                    "none: anyone in range can read the mesh and use it".into()
+                }
+                all if status.encrypted => format!("{all}; everything is encrypted"),
+                all => format!("{all}; nothing is encrypted, because of --plaintext"),
             },
         ),
         ("Announces", status.announce.join(", ")),

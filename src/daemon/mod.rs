@@ -1,6 +1,7 @@
 //! The real driver: one thread that joins a node to the kernel.
 
 mod clock;
+mod closures;
 pub(crate) mod config;
 pub(crate) mod control;
 pub(crate) mod doctor;
@@ -23,17 +24,20 @@ pub(crate) mod web;
 
 use std::cell::RefCell;
 use std::future::poll_fn;
+use std::io::IsTerminal;
 use std::rc::Rc;
 use std::task::Poll;
 
 use anyhow::{Context, Result, bail};
-use config::{Config, Flags};
+use config::{Config, Flags, Options};
+use key_file::Secrets;
 use position::Locator;
 use sd_notify::NotifyState;
 use servers::Servers;
 use supervisor::{Shared, Supervisor};
 use systemd::notify;
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::task::JoinSet;
 use tracing::{error, info};
 
 use crate::linux::privileges;
@@ -42,7 +46,13 @@ use crate::linux::timer::Timer;
 
 /// Runs until SIGTERM or SIGINT, or until its terminal closes. It leaves the host as that would be without it.
 pub(crate) fn run(flags: &Flags) -> Result<()> {
-    let config = load(flags)?;
+    let (options, mut typed) = (flags.over_file()?, None);
+    if options.needs_passphrase() && std::io::stdin().is_terminal() {
+        // Nobody should type a passphrase only to hear of another mistake.
+        check(&options.clone().resolve_with(None)?)?;
+        typed = options.join.name.as_deref().map(key_file::ask).transpose()?;
+    }
+    let config = configure(options.read_key_file()?, options, &typed)?;
     privileges::drop_the_rest().context("cannot give up privileges")?;
     let _log = logging::start(&config.options);
     join::await_restorers(&config.options.interfaces);
@@ -50,13 +60,21 @@ pub(crate) fn run(flags: &Flags) -> Result<()> {
         .enable_all()
         .max_io_events_per_tick(64)
         .build()?;
-    let outcome = tokio::task::LocalSet::new().block_on(&runtime, serve(flags, config));
+    let outcome = tokio::task::LocalSet::new().block_on(&runtime, serve(flags, config, typed));
     runtime.shutdown_background();
     outcome
 }
 
-fn load(flags: &Flags) -> Result<Config> {
-    let config = flags.resolve()?;
+/// The passphrase that was `typed` at the start counts for as long as one is needed.
+fn configure(read: Option<Secrets>, options: Options, typed: &Option<Secrets>) -> Result<Config> {
+    let secrets = if options.needs_passphrase() { typed.clone() } else { read };
+    let config = options.resolve_with(secrets)?;
+    check(&config)?;
+    config.check_key()?;
+    Ok(config)
+}
+
+fn check(config: &Config) -> Result<()> {
     if config.options.interfaces.is_empty() {
         match &config.options.join.name {
             Some(name) => bail!(
@@ -65,11 +83,10 @@ fn load(flags: &Flags) -> Result<Config> {
             None => bail!("name an interface to route on, as in `manetd wlan0`"),
         }
     }
-    privileges::check(config.node.protocol.descriptor.port)?;
-    Ok(config)
+    privileges::check(config.node.protocol.descriptor.port)
 }
 
-async fn serve(flags: &Flags, config: Config) -> Result<()> {
+async fn serve(flags: &Flags, config: Config, typed: Option<Secrets>) -> Result<()> {
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let mut hang_up = signal(SignalKind::hangup())?;
@@ -90,6 +107,7 @@ async fn serve(flags: &Flags, config: Config) -> Result<()> {
     notify(&[NotifyState::Ready]);
 
     let mut timer = Timer::new().context("cannot make a timer")?;
+    let mut reading = JoinSet::new();
     loop {
         timer.set(supervisor.borrow().deadline()).context("cannot set the timer")?;
         let work = poll_fn(|cx| match supervisor.borrow().is_ready(cx) || timer.has_expired(cx) {
@@ -102,9 +120,13 @@ async fn serve(flags: &Flags, config: Config) -> Result<()> {
             _ = interrupt.recv() => break,
             _ = hang_up.recv() => match terminal.has_just_closed() {
                 true => break,
-                false => reload(flags, &supervisor, &mut servers, &mut locator).await,
+                false => reading = read_again(flags),
             },
-            reading = locator.next() => supervisor.borrow_mut().set_position(reading),
+            Some(Ok(read)) = reading.join_next() => {
+                let config = read.and_then(|(read, options)| configure(read, options, &typed));
+                reload(config, &supervisor, &mut servers, &mut locator).await
+            }
+            position = locator.next() => supervisor.borrow_mut().set_position(position),
             () = work => {}
             () = asked.notified() => {}
         }
@@ -120,11 +142,23 @@ async fn serve(flags: &Flags, config: Config) -> Result<()> {
     Ok(())
 }
 
-async fn reload(flags: &Flags, supervisor: &Shared, servers: &mut Servers, locator: &mut Locator) {
+/// On another thread, since routing cannot wait while a passphrase is stretched.
+fn read_again(flags: &Flags) -> JoinSet<Result<(Option<Secrets>, Options)>> {
     notify(&Vec::from_iter(
         [NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now()),
     ));
-    match load(flags) {
+    let (options, mut reading) = (flags.over_file(), JoinSet::new());
+    reading.spawn_blocking(move || options.and_then(|it| Ok((it.read_key_file()?, it))));
+    reading
+}
+
+async fn reload(
+    config: Result<Config>,
+    supervisor: &Shared,
+    servers: &mut Servers,
+    locator: &mut Locator,
+) {
+    match config {
         Ok(config) => {
             servers.follow(&config.options, supervisor).await;
             logging::follow(&config.options);

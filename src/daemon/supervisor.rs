@@ -15,6 +15,7 @@ use tokio::sync::Notify;
 use tracing::{error, info, warn};
 
 use super::clock::Clock;
+use super::closures::Closures;
 use super::config::Config;
 use super::control::graph::Graph;
 use super::control::report::{InterfaceRow, NeighbourRow, PositionRow, RouteRow, Status};
@@ -33,7 +34,7 @@ use crate::node::host::{Family, Host, MAIN_TABLE};
 use crate::node::name::Name;
 use crate::node::networks::Networks;
 use crate::node::plan::Plan;
-use crate::node::router::{Node, Surroundings};
+use crate::node::router::{Node, Surroundings, mtu_for_full_packets};
 use crate::routing::{Addr, Time, earliest, millis, secs};
 
 /// Lets a burst of notifications end before the host is looked at.
@@ -54,6 +55,8 @@ pub(crate) struct Supervisor {
     driver: Option<Driver>,
     gateway: Gateway,
     join: Join,
+    /// After `join`, so that a radio has left the air before it is opened.
+    closures: Closures,
     config: Config,
     netlink: Rc<Netlink>,
     notifications: Notifications,
@@ -82,6 +85,7 @@ impl Supervisor {
             driver: None,
             gateway: Gateway::default(),
             join: Join::new(netlink.clone()),
+            closures: Closures::new(netlink.clone()),
             notifications: Notifications::open(netlink.port())
                 .context("cannot listen to the kernel's notifications")?,
             forwarding: Forwarding::new(netlink.clone()),
@@ -116,14 +120,21 @@ impl Supervisor {
     }
 
     fn advise(&self) {
-        match &self.config.node.keys {
-            Some(keys) => keys.warnings.iter().for_each(|warning| warn!("{warning}")),
-            None => self.journal.warn_once(
+        self.config.warnings.iter().for_each(|warning| warn!("{warning}"));
+        match self.fingerprints().join(", ") {
+            all if all.is_empty() => self.journal.warn_once(
                 "no key",
                 None,
-                "there is no --key-file, so anyone in range can inject routes",
+                "there is no key, so anyone in range can read the mesh and use it",
             ),
+            all if self.config.node.encrypts() => info!("encrypting; key fingerprint {all}"),
+            all => info!("authenticating, without encryption; key fingerprint {all}"),
         }
+    }
+
+    fn fingerprints(&self) -> Vec<String> {
+        let all = self.config.node.keys.iter().flat_map(|keys| keys.fingerprints());
+        all.map(|fingerprint| fingerprint.to_string()).collect()
     }
 
     pub fn set_position(&mut self, reading: Reading) {
@@ -206,7 +217,8 @@ impl Supervisor {
     fn reconcile(&mut self) -> Result<()> {
         self.next_check = self.clock.now() + ROUTINE_CHECK;
         let current = self.node().map(Node::address);
-        let links = self.join.follow(self.clock.now(), &self.config.options, current.is_some())?;
+        let (options, mtu) = (&self.config.options, mtu_for_full_packets(&self.config.node));
+        let links = self.join.follow(self.clock.now(), options, mtu, current.is_some())?;
         if self.interfaces.is_empty() {
             self.join.check()?;
         }
@@ -236,6 +248,8 @@ impl Supervisor {
         let mut problems = misplaced.unwrap_or_default();
         let mut forwarding = Ok(());
         if opened.is_ok() || current.is_some() {
+            let tun = self.driver.as_ref().and_then(Driver::tun);
+            self.closures.follow(&self.config.node, (&plan, &self.join), &links, tun)?;
             let host = read_host(&self.netlink, links, self.config.node.placement.protocol)?;
             forwarding = self.follow_host(&host, &mut problems);
         }
@@ -372,7 +386,9 @@ impl Supervisor {
             mesh: node.iter().flat_map(|node| &node.plan().mesh).map(ToString::to_string).collect(),
             announce: options.announce.iter().map(ToString::to_string).collect(),
             accept: options.accept.iter().map(ToString::to_string).collect(),
-            keys: self.config.node.keys.as_ref().map_or(0, |keys| keys.len()),
+            keys: self.fingerprints().len(),
+            key_fingerprints: self.fingerprints(),
+            encrypted: self.config.node.encrypts(),
             position,
             neighbours: self.neighbours().len(),
             routes: self.routes().iter().filter(|route| route.active).count(),
@@ -385,6 +401,7 @@ impl Supervisor {
                 .into_iter()
                 .flat_map(Driver::warnings)
                 .chain(self.gateway.warning())
+                .chain(self.config.warnings.iter().chain(&self.closures.warnings).cloned())
                 .collect(),
             uplink: self.gateway.uplink.state(),
             relaying: node.and_then(Node::relaying),

@@ -1,4 +1,4 @@
-//! What the daemon itself reads: the services' datagrams, the trailer, encapsulated IP packets, what its packet
+//! What the daemon itself reads: the services' datagrams, the seal, encapsulated IP packets, what its packet
 //! sockets see, and both ends of the control socket.
 
 use etherparse::PacketBuilder;
@@ -30,7 +30,7 @@ pub const DAEMON: Target =
 
 const PARTS: &[Part] = &[
     (mesh_services, service_seeds),
-    (trailer, trailer_seeds),
+    (sealed, sealed_seeds),
     (carried, carried_seeds),
     (sniffed, sniffed_seeds),
     (multicast, multicast_seeds),
@@ -129,43 +129,44 @@ fn service_seeds() -> Vec<Vec<u8>> {
 }
 
 /// A step is sent as it is, or sealed by a neighbour that has the key and answers challenges.
-fn trailer(input: &[u8]) -> bool {
-    let keys = Keys::parse(b"a secret for fuzzing").expect("a valid key");
-    let [mut node, mut peer] =
-        [1, 2].map(|seed| Sessions::new(keys.clone(), Entropy::seeded(seed)));
-    let inward = Endpoints { from: PEER, to: Some(OWN), port: wire::PORT };
-    let outward = Endpoints { from: OWN, to: Some(PEER), ..inward };
-    let sealed = |sender: &mut Sessions, route, mut bytes: Vec<u8>| {
-        sender.seal(route, &mut bytes, 0);
+fn sealed(input: &[u8]) -> bool {
+    let keys = Keys { encrypts: input.len().is_multiple_of(2), ..Keys::numbered(&[1, 2]) };
+    let [mut node, mut peer] = [OWN, PEER]
+        .map(|address| Sessions::new(address, keys.clone(), Entropy::seeded(address.0.into())));
+    let inward = Endpoints { from: PEER, to: None, port: wire::PORT };
+    let sealed = |sender: &mut Sessions, now, to, mut bytes: Vec<u8>| {
+        sender.seal(now, to, wire::PORT, &mut bytes, 0);
         bytes
     };
     let (mut now, mut understood) = (Time::ZERO, false);
     for step in steps(input) {
         now += step.wait();
-        let route = Endpoints { to: inward.to.filter(|_| step.peer % 2 == 0), ..inward };
-        assert_eq!(node.open(now, route, step.bytes), Verdict::Forged);
-        let datagram = sealed(&mut peer, route, step.bytes.to_vec());
-        match node.open(now, route, &datagram) {
+        let ends = Endpoints { to: (step.peer % 2 == 1).then_some(OWN), ..inward };
+        assert!(matches!(node.open(now, ends, step.bytes), Verdict::Mismatch(_)));
+        let datagram = sealed(&mut peer, now, ends.to, step.bytes.to_vec());
+        match node.open(now, ends, &datagram) {
             Verdict::Genuine(payload) => {
                 assert_eq!(payload, step.bytes);
-                assert_eq!(node.open(now, route, &datagram), Verdict::Replayed);
+                assert_eq!(node.open(now, ends, &datagram), Verdict::Replayed);
                 understood = true;
             }
-            Verdict::Handshake(Some(question)) if step.kind % 2 == 0 => {
-                let question = sealed(&mut node, outward, question);
-                if let Verdict::Handshake(Some(answer)) = peer.open(now, outward, &question) {
-                    node.open(now, inward, &sealed(&mut peer, inward, answer));
-                }
+            verdict => assert_eq!(verdict, Verdict::Handshake),
+        }
+        if let Some(question) = node.tick(now, 500).filter(|_| step.kind % 2 == 0) {
+            let question = sealed(&mut node, now, None, question);
+            peer.open(now, Endpoints { from: OWN, ..inward }, &question);
+            if let Some(answer) = peer.tick(now, 500) {
+                node.open(now, inward, &sealed(&mut peer, now, None, answer));
             }
-            verdict => assert!(matches!(verdict, Verdict::Handshake(_)), "{verdict:?}"),
         }
     }
     understood
 }
 
-fn trailer_seeds() -> Vec<Vec<u8>> {
-    let challenge = wire::encode(WireId::Sessions, &(Some([1u8; 8]), Some(([2u8; 8], 300u32))));
-    vec![series(0, &[Sessions::greeting(), challenge, b"a message".to_vec()])]
+fn sealed_seeds() -> Vec<Vec<u8>> {
+    let challenge = wire::encode(WireId::Sessions, &([1u8; 8], vec![OWN], vec![[2u8; 8]], 300u32));
+    let forgery = [&wire::header(WireId::Sealed)[..], &[0; 50]].concat();
+    vec![series(0, &[challenge, forgery, b"a message".to_vec()])]
 }
 
 /// A neighbour's packets are read, changed, answered with ICMP, and joined up for the TUN device.
@@ -294,7 +295,8 @@ const CONTROL_LINES: [&str; 6] = [
     "neighbours\r\n",
     r#"{"version":"1","pid":7,"proto":"aodv","profile":"field","forwarding":"kernel",
         "address":"10.77.0.1","uptime_s":1.5,"interfaces":[{"name":"wlan0","state":"up"}],"mesh":[],
-        "announce":[],"accept":[],"keys":0,"neighbours":1,"routes":2,"problems":[],"warnings":[],
+        "announce":[],"accept":[],"keys":0,"key_fingerprints":[],"encrypted":false,
+        "neighbours":1,"routes":2,"problems":[],"warnings":[],
         "counters":{"sent":{"hello":{"packets":1,"bytes":48}},"events":{},"rejected":{},"dropped":{}}}"#,
     r#"[{"destination":"10.77.0.3","next_hop":"10.77.0.2","hops":2,"active":true,"state":"","detail":""}]"#,
     r#"[{"address":"10.77.0.2","state":"up","heard_s":0.5,"quality":1.0,"interface":"wlan0"}]"#,

@@ -8,7 +8,6 @@ use tempfile::TempDir;
 use super::{Part, Target, run_part, seeds_of, texts};
 use crate::daemon::config;
 use crate::experiment::{self, Plan, Shard, Source, Summary};
-use crate::node::services::sessions::Keys;
 use crate::scenario::{Schedule, export, graph, read};
 use crate::settings_file::Document;
 
@@ -21,7 +20,13 @@ const SCENARIOS: &[Part] =
     &[(movement, movement_seeds), (traffic, || texts(&[TRAFFIC])), (graph, || texts(&[GRAPH]))];
 const SETTINGS_FILES: &[Part] = &[
     (configuration, configuration_seeds),
-    (|input| Keys::parse(input).is_ok(), || texts(&["# new\nfirst of two secrets\r\nsecond\n"])),
+    (
+        |input| {
+            crate::text::decode(input)
+                .is_ok_and(|it| crate::daemon::key_file::lines_of(&it).is_ok())
+        },
+        || texts(&["# new\nfirst of two secrets\r\nsecond\n"]),
+    ),
     (|input| sweep(input, PUBLISHED.as_bytes()), || texts(&[SWEEP, STUDY])),
     (|input| sweep(SWEEP.as_bytes(), input), || texts(&[PUBLISHED])),
     (run_log, run_log_seeds),
@@ -77,7 +82,7 @@ fn graph(input: &[u8]) -> bool {
 fn configuration(input: &[u8]) -> bool {
     // The key file could be any path on this machine.
     let loaded = config::Flags::of_file(&saved(input).1).over_file();
-    loaded.is_ok_and(|options| config::Options { key_file: None, ..options }.resolve().is_ok())
+    loaded.is_ok_and(|options| options.resolve_with(None).is_ok())
 }
 
 /// The example, with and without the settings that it leaves to the reader.

@@ -27,6 +27,12 @@ pub(crate) enum Load {
 #[derive(Default)]
 pub(crate) struct Filter(Vec<libc::sock_filter>);
 
+impl FromIterator<Filter> for Filter {
+    fn from_iter<I: IntoIterator<Item = Filter>>(parts: I) -> Self {
+        parts.into_iter().fold(Self::default(), Self::then)
+    }
+}
+
 impl Filter {
     pub fn load(mut self, what: Load) -> Self {
         let ancillary =
@@ -66,6 +72,14 @@ impl Filter {
 
     pub fn unless_equal(self, value: u32, then: Self) -> Self {
         self.push(libc::BPF_JMP | libc::BPF_JEQ, then.length(), 0, value).then(then)
+    }
+
+    pub fn if_below(self, value: u32, then: Self) -> Self {
+        self.push(libc::BPF_JMP | libc::BPF_JGE, then.length(), 0, value).then(then)
+    }
+
+    pub fn unless_below(self, value: u32, then: Self) -> Self {
+        self.push(libc::BPF_JMP | libc::BPF_JGE, 0, then.length(), value).then(then)
     }
 
     /// Rejects the packet if the value last loaded is one of these, at one instruction for each.

@@ -46,11 +46,12 @@ pub(crate) fn dump_links(netlink: &Netlink) -> io::Result<Vec<Interface>> {
 /// Reads four attributes of the dozens, so that one from a newer kernel cannot hide an interface.
 fn link(payload: &[u8]) -> Option<Interface> {
     let header = LinkHeader::parse(payload).ok()?;
-    let uses_arp =
-        header.link_layer_type == LinkLayerType::Ether && !header.flags.contains(LinkFlags::Noarp);
+    let is_ethernet = header.link_layer_type == LinkLayerType::Ether;
+    let uses_arp = is_ethernet && !header.flags.contains(LinkFlags::Noarp);
     let (up, carrier) =
         (header.flags.contains(LinkFlags::Up), header.flags.contains(LinkFlags::LowerUp));
-    let mut link = Interface { index: header.index, up, carrier, ..Interface::default() };
+    let mut link =
+        Interface { index: header.index, up, carrier, is_ethernet, ..Interface::default() };
     for attribute in NlasIterator::new(payload.get(LINK_HEADER_LEN..)?).flatten() {
         match attribute.kind() {
             libc::IFLA_IFNAME => link.name = parse_string(attribute.value()).ok()?,
@@ -67,6 +68,13 @@ pub(crate) fn set_up(netlink: &Netlink, index: u32, up: bool) -> io::Result<()> 
     let flags = if up { LinkFlags::Up } else { LinkFlags::empty() };
     let header = LinkHeader { index, flags, change_mask: LinkFlags::Up, ..LinkHeader::default() };
     netlink.request(libc::RTM_SETLINK, 0, &header)
+}
+
+pub(crate) fn set_mtu(netlink: &Netlink, index: u32, mtu: usize) -> io::Result<()> {
+    let header = [0, index, 0, 0].map(u32::to_ne_bytes);
+    let request =
+        Request::new(header.as_flattened()).with(libc::IFLA_MTU, &(mtu as u32).to_ne_bytes());
+    netlink.request(libc::RTM_SETLINK, 0, &request)
 }
 
 pub(crate) fn add_address(netlink: &Netlink, link: &Interface, net: Ipv4Net) -> io::Result<()> {

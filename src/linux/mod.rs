@@ -4,6 +4,7 @@ mod attributes;
 pub(crate) mod barrier;
 pub(crate) mod bpf;
 pub(crate) mod capture;
+pub(crate) mod closure;
 pub(crate) mod conntrack;
 pub(crate) mod ethtool;
 pub(crate) mod fib;

@@ -22,7 +22,7 @@ use crate::node::arp::Mac;
 use crate::node::host::Interface;
 
 /// A frame to this address never leaves: a tc filter turns it back into the interface's input.
-const DELIVERY_MAC: Mac = *b"\x06mcast";
+pub(super) const DELIVERY_MAC: Mac = *b"\x06mcast";
 /// Room for the fragments of a few large datagrams. It is only taken when used.
 const BUFFER_BYTES: usize = 1 << 20;
 

@@ -50,6 +50,8 @@ impl Slot {
     pub const UNICAST_OUT: Self = Self { hook: EGRESS, ..Self::UNICAST_IN };
     pub const DELIVERY: Self = Self { hook: EGRESS, priority: 8, ether_type: libc::ETH_P_ALL };
     pub const POLICING: Self = Self { priority: 9, ..Self::DELIVERY };
+    pub const CLOSED_OUT: Self = Self { priority: 10, ..Self::DELIVERY };
+    pub const CLOSED_IN: Self = Self { hook: INGRESS, ..Self::CLOSED_OUT };
 }
 
 /// What becomes of a packet that a filter accepts.
@@ -94,7 +96,7 @@ impl Filters {
     /// For each filter on a hook, whether it is ours.
     fn list(&self, hook: u32) -> io::Result<Vec<bool>> {
         let (query, mut found) = (header(self.interface, 0, hook, 0), Vec::new());
-        let ours = Slot::UNICAST_OUT.priority..=Slot::POLICING.priority;
+        let ours = Slot::UNICAST_OUT.priority..=Slot::CLOSED_OUT.priority;
         self.netlink.dump(libc::RTM_GETTFILTER, &query, |filter| {
             let kind = Attributes::after(HEADER_LEN, filter).text(libc::TCA_KIND);
             found.push(ours.contains(&(word(filter, 16) >> 16)) && kind == Some("bpf"));

@@ -1,4 +1,4 @@
-//! Tells the SIGHUP of a terminal that has closed from the one that asks for a reload.
+//! The terminal: asking for a secret there, and telling the SIGHUP of its closing from a reload's.
 
 use std::cell::Cell;
 use std::future::poll_fn;
@@ -7,12 +7,33 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
+use nix::sys::termios::{self, LocalFlags, SetArg};
+use zeroize::Zeroizing;
+
 use super::Readable;
 use crate::routing::secs;
 
 /// A shell passes the signal on to its jobs within this time. A job that it spares goes on, and a
 /// later signal is meant as a reload.
 const PASSING_ON: Duration = secs(2);
+
+/// The longest line that Linux lets anyone type.
+const MAX_LINE: usize = 4096;
+
+/// Reads a line without showing it, and without the standard library's buffer, which is never wiped.
+pub(crate) fn ask_unseen(question: &str) -> io::Result<Zeroizing<Vec<u8>>> {
+    let (input, mut line) = (io::stdin(), Zeroizing::new(vec![0; MAX_LINE]));
+    let before = termios::tcgetattr(&input)?;
+    let mut quiet = before.clone();
+    quiet.local_flags.remove(LocalFlags::ECHO);
+    quiet.local_flags.insert(LocalFlags::ECHONL | LocalFlags::ICANON);
+    termios::tcsetattr(&input, SetArg::TCSANOW, &quiet)?;
+    eprint!("{question}");
+    let read = nix::unistd::read(&input, &mut line);
+    termios::tcsetattr(&input, SetArg::TCSANOW, &before)?;
+    line.truncate(read?);
+    Ok(line)
+}
 
 pub(crate) struct Terminal {
     /// `None` under systemd or `nohup`.

@@ -2,7 +2,8 @@
 
 use std::borrow::Cow;
 
-use crate::routing::{Addr, DropReason, Rejection, wire};
+use super::mismatch::Mismatch;
+use crate::routing::{Addr, DropReason, Rejection};
 
 /// What is sent besides the protocol's own messages, as the counters name it.
 pub(crate) mod kind {
@@ -50,12 +51,6 @@ pub(crate) enum Event {
     Notice(String),
 }
 
-/// What is wrong with a neighbour whose datagrams have this version, and the cure.
-pub(crate) fn other_version(theirs: u8) -> String {
-    let (ours, behind) = (wire::VERSION, if theirs < wire::VERSION { "that" } else { "this" });
-    format!("it uses wire version {theirs}, and this node {ours}; upgrade manetd on {behind} node")
-}
-
 impl Event {
     pub fn dropped(reason: DropReason) -> Self {
         Self::Dropped(reason.name())
@@ -65,8 +60,8 @@ impl Event {
         Self::Rejected { kind, from, why: why.into() }
     }
 
-    pub fn unauthenticated(from: Addr) -> Self {
-        Self::refused("unauthenticated", from, "it has no key, or not one of ours")
+    pub fn mismatch(from: Addr, mismatch: Mismatch) -> Self {
+        Self::refused(mismatch.kind(), from, mismatch.to_string())
     }
 
     pub fn rejected(from: Addr, why: Rejection) -> Self {
@@ -75,7 +70,7 @@ impl Event {
             Rejection::OtherProtocol(id) => {
                 ("other_protocol", format!("it runs another protocol (wire id {id})").into())
             }
-            Rejection::OtherVersion(it) => ("other_version", other_version(it).into()),
+            Rejection::OtherVersion(it) => return Self::mismatch(from, Mismatch::Version(it)),
             Rejection::TableFull => ("table_full", "it offers more than there is room for".into()),
         };
         Self::Rejected { kind, from, why }

@@ -61,6 +61,8 @@ pub(crate) struct Interface {
     pub up: bool,
     pub carrier: bool,
     pub mtu: usize,
+    /// Whether its frames begin with an Ethernet header, as Wi-Fi's do too.
+    pub is_ethernet: bool,
     /// `None` unless it is Ethernet or Wi-Fi, and uses ARP.
     pub mac: Option<[u8; 6]>,
     /// The one it was made with, which a network manager's random addresses do not change.

@@ -9,6 +9,7 @@ pub(crate) mod events;
 pub(crate) mod host;
 #[cfg(feature = "daemon")]
 pub(crate) mod ip;
+pub(crate) mod mismatch;
 #[cfg(feature = "daemon")]
 pub(crate) mod multicast;
 pub(crate) mod name;

@@ -30,6 +30,10 @@ impl Settings {
         self.protocol.forwarding == Forwarding::Kernel
     }
 
+    pub fn encrypts(&self) -> bool {
+        self.keys.as_ref().is_some_and(|keys| keys.encrypts)
+    }
+
     /// Without the TUN device, which the driver knows.
     pub fn setup(&self, plan: &Plan) -> Setup {
         Setup {

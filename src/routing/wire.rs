@@ -54,6 +54,8 @@ registry! {
     Names = 136,
     Transit = 137,
     Topology = 138,
+    Sealed = 144,
+    Piece = 145,
 }
 
 /// Integers below 251 take one byte, and larger ones a marker and their big-endian bytes.

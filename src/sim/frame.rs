@@ -60,6 +60,15 @@ impl Frame {
         }
     }
 
+    /// The bytes of a datagram that has them.
+    pub fn datagram(&self) -> Option<&[u8]> {
+        match &self.body {
+            Body::Message(message) | Body::Service(message) => Some(&message.bytes),
+            Body::Relayed { datagram, .. } => Some(datagram),
+            _ => None,
+        }
+    }
+
     /// Whether it is for the neighbour's daemon.
     pub fn is_datagram(&self) -> bool {
         matches!(

@@ -9,6 +9,7 @@ use super::roles::{Role, ServiceFlags};
 use crate::node::services::Services;
 use crate::node::services::sessions::Keys;
 use crate::protocols::Descriptor;
+use crate::routing::stack::DataPath;
 use crate::routing::{Rng, Time, earliest};
 use crate::scenario::Scenario;
 
@@ -32,11 +33,14 @@ impl Hosting {
         flags: &ServiceFlags,
         scenario: &Scenario,
         protocol: &'static Descriptor,
+        path: DataPath,
     ) -> Result<Option<Box<Self>>> {
         if !flags.are_given() {
             return Ok(None);
         }
-        let keys = flags.keyed.then(|| Keys::parse(b"the secret of a simulation")).transpose()?;
+        let keys = flags
+            .keyed
+            .then(|| Keys { encrypts: path != DataPath::Kernel, ..Keys::numbered(&[1]) });
         let seeds = Rng::stream(scenario.seed, "services", 0);
         Ok(Some(Box::new(Self { roles: flags.roles(scenario)?, keys, protocol, seeds })))
     }

@@ -38,7 +38,11 @@ pub(crate) struct Job {
 
 impl Job {
     pub fn selection(&self) -> Result<Selection> {
-        self.choice.select_for_simulator(DEFAULT_PROFILE)
+        let mut selection = self.choice.select_for_simulator(DEFAULT_PROFILE)?;
+        if self.services.keyed && !selection.forwarding_was_chosen {
+            selection.forwarding = crate::protocols::Forwarding::Tunnel;
+        }
+        Ok(selection)
     }
 
     /// Equal for two jobs that are the same simulation, however their flags differ.
@@ -129,7 +133,7 @@ impl Job {
         }
         world.multicast = self.multicast.traffic(&self.spec, scenario)?;
         self.services.check(path)?;
-        world.hosting = Hosting::new(&self.services, scenario, protocol)?;
+        world.hosting = Hosting::new(&self.services, scenario, protocol, path)?;
         world.run()
     }
 }

@@ -26,9 +26,9 @@ pub(crate) struct ServiceFlags {
     /// How many nodes announce a LAN; their flows begin and end at a host on it
     #[arg(long, value_name = "N", default_value_t = 0, value_parser = clap::value_parser!(u32).range(0..=MOST))]
     lans: u32,
-    /// Authenticate every datagram, as --key-file does
+    /// Seal every datagram and tunnel the data, as --key-file does; with --forwarding kernel, as --plaintext does
     #[arg(long)]
-    pub(super) keyed: bool,
+    pub(in crate::sim) keyed: bool,
 }
 
 #[derive(Clone, Copy, Default)]

@@ -22,7 +22,8 @@ tests! {
 const TWIN: &str = "10.77.9.9";
 
 fn join(host: &Host, flags: &str) -> Process {
-    let mut command = manetd(&format!("--join air {flags}"));
+    let open = if flags.contains("--key-file") { "" } else { "--open" };
+    let mut command = manetd(&format!("--join air {open} {flags}"));
     host.await_daemon(host.spawn(command.env("STATE_DIRECTORY", host.path(""))))
 }
 
@@ -51,7 +52,7 @@ fn a_chosen_address_lasts_through_restarts_and_is_taken_back() {
     let mut daemon = join(&a, "eth0");
     let chosen = name(&a);
     Flow::new(&b, &a, &chosen).settle();
-    assert_has(&a.refusal("--join air eth0"), &["another manetd"]);
+    assert_has(&a.refusal("--join air --open eth0"), &["another manetd"]);
     a.remove_address("eth0", &format!("{chosen}/16"));
     eventually("the address is put back", || has_address(&a, &chosen));
     for signal in [Signal::SIGTERM, Signal::SIGKILL] {

@@ -1,6 +1,6 @@
-//! Authentication with `--key-file`.
+//! Keys, with `--key-file`.
 
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{FileExt, PermissionsExt};
 
 use nix::sys::signal::Signal;
 
@@ -16,6 +16,7 @@ tests! {
     a_tunnel_gateway_passes_on_no_plain_packet,
     replays_are_refused_even_after_a_restart,
     the_lack_of_a_key_is_said_once,
+    a_passphrase_does_not_stay_in_memory,
     keygen_makes_a_private_key_that_is_never_shown,
 }
 
@@ -44,7 +45,8 @@ fn only_holders_of_the_key_take_part(protocol: &str) {
             lab[2].counter("rejected/unauthenticated") >= before + 3
         });
     }
-    assert_eq!(daemons[2].times_logged("ignoring 10.77.0.4: it has no key, or not one of ours"), 1);
+    assert_eq!(daemons[2].times_logged("ignoring 10.77.0.4: it has another key"), 1);
+    assert_has(&lab[2].run(&mut manetd("status")), &["10.77.0.4: it has no key"]);
 }
 
 fn keys_are_rotated_without_a_loss(protocol: &str) {
@@ -54,9 +56,12 @@ fn keys_are_rotated_without_a_loss(protocol: &str) {
     flow.loses_nothing_while(|| {
         for keys in [&[OLD, NEW][..], &[NEW, OLD], &[NEW]] {
             for (host, daemon) in lab.hosts.iter().zip(&daemons) {
+                let before = host.ask("status")["key_fingerprints"].clone();
                 host.write("key", &keys.join("\n"));
                 daemon.reload();
-                eventually("they are in force", || host.ask("status")["keys"] == keys.len());
+                eventually("they are in force", || {
+                    host.ask("status")["key_fingerprints"] != before
+                });
                 std::thread::sleep(millis(300));
             }
         }
@@ -74,8 +79,8 @@ fn a_tunnel_gateway_passes_on_no_plain_packet() {
     let (lab, lan) = (Lab::bare("line:2"), Host::new());
     lab[0].wire("lan", "192.168.1.1/24", &lan, "192.168.1.2/24");
     lab[0].write("key", OLD);
-    let mut gateway =
-        lab[0].start("--key-file key --forwarding tunnel --announce 192.168.1.0/24 wlan0");
+    let mut gateway = lab[0]
+        .start("--key-file key --plaintext --forwarding tunnel --announce 192.168.1.0/24 wlan0");
     lab[1].add_route("192.168.1.0/24", "10.77.0.1");
     let mut flow = Flow::new(&lab[1], &lan, "192.168.1.2");
     lab.flow(1, 0).settle();
@@ -124,8 +129,27 @@ fn the_lack_of_a_key_is_said_once() {
     let [host, _other] = wired_pair();
     let daemon = host.start("eth0");
     daemon.reload();
-    assert_has(&host.run(&mut manetd("status")), &["anyone in range can inject routes"]);
-    assert_eq!(daemon.times_logged("anyone in range can inject routes"), 1);
+    assert_has(&host.run(&mut manetd("status")), &["anyone in range can read the mesh"]);
+    assert_eq!(daemon.times_logged("anyone in range can read the mesh"), 1);
+}
+
+fn a_passphrase_does_not_stay_in_memory() {
+    let [host, _other] = wired_pair();
+    host.write("key", &format!("# A comment that is kept out of the way\n{OLD}\n"));
+    let daemon = host.start("--key-file key --hostname is-remembered eth0");
+    daemon.reload();
+    let memory = std::fs::File::open(format!("/proc/{}/mem", daemon.id())).unwrap();
+    let mut all = Vec::new();
+    let maps = std::fs::read_to_string(format!("/proc/{}/maps", daemon.id())).unwrap();
+    for line in maps.lines().filter(|line| line.contains(" rw-p ")) {
+        let mut ends = line.split(['-', ' ']).map(|it| u64::from_str_radix(it, 16));
+        let [start, end] = [(); 2].map(|()| ends.next().unwrap().unwrap());
+        let mut region = vec![0; (end - start) as usize];
+        memory.read_exact_at(&mut region, start).unwrap();
+        all.extend(region.into_iter().filter(u8::is_ascii_graphic));
+    }
+    let holds = |text: &str| str::from_utf8(&all).unwrap().contains(&text.replace(' ', ""));
+    assert!(holds("is-remembered") && !holds(OLD));
 }
 
 fn keygen_makes_a_private_key_that_is_never_shown() {
@@ -133,6 +157,8 @@ fn keygen_makes_a_private_key_that_is_never_shown() {
     host.run(&mut manetd("keygen key"));
     assert_has(&host.refusal("keygen key"), &["cannot create key"]);
     assert_eq!(host.path("key").metadata().unwrap().permissions().mode() & 0o777, 0o600);
+    host.run(std::process::Command::new("sh").args(["-c", "umask 022; $0 keygen >loose", MANETD]));
+    assert_eq!(host.path("loose").metadata().unwrap().permissions().mode() & 0o777, 0o600);
     let secret = std::fs::read_to_string(host.path("key")).unwrap();
     assert_eq!(secret.trim().len(), 64);
     let daemon = host.start("--key-file key --log-level debug eth0");

@@ -3,6 +3,7 @@
 //! The harness is our own because only a process with one thread can enter a user namespace, and
 //! because these tests mostly wait, so that more can run at once than there are processors.
 
+mod closure;
 mod configuration;
 mod firewalls;
 mod flooding;
@@ -37,6 +38,7 @@ fn main() -> ExitCode {
     support::isolate();
     let tests = [
         keys::all(),
+        closure::all(),
         protocols::all(),
         forwarding::all(),
         flooding::all(),

@@ -187,7 +187,7 @@ fn large_mesh() -> Value {
     let nodes = (0..240).map(|node| {
         let problems = Vec::from_iter((node == 7).then_some("<img src=x>"));
         let properties =
-            json!({"reported": true, "announces": [], "problems": problems, "latitude": null});
+            json!({"reported": true, "announces": [], "key_fingerprints": [], "problems": problems, "latitude": null});
         json!({"id": address(node), "label": format!("house-{node}"), "properties": properties})
     });
     let links = (0..240).map(|node| {

@@ -306,7 +306,7 @@ fn only_holders_of_the_key_are_relayed() {
     let [stranger, first, second, third] = members(&lab, GROUP);
     first.reaches(&[&third, &second]);
     stranger.send(b"forged");
-    first.gets(1);
+    assert_eq!(first.gets(0), []);
     first.send(b"genuine");
     assert_eq!(third.gets(1), from(address(1), 1, b"genuine", 1));
     assert_eq!(lab[1].counter("events/multicast_delivered"), 0);

@@ -37,6 +37,8 @@ fn mistakes_are_named() {
         ("--proto dsr --forwarding kernel eth0", "use tunnel forwarding"),
         ("--set link_retyr=1 eth0", "did you mean \"link_retry\"?"),
         ("--announce 10.1.2.3/7 eth0", "did you mean 10.0.0.0/7?"),
+        ("--join air eth0", "--join needs a key"),
+        ("--plaintext eth0", "--plaintext does nothing without a key"),
         ("--key-file absent eth0", "cannot use the key file absent"),
     ] {
         assert_has(&host.refusal(arguments), &[expected]);

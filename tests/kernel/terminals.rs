@@ -17,6 +17,7 @@ tests! {
     closing_the_terminal_stops_it,
     a_job_that_outlives_its_terminal_can_be_reloaded,
     a_held_terminal_stops_no_routing,
+    join_asks_for_a_passphrase_and_keeps_it,
 }
 
 /// Is killed when dropped.
@@ -42,6 +43,12 @@ impl Drop for Job {
 
 /// Returns the user's side of the terminal too. `session` are the flags of `setsid`.
 fn in_terminal(host: &Host, session: &[&str], arguments: &str) -> (Job, File) {
+    let started = spawn_in_terminal(host, session, arguments);
+    eventually("it answers", || host.visit(|| manetd("status").output().unwrap().status.success()));
+    started
+}
+
+fn spawn_in_terminal(host: &Host, session: &[&str], arguments: &str) -> (Job, File) {
     let user = posix_openpt(OFlag::O_RDWR | OFlag::O_NOCTTY | OFlag::O_CLOEXEC).unwrap();
     grantpt(&user).and_then(|()| unlockpt(&user)).unwrap();
     let mut options = File::options();
@@ -50,9 +57,33 @@ fn in_terminal(host: &Host, session: &[&str], arguments: &str) -> (Job, File) {
     let mut command = Command::new(need_tool("setsid"));
     command.args(session).arg(MANETD).args(arguments.split(' '));
     command.current_dir(host.path("")).env("RUNTIME_DIRECTORY", host.path("run"));
+    command.env("STATE_DIRECTORY", host.path(""));
     let job = Job(host.visit(|| command.stdin(end()).stdout(end()).stderr(end()).spawn()).unwrap());
-    eventually("it answers", || host.visit(|| manetd("status").output().unwrap().status.success()));
     (job, OwnedFd::from(user).into())
+}
+
+/// Returns all that was shown.
+fn await_shown(terminal: &mut File, text: &str) -> String {
+    let mut shown = String::new();
+    while !shown.contains(text) {
+        let mut bytes = [0; 256];
+        let length = terminal.read(&mut bytes).unwrap();
+        shown += &String::from_utf8_lossy(&bytes[..length]);
+    }
+    shown
+}
+
+fn join_asks_for_a_passphrase_and_keeps_it() {
+    let [host, other] = wired_pair();
+    other.write("key", "four words or more");
+    let _daemon = other.start("--key-file key eth0");
+    let (job, mut terminal) = spawn_in_terminal(&host, &["--ctty"], "--join camp eth0");
+    await_shown(&mut terminal, "Passphrase for the mesh \"camp\": ");
+    terminal.write_all(b"four words or more\n").unwrap();
+    assert!(!await_shown(&mut terminal, "routing as").contains("four words"));
+    job.signal(Signal::SIGHUP);
+    await_shown(&mut terminal, "reloaded");
+    Flow::new(&host, &other, address(1)).settle();
 }
 
 fn closing_the_terminal_stops_it() {
@@ -61,12 +92,7 @@ fn closing_the_terminal_stops_it() {
     let (mut job, mut terminal) = in_terminal(&host, &["--ctty"], "eth0");
     terminal.write_all(b"typed, and left for the shell\n").unwrap();
     job.signal(Signal::SIGHUP);
-    let mut shown = String::new();
-    while !shown.contains("reloaded") {
-        let mut bytes = [0; 256];
-        let length = terminal.read(&mut bytes).unwrap();
-        shown += &String::from_utf8_lossy(&bytes[..length]);
-    }
+    await_shown(&mut terminal, "reloaded");
     drop(terminal);
     job.await_clean_exit();
     host.assert_sysctls(&before);

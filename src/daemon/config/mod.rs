@@ -15,7 +15,7 @@ pub(crate) use flags::Flags;
 use ipnet::{IpNet, Ipv4Net};
 use join::JoinOptions;
 
-use super::key_file;
+use super::key_file::{self, Secrets};
 use super::position::Source;
 use crate::linux::hostname;
 use crate::node::host::{MAIN_TABLE, Placement};
@@ -24,8 +24,9 @@ use crate::node::name::Name;
 use crate::node::networks::DEFAULT_METRIC;
 use crate::node::plan::Scope;
 use crate::node::services::announcements::MAX_PREFIXES;
+use crate::node::services::sessions::Keys;
 use crate::node::settings::Settings;
-use crate::protocols::Choice;
+use crate::protocols::{Choice, Forwarding};
 use crate::routing::{Addr, Profile};
 
 /// Unassigned in rtnetlink.h and in iproute2's list.
@@ -42,9 +43,15 @@ pub(crate) struct Options {
     /// Read settings from a TOML file; flags override it
     #[arg(long, short, value_name = "FILE")]
     pub config: Option<PathBuf>,
-    /// Authenticate every datagram with the secrets in this file
+    /// Close the mesh: encrypt and authenticate everything with the secrets in this file
     #[arg(long, value_name = "FILE")]
     pub key_file: Option<PathBuf>,
+    /// Only authenticate with the key: for links that are encrypted already, and for amateur radio
+    #[arg(long)]
+    pub plaintext: bool,
+    /// Let --join run without a key, so that anyone in range can read the mesh and use it
+    #[arg(long)]
+    pub open: bool,
     /// Where this node is: fixed:LAT,LON, file:PATH, nmea:PATH or gpsd[:HOST:PORT]
     #[arg(long, value_name = "SOURCE")]
     pub position: Option<Source>,
@@ -126,13 +133,57 @@ pub(crate) struct Config {
     pub options: Options,
     /// Those that concern the node.
     pub node: Rc<Settings>,
+    /// About the key.
+    pub warnings: Vec<String>,
+}
+
+impl Config {
+    /// Fails if a key is needed, and there is none.
+    pub fn check_key(&self) -> Result<()> {
+        let (options, has_key) = (&self.options, self.node.keys.is_some());
+        ensure!(
+            has_key || !options.needs_passphrase(),
+            "--join needs a key, or anyone in range could read the mesh and use it\n\
+             Add --key-file FILE (`manetd keygen FILE` makes one), run it at a terminal to type a passphrase, or add --open."
+        );
+        ensure!(has_key || !options.plaintext, "--plaintext does nothing without a key");
+        Ok(())
+    }
 }
 
 impl Options {
     /// Checks the settings against each other, and reads the key file.
     pub fn resolve(self) -> Result<Config> {
+        let secrets = self.read_key_file()?;
+        self.resolve_with(secrets)
+    }
+
+    /// It takes a while if the file holds a passphrase.
+    pub fn read_key_file(&self) -> Result<Option<Secrets>> {
+        self.key_file.as_deref().map(key_file::load).transpose()
+    }
+
+    pub fn needs_passphrase(&self) -> bool {
+        self.join.name.is_some() && self.key_file.is_none() && !self.open
+    }
+
+    pub fn resolve_with(self, secrets: Option<Secrets>) -> Result<Config> {
         let mut options = self;
         options.join.check()?;
+        ensure!(
+            !options.open || options.key_file.is_none(),
+            "--open is for a mesh without a key; leave out it or --key-file"
+        );
+        let encrypts = secrets.is_some() && !options.plaintext;
+        let (keys, warnings) =
+            secrets.map(|it| (Keys { secrets: it.all, encrypts }, it.warnings)).unzip();
+        let mut warnings = warnings.unwrap_or_default();
+        if encrypts
+            && options.choice.forwarding.replace(Forwarding::Tunnel) == Some(Forwarding::Kernel)
+        {
+            let why = "a key encrypts data in the tunnel, so --forwarding kernel counts only with --plaintext";
+            warnings.push(why.into());
+        }
         let default_route = IpNet::default();
         if options.gateway && !options.announce.contains(&default_route) {
             options.announce.insert(0, default_route);
@@ -166,14 +217,14 @@ impl Options {
             choice: options.choice.clone(),
             scope: options.scope(),
             groups: Groups::new(&options.multicast)?,
-            keys: options.key_file.as_deref().map(key_file::load).transpose()?,
+            keys,
             gateway: options.gateway,
             announce: options.announce.clone(),
             accept: options.accept.clone(),
             placement,
             has_own_metric: options.metric.is_some(),
         });
-        Ok(Config { options, node })
+        Ok(Config { options, node, warnings })
     }
 
     pub fn scope(&self) -> Scope {

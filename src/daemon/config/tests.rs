@@ -31,7 +31,7 @@ fn flags_override_the_file() {
     assert_eq!(
         (
             config.node.placement.metric,
-            config.node.keys.as_ref().unwrap().len(),
+            config.node.keys.as_ref().unwrap().secrets.len(),
             config.options.accept.len()
         ),
         (7, 1, 1)
@@ -144,7 +144,7 @@ fn the_example_has_every_setting_and_each_is_valid() {
 #[test]
 fn a_file_may_spell_its_values_more_freely_than_a_flag() {
     let file = "interfaces = '-odd'\nlog-level = 'DEBUG'\nproto = 'AODV'\ngateway = false\nhostname = ''\nmulticast = []";
-    let Config { options, node } = resolve(file, "").unwrap();
+    let Config { options, node, .. } = resolve(file, "").unwrap();
     assert_eq!((&options.interfaces[0][..], options.log_level), ("-odd", Some(LogLevel::Debug)));
     assert!(
         !options.gateway && options.name().as_str().is_empty() && node.groups.prefixes.is_empty()

@@ -44,6 +44,7 @@ pub(crate) struct NodeProperties {
     /// Whether its links and problems are known from the node itself.
     pub reported: bool,
     announces: Vec<String>,
+    key_fingerprints: Vec<String>,
     latitude: Option<f64>,
     longitude: Option<f64>,
     problems: Vec<String>,
@@ -173,6 +174,7 @@ impl Graph {
             properties.latitude = report.position.map(|position| position.latitude());
             properties.longitude = report.position.map(|position| position.longitude());
             properties.problems = report.problems.clone();
+            properties.key_fingerprints = report.keys.iter().map(ToString::to_string).collect();
         }
         let excess =
             is_cut_short.then(|| format!("only {MAX_LINKS} of the mesh's links are shown"));
@@ -180,6 +182,7 @@ impl Graph {
         nodes[&own].properties = NodeProperties {
             reported: true,
             announces: status.announce,
+            key_fingerprints: status.key_fingerprints,
             latitude: status.position.as_ref().and_then(|position| position.latitude),
             longitude: status.position.as_ref().and_then(|position| position.longitude),
             problems: status.problems.into_iter().chain(excess).collect(),
@@ -226,7 +229,7 @@ mod tests {
         let (rate_100_kbit_s, signal_dbm) = (Some(540 / u32::from(cost)), Some(-60 - cost as i8));
         let links = vec![Link { neighbour, is_up: true, cost, rate_100_kbit_s, signal_dbm }];
         let (name, route) = (Name::default(), Some((Addr::of_node(4), neighbour)));
-        Report { address, name, position: None, route, problems: Vec::new(), links }
+        Report { address, name, position: None, keys: vec![], route, problems: Vec::new(), links }
     }
 
     fn ends(reports: &[Report]) -> Vec<(usize, usize, Option<u32>)> {

@@ -25,8 +25,10 @@ pub(crate) struct Status {
     pub mesh: Vec<String>,
     pub announce: Vec<String>,
     pub accept: Vec<String>,
-    /// How many, never which.
     pub keys: usize,
+    /// The first key seals, and any opens.
+    pub key_fingerprints: Vec<String>,
+    pub encrypted: bool,
     pub position: Option<PositionRow>,
     pub neighbours: usize,
     pub routes: usize,

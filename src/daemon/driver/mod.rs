@@ -109,7 +109,7 @@ impl Driver {
                 Some(socket.map_err(|error| ports::explain(&address.to_string(), &error))?);
         }
         self.open_tun(links)?;
-        let tun = self.tun.as_ref().map(|tun| tun.index);
+        let tun = self.tun();
         self.multicast.follow(self.node.settings(), &self.node.plan().usable, links, tun);
         self.hide_tun();
         Ok(())
@@ -152,6 +152,10 @@ impl Driver {
         }
     }
 
+    pub fn tun(&self) -> Option<u32> {
+        self.tun.as_ref().map(|tun| tun.index)
+    }
+
     pub fn set_guard(&self, guard: Option<&Guard>) -> Result<()> {
         let outcome = self.redirect.as_ref().map_or(Ok(()), |redirect| redirect.set_guard(guard));
         outcome.context("cannot add the tc filter that confines what is forwarded from the air")
@@ -160,7 +164,7 @@ impl Driver {
     /// Learns what the kernel really holds, and mends whatever differs from what the node wants.
     /// It adds the TUN device to `surroundings`.
     pub fn resume(&mut self, rules: &[Rule], surroundings: Surroundings) -> Result<()> {
-        let tun = self.tun.as_ref().map(|tun| tun.index);
+        let tun = self.tun();
         let interfaces = Vec::from_iter(self.ports.all.iter().map(|it| it.link.index).chain(tun));
         self.rules.reread(rules, |rule| self.node.owns_rule(rule));
         let reread = self.fib.reread(self.node.settings().placement, &interfaces);

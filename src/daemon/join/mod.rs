@@ -77,11 +77,12 @@ impl Join {
     }
 
     /// Corrects the radios and the addresses, and returns the host's interfaces as they then are.
-    /// `is_routing` says that the daemon's port is in our own hands.
+    /// The radios get `mtu` if they allow it. `is_routing` says that the daemon's port is in our own hands.
     pub fn follow(
         &mut self,
         now: Time,
         options: &Options,
+        mtu: Option<usize>,
         is_routing: bool,
     ) -> Result<Vec<Interface>> {
         let netlink = self.netlink.clone();
@@ -99,6 +100,7 @@ impl Join {
         for Member { index, options, radio, undo, .. } in &mut self.members {
             if let (Some(radio), Some(link)) = (radio, links.iter().find(|it| it.index == *index)) {
                 radio.follow(&mut Turn { now, options, netlink: &netlink, link, undo });
+                undo.raise_mtu(&netlink, link, mtu.filter(|_| radio.is_taken()));
             }
         }
         self.note_problems();
@@ -220,6 +222,11 @@ impl Join {
     pub fn place(&self, interface: &str) -> String {
         let radio = self.radios().find(|(member, _)| member.name == interface);
         radio.and_then(|(member, radio)| radio.place(&member.options)).unwrap_or_default()
+    }
+
+    /// Whether a radio has been set up for the mesh. `None` for what is not ours to set up.
+    pub fn has_taken(&self, link: &Interface) -> Option<bool> {
+        self.radios().find(|(member, _)| member.index == link.index).map(|(_, it)| it.is_taken())
     }
 
     /// Whether the interface is a radio that nothing keeps from joining.

@@ -228,6 +228,10 @@ impl Membership {
         options.rate_to_ask(driver(link).as_deref(), is_dual_band && mhz < 5000)
     }
 
+    pub fn is_taken(&self) -> bool {
+        !matches!(self.state, State::Waiting(_))
+    }
+
     pub fn deadline(&self) -> Option<Time> {
         match self.state {
             State::Waiting(until) => Some(until),

@@ -21,6 +21,7 @@ use tracing::warn;
 
 use crate::daemon::control::client;
 use crate::daemon::forwarding::{Forwarding, read_host};
+use crate::linux::closure::Closed;
 use crate::linux::links::{self, dump_links};
 use crate::linux::netlink::Netlink;
 use crate::linux::nl80211::{Mode, Radio};
@@ -41,6 +42,8 @@ pub(super) struct Changes {
     pub radio: Option<(u32, bool, bool)>,
     /// `forwarding` and `nolearn` in a mesh that another program has joined.
     pub mesh_routing: Option<(bool, bool)>,
+    /// Before we raised it.
+    mtu: Option<usize>,
 }
 
 /// Undoes its changes when dropped.
@@ -104,6 +107,16 @@ impl Undo {
         self.changes.address()
     }
 
+    /// `None` puts it back. A radio that refuses keeps its own, and the mesh then keeps to that.
+    pub fn raise_mtu(&mut self, netlink: &Netlink, link: &Interface, wanted: Option<usize>) {
+        let own = self.changes.mtu.unwrap_or(link.mtu);
+        let mtu = own.max(wanted.unwrap_or(0));
+        if mtu != link.mtu {
+            self.note(|changes| changes.mtu = Some(own));
+            let _ = links::set_mtu(netlink, link.index, mtu);
+        }
+    }
+
     /// Makes `wanted` the one address of ours on the interface. True if that took a change.
     pub fn set_address(
         &mut self,
@@ -149,7 +162,11 @@ impl Changes {
         let removed = address.map_or(Ok(()), |net| links::remove_address(&netlink, &link, net));
         let radio =
             Radio::open(link.index).map_or(Ok(()), |it| self.undo_radio(&netlink, &link, &it));
-        removed.and(radio).with_context(|| format!("cannot put {} back as it was", link.name))
+        let mtu = self.mtu.map_or(Ok(()), |mtu| links::set_mtu(&netlink, link.index, mtu));
+        removed
+            .and(radio)
+            .and(mtu)
+            .with_context(|| format!("cannot put {} back as it was", link.name))
     }
 
     fn undo_radio(&self, netlink: &Netlink, link: &Interface, radio: &Radio) -> io::Result<()> {
@@ -221,6 +238,10 @@ pub(crate) fn restore(path: &Path) -> Result<()> {
         std::thread::sleep(millis(10));
     }
     let outcome = stop_forwarding(changes.index).and(changes.undo());
+    // A link that is still in the mesh stays closed.
+    if changes.radio.is_some() {
+        drop(Closed::new(Rc::new(Netlink::open()?), changes.index));
+    }
     file.set_len(0).and(fs::remove_file(path))?;
     outcome
 }

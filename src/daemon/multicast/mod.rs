@@ -219,7 +219,7 @@ impl Multicast {
 
     /// The TUN device has given us a multicast packet.
     pub fn sent_to_tun(&mut self, node: &mut Node, raw: &RawSender, group: IpAddr, packet: &[u8]) {
-        if self.diverted.contains_key(&group)
+        if (node.settings().encrypts() || self.diverted.contains_key(&group))
             && let Some(packet) = self.usable(Captured::Packet(packet))
         {
             self.sent_locally(node, raw, packet);

@@ -6,7 +6,7 @@ import { arrange } from "./layout.js";
 
 /** @typedef {import("./layout.js").Point} Point */
 /**
- * @typedef {{reported: boolean, announces: string[], latitude: number | null, longitude: number | null, problems: string[]}} Facts
+ * @typedef {{reported: boolean, announces: string[], key_fingerprints: string[], latitude: number | null, longitude: number | null, problems: string[]}} Facts
  * @typedef {{id: string, label?: string, properties: Facts}} MeshNode
  * @typedef {{hops: number | null, up: boolean | null, rate_mbit_s: number | null, signal_dbm: number | null}} Figures
  * @typedef {{source: string, target: string, cost: number, properties: Figures}} Link
@@ -236,11 +236,12 @@ function linkTable(id) {
 function showChosen() {
   const node = chosenNode();
   if (!node) return fill("chosen", element("p", "faint", "Choose a node to see the path to it, and its links."));
-  const { id, properties: { reported, announces, latitude, longitude, problems } } = node;
+  const { id, properties: { reported, announces, key_fingerprints, latitude, longitude, problems } } = node;
   const facts = [
     [id, isGateway(node) && "gateway", id === graph.router_id && "this node"].filter(Boolean).join(", "),
     latitude === null ? "" : `At ${latitude.toFixed(5)}, ${longitude?.toFixed(5)}`,
     announces.length ? `Announces ${announces.join(", ")}` : "",
+    key_fingerprints.length ? `Holds ${counted(key_fingerprints.length, "key")}: ${key_fingerprints.join(", ")}` : "",
     reported ? "" : "It has not reported. It may be out of reach.",
   ];
   fill(

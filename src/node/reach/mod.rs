@@ -12,6 +12,7 @@
 //! its owner's affair, except on a gateway, whose [`filter`] holds the whole table.
 
 pub(crate) mod barrier;
+pub(crate) mod closure;
 pub(crate) mod filter;
 mod sysctls;
 

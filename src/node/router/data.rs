@@ -117,7 +117,7 @@ impl Node {
         let offer = self.services.prefixes.lookup(header.destination);
         let mtu = self.inner_mtu(offer.map_or(u16::MAX, |offer| offer.metric.mtu));
         ip::clamp_mss(&mut bytes[wire::HEADER_LEN..], mtu);
-        self.services.seal(Some(owner), ENCAPSULATION_PORT, &mut bytes, 0);
+        self.services.seal(self.now, Some(owner), ENCAPSULATION_PORT, &mut bytes, 0);
         // An owner outside the mesh's prefix has no route, and is only chosen as a neighbour.
         let port = self.port_to(owner).filter(|_| !self.policy().is_routable(owner));
         let envelope = Envelope { to: Some(owner), ttl: ENCAPSULATION_TTL, tos: Some(header.dscp) };
@@ -132,14 +132,16 @@ impl Node {
             return self
                 .refuse("outside_mesh", "it sent an encapsulated packet from outside the mesh");
         }
-        let (sessions, ends) =
-            (&self.services.sessions, Endpoints { from, to: Some(self.address), port });
-        let genuine =
-            sessions.as_ref().map_or(Some(datagram), |it| Some(it.verify(ends, datagram)?.0));
-        match genuine.map(|datagram| wire::body(WireId::Encapsulated, datagram)) {
-            Some(Ok(packet)) => self.deliver(packet.into(), None, from),
-            Some(Err(why)) => self.tell(Event::rejected(from, why)),
-            None => self.tell(Event::unauthenticated(from)),
+        let ends = Endpoints { from, to: Some(self.address), port };
+        let opened = self.services.sessions.as_mut().map(|it| it.verify(ends, datagram));
+        let datagram = match &opened {
+            Some(Err(mismatch)) => return self.tell(Event::mismatch(from, *mismatch)),
+            Some(Ok(payload)) => payload,
+            None => datagram,
+        };
+        match wire::body(WireId::Encapsulated, datagram) {
+            Ok(packet) => self.deliver(packet.into(), None, from),
+            Err(why) => self.tell(Event::rejected(from, why)),
         }
     }
 
@@ -217,6 +219,13 @@ impl Node {
         if owners.is_empty() {
             self.dropped(DropReason::NoRoute);
         }
-        owners.into_iter().for_each(|owner| self.encapsulate(owner, packet));
+        for owner in owners {
+            if self.settings.kernel_forwards() {
+                self.encapsulate(owner, packet);
+            } else {
+                let packet = self.packet(header, owner, Bytes::copy_from_slice(packet));
+                self.stack.handle(self.now, routing::Event::Packet(packet));
+            }
+        }
     }
 }

@@ -5,12 +5,12 @@ mod flows;
 mod held;
 mod output;
 mod peers;
+mod pieces;
 mod probes;
 mod receive;
 mod relaying;
 mod routes;
 mod send;
-mod versions;
 mod view;
 
 use std::collections::VecDeque;
@@ -22,9 +22,10 @@ pub(crate) use data::ENCAPSULATION_PORT;
 use held::Held;
 pub(crate) use output::{Envelope, FlowFilter, Output, Radios, Reception, Seen, Surroundings};
 use peers::Peers;
+use pieces::Pieces;
 pub(crate) use routes::NEXT_HOP;
+pub(crate) use send::mtu_for_full_packets;
 use send::{Batch, Port};
-use versions::OtherVersions;
 pub(crate) use view::{NeighbourRow, RouteRow};
 
 use super::entropy::Entropy;
@@ -71,7 +72,7 @@ pub(crate) struct Node {
     /// The best medium first, so that it gets the first copy of a broadcast.
     ports: Vec<Port>,
     peers: Peers,
-    other_versions: OtherVersions,
+    pieces: Pieces,
     /// What nodes have said of their path to a prefix of ours.
     path_mtus: Map<Addr, u16>,
     /// Those that the present rules lead to.
@@ -113,7 +114,7 @@ impl Node {
             fix: None,
             ports: Vec::new(),
             peers: Peers::default(),
-            other_versions: OtherVersions::default(),
+            pieces: Pieces::default(),
             path_mtus: Map::default(),
             tables: Set::default(),
             handover_ends: None,
@@ -156,6 +157,10 @@ impl Node {
         for closed in old.into_iter().filter(|_| self.started) {
             self.stack.interface_closed(now, closed.link.index);
         }
+        let full = mtu_for_full_packets(&self.settings);
+        if let Some(sessions) = &mut self.services.sessions {
+            sessions.has_standard_mtu |= self.ports.iter().any(|it| Some(it.link.mtu) < full);
+        }
         self.stack.max_message = self.max_datagram();
     }
 
@@ -173,7 +178,7 @@ impl Node {
         let greets = can_route && std::mem::take(&mut self.greeting_due);
         if greets {
             // Ahead of the protocol's first message, which needs the sessions.
-            self.services.greet();
+            self.services.greet(now);
             self.carry_out_services();
         }
         if !self.started && can_route {
@@ -274,6 +279,12 @@ impl Node {
             return;
         }
         self.now = now;
+        // A neighbour may have lowered the MTU.
+        if self.stack.max_message != self.max_datagram() {
+            self.stack.max_message = self.max_datagram();
+            self.services.set_mtu(now, self.mtu() as u16);
+            self.rebuild_routes();
+        }
         self.stack.tick(now);
         let problems = self.relay_problem().into_iter().chain(host_problems.iter().cloned());
         self.services.tick(now, &self.stack, &Vec::from_iter(problems));
@@ -339,10 +350,12 @@ impl Node {
 
     fn carry_out_multicast(&mut self, action: Action) {
         match action {
-            Action::Send { mut datagram, packets } => {
+            Action::Send { datagram, packets } => {
                 let kind = if packets > 0 { kind::MULTICAST } else { kind::MULTICAST_CONTROL };
-                self.seal(kind, None, wire::PORT, &mut datagram, 0);
-                self.put(Output::Multicast(datagram));
+                for mut datagram in self.in_pieces(None, datagram) {
+                    self.seal(kind, None, wire::PORT, &mut datagram, 0);
+                    self.put(Output::Multicast(datagram));
+                }
             }
             Action::Deliver { origin, packet } => {
                 let from_neighbour = self.peers.get(origin).is_some();

@@ -41,7 +41,7 @@ impl Node {
         let neighbour = probe.neighbour;
         let Some(port) = self.port_for(neighbour, probe.interface) else { return };
         let (interface, has_arp) = (port.link.index, port.link.mac.is_some());
-        for (frame, length) in probe.frames(port.link.mtu) {
+        for (frame, length) in probe.frames(self.mtu_of(port)) {
             let (arp, datagram) = match frame {
                 ProbeFrame::Filler => (Kind::Filler, FILLER),
                 ProbeFrame::Request => (Kind::Probe, REQUEST),
@@ -58,7 +58,7 @@ impl Node {
     /// `length` is that of the IP packet, if it is to be padded.
     fn send_probe(&mut self, interface: u32, neighbour: Addr, kind: u8, length: usize) {
         let mut datagram = wire::encode(WireId::Probe, &kind);
-        let room = length.saturating_sub(IP_AND_UDP + self.services.trailer_len());
+        let room = length.saturating_sub(IP_AND_UDP + self.services.seal_len());
         datagram.resize(datagram.len().max(room), 0);
         self.send_on(Some(interface), kind::PROBE, Some(neighbour), datagram);
     }

@@ -1,4 +1,4 @@
-//! Datagrams from neighbours, which are authenticated before they are parsed.
+//! Datagrams from neighbours, which are opened before they are parsed.
 
 use super::{Node, Radios, Reception};
 use crate::node::events::Event;
@@ -22,16 +22,9 @@ impl Node {
         if !from.is_host() || self.plan.is_own(from) {
             return self.tell(Event::rejected(from, Rejection::Malformed));
         }
-        // Before the key, since another version may authenticate in another way.
-        if let (wire::PORT, Err(why @ Rejection::OtherVersion(version))) =
-            (port, wire::parse(datagram))
-        {
-            self.other_versions.heard(now, from, version);
-            return self.tell(Event::rejected(from, why));
-        }
         let arrival = Arrival { interface, broadcast, fresh: true };
         let ends = Endpoints { from, to: (!broadcast).then_some(self.address), port };
-        let bytes = match self.services.open(now, ends, datagram) {
+        let mut bytes = match self.services.open(now, ends, datagram) {
             Opened::Genuine(bytes) => bytes,
             // Two interfaces that hear one sender both get its broadcasts.
             Opened::Replayed if self.ports.len() > 1 && broadcast => {
@@ -40,6 +33,11 @@ impl Node {
             Opened::Replayed => return self.refuse("replayed", "a datagram was repeated"),
             Opened::Nothing => return,
         };
+        if let (wire::PORT, Ok(piece)) = (port, wire::body(Piece, &bytes)) {
+            let Some(whole) = self.pieces.join(from, piece) else { return };
+            bytes = whole.into();
+        }
+        let bytes = &bytes[..];
         let parsed = (port == wire::PORT).then(|| wire::parse(bytes));
         let is_tunnel = matches!(parsed, Some(Ok((TunnelData | TunnelAck, _))));
         let mac = if is_tunnel { None } else { radios.source_of(interface, from) };
@@ -56,7 +54,6 @@ impl Node {
             _ if is_tunnel => return self.receive_frame(reception, bytes),
             Some(Ok((Multicast, _))) if self.settings.groups.prefixes.is_empty() => return,
             Some(Ok((Multicast, _))) => return self.stack.multicast_frame(now, from, bytes),
-            Some(Ok(_)) => self.other_versions.forget(from),
             _ => {}
         }
         self.tell(Event::Count("message_received"));
@@ -99,7 +96,7 @@ impl Node {
     /// Tells the stack what the driver knows about the link to `neighbour`.
     pub(super) fn observe(&mut self, neighbour: Addr, interface: u32, radios: &mut dyn Radios) {
         let Some(port) = self.port_for(neighbour, interface) else { return };
-        let (index, medium, mtu) = (port.link.index, port.medium, port.link.mtu);
+        let (index, medium, mtu) = (port.link.index, port.medium, self.mtu_of(port));
         let peer = self.peers.get(neighbour).filter(|_| self.stack.uses_station_data());
         let station = peer.and_then(|peer| radios.station(index, peer.mac_on(index)?));
         self.stack.observe(self.now, neighbour, interface, Observation { medium, mtu, station });

@@ -5,16 +5,20 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::{Envelope, Node, Output, Reception};
+use super::{Envelope, Node, Output, Reception, pieces};
 use crate::node::arp::Mac;
 use crate::node::events::{Event, kind};
 use crate::node::host::Interface;
 use crate::node::ip;
+use crate::node::services::sessions::SEAL_LEN;
+use crate::node::settings::Settings;
 use crate::routing::link::{ANY_INTERFACE, Medium};
-use crate::routing::stack::TunnelFrame;
+use crate::routing::stack::{TUNNEL_HEADER_LEN, TunnelFrame};
 use crate::routing::{Addr, Message, Time, secs, wire};
 
 pub(super) const IP_AND_UDP: usize = 28;
+/// Ethernet's, which every radio can carry.
+const STANDARD_MTU: usize = 1500;
 /// The kernel's limits for one segmented send.
 const MAX_SEGMENTS: usize = 64;
 const MAX_BATCH_BYTES: usize = 65_000;
@@ -43,6 +47,12 @@ pub(super) struct Batch {
     bytes: Vec<u8>,
 }
 
+/// What an interface needs for a packet of the standard size to cross it encrypted, in one frame.
+pub(crate) fn mtu_for_full_packets(settings: &Settings) -> Option<usize> {
+    let headers = TUNNEL_HEADER_LEN + settings.protocol.descriptor.max_header;
+    settings.encrypts().then_some(IP_AND_UDP + SEAL_LEN + headers + STANDARD_MTU)
+}
+
 impl Batch {
     /// Only the last datagram of a batch may be shorter than the others.
     fn has_room_for(&self, length: usize) -> bool {
@@ -69,12 +79,33 @@ impl Node {
     }
 
     pub(super) fn mtu(&self) -> usize {
-        self.ports.iter().map(|port| port.link.mtu).min().unwrap_or(1500).min(MAX_BATCH_BYTES)
+        self.ports.iter().map(|port| self.mtu_of(port)).min().unwrap_or(STANDARD_MTU)
+    }
+
+    /// A node with the standard MTU could not receive a larger frame, nor pass a larger packet on whole.
+    pub(super) fn mtu_of(&self, port: &Port) -> usize {
+        let is_standard = self.services.sessions.as_ref().is_some_and(|it| it.has_standard_mtu);
+        port.link.mtu.min(if is_standard { STANDARD_MTU } else { MAX_BATCH_BYTES })
     }
 
     /// The most that fits in one datagram on every interface.
     pub(super) fn max_datagram(&self) -> usize {
-        self.mtu() - IP_AND_UDP - self.services.trailer_len()
+        self.room_to(None)
+    }
+
+    fn room_to(&self, neighbour: Option<Addr>) -> usize {
+        let port = neighbour.and_then(|it| self.port(self.peers.interface_of(it)?));
+        port.map_or_else(|| self.mtu(), |it| self.mtu_of(it))
+            - IP_AND_UDP
+            - self.services.seal_len()
+    }
+
+    /// One piece, if the datagram fits as it is.
+    pub(super) fn in_pieces(&mut self, to: Option<Addr>, datagram: Vec<u8>) -> Vec<Vec<u8>> {
+        match self.room_to(to) {
+            room if datagram.len() <= room => vec![datagram],
+            room => pieces::split(self.stack.new_packet_id(), &datagram, room),
+        }
     }
 
     /// Some implementations of AODV, such as ns-3's, use only their subnet's broadcast address.
@@ -131,24 +162,42 @@ impl Node {
         bytes: &mut Vec<u8>,
         start: usize,
     ) {
-        self.services.seal(to, port, bytes, start);
+        self.services.seal(self.now, to, port, bytes, start);
         self.tell(Event::Sent(kind, IP_AND_UDP + bytes.len() - start));
     }
 
     /// Data waits for the end of the round, so that a burst costs one system call.
     pub(super) fn send_frame(&mut self, to: Option<Addr>, frame: &TunnelFrame) {
-        let length = frame.encoded_len() + self.services.trailer_len();
         let (kind, tos) = match frame {
             TunnelFrame::Data { packet, .. } => {
                 (kind::DATA, ip::header(&packet.payload).map_or(0, |header| header.dscp))
             }
             TunnelFrame::Ping { .. } => (kind::PING, 0),
             TunnelFrame::Ack(_) => {
-                let mut bytes = Vec::with_capacity(length);
+                let mut bytes = Vec::with_capacity(frame.encoded_len() + SEAL_LEN);
                 frame.encode(&mut bytes);
                 return self.send(kind::ACK, to, bytes);
             }
         };
+        if frame.encoded_len() <= self.room_to(to) {
+            return self.add_to_batch(kind, to, tos, frame.encoded_len(), |it| frame.encode(it));
+        }
+        let mut whole = Vec::new();
+        frame.encode(&mut whole);
+        for piece in self.in_pieces(to, whole) {
+            self.add_to_batch(kind, to, tos, piece.len(), |it| it.extend(piece));
+        }
+    }
+
+    fn add_to_batch(
+        &mut self,
+        kind: &'static str,
+        to: Option<Addr>,
+        tos: u8,
+        length: usize,
+        write: impl FnOnce(&mut Vec<u8>),
+    ) {
+        let length = length + self.services.seal_len();
         let open = self.batches.iter().position(|batch| batch.to == to);
         let mut batch = match open.map(|index| self.batches.swap_remove(index)) {
             Some(batch) if batch.tos == tos && batch.has_room_for(length) => batch,
@@ -160,7 +209,7 @@ impl Node {
             }
         };
         let start = batch.bytes.len();
-        frame.encode(&mut batch.bytes);
+        write(&mut batch.bytes);
         self.seal(kind, to, wire::PORT, &mut batch.bytes, start);
         self.batches.push(batch);
     }

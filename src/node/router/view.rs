@@ -78,7 +78,8 @@ impl Node {
         let rules = self.rule_failure.iter().map(|cause| {
             format!("packets for announced prefixes cross this node encapsulated, since {cause}")
         });
-        rules.chain(self.other_versions.warnings(now))
+        let ignored = self.services.mismatches.recent(now);
+        rules.chain(ignored.map(|(neighbour, why)| format!("ignoring {neighbour}: {why}")))
     }
 
     pub fn relaying(&self) -> Option<Relaying> {

@@ -13,6 +13,7 @@ pub(crate) mod sessions;
 pub(crate) mod topology;
 pub(crate) mod transit;
 
+use std::borrow::Cow;
 use std::collections::VecDeque;
 use std::time::Duration;
 
@@ -21,12 +22,13 @@ use announcements::{Announcements, OwnPrefixes, PathMetric};
 use ipnet::Ipv4Net;
 use names::Names;
 use prefixes::Prefixes;
-use sessions::{Endpoints, Keys, Sessions, TRAILER_LEN, Verdict};
+use sessions::{Endpoints, Keys, SEAL_LEN, Sessions, Verdict};
 use topology::{Report, Sender, Topology};
 use transit::Transit;
 
 use super::entropy::Entropy;
 use super::events::{Event, kind};
+use super::mismatch::{Mismatch, Mismatches};
 use super::name::Name;
 use super::policy::Policy;
 use crate::routing::link::LinkInfo;
@@ -57,6 +59,7 @@ pub(crate) struct Services {
     last_heard: Option<Time>,
     is_duplicate: bool,
     pub sessions: Option<Sessions>,
+    pub mismatches: Mismatches,
     pub announcements: Announcements,
     pub addresses: Addresses,
     pub names: Names,
@@ -78,11 +81,18 @@ pub(crate) enum Output {
 
 /// What is left of a datagram once its key has been checked.
 pub(crate) enum Opened<'a> {
-    Genuine(&'a [u8]),
+    Genuine(Cow<'a, [u8]>),
     /// It has been seen before, perhaps on another interface.
     Replayed,
     /// It was refused, or was part of a handshake.
     Nothing,
+}
+
+#[cfg(feature = "sim")]
+impl<'a> Opened<'a> {
+    pub fn genuine(self) -> Option<Cow<'a, [u8]>> {
+        if let Self::Genuine(payload) = self { Some(payload) } else { None }
+    }
 }
 
 impl Services {
@@ -100,6 +110,7 @@ impl Services {
             last_heard: None,
             is_duplicate: false,
             sessions: None,
+            mismatches: Mismatches::default(),
             announcements: Announcements::new(address, entropy.rng()),
             addresses: Addresses::new(address, entropy.rng()),
             names: Names::new(address, entropy.rng()),
@@ -125,6 +136,12 @@ impl Services {
         self.choose_owners(now);
     }
 
+    #[cfg(feature = "daemon")]
+    pub fn set_mtu(&mut self, now: Time, mtu: u16) {
+        self.mtu = mtu;
+        self.announce(now);
+    }
+
     pub fn set_uplink(&mut self, now: Time, works: bool) {
         if std::mem::replace(&mut self.no_uplink, !works) == works {
             self.announce(now);
@@ -141,42 +158,59 @@ impl Services {
         self.announcements.announce(now, own);
     }
 
-    /// True if authentication has just begun. Changing keys keeps the sessions, and so the routes.
+    /// True if the neighbours should be greeted, since they may now be able to read this node.
     pub fn set_keys(&mut self, keys: Option<&Keys>) -> bool {
-        let begun = self.sessions.is_none() && keys.is_some();
-        match (&mut self.sessions, keys) {
-            (Some(sessions), Some(keys)) => sessions.keys = keys.clone(),
+        let had = self.sessions.as_ref().map(Sessions::keys);
+        let is_new = keys.is_some() && had != keys;
+        match (&mut self.sessions, keys.cloned()) {
+            (Some(sessions), Some(keys)) => sessions.set_keys(keys),
             (sessions, keys) => {
-                *sessions = keys.map(|keys| Sessions::new(keys.clone(), self.entropy.clone()))
+                *sessions = keys.map(|keys| Sessions::new(self.address, keys, self.entropy.clone()))
             }
         }
-        begun
+        is_new
     }
 
     /// There may be new neighbours, as when an interface has come up.
-    pub fn greet(&mut self) {
-        if self.sessions.is_some() {
-            self.send(kind::CHALLENGE, None, Sessions::greeting());
+    pub fn greet(&mut self, now: Time) {
+        if let Some(greeting) = self.sessions.as_mut().map(|sessions| sessions.greeting(now)) {
+            self.send(kind::CHALLENGE, None, greeting);
         }
     }
 
     /// What sealing adds to a datagram.
-    pub fn trailer_len(&self) -> usize {
-        if self.sessions.is_some() { TRAILER_LEN } else { 0 }
+    pub fn seal_len(&self) -> usize {
+        if self.sessions.is_some() { SEAL_LEN } else { 0 }
     }
 
-    /// Authenticates the datagram that begins at `start`, if there is a key.
-    pub fn seal(&mut self, to: Option<Addr>, port: u16, bytes: &mut Vec<u8>, start: usize) {
+    /// Seals the datagram that begins at `start`, if there is a key.
+    pub fn seal(
+        &mut self,
+        now: Time,
+        to: Option<Addr>,
+        port: u16,
+        bytes: &mut Vec<u8>,
+        start: usize,
+    ) {
         if let Some(sessions) = &mut self.sessions {
-            sessions.seal(Endpoints { from: self.address, to, port }, bytes, start);
+            sessions.seal(now, to, port, bytes, start);
         }
     }
 
     /// Every datagram from a neighbour comes here first, the protocol's too.
     pub fn open<'a>(&mut self, now: Time, ends: Endpoints, datagram: &'a [u8]) -> Opened<'a> {
-        let opened = self.sessions.as_mut().map(|sessions| sessions.open(now, ends, datagram));
-        match opened.unwrap_or(Verdict::Genuine(datagram)) {
+        let verdict = match (wire::parse(datagram), &mut self.sessions) {
+            (Err(Rejection::OtherVersion(it)), _) => Verdict::Mismatch(Mismatch::Version(it)),
+            (_, Some(sessions)) => sessions.open(now, ends, datagram),
+            (Ok((WireId::Sealed, _)), None) => Verdict::Mismatch(Mismatch::HasKey),
+            (_, None) => Verdict::Genuine(datagram.into()),
+        };
+        match verdict {
             Verdict::Genuine(payload) => {
+                // AODV's and OLSR's messages are the same in every version.
+                if ends.port == wire::PORT || self.sessions.is_some() {
+                    self.mismatches.forget(ends.from);
+                }
                 if self.last_heard.replace(now).is_none_or(|last| now - last > ISOLATED_AFTER) {
                     self.addresses.first_neighbour_heard(now);
                     self.announcements.announce_soon(now);
@@ -184,10 +218,12 @@ impl Services {
                 return Opened::Genuine(payload);
             }
             Verdict::Replayed => return Opened::Replayed,
-            Verdict::Forged => self.tell(Event::unauthenticated(ends.from)),
+            Verdict::Mismatch(mismatch) => {
+                self.mismatches.heard(now, ends.from, mismatch);
+                self.tell(Event::mismatch(ends.from, mismatch));
+            }
             Verdict::Early => self.tell(Event::Count("before_handshake")),
-            Verdict::Handshake(Some(reply)) => self.send(kind::CHALLENGE, Some(ends.from), reply),
-            Verdict::Handshake(None) => {}
+            Verdict::Handshake => self.mismatches.forget(ends.from),
         }
         Opened::Nothing
     }
@@ -220,11 +256,6 @@ impl Services {
             }
             WireId::Transit if ends.to.is_some() => self.read_requests(now, stack, from, body),
             WireId::Transit => Err(Rejection::Malformed),
-            // With a key, `open` has dealt with it.
-            WireId::Sessions => {
-                self.tell(Event::refused("keyed", from, "it uses a key, and this node has none"));
-                Ok(())
-            }
             _ => return false,
         };
         outcome.unwrap_or_else(|why| self.tell(Event::rejected(from, why)));
@@ -272,8 +303,8 @@ impl Services {
         for datagram in self.names.tick(now, stack.max_message) {
             self.send(kind::NAME, None, datagram);
         }
-        for (to, challenge) in self.sessions.as_mut().map_or(Vec::new(), |it| it.renewals(now)) {
-            self.send(kind::CHALLENGE, Some(to), challenge);
+        if let Some(it) = self.sessions.as_mut().and_then(|it| it.tick(now, stack.max_message)) {
+            self.send(kind::CHALLENGE, None, it);
         }
         self.note_duplicate(now);
         let duplicate = self.problem(now);
@@ -285,6 +316,7 @@ impl Services {
                 address: self.address,
                 name: self.names.own.clone(),
                 position: self.position,
+                keys: self.sessions.as_ref().map_or(Vec::new(), |it| it.keys().fingerprints()),
                 route: target.and_then(|target| Some((target, stack.next_hop(target)?))),
                 problems: duplicate.iter().chain(problems).cloned().collect(),
                 links: stack.neighbours(now).iter().filter_map(present).collect(),
@@ -307,9 +339,9 @@ impl Services {
     pub fn own_address_heard(&mut self, now: Time, goes_first: bool, datagram: Option<&[u8]>) {
         self.addresses.duplicate_heard(now, goes_first, self.sessions.is_none());
         let ends = Endpoints { from: self.address, to: None, port: wire::PORT };
-        if let Some((payload, ..)) =
-            self.sessions.as_ref().and_then(|sessions| sessions.verify(ends, datagram?))
-            && let Ok(body) = wire::body(WireId::Addresses, payload)
+        if let Some((sessions, datagram)) = self.sessions.as_mut().zip(datagram)
+            && let Ok(payload) = sessions.verify(ends, datagram)
+            && let Ok(body) = wire::body(WireId::Addresses, &payload)
         {
             self.addresses.receive_from_duplicate(now, body, &mut self.names);
         }

@@ -1,6 +1,7 @@
 //! Two nodes with one address.
 
 use super::*;
+use crate::node::services::sessions::Keys;
 
 fn disputes(mesh: &mut Mesh) -> Vec<bool> {
     let (now, nodes) = (mesh.now(), mesh.hosts.iter().filter_map(|host| host.node.as_ref()));
@@ -65,7 +66,8 @@ fn of_two_nodes_with_one_address_one_moves_if_it_may() {
 fn of_two_settled_neighbours_with_one_address_and_a_key_one_moves() {
     for seed in 0..5 {
         let mut mesh = Mesh::new(4, seed, |index, host| {
-            (host.address, host.can_move, host.keys) = (addr(index % 3), true, Some("k"))
+            (host.address, host.can_move, host.keys) =
+                (addr(index % 3), true, Some(Keys::numbered(&[1])))
         });
         mesh.links(&[(0, 1), (2, 3)]);
         mesh.run(secs(60));

@@ -15,7 +15,7 @@ use crate::node::reach::barrier::Barrier;
 use crate::node::router::{NEXT_HOP, Node, Surroundings};
 use crate::node::services::sessions::Keys;
 use crate::node::settings::Settings;
-use crate::protocols::Choice;
+use crate::protocols::{Choice, Forwarding};
 use crate::routing::link::Medium;
 use crate::routing::{Addr, Fix, Map, Position, Profile, Set, Time};
 
@@ -29,7 +29,7 @@ pub(super) struct Host {
     pub aliases: Vec<Addr>,
     pub name: String,
     pub choice: Choice,
-    pub keys: Option<&'static str>,
+    pub keys: Option<Keys>,
     pub announce: Vec<IpNet>,
     pub has_cable: bool,
     pub has_uplink: bool,
@@ -106,11 +106,14 @@ impl Host {
         let scope =
             Scope { interfaces: links.iter().map(|it| it.name.clone()).collect(), prefix: vec![] };
         let plan = Plan::new(&scope, &links, None);
+        let tunnel = self.keys.as_ref().filter(|it| it.encrypts).map(|_| Forwarding::Tunnel);
+        let choice =
+            Choice { forwarding: tunnel.or(self.choice.forwarding), ..self.choice.clone() };
         let settings = Rc::new(Settings {
-            protocol: self.choice.select(Profile::Field).unwrap(),
-            choice: self.choice.clone(),
+            protocol: choice.select(Profile::Field).unwrap(),
+            choice,
             scope,
-            keys: self.keys.map(|text| Keys::parse(text.as_bytes()).unwrap()),
+            keys: self.keys.clone(),
             gateway: false,
             announce: self.announce.clone(),
             accept: vec![IpNet::default(), "::/0".parse().unwrap()],

@@ -2,11 +2,15 @@
 
 use super::*;
 use crate::node::events::kind;
-
-const OLD: &str = "the secret of last year";
+use crate::node::services::sessions::Keys;
+use crate::routing::wire::{self, WireId};
 
 fn keyed(count: usize) -> Mesh {
-    Mesh::in_line(count, |_, host| host.keys = Some(OLD))
+    Mesh::in_line(count, |_, host| host.keys = Some(Keys::numbered(&[1])))
+}
+
+fn plaintext() -> Option<Keys> {
+    Some(Keys { encrypts: false, ..Keys::numbered(&[1]) })
 }
 
 #[test]
@@ -30,15 +34,17 @@ fn a_recording_is_worthless_after_a_minute() {
     mesh.run(secs(60));
     let [received, challenges] = counts(&mesh);
     recording.for_each(|datagram| mesh.inject(0, datagram));
+    mesh.run(millis(100));
     assert!(counts(&mesh)[0] == received && counts(&mesh)[1] > challenges);
 }
 
 #[test]
-fn sessions_are_renewed_without_a_loss_even_in_a_silent_mesh() {
+fn sessions_last_without_a_further_handshake_even_in_a_silent_mesh() {
     for protocol in ["mdsdv", "aodv", "dsr"] {
         let mut mesh = keyed(4);
         (0..4).for_each(|at| mesh.restart(at, |host| host.choice.proto = Some(protocol.into())));
         mesh.run(secs(10));
+        let challenges = mesh.count(kind::CHALLENGE);
         for _ in 0..20 {
             mesh.run(secs(47));
             let took = mesh.settle(0, 3);
@@ -46,16 +52,98 @@ fn sessions_are_renewed_without_a_loss_even_in_a_silent_mesh() {
         }
         mesh.run(secs(1));
         assert!(mesh.arrivals.iter().all(|arrivals| arrivals.len() == 1), "{protocol}");
+        assert_eq!(mesh.count(kind::CHALLENGE), challenges, "{protocol}");
     }
 }
 
 #[test]
-fn a_node_with_another_key_or_none_is_kept_out_and_told_apart() {
-    for (keys, complaint) in [(Some("another"), "unauthenticated"), (None, "keyed")] {
+fn nothing_can_be_read_on_the_air_under_any_protocol() {
+    for protocol in crate::protocols::ALL.iter().filter(|it| !it.is_oracle()) {
+        let mut mesh = Mesh::in_line(3, |_, host| {
+            (host.choice.proto, host.keys) =
+                (Some(protocol.name.into()), Some(Keys::numbered(&[1])));
+            host.name = "xxxxxxxx".into();
+        });
+        mesh.settle(0, 2);
+        mesh.drive(0, |node, now| _ = node.look(now, None));
+        assert!(mesh.carries(0, 2, 500), "{}", protocol.name);
+        for datagram in &mesh.datagrams {
+            assert!(wire::body(WireId::Sealed, &datagram.bytes).is_ok());
+            assert!(!datagram.bytes.windows(8).any(|it| it == b"xxxxxxxx"));
+        }
+    }
+}
+
+#[test]
+fn the_key_is_changed_without_a_loss() {
+    for protocol in ["mdsdv", "aodv", "dsr"] {
+        let mut mesh = keyed(3);
+        (0..3).for_each(|at| mesh.restart(at, |host| host.choice.proto = Some(protocol.into())));
+        mesh.settle(0, 2);
+        for secrets in [&[1, 2][..], &[2, 1], &[2]] {
+            for host in 0..3 {
+                mesh.change(host, |host| host.keys = Some(Keys::numbered(secrets)));
+                assert!(mesh.carries(0, 2, 100) && mesh.carries(2, 0, 100), "{protocol}");
+            }
+            mesh.until(|mesh| {
+                let now = mesh.now();
+                let reports = mesh.node(0).look(now, None);
+                mesh.drive(0, |_, _| {});
+                let wanted = Keys::numbered(secrets).fingerprints();
+                reports.iter().filter(|report| report.keys == wanted).count() == 2
+            });
+        }
+        assert_eq!(mesh.count("unauthenticated"), 0);
+    }
+}
+
+#[test]
+fn a_node_with_another_key_or_none_is_kept_out_and_both_sides_name_the_cause() {
+    for (keys, causes) in [
+        (Some(Keys::numbered(&[2])), ["another key"; 2]),
+        (None, ["it has no key", "it uses a key"]),
+        (plaintext(), ["it runs with --plaintext", "it encrypts"]),
+    ] {
         let mut mesh = keyed(2);
         mesh.restart(1, |host| host.keys = keys);
         mesh.run(secs(30));
-        assert!(mesh.routes(0).is_empty() && mesh.routes(1).is_empty());
-        assert!(mesh.hosts[0].count("unauthenticated") > 0 && mesh.hosts[1].count(complaint) > 0);
+        let says = |mesh: &mut Mesh, host: usize| {
+            let now = mesh.now();
+            mesh.node(host).warnings(now).any(|it| it.contains(causes[host]))
+        };
+        assert!(says(&mut mesh, 0) && says(&mut mesh, 1), "{causes:?}");
+        assert!(mesh.routes(1).is_empty());
+        mesh.change(1, |host| host.keys = Some(Keys::numbered(&[1])));
+        assert!(mesh.settle(0, 1) < secs(3));
+        assert!(!says(&mut mesh, 0) && !says(&mut mesh, 1));
+    }
+}
+
+#[test]
+fn with_plaintext_the_kernel_forwards() {
+    let mut mesh = Mesh::in_line(3, |_, host| host.keys = plaintext());
+    mesh.settle(0, 2);
+    assert_eq!(mesh.count(kind::DATA), 0);
+}
+
+/// The harness fails on any datagram that IP would have to fragment.
+#[test]
+fn a_full_packet_takes_one_frame_unless_some_radio_cannot_carry_it() {
+    for (mtus, fits, frames) in [
+        ([1602; 4], 1500, 3),
+        ([1602, 1602, 1602, 1500], 1398, 3),
+        ([1500, 900, 1500, 1500], 1398, 4),
+    ] {
+        let mut mesh = Mesh::in_line(4, |at, host| {
+            (host.keys, host.mtu) = (Some(Keys::numbered(&[1])), mtus[at])
+        });
+        mesh.settle(0, 3);
+        mesh.run(secs(30));
+        let to_node = mesh.hosts[0].routes.values().filter_map(|target| target.mtu).min();
+        assert_eq!(to_node, Some(fits));
+        let before = mesh.count(kind::DATA);
+        assert!(mesh.carries(0, 3, fits as usize));
+        assert_eq!(mesh.count(kind::DATA) - before, frames);
+        assert!(mesh.carries(0, 3, 1500));
     }
 }

@@ -189,6 +189,18 @@ impl Mesh {
         number
     }
 
+    /// Sends a packet of this size from one host to another, and says whether it arrives.
+    pub fn carries(&mut self, from: usize, to: usize, size: usize) -> bool {
+        let (number, [source, target]) =
+            (self.arrivals.len(), [from, to].map(|it| ip_of(self.hosts[it].address)));
+        self.arrivals.push(Vec::new());
+        let mut payload = number.to_be_bytes().to_vec();
+        payload.resize(size - 28, b'x');
+        self.route(from, None, udp(source, target, DISCARD_PORT, &payload).into());
+        self.run(millis(200));
+        !self.arrivals[number].is_empty()
+    }
+
     pub fn send(&mut self, host: usize, to: IpAddr) -> usize {
         self.send_as(host, ip_of(self.hosts[host].address), to)
     }
@@ -344,7 +356,7 @@ impl Mesh {
             self.drive(host, |node, now| node.decapsulate(now, &reception, payload));
         } else {
             let now = self.now();
-            self.arrivals[usize::from_be_bytes(payload.try_into().unwrap())].push((now, host));
+            self.arrivals[usize::from_be_bytes(*payload.first_chunk().unwrap())].push((now, host));
         }
     }
 

@@ -3,6 +3,7 @@
 use super::host::{AIR, CABLE, Hop};
 use super::mesh::{Datagram, ip_of};
 use super::*;
+use crate::node::services::sessions::Keys;
 use crate::routing::Position;
 
 fn hop(mesh: &Mesh, from: usize, to: usize) -> Option<Hop> {
@@ -41,15 +42,16 @@ fn a_flow_goes_round_a_cut_within_a_second() {
 
 #[test]
 fn a_relay_that_crashes_is_back_within_three_seconds() {
-    for (protocol, keys) in every_protocol().flat_map(|it| [(it.clone(), None), (it, Some("k"))]) {
+    for (protocol, is_keyed) in every_protocol().flat_map(|it| [(it.clone(), false), (it, true)]) {
+        let keys = || is_keyed.then(|| Keys::numbered(&[1]));
         let mut mesh =
-            Mesh::in_line(5, |_, host| (host.choice, host.keys) = (protocol.clone(), keys));
+            Mesh::in_line(5, |_, host| (host.choice, host.keys) = (protocol.clone(), keys()));
         mesh.run(secs(10));
         mesh.settle(0, 4);
         mesh.settle(0, 2);
         mesh.restart(2, |_| {});
         let took = mesh.settle(0, 2) + mesh.settle(0, 4);
-        assert!(took <= secs(3), "{protocol:?}, {keys:?}: {took:?}");
+        assert!(took <= secs(3), "{protocol:?}, {is_keyed}: {took:?}");
     }
 }
 
@@ -68,16 +70,22 @@ fn a_node_is_routed_to_within_a_second_of_its_start_and_no_longer_after_its_stop
 
 #[test]
 fn a_flow_leaves_a_dead_cable_for_the_radio_within_300_ms() {
-    let mut mesh = Mesh::in_line(2, |_, host| (host.has_cable, host.keys) = (true, Some("k")));
-    let ends = (mesh.cable(0), mesh.cable(1));
-    mesh.link(ends.0, ends.1);
-    mesh.run(secs(10));
-    mesh.settle(0, 1);
-    assert_eq!(hop(&mesh, 0, 1), Some(Hop::Neighbour(CABLE, addr(1))));
-    mesh.cut(ends.0, ends.1);
-    let took = mesh.settle(0, 1);
-    assert!(took <= millis(300), "{took:?}");
-    assert_eq!(hop(&mesh, 0, 1), Some(Hop::Neighbour(AIR, addr(1))));
+    for encrypts in [false, true] {
+        let keys = || Some(Keys { encrypts, ..Keys::numbered(&[1]) });
+        let mut mesh = Mesh::in_line(2, |_, host| (host.has_cable, host.keys) = (true, keys()));
+        let ends = (mesh.cable(0), mesh.cable(1));
+        let interface = |mesh: &mut Mesh| mesh.routes(0).remove(0).interface.unwrap();
+        mesh.link(ends.0, ends.1);
+        mesh.run(secs(10));
+        mesh.settle(0, 1);
+        assert_eq!(interface(&mut mesh), "eth0");
+        assert!(encrypts || hop(&mesh, 0, 1) == Some(Hop::Neighbour(CABLE, addr(1))));
+        mesh.cut(ends.0, ends.1);
+        let took = mesh.settle(0, 1);
+        assert!(took <= millis(300), "{took:?}");
+        assert_eq!(interface(&mut mesh), "wlan0");
+        assert!(encrypts || hop(&mesh, 0, 1) == Some(Hop::Neighbour(AIR, addr(1))));
+    }
 }
 
 #[test]
@@ -94,8 +102,8 @@ fn routes_outlive_a_protocol_that_is_restarted() {
 
 #[test]
 fn a_neighbour_of_another_version_is_named_with_the_cure_until_it_is_upgraded() {
-    for keys in [None, Some("k")] {
-        let mut mesh = Mesh::new(2, 1, |_, host| host.keys = keys);
+    for keys in [None, Some(Keys::numbered(&[1]))] {
+        let mut mesh = Mesh::new(2, 1, |_, host| host.keys = keys.clone());
         let warnings = |mesh: &mut Mesh| {
             let now = mesh.now();
             Vec::from_iter(mesh.node(0).warnings(now))

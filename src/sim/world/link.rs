@@ -249,8 +249,12 @@ impl World<'_> {
                 return;
             }
         }
-        if self.hosting.is_some() && frame.is_datagram() && !self.open(node, sender, frame) {
-            return self.discard(node, frame, DropReason::LinkBroken);
+        let mut opened = None;
+        if self.hosting.is_some() && frame.is_datagram() {
+            opened = self.open(node, sender, frame);
+            if opened.is_none() {
+                return self.discard(node, frame, DropReason::LinkBroken);
+            }
         }
         if self.path != DataPath::Direct
             && frame.is_datagram()
@@ -260,10 +264,12 @@ impl World<'_> {
         }
         match &frame.body {
             Body::Message(message) => {
-                let bytes = self.without_trailer(&message.bytes);
+                let bytes = opened.as_deref().unwrap_or(&message.bytes);
                 self.tell(node, Event::Message { from, ttl: message.ttl, broadcast, bytes });
             }
-            Body::Service(message) => self.receive_for_service(node, from, message),
+            Body::Service(_) => {
+                self.receive_for_service(node, from, frame.to, &opened.unwrap_or_default())
+            }
             Body::Packet(packet) => {
                 self.route(node, Packet { previous_hop: Some(from), ..packet.clone() })
             }
@@ -275,7 +281,7 @@ impl World<'_> {
                 self.multicast.iter_mut().for_each(|it| it.arrived(self.now, node, packet, true))
             }
             Body::Relayed { datagram, .. } => {
-                let datagram = self.without_trailer(datagram);
+                let datagram = opened.as_deref().unwrap_or(datagram);
                 self.nodes[node].stack.multicast_frame(now, from, datagram);
                 self.drain(node);
             }

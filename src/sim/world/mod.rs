@@ -369,7 +369,7 @@ impl<'a> World<'a> {
             Output::Message(message) => {
                 let bytes = self.header_bytes()
                     + if self.settings.free_control { 0 } else { message.bytes.len() };
-                let sealed = bytes + self.trailer_len();
+                let sealed = bytes + self.seal_len();
                 self.tally.control.entry(message.kind.into()).or_default().add(sealed);
                 self.tally.breakdown.nodes[node].control_packets += 1;
                 self.send(node, Frame { to: message.to, bytes, body: Body::Message(message) });

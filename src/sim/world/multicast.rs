@@ -27,7 +27,9 @@ impl World<'_> {
         }
         let is_present = |other: usize| !self.interfaces[other].absent;
         let packet = traffic.send(self.now, node, self.nodes.len(), is_present);
-        if self.nodes[node].stack.send_multicast(now, flow as u64, packet.clone()) {
+        if self.nodes[node].stack.send_multicast(now, flow as u64, packet.clone())
+            && self.seal_len() == 0
+        {
             self.send(node, Frame { to: None, bytes: packet.len(), body: Body::Multicast(packet) });
         }
         self.drain(node);

@@ -1,62 +1,52 @@
-//! The text of a key file: one secret a line. The first signs, and any verifies.
+//! The mesh's secrets, and the keys that follow from them.
 
-use anyhow::{Result, ensure};
-use hmac::{Hmac, KeyInit, Mac};
-use sha2::Sha256;
+use std::fmt;
 
-pub(super) const TAG_LEN: usize = 16;
-const MAX_KEYS: usize = 16;
-const ADVISED_LEN: usize = 16;
+use ring::hkdf::{HKDF_SHA256, Prk};
+use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
 
-/// Has no `Debug`, so that no log can show a key.
-#[derive(Clone)]
+pub(crate) type Secret = Zeroizing<[u8; 32]>;
+
+/// Has no `Debug`, so that no log can show a secret.
+#[derive(Clone, PartialEq)]
 pub(crate) struct Keys {
-    keys: Vec<Hmac<Sha256>>,
-    pub warnings: Vec<String>,
+    /// The first seals, and any opens.
+    pub secrets: Vec<Secret>,
+    /// False with `--plaintext`, where datagrams are only authenticated.
+    pub encrypts: bool,
 }
 
+/// Tells a few secrets apart. It is too short to confirm a guess, and follows from the stretched
+/// secret, so that each guess costs as much as without it.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Fingerprint([u8; 2]);
+
 impl Keys {
-    pub fn parse(bytes: &[u8]) -> Result<Self> {
-        let text = crate::text::decode(bytes)?;
-        let lines = (1..)
-            .zip(text.lines().map(str::trim))
-            .filter(|(_, line)| !line.is_empty() && !line.starts_with('#'));
-        let mut keys = Self { keys: Vec::new(), warnings: Vec::new() };
-        for (number, secret) in lines {
-            ensure!(
-                keys.keys.len() < MAX_KEYS,
-                "line {number}: there are more than {MAX_KEYS} keys"
-            );
-            ensure!(
-                !secret.contains(char::REPLACEMENT_CHARACTER),
-                "line {number} is not UTF-8 text"
-            );
-            if secret.len() < ADVISED_LEN {
-                keys.warnings.push(format!("the key on line {number} is short enough to guess; `manetd keygen` makes a good one"));
-            }
-            keys.keys.push(Hmac::new_from_slice(secret.as_bytes())?);
-        }
-        ensure!(!keys.keys.is_empty(), "it holds no key; `manetd keygen` makes one");
-        Ok(keys)
+    /// For a simulation or a test, where nothing is secret.
+    #[cfg(any(test, fuzzing, feature = "sim"))]
+    pub fn numbered(numbers: &[u8]) -> Self {
+        Self { secrets: numbers.iter().map(|&it| [it; 32].into()).collect(), encrypts: true }
     }
 
-    pub fn len(&self) -> usize {
-        self.keys.len()
+    pub fn fingerprints(&self) -> Vec<Fingerprint> {
+        let short = |key: Secret| Fingerprint([key[0], key[1]]);
+        self.secrets.iter().map(|it| short(derive(it, &[b"manetd fingerprint"]))).collect()
     }
+}
 
-    pub(super) fn sign(&self, context: &[u8], signed: &[u8]) -> [u8; TAG_LEN] {
-        let digest =
-            self.keys[0].clone().chain_update(context).chain_update(signed).finalize().into_bytes();
-        std::array::from_fn(|index| digest[index])
+impl fmt::Display for Fingerprint {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{:04x}", u16::from_be_bytes(self.0))
     }
+}
 
-    pub(super) fn verify(&self, context: &[u8], signed: &[u8], tag: &[u8; TAG_LEN]) -> bool {
-        self.keys.iter().any(|key| {
-            key.clone()
-                .chain_update(context)
-                .chain_update(signed)
-                .verify_truncated_left(tag)
-                .is_ok()
-        })
-    }
+/// HKDF-Expand of RFC 5869. A secret is uniformly random already, so nothing is extracted.
+pub(super) fn derive(secret: &Secret, info: &[&[u8]]) -> Secret {
+    let mut key = Secret::default();
+    Prk::new_less_safe(HKDF_SHA256, &secret[..])
+        .expand(info, HKDF_SHA256)
+        .and_then(|output| output.fill(&mut key[..]))
+        .expect("a key is as long as the hash");
+    key
 }

@@ -1,20 +1,35 @@
-//! Which counters of one run of a neighbour are still good.
+//! Which datagrams of one run of a neighbour are still good.
 
 use std::time::Duration;
 
+use super::sealed::SenderKey;
 use crate::routing::stack::Window;
 use crate::routing::{Time, secs};
 
 /// A datagram that a later one has overtaken is good for one to two times this long.
 pub(super) const REORDERING: Duration = secs(1);
 
+/// Two clocks differ in rate by less than one part in this many. NTP slews by no more.
+const DRIFT: u32 = 2000;
+
 pub(super) struct Session {
-    pub index: u64,
-    pub expires: Time,
-    /// When to ask for a new proof that the neighbour is there.
-    pub renewal: Time,
+    /// `None` after the secrets have changed.
+    pub key: Option<SenderKey>,
+    /// By our clock, the earliest at which the neighbour's can have shown these seconds.
+    pub proof: (Time, u32),
+    pub heard_at: Time,
     /// For unicasts, then broadcasts.
     pub counters: [Counters; 2],
+}
+
+impl Session {
+    /// At most how long ago a datagram with these `seconds` was sealed. One from the future counts as
+    /// old too, since our own clock has then stood still, as it does while the host sleeps.
+    pub fn age(&self, now: Time, seconds: u32) -> Duration {
+        let (ours, theirs) =
+            (now - self.proof.0, secs(seconds.saturating_sub(self.proof.1).into()));
+        ours.abs_diff(theirs) + ours / DRIFT + secs(1)
+    }
 }
 
 pub(super) struct Counters {

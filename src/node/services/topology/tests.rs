@@ -11,7 +11,15 @@ fn link(neighbour: Addr) -> Link {
 
 fn report(address: Addr, neighbours: impl IntoIterator<Item = Addr>) -> Report {
     let links = neighbours.into_iter().map(link).collect();
-    Report { address, name: Name::default(), position: None, route: None, problems: vec![], links }
+    Report {
+        address,
+        name: Name::default(),
+        position: None,
+        keys: vec![],
+        route: None,
+        problems: vec![],
+        links,
+    }
 }
 
 fn sender(node: usize) -> Sender {
@@ -38,11 +46,11 @@ fn items_are_pinned() {
     let item =
         bytes_of(Item::Report(Passing { origin, hops_left: 9, body: report.clone().encode() }));
     let body = [
-        &[10, 77, 0, 2, 1, b'a', 1, 2, 1, 1, 10, 77, 0, 1, 10, 77, 0, 1, 1, 1, b'b'][..],
+        &[10, 77, 0, 2, 1, b'a', 1, 2, 1, 0, 1, 10, 77, 0, 1, 10, 77, 0, 1, 1, 1, b'b'][..],
         &[1, 10, 77, 0, 1, 1, 1, 1, 55, 1, 186],
     ]
     .concat();
-    assert_eq!(item, [&[1, 10, 77, 0, 1, 9, 32], &body[..]].concat());
+    assert_eq!(item, [&[1, 10, 77, 0, 1, 9, 33], &body[..]].concat());
     assert_eq!(Report::decode(&body), Ok(report));
 }
 
@@ -52,7 +60,7 @@ fn the_longest_report_fits_and_keeps_its_best_links() {
     long.links.iter_mut().zip((1..999).rev()).for_each(|(link, cost)| link.cost = cost);
     (long.name, long.problems) = (Name::lossy(&[b'x'; 99]), vec!["\x1b[2Jé\n".repeat(99); 9]);
     let read = Report::decode(&long.encode()).unwrap();
-    assert_eq!(Vec::from_iter(read.links.iter().map(|link| link.cost)), Vec::from_iter(1..=23));
+    assert_eq!(Vec::from_iter(read.links.iter().map(|link| link.cost)), Vec::from_iter(1..=21));
     assert_eq!(read.problems, vec![" [2J  ".repeat(20)[..117].to_owned() + "..."; 2]);
 }
 

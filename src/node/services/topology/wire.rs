@@ -3,11 +3,12 @@
 use serde::{Deserialize, Serialize};
 
 use crate::node::name::Name;
+use crate::node::services::sessions::Fingerprint;
 use crate::routing::link::LinkInfo;
 use crate::routing::{Addr, Position, Rejection, Set, wire};
 
-/// With its headers and a key's trailer, a report then fits the least MTU of any relay.
-const MAX_REPORT_BYTES: usize = 500;
+/// With its headers and a key's seal, a report then fits the least MTU of any relay.
+const MAX_REPORT_BYTES: usize = 484;
 /// Without hellos, the link layer keeps a link long after it was last heard.
 const STALE_AFTER_S: f64 = 15.0;
 const MAX_PROBLEMS: usize = 2;
@@ -29,6 +30,7 @@ pub(crate) struct Report {
     pub address: Addr,
     pub name: Name,
     pub position: Option<Position>,
+    pub keys: Vec<Fingerprint>,
     /// The query's target, and the next hop to it.
     pub route: Option<(Addr, Addr)>,
     pub problems: Vec<String>,

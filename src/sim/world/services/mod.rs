@@ -6,6 +6,7 @@
 #[cfg(test)]
 mod tests;
 
+use std::borrow::Cow;
 use std::collections::VecDeque;
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -16,9 +17,9 @@ use super::World;
 use crate::node::entropy::Entropy;
 use crate::node::plan::Plan;
 use crate::node::policy::Policy;
-use crate::node::services::sessions::{Endpoints, TRAILER_LEN};
+use crate::node::services::sessions::{Endpoints, SEAL_LEN};
 use crate::node::services::transit::{Egress, LONGEST_WAIT, MAX_HELD};
-use crate::node::services::{Opened, Output, Services};
+use crate::node::services::{Output, Services};
 use crate::routing::link::Observation;
 use crate::routing::stack::DataPath;
 use crate::routing::{Addr, DropReason, Message, Time, wire};
@@ -51,14 +52,15 @@ impl World<'_> {
         );
         services.set_keys(hosting.keys.as_ref());
         services.follow(now, policy, format!("node-{node}").into(), mtu as u16);
-        self.nodes[node].stack.max_message = mtu - IP_HEADER - UDP_HEADER - services.trailer_len();
+        self.nodes[node].stack.max_message = mtu - IP_HEADER - UDP_HEADER - services.seal_len();
         self.interfaces[node].host = Some(Box::new(Host { services, held: VecDeque::new() }));
         self.greet(node);
     }
 
     pub fn greet(&mut self, node: usize) {
+        let now = self.time();
         if let Some(services) = self.services(node) {
-            services.greet();
+            services.greet(now);
             self.serve(node);
         }
     }
@@ -68,8 +70,8 @@ impl World<'_> {
     }
 
     /// What a key adds to each datagram.
-    pub fn trailer_len(&self) -> usize {
-        if self.hosting.as_ref().is_some_and(|it| it.keys.is_some()) { TRAILER_LEN } else { 0 }
+    pub fn seal_len(&self) -> usize {
+        if self.hosting.as_ref().is_some_and(|it| it.keys.is_some()) { SEAL_LEN } else { 0 }
     }
 
     pub fn tick_services(&mut self, node: usize) {
@@ -93,7 +95,7 @@ impl World<'_> {
         while let Some(output) = self.services(node).and_then(Services::output) {
             if let Output::Send { kind, to, datagram } = output {
                 let bytes = IP_HEADER + UDP_HEADER + datagram.len();
-                let sealed = bytes + self.trailer_len();
+                let sealed = bytes + self.seal_len();
                 self.tally.services.entry(kind).or_default().add(sealed);
                 let body = Body::Service(Message { to, ..Message::broadcast(kind, datagram) });
                 self.send(node, Frame { to, bytes, body });
@@ -135,25 +137,24 @@ impl World<'_> {
 
     /// Makes a frame ready to be sent, unless it has to wait.
     pub fn prepare(&mut self, node: usize, mut frame: Frame) -> Option<Frame> {
-        let (to, port, trailer_len) = (frame.to, self.port_of(&frame), self.trailer_len());
+        let (to, port, seal_len) = (frame.to, self.port_of(&frame), self.seal_len());
+        let now = self.time();
         match (&mut frame.body, self.services(node)) {
             (Body::Packet(_), _) => {
-                return self.find_egress(node, frame, self.time() + LONGEST_WAIT);
+                return self.find_egress(node, frame, now + LONGEST_WAIT);
             }
-            (Body::Message(message) | Body::Service(message), Some(services))
-                if trailer_len > 0 =>
-            {
+            (Body::Message(message) | Body::Service(message), Some(services)) if seal_len > 0 => {
                 let mut bytes = message.bytes.to_vec();
-                services.seal(to, port, &mut bytes, 0);
+                services.seal(now, to, port, &mut bytes, 0);
                 message.bytes = bytes.into();
             }
             (Body::Relayed { datagram, .. }, Some(services)) => {
-                services.seal(to, port, datagram, 0)
+                services.seal(now, to, port, datagram, 0)
             }
             (Body::Tunnel(_), _) => {}
             _ => return Some(frame),
         }
-        Some(Frame { bytes: frame.bytes + trailer_len, ..frame })
+        Some(Frame { bytes: frame.bytes + seal_len, ..frame })
     }
 
     fn port_of(&self, frame: &Frame) -> u16 {
@@ -170,7 +171,7 @@ impl World<'_> {
         let (now, payload) = (self.time(), self.accounting.payload(packet));
         let ends = self.ends_of(payload).filter(|it| !IpNet::V4(MESH).contains(&it.1));
         let is_encapsulated = packet.length != self.length_of(payload);
-        let added = IP_HEADER + UDP_HEADER + wire::HEADER_LEN + self.trailer_len();
+        let added = IP_HEADER + UDP_HEADER + wire::HEADER_LEN + self.seal_len();
         let (Some((source, destination)), Some(host), false) =
             (ends, &mut self.interfaces[node].host, is_encapsulated)
         else {
@@ -191,33 +192,31 @@ impl World<'_> {
         None
     }
 
-    /// Checks a datagram's key, and says whether it is to be read.
-    pub fn open(&mut self, node: usize, sender: usize, frame: &Frame) -> bool {
+    /// What a datagram holds, if it is to be read.
+    pub fn open<'a>(
+        &mut self,
+        node: usize,
+        sender: usize,
+        frame: &'a Frame,
+    ) -> Option<Cow<'a, [u8]>> {
         let (now, to, port) = (self.time(), frame.to, self.port_of(frame));
+        let ends = Endpoints { from: Addr::of_node(sender), to, port };
         let mut stand_in = Vec::new();
-        let datagram = match &frame.body {
-            Body::Message(message) | Body::Service(message) => &message.bytes[..],
-            Body::Relayed { datagram, .. } => datagram,
-            _ => {
+        let payload = match frame.datagram() {
+            Some(datagram) => self.services(node)?.open(now, ends, datagram).genuine(),
+            None => {
                 // A frame of the tunnel has no bytes here.
                 self.services(sender)
                     .into_iter()
-                    .for_each(|it| it.seal(to, port, &mut stand_in, 0));
-                &stand_in
+                    .for_each(|it| it.seal(now, to, port, &mut stand_in, 0));
+                self.services(node)?.open(now, ends, &stand_in).genuine().map(|_| Cow::default())
             }
         };
-        let ends = Endpoints { from: Addr::of_node(sender), to, port };
-        let opened = self.services(node).map(|services| services.open(now, ends, datagram));
         self.drain(node);
-        matches!(opened, Some(Opened::Genuine(_)))
+        payload
     }
 
-    pub fn without_trailer<'a>(&self, datagram: &'a [u8]) -> &'a [u8] {
-        &datagram[..datagram.len() - self.trailer_len()]
-    }
-
-    pub fn receive_for_service(&mut self, node: usize, from: Addr, message: &Message) {
-        let (to, bytes) = (message.to, self.without_trailer(&message.bytes));
+    pub fn receive_for_service(&mut self, node: usize, from: Addr, to: Option<Addr>, bytes: &[u8]) {
         let (now, ends) = (self.time(), Endpoints { from, to, port: wire::PORT });
         if let (Some(host), Ok((id, body))) = (&mut self.interfaces[node].host, wire::parse(bytes))
         {

@@ -18,13 +18,13 @@ fn run(flags: &str) -> Metrics {
 fn every_protocol_carries_flows_for_lans_and_the_internet_under_a_key() {
     for protocol in crate::protocols::ALL.iter().filter(|it| !it.is_oracle()) {
         let flags = format!("--proto {} --flows 5 --gateways 2 --lans 3 --keyed", protocol.name);
-        let run = run(&flags);
+        let in_kernel = protocol.name == "dsdv";
+        let run = run(&(flags.clone() + if in_kernel { " --forwarding kernel" } else { "" }));
         assert!(run.pdf.unwrap() > 95.0, "{flags}: {:?} of {}", run.drops, run.sent);
         assert!(!run.drops.contains_key("unaccounted"), "{flags}");
         for kind in [kind::ANNOUNCEMENT, kind::ADDRESS, kind::CHALLENGE] {
             assert!(run.services[kind].bytes > 0, "{flags}: {kind}");
         }
-        let in_kernel = protocol.forwarding == crate::protocols::Forwarding::Kernel;
         assert_eq!(run.services.contains_key(kind::TRANSIT), in_kernel, "{flags}");
     }
 }
@@ -40,12 +40,12 @@ fn a_gateway_costs_one_datagram_for_each_node_and_period() {
 }
 
 #[test]
-fn a_key_lengthens_the_protocol_s_messages_by_its_trailer() {
+fn a_key_lengthens_the_protocol_s_messages_by_its_seal() {
     let [plain, keyed] = ["", "--keyed"].map(|flag| {
         let requests = run(&format!("--flows 1 --proto aodv {flag}")).control["rreq"];
         requests.bytes / requests.packets
     });
-    assert_eq!(keyed, plain + 28);
+    assert_eq!(keyed, plain + 44);
 }
 
 #[test]
