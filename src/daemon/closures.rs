@@ -41,8 +41,9 @@ impl Closures {
         for link in links.iter().filter(|link| settings.scope.interfaces.contains(&link.name)) {
             let take_over = || Closed::new(self.netlink.clone(), link.index);
             let known = old.swap_remove(&link.index);
-            let closure = settings.encrypts().then(|| medium(join, link));
-            let Some(closure) = closure.and_then(|it| Closure::of(settings, plan, link, it)) else {
+            let closure =
+                || Closure::of(settings.protocol.descriptor.port, plan, link, medium(join, link));
+            let Some(closure) = settings.encrypts().then(closure).flatten() else {
                 // A killed daemon may have left it closed. With a key it stays so while we wait for it.
                 if known.is_some() || !settings.encrypts() || join.has_taken(link) == Some(false) {
                     drop(known.unwrap_or_else(|| Some(take_over())));

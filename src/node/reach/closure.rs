@@ -4,7 +4,6 @@ use ipnet::Ipv4Net;
 
 use crate::node::host::Interface;
 use crate::node::plan::Plan;
-use crate::node::settings::Settings;
 use crate::protocols;
 use crate::routing::{Addr, Set, wire};
 
@@ -37,8 +36,8 @@ pub(crate) enum Medium {
 }
 
 impl Closure {
-    /// Of a node that encrypts. `None` for an interface that is not the mesh's, for now.
-    pub fn of(settings: &Settings, plan: &Plan, link: &Interface, medium: Medium) -> Option<Self> {
+    /// For a node whose protocol has this `port`. `None` for an interface that is not the mesh's, for now.
+    pub fn of(port: u16, plan: &Plan, link: &Interface, medium: Medium) -> Option<Self> {
         let is_mesh = |net: &Ipv4Net| plan.is_in_mesh(net.addr().into());
         let other = link.addresses.iter().find(|it| !is_mesh(it) && !it.addr().is_link_local());
         // One that waits for its carrier is closed already, or it would be open for a moment then.
@@ -49,7 +48,7 @@ impl Closure {
             Medium::Untaken => false,
             _ => will_route || plan.usable.iter().any(|it| it.index == link.index),
         };
-        let own_ports = Set::from_iter([wire::PORT, settings.protocol.descriptor.port]);
+        let own_ports = Set::from_iter([wire::PORT, port]);
         let all_ports = protocols::ALL.iter().map(|protocol| protocol.port);
         is_closed.then(|| Self {
             link: link.clone(),
