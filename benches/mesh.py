@@ -4,14 +4,16 @@
 import argparse
 import json
 import math
+import os
 import random
 import re
 import subprocess
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from itertools import pairwise
 from pathlib import Path
-from statistics import median
+from statistics import median, quantiles
 
 from common import MANETD, manetd_json, print_table, run
 from testbed import DAEMONS, Lab, Streams, lab
@@ -120,9 +122,13 @@ def stalls(daemon: str) -> Figures:
         }
 
 
-def tcp_over_cables(flags: str | None) -> float:
-    """Mbit/s over three hops of veth, which unlike the lab's radio is no bottleneck. `None` means static routes."""
-    with lab("line:4", "") as mesh:
+@contextmanager
+def cables(flags: str | None, program: str = MANETD) -> Iterator[Callable[[], float]]:
+    """Three hops of veth, which unlike the lab's radio is no bottleneck. `None` means static routes.
+
+    Yields a function that measures TCP in Mbit/s. Both ends share one core, so that nothing depends on where they run.
+    """
+    with lab("line:4", "", wait_s=0) as mesh:
         nodes, daemons = mesh.nodes(), []
         inside = [["nsenter", f"--net={node['netns']}"] for node in nodes]
         for index, node in enumerate(nodes):
@@ -145,42 +151,39 @@ def tcp_over_cables(flags: str | None) -> float:
             if flags is None:
                 run(*inside[index], "sysctl", "net.ipv4.ip_forward=1")
             else:
-                command = [
-                    MANETD,
-                    "lab",
-                    "--name",
-                    mesh.name,
-                    "exec",
-                    str(index),
-                    "--",
-                    "manetd",
-                    *flags.split(),
-                    *sides,
-                ]
-                daemons.append(subprocess.Popen(command, stderr=subprocess.DEVNULL))
-        daemons.append(subprocess.Popen([*inside[3], "iperf3", "-s", "-1"], stdout=subprocess.DEVNULL))
+                command = [MANETD, "lab", "--name", mesh.name, "exec", str(index), "--", program, *flags.split()]
+                daemons.append(subprocess.Popen([*command, *sides], stderr=subprocess.DEVNULL))
+        iperf = ["taskset", "-c", str(min(os.sched_getaffinity(0))), "iperf3"]
+        daemons.append(subprocess.Popen([*inside[3], *iperf, "-s"], stdout=subprocess.DEVNULL))
+
+        def measure() -> float:
+            report = json.loads(run(*inside[0], *iperf, "-c", nodes[3]["address"], "-t", 1, "-J", timeout=30))
+            return float(report["end"]["sum_received"]["bits_per_second"]) / 1e6
+
         try:
-            time.sleep(3)
-            report = json.loads(run(*inside[0], "iperf3", "-c", nodes[3]["address"], "-t", 3, "-J", timeout=30))
+            yield measure
         finally:
             for daemon in daemons:
                 daemon.terminate()
                 daemon.wait()
-        return float(report["end"]["sum_received"]["bits_per_second"]) / 1e6
 
 
 def throughput() -> None:
     ways = [None, "--proto mdsdv", "--proto aodv", "--proto mdsdv --forwarding tunnel", "--proto dsr"]
-    rounds = [{way: tcp_over_cables(way) for way in ways} for _ in range(11)]
+    with ExitStack() as stack:
+        measures = {way: stack.enter_context(cables(way)) for way in ways}
+        time.sleep(5)
+        rounds = [{way: measure() for way, measure in measures.items()} for _ in range(21)]
 
     def row(way: str | None) -> list[str]:
         # A shared machine's speed drifts, so a rate is only compared with one of the same round.
         shares = [rates[way] / rates[None] for rates in rounds]
         rate = median(rates[way] for rates in rounds)
-        spread = f"{min(shares):.0%} to {max(shares):.0%}"
+        lower, _, upper = quantiles(shares)
+        spread = f"{lower:.0%} to {upper:.0%}"
         return [f"`{way}`" if way else "Static routes", f"{rate:.0f}", f"{median(shares):.0%}", spread]
 
-    print_table(["TCP over three hops", "Mbit/s", "Of static routes", "Lowest and highest"], map(row, ways))
+    print_table(["TCP over three hops", "Mbit/s", "Of static routes", "Quartiles"], map(row, ways))
 
 
 TESTS: dict[str, Callable[[str], Figures]] = {

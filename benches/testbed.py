@@ -2,6 +2,7 @@
 
 import ctypes
 import fcntl
+import itertools
 import json
 import os
 import selectors
@@ -33,6 +34,7 @@ DAEMONS = {
 PORT = 9000
 # Until then an interface's IPv6 address is tentative, which would hold Babel up.
 ADDRESS_CHECK_S = 2.5
+LAB_NUMBERS = itertools.count()
 
 
 class Lab:
@@ -53,7 +55,7 @@ class Lab:
 @contextmanager
 def lab(layout: str, daemon: str, *flags: object, wait_s: float = ADDRESS_CHECK_S) -> Iterator[Lab]:
     """The daemons all start at the moment that this yields."""
-    made = Lab(f"bench-{os.getpid()}")
+    made = Lab(f"bench-{os.getpid()}-{next(LAB_NUMBERS)}")
     with tempfile.NamedTemporaryFile() as gate:
         fcntl.flock(gate, fcntl.LOCK_EX)
         made.order("up", layout, "--daemon", daemon and f"flock -s {shlex.quote(gate.name)} true; {daemon}", *flags)
