@@ -4,6 +4,8 @@ use nix::libc;
 use socket2::SockFilter;
 
 const UDP_HEADER_LEN: u32 = 8;
+/// The offset that stands for the end of the link header, wherever the socket's data starts.
+pub(super) const NETWORK_HEADER: u32 = libc::SKF_NET_OFF as u32;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Load {
@@ -41,16 +43,10 @@ impl Filter {
             Load::Byte(offset) => (libc::BPF_B | libc::BPF_ABS, offset),
             Load::Word(offset) => (libc::BPF_W | libc::BPF_ABS, offset),
             Load::Half(offset) => (libc::BPF_H | libc::BPF_ABS, offset),
-            Load::IpHalf(offset) => {
-                (libc::BPF_H | libc::BPF_ABS, libc::SKF_NET_OFF as u32 + offset)
-            }
-            Load::IpByte(offset) => {
-                (libc::BPF_B | libc::BPF_ABS, libc::SKF_NET_OFF as u32 + offset)
-            }
+            Load::IpHalf(offset) => (libc::BPF_H | libc::BPF_ABS, NETWORK_HEADER + offset),
+            Load::IpByte(offset) => (libc::BPF_B | libc::BPF_ABS, NETWORK_HEADER + offset),
             Load::Length => (libc::BPF_W | libc::BPF_LEN, 0),
-            Load::IpWord(offset) => {
-                (libc::BPF_W | libc::BPF_ABS, libc::SKF_NET_OFF as u32 + offset)
-            }
+            Load::IpWord(offset) => (libc::BPF_W | libc::BPF_ABS, NETWORK_HEADER + offset),
             Load::EtherType => ancillary(libc::SKF_AD_PROTOCOL),
             Load::PacketType => ancillary(libc::SKF_AD_PKTTYPE),
             Load::Port(start) => {

@@ -1,21 +1,19 @@
-//! A packet socket that captures the outgoing packets of quiet flows, so that they can be sent
-//! again after a link break. It never wakes the daemon, since the flow monitor sees the same
-//! packets and does.
+//! A packet socket that sees all that passes an interface, and can give whole packets as the device
+//! would send them. Only a raw one shows what the kernel has left to the device.
 //!
-//! It is a socket of its own because only a raw one shows what the kernel has left to the device.
-//! Before Linux 6.2 that fails on segmented UDP, which would hide such a flow from the monitor.
+//! The kernel runs its filter on every frame, forwarded ones too, so an interface should have only one.
 
-use std::io;
+use std::cell::Cell;
+use std::io::{self, IoSliceMut};
+use std::mem::offset_of;
 use std::os::fd::AsRawFd;
 
 use nix::libc;
-use nix::sys::socket::{self, MsgFlags};
+use nix::sys::socket::{self, ControlMessageOwned, LinkAddr, MsgFlags};
 use nix::{setsockopt_impl, sockopt_impl};
 use socket2::{Domain, Socket, Type};
 
-use super::bpf::{Filter, Load};
-use super::flow_monitor::{attach_fitting, link_address, quiet_flows};
-use crate::node::router::FlowFilter;
+use super::Readable;
 
 /// `struct virtio_net_hdr`, in the host's byte order.
 const OFFLOAD_HEADER_LEN: usize = 10;
@@ -32,46 +30,106 @@ sockopt_impl!(
     bool
 );
 
-pub(crate) struct PacketCapture(Socket);
+sockopt_impl!(
+    /// Says with each frame where its link header ends.
+    AuxiliaryData,
+    SetOnly,
+    libc::SOL_PACKET,
+    libc::PACKET_AUXDATA,
+    bool
+);
 
-impl PacketCapture {
-    pub fn open(interface: u32, flow_filter: FlowFilter<'_>) -> io::Result<Self> {
-        let capture = Self(Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?);
-        capture.set_filter(flow_filter)?;
-        socket::setsockopt(&capture.0, OffloadHeader, &true)?;
-        socket::bind(capture.0.as_raw_fd(), &link_address(interface, libc::ETH_P_ALL, [0; 6]))?;
-        Ok(capture)
+/// A frame that has been read into a buffer.
+pub(super) struct Frame {
+    pub link: Option<LinkAddr>,
+    length: usize,
+    /// What the daemon has delivered has none, even on Ethernet.
+    link_header: usize,
+    is_whole: bool,
+    has_offload_header: bool,
+}
+
+impl Frame {
+    /// What follows the link header, as far as the filter has let it through.
+    pub fn payload<'a>(&self, buffer: &'a [u8]) -> &'a [u8] {
+        let offload_header = if self.has_offload_header { OFFLOAD_HEADER_LEN } else { 0 };
+        buffer.get(offload_header + self.link_header..self.length).unwrap_or_default()
     }
 
-    pub fn set_filter(&self, flow_filter: FlowFilter<'_>) -> io::Result<()> {
-        attach_fitting(&self.0, flow_filter, filter)
-    }
-
-    /// `None` when nothing is waiting; `Some(None)` for a frame that cannot be sent again.
-    pub fn next<'a>(&self, buffer: &'a mut [u8]) -> Option<Option<&'a [u8]>> {
-        match socket::recv(self.0.as_raw_fd(), buffer, MsgFlags::MSG_TRUNC) {
-            Ok(length) => Some(
-                buffer
-                    .get_mut(..length)
-                    .and_then(|read| finished_packet(read, ETHERNET_HEADER_LEN)),
-            ),
-            Err(nix::Error::EAGAIN) => None,
-            Err(_) => Some(None),
-        }
+    /// `None` unless the whole frame was read, and is one packet.
+    pub fn packet<'a>(&self, buffer: &'a mut [u8]) -> Option<&'a [u8]> {
+        let read =
+            buffer.get_mut(..self.length).filter(|_| self.has_offload_header && self.is_whole)?;
+        finished_packet(read, self.link_header)
     }
 }
 
-/// TCP is left out: it sends again by itself, about as soon as we could.
-fn filter(flow_filter: FlowFilter<'_>) -> Filter {
-    let start = ETHERNET_HEADER_LEN as u32;
-    Filter::on(Load::PacketType)
-        .unless_equal(libc::PACKET_OUTGOING.into(), Filter::reject())
-        .load(Load::EtherType)
-        .unless_equal(libc::ETH_P_IP as u32, Filter::reject())
-        .load(Load::Byte(start + 9))
-        .if_equal(libc::IPPROTO_TCP as u32, Filter::reject())
-        .then(quiet_flows(flow_filter, start))
-        .then(Filter::accept(u32::MAX))
+pub(super) struct Capture {
+    pub socket: Readable<Socket>,
+    /// The kernel has failed on a frame that the offload header cannot describe, as it does on segmented
+    /// UDP before Linux 6.2. Reading discards such a frame, so from then on each is first looked at.
+    peeks: Cell<bool>,
+}
+
+impl Capture {
+    /// It gets nothing until it is bound.
+    pub fn open() -> io::Result<Self> {
+        let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?;
+        socket::setsockopt(&socket, OffloadHeader, &true)?;
+        socket::setsockopt(&socket, AuxiliaryData, &true)?;
+        Ok(Self { socket: Readable::new(socket)?, peeks: Cell::new(false) })
+    }
+
+    /// `None` when nothing is waiting.
+    pub fn read(&self, buffer: &mut [u8]) -> Option<io::Result<Frame>> {
+        self.socket.read(|socket| {
+            if self.peeks.get() {
+                return Ok(receive_with_care(socket, buffer)?);
+            }
+            let read = receive(socket, buffer, MsgFlags::empty());
+            self.peeks.set(matches!(read, Err(nix::Error::EINVAL)));
+            Ok(read?)
+        })
+    }
+}
+
+fn receive_with_care(socket: &Socket, buffer: &mut [u8]) -> nix::Result<Frame> {
+    match receive(socket, buffer, MsgFlags::MSG_PEEK) {
+        Ok(frame) => {
+            socket::recv(socket.as_raw_fd(), &mut [0; OFFLOAD_HEADER_LEN], MsgFlags::empty())?;
+            Ok(frame)
+        }
+        Err(nix::Error::EINVAL) => {
+            socket::setsockopt(socket, OffloadHeader, &false)?;
+            let frame = receive(socket, buffer, MsgFlags::empty());
+            socket::setsockopt(socket, OffloadHeader, &true)?;
+            Ok(Frame { has_offload_header: false, ..frame? })
+        }
+        Err(error) => Err(error),
+    }
+}
+
+fn receive(socket: &Socket, buffer: &mut [u8], flags: MsgFlags) -> nix::Result<Frame> {
+    use libc::tpacket_auxdata as Data;
+
+    let (mut control, mut slices) = (nix::cmsg_space!(Data), [IoSliceMut::new(buffer)]);
+    let message = socket::recvmsg(socket.as_raw_fd(), &mut slices, Some(&mut control), flags)?;
+    let data = match message.cmsgs()?.next() {
+        Some(ControlMessageOwned::Unknown(it)) => it.data_bytes,
+        _ => Vec::new(),
+    };
+    let bytes = |at: usize, length| data.get(at..at + length).unwrap_or_default();
+    let is_cut = bytes(offset_of!(Data, tp_len), 4) != bytes(offset_of!(Data, tp_snaplen), 4);
+    Ok(Frame {
+        link: message.address,
+        length: message.bytes,
+        link_header: bytes(offset_of!(Data, tp_net), 2)
+            .try_into()
+            .map_or(0, u16::from_ne_bytes)
+            .into(),
+        is_whole: !is_cut && !message.flags.contains(MsgFlags::MSG_TRUNC),
+        has_offload_header: true,
+    })
 }
 
 /// The IP packet as the device would send it; `None` if that would be several packets.

@@ -10,74 +10,87 @@ use nix::sys::socket::{self, LinkAddr, MsgFlags, SockaddrLike, sockopt};
 use socket2::{Domain, Socket, Type};
 
 use super::Readable;
-use super::bpf::{Filter, Load};
+use super::bpf::{Filter, Load, NETWORK_HEADER};
+use super::capture::Capture;
 use super::udp::CONTROL_PRIORITY;
-use crate::node::arp::{self, Arp, Mac};
+use crate::node::arp::{self, Arp, Kind, Mac};
 use crate::node::router::{FlowFilter, Seen};
 use crate::routing::Addr;
 
 /// mac80211 reads 256 + 6 as 802.11's voice class, and `pfifo_fast` reads the low bits as its first
 /// band. Plain 6 would leave ARP in best effort on a radio.
 const PROBE_PRIORITY: i32 = 256 + CONTROL_PRIORITY;
-/// All of ARP, and an IPv4 header's addresses.
-const SNAP_LEN: usize = arp::MARKED_LEN;
-/// Of a broadcast from our own address, whose tag is checked.
-const WHOLE_LEN: usize = 1500;
+/// A link header, and all of ARP or an IPv4 header's addresses.
+const SNAP_LEN: u32 = 128;
+const WHOLE: u32 = u32::MAX;
+/// It gets no copies: it sends again by itself, about as soon as we could.
+const TCP: u8 = libc::IPPROTO_TCP as u8;
 /// Odd and without a pattern (2³² over the golden ratio), so that similar flows get distinct hashes.
 const HASH_FACTOR: u32 = 0x9e37_79b1;
 
 pub(crate) struct FlowMonitor {
-    socket: Readable<Socket>,
-    /// Gets the probes that the daemon answers. Being bound to ARP it comes after the ingress filters
+    /// Gets the flows that are not muted, the kernel's ARP requests, and broadcasts from our address.
+    capture: Capture,
+    /// Being bound to ARP, it costs forwarded packets nothing. It also comes after the ingress filters
     /// of tc and nftables, so that a link which they cut does not seem to work.
-    urgent: Readable<Socket>,
+    arp: Readable<Socket>,
     interface: u32,
+    /// Whether what leaves is wanted whole.
+    copies: bool,
 }
 
 impl FlowMonitor {
     pub fn open(interface: u32, flow_filter: FlowFilter<'_>) -> io::Result<Self> {
-        let socket = Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), None)?;
-        attach_fitting(&socket, flow_filter, filter)?;
+        let capture = Capture::open()?;
+        attach_fitting(capture.socket.get(), flow_filter)?;
+        let everything = link_address(interface, libc::ETH_P_ALL, [0; 6]);
+        socket::bind(capture.socket.get().as_raw_fd(), &everything)?;
+        let arp = Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), None)?;
+        arp_filter(flow_filter.own).attach(&arp)?;
         // A priority above 6 is a privilege, which a sandbox may withhold.
-        socket::setsockopt(&socket, sockopt::Priority, &PROBE_PRIORITY)
-            .or_else(|_| socket::setsockopt(&socket, sockopt::Priority, &CONTROL_PRIORITY))?;
-        socket::bind(socket.as_raw_fd(), &link_address(interface, libc::ETH_P_ALL, [0; 6]))?;
-        let urgent = Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), None)?;
-        let for_us = Filter::on(Load::PacketType).reject_any_of(&[libc::PACKET_OTHERHOST.into()]);
-        let accept = Filter::accept(SNAP_LEN as u32);
-        for_us.then(if_urgent(accept)).then(Filter::reject()).attach(&urgent)?;
-        socket::bind(urgent.as_raw_fd(), &link_address(interface, libc::ETH_P_ARP, [0; 6]))?;
-        Ok(Self { socket: Readable::new(socket)?, urgent: Readable::new(urgent)?, interface })
+        socket::setsockopt(&arp, sockopt::Priority, &PROBE_PRIORITY)
+            .or_else(|_| socket::setsockopt(&arp, sockopt::Priority, &CONTROL_PRIORITY))?;
+        socket::bind(arp.as_raw_fd(), &link_address(interface, libc::ETH_P_ARP, [0; 6]))?;
+        Ok(Self { capture, arp: Readable::new(arp)?, interface, copies: flow_filter.copies })
     }
 
-    pub fn set_filter(&self, flow_filter: FlowFilter<'_>) -> io::Result<()> {
-        attach_fitting(self.socket.get(), flow_filter, filter)
+    pub fn set_filter(&mut self, flow_filter: FlowFilter<'_>) -> io::Result<()> {
+        self.copies = flow_filter.copies;
+        attach_fitting(self.capture.socket.get(), flow_filter)
     }
 
     pub fn is_ready(&self, cx: &mut Context<'_>) -> bool {
-        self.socket.is_ready(cx) || self.urgent.is_ready(cx)
+        self.capture.socket.is_ready(cx) || self.arp.is_ready(cx)
     }
 
-    /// `None` when nothing is waiting; `Some(None)` for a frame that says nothing.
-    pub fn next(&self) -> Option<Option<Seen>> {
-        let mut bytes = [0; WHOLE_LEN];
-        let mut receive =
-            |socket: &Socket| Ok(socket::recvfrom::<LinkAddr>(socket.as_raw_fd(), &mut bytes)?);
-        let read = self.urgent.read(&mut receive).or_else(|| self.socket.read(&mut receive))?;
-        Some(read.ok().and_then(|(length, link)| seen(bytes.get(..length)?, link?)))
+    /// `None` when nothing is waiting. A frame may say nothing. A packet that has left may come with a
+    /// copy, which can be sent again after a link break.
+    pub fn next<'a>(&self, buffer: &'a mut [u8]) -> Option<(Option<Seen>, Option<&'a [u8]>)> {
+        let receive = |socket: &Socket| Ok(socket::recvfrom(socket.as_raw_fd(), buffer)?);
+        if let Some(read) = self.arp.read(receive) {
+            let seen = read.ok().and_then(|(length, link)| seen(buffer.get(..length)?, link?));
+            return Some((seen, None));
+        }
+        let Ok(frame) = self.capture.read(buffer)? else {
+            return Some((None, None));
+        };
+        let seen = frame.link.and_then(|link| seen(frame.payload(buffer), link));
+        let is_copied =
+            self.copies && matches!(seen, Some(Seen::Sent { protocol, .. }) if protocol != TCP);
+        Some((seen, is_copied.then(|| frame.packet(buffer)).flatten()))
     }
 
     /// It goes ahead of data.
     pub fn send_arp(&self, bytes: &[u8], to: Mac) -> io::Result<()> {
         let to = link_address(self.interface, libc::ETH_P_ARP, to);
-        socket::sendto(self.socket.get().as_raw_fd(), bytes, &to, MsgFlags::empty())?;
+        socket::sendto(self.arp.get().as_raw_fd(), bytes, &to, MsgFlags::empty())?;
         Ok(())
     }
 }
 
 impl AsFd for FlowMonitor {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.socket.get().as_fd()
+        self.arp.get().as_fd()
     }
 }
 
@@ -87,7 +100,7 @@ pub(crate) fn seen(bytes: &[u8], link: LinkAddr) -> Option<Seen> {
     if i32::from(u16::from_be(link.protocol())) == libc::ETH_P_ARP {
         let arp = Arp::decode(bytes)?;
         if link.pkttype() == libc::PACKET_OUTGOING {
-            return (!arp.is_reply()).then_some(Seen::Asked(arp.target));
+            return (arp.kind == Kind::KernelRequest).then_some(Seen::Asked(arp.target));
         }
         return Some(Seen::Arp(arp));
     }
@@ -100,88 +113,72 @@ pub(crate) fn seen(bytes: &[u8], link: LinkAddr) -> Option<Seen> {
     })
 }
 
-fn filter(flow_filter: FlowFilter<'_>) -> Filter {
-    let accept = || Filter::accept(SNAP_LEN as u32);
-    let only_if = |what, value, length: usize| {
-        Filter::on(what).if_equal(value, Filter::accept(length as u32)).then(Filter::reject())
-    };
-    // The socket is not shown its own probes, so a request that leaves is the kernel's.
-    let asked = only_if(Load::Byte(arp::OPERATION_OFFSET), arp::REQUEST.into(), SNAP_LEN);
-    let arp = if_urgent(Filter::reject())
-        .load(Load::Byte(arp::OPERATION_OFFSET))
+/// Accepts requests for our address, replies to us, and announcements.
+fn arp_filter(own: Addr) -> Filter {
+    let accept = || Filter::accept(arp::MARKED_LEN as u32);
+    Filter::on(Load::Byte(arp::OPERATION_OFFSET))
         .if_equal(arp::EXPERIMENTAL.into(), Filter::reject())
         .load(Load::PacketType)
-        .if_equal(
-            libc::PACKET_OUTGOING.into(),
-            if flow_filter.sent { asked } else { Filter::reject() },
-        )
         // The kernel may have asked in the name of another of our addresses (`arp_announce`).
         .if_equal(libc::PACKET_HOST.into(), accept())
         .unless_equal(libc::PACKET_BROADCAST.into(), Filter::reject())
         .load(Load::Word(arp::TARGET_OFFSET))
-        .if_equal(flow_filter.own.0, accept())
+        .if_equal(own.0, accept())
         // An announcement's sender is also its target.
         .xor_word(arp::SENDER_OFFSET)
         .if_equal(0, accept())
-        .then(Filter::reject());
-    let direction = |kind: u8, wanted| {
-        Filter::default()
-            .unless_equal(if wanted { kind.into() } else { u32::MAX }, Filter::reject())
+        .then(Filter::reject())
+}
+
+fn filter(flow_filter: FlowFilter<'_>) -> Filter {
+    let only_if = |what, value, then: Filter| {
+        Filter::on(what).unless_equal(value, Filter::reject()).then(then)
     };
+    let wanted = |kind: u8, is_wanted| if is_wanted { kind.into() } else { u32::MAX };
+    let sent = wanted(libc::PACKET_OUTGOING, flow_filter.sent);
+    // Only the kernel's requests have a target hardware address of zeros.
+    let request = only_if(Load::IpWord(arp::TARGET_MAC_OFFSET), 0, Filter::accept(SNAP_LEN));
+    let asked = only_if(Load::IpByte(arp::OPERATION_OFFSET), arp::REQUEST.into(), request);
+    // Whole, since its tag is checked.
+    let duplicate = only_if(Load::IpWord(12), flow_filter.own.0, Filter::accept(WHOLE));
+    let copy = Filter::on(Load::IpByte(9)).unless_equal(TCP.into(), Filter::accept(WHOLE));
     Filter::on(Load::EtherType)
-        .if_equal(libc::ETH_P_ARP as u32, arp)
+        .if_equal(libc::ETH_P_ARP as u32, only_if(Load::PacketType, sent, asked))
         .unless_equal(libc::ETH_P_IP as u32, Filter::reject())
         .load(Load::PacketType)
-        .if_equal(
-            libc::PACKET_BROADCAST.into(),
-            only_if(Load::Word(12), flow_filter.own.0, WHOLE_LEN),
-        )
+        .if_equal(libc::PACKET_BROADCAST.into(), duplicate)
         .unless_equal(
-            if flow_filter.sent { libc::PACKET_OUTGOING.into() } else { u32::MAX },
-            direction(libc::PACKET_HOST, flow_filter.received),
+            sent,
+            Filter::default()
+                .unless_equal(wanted(libc::PACKET_HOST, flow_filter.received), Filter::reject()),
         )
-        .then(quiet_flows(flow_filter, 0))
-        .then(accept())
+        .then(quiet_flows(flow_filter))
+        .load(Load::PacketType)
+        .if_equal(wanted(libc::PACKET_OUTGOING, flow_filter.copies), copy)
+        .then(Filter::accept(SNAP_LEN))
 }
 
-/// Runs `then` for an ARP packet that is an urgent probe.
-fn if_urgent(then: Filter) -> Filter {
-    let [a, b, c, d, ..] = arp::URGENT;
-    let request = Filter::on(Load::Byte(arp::OPERATION_OFFSET)).if_equal(arp::REQUEST.into(), then);
-    Filter::on(Load::Word(arp::TARGET_MAC_OFFSET))
-        .if_equal(u32::from_be_bytes([a, b, c, d]), request)
-}
-
-/// Rejects the daemon's own traffic, multicast and busy flows, given where the IPv4 header starts.
-pub(super) fn quiet_flows(flow_filter: FlowFilter<'_>, start: u32) -> Filter {
-    let control =
-        flow_filter.control_ports.iter().fold(Filter::on(Load::Port(start)), |ports, &port| {
-            ports.if_equal(port.into(), Filter::reject())
-        });
-    let flows = Filter::if_multicast(Filter::reject())
-        .load(Load::Byte(start + 9))
-        .if_equal(libc::IPPROTO_UDP as u32, control);
-    if flow_filter.muted.is_empty() {
-        return flows;
-    }
+/// Rejects busy flows, multicast and the daemon's own traffic. Most packets are of busy flows, so
+/// those come first.
+fn quiet_flows(flow_filter: FlowFilter<'_>) -> Filter {
     // Comparing hashes takes one instruction a flow, which keeps the filter within `optmem_max`.
     let hash =
         |&(source, destination): &(Addr, Addr)| source.0.wrapping_mul(HASH_FACTOR) ^ destination.0;
     let hashes: Vec<_> = flow_filter.muted.iter().map(hash).collect();
-    flows
-        .load(Load::Word(start + 12))
+    let ports = flow_filter.control_ports.map(u32::from);
+    let control = Filter::on(Load::Port(NETWORK_HEADER)).reject_any_of(&ports);
+    Filter::on(Load::IpWord(12))
         .times(HASH_FACTOR)
-        .xor_word(start + 16)
+        .xor(Load::IpWord(16))
         .reject_any_of(&hashes)
+        .then(Filter::if_multicast(Filter::reject()))
+        .load(Load::IpByte(9))
+        .if_equal(libc::IPPROTO_UDP as u32, control)
 }
 
 /// The old filter and the new must fit in `net.core.optmem_max` together. If they do not, fewer
 /// flows are muted, which costs only the daemon's time.
-pub(super) fn attach_fitting(
-    socket: &Socket,
-    mut flow_filter: FlowFilter<'_>,
-    filter: impl Fn(FlowFilter<'_>) -> Filter,
-) -> io::Result<()> {
+fn attach_fitting(socket: &Socket, mut flow_filter: FlowFilter<'_>) -> io::Result<()> {
     loop {
         match filter(flow_filter).attach(socket) {
             Err(error)

@@ -4,7 +4,6 @@ use super::Driver;
 use crate::linux::tun::Tun;
 use crate::node::events::Event;
 use crate::node::ip;
-use crate::node::router::Seen;
 use crate::routing::DropReason;
 
 /// System calls on one descriptor before the others get their turn.
@@ -31,21 +30,12 @@ impl Driver {
     }
 
     pub(super) fn read_flow_monitors(&mut self) {
-        for port in 0..self.ports.all.len() {
-            let mut left = false;
+        for port in &self.ports.all {
             for _ in 0..4 * READ_BUDGET {
-                let Some(seen) = self.ports.all[port].flow_monitor.next() else { break };
-                if let Some(seen) = seen {
-                    left |= matches!(seen, Seen::Sent { .. });
-                    self.node.seen(self.clock.now(), self.ports.all[port].link.index, seen);
-                }
-            }
-            let Some(capture) = self.ports.all[port].capture.as_ref().filter(|_| left) else {
-                continue;
-            };
-            for _ in 0..8 * READ_BUDGET {
-                let Some(copy) = capture.next(&mut self.buffer) else { break };
-                copy.into_iter().for_each(|packet| self.node.captured(self.clock.now(), packet));
+                let Some((seen, copy)) = port.flow_monitor.next(&mut self.buffer) else { break };
+                let now = self.clock.now();
+                seen.into_iter().for_each(|seen| self.node.seen(now, port.link.index, seen));
+                copy.into_iter().for_each(|packet| self.node.captured(now, packet));
             }
         }
         self.carry_out();

@@ -8,7 +8,6 @@ use tracing::{info, warn};
 
 use crate::daemon::clock::Clock;
 use crate::daemon::journal::Journal;
-use crate::linux::capture::PacketCapture;
 use crate::linux::ethtool;
 use crate::linux::flow_monitor::FlowMonitor;
 use crate::linux::nl80211::{Radio, StationReader};
@@ -102,7 +101,6 @@ pub(super) struct Port {
     pub medium: Medium,
     pub sockets: Vec<UdpPort>,
     pub flow_monitor: FlowMonitor,
-    pub capture: Option<PacketCapture>,
     radio: Option<StationReader>,
     /// Only on a radio, where a link's cost needs the hardware address before any unicast is sent.
     senders: Option<Senders>,
@@ -133,7 +131,6 @@ impl Port {
             medium: Medium::Radio,
             sockets,
             flow_monitor: FlowMonitor::open(link.index, flow_filter)?,
-            capture: None,
             radio,
             senders,
             failing: None,
@@ -164,14 +161,9 @@ impl Port {
     }
 
     pub fn set_filter(&mut self, flow_filter: FlowFilter<'_>) -> io::Result<()> {
-        self.flow_monitor.set_filter(flow_filter)?;
-        match &self.capture {
-            // A copy is sent again as a frame, to a hardware address.
-            _ if !flow_filter.copies || self.link.mac.is_none() => self.capture = None,
-            Some(capture) => capture.set_filter(flow_filter)?,
-            None => self.capture = Some(PacketCapture::open(self.link.index, flow_filter)?),
-        }
-        Ok(())
+        // A copy is sent again as a frame, to a hardware address.
+        let copies = flow_filter.copies && self.link.mac.is_some();
+        self.flow_monitor.set_filter(FlowFilter { copies, ..flow_filter })
     }
 
     pub fn note(&mut self, outcome: io::Result<()>, clock: Clock, journal: &Journal) {
