@@ -1,5 +1,6 @@
 //! UDP to and from neighbours, many datagrams to a system call where the kernel can.
 
+use std::cell::Cell;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::os::fd::AsRawFd;
@@ -30,6 +31,8 @@ pub(crate) struct UdpPort {
     own: Addr,
     /// `None` for a socket that follows the routing table.
     interface: Option<u32>,
+    /// Whether anything has been sent since its queue was last seen empty.
+    has_sent: Cell<bool>,
 }
 
 /// Datagrams from one sender, end to end in the caller's buffer.
@@ -71,7 +74,13 @@ impl UdpPort {
         }
         let local = if interface.is_some() { Ipv4Addr::UNSPECIFIED } else { own.into() };
         socket.bind(&SocketAddrV4::new(local, port).into())?;
-        Ok(Self { socket: Readable::new(socket)?, port, own, interface })
+        Ok(Self {
+            socket: Readable::new(socket)?,
+            port,
+            own,
+            interface,
+            has_sent: Cell::new(false),
+        })
     }
 
     pub fn is_ready(&self, cx: &mut Context<'_>) -> bool {
@@ -81,9 +90,13 @@ impl UdpPort {
     /// About how many of our datagrams the interface has yet to send.
     #[allow(unsafe_code)]
     pub fn backlog(&self) -> usize {
+        if !self.has_sent.get() {
+            return 0;
+        }
         let mut bytes: libc::c_int = 0;
         // SAFETY: no crate wraps this request, which writes one int to the place given.
         unsafe { libc::ioctl(self.socket.get().as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) };
+        self.has_sent.set(bytes > 0);
         usize::try_from(bytes).unwrap_or(0).div_ceil(BYTES_PER_QUEUED_DATAGRAM)
     }
 
@@ -131,6 +144,7 @@ impl UdpPort {
         bytes: &[u8],
         segment: usize,
     ) -> io::Result<()> {
+        self.has_sent.set(true);
         let address = SockaddrIn::from(SocketAddrV4::new(
             envelope.to.map_or(Ipv4Addr::BROADCAST, Into::into),
             self.port,

@@ -71,6 +71,9 @@ impl Node {
         from: Option<Mac>,
     ) {
         let (now, exit) = (self.now, self.services.exit_node(source, destination));
+        if destination != self.address {
+            self.relay_check.packet_arrived();
+        }
         if self.plan.is_in_mesh(exit) || self.services.next_hops.contains_key(&exit) {
             let previous_hop = from.and_then(|mac| self.peers.with_mac(interface, mac));
             if let Some(neighbour) = previous_hop {

@@ -15,7 +15,7 @@ impl Node {
     pub(super) fn check_relaying(&mut self) {
         let now = self.now;
         self.relay_check.tick(now);
-        if self.relay_check.is_due(now) {
+        if self.relay_check.is_due(now, self.flow_filter().received) {
             if !self.settings.kernel_forwards() || self.tun_front.is_none() {
                 self.relay_check = Default::default();
                 self.relay_check.start(now, None, 0);
