@@ -36,12 +36,14 @@ pub(super) struct Host {
     pub can_move: bool,
     pub mtu: usize,
     pub place: Position,
+    /// A byte of its hardware addresses.
+    pub card: u8,
     pub node: Option<Node>,
     pub events: Vec<Event>,
     pub routes: Map<RouteKey, Target>,
     pub rules: Set<Rule>,
-    /// The neighbours that the kernel's ARP has found.
-    pub resolved: Set<Addr>,
+    /// The neighbours that the kernel's ARP has found on each interface. It never asks again by itself.
+    pub resolved: Map<(u32, Addr), Mac>,
     /// The earliest deadline on the agenda.
     pub armed: Option<Time>,
     index: usize,
@@ -74,18 +76,19 @@ impl Host {
             can_move: false,
             mtu: 1500,
             place: Position::from_metres(100.0 * index as f64, 0.0),
+            card: 0,
             node: None,
             events: Vec::new(),
             routes: Map::default(),
             rules: Set::default(),
-            resolved: Set::default(),
+            resolved: Map::default(),
             armed: None,
             index,
         }
     }
 
     pub fn mac(&self, interface: u32) -> Mac {
-        [2, 0, 0, interface as u8, (self.index >> 8) as u8, self.index as u8]
+        [2, 0, self.card, interface as u8, (self.index >> 8) as u8, self.index as u8]
     }
 
     /// Starts the node or reloads it, as the daemon does.

@@ -307,6 +307,8 @@ impl Mesh {
         else {
             return;
         };
+        let entry = self.hosts[host].resolved.entry((interface, arp.sender));
+        entry.and_modify(|mac| *mac = arp.sender_mac);
         if !arp.is_reply() && arp.target == own {
             let reply =
                 Arp { kind: Kind::KernelReply, sender: own, sender_mac, target: arp.sender };
@@ -425,10 +427,11 @@ impl Mesh {
             self.hearers_of(station).into_keys().filter(|&it| self.is_linked(it, station));
         let mut hosts = hearers.map(|it| &self.hosts[it % self.hosts.len()]);
         let owner = hosts.find(|it| it.address == to && it.node.is_some());
-        if let Some(mac) = owner.map(|owner| owner.mac(interface)) {
-            self.hosts[host].resolved.insert(to);
+        let known = self.hosts[host].resolved.get(&(interface, to)).copied();
+        if let Some(mac) = known.or(owner.map(|owner| owner.mac(interface))) {
+            self.hosts[host].resolved.insert((interface, to), mac);
             self.transmit_to_mac(host, interface, mac, frame);
-        } else if !self.hosts[host].resolved.contains(&to) {
+        } else {
             let at = self.now() + ARP_RETRY * ARP_TRIES;
             self.air.schedule(at, station, Happening::ArpFailure(to));
         }

@@ -89,6 +89,21 @@ fn a_flow_leaves_a_dead_cable_for_the_radio_within_300_ms() {
 }
 
 #[test]
+fn a_new_hardware_address_is_followed_within_half_a_second() {
+    for (protocol, is_keyed) in every_protocol().flat_map(|it| [(it.clone(), false), (it, true)]) {
+        let keys = || is_keyed.then(|| Keys::numbered(&[1]));
+        let mut mesh =
+            Mesh::in_line(2, |_, host| (host.choice, host.keys) = (protocol.clone(), keys()));
+        mesh.run(secs(10));
+        mesh.settle(0, 1);
+        mesh.change(1, |host| host.card = 1);
+        let took = mesh.settle(0, 1);
+        assert!(took <= millis(500), "{protocol:?}, {is_keyed}: {took:?}");
+        assert_eq!(mesh.count("link_lost"), 0, "{protocol:?}, {is_keyed}");
+    }
+}
+
+#[test]
 fn routes_outlive_a_protocol_that_is_restarted() {
     let mut mesh = Mesh::in_line(3, |_, _| {});
     mesh.settle(0, 2);
