@@ -46,6 +46,16 @@ fn names_are_fetched_from_afar_when_two_meshes_meet() {
     assert!(took < secs(20), "{took:?}");
 }
 
+/// Without requests it would wait for each owner's next probe, for up to half an hour.
+#[test]
+fn a_node_that_restarts_has_all_names_within_ten_seconds() {
+    let mut mesh = Mesh::in_line(6, |_, _| {});
+    mesh.run(secs(60));
+    mesh.restart(0, |_| {});
+    let took = mesh.until(|mesh| (1..6).all(|node| !names_of(mesh, node)[0].is_empty()));
+    assert!(took < secs(10), "{took:?}");
+}
+
 #[test]
 fn a_name_that_nobody_knows_is_soon_given_up() {
     let mut mesh = Mesh::in_line(3, |_, _| {});
