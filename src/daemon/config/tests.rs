@@ -136,9 +136,33 @@ fn the_example_has_every_setting_and_each_is_valid() {
     );
     for key in file::keys(&flags::command()) {
         let forms = [format!("{key} = "), format!("[{key}]")];
-        assert!(forms.iter().any(|form| example.contains(form)), "the example lacks {key}");
+        let sets = |line: &str| forms.iter().any(|it| line.trim_start_matches('#').starts_with(it));
+        assert!(example.lines().any(sets), "the example lacks {key}");
     }
     assert_eq!(resolve(example, "").unwrap().options.announce, []);
+}
+
+#[test]
+fn the_help_and_the_example_give_the_true_defaults() {
+    let (command, example) = (flags::command(), include_str!("../../../configs/manetd.toml"));
+    let mut spelt_out = String::new();
+    for flag in command.get_arguments() {
+        let (key, help) = (flag.get_id(), flag.get_help().unwrap().to_string());
+        // Others are described in words.
+        let value = help.split_once("[default: ").and_then(|it| it.1.split([',', ']']).next());
+        let Some(value) = value.filter(|value| !value.contains(' ')) else { continue };
+        let line = example.lines().find_map(|it| it.strip_prefix(&format!("#{key} = "))).unwrap();
+        assert_eq!(line.trim_matches('"'), value, "{key}");
+        spelt_out += &format!("{key} = {line}\n");
+    }
+    assert!(spelt_out.contains("metric = "), "{spelt_out}");
+    let in_effect = |file: &str| {
+        let Config { options, node, .. } =
+            resolve(&format!("join = 'mesh'\nkey_file = 'key'\n{file}"), "").unwrap();
+        let log = (options.log_level.unwrap_or_default(), options.log_format.unwrap_or_default());
+        (node.placement, node.protocol.descriptor.name, log)
+    };
+    assert_eq!(in_effect(&spelt_out), in_effect(""));
 }
 
 #[test]

@@ -58,10 +58,9 @@ pub(crate) const CAPACITY: usize = 256;
 /// The same on demand, where a neighbour costs the protocol nothing.
 const ON_DEMAND_CAPACITY: usize = 1024;
 
-/// The type is public only so that a hidden method of `Protocol` can name it.
 #[derive(Debug)]
 #[repr(C)] // Every message touches the first four fields.
-pub struct Links {
+pub(crate) struct Links {
     channel: Channel,
     /// The earliest deadline of any part. It may be too early, never too late.
     deadline: Option<Time>,
