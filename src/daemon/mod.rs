@@ -23,8 +23,10 @@ mod systemd;
 pub(crate) mod web;
 
 use std::cell::RefCell;
+use std::convert::Infallible;
 use std::future::poll_fn;
 use std::io::IsTerminal;
+use std::pin::pin;
 use std::rc::Rc;
 use std::task::Poll;
 
@@ -102,44 +104,61 @@ async fn serve(flags: &Flags, config: Config, typed: Option<Secrets>) -> Result<
     ));
     let mut servers = Servers::default();
     servers.follow(&options, &supervisor).await;
-    let asked = supervisor.borrow().asked.clone();
     locator.follow(options.position);
     notify(&[NotifyState::Ready]);
 
+    let (flags, obeying) = (flags.clone(), supervisor.clone());
+    // A task of its own, so that the main loop need not look at these each time that it wakes.
+    let orders = tokio::task::spawn_local(async move {
+        let mut reading = JoinSet::new();
+        loop {
+            tokio::select! {
+                biased;
+                _ = terminate.recv() => break,
+                _ = interrupt.recv() => break,
+                _ = hang_up.recv() => match terminal.has_just_closed() {
+                    true => break,
+                    false => reading = read_again(&flags),
+                },
+                Some(Ok(read)) = reading.join_next() => {
+                    let config = read.and_then(|(read, options)| configure(read, options, &typed));
+                    reload(config, &obeying, &mut servers, &mut locator).await
+                }
+                position = locator.next() => obeying.borrow_mut().set_position(position),
+            }
+            obeying.borrow().asked.notify_one();
+        }
+    });
+    tokio::select! {
+        biased;
+        ended = orders => ended?,
+        Err(error) = main_loop(&supervisor) => return Err(error),
+    }
+    notify(&[NotifyState::Stopping]);
+    supervisor.borrow_mut().stop();
+    info!("stopped");
+    Ok(())
+}
+
+async fn main_loop(supervisor: &Shared) -> Result<Infallible> {
     let mut timer = Timer::new().context("cannot make a timer")?;
-    let mut reading = JoinSet::new();
+    let asked = supervisor.borrow().asked.clone();
+    let mut notified = pin!(asked.notified());
     loop {
         timer.set(supervisor.borrow().deadline()).context("cannot set the timer")?;
-        let work = poll_fn(|cx| match supervisor.borrow().is_ready(cx) || timer.has_expired(cx) {
-            true => Poll::Ready(()),
-            false => Poll::Pending,
-        });
-        tokio::select! {
-            biased;
-            _ = terminate.recv() => break,
-            _ = interrupt.recv() => break,
-            _ = hang_up.recv() => match terminal.has_just_closed() {
-                true => break,
-                false => reading = read_again(flags),
-            },
-            Some(Ok(read)) = reading.join_next() => {
-                let config = read.and_then(|(read, options)| configure(read, options, &typed));
-                reload(config, &supervisor, &mut servers, &mut locator).await
+        poll_fn(|cx| {
+            if supervisor.borrow().is_ready(cx) || timer.has_expired(cx) {
+                return Poll::Ready(());
             }
-            position = locator.next() => supervisor.borrow_mut().set_position(position),
-            () = work => {}
-            () = asked.notified() => {}
-        }
+            notified.as_mut().poll(cx).map(|()| notified.set(asked.notified()))
+        })
+        .await;
         supervisor.borrow_mut().work();
         if poll_fn(|cx| Poll::Ready(supervisor.borrow().is_ready(cx))).await {
             // More is waiting, but the runtime must first look at the other descriptors and tasks.
             tokio::task::yield_now().await;
         }
     }
-    notify(&[NotifyState::Stopping]);
-    supervisor.borrow_mut().stop();
-    info!("stopped");
-    Ok(())
 }
 
 /// On another thread, since routing cannot wait while a passphrase is stretched.

@@ -62,7 +62,7 @@ pub(crate) struct Supervisor {
     notifications: Notifications,
     pub clock: Clock,
     pub journal: Rc<Journal>,
-    /// Wakes the main loop after a question that may have moved the deadline.
+    /// Wakes the main loop after a question or an order, which may have moved the deadline.
     pub asked: Rc<Notify>,
     next_check: Time,
     watchdog: Option<(Duration, Time)>,

@@ -13,6 +13,7 @@ use crate::daemon::position::Source;
 use crate::settings_file::Document;
 
 /// It has the flags of [`Options`], where each setting is declared.
+#[derive(Clone)]
 pub(crate) struct Flags(Words);
 
 pub(super) fn command() -> Command {
