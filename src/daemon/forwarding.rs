@@ -94,7 +94,9 @@ impl Forwarding {
 
     fn confine(&mut self, wanted: &Wanted, interface: &str) -> Result<()> {
         if !wanted.filters.is_empty() {
-            self.set_filters(&wanted.filters, interface).context(
+            let outcome = self.set_filters(&wanted.filters, interface);
+            // Without nftables, the host can hardly be forwarding ports.
+            outcome.or_else(|it| if wanted.filters_are_optional { Ok(()) } else { Err(it) }).context(
                 "--gateway cannot set up its filter and NAT, for which the kernel needs nf_tables, nft_chain_nat, nft_ct and nft_masq",
             )?;
         }

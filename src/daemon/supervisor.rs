@@ -32,7 +32,7 @@ use crate::linux::notifications::{Change, Notifications};
 use crate::node::events::Event;
 use crate::node::host::{Family, Host, MAIN_TABLE};
 use crate::node::name::Name;
-use crate::node::networks::Networks;
+use crate::node::networks::{Networks, Setup};
 use crate::node::plan::Plan;
 use crate::node::router::{Node, Surroundings, mtu_for_full_packets};
 use crate::routing::{Addr, Time, earliest, millis, secs};
@@ -199,11 +199,17 @@ impl Supervisor {
                 format_args!("cannot put the gateway's table back: {error}"),
             );
         }
-        self.gateway.work(now, self.forwarding.tables.as_ref());
+        self.gateway.work(now, &self.netlink, self.forwarding.tables.as_ref());
         let problems = self.host_problems().collect();
         if let Some(driver) = &mut self.driver {
-            driver.node.set_uplink(now, self.gateway.uplink.works());
+            driver.node.set_uplink(now, self.gateway.uplink.health());
+            let had_other_gateway = driver.node.has_other_gateway();
             driver.work(problems);
+            if driver.node.has_other_gateway() != had_other_gateway
+                && self.gateway.uplink.has_route()
+            {
+                self.next_check = now;
+            }
         }
         if self.join.work(now, self.driver.as_mut()) {
             self.next_check = now;
@@ -269,13 +275,19 @@ impl Supervisor {
             "--table needs a kernel with policy routing (IP_MULTIPLE_TABLES)"
         );
         self.forwarding.take_over(host, &options.interfaces);
-        let networks = Networks::new(host, driver.setup());
+        let routed_before = self.gateway.routed_before.clone();
+        let networks = Networks::new(host, Setup { routed_before, ..driver.setup() });
         let wanted = self.forwarding.wanted(host, &networks);
         let guarded = driver.set_guard(wanted.guard.as_ref());
         let forwarding = self.forwarding.set(&wanted, &options.interfaces[0], guarded);
-        let gateway =
-            self.gateway.follow(self.clock.now(), &self.config, &networks, forwarding.is_ok());
-        driver.node.set_uplink(self.clock.now(), self.gateway.uplink.works());
+        let gateway = self.gateway.follow(
+            self.clock.now(),
+            &self.config,
+            host,
+            &networks,
+            forwarding.is_ok(),
+        );
+        driver.node.set_uplink(self.clock.now(), self.gateway.uplink.health());
         problems.extend(wanted.problems);
         let surroundings = Surroundings {
             networks,
@@ -400,8 +412,8 @@ impl Supervisor {
             warnings: driver
                 .into_iter()
                 .flat_map(Driver::warnings)
-                .chain(self.gateway.warning())
                 .chain(self.config.warnings.iter().chain(&self.closures.warnings).cloned())
+                .chain(self.gateway.warnings())
                 .collect(),
             uplink: self.gateway.uplink.state(),
             relaying: node.and_then(Node::relaying),

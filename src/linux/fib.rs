@@ -172,7 +172,7 @@ pub(super) fn dump_routes(
     })
 }
 
-/// The unicast routes that are not marked with `our_protocol`, other than link-local ones.
+/// The unicast and local routes that are not marked with `our_protocol`, other than link-local ones.
 pub(crate) fn host_routes(netlink: &Netlink, our_protocol: u8) -> io::Result<Vec<Route>> {
     let mut routes = Vec::new();
     dump_routes(netlink, 0, |message| {
@@ -180,9 +180,9 @@ pub(crate) fn host_routes(netlink: &Netlink, our_protocol: u8) -> io::Result<Vec
         else {
             return;
         };
-        if message.header.kind != RouteType::Unicast
+        let kind = if table == LOCAL_TABLE { RouteType::Local } else { RouteType::Unicast };
+        if message.header.kind != kind
             || protocol == our_protocol
-            || table == LOCAL_TABLE
             || prefix.addr().is_multicast()
             || matches!(prefix.addr(), IpAddr::V6(it) if it.is_unicast_link_local())
         {
@@ -192,8 +192,13 @@ pub(crate) fn host_routes(netlink: &Netlink, our_protocol: u8) -> io::Result<Vec
         let route = Route { prefix, table, metric, interface, gateway };
         for attribute in &message.attributes {
             if let RouteAttribute::MultiPath(hops) = attribute {
-                routes
-                    .extend(hops.iter().map(|it| Route { interface: it.interface_index, ..route }));
+                routes.extend(hops.iter().map(|hop| {
+                    let gateway = hop.attributes.iter().find_map(|attribute| match *attribute {
+                        RouteAttribute::Gateway(RouteAddress::Inet(it)) => Some(it.into()),
+                        _ => None,
+                    });
+                    Route { interface: hop.interface_index, gateway, ..route }
+                }));
             }
         }
         routes.extend((interface != 0).then_some(route));
@@ -227,7 +232,7 @@ fn addition(placement: Placement, key: RouteKey, target: Target) -> RouteMessage
     }
     message
         .attributes
-        .extend(target.source.map(|source| RouteAttribute::PrefSource(RouteAddress::Inet(source))));
+        .extend(target.source.map(|source| RouteAttribute::PrefSource(source.into())));
     message
         .attributes
         .extend(target.mtu.map(|mtu| RouteAttribute::Metrics(vec![RouteMetric::Mtu(mtu)])));
@@ -253,7 +258,8 @@ pub(super) fn describe(message: &RouteMessage) -> Option<(Placement, IpNet, Targ
                 address = destination.into()
             }
             RouteAttribute::Gateway(RouteAddress::Inet(gateway)) => target.gateway = Some(gateway),
-            RouteAttribute::PrefSource(RouteAddress::Inet(source)) => target.source = Some(source),
+            RouteAttribute::PrefSource(RouteAddress::Inet(it)) => target.source = Some(it.into()),
+            RouteAttribute::PrefSource(RouteAddress::Inet6(it)) => target.source = Some(it.into()),
             RouteAttribute::Oif(interface) => target.interface = interface,
             RouteAttribute::Table(table) => placement.table = table,
             RouteAttribute::Priority(metric) => placement.metric = metric,

@@ -12,12 +12,25 @@ use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, Addres
 use netlink_packet_route::link::{LinkFlags, LinkHeader, LinkLayerType};
 use nix::libc;
 
-use super::attributes::Request;
+use super::attributes::{Attributes, Request};
 use super::netlink::Netlink;
 use super::sysctl;
 use crate::node::host::Interface;
 
 const LINK_HEADER_LEN: usize = 16;
+const TUNNELS: [&str; 11] = [
+    "wireguard",
+    "amneziawg",
+    "tun",
+    "ovpn",
+    "ovpn-dco",
+    "xfrm",
+    "vti",
+    "vti6",
+    "ipip",
+    "gre",
+    "sit",
+];
 
 pub(crate) fn dump_links(netlink: &Netlink) -> io::Result<Vec<Interface>> {
     let mut links = Vec::new();
@@ -43,7 +56,7 @@ pub(crate) fn dump_links(netlink: &Netlink) -> io::Result<Vec<Interface>> {
     Ok(links)
 }
 
-/// Reads four attributes of the dozens, so that one from a newer kernel cannot hide an interface.
+/// Reads a few attributes of the dozens, so that one from a newer kernel cannot hide an interface.
 fn link(payload: &[u8]) -> Option<Interface> {
     let header = LinkHeader::parse(payload).ok()?;
     let is_ethernet = header.link_layer_type == LinkLayerType::Ether;
@@ -58,6 +71,10 @@ fn link(payload: &[u8]) -> Option<Interface> {
             libc::IFLA_MTU => link.mtu = parse_u32(attribute.value()).ok()? as usize,
             libc::IFLA_ADDRESS if uses_arp => link.mac = attribute.value().try_into().ok(),
             libc::IFLA_PERM_ADDRESS => link.permanent_mac = attribute.value().try_into().ok(),
+            libc::IFLA_LINKINFO if !uses_arp => {
+                let kind = Attributes::after(0, attribute.value()).text(libc::IFLA_INFO_KIND);
+                link.is_tunnel = kind.is_some_and(|kind| TUNNELS.contains(&kind));
+            }
             _ => {}
         }
     }

@@ -11,6 +11,7 @@ pub(crate) mod fib;
 pub(crate) mod flow_monitor;
 pub(crate) mod links;
 pub(crate) mod multicast;
+pub(crate) mod neighbours;
 pub(crate) mod netlink;
 pub(crate) mod nftables;
 pub(crate) mod nl80211;

@@ -23,6 +23,7 @@ pub(crate) const TABLE_PREFIX: &str = "manetd_";
 /// `struct nfgenmsg`.
 const HEADER_LEN: usize = 4;
 const NFT_TABLE_F_OWNER: u32 = 2;
+const NFT_RT_NEXTHOP4: u32 = 1;
 const NFT_RT_TCPMSS: u32 = 3;
 const NFT_EXTHDR_OP_TCPOPT: u32 = 1;
 const NFTA_LIST_ELEM: u16 = 1;
@@ -260,6 +261,8 @@ fn expressions(step: &Step) -> Vec<Expression> {
         Step::Source(prefix) => address(0, EQ, *prefix),
         Step::NotSource(prefix) => address(0, NEQ, *prefix),
         Step::Destination(prefix) => address(1, EQ, *prefix),
+        Step::Via(prefix) => within(load("rt", NFT_RT_NEXTHOP4), EQ, *prefix),
+        Step::NotVia(prefix) => within(load("rt", NFT_RT_NEXTHOP4), NEQ, *prefix),
         Step::Original => vec![conntrack(libc::NFT_CT_DIRECTION), compare(EQ, &[0])],
         Step::Reply => vec![conntrack(libc::NFT_CT_DIRECTION), compare(EQ, &[1])],
         Step::Related => has_bit(libc::NFT_CT_STATE, CT_STATE_RELATED),
@@ -294,8 +297,11 @@ fn address(which: u32, operation: i32, prefix: IpNet) -> Vec<Expression> {
     let (source, length) = if prefix.addr().is_ipv4() { (12, 4) } else { (8, 16) };
     let base = libc::NFT_PAYLOAD_NETWORK_HEADER as u32;
     let place = numbers(&[(1, REGISTER), (2, base), (3, source + which * length), (4, length)]);
-    let (bits, network) = (octets(prefix.netmask()), octets(prefix.network()));
-    vec![expression("payload", &place), mask(&bits), compare(operation, &network)]
+    within(expression("payload", &place), operation, prefix)
+}
+
+fn within(address: Expression, operation: i32, prefix: IpNet) -> Vec<Expression> {
+    vec![address, mask(&octets(prefix.netmask())), compare(operation, &octets(prefix.network()))]
 }
 
 /// `tcp flags & syn == syn tcp option maxseg size set rt mtu`

@@ -82,7 +82,8 @@ fn change(message: &NetlinkBuffer<&[u8]>, route_protocol: u8) -> Option<Change> 
         libc::RTM_NEWROUTE | libc::RTM_DELROUTE => {
             let route = RouteHeader::parse(message.payload()).ok()?;
             let matters = u8::from(route.protocol) == route_protocol
-                || (route.kind == RouteType::Unicast && !route.flags.contains(RouteFlags::Cloned))
+                || (matches!(route.kind, RouteType::Unicast | RouteType::Local)
+                    && !route.flags.contains(RouteFlags::Cloned))
                 || message.flags() & NLM_F_REPLACE != 0;
             matters.then_some(Change::Anything)
         }

@@ -9,11 +9,10 @@ use std::io;
 use std::rc::Rc;
 
 use ipnet::Ipv4Net;
-use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
 use nix::libc;
 
-use super::attributes::Request;
 use super::bpf::{Filter, Load};
+use super::neighbours::Neighbour;
 use super::netlink::Netlink;
 use super::tc::{self, Action, Filters, Slot, TC_ACT_SHOT, TC_ACT_UNSPEC};
 use crate::node::arp::Mac;
@@ -50,8 +49,7 @@ impl Redirect {
             &matches(),
             Action::ReceiveOn(self.interface),
         )?;
-        let entry = self.neighbour().with(libc::NDA_LLADDR, &NEXT_HOP_MAC);
-        self.netlink.request(libc::RTM_NEWNEIGH, NLM_F_CREATE | NLM_F_REPLACE, &entry)
+        self.neighbour().set_permanent(&self.netlink, NEXT_HOP_MAC)
     }
 
     /// What the daemon writes passes any guard.
@@ -65,17 +63,14 @@ impl Redirect {
         }
     }
 
-    /// `struct ndmsg`, and the address.
-    fn neighbour(&self) -> Request {
-        let [a, b] = libc::NUD_PERMANENT.to_ne_bytes();
-        let words = [[libc::AF_INET as u8, 0, 0, 0], self.interface.to_ne_bytes(), [a, b, 0, 0]];
-        Request::new(words.as_flattened()).with(libc::NDA_DST, &NEXT_HOP.octets())
+    fn neighbour(&self) -> Neighbour {
+        Neighbour { interface: self.interface, address: NEXT_HOP }
     }
 }
 
 impl Drop for Redirect {
     fn drop(&mut self) {
-        let _ = self.netlink.request(libc::RTM_DELNEIGH, 0, &self.neighbour());
+        let _ = self.neighbour().remove(&self.netlink);
     }
 }
 

@@ -122,6 +122,9 @@ fn encode(rule: &Rule) -> Request {
     if let Action::Goto(priority) = rule.action {
         request = request.with(FRA_GOTO, &priority.to_ne_bytes());
     }
+    if let Some(mark) = rule.mark {
+        request = request.with(FRA_FWMARK, &mark.to_ne_bytes());
+    }
     if let Some(length) = rule.suppress {
         request = request.with(FRA_SUPPRESS_PREFIXLEN, &u32::from(length).to_ne_bytes());
     }
@@ -155,8 +158,8 @@ fn decode(family: Family, payload: &[u8]) -> Option<Rule> {
         to: prefix(FRA_DST, to_len).ok()?,
         interface: attributes.text(FRA_IIFNAME).filter(|_| !is_inverted).unwrap_or_default().into(),
         icmp_type: attributes.array(FRA_DPORT_RANGE).map(|ports| (first_port(ports) >> 8) as u8),
-        has_other_selector: is_inverted
-            || [FRA_FWMARK, FRA_OIFNAME].into_iter().any(|kind| attributes.bytes(kind).is_some()),
+        mark: attributes.u32(FRA_FWMARK),
+        has_other_selector: is_inverted || attributes.bytes(FRA_OIFNAME).is_some(),
         action: match action {
             FR_ACT_TO_TBL => Action::Lookup,
             FR_ACT_GOTO => Action::Goto(attributes.u32(FRA_GOTO)?),

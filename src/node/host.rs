@@ -15,7 +15,8 @@ pub(crate) const DEFAULT_PREFIX: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(10,
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Host {
     pub links: Vec<Interface>,
-    /// The unicast routes that are not the daemon's, once for each next hop.
+    /// The unicast routes that are not the daemon's, once for each next hop. Those of the local
+    /// table are the host's own addresses.
     pub routes: Vec<Route>,
     /// Empty for a family in which the kernel has no policy routing.
     pub rules: Vec<Rule>,
@@ -27,7 +28,7 @@ impl Host {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Family {
     Ipv4,
     Ipv6,
@@ -60,6 +61,8 @@ pub(crate) struct Interface {
     pub name: String,
     pub up: bool,
     pub carrier: bool,
+    /// Its packets travel inside others, as a VPN's do.
+    pub is_tunnel: bool,
     pub mtu: usize,
     /// Whether its frames begin with an Ethernet header, as Wi-Fi's do too.
     pub is_ethernet: bool,
@@ -104,7 +107,7 @@ pub(crate) struct Placement {
 pub(crate) struct Target {
     pub interface: u32,
     pub gateway: Option<Ipv4Addr>,
-    pub source: Option<Ipv4Addr>,
+    pub source: Option<IpAddr>,
     pub mtu: Option<u32>,
 }
 
@@ -132,7 +135,8 @@ pub(crate) struct Rule {
     /// Where the packet came in; `lo` for the host's own. Empty for any.
     pub interface: String,
     pub icmp_type: Option<u8>,
-    /// Others' rules may select by more, such as a mark.
+    pub mark: Option<u32>,
+    /// Others' rules may select by more.
     pub has_other_selector: bool,
     pub action: Action,
     /// The kernel keeps it for every action.

@@ -4,8 +4,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::{IpNet, Ipv4Net};
 
-use super::host::{Action, Family, Host, Interface, MAIN_TABLE, Route, Rule};
-use crate::routing::{Addr, Set};
+use super::host::{Action, Family, Host, Interface, LOCAL_TABLE, MAIN_TABLE, Route, Rule};
+use crate::routing::{Addr, Map, Set};
 
 /// Worse than any that a network manager gives, so that the host's own routes win.
 pub(crate) const DEFAULT_METRIC: u32 = 30_000;
@@ -34,6 +34,10 @@ pub(crate) fn is_default(prefix: IpNet) -> bool {
     prefix.prefix_len() <= 1
 }
 
+fn overlap(a: IpNet, b: IpNet) -> bool {
+    a.contains(&b) || b.contains(&a)
+}
+
 /// What the owner has asked for, and where the node stands on the host.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Setup {
@@ -48,6 +52,10 @@ pub(crate) struct Setup {
     pub kernel_forwards: bool,
     pub gateway: bool,
     pub announce: Vec<IpNet>,
+    /// Those of them to which the host has had a working route since the daemon began.
+    pub routed_before: Vec<IpNet>,
+    /// Whether another node offers a default route.
+    pub has_other_gateway: bool,
     pub accept: Vec<IpNet>,
     /// Of the daemon's routes. The metric is `None` unless the owner gave one.
     pub table: u32,
@@ -72,12 +80,40 @@ pub(super) struct Network {
     pub role: Role,
 }
 
+/// Whether the host reaches a prefix that it is to announce.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Standing {
+    Routed,
+    /// Only a default route leads there.
+    BeyondUplink,
+    /// It has never had a route there. Its NAT rules may still take the packets.
+    Unrouted,
+    /// Its route is down, or it is a gateway without one, and it has been so from the start.
+    Absent,
+    Lost,
+}
+
+impl Standing {
+    pub fn is_offered(self) -> bool {
+        !matches!(self, Self::Absent | Self::Lost)
+    }
+}
+
+type LinkedRoute<'a> = (&'a Route, &'a Interface);
+
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Networks {
     pub(super) setup: Setup,
     pub(super) all: Vec<Network>,
-    /// The default routes that the host uses, and whether the interface of each has a carrier.
-    uplinks: Vec<(Route, bool)>,
+    /// The default routes that the host uses, other than through a node of the mesh.
+    defaults: Vec<Route>,
+    /// Those of them that work without the mesh.
+    uplinks: Vec<Route>,
+    standings: Map<IpNet, Standing>,
+    /// The interfaces without a carrier whose routes are to give way to the mesh's.
+    pub(super) unplugged: Set<(String, Family)>,
+    /// The host's own.
+    addresses: Vec<IpNet>,
     /// The parts of the mesh's prefix that the host routes elsewhere.
     holes: Vec<IpNet>,
 }
@@ -87,23 +123,17 @@ impl Networks {
         let mut networks = Self { setup, ..Self::default() };
         let link = |route: &Route| host.links.iter().find(|link| link.index == route.interface);
         let routes = host.routes.iter().filter_map(|route| Some((route, link(route)?)));
-        let routes = Vec::from_iter(routes.filter(|(_, link)| link.name != "lo"));
-        let mut defaults = routes.clone();
-        defaults.retain(|(route, link)| {
-            is_default(route.prefix)
-                && networks.role(route, &link.name) != Role::Mesh
-                && networks.consults(host, route)
-        });
-        let rank = |(route, link): &(&Route, &Interface)| {
-            (!link.carrier, route.prefix.prefix_len() == 0, route.metric)
-        };
-        let place = |route: &Route| (Family::of(route.prefix), route.table);
-        let in_use = defaults.iter().filter(|each| {
-            defaults
-                .iter()
-                .all(|other| place(other.0) != place(each.0) || rank(each) <= rank(other))
-        });
-        networks.uplinks = in_use.map(|&(route, link)| (route.clone(), link.carrier)).collect();
+        let (local, mut routes): (Vec<_>, Vec<_>) =
+            routes.partition(|(route, link)| route.table == LOCAL_TABLE || link.name == "lo");
+        networks.addresses = local.iter().map(|(route, _)| route.prefix).collect();
+        routes.retain(|(route, _)| !is_default(route.prefix) || networks.consults(host, route));
+        networks.find_uplinks(&routes);
+        let standing = |&prefix: &IpNet| (prefix, networks.judge(prefix, &routes));
+        networks.standings = networks.setup.announce.iter().map(standing).collect();
+        let place = |(route, link): &LinkedRoute<'_>| (link.name.clone(), Family::of(route.prefix));
+        let unplugged = routes.iter().filter(|it| networks.must_give_way(it));
+        networks.unplugged = unplugged.map(place).collect();
+        routes.retain(|it| !networks.unplugged.contains(&place(it)));
         networks.all = Vec::from_iter(routes.into_iter().map(|(route, link)| Network {
             role: networks.role(route, &link.name),
             route: route.clone(),
@@ -115,31 +145,114 @@ impl Networks {
         networks
     }
 
+    fn find_uplinks(&mut self, routes: &[LinkedRoute<'_>]) {
+        let working = || routes.iter().filter(|(_, link)| link.carrier);
+        let defaults = || working().filter(|(route, _)| is_default(route.prefix));
+        let rank = |route: &Route| (route.prefix.prefix_len() == 0, route.metric);
+        let place = |route: &Route| (Family::of(route.prefix), route.table);
+        let in_use = Vec::from_iter(defaults().filter(|(each, link)| {
+            defaults().all(|(other, _)| place(other) != place(each) || rank(each) <= rank(other))
+                && !self.leads_into_mesh(each, &link.name)
+        }));
+        let is_vpn = |(route, link): &LinkedRoute<'_>| {
+            link.is_tunnel
+                || route.prefix.prefix_len() == 1
+                || (route.table != MAIN_TABLE && route.gateway.is_none() && link.mac.is_some())
+        };
+        // A VPN needs a way out for its own packets. Without one of the host's, that is the mesh.
+        let has_way_out = working().any(|it @ (route, link)| {
+            (route.gateway.is_some() || is_default(route.prefix))
+                && !is_vpn(it)
+                && !self.leads_into_mesh(route, &link.name)
+        });
+        // On the mesh's interface, only the next hop tells the uplink from the mesh.
+        let uplinks = in_use.iter().filter(|it @ (route, link)| {
+            (has_way_out || !is_vpn(it))
+                && (route.gateway.is_some() || !self.routes_on(&link.name))
+                && self.setup.tun.as_ref() != Some(&link.name)
+        });
+        self.uplinks = uplinks.map(|it| it.0.clone()).collect();
+        self.defaults = in_use.iter().map(|it| it.0.clone()).collect();
+    }
+
+    fn judge(&self, prefix: IpNet, routes: &[LinkedRoute<'_>]) -> Standing {
+        let family = Family::of(prefix);
+        let has_uplink = self.uplinks(family).next().is_some();
+        let was_routed = self.setup.routed_before.contains(&prefix);
+        let down = if was_routed { Standing::Lost } else { Standing::Absent };
+        if is_default(prefix) {
+            let mut own = routes.iter().map(|(route, _)| route.prefix);
+            let is_known = own.any(|it| is_default(it) && Family::of(it) == family);
+            return match (has_uplink, is_known || was_routed || self.setup.gateway) {
+                (true, _) => Standing::Routed,
+                (false, true) => down,
+                (false, false) => Standing::Unrouted,
+            };
+        }
+        let own = Vec::from_iter(routes.iter().filter(|(route, link)| {
+            !is_default(route.prefix) && !self.is_meshs_own(route, &link.name)
+        }));
+        let around = own.iter().map(|(route, _)| route.prefix).filter(|it| it.contains(&prefix));
+        let nearest = around.max_by_key(IpNet::prefix_len);
+        let leading_there = own
+            .iter()
+            .filter(|(route, _)| Some(route.prefix) == nearest || prefix.contains(&route.prefix));
+        match leading_there.map(|(_, link)| link.carrier).max() {
+            _ if self.addresses.contains(&prefix) => Standing::Routed,
+            Some(true) => Standing::Routed,
+            Some(false) => down,
+            None if self.addresses.iter().any(|&it| overlap(it, prefix)) => Standing::Routed,
+            // A network manager takes the route away with the carrier.
+            None if was_routed => Standing::Lost,
+            None if has_uplink => Standing::BeyondUplink,
+            None => Standing::Unrouted,
+        }
+    }
+
+    /// Linux goes on using a route whose interface has lost its carrier.
+    fn must_give_way(&self, (route, link): &LinkedRoute<'_>) -> bool {
+        let Setup { interfaces, announce, accept, .. } = &self.setup;
+        let is_replaceable = match is_default(route.prefix) {
+            true => {
+                announce.iter().chain(accept).any(|&it| is_default(it) && overlap(it, route.prefix))
+            }
+            false => announce.iter().any(|&it| !is_default(it) && overlap(it, route.prefix)),
+        };
+        !link.carrier && is_replaceable && !interfaces.contains(&link.name)
+    }
+
     /// Whether the table of this route can take the host's or the mesh's packets for the internet.
     fn consults(&self, host: &Host, route: &Route) -> bool {
-        let overlaps = |a: IpNet, b: IpNet| a.contains(&b) || b.contains(&a);
         let leads_there = |rule: &Rule| {
             let mut sources = self.mesh().chain(self.announced());
             (rule.action, rule.table) == (Action::Lookup, route.table)
                 && is_default(rule.to)
-                && (is_default(rule.from) || sources.any(|source| overlaps(source, rule.from)))
+                && (is_default(rule.from) || sources.any(|source| overlap(source, rule.from)))
         };
         route.table == MAIN_TABLE || host.rules_of(Family::of(route.prefix)).any(leads_there)
     }
 
+    /// The route of the mesh's subnet, or of a part of it.
+    fn is_meshs_own(&self, route: &Route, interface: &str) -> bool {
+        self.routes_on(interface) && self.mesh().any(|mesh| mesh.contains(&route.prefix))
+    }
+
+    fn leads_into_mesh(&self, route: &Route, interface: &str) -> bool {
+        let is_node = |next_hop: IpAddr| self.mesh().any(|mesh| mesh.contains(&next_hop));
+        self.is_meshs_own(route, interface)
+            || (self.routes_on(interface) && route.gateway.is_some_and(is_node))
+    }
+
     fn role(&self, route: &Route, interface: &str) -> Role {
-        let leads_into_mesh = self.mesh().any(|mesh| {
-            mesh.contains(&route.prefix) || route.gateway.is_some_and(|it| mesh.contains(&it))
-        });
-        let is_beside = |(uplink, _): &(Route, bool)| {
-            (uplink.interface, Family::of(uplink.prefix))
-                == (route.interface, Family::of(route.prefix))
+        let is_beside = |uplink: &Route| {
+            let has_next_hop = uplink.gateway.is_some_and(|it| route.prefix.contains(&it));
+            uplink.interface == route.interface && (has_next_hop || !self.routes_on(interface))
         };
-        if self.routes_on(interface) && leads_into_mesh {
+        if self.leads_into_mesh(route, interface) {
             Role::Mesh
         } else if self.announced().any(|prefix| prefix.contains(&route.prefix)) {
             Role::SharedLan
-        } else if !self.routes_on(interface) && self.uplinks.iter().any(is_beside) {
+        } else if self.uplinks(Family::of(route.prefix)).any(is_beside) {
             Role::Uplink
         } else {
             Role::Private
@@ -154,9 +267,36 @@ impl Networks {
         self.setup.mesh.iter().map(|&prefix| prefix.into())
     }
 
-    /// The announced prefixes, other than default routes.
+    pub fn standing(&self, prefix: IpNet) -> Standing {
+        self.standings.get(&prefix).copied().unwrap_or(Standing::Routed)
+    }
+
+    /// The next [`Setup::routed_before`].
+    pub fn routed_so_far(&self) -> Vec<IpNet> {
+        let routed = |it: &IpNet| matches!(self.standing(*it), Standing::Routed | Standing::Lost);
+        self.setup.announce.iter().copied().filter(routed).collect()
+    }
+
+    /// The prefixes to announce that have not been withdrawn.
+    pub(super) fn offered(&self) -> impl Iterator<Item = IpNet> {
+        self.setup.announce.iter().copied().filter(|&prefix| self.standing(prefix).is_offered())
+    }
+
+    /// Those other than default routes.
     pub(super) fn announced(&self) -> impl Iterator<Item = IpNet> {
-        self.setup.announce.iter().copied().filter(|&prefix| !is_default(prefix))
+        self.offered().filter(|&prefix| !is_default(prefix))
+    }
+
+    /// The host's address that others have a route to, and that is most like `destination`.
+    pub fn ipv6_source(&self, destination: IpNet) -> Option<IpAddr> {
+        let IpAddr::V6(destination) = destination.addr() else { return None };
+        let shared =
+            self.addresses.iter().filter(|it| self.announced().any(|lan| lan.contains(*it)));
+        let own = shared.filter_map(|it| match it {
+            IpNet::V6(net) if net.prefix_len() == 128 => Some(net.addr()),
+            _ => None,
+        });
+        own.min_by_key(|address| address.to_bits() ^ destination.to_bits()).map(IpAddr::V6)
     }
 
     /// The networks that the host reaches without the mesh.
@@ -186,16 +326,25 @@ impl Networks {
         of_family.map(|it| it.interface.as_str()).collect()
     }
 
-    fn working_uplinks(&self, family: Family) -> impl Iterator<Item = &Route> {
-        let working = self.uplinks.iter().filter(|(_, carrier)| *carrier).map(|(route, _)| route);
-        working.filter(move |route| Family::of(route.prefix) == family)
+    pub fn uplinks(&self, family: Family) -> impl Iterator<Item = &Route> {
+        self.uplinks.iter().filter(move |route| Family::of(route.prefix) == family)
     }
 
-    /// Whether a default route works. What goes back onto the mesh's interface gets no NAT.
-    pub fn has_uplink(&self, family: Family) -> bool {
-        let is_on_the_air =
-            |route: &Route| self.setup.usable.iter().any(|it| it.index == route.interface);
-        self.working_uplinks(family).any(|route| !(self.setup.gateway && is_on_the_air(route)))
+    pub(super) fn defaults(&self, family: Family) -> impl Iterator<Item = &Route> {
+        self.defaults.iter().filter(move |route| Family::of(route.prefix) == family)
+    }
+
+    /// Where an uplink shares the mesh's interface: its next hops, and their subnets.
+    pub(super) fn uplink_beside_mesh(&self, interface: &str) -> Set<IpNet> {
+        let link = self.setup.usable.iter().find(|link| link.name == interface);
+        let is_there = |route: &&Route| link.is_some_and(|link| link.index == route.interface);
+        let next_hops = self.uplinks.iter().filter(is_there).filter_map(|route| route.gateway);
+        let subnet = |next_hop: IpAddr| {
+            let own = self.own().map(|it| &it.route).filter(is_there).map(|route| route.prefix);
+            let around = own.filter(|it| !is_default(*it) && it.contains(&next_hop));
+            around.max_by_key(IpNet::prefix_len).unwrap_or(next_hop.into())
+        };
+        next_hops.map(subnet).collect()
     }
 
     /// Why a route through the mesh to `prefix` would take traffic from the host's own routes.
@@ -212,20 +361,23 @@ impl Networks {
                 "the host has a route of its own there, and --accept names nothing inside it",
             );
         }
+        // A gateway keeps another's default route out of the main table.
         if is_node
+            || (prefix == IpNet::default() && self.offered().any(|own| own == prefix))
             || names().next().is_some()
             || PRIVATE_RANGES.iter().any(|it| it.contains(&prefix))
         {
             return None;
         }
-        let uplinks = || self.working_uplinks(Family::of(prefix));
+        let uplinks = || self.defaults(Family::of(prefix));
         let is_preferred = uplinks().any(|own| metric.is_none_or(|ours| own.metric <= ours));
         // The kernel then prefers the host's route, and ours is ready for when that goes.
         let is_harmless = prefix.prefix_len() == 0
-            && uplinks().any(|own| {
-                own.table == MAIN_TABLE
-                    && (own.prefix.prefix_len() > 0
-                        || own.metric < metric.unwrap_or(DEFAULT_METRIC))
+            && uplinks().all(|own| {
+                // A VPN's rule comes before the main table.
+                own.table != MAIN_TABLE
+                    || own.prefix.prefix_len() > 0
+                    || own.metric < metric.unwrap_or(DEFAULT_METRIC)
             });
         (is_preferred && !is_harmless).then_some(
             "public addresses go by the host's own uplink, unless --metric is lower than its",

@@ -31,6 +31,8 @@ pub(crate) struct Plan {
     pub aliases: Vec<Addr>,
     /// The host's networks outside the mesh, with its own address in each.
     pub local: Vec<Ipv4Net>,
+    /// Those of them whose interface has no carrier.
+    pub unplugged: Vec<Ipv4Net>,
 }
 
 impl Plan {
@@ -78,7 +80,10 @@ impl Plan {
         aliases.retain(|&alias| Some(alias) != address);
         let local = all_addresses().copied().filter(|net| !in_mesh(net)).collect();
 
-        let mut plan = Self { address, aliases, local, mesh, ..Self::default() };
+        let unplugged = links.iter().filter(|link| !link.carrier).flat_map(|it| &it.addresses);
+        let unplugged = unplugged.copied().collect();
+
+        let mut plan = Self { address, aliases, local, unplugged, mesh, ..Self::default() };
         for name in &scope.interfaces {
             match links
                 .iter()
@@ -136,7 +141,10 @@ impl Plan {
                     };
                     let is_mesh_host = net.prefix_len() == 32 && self.is_in_mesh(first);
                     let is_local = net.addr().is_link_local()
-                        || self.local.iter().any(|local| local.contains(&net));
+                        || self.local.iter().any(|local| match self.unplugged.contains(local) {
+                            true => net == local.addr().into(),
+                            false => local.contains(&net),
+                        });
                     is_possible && (is_mesh_host || (accepted && !is_local))
                 }
                 IpNet::V6(net) => {

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use ipnet::{IpNet, Ipv4Net};
 
-use super::networks::Networks;
+use super::networks::{Networks, Standing, is_default};
 use super::plan::Plan;
 use crate::routing::Addr;
 
@@ -13,6 +13,7 @@ pub(crate) struct Policy {
     pub plan: Plan,
     pub networks: Networks,
     pub announce: Vec<IpNet>,
+    pub gateway_priority: u8,
     pub accept: Vec<IpNet>,
     pub kernel_forwards: bool,
     pub routes_by_position: bool,
@@ -28,15 +29,27 @@ pub(crate) fn ipv4(prefix: IpNet) -> Option<Ipv4Net> {
 }
 
 impl Policy {
-    /// The networks behind this node, and its further addresses.
-    pub fn announced(&self) -> impl Iterator<Item = IpNet> {
-        self.announce.iter().copied().chain(self.plan.aliases.iter().map(|&alias| host(alias)))
+    /// The networks behind this node that it has not withdrawn.
+    pub fn offered(&self) -> impl Iterator<Item = IpNet> + Clone {
+        self.announce.iter().copied().filter(|&it| self.networks.standing(it).is_offered())
     }
 
-    /// The addresses whose packets enter the mesh here.
-    pub fn sources(&self) -> Vec<Ipv4Net> {
-        let all = self.announced().chain(self.plan.address.map(host));
-        Ipv4Net::aggregate(&all.filter_map(ipv4).collect())
+    pub fn is_gateway(&self) -> bool {
+        self.offered().any(|prefix| prefix == IpNet::default())
+    }
+
+    /// Those, and its further addresses.
+    pub fn announced(&self) -> impl Iterator<Item = IpNet> {
+        self.offered().chain(self.plan.aliases.iter().map(|&alias| host(alias)))
+    }
+
+    /// The addresses whose packets enter the mesh here: those for a LAN, and those for the internet.
+    pub fn sources(&self) -> [Vec<Ipv4Net>; 2] {
+        [true, false].map(|from_internet| {
+            let all = self.announced().chain(self.plan.address.map(host));
+            let all = all.filter(|&it| from_internet || !is_default(it));
+            Ipv4Net::aggregate(&all.filter_map(ipv4).collect())
+        })
     }
 
     pub fn is_routable(&self, node: Addr) -> bool {
@@ -48,7 +61,10 @@ impl Policy {
         let owner_is_reachable = self.is_routable(owner) || hops == 1 || !self.kernel_forwards;
         if prefix != prefix.trunc() {
             Some("it is not a valid prefix")
-        } else if self.announce.contains(&prefix) {
+        } else if prefix != IpNet::default()
+            && self.offered().any(|own| own == prefix)
+            && self.networks.standing(prefix) != Standing::Unrouted
+        {
             Some("this node announces it too")
         } else if !self.plan.allows(prefix, &self.accept) {
             Some("it is this host's own, or --accept does not allow it")

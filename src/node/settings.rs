@@ -17,6 +17,7 @@ pub(crate) struct Settings {
     pub scope: Scope,
     pub keys: Option<Keys>,
     pub gateway: bool,
+    pub gateway_priority: u8,
     pub announce: Vec<IpNet>,
     pub accept: Vec<IpNet>,
     pub placement: Placement,
@@ -34,15 +35,13 @@ impl Settings {
         self.keys.as_ref().is_some_and(|keys| keys.encrypts)
     }
 
-    /// Without the TUN device, which the driver knows.
+    /// Without what only the driver knows, such as the TUN device.
     pub fn setup(&self, plan: &Plan) -> Setup {
         Setup {
             address: plan.address,
             mesh: plan.mesh.clone(),
             interfaces: self.scope.interfaces.clone(),
             usable: plan.usable.clone(),
-            tun: None,
-            tun_front: None,
             kernel_forwards: self.kernel_forwards(),
             gateway: self.gateway,
             announce: self.announce.clone(),
@@ -50,6 +49,7 @@ impl Settings {
             table: self.placement.table,
             metric: self.has_own_metric.then_some(self.placement.metric),
             protocol: self.placement.protocol,
+            ..Setup::default()
         }
     }
 
@@ -57,6 +57,7 @@ impl Settings {
     pub(super) fn policy(&self, plan: Plan) -> Policy {
         Policy {
             plan,
+            gateway_priority: self.gateway_priority,
             announce: self.announce.clone(),
             accept: self.accept.clone(),
             kernel_forwards: self.kernel_forwards(),

@@ -54,6 +54,7 @@ registry! {
     Names = 136,
     Transit = 137,
     Topology = 138,
+    Echo = 142,
     Sealed = 144,
     Piece = 145,
 }

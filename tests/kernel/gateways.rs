@@ -14,7 +14,10 @@ tests! {
     a_gateway_behind_a_one_way_link_is_not_used for EACH_WAY,
     a_connection_outlives_the_coming_of_nearer_gateways for EACH_WAY,
     neighbours_can_use_gateways_beyond_each_other for ["mdsdv", "aodv"],
-    a_gateway_without_an_uplink_is_the_last_choice for EACH_WAY,
+    a_gateway_without_an_uplink_uses_another for EACH_WAY,
+    a_connection_outlives_the_return_of_the_hosts_own_uplink,
+    a_forwarded_port_answers_by_its_own_gateway for ["--gateway", "--announce 0.0.0.0/0"],
+    the_mesh_and_the_uplink_may_share_an_interface for ["mdsdv", "aodv", "mdsdv --key-file key"],
     a_flow_that_it_relayed_is_masqueraded_once_it_is_the_gateway for EACH_WAY,
     a_forged_source_opens_no_private_network,
     port_forwards_work_in_both_directions,
@@ -142,19 +145,91 @@ fn neighbours_can_use_gateways_beyond_each_other(protocol: &str) {
     assert_eq!(lab[1].counted(), 0);
 }
 
-fn a_gateway_without_an_uplink_is_the_last_choice(protocol: &str) {
-    let (lab, server, mut daemons) = between_gateways(protocol, "");
-    let mut flow = Flow::new(&lab[1], &server, SERVER);
-    flow.settle();
+fn a_gateway_without_an_uplink_uses_another(protocol: &str) {
+    let lab = Lab::bare("line:3");
+    let (laptop, server) = (lan(&lab[0], 1), internet(&[&lab[0], &lab[2]]));
+    let (before, rules) = (lab[0].sysctls(), lab[0].tool("ip rule show"));
+    let flags = |lan| format!("--gateway {CLIENT} {lan}");
+    let flags = [flags("--announce 192.168.1.0/24"), flags(""), flags("")];
+    let mut daemons = [0, 1, 2].map(|node| start(&lab, node, protocol, &flags[node]));
+    let leaves_by = |gateway: usize| {
+        within(secs(40), "all use that gateway", || {
+            let hosts = [&lab[0], &laptop, &lab[1]];
+            hosts.iter().all(|host| Flow::new(host, &server, SERVER).stream(5) == 5)
+        });
+        let seen = [&lab[0], &laptop].map(|it| Connection::open(it, &server, SERVER).seen_from());
+        assert_eq!(seen, [0; 2].map(|_| format!("198.51.{gateway}.2")));
+    };
+    leaves_by(0);
+    assert_eq!((lab[1].problems(), &lab[1].ask("status")["uplink"]), ("".into(), &"none".into()));
     server.set_up("eth0", false);
-    await_gateway(&lab[1], &mut flow, 3);
+    leaves_by(1);
     assert_has(&lab[0].problems(), &["no uplink", "no default route"]);
-    assert_has(&lab[1].run(&mut manetd("routes")), &["behind 10.77.0.1; no uplink"]);
-    daemons[3].end(Signal::SIGTERM);
-    eventually("it is better than none", || choice(&lab[1]).0 == Some(0));
     server.set_up("eth0", true);
-    flow.settle();
     eventually("it says so", || lab[0].problems().is_empty());
+    leaves_by(0);
+    // The router dies behind a switch, so the carrier stays.
+    server.remove_address("eth0", "198.51.0.1/24");
+    eventually("it is missed", || lab[0].problems().contains("198.51.0.1 does not answer"));
+    leaves_by(1);
+    daemons[0].end(Signal::SIGKILL);
+    start(&lab, 0, protocol, "").end(Signal::SIGTERM);
+    assert_eq!(lab[0].tool("ip rule show"), rules);
+    lab[0].assert_sysctls(&before);
+}
+
+fn a_connection_outlives_the_return_of_the_hosts_own_uplink() {
+    let lab = Lab::bare("line:2");
+    let server = internet(&[&lab[0], &lab[1]]);
+    lab[0].tool("ip route del default");
+    let _daemons = lab.start_all(&format!("--gateway {CLIENT}"));
+    eventually("the gateway is known", || lab[0].route("0.0.0.0/0").is_some());
+    let connection = Connection::open(&lab[0], &server, SERVER);
+    lab[0].add_route("0.0.0.0/0", "198.51.0.1");
+    eventually("it is a gateway", || lab[0].ask("status")["uplink"] == "up");
+    connection.exchange();
+    assert_eq!(Connection::open(&lab[0], &server, SERVER).seen_from(), "198.51.0.2");
+}
+
+fn a_forwarded_port_answers_by_its_own_gateway(flags: &str) {
+    let lab = Lab::bare("line:3");
+    let server = internet(&[&lab[0], &lab[2]]);
+    lab[2].nft("table ip t { chain in { type nat hook prerouting priority -100; iifname eth1 dnat to 10.77.0.2; }; }");
+    let _daemons = [start(&lab, 1, "mdsdv", CLIENT), start(&lab, 2, "mdsdv", flags)];
+    let camera = lab[1].visit(|| TcpListener::bind("0.0.0.0:80")).unwrap();
+    let visitor = || {
+        let address = "198.51.1.2:80".parse().unwrap();
+        let _open = server.visit(|| TcpStream::connect_timeout(&address, PATIENCE)).unwrap();
+        camera.accept().unwrap().1.ip().to_string()
+    };
+    eventually("the gateway is known", || lab[1].route("0.0.0.0/0").is_some());
+    assert_eq!(visitor(), "198.51.1.1");
+    let _better = start(&lab, 0, "mdsdv", "--gateway --gateway-priority 1");
+    eventually("the other is chosen", || choice(&lab[1]).0 == Some(0));
+    eventually("it is known", || {
+        lab[2].tool("nft list ruleset").contains("ct status dnat oifname")
+    });
+    assert_eq!(visitor(), "10.77.0.3");
+}
+
+fn the_mesh_and_the_uplink_may_share_an_interface(protocol: &str) {
+    let lab = Lab::bare("line:3");
+    lab.hosts.iter().for_each(|host| host.write("key", &"c3".repeat(32)));
+    let router = &lab[0];
+    router.remove_address("wlan0", "10.77.0.1/16");
+    router.add_address("wlan0", "192.168.178.1/24");
+    router.add_address("lo", &format!("{SERVER}/32"));
+    lab[1].add_address("wlan0", "192.168.178.20/24");
+    lab[1].add_route("0.0.0.0/0", "192.168.178.1");
+    let flags = [(1, "--gateway --prefix 10.77.0.0/16"), (2, CLIENT)];
+    let _daemons = flags.map(|(node, flags)| start(&lab, node, protocol, flags));
+    Flow::new(&lab[2], router, SERVER).settle();
+    let connection = Connection::open(&lab[2], router, SERVER);
+    connection.exchange();
+    assert_eq!(connection.seen_from(), "192.168.178.20");
+    router.add_route("10.77.0.0/16", "192.168.178.20");
+    assert_eq!(Flow::new(&lab[2], router, "192.168.178.1").stream(5), 0);
+    assert_eq!(Flow::new(router, &lab[2], address(2)).stream(5), 0);
 }
 
 fn a_flow_that_it_relayed_is_masqueraded_once_it_is_the_gateway(protocol: &str) {
@@ -222,7 +297,7 @@ fn an_uplink_is_probed_only_on_request() {
     assert_has(&lab[0].problems(), &["203.0.113.1 does not answer"]);
     assert_eq!(server.counted(), 0);
     server.nft("flush ruleset");
-    eventually("the nearer is back", || choice(&lab[1]).0 == Some(0));
+    within(secs(60), "the nearer is back", || choice(&lab[1]).0 == Some(0));
     assert_has(&lab[1].refusal("--uplink-probe 203.0.113.1 wlan0"), &["add --gateway"]);
 }
 

@@ -7,6 +7,8 @@ use crate::support::*;
 tests! {
     two_lans_reach_each_other_over_ipv4_and_ipv6 for crate::protocols::ALL,
     the_nearer_gateway_is_used_and_the_other_takes_over for EACH_WAY,
+    a_lan_whose_cable_is_pulled_is_reached_by_a_wider_prefix for EACH_WAY,
+    ipv6_leaves_with_an_announced_source,
     gateways_without_an_uplink_pass_nothing_back_and_forth,
     the_hosts_own_default_route_wins_unless_the_metric_says_otherwise,
     a_gateway_keeps_listening_to_its_ipv6_router,
@@ -74,6 +76,33 @@ fn the_nearer_gateway_is_used_and_the_other_takes_over(protocol: &str) {
     lab.order("cut 0 1");
     far.settle();
     transfer(&lab[1], &servers[1], SERVER);
+}
+
+fn a_lan_whose_cable_is_pulled_is_reached_by_a_wider_prefix(protocol: &str) {
+    let lab = Lab::bare("line:3");
+    // Each has a camera at the same address, which shows who was used.
+    let (near, far) = (lan(&lab[1], 8), lan(&lab[2], 8));
+    let flags = ["", "--announce 192.168.8.0/24", "--announce 192.168.0.0/16"];
+    let _daemons = [0, 1, 2].map(|node| {
+        lab[node]
+            .start(&format!("--proto {protocol} --accept 192.168.0.0/16 {} wlan0", flags[node]))
+    });
+    Flow::new(&lab[0], &near, "192.168.8.2").settle();
+    near.set_up("lan0", false);
+    [0, 1].into_iter().for_each(|node| _ = Flow::new(&lab[node], &far, "192.168.8.2").settle());
+    assert_has(&lab[1].run(&mut manetd("status")), &["192.168.8.0/24 is withdrawn"]);
+    near.set_up("lan0", true);
+    Flow::new(&lab[0], &near, "192.168.8.2").settle();
+}
+
+fn ipv6_leaves_with_an_announced_source() {
+    let lab = Lab::bare("line:2");
+    let (_near, far) = (lan(&lab[0], 1), lan(&lab[1], 2));
+    lab[0].add_address("lo", "fd00:2:1::1/128");
+    let flags = |lan| format!("--announce fd00:{lan}::/64 --accept fd00::/8 wlan0");
+    let _daemons = [lab[0].start(&flags(1)), lab[1].start(&flags(2))];
+    Flow::new(&lab[0], &far, "fd00:2::2").settle();
+    assert_eq!(Connection::open(&lab[0], &far, "fd00:2::2").seen_from(), "fd00:1::1");
 }
 
 fn gateways_without_an_uplink_pass_nothing_back_and_forth() {

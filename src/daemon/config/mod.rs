@@ -65,10 +65,13 @@ pub(crate) struct Options {
     /// It cannot narrow a subnet, and the node's address must lie within it.
     #[arg(long, value_name = "CIDR", value_parser = mesh_prefix, help_heading = "Routes")]
     pub prefix: Vec<Ipv4Net>,
-    /// Share this host's uplink with the mesh: announce 0.0.0.0/0, masquerade and clamp the MSS
+    /// Share this host's uplink whenever it has one: announce 0.0.0.0/0, masquerade and clamp the MSS
     #[arg(long, help_heading = "Routes")]
     pub gateway: bool,
-    /// Ping this address every second, and take the uplink for lost while it does not answer
+    /// From 0 to 255; nodes prefer a sound gateway of higher priority to a nearer one [default: 0]
+    #[arg(long, value_name = "N", value_parser = priority, help_heading = "Routes")]
+    pub gateway_priority: Option<u8>,
+    /// Ping this address every second, to see whether the uplink is poor or lost
     #[arg(long, value_name = "ADDRESS", value_parser = probe_address, help_heading = "Routes")]
     pub uplink_probe: Option<Ipv4Addr>,
     /// Offer a network behind this node; 0.0.0.0/0 makes it a gateway without NAT
@@ -188,10 +191,15 @@ impl Options {
         if options.gateway && !options.announce.contains(&default_route) {
             options.announce.insert(0, default_route);
         }
-        ensure!(
-            options.uplink_probe.is_none() || options.announce.contains(&default_route),
-            "--uplink-probe is for a gateway; add --gateway or --announce 0.0.0.0/0"
-        );
+        for (is_given, flag) in [
+            (options.uplink_probe.is_some(), "--uplink-probe"),
+            (options.gateway_priority.is_some(), "--gateway-priority"),
+        ] {
+            ensure!(
+                !is_given || options.announce.contains(&default_route),
+                "{flag} is for a gateway; add --gateway or --announce 0.0.0.0/0"
+            );
+        }
         let protocol = options.choice.select(Profile::Field)?;
         if protocol.descriptor.needs_position && options.position.is_none() {
             let name = protocol.descriptor.name;
@@ -219,6 +227,7 @@ impl Options {
             groups: Groups::new(&options.multicast)?,
             keys,
             gateway: options.gateway,
+            gateway_priority: options.gateway_priority.unwrap_or(0),
             announce: options.announce.clone(),
             accept: options.accept.clone(),
             placement,
@@ -272,6 +281,10 @@ fn mesh_prefix(text: &str) -> Result<Ipv4Net, String> {
 fn probe_address(text: &str) -> Result<Ipv4Addr, String> {
     let address = text.parse().ok().filter(|&address: &Ipv4Addr| Addr::from(address).is_host());
     address.ok_or("expected the IPv4 address of a host beyond the uplink".into())
+}
+
+fn priority(text: &str) -> Result<u8, String> {
+    text.parse().map_err(|_| "expected a number from 0 to 255".into())
 }
 
 fn table(text: &str) -> Result<u32, String> {

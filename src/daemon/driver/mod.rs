@@ -90,6 +90,7 @@ impl Driver {
         let front = self.redirect.as_ref().and_then(|it| self.ports.get(it.interface));
         Setup {
             tun: self.tun.as_ref().map(|tun| tun.name.clone()),
+            has_other_gateway: self.node.has_other_gateway(),
             tun_front: front.map(|port| port.link.name.clone()),
             ..self.node.settings().setup(self.node.plan())
         }
@@ -166,7 +167,7 @@ impl Driver {
     pub fn resume(&mut self, rules: &[Rule], surroundings: Surroundings) -> Result<()> {
         let tun = self.tun();
         let interfaces = Vec::from_iter(self.ports.all.iter().map(|it| it.link.index).chain(tun));
-        self.rules.reread(rules, |rule| self.node.owns_rule(rule));
+        self.rules.reread(rules, |rule| self.node.owns_rule(rule, rules));
         let reread = self.fib.reread(self.node.settings().placement, &interfaces);
         reread.context("cannot read the routing table")?;
         let tun_front = self.redirect.as_ref().map(|redirect| redirect.interface);

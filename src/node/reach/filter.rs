@@ -4,13 +4,16 @@ use ipnet::IpNet;
 
 use super::Sharing;
 use crate::node::host::{Family, Interface};
-use crate::node::networks::PRIVATE_RANGES;
+use crate::node::networks::{PRIVATE_RANGES, Role, is_default};
 
 /// The chains whose counters show what the host's own firewall, which lies between them, drops.
 pub(crate) const OFFERED: &str = "before_firewall";
 pub(crate) const PASSED: &str = "after_firewall";
 /// The chain that counts the packets of flows with [`WITHOUT_NAT`].
 pub(crate) const LEAVING: &str = "leaving";
+const MASQUERADING: &str = "masquerading";
+/// After the usual 100, so that NAT rules of the host's own come first.
+const NAT_HOOK: Option<(Hook, i32)> = Some((Hook::Nat, 110));
 /// The conntrack mark of a flow that began without NAT. It gets NAT only once its entry is deleted.
 pub(crate) const WITHOUT_NAT: u32 = 0x6d61_6e01;
 /// That of a flow which came from the mesh with a source from elsewhere. The source may be forged,
@@ -49,6 +52,9 @@ pub(crate) enum Step {
     Source(IpNet),
     NotSource(IpNet),
     Destination(IpNet),
+    /// The next hop, in IPv4.
+    Via(IpNet),
+    NotVia(IpNet),
     /// What conntrack knows. Nothing matches a packet that it has found invalid.
     Original,
     Reply,
@@ -79,13 +85,23 @@ pub(super) fn of_gateway(sharing: &Sharing<'_>) -> Filter {
         ("to_shared", None, gateway.uplink_to_shared()),
         (OFFERED, Some((Hook::Forward, -1000)), [gateway.counting(), gateway.clamping()].concat()),
         (PASSED, Some((Hook::Forward, 1000)), gateway.counting()),
-        // After the usual 100, so that NAT rules of the host's own come first.
-        ("masquerading", Some((Hook::Nat, 110)), gateway.outward(Step::Masquerade)),
+        (
+            MASQUERADING,
+            NAT_HOOK,
+            [gateway.outward(Step::Masquerade), gateway.port_forwards()].concat(),
+        ),
         ("after_nat", Some((Hook::Postrouting, 120)), gateway.outward(Step::Goto(LEAVING))),
         (LEAVING, None, gateway.leaving()),
     ];
     let chains = chains.map(|(name, hook, rules)| Chain { name, hook, rules });
     Filter { family: sharing.family, chains: chains.into() }
+}
+
+/// For a node that announces a default route by hand.
+pub(super) fn of_port_forwards(sharing: &Sharing<'_>) -> Option<Filter> {
+    let rules = Some(Gateway::new(sharing).port_forwards()).filter(|rules| !rules.is_empty())?;
+    let chains = vec![Chain { name: MASQUERADING, hook: NAT_HOOK, rules }];
+    Some(Filter { family: sharing.family, chains })
 }
 
 struct Gateway<'a> {
@@ -120,7 +136,43 @@ impl<'a> Gateway<'a> {
             self.sharing.lans.iter().filter(|(name, _)| !self.sharing.uplinks.contains(name));
         let lans =
             lans.map(|&(name, prefix)| vec![Step::To(name.into()), Step::Destination(prefix)]);
-        self.mesh.iter().map(|name| vec![Step::To(name.clone())]).chain(lans)
+        let mesh = self.mesh.iter().map(|name| {
+            let not_out = self.beside_mesh(name).map(Step::NotVia);
+            [Step::To(name.clone())].into_iter().chain(not_out).collect()
+        });
+        mesh.chain(lans)
+    }
+
+    /// The next hops of an uplink that has an interface in common with the mesh.
+    fn beside_mesh(&self, interface: &str) -> impl Iterator<Item = IpNet> + use<> {
+        let (subnets, family) =
+            (self.sharing.networks.uplink_beside_mesh(interface), self.sharing.family);
+        subnets.into_iter().filter(move |&it| Family::of(it) == family)
+    }
+
+    /// One rule's part for each way of leaving by an uplink.
+    fn ways_out(&self) -> Rules {
+        let mut ways = Rules::new();
+        for &name in &self.sharing.uplinks {
+            let to = Step::To(name.into());
+            match self.sharing.networks.routes_on(name) {
+                true => {
+                    ways.extend(self.beside_mesh(name).map(|it| vec![to.clone(), Step::Via(it)]))
+                }
+                false => ways.push(vec![to]),
+            }
+        }
+        ways
+    }
+
+    /// The uplink's own subnets, where it has an interface in common with the mesh.
+    fn uplink_on_the_air(&self) -> impl Iterator<Item = (&'a str, IpNet)> {
+        let on_the_air = self.sharing.networks().filter(|it| {
+            it.role == Role::Uplink
+                && self.sharing.networks.routes_on(&it.interface)
+                && !is_default(it.route.prefix)
+        });
+        on_the_air.map(|it| (it.interface.as_str(), it.route.prefix))
     }
 
     fn entering(&self) -> Rules {
@@ -137,11 +189,17 @@ impl<'a> Gateway<'a> {
         {
             rules.push(vec![From(network.interface.clone()), Source(network.route.prefix), Drop]);
         }
-        rules.extend(self.shared_sources().map(|from| [from, vec![Goto("from_shared")]].concat()));
-        for &uplink in &sharing.uplinks {
-            let inward = |to| [vec![From(uplink.into())], to, vec![Goto("to_shared")]].concat();
-            rules.extend(self.shared_destinations().map(inward));
+        let inward = |from: Vec<Step>| {
+            self.shared_destinations()
+                .map(move |to| [&from[..], &to, &[Goto("to_shared")]].concat())
+        };
+        for (name, subnet) in self.uplink_on_the_air() {
+            let from = vec![From(name.into()), Source(subnet)];
+            let as_before = if sharing.forwarded_already(name) { Accept } else { Drop };
+            rules.extend(inward(from.clone()).chain([[from, vec![as_before]].concat()]));
         }
+        rules.extend(self.shared_sources().map(|from| [from, vec![Goto("from_shared")]].concat()));
+        rules.extend(sharing.uplinks.iter().flat_map(|&name| inward(vec![From(name.into())])));
         let opened = sharing.entrances().into_iter().filter(|it| !sharing.forwarded_already(it));
         rules.extend(opened.map(|name| vec![From(name.into()), Drop]));
         rules
@@ -162,7 +220,7 @@ impl<'a> Gateway<'a> {
             ]
         }));
         rules.extend(self.shared_destinations().map(|to| [to, vec![Accept]].concat()));
-        rules.extend(sharing.uplinks.iter().map(|&name| vec![To(name.into()), Goto("to_uplink")]));
+        rules.extend(self.ways_out().into_iter().map(|to| [to, vec![Goto("to_uplink")]].concat()));
         rules.push(vec![Goto("to_private")]);
         rules
     }
@@ -201,13 +259,32 @@ impl<'a> Gateway<'a> {
     /// Applies `step` to what goes from the mesh or a shared LAN to the uplink.
     fn outward(&self, step: Step) -> Rules {
         let mut rules = Rules::new();
-        for &uplink in &self.sharing.uplinks {
-            let sources = self.shared_sources().filter(|from| from[0] != Step::From(uplink.into()));
+        let not_uplink = Vec::from_iter(self.uplink_on_the_air().map(|it| Step::NotSource(it.1)));
+        for out in self.ways_out() {
+            let turns_back = |from: &[Step]| matches!((&from[0], &out[..]), (Step::From(a), [Step::To(b)]) if a == b);
+            let sources = self.shared_sources().filter(|from| !turns_back(from));
             rules.extend(
-                sources.map(|from| [from, vec![Step::To(uplink.into()), step.clone()]].concat()),
+                sources.map(|from| {
+                    [&from[..], &not_uplink, &out, std::slice::from_ref(&step)].concat()
+                }),
             );
         }
         rules
+    }
+
+    /// A node would answer by the gateway of its own choice. So while there is another, a forwarded
+    /// connection gets this one's address.
+    fn port_forwards(&self) -> Rules {
+        use Step::*;
+        let sharing = self.sharing;
+        let applies = sharing.networks.setup.has_other_gateway
+            && sharing.announces_default
+            && sharing.family == Family::Ipv4;
+        let rules = sharing.uplinks.iter().filter(|_| applies).flat_map(|&name| {
+            let rule = move |to| [vec![From(name.into()), Dnat], to, vec![Masquerade]].concat();
+            self.shared_destinations().map(rule)
+        });
+        rules.collect()
     }
 
     /// Linux decides on NAT at a flow's first packet, which may have gone elsewhere.
@@ -224,9 +301,9 @@ impl<'a> Gateway<'a> {
     /// The start of a rule for each way from the mesh to elsewhere.
     fn out_of_mesh(&self) -> impl Iterator<Item = Vec<Step>> {
         let elsewhere = || self.mesh.iter().cloned().map(Step::NotTo);
-        self.mesh
-            .iter()
-            .map(move |it| [Step::From(it.clone())].into_iter().chain(elsewhere()).collect())
+        let from = self.mesh.iter().map(|it| vec![Step::From(it.clone())]);
+        let beside = self.ways_out().into_iter().filter(|out| out.len() > 1);
+        from.map(move |from| from.into_iter().chain(elsewhere()).collect()).chain(beside)
     }
 
     fn counting(&self) -> Rules {

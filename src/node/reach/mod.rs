@@ -32,6 +32,8 @@ pub(crate) struct Wanted {
     pub forwarding: Vec<Sysctl>,
     pub barrier: Barrier,
     pub filters: Vec<Filter>,
+    /// Whether nothing is left open if the kernel refuses them.
+    pub filters_are_optional: bool,
     /// For the interface in front of the TUN device.
     pub guard: Option<Guard>,
     /// What stays closed although it was to be shared, and why.
@@ -47,8 +49,9 @@ pub(crate) type Original<'a> = &'a dyn Fn(&str) -> Option<u32>;
 
 pub(crate) fn wanted(host: &Host, networks: &Networks, original: Original<'_>) -> Wanted {
     let mut wanted = Wanted {
-        tuning: sysctls::tuning(host, &networks.setup, original),
+        tuning: sysctls::tuning(host, networks, original),
         barrier: Barrier::new(host, &networks.setup),
+        filters_are_optional: !networks.setup.gateway,
         ..Wanted::default()
     };
     for family in Family::ALL {
@@ -67,6 +70,8 @@ pub(crate) fn wanted(host: &Host, networks: &Networks, original: Original<'_>) -
         let forwards = !entrances.is_empty() || sharing.forwarded_already("all");
         if networks.setup.gateway && forwards {
             wanted.filters.push(filter::of_gateway(&sharing));
+        } else if let Some(filter) = filter::of_port_forwards(&sharing) {
+            wanted.filters.push(filter);
         }
     }
     wanted
@@ -94,11 +99,7 @@ impl<'a> Sharing<'a> {
             family,
             original,
             announced: networks.announced().filter(is_ours).collect(),
-            announces_default: networks
-                .setup
-                .announce
-                .iter()
-                .any(|it| is_ours(it) && is_default(*it)),
+            announces_default: networks.offered().any(|it| is_ours(&it) && is_default(it)),
             lans: networks.lans().into_iter().filter(|(_, prefix)| is_ours(prefix)).collect(),
             uplinks: networks.uplink_interfaces(family),
         }
@@ -143,7 +144,7 @@ impl<'a> Sharing<'a> {
     /// The private subnets that have an interface in common with the mesh.
     fn private_on_the_air(&self) -> impl Iterator<Item = &'a Network> {
         self.networks().filter(|it| {
-            it.role == Role::Private
+            self.is_private(it)
                 && self.networks.routes_on(&it.interface)
                 && !is_default(it.route.prefix)
                 && !self.networks.mesh().any(|mesh| it.route.prefix.contains(&mesh))

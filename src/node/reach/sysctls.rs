@@ -2,11 +2,12 @@
 
 use super::{Original, Sharing};
 use crate::node::host::{Family, Host, Interface, Sysctl};
-use crate::node::networks::Setup;
+use crate::node::networks::{Networks, Setup};
 use crate::routing::Set;
 use crate::routing::stack::{ARP_RETRY, ARP_TRIES};
 
-pub(super) fn tuning(host: &Host, setup: &Setup, original: Original<'_>) -> Vec<Sysctl> {
+pub(super) fn tuning(host: &Host, networks: &Networks, original: Original<'_>) -> Vec<Sysctl> {
+    let setup = &networks.setup;
     let conf = |device: &str, name: &str| Family::Ipv4.setting(device, name);
     let (mut wants, tun) = (Vec::new(), setup.tun.as_deref());
     let ours: Vec<&str> = setup.usable.iter().map(|link| link.name.as_str()).chain(tun).collect();
@@ -40,6 +41,9 @@ pub(super) fn tuning(host: &Host, setup: &Setup, original: Original<'_>) -> Vec<
     for &device in ours.iter().chain(&["all"]) {
         // Packets come from the air while the route back still leads to the TUN device.
         want(conf(device, "rp_filter"), 0, if Some(device) == tun { &[] } else { &[0, 2] });
+    }
+    for (device, family) in &networks.unplugged {
+        want(family.setting(device, "ignore_routes_with_linkdown"), 1, &[]);
     }
     // A redirect names a next hop that its receiver may not hear. A tunnel works all the same.
     let no_redirects: &[u32] = if setup.kernel_forwards { &[0] } else { &[] };

@@ -12,6 +12,8 @@ use etherparse::Icmpv4Type;
 use super::{Envelope, Node, Output, Reception};
 use crate::node::events::Event;
 use crate::node::ip;
+use crate::node::networks::is_default;
+use crate::node::policy::host;
 use crate::node::services::sessions::Endpoints;
 use crate::node::services::transit::Egress;
 use crate::routing::stack::TUNNEL_HEADER_LEN;
@@ -56,7 +58,9 @@ impl Node {
     pub(super) fn entry_node(&self, source: Addr) -> Addr {
         let relayed = self.settings.kernel_forwards()
             && self.plan.is_in_mesh(source)
-            && !self.plan.is_own(source);
+            && !self.plan.is_own(source)
+            // A LAN may be numbered within the mesh's subnet.
+            && !self.policy().offered().any(|lan| !is_default(lan) && lan.contains(&host(source)));
         if relayed { source } else { self.address }
     }
 
@@ -71,14 +75,9 @@ impl Node {
         if ip::quoted(&bytes).is_none() {
             self.services.note_use(now, source, destination, protocol);
         }
-        let (kernel_forwards, mut own) =
-            (self.settings.kernel_forwards(), self.settings.announce.iter());
+        let kernel_forwards = self.settings.kernel_forwards();
         let exit = match (self.services.owner_of(source, destination), destination) {
-            // The destination is in a network of ours that is unreachable. A route to a wider
-            // prefix would bring the packet back.
-            (Some((prefix, _)), _)
-                if own.any(|own| own.contains(&destination) && prefix.contains(own)) =>
-            {
+            (Some((prefix, _)), _) if self.services.would_return(prefix, source, destination) => {
                 return self.send_icmp(ip::UNREACHABLE, &bytes);
             }
             (Some((_, owner)), _)
@@ -151,7 +150,7 @@ impl Node {
             return self.tell(Event::rejected(self.sender, Rejection::Malformed));
         };
         if !self.policy().is_own(destination)
-            && !self.settings.announce.iter().any(|prefix| prefix.contains(&destination))
+            && !self.policy().offered().any(|prefix| prefix.contains(&destination))
         {
             self.services.announcements.correct(self.now);
             let why =

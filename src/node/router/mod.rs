@@ -1,6 +1,7 @@
 //! The node itself: the stack and the services, joined to interfaces, IP packets and routes.
 
 mod data;
+mod fallback;
 mod flows;
 mod held;
 mod output;
@@ -19,6 +20,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 pub(crate) use data::ENCAPSULATION_PORT;
+pub(crate) use fallback::OWN_UPLINK;
 use held::Held;
 pub(crate) use output::{Envelope, FlowFilter, Output, Radios, Reception, Seen, Surroundings};
 use peers::Peers;
@@ -35,6 +37,7 @@ use super::plan::Plan;
 use super::policy::Policy;
 use super::reach::barrier::Barrier;
 use super::relay_check::RelayCheck;
+use super::services::announcements::Health;
 use super::services::topology::Report;
 use super::services::{self, Services};
 use super::settings::Settings;
@@ -191,8 +194,8 @@ impl Node {
         self.is_flush_due = true;
     }
 
-    pub fn set_uplink(&mut self, now: Time, works: bool) {
-        self.services.set_uplink(now, works);
+    pub fn set_uplink(&mut self, now: Time, health: Health) {
+        self.services.set_uplink(now, health);
     }
 
     pub fn set_position(&mut self, now: Time, fix: Option<Fix>) {

@@ -19,7 +19,7 @@ use crate::routing::{Addr, Map, Set};
 pub(crate) const NEXT_HOP: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 8);
 
 /// The one route of a table that rules lead to.
-fn default_route(table: u32) -> RouteKey {
+pub(super) fn default_route(table: u32) -> RouteKey {
     RouteKey { table: Some(table), prefix: IpNet::default() }
 }
 
@@ -76,7 +76,8 @@ impl Node {
             .flat_map(|mesh| mesh.subnets(mesh.prefix_len() + 1).into_iter().flatten());
         let unrouted = halves.map(|half| (half.into(), to_self(half.into())));
         let nodes = self.services.next_hops.keys().map(|&it| (host(it), self.node_target(it)));
-        let announced = self.services.prefixes.all().map(|it| (it.prefix, self.prefix_target(&it)));
+        let announced = self.services.prefixes.all().filter(|it| !self.is_kept_apart(it));
+        let announced = announced.map(|it| (it.prefix, self.prefix_target(&it)));
         let tables = tables.map(|table| {
             let target = match Addr(table) {
                 own if own == self.address => to_self(IpNet::default()),
@@ -92,7 +93,7 @@ impl Node {
         let ordinary =
             ordinary.flat_map(|(prefix, target)| self.keys(prefix).map(move |key| (key, target)));
         let all = rest.into_iter().chain(ordinary).chain(tables).chain(self.multicast_routes());
-        all.filter_map(|(key, target)| Some((key, target?))).collect()
+        all.chain(self.fallback_route()).filter_map(|(key, target)| Some((key, target?))).collect()
     }
 
     /// For programs that name no interface. The kernel asks this table last, so a host's other
@@ -101,7 +102,7 @@ impl Node {
         let link = self.plan.usable.iter().min_by_key(|link| !link.has_address(self.address));
         let target = link.filter(|_| self.barrier.first_priority.is_some()).map(|link| Target {
             interface: link.index,
-            source: Some(self.address.into()),
+            source: Some(host(self.address).addr()),
             ..Target::default()
         });
         let groups = self.settings.groups.prefixes.iter().filter(|group| group.addr().is_ipv4());
@@ -111,9 +112,10 @@ impl Node {
     fn wanted_rules(&self) -> Set<Rule> {
         let Some(first_priority) = self.barrier.first_priority else { return Set::default() };
         let plain = (self.services.prefixes.all())
-            .filter(|offer| matches!(self.services.own_egress_to(offer), Egress::Plain(_)));
+            .filter(|offer| matches!(self.services.own_egress_to(offer), Egress::Plain(_)))
+            .filter(|offer| !self.is_kept_apart(offer));
         let mtus_differ = self.ports.iter().any(|port| port.link.mtu > self.mtu());
-        self.services.transit.rules(&Host {
+        let mut rules = self.services.transit.rules(&Host {
             interfaces: self.ports.iter().map(|port| port.link.name.as_str()).collect(),
             table: self.settings.placement.table,
             barrier: self.barrier.confines_mesh.then_some(self.barrier.table),
@@ -122,12 +124,15 @@ impl Node {
             announced: self.policy().announced().filter_map(ipv4).collect(),
             plain: plain.filter_map(|offer| ipv4(offer.prefix)).collect(),
             mtus_differ: mtus_differ && self.settings.kernel_forwards(),
-        })
+        });
+        rules.extend(self.fallback_rules());
+        rules
     }
 
-    /// Whether a rule of the host's is one that [`Output::Rules`] stands for, perhaps from before a crash.
-    pub fn owns_rule(&self, rule: &Rule) -> bool {
+    /// Whether one of `all` the host's rules is one that [`Output::Rules`] stands for, perhaps from before a crash.
+    pub fn owns_rule(&self, rule: &Rule, all: &[Rule]) -> bool {
         let is_for_the_mesh = self.settings.scope.interfaces.contains(&rule.interface)
+            || self.is_fallback_rule(rule, all)
             || (rule.icmp_type.is_some() && self.plan.is_in_mesh(Addr(rule.table)));
         rule.protocol == self.settings.placement.protocol && is_for_the_mesh && !is_barrier(rule)
     }
@@ -147,7 +152,7 @@ impl Node {
         self.neighbour_target(*next_hop?, self.path_mtus.get(&node).copied())
     }
 
-    fn prefix_target(&self, offer: &Offer) -> Option<Target> {
+    pub(super) fn prefix_target(&self, offer: &Offer) -> Option<Target> {
         let mtu = offer.metric.mtu;
         match self.services.own_egress_to(offer) {
             Egress::Plain(next_hop) => self.neighbour_target(next_hop, Some(mtu)),
@@ -161,7 +166,7 @@ impl Node {
         Some(Target {
             interface: link.index,
             gateway: Some(neighbour.into()),
-            source: Some(self.address.into()),
+            source: Some(host(self.address).addr()),
             mtu: mtu.filter(|&mtu| usize::from(mtu) < link.mtu).map(u32::from),
         })
     }
@@ -174,7 +179,10 @@ impl Node {
         Some(Target {
             interface: front.unwrap_or(tun),
             gateway: front.map(|_| NEXT_HOP),
-            source: is_ipv4.then_some(self.address.into()),
+            source: match is_ipv4 {
+                true => Some(host(self.address).addr()),
+                false => self.policy().networks.ipv6_source(prefix),
+            },
             mtu: (mtu < self.tun_mtu()).then_some(mtu as u32),
         })
     }

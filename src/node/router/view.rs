@@ -7,7 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use super::Node;
 use crate::node::name::Name;
+use crate::node::networks::is_default;
 use crate::node::plan::Plan;
+use crate::node::services::announcements::Health;
 use crate::node::services::transit::Egress;
 use crate::node::settings::Settings;
 use crate::routing::link::{LinkInfo, Relaying};
@@ -63,6 +65,10 @@ impl Node {
     pub fn is_shared(&self, address: IpAddr) -> bool {
         let installed = self.services.prefixes.lookup(address).map(|offer| offer.prefix);
         self.policy().networks.is_shared(address, installed)
+    }
+
+    pub fn has_other_gateway(&self) -> bool {
+        self.services.has_other_gateway
     }
 
     pub fn routes_on(&self, interface: u32) -> bool {
@@ -147,12 +153,18 @@ impl Node {
             let refusal = self.services.refusal(&offer);
             let chosen = self.services.prefixes.get(offer.prefix);
             let active = chosen.is_some_and(|chosen| chosen.owner == offer.owner)
-                && is_installed(offer.prefix);
+                && (is_installed(offer.prefix)
+                    || (self.services.gives_way && offer.prefix == IpNet::default()));
             let is_encapsulated = active
                 && self.settings.kernel_forwards()
                 && self.services.own_egress_to(&offer) == Egress::Encapsulated;
+            let priority = format!("priority {}", offer.priority);
             let flags = [
-                (offer.no_uplink, "no uplink"),
+                (offer.health >= Health::Doubtful && is_default(offer.prefix), "no uplink"),
+                (offer.health == Health::Doubtful && !is_default(offer.prefix), "last resort"),
+                (offer.health == Health::Poor, "poor uplink"),
+                (offer.priority > 0, &priority),
+                (offer.metric.one_way, "may not hear us"),
                 (offer.silent, "silent"),
                 (offer.metric.lossy, "lossy path"),
                 (is_encapsulated, "encapsulated"),

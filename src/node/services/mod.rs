@@ -5,6 +5,7 @@
 
 mod addresses;
 pub(crate) mod announcements;
+mod echo;
 mod flood;
 mod names;
 mod owners;
@@ -18,7 +19,8 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use addresses::Addresses;
-use announcements::{Announcements, OwnPrefixes, PathMetric};
+use announcements::{Announcements, Health};
+use echo::Echo;
 use ipnet::Ipv4Net;
 use names::Names;
 use prefixes::Prefixes;
@@ -45,10 +47,15 @@ pub(crate) struct Services {
     entropy: Entropy,
     policy: Policy,
     /// See [`Policy::sources`].
-    sources: Vec<Ipv4Net>,
+    sources: [Vec<Ipv4Net>; 2],
     /// The least of the interfaces'.
     mtu: u16,
-    no_uplink: bool,
+    uplink: Health,
+    /// This node is a gateway, and yet sends its own packets to another.
+    pub gives_way: bool,
+    /// Whether another node offers a default route.
+    pub has_other_gateway: bool,
+    echo: Echo,
     pub position: Option<Position>,
     /// Whether anyone listens to [`Event::Change`].
     pub explains: bool,
@@ -100,9 +107,12 @@ impl Services {
         Self {
             address,
             policy: Policy::default(),
-            sources: Vec::new(),
+            sources: Default::default(),
             mtu: 0,
-            no_uplink: false,
+            uplink: Health::Good,
+            gives_way: false,
+            has_other_gateway: false,
+            echo: Echo::default(),
             position: None,
             explains: false,
             grants_routes: true,
@@ -140,22 +150,6 @@ impl Services {
     pub fn set_mtu(&mut self, now: Time, mtu: u16) {
         self.mtu = mtu;
         self.announce(now);
-    }
-
-    pub fn set_uplink(&mut self, now: Time, works: bool) {
-        if std::mem::replace(&mut self.no_uplink, !works) == works {
-            self.announce(now);
-        }
-    }
-
-    fn announce(&mut self, now: Time) {
-        let own = OwnPrefixes {
-            prefixes: self.policy.announced().collect(),
-            urgent: !self.policy.announce.is_empty(),
-            no_uplink: self.no_uplink,
-            mtu: self.mtu,
-        };
-        self.announcements.announce(now, own);
     }
 
     /// True if the neighbours should be greeted, since they may now be able to read this node.
@@ -239,11 +233,10 @@ impl Services {
     ) -> bool {
         let from = ends.from;
         let outcome = match id {
-            WireId::Announcements => {
-                let (cost, lossy) = stack.hop_cost(now, from);
-                let link = PathMetric { cost, lossy, mtu: self.mtu };
-                self.announcements.receive(now, from, link, body, |it| self.names.want(now, it))
-            }
+            WireId::Announcements => self.read_announcements(now, stack, from, body),
+            WireId::Echo => self.echo.receive(now, from, body).map(|reply| {
+                reply.into_iter().for_each(|reply| self.send(kind::PROBE, Some(from), reply))
+            }),
             WireId::Addresses => self.addresses.receive(now, body, &mut self.names).map(|news| {
                 if news {
                     self.announcements.announce_soon(now);

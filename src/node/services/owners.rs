@@ -1,21 +1,76 @@
-//! Which node a packet for an announced prefix is bound for, and asking for and granting the
-//! source-specific routes that take it there.
+//! What this node offers, which node a packet for another's prefix is bound for, and asking for and
+//! granting the source-specific routes that take it there.
 
+use std::cmp::Reverse;
 use std::net::IpAddr;
 
 use etherparse::IpNumber;
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv4Net};
 
-use super::announcements::Offer;
+use super::announcements::{Health, Offer, OwnPrefixes, PathMetric};
 use super::transit::wire::{self, Item};
 use super::transit::{Egress, Exit, Key};
 use super::{Output, Services};
 use crate::node::events::{Event, kind};
+use crate::node::networks::{Standing, is_default};
 use crate::node::policy::{host, ipv4};
 use crate::routing::stack::Stack;
 use crate::routing::{Addr, Rejection, Set, Time};
 
 impl Services {
+    pub fn set_uplink(&mut self, now: Time, health: Health) {
+        if std::mem::replace(&mut self.uplink, health) != health {
+            self.announce(now);
+            self.prefixes.offers_changed();
+        }
+    }
+
+    /// `None` if the prefix is left out of announcements.
+    fn health_of(&self, prefix: IpNet) -> Option<Health> {
+        match (self.policy.networks.standing(prefix), is_default(prefix)) {
+            (Standing::Routed, true) => Some(self.uplink),
+            (Standing::Routed | Standing::BeyondUplink, _) => Some(Health::Good),
+            (Standing::Unrouted, _) => Some(Health::Doubtful),
+            (Standing::Lost, true) => Some(Health::Lost),
+            (Standing::Lost | Standing::Absent, _) => None,
+        }
+    }
+
+    pub(super) fn announce(&mut self, now: Time) {
+        let aliases = self.policy.plan.aliases.iter().map(|&alias| (host(alias), Health::Good));
+        let networks =
+            self.policy.announce.iter().filter_map(|&it| Some((it, self.health_of(it)?)));
+        let own = OwnPrefixes {
+            prefixes: networks.chain(aliases).collect(),
+            urgent: self.policy.offered().next().is_some(),
+            priority: self.policy.gateway_priority,
+            mtu: self.mtu,
+        };
+        self.announcements.announce(now, own);
+    }
+
+    pub(super) fn read_announcements(
+        &mut self,
+        now: Time,
+        stack: &Stack,
+        from: Addr,
+        body: &[u8],
+    ) -> Result<(), Rejection> {
+        let ((cost, lossy), two_way) = (stack.hop_cost(now, from), stack.is_two_way(from));
+        let link = PathMetric { cost, lossy, one_way: two_way != Some(true), mtu: self.mtu };
+        let mut must_ask = false;
+        let hears_us = || {
+            must_ask = two_way.is_none();
+            must_ask && self.echo.hears_us(now, from)
+        };
+        let heard = |origin| self.names.want(now, origin);
+        let outcome = self.announcements.receive(now, from, link, body, heard, hears_us);
+        if let Some(request) = must_ask.then(|| self.echo.ask(now, from)).flatten() {
+            self.send(kind::PROBE, Some(from), request);
+        }
+        outcome
+    }
+
     /// Follows the offers and the next hops. True if the host's routes and rules must be made again.
     pub fn update(&mut self, now: Time, stack: &Stack) -> bool {
         if self.prefixes.is_review_due(now) {
@@ -33,24 +88,35 @@ impl Services {
 
     /// Why an offer cannot be used, if it cannot.
     pub fn refusal(&self, offer: &Offer) -> Option<&'static str> {
-        self.policy.refusal(offer.prefix, offer.owner, offer.hops)
+        let Offer { prefix, owner, hops, health, .. } = *offer;
+        let is_no_better =
+            health == Health::Doubtful && self.policy.offered().any(|it| it == prefix);
+        let is_void = health == Health::Lost || is_no_better;
+        self.policy
+            .refusal(prefix, owner, hops)
+            .or(is_void.then_some("its owner does not reach it"))
     }
 
     /// True if a prefix has come or gone, or changed its owner or its MTU.
     pub(super) fn choose_owners(&mut self, now: Time) -> bool {
         let mtus = Vec::from_iter(self.prefixes.all().map(|offer| offer.metric.mtu));
-        let mut warned = Set::default();
-        let usable =
-            self.announcements.offers().filter(|&Offer { prefix, owner, hops, .. }| {
-                let refusal = self.policy.refusal(prefix, owner, hops);
-                if let Some(refusal) = refusal.filter(|_| warned.insert(owner)) {
+        let (mut usable, mut warned) = (Vec::new(), Set::default());
+        for offer @ Offer { prefix, owner, health, .. } in self.announcements.offers() {
+            match self.refusal(&offer) {
+                None => usable.push(offer),
+                Some(refusal) if health != Health::Lost && warned.insert(owner) => {
                     let text = format!("not using {prefix}, which {owner} announces: {refusal}");
                     let warning = Event::Warning { kind: "offer", about: Some(owner), text };
                     self.outputs.push_back(Output::Event(warning));
                 }
-                refusal.is_none()
-            });
-        let changed = self.prefixes.choose(now, usable);
+                Some(_) => {}
+            }
+        }
+        self.has_other_gateway = self.announcements.has_gateway();
+        self.prefixes.is_gateway = self.policy.is_gateway();
+        let changed = self.prefixes.choose(now, usable.into_iter());
+        let gives_way = self.must_give_way();
+        let has_turned = std::mem::replace(&mut self.gives_way, gives_way) != gives_way;
         for &prefix in &changed {
             ipv4(prefix).into_iter().for_each(|prefix| self.transit.release(now, prefix));
             if self.explains {
@@ -58,7 +124,37 @@ impl Services {
                 self.tell(Event::change("prefix", prefix, owner.as_deref().unwrap_or("withdrawn")));
             }
         }
-        !changed.is_empty() || !self.prefixes.all().map(|offer| offer.metric.mtu).eq(mtus)
+        has_turned
+            || !changed.is_empty()
+            || !self.prefixes.all().map(|offer| offer.metric.mtu).eq(mtus)
+    }
+
+    /// A gateway ranks its own uplink like any other's, but as the nearest.
+    fn must_give_way(&self) -> bool {
+        let default = IpNet::default();
+        let other = self.prefixes.get(default).filter(|_| self.policy.is_gateway());
+        let Some((other, health)) = other.zip(self.health_of(default)) else { return false };
+        let is_reachable =
+            !self.prefixes.has_failed(other.owner) && (self.gives_way || !other.is_in_doubt());
+        other.grade() < (health, Reverse(self.policy.gateway_priority))
+            && (is_reachable || health == Health::Doubtful)
+    }
+
+    /// The addresses whose packets for `destination` enter the mesh here.
+    fn sources(&self, destination: IpNet) -> &[Ipv4Net] {
+        &self.sources[usize::from(is_default(destination))]
+    }
+
+    /// Whether a packet is for a network of this node's, and `prefix` could only bring it back.
+    pub fn would_return(&self, prefix: IpNet, source: IpAddr, destination: IpAddr) -> bool {
+        let is_for_another = || {
+            self.sources[1].iter().any(|&own| IpNet::from(own).contains(&source))
+                || self
+                    .specific_route(source, destination)
+                    .is_some_and(|it| it.1.owner != self.address)
+        };
+        let mut own = self.policy.offered().filter(|own| own.contains(&destination));
+        own.any(|own| prefix.contains(&own) && !(prefix == own && is_for_another()))
     }
 
     fn review_owners(&mut self, now: Time, stack: &Stack) {
@@ -98,7 +194,7 @@ impl Services {
     /// For the kernel's route, which all of this node's sources share.
     pub fn own_egress_to(&self, offer: &Offer) -> Egress {
         let IpNet::V4(destination) = offer.prefix else { return Egress::Encapsulated };
-        let mut egresses = self.sources.iter().map(|&source| {
+        let mut egresses = self.sources(offer.prefix).iter().map(|&source| {
             let route = self.transit.get(Key { source, destination });
             route
                 .filter(|route| route.exit.owner == offer.owner)
@@ -133,7 +229,8 @@ impl Services {
         else {
             return self.note_masqueraded(now, source, destination);
         };
-        let is_own = self.sources.iter().any(|&own| IpNet::from(own).contains(&source));
+        let is_own =
+            self.sources(offer.prefix).iter().any(|&own| IpNet::from(own).contains(&source));
         if is_own || self.specific_route(source, destination).is_none() {
             self.prefixes.used(now, offer.prefix, protocol);
         }
@@ -142,7 +239,7 @@ impl Services {
             && self.can_go_plain(&offer)
         {
             let exit = Exit { owner: offer.owner, mtu: offer.metric.mtu };
-            for &source in &self.sources {
+            for source in self.sources(offer.prefix).to_vec() {
                 self.transit.want(now, Key { source, destination }, exit);
             }
         }

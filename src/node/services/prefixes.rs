@@ -1,7 +1,8 @@
 //! Which owner this node uses for each announced prefix.
 //!
 //! A change of gateway breaks every connection through NAT. So the owner in use is kept while it
-//! works, and a cheaper one is taken only when there can be no such connection.
+//! works and no other has a better grade. A cheaper one is taken only when there can be no such
+//! connection.
 
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
@@ -11,8 +12,8 @@ use std::time::Duration;
 use etherparse::IpNumber;
 use ipnet::IpNet;
 
-use crate::node::services::announcements::Offer;
-use crate::routing::{Addr, Map, Time, earliest, millis, secs};
+use crate::node::services::announcements::{Health, Offer};
+use crate::routing::{Addr, Map, Set, Time, earliest, millis, secs};
 
 const MAX_PREFIXES: usize = 4096;
 /// How long a NAT must keep an idle TCP connection (RFC 5382, REQ-5), and how long it should keep
@@ -30,6 +31,8 @@ const PAUSE_PER_OFFER: Duration = Duration::from_micros(50);
 
 #[derive(Default)]
 pub(crate) struct Prefixes {
+    /// This node's own uplink is then an alternative to any other's.
+    pub is_gateway: bool,
     chosen: Map<IpNet, Choice>,
     lengths: BTreeSet<Reverse<u8>>,
     /// When owners were found unreachable, within `HOLD_DOWN`.
@@ -74,12 +77,21 @@ impl Prefixes {
     /// Returns the prefixes whose owner changed.
     pub fn choose(&mut self, now: Time, offers: impl Iterator<Item = Offer>) -> Vec<IpNet> {
         let (mut old, failures) = (std::mem::take(&mut self.chosen), &self.failures);
-        let health = |offer: &Offer| (failures.get(&offer.owner).copied(), offer.no_uplink);
+        let health =
+            |offer: &Offer| (failures.get(&offer.owner).copied(), offer.health >= Health::Doubtful);
         let mut offers: Vec<_> = offers.collect();
         (self.is_stale, self.pause_ends) = (false, now + PAUSE_PER_OFFER * offers.len() as u32);
+        // A last resort gives way to a wider prefix too.
+        let is_sound = |offer: &Offer| offer.health < Health::Doubtful;
+        let sound = Set::from_iter(offers.iter().filter(|it| is_sound(it)).map(|it| it.prefix));
+        offers.retain(|offer| {
+            let mut wider = std::iter::successors(offer.prefix.supernet(), IpNet::supernet);
+            is_sound(offer) || !wider.any(|prefix| sound.contains(&prefix))
+        });
         // When there are too many, those already in use keep their places.
         offers.sort_by_cached_key(|offer| {
-            let rank = (health(offer), offer.silent, offer.metric.cost, offer.owner);
+            let rank =
+                (health(offer), offer.is_in_doubt(), offer.grade(), offer.metric.cost, offer.owner);
             (!old.contains_key(&offer.prefix), offer.prefix, rank)
         });
         let mut changed = Vec::new();
@@ -88,17 +100,19 @@ impl Prefixes {
             let kept = old.swap_remove(&best.prefix).and_then(|choice| {
                 let offer = *alternatives.iter().find(|offer| offer.owner == choice.offer.owner)?;
                 let (ours, theirs) = (offer.metric, best.metric);
-                let fails = health(&best) < health(&offer)
-                    || (ours.lossy && !theirs.lossy && !best.silent && theirs.cost < ours.cost);
-                let is_beaten = (offer.silent && !best.silent)
-                    || 5 * u32::from(theirs.cost) < 4 * u32::from(ours.cost);
+                let is_worse = best.grade() < offer.grade()
+                    || (ours.lossy && !theirs.lossy && theirs.cost < ours.cost);
+                let fails = health(&best) < health(&offer) || (is_worse && !best.is_in_doubt());
+                let is_cheaper = 5 * u32::from(theirs.cost) < 4 * u32::from(ours.cost);
+                let is_beaten = (offer.is_in_doubt() || is_cheaper) && !best.is_in_doubt();
                 let stays = !fails && (!is_beaten || now < choice.kept_until);
                 stays.then_some(Choice { offer, is_beaten, ..choice })
             });
             changed.extend(kept.is_none().then_some(best.prefix));
             let choice = kept.unwrap_or_else(|| Choice::new(best));
-            self.chosen
-                .insert(best.prefix, Choice { has_alternative: alternatives.len() > 1, ..choice });
+            let has_alternative =
+                alternatives.len() > 1 || (self.is_gateway && best.prefix == IpNet::default());
+            self.chosen.insert(best.prefix, Choice { has_alternative, ..choice });
         }
         changed.extend(old.keys());
         self.lengths = self.chosen.keys().map(|prefix| Reverse(prefix.prefix_len())).collect();
@@ -117,6 +131,11 @@ impl Prefixes {
         (choice.used_until, choice.kept_until) =
             (now + IN_USE, choice.kept_until.max(now + lifetime));
         self.next_review = earliest([self.next_review, choice.deadline(now)]);
+    }
+
+    /// Whether an owner has lately been found unreachable.
+    pub fn has_failed(&self, owner: Addr) -> bool {
+        self.failures.contains_key(&owner)
     }
 
     pub fn offers_changed(&mut self) {
@@ -184,8 +203,17 @@ mod tests {
     use crate::node::services::announcements::PathMetric;
 
     fn gateway(node: usize, cost: u16) -> Offer {
-        let (owner, metric) = (Addr::of_node(node), PathMetric { cost, lossy: false, mtu: 1500 });
-        Offer { prefix: IpNet::default(), owner, hops: 1, metric, no_uplink: false, silent: false }
+        let (owner, metric) =
+            (Addr::of_node(node), PathMetric { cost, lossy: false, one_way: false, mtu: 1500 });
+        Offer {
+            prefix: IpNet::default(),
+            owner,
+            hops: 1,
+            metric,
+            health: Health::Good,
+            priority: 0,
+            silent: false,
+        }
     }
 
     fn chosen(prefixes: &mut Prefixes, second: u64, offers: &[Offer]) -> usize {
@@ -226,16 +254,33 @@ mod tests {
     #[test]
     fn a_gateway_is_left_at_once_if_it_does_not_work_and_another_does() {
         let lossy = PathMetric { lossy: true, ..gateway(1, 9).metric };
-        let (dead, lossy) =
-            (Offer { no_uplink: true, ..gateway(1, 9) }, Offer { metric: lossy, ..gateway(1, 9) });
+        let (dead, lossy) = (
+            Offer { health: Health::Doubtful, ..gateway(1, 9) },
+            Offer { metric: lossy, ..gateway(1, 9) },
+        );
         let situations = [
             [dead, gateway(2, 99)],
-            [dead, Offer { no_uplink: true, ..gateway(2, 1) }],
+            [dead, Offer { health: Health::Doubtful, ..gateway(2, 1) }],
             [lossy, gateway(2, 8)],
             [lossy, gateway(2, 20)],
             [Offer { silent: true, ..gateway(1, 9) }, gateway(2, 1)],
         ];
         assert_eq!(situations.map(|it| chosen(&mut after(IpNumber::TCP), 1, &it)), [2, 1, 2, 1, 1]);
+    }
+
+    #[test]
+    fn priority_beats_cost_and_open_connections_unless_its_gateway_is_unsound() {
+        let fibre = Offer { priority: 10, ..gateway(2, 99) };
+        let path = |metric| Offer { metric, ..fibre };
+        let others = [
+            fibre,
+            Offer { health: Health::Poor, ..fibre },
+            Offer { silent: true, ..fibre },
+            path(PathMetric { lossy: true, ..fibre.metric }),
+            path(PathMetric { one_way: true, ..fibre.metric }),
+        ];
+        let choose = |other| chosen(&mut after(IpNumber::TCP), 1, &[gateway(1, 9), other]);
+        assert_eq!(others.map(choose), [2, 1, 1, 1, 1]);
     }
 
     #[test]

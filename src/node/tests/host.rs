@@ -13,6 +13,7 @@ use crate::node::multicast::Groups;
 use crate::node::plan::{Plan, Scope};
 use crate::node::reach::barrier::Barrier;
 use crate::node::router::{NEXT_HOP, Node, Surroundings};
+use crate::node::services::announcements::Health;
 use crate::node::services::sessions::Keys;
 use crate::node::settings::Settings;
 use crate::protocols::{Choice, Forwarding};
@@ -32,7 +33,8 @@ pub(super) struct Host {
     pub keys: Option<Keys>,
     pub announce: Vec<IpNet>,
     pub has_cable: bool,
-    pub has_uplink: bool,
+    pub uplink: Health,
+    pub priority: u8,
     pub can_move: bool,
     pub mtu: usize,
     pub place: Position,
@@ -72,7 +74,8 @@ impl Host {
             keys: None,
             announce: Vec::new(),
             has_cable: false,
-            has_uplink: true,
+            uplink: Health::Good,
+            priority: 0,
             can_move: false,
             mtu: 1500,
             place: Position::from_metres(100.0 * index as f64, 0.0),
@@ -118,6 +121,7 @@ impl Host {
             scope,
             keys: self.keys.clone(),
             gateway: false,
+            gateway_priority: self.priority,
             announce: self.announce.clone(),
             accept: vec![IpNet::default(), "::/0".parse().unwrap()],
             placement: Placement { table: MAIN_TABLE, metric: 1, protocol: 77 },
@@ -130,7 +134,7 @@ impl Host {
         node.configure(now, settings, plan);
         let medium = |index| Medium::Wired { mbit_s: Some(if index == AIR { 50.0 } else { 1e3 }) };
         node.set_interfaces(now, links.into_iter().map(|link| (link.clone(), medium(link.index))));
-        node.set_uplink(now, self.has_uplink);
+        node.set_uplink(now, self.uplink);
         let surroundings = Surroundings {
             barrier: Barrier { first_priority: Some(2000), ..Barrier::default() },
             name: self.name.parse().unwrap(),
@@ -155,8 +159,11 @@ impl Host {
         if self.is_own(to) {
             return Some(Hop::Here);
         }
+        // Each of the host's own packets is the first of its connection.
+        let from = if self.is_own(from) { Ipv4Addr::UNSPECIFIED.into() } else { from };
         let mut rules = Vec::from_iter(self.rules.iter().filter(|rule| {
-            entrance.is_some_and(|it| rule.interface == name_of(it))
+            rule.interface == entrance.map_or("lo", name_of)
+                && rule.icmp_type.is_none()
                 && rule.from.contains(&from)
                 && rule.to.contains(&to)
         }));

@@ -7,6 +7,7 @@ use ipnet::IpNet;
 use super::mesh::ip_of;
 use super::*;
 use crate::node::events::kind;
+use crate::node::services::announcements::Health;
 
 const SERVER: IpAddr = IpAddr::V4(std::net::Ipv4Addr::new(198, 51, 100, 7));
 
@@ -77,8 +78,8 @@ fn a_withdrawal_is_repeated_and_then_no_more() {
 #[test]
 fn a_lost_uplink_marks_the_default_route_alone() {
     let mut mesh = behind_the_last(3, &[IpNet::default(), lan()]);
-    for (has_uplink, remark) in [(false, "; no uplink"), (true, "")] {
-        mesh.change(2, |host| host.has_uplink = has_uplink);
+    for (uplink, remark) in [(Health::Doubtful, "; no uplink"), (Health::Good, "")] {
+        mesh.change(2, |host| host.uplink = uplink);
         mesh.run(millis(400));
         let detail = |remark| (2, format!("behind 10.77.0.3{remark}"));
         assert_eq!(offers(&mut mesh), [detail(remark), detail("")]);
@@ -119,12 +120,58 @@ fn the_nearer_gateway_is_used_and_left_within_five_seconds_of_its_loss() {
 }
 
 #[test]
+fn a_gateway_gives_way_to_a_better_one_and_still_serves_those_who_choose_it() {
+    for protocol in every_protocol() {
+        let mut mesh = between_gateways(&protocol, 4);
+        mesh.settle_at(0, SERVER, 0);
+        mesh.change(0, |host| host.uplink = Health::Doubtful);
+        assert!(mesh.settle_at(0, SERVER, 3) <= secs(3), "{protocol:?}");
+        mesh.change(0, |host| (host.uplink, host.priority) = (Health::Good, 10));
+        [0, 2, 3].into_iter().for_each(|node| _ = mesh.settle_at(node, SERVER, 0));
+        mesh.change(0, |host| host.uplink = Health::Poor);
+        [0, 1, 3].into_iter().for_each(|node| _ = mesh.settle_at(node, SERVER, 3));
+        mesh.crash(3);
+        assert!(mesh.settle_at(0, SERVER, 0) <= secs(6), "{protocol:?}");
+    }
+}
+
+#[test]
+fn a_gateway_that_cannot_hear_us_is_never_chosen() {
+    for (protocol, deaf) in every_protocol().flat_map(|it| [(it.clone(), 0), (it, 1)]) {
+        let mut mesh = Mesh::of(&protocol, 6);
+        mesh.set_link(deaf + 1, deaf, None);
+        mesh.change(5, |host| host.announce = vec![<_>::default()]);
+        mesh.run(secs(10));
+        mesh.change(0, |host| (host.announce, host.priority) = (vec![<_>::default()], 10));
+        for _ in 0..200 {
+            mesh.run(millis(500));
+            let chosen = mesh.node(2).services().prefixes.get(<_>::default());
+            assert_eq!(chosen.map(|it| it.owner), Some(addr(5)), "{protocol:?}");
+        }
+    }
+}
+
+#[test]
+fn lans_within_the_mesh_s_subnet_reach_each_other() {
+    for protocol in every_protocol() {
+        let mut mesh = Mesh::of(&protocol, 3);
+        for (node, lan) in [(0, "10.77.10.0/24"), (2, "10.77.12.0/24")] {
+            mesh.change(node, |host| host.announce = vec![lan.parse().unwrap()]);
+        }
+        mesh.until(|mesh| {
+            mesh.send_as(0, [10, 77, 10, 2].into(), [10, 77, 12, 2].into());
+            mesh.arrivals.iter().flatten().any(|arrival| arrival.1 == 2)
+        });
+    }
+}
+
+#[test]
 fn a_packet_reaches_its_source_s_gateway_through_relays_that_prefer_another() {
     let mut mesh = between_gateways(&<_>::default(), 7);
-    mesh.change(0, |host| host.has_uplink = false);
+    mesh.change(0, |host| host.uplink = Health::Doubtful);
     mesh.run(secs(1));
     mesh.settle_at(1, SERVER, 6);
-    mesh.change(0, |host| host.has_uplink = true);
+    mesh.change(0, |host| host.uplink = Health::Good);
     mesh.run(secs(5));
     // Node 1 has a connection open, and node 2 has none.
     mesh.settle_at(2, SERVER, 0);

@@ -3,7 +3,7 @@
 use ipnet::IpNet;
 
 use crate::node::host::{Family, Host, Interface, LOCAL_TABLE, MAIN_TABLE, Route, Rule};
-use crate::node::networks::{Networks, Setup};
+use crate::node::networks::{Networks, Setup, Standing};
 use crate::node::reach::{self, Wanted};
 
 const NAMES: [&str; 4] = ["wlan0", "eth0", "tun0", "lan0"];
@@ -113,6 +113,49 @@ fn only_the_default_route_in_use_is_an_uplink() {
     assert_eq!(uplinks(&host), "eth0");
     host.rules[1].from = net("10.77.0.0/16");
     assert_eq!(uplinks(&host), "eth0 tun0");
+}
+
+fn standing(host: &Host, prefix: &str, was_routed: bool) -> Standing {
+    let announce = vec![net(prefix)];
+    let routed_before = if was_routed { announce.clone() } else { Vec::new() };
+    let setup = Setup { announce, routed_before, gateway: true, ..relay(host) };
+    Networks::new(host, setup).standing(net(prefix))
+}
+
+#[test]
+fn a_default_route_that_is_down_or_leads_back_into_the_mesh_is_no_uplink() {
+    fn via(interface: u32, next_hop: &str) -> Route {
+        Route { interface, gateway: next_hop.parse().ok(), ..laptop().routes[1].clone() }
+    }
+    let offered = |defaults: &[Route]| {
+        let mut host = laptop();
+        (host.links[2].is_tunnel, host.links[3].carrier) = (true, false);
+        host.routes.retain(|route| route.prefix.prefix_len() > 0);
+        host.routes.extend_from_slice(defaults);
+        host.rules.insert(1, rule(5270, 52));
+        standing(&host, "0.0.0.0/0", false).is_offered()
+    };
+    let (cable, vpn) = (via(1, "192.0.2.1"), Route { table: 52, ..via(2, "") });
+    let unplugged = via(3, "192.168.8.9");
+    for route in [&unplugged, &vpn, &via(0, "10.77.0.9"), &via(0, ""), &via(2, "")] {
+        assert!(!offered(std::slice::from_ref(route)), "{route:?}");
+    }
+    assert!(!offered(&[Route { metric: 1, ..via(0, "10.77.0.9") }, cable.clone()]));
+    assert!(offered(&[unplugged, cable.clone()]) && offered(&[vpn, cable]));
+    assert!(offered(&[via(0, "192.168.178.1")]));
+}
+
+#[test]
+fn a_lan_is_withdrawn_with_its_carrier_or_its_route() {
+    let (mut unplugged, mut flushed) = (laptop(), laptop());
+    unplugged.links[3].carrier = false;
+    flushed.routes.pop();
+    for prefix in ["192.168.8.0/24", "192.168.0.0/16", "192.168.8.50/32"] {
+        let standings = [&laptop(), &unplugged, &flushed].map(|it| standing(it, prefix, true));
+        assert_eq!(standings, [Standing::Routed, Standing::Lost, Standing::Lost], "{prefix}");
+        assert_eq!(standing(&unplugged, prefix, false), Standing::Absent);
+    }
+    assert_eq!(standing(&laptop(), "172.20.0.0/16", false), Standing::BeyondUplink);
 }
 
 fn wanted(host: &Host, setup: Setup, forwarding: u32) -> Wanted {

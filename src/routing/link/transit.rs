@@ -17,6 +17,12 @@ impl Links {
         self.plan();
     }
 
+    /// Whether a neighbour hears us. `None` if the protocol has no hellos to tell.
+    pub(in crate::routing) fn is_two_way(&self, address: Addr) -> Option<bool> {
+        let is_usable = self.get(address).is_some_and(|link| link.cost().is_some());
+        (!self.settings.sensing.is_on_demand()).then_some(is_usable)
+    }
+
     /// What the link to a neighbour adds to a path, by the worse direction, and whether it is lossy.
     pub(in crate::routing) fn hop_cost(&self, now: Time, address: Addr) -> (u16, bool) {
         let on_demand = self.settings.sensing.is_on_demand();

@@ -179,6 +179,11 @@ impl<P: Protocol + ?Sized> Stack<P> {
         self.links.hop_cost(now, neighbour)
     }
 
+    /// Whether a neighbour hears us, if the protocol can tell.
+    pub fn is_two_way(&self, neighbour: Addr) -> Option<bool> {
+        self.links.is_two_way(neighbour)
+    }
+
     #[cfg(feature = "daemon")]
     pub fn set_relaying(&mut self, now: Time, relaying: super::link::Relaying) {
         self.links.set_relaying(now, relaying);

@@ -33,10 +33,10 @@ pub fn dsdv_routes(destinations: &[Ipv4Addr]) -> Vec<u8> {
 /// A datagram in which `owner` announces these prefixes.
 pub fn announcement(owner: Ipv4Addr, sequence: u8, prefixes: &[Ipv4Net]) -> Vec<u8> {
     let mut body =
-        [&owner.octets()[..], &[1, 2, 3, 4, sequence, 0, 0, 0, 251, 5, 220, 2, 0]].concat();
+        [&owner.octets()[..], &[1, 2, 3, 4, sequence, 0, 0, 0, 0, 251, 5, 220, 2, 0]].concat();
     body.push(prefixes.len() as u8);
     for prefix in prefixes {
-        body.extend([prefix.prefix_len(), 0].into_iter().chain(prefix.addr().octets()));
+        body.extend([prefix.prefix_len(), 0].into_iter().chain(prefix.addr().octets()).chain([0]));
     }
     [&[0xd5, 2, 130], &body[..]].concat()
 }

@@ -11,7 +11,7 @@ use ipnet::IpNet;
 pub(crate) use origins::Offer;
 use origins::{Distance, Origins};
 use wire::{Announcement, Prefixes};
-pub(crate) use wire::{MAX_PREFIXES, PathMetric};
+pub(crate) use wire::{Health, MAX_PREFIXES, PathMetric};
 
 use super::flood::Flood;
 use crate::routing::wire::{WireId, encode, unpack};
@@ -34,10 +34,10 @@ pub(crate) const LEAST_MTU: u16 = 576;
 /// What this node announces.
 #[derive(Clone, Default, PartialEq)]
 pub(crate) struct OwnPrefixes {
-    pub prefixes: Vec<IpNet>,
+    pub prefixes: Vec<(IpNet, Health)>,
     /// For prefixes whose loss others should notice within seconds.
     pub urgent: bool,
-    pub no_uplink: bool,
+    pub priority: u8,
     pub mtu: u16,
 }
 
@@ -95,12 +95,17 @@ impl Announcements {
         self.origins.is_offered(prefix, owner)
     }
 
+    pub fn has_gateway(&self) -> bool {
+        self.origins.is_offered_by_another(IpNet::default(), self.flood.own.origin)
+    }
+
     /// Whether the offers have changed since this was last asked.
     pub fn take_changed(&mut self) -> bool {
         self.origins.take_changed()
     }
 
     /// `link` is the link to the neighbour `from`. `heard` is told each origin that has news.
+    /// `hears_us` is asked about that neighbour where a choice of owner may depend on it.
     pub fn receive(
         &mut self,
         now: Time,
@@ -108,6 +113,7 @@ impl Announcements {
         link: PathMetric,
         body: &[u8],
         mut heard: impl FnMut(Addr),
+        mut hears_us: impl FnMut() -> bool,
     ) -> Result<(), Rejection> {
         if self.new_origins.len() >= MAX_NEIGHBOURS && !self.new_origins.contains_key(&from) {
             self.new_origins
@@ -124,8 +130,16 @@ impl Announcements {
                 continue;
             }
             item.hops = item.hops.saturating_add(1);
+            let cost = before.cost.saturating_add(link.cost);
+            let is_contested = |&(prefix, _): &(IpNet, _)| {
+                self.announced.prefixes.iter().any(|own| own.0 == prefix)
+                    || self.origins.is_offered_by_another(prefix, stamp.origin)
+            };
+            let needs_proof = link.one_way && item.prefixes.0.iter().any(is_contested);
             item.metric = PathMetric {
-                cost: before.cost.saturating_add(link.cost),
+                cost,
+                one_way: before.one_way
+                    || (needs_proof && (self.origins.has_as_cheap(stamp, cost) || !hears_us())),
                 lossy: before.lossy || link.lossy,
                 mtu: before.mtu.min(link.mtu).max(LEAST_MTU),
             };
@@ -171,13 +185,13 @@ impl Announcements {
     }
 
     fn own_announcement(&mut self) -> Announcement {
-        let OwnPrefixes { prefixes, no_uplink, mtu, .. } = self.announced.clone();
+        let OwnPrefixes { prefixes, priority, mtu, .. } = self.announced.clone();
         Announcement {
             stamp: self.flood.next_stamp(),
             hops: 0,
-            metric: PathMetric { cost: 0, lossy: false, mtu },
+            metric: PathMetric { cost: 0, lossy: false, one_way: false, mtu },
             period_s: self.period().as_secs() as u8,
-            no_uplink,
+            priority,
             prefixes: Prefixes(prefixes),
         }
     }

@@ -1,10 +1,11 @@
 //! What other nodes have announced, and how far away and how recently.
 
+use std::cmp::Reverse;
 use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::wire::{Announcement, PathMetric};
+use super::wire::{Announcement, Health, PathMetric};
 use crate::node::services::flood::Stamp;
 use crate::routing::{Addr, Map, RateLimit, Sequence, Time, earliest, millis, secs};
 
@@ -19,10 +20,23 @@ pub(crate) struct Offer {
     pub owner: Addr,
     pub hops: u8,
     pub metric: PathMetric,
-    /// It is a default route, and its owner has lost its own.
-    pub no_uplink: bool,
+    pub health: Health,
+    /// 0 unless it is a default route.
+    pub priority: u8,
     /// The owner has missed two announcements.
     pub silent: bool,
+}
+
+impl Offer {
+    /// A lower grade is worth breaking connections for. Priority does not make up for a lossy path.
+    pub fn grade(&self) -> (Health, Reverse<u8>) {
+        (self.health, Reverse(if self.metric.lossy { 0 } else { self.priority }))
+    }
+
+    /// Whether packets may well fail to reach its owner.
+    pub fn is_in_doubt(&self) -> bool {
+        self.silent || self.metric.one_way
+    }
 }
 
 #[derive(Default)]
@@ -36,12 +50,18 @@ pub(super) struct Origins {
 
 struct Origin {
     stamp: Stamp,
-    prefixes: Vec<IpNet>,
-    no_uplink: bool,
+    prefixes: Vec<(IpNet, Health)>,
+    priority: u8,
     distances: Distances,
     overdue_at: Time,
     expires_at: Time,
     silent: bool,
+}
+
+impl Origin {
+    fn offers(&self, prefix: IpNet) -> bool {
+        self.prefixes.iter().any(|&(own, health)| own == prefix && health != Health::Lost)
+    }
 }
 
 /// Of the path by which one announcement came.
@@ -55,6 +75,9 @@ impl Distance {
     /// A small gain in cost is not worth flooding again.
     fn beats(self, other: Self) -> bool {
         let (own, theirs) = (self.metric.cost, other.metric.cost);
+        if self.metric.one_way != other.metric.one_way {
+            return other.metric.one_way;
+        }
         own < theirs - theirs / 8 || (own <= theirs && self.hops < other.hops)
     }
 }
@@ -72,6 +95,7 @@ impl Distances {
         let metric = PathMetric {
             cost: latest.metric.cost.min(earlier.metric.cost),
             lossy: latest.metric.lossy && self.earlier.is_some_and(|path| path.metric.lossy),
+            one_way: latest.metric.one_way,
             mtu: latest.metric.mtu.min(earlier.metric.mtu),
         };
         (latest.hops.min(earlier.hops), metric)
@@ -117,16 +141,16 @@ impl Origins {
         distances: Distances,
         period: Duration,
     ) {
-        let Announcement { stamp, no_uplink, ref prefixes, .. } = *item;
+        let Announcement { stamp, priority, ref prefixes, .. } = *item;
         self.changed |= self.table.get(&stamp.origin).is_none_or(|known| {
             known.silent
-                || (&known.prefixes, known.no_uplink) != (&prefixes.0, no_uplink)
+                || (&known.prefixes, known.priority) != (&prefixes.0, priority)
                 || known.distances.summary() != distances.summary()
         });
         let (overdue_at, expires_at) = (now + period * 9 / 4, now + period * 5 + secs(10));
         let prefixes = prefixes.0.clone();
         let origin =
-            Origin { stamp, prefixes, no_uplink, distances, overdue_at, expires_at, silent: false };
+            Origin { stamp, prefixes, priority, distances, overdue_at, expires_at, silent: false };
         self.table.insert(stamp.origin, origin);
         self.next_review = earliest([self.next_review, Some(overdue_at)]);
     }
@@ -134,15 +158,25 @@ impl Origins {
     pub fn offers(&self) -> impl Iterator<Item = Offer> {
         self.table.iter().flat_map(|(&owner, origin)| {
             let ((hops, metric), silent) = (origin.distances.summary(), origin.silent);
-            origin.prefixes.iter().map(move |&prefix| {
-                let no_uplink = origin.no_uplink && prefix.prefix_len() == 0;
-                Offer { prefix, owner, hops, metric, no_uplink, silent }
+            origin.prefixes.iter().map(move |&(prefix, health)| {
+                let priority = if prefix.prefix_len() == 0 { origin.priority } else { 0 };
+                Offer { prefix, owner, hops, metric, health, priority, silent }
             })
         })
     }
 
     pub fn is_offered(&self, prefix: IpNet, owner: Addr) -> bool {
-        self.table.get(&owner).is_some_and(|origin| origin.prefixes.contains(&prefix))
+        self.table.get(&owner).is_some_and(|origin| origin.offers(prefix))
+    }
+
+    pub fn is_offered_by_another(&self, prefix: IpNet, owner: Addr) -> bool {
+        self.table.iter().any(|(&other, origin)| other != owner && origin.offers(prefix))
+    }
+
+    /// Whether a copy of this announcement has come by a way that costs no more.
+    pub fn has_as_cheap(&self, stamp: Stamp, cost: u16) -> bool {
+        let known = self.table.get(&stamp.origin).filter(|known| known.stamp == stamp);
+        known.map(|it| it.distances.latest.metric).is_some_and(|it| !it.one_way && it.cost <= cost)
     }
 
     #[cfg(test)]

@@ -3,12 +3,13 @@ use super::*;
 use crate::node::services::flood::Stamp;
 use crate::routing::wire::HEADER_LEN;
 
-const LINK: PathMetric = PathMetric { cost: 2, lossy: false, mtu: 1500 };
+const LINK: PathMetric = PathMetric { cost: 2, lossy: false, one_way: false, mtu: 1500 };
 
 fn of(node: usize, prefixes: &[&str]) -> Announcement {
     let stamp = Stamp { origin: Addr::of_node(node), instance: [1, 2, 3, 4], sequence: 5 };
-    let prefixes = Prefixes(prefixes.iter().map(|text| text.parse().unwrap()).collect());
-    Announcement { stamp, hops: 6, metric: LINK, period_s: 2, no_uplink: false, prefixes }
+    let prefixes =
+        Prefixes(prefixes.iter().map(|text| (text.parse().unwrap(), Health::Good)).collect());
+    Announcement { stamp, hops: 6, metric: LINK, period_s: 2, priority: 0, prefixes }
 }
 
 fn body(item: &Announcement) -> Vec<u8> {
@@ -20,7 +21,7 @@ fn node() -> Announcements {
 }
 
 fn hear(node: &mut Announcements, from: usize, body: &[u8]) -> Result<(), Rejection> {
-    node.receive(Time::ZERO, Addr::of_node(from), LINK, body, |_| {})
+    node.receive(Time::ZERO, Addr::of_node(from), LINK, body, |_| {}, || true)
 }
 
 #[test]
@@ -35,20 +36,10 @@ fn a_later_copy_counts_if_it_came_a_cheaper_way() {
 }
 
 #[test]
-fn distance_says_nothing_about_an_uplink() {
-    for (hops, no_uplink) in [(0, true), (64, false), (100, true), (100, false)] {
-        let (mut node, item) = (node(), Announcement { hops, no_uplink, ..of(9, &["0.0.0.0/0"]) });
-        hear(&mut node, 1, &body(&item)).unwrap();
-        let offer = node.offers().next().unwrap();
-        assert_eq!((offer.hops, offer.no_uplink), (hops + 1, no_uplink));
-    }
-}
-
-#[test]
 fn an_announcement_is_pinned_and_an_impossible_one_refused() {
     let item = of(0, &["192.168.1.0/24"]);
-    let head = [10, 77, 0, 1, 1, 2, 3, 4, 5, 6, 2, 0, 251, 5, 220, 2, 0];
-    let with_length = |length| [&head[..], &[1, length, 0, 192, 168, 1, 0]].concat();
+    let head = [10, 77, 0, 1, 1, 2, 3, 4, 5, 6, 2, 0, 0, 251, 5, 220, 2, 0];
+    let with_length = |length| [&head[..], &[1, length, 0, 192, 168, 1, 0, 0]].concat();
     assert_eq!(body(&item), with_length(24));
     assert_eq!(unpack(&with_length(24).repeat(2)), Ok(vec![item.clone(), item]));
     for bad in [with_length(33), body(&of(1, &["::/0"; MAX_PREFIXES + 1])), head.to_vec()] {
