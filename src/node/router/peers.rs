@@ -24,6 +24,8 @@ pub(super) struct Peers {
 
 pub(super) struct Peer {
     pub interface: u32,
+    /// Where its last frame of the tunnel came. It may have left `interface` before we see it fail.
+    pub tunnels_on: u32,
     macs: SmallVec<[(u32, Mac); 2]>,
     pub heard_at: Time,
     pub probing: Probing,
@@ -80,6 +82,7 @@ impl Peers {
         }
         let peer = self.peers.entry(address).or_insert_with(|| Peer {
             interface,
+            tunnels_on: interface,
             macs: SmallVec::new(),
             heard_at: now,
             probing: Probing::default(),

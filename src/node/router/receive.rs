@@ -77,13 +77,20 @@ impl Node {
         }
     }
 
-    fn receive_frame(&mut self, &Reception { from, broadcast, .. }: &Reception, bytes: &[u8]) {
+    fn receive_frame(&mut self, reception: &Reception, bytes: &[u8]) {
+        let Reception { from, interface, broadcast, .. } = *reception;
         match TunnelFrame::decode(bytes) {
             _ if self.settings.kernel_forwards() => self.refuse(
                 "other_forwarding",
                 "it forwards through the tunnel, and this node through the kernel",
             ),
-            Some(frame) => self.stack.tunnel_frame(self.now, from, broadcast, frame),
+            Some(frame) => {
+                let is_answered = !broadcast && !matches!(frame, TunnelFrame::Ack(_));
+                if let Some(peer) = self.peers.get_mut(from).filter(|_| is_answered) {
+                    peer.tunnels_on = interface;
+                }
+                self.stack.tunnel_frame(self.now, from, broadcast, frame)
+            }
             None => self.tell(Event::rejected(from, Rejection::Malformed)),
         }
     }

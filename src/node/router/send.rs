@@ -176,7 +176,8 @@ impl Node {
             TunnelFrame::Ack(_) => {
                 let mut bytes = Vec::with_capacity(frame.encoded_len() + SEAL_LEN);
                 frame.encode(&mut bytes);
-                return self.send(kind::ACK, to, bytes);
+                let port = to.and_then(|to| self.port(self.peers.get(to)?.tunnels_on));
+                return self.send_on(port.map(|it| it.link.index), kind::ACK, to, bytes);
             }
         };
         if frame.encoded_len() <= self.room_to(to) {
