@@ -13,14 +13,20 @@ use crate::node::name::Name;
 pub(super) struct Args {
     /// Print JSON
     #[arg(long)]
-    json: bool,
+    pub json: bool,
     /// Ask the daemon on this interface, if several are running
     #[arg(long, short, value_name = "IFACE")]
     interface: Option<String>,
 }
 
+impl Args {
+    pub fn daemon(&self) -> Result<client::Daemon> {
+        client::find(self.interface.as_deref())
+    }
+}
+
 pub(super) fn run(request: Request, args: &Args) -> Result<()> {
-    let daemon = client::find(args.interface.as_deref())?;
+    let daemon = args.daemon()?;
     match request {
         Request::Monitor => {
             for line in daemon.lines(request)? {
@@ -50,7 +56,10 @@ fn status(status: Status) -> Result<()> {
             .collect::<Vec<_>>()
             .join(", ")
     };
-    let mut rows = vec![
+    output::line(format_args!("{}\n", output::printable(&status.verdict)))?;
+    let mut rows = Vec::from_iter(status.problems.iter().map(|it| ("PROBLEM", it.clone())));
+    rows.extend(status.warnings.iter().map(|warning| ("Warning", warning.clone())));
+    rows.extend([
         ("Daemon", format!("manetd {version}, process {pid}, up {uptime}")),
         ("Protocol", format!("{proto}, {profile} profile, {forwarding} forwarding")),
         ("Name", status.hostname.clone().unwrap_or_default().to_string()),
@@ -60,7 +69,7 @@ fn status(status: Status) -> Result<()> {
                 format!("{address} in {}", status.mesh.join(", "))
             }),
         ),
-    ];
+    ]);
     rows.extend(
         status.interfaces.iter().map(|row| ("Interface", format!("{}: {}", row.name, row.state))),
     );
@@ -93,6 +102,13 @@ fn status(status: Status) -> Result<()> {
         ("Announces", status.announce.join(", ")),
         ("Uplink", status.uplink.clone().unwrap_or_default()),
         ("Accepts", status.accept.join(", ")),
+        (
+            "Gateway",
+            match (status.gateway, &status.gateway_name) {
+                (Some(address), Some(name)) => format!("{name} ({address})"),
+                (address, _) => address.map(|it| it.to_string()).unwrap_or_default(),
+            },
+        ),
         ("Multicast", status.multicast.as_ref().map(multicast).unwrap_or_default()),
         ("Neighbours", status.neighbours.to_string()),
         ("Routes", status.routes.to_string()),
@@ -106,8 +122,6 @@ fn status(status: Status) -> Result<()> {
         ("Rejected", counts(&counters.rejected)),
         ("Dropped", counts(&counters.dropped)),
     ]);
-    rows.extend(status.warnings.iter().map(|warning| ("Warning", warning.clone())));
-    rows.extend(status.problems.iter().map(|problem| ("PROBLEM", problem.clone())));
     output::table(
         ["", ""],
         rows.into_iter()
@@ -170,7 +184,7 @@ pub(super) fn routes(routes: Vec<RouteRow>) -> Result<()> {
 fn neighbours(neighbours: Vec<NeighbourRow>) -> Result<()> {
     let rows = neighbours.into_iter().map(|NeighbourRow { link, name, interface }| {
         let info = link.info;
-        let quality = info.quality.map_or("-".into(), |share| format!("{:.0}%", share * 100.0));
+        let quality = output::percent(info.quality);
         let heard = format!("{:.1} s ago", info.heard_s);
         [
             info.address.to_string(),
@@ -202,10 +216,10 @@ fn neighbours(neighbours: Vec<NeighbourRow>) -> Result<()> {
     )
 }
 
-fn name_cell(name: Option<Name>) -> String {
+pub(super) fn name_cell(name: Option<Name>) -> String {
     name.map_or("-".into(), |name| name.to_string())
 }
 
-fn with_unit(value: Option<impl std::fmt::Display>, unit: &str) -> String {
+pub(super) fn with_unit(value: Option<impl std::fmt::Display>, unit: &str) -> String {
     value.map_or("-".into(), |value| format!("{value} {unit}"))
 }

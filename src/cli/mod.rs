@@ -9,6 +9,8 @@ mod demo;
 #[cfg(feature = "daemon")]
 mod doctor;
 #[cfg(feature = "daemon")]
+mod events;
+#[cfg(feature = "daemon")]
 mod inspect;
 #[cfg(feature = "daemon")]
 mod keygen;
@@ -16,6 +18,8 @@ mod keygen;
 mod lab;
 #[cfg(feature = "manual")]
 mod manual;
+#[cfg(feature = "daemon")]
+mod nodes;
 mod output;
 mod protocols;
 #[cfg(any(feature = "sim", feature = "lab"))]
@@ -59,9 +63,15 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Show what the running daemon is doing
+    /// Say whether the running daemon works, and what it is doing
     #[cfg(feature = "daemon")]
     Status(inspect::Args),
+    /// List every node that it has seen, lost ones too
+    #[cfg(feature = "daemon")]
+    Nodes(inspect::Args),
+    /// Show what has happened: nodes lost and found, gateways and problems
+    #[cfg(feature = "daemon")]
+    Events(events::Args),
     /// Show its routes, standby ones too
     #[cfg(feature = "daemon")]
     Routes(inspect::Args),
@@ -149,6 +159,10 @@ fn run(cli: Cli) -> Result<()> {
     match command {
         #[cfg(feature = "daemon")]
         Command::Status(args) => inspect::run(Request::Status, args),
+        #[cfg(feature = "daemon")]
+        Command::Nodes(args) => nodes::run(args),
+        #[cfg(feature = "daemon")]
+        Command::Events(args) => events::run(args),
         #[cfg(feature = "daemon")]
         Command::Routes(args) => inspect::run(Request::Routes, args),
         #[cfg(feature = "daemon")]

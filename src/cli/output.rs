@@ -55,3 +55,16 @@ pub(super) fn printable(text: &str) -> String {
 pub(super) fn or_dash(value: Option<impl Display>, decimals: usize) -> String {
     value.map_or_else(|| "-".into(), |value| format!("{value:.decimals$}"))
 }
+
+/// A share as a whole percentage, or a dash.
+pub(super) fn percent(share: Option<f32>) -> String {
+    share.map_or("-".into(), |share| format!("{:.0}%", share * 100.0))
+}
+
+pub(super) fn ago(seconds: f64) -> String {
+    match seconds.round() as u64 {
+        seconds @ ..120 => format!("{seconds} s ago"),
+        seconds @ ..7200 => format!("{} min ago", seconds / 60),
+        seconds => format!("{} h {} min ago", seconds / 3600, seconds / 60 % 60),
+    }
+}

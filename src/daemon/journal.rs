@@ -6,12 +6,14 @@ use std::fmt::Display;
 use std::time::Duration;
 
 use tokio::sync::broadcast;
-use tracing::{debug, error, info, warn};
+use tracing::{debug, info, warn};
 
 use super::clock::Clock;
 use super::control::report::{Counters, MonitorEvent, Traffic};
 use super::logging;
 use crate::node::events::Event;
+use crate::node::history::{Change, Topic};
+use crate::node::mismatch::Mismatch;
 use crate::routing::{Addr, DuplicateCache, RateLimit, secs};
 
 /// A monitor that falls further behind than this misses events, and is told so.
@@ -26,6 +28,8 @@ pub(crate) struct Journal {
     clock: Clock,
     counts: RefCell<Counts>,
     warnings: RefCell<(DuplicateCache<Subject>, RateLimit)>,
+    /// For the lines about neighbours, and for those about other nodes.
+    comings_and_goings: RefCell<[RateLimit; 2]>,
     /// Made for the first monitor.
     monitors: RefCell<Option<broadcast::Sender<MonitorEvent>>>,
 }
@@ -41,7 +45,13 @@ struct Counts {
 impl Journal {
     pub fn new(clock: Clock) -> Self {
         let limits = (DuplicateCache::new(WARNING_MEMORY, 1024), RateLimit::new(secs(10), 30));
-        Self { clock, counts: RefCell::default(), warnings: limits.into(), monitors: None.into() }
+        Self {
+            clock,
+            counts: RefCell::default(),
+            warnings: limits.into(),
+            comings_and_goings: [(); 2].map(|()| RateLimit::new(secs(5), 30)).into(),
+            monitors: None.into(),
+        }
     }
 
     pub fn record(&self, event: Event) {
@@ -56,7 +66,10 @@ impl Journal {
             Event::Dropped(reason) => *counts.dropped.entry(reason).or_default() += 1,
             Event::Rejected { kind, from, why } => {
                 *counts.rejected.entry(kind).or_default() += 1;
-                self.warn_once(kind, Some(from), format_args!("ignoring {from}: {why}"));
+                // Those are logged as problems.
+                if !Mismatch::is_kind(kind) {
+                    self.warn_once(kind, Some(from), format_args!("ignoring {from}: {why}"));
+                }
             }
             Event::Warning { kind, about, text } => self.warn_once(kind, about, text),
             Event::Change { kind, subject, detail } => {
@@ -66,8 +79,22 @@ impl Journal {
                         monitors.send(MonitorEvent::new(self.clock.now(), kind, subject, detail));
                 }
             }
-            Event::Problem(text) => error!("{text}"),
             Event::Notice(text) => info!("{text}"),
+        }
+    }
+
+    /// Logs an entry of the history. When a large mesh splits or joins, not every node gets a line.
+    pub fn log(&self, Change { topic, state, text, .. }: &Change) {
+        let limit = [Topic::Neighbour, Topic::Node].iter().position(|it| it == topic);
+        if limit.is_some_and(|it| !self.comings_and_goings.borrow_mut()[it].allow(self.clock.now()))
+        {
+            if self.warnings.borrow_mut().0.is_new(self.clock.now(), ("history", None)) {
+                info!("too many nodes come and go to log them all; `manetd events` has them");
+            }
+        } else if *state == "began" {
+            warn!("{text}");
+        } else {
+            info!("{text}");
         }
     }
 

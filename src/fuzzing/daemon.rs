@@ -73,7 +73,7 @@ impl Host {
         let (Self(_, services, stack), mut datagrams, mut understood) = (self, Vec::new(), true);
         services.look(now, Some(PEER));
         loop {
-            services.tick(now, stack, &["a problem".into()]);
+            services.tick(now, stack, &|report, _| report.problems.push("a problem".into()));
             services.update(now, stack);
             services.transit.rules(&transit::Host { interfaces: vec!["wlan0"], ..<_>::default() });
             while let Some(output) = services.output() {

@@ -33,9 +33,16 @@ const TUNNELS: [&str; 11] = [
 ];
 
 pub(crate) fn dump_links(netlink: &Netlink) -> io::Result<Vec<Interface>> {
-    let mut links = Vec::new();
-    netlink
-        .dump(libc::RTM_GETLINK, &LinkHeader::default(), |payload| links.extend(link(payload)))?;
+    let (mut links, mut masters) = (Vec::new(), Vec::new());
+    netlink.dump(libc::RTM_GETLINK, &LinkHeader::default(), |payload| {
+        let Some(link) = link(payload) else { return };
+        masters.extend(master(payload).map(|master| (links.len(), master)));
+        links.push(link);
+    })?;
+    for (port, (kind, index)) in masters {
+        let name = links.iter().find(|link| link.index == index).map(|link| link.name.clone());
+        links[port].master = name.map(|name| (kind, name));
+    }
     let mut query = AddressMessage::default();
     query.header.family = AddressFamily::Inet;
     netlink.dump(libc::RTM_GETADDR, &query, |payload| {
@@ -79,6 +86,16 @@ fn link(payload: &[u8]) -> Option<Interface> {
         }
     }
     Some(link)
+}
+
+/// Its kind and its index. A VRF leaves the frames to the interface.
+fn master(payload: &[u8]) -> Option<(String, u32)> {
+    let attributes = Attributes::after(LINK_HEADER_LEN, payload);
+    let kind = attributes.nested(libc::IFLA_LINKINFO)?.bytes(libc::IFLA_INFO_SLAVE_KIND)?;
+    Some((
+        parse_string(kind).ok().filter(|kind| kind != "vrf")?,
+        attributes.u32(libc::IFLA_MASTER)?,
+    ))
 }
 
 pub(crate) fn set_up(netlink: &Netlink, index: u32, up: bool) -> io::Result<()> {

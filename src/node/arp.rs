@@ -80,6 +80,10 @@ impl Arp {
     }
 }
 
+pub(crate) fn mac_text(mac: Mac, separator: &str) -> String {
+    mac.map(|byte| format!("{byte:02x}")).join(separator)
+}
+
 pub(crate) fn is_unicast(mac: Mac) -> bool {
     mac[0] & 1 == 0
 }

@@ -16,6 +16,7 @@ pub(crate) mod kind {
     pub(crate) const NAME: &str = "name";
     pub(crate) const TRANSIT: &str = "transit";
     pub(crate) const TOPOLOGY: &str = "topology";
+    pub(crate) const POSITION: &str = "position";
     pub(crate) const MULTICAST: &str = "multicast";
     pub(crate) const MULTICAST_CONTROL: &str = "multicast_control";
     pub(crate) const CHALLENGE: &str = "challenge";
@@ -46,8 +47,6 @@ pub(crate) enum Event {
         subject: String,
         detail: String,
     },
-    /// A fault has begun.
-    Problem(String),
     Notice(String),
 }
 

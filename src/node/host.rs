@@ -73,6 +73,8 @@ pub(crate) struct Interface {
     pub addresses: Vec<Ipv4Net>,
     /// Those of the addresses that expire, as DHCP's do.
     pub leases: Vec<Ipv4Net>,
+    /// The kind and the name of the bridge or bond that takes all its frames.
+    pub master: Option<(String, String)>,
 }
 
 impl Interface {

@@ -1,4 +1,4 @@
-//! Neighbours whose datagrams cannot be read, so that `status` can name them.
+//! Neighbours that are ignored because they are set up otherwise, so that `status` can name them.
 
 use std::fmt;
 use std::time::Duration;
@@ -7,7 +7,8 @@ use crate::routing::{Addr, Map, Time, secs, wire};
 
 /// Anyone in range can send such a datagram, so only so many are named.
 const MOST_NAMED: usize = 8;
-const MEMORY: Duration = secs(300);
+/// One that has left is not named for long.
+const MEMORY: Duration = secs(120);
 
 /// How a neighbour differs from this node.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -18,9 +19,20 @@ pub(crate) enum Mismatch {
     OtherKey,
     Plaintext,
     Encrypts,
+    Protocol,
+    Tunnel,
 }
 
 impl Mismatch {
+    /// These show only once a datagram has been read.
+    pub const OF_ROUTING: [Self; 2] = [Self::Protocol, Self::Tunnel];
+
+    /// Whether a rejection of this kind shows a mismatch.
+    pub fn is_kind(kind: &str) -> bool {
+        let others = [Self::Version(0), Self::HasKey, Self::NoKey, Self::Plaintext];
+        others.iter().chain(&Self::OF_ROUTING).any(|it| it.kind() == kind)
+    }
+
     /// As the counters name it.
     pub fn kind(self) -> &'static str {
         match self {
@@ -28,6 +40,8 @@ impl Mismatch {
             Self::HasKey => "keyed",
             Self::NoKey | Self::OtherKey => "unauthenticated",
             Self::Plaintext | Self::Encrypts => "other_encryption",
+            Self::Protocol => "other_protocol",
+            Self::Tunnel => "other_forwarding",
         }
     }
 }
@@ -49,6 +63,8 @@ impl fmt::Display for Mismatch {
             Self::OtherKey => "it has another key; compare the fingerprints in `manetd status`",
             Self::Plaintext => "it runs with --plaintext, and this node encrypts; set both alike",
             Self::Encrypts => "it encrypts, and this node runs with --plaintext; set both alike",
+            Self::Protocol => "it runs another protocol; give both the same --proto",
+            Self::Tunnel => "it forwards through the tunnel; give both the same --forwarding",
         })
     }
 }
@@ -67,7 +83,18 @@ impl Mismatches {
 
     /// It has sent a datagram that this node can read.
     pub fn forget(&mut self, neighbour: Addr) {
-        self.0.shift_remove(&neighbour);
+        self.forget_if(neighbour, |it| !Mismatch::OF_ROUTING.contains(&it));
+    }
+
+    /// It has sent what may be a message of this node's protocol.
+    pub fn forget_protocol(&mut self, neighbour: Addr) {
+        self.forget_if(neighbour, |it| it == Mismatch::Protocol);
+    }
+
+    fn forget_if(&mut self, neighbour: Addr, is_over: impl Fn(Mismatch) -> bool) {
+        if self.0.get(&neighbour).is_some_and(|&(mismatch, _)| is_over(mismatch)) {
+            self.0.shift_remove(&neighbour);
+        }
     }
 
     #[cfg(feature = "daemon")]

@@ -4,8 +4,12 @@
 
 #[cfg(feature = "daemon")]
 pub(crate) mod arp;
+#[cfg(feature = "daemon")]
+pub(crate) mod diagnosis;
 pub(crate) mod entropy;
 pub(crate) mod events;
+#[cfg(feature = "daemon")]
+pub(crate) mod history;
 pub(crate) mod host;
 #[cfg(feature = "daemon")]
 pub(crate) mod ip;
@@ -17,9 +21,13 @@ pub(crate) mod networks;
 pub(crate) mod plan;
 pub(crate) mod policy;
 #[cfg(feature = "daemon")]
+pub(crate) mod problems;
+#[cfg(feature = "daemon")]
 pub(crate) mod reach;
 #[cfg(feature = "daemon")]
 mod relay_check;
+#[cfg(feature = "daemon")]
+pub(crate) mod roster;
 #[cfg(feature = "daemon")]
 pub(crate) mod router;
 pub(crate) mod services;

@@ -330,6 +330,34 @@ impl Networks {
         self.uplinks.iter().filter(move |route| Family::of(route.prefix) == family)
     }
 
+    /// The subnets on the interfaces by which a gateway reaches the internet.
+    pub(super) fn uplink_subnets(&self) -> impl Iterator<Item = (&str, IpNet)> {
+        let is_gateway = self.setup.announce.iter().any(|&prefix| is_default(prefix));
+        let is_uplink =
+            move |index| is_gateway && self.uplinks.iter().any(|it| it.interface == index);
+        let subnets =
+            self.own().filter(|it| it.route.gateway.is_none() && !is_default(it.route.prefix));
+        subnets
+            .filter(move |it| is_uplink(it.route.interface))
+            .map(|it| (it.interface.as_str(), it.route.prefix))
+    }
+
+    /// The host's own shared LANs that have the subnet of its uplink, each with the cure.
+    pub fn clashes(&self) -> impl Iterator<Item = String> {
+        let is_uplink = |name: &str| self.uplink_subnets().any(|(uplink, _)| uplink == name);
+        let lans = self
+            .all
+            .iter()
+            .filter(move |it| it.role == Role::SharedLan && !is_uplink(&it.interface));
+        lans.filter_map(|Network { route: Route { prefix, .. }, interface, .. }| {
+            let (uplink, _) = self.uplink_subnets().find(|(_, subnet)| subnet == prefix)?;
+            Some(format!(
+                "the LAN {prefix} on {interface} has the subnet of the uplink {uplink}; give the LAN \
+                 another subnet"
+            ))
+        })
+    }
+
     pub(super) fn defaults(&self, family: Family) -> impl Iterator<Item = &Route> {
         self.defaults.iter().filter(move |route| Family::of(route.prefix) == family)
     }

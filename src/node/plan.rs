@@ -167,6 +167,10 @@ fn obstacle(link: &Interface, scope: &Scope, address: Option<Addr>) -> Option<St
     let is_client = scope.prefix.is_empty()
         && link.addresses.iter().all(|net| is_from_another_network(link, net));
     Some(match link.addresses.first() {
+        _ if let Some((kind, master)) = &link.master => format!(
+            "it is a port of the {kind} {master}, which takes its frames; run manetd on {master}, or \
+             free it with `ip link set {name} nomaster`"
+        ),
         _ if !link.up => format!("it is down; try --join NAME, or `ip link set {name} up`"),
         _ if let Some(lease) = link.foreign_leases().next().filter(|_| is_client) => format!(
             "its address {lease} is a lease, so it seems to be in another network; try --join NAME, or \
@@ -250,6 +254,14 @@ mod tests {
         assert_eq!(mesh(&on(&["wlan0"]), &["192.168.1.50/24", "10.5.0.1/16"]), "[10.5.0.0/16]");
         let named = Scope { prefix: vec!["192.168.1.0/24".parse().unwrap()], ..on(&["wlan0"]) };
         assert_eq!(mesh(&named, &["192.168.1.50/24"]), "[192.168.1.0/24]");
+    }
+
+    #[test]
+    fn a_port_of_a_bridge_is_not_used() {
+        let master = Some(("bridge".into(), "br0".into()));
+        let port = Interface { master, ..link("wlan0", &["10.77.0.1/16"]) };
+        let plan = Plan::new(&on(&["wlan0"]), &[port], None);
+        assert!(plan.usable.is_empty() && plan.waiting["wlan0"].contains("run manetd on br0"));
     }
 
     #[test]

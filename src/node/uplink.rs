@@ -117,13 +117,12 @@ impl Uplink {
         self.firewall.count(now, counts);
     }
 
-    /// From ARP to the `next_hops`, and `pings` beyond them. True if the verdict has changed.
-    pub fn judge(&mut self, now: Time, next_hops: &[&Answers], pings: Option<&Answers>) -> bool {
+    /// From ARP to the `next_hops`, and `pings` beyond them.
+    pub fn judge(&mut self, now: Time, next_hops: &[&Answers], pings: Option<&Answers>) {
         let dead = next_hops.first().filter(|_| next_hops.iter().all(|it| it.has_failed()));
         let silent = dead.copied().or(pings.filter(|it| it.has_failed()));
         let failed = |fault: &str| (Health::Doubtful, Some(fault.to_owned()));
-        let fault;
-        (self.health, fault) = match self.standing {
+        (self.health, self.fault) = match self.standing {
             None | Some(Standing::Absent) => (Health::Good, None),
             _ if !self.has_route() => {
                 failed("the host has no default route on a working interface")
@@ -136,7 +135,6 @@ impl Uplink {
             }
             _ => (Health::Good, None),
         };
-        std::mem::replace(&mut self.fault, fault) != self.fault
     }
 
     pub fn health(&self) -> Health {

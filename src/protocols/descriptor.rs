@@ -18,6 +18,8 @@ pub(crate) struct Descriptor {
     /// The longest header that it puts on a data packet; the tunnel's MTU leaves room for it.
     pub max_header: usize,
     pub needs_position: bool,
+    /// Whether it keeps a route to every node, even without traffic.
+    pub is_proactive: bool,
     /// Roughly what a node keeps for every other node of the mesh, even without traffic.
     pub bytes_per_node: usize,
     /// Its agent in ns-2 adds an IP header to TCP's packets, which have one already.

@@ -16,6 +16,7 @@ pub(super) static ORACLE: Descriptor = Descriptor {
     port: crate::routing::wire::PORT,
     max_header: 0,
     needs_position: false,
+    is_proactive: false,
     bytes_per_node: 0,
     second_ip_header: false,
     messages: &[],

@@ -45,6 +45,7 @@ pub(crate) fn register(
         port: wire::PORT,
         max_header: 0,
         needs_position: false,
+        is_proactive: false,
         bytes_per_node: 0,
         second_ip_header: false,
         messages: &[],

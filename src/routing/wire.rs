@@ -57,6 +57,7 @@ registry! {
     Echo = 142,
     Sealed = 144,
     Piece = 145,
+    Position = 150,
 }
 
 /// Integers below 251 take one byte, and larger ones a marker and their big-endian bytes.

@@ -173,8 +173,8 @@ fn failing_sends_are_logged_once() {
     assert_has(&lab[0].run(&mut manetd("status")), &["PROBLEM", "wlan0: cannot send"]);
     lab[0].run(Command::new(&nft).arg("delete table ip f"));
     lab.flow(0, 2).settle();
-    assert_eq!(daemons[0].times_logged("cannot send"), 1);
-    daemons[0].await_log("sending works again");
+    daemons[0].await_log("no longer so: wlan0: cannot send");
+    assert_eq!(daemons[0].times_logged("cannot send"), 2);
     assert_eq!(lab[0].ask("status")["problems"], serde_json::json!([]));
 }
 

@@ -1,11 +1,13 @@
 //! The mesh as a NetJSON NetworkGraph, from a daemon's own tables and from other nodes' reports.
 //! Fields may be added, but never removed or renamed.
 
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
 use std::net::Ipv4Addr;
 
 use serde::{Deserialize, Serialize};
 
-use super::report::{NeighbourRow, RouteRow, Status};
+use super::report::{EventRow, NeighbourRow, NodeRow, RouteRow, Status};
 use crate::node::name::Name;
 use crate::node::services::topology::{Link, Report};
 use crate::routing::{Addr, Map, Set};
@@ -21,14 +23,19 @@ pub(crate) struct Graph {
     pub router_id: Addr,
     pub nodes: Vec<Node>,
     pub links: Vec<Edge>,
-    pub properties: Path,
+    pub properties: Properties,
 }
 
-/// The route to the node that was asked for, as far as each hop has reported its next.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Path {
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Properties {
+    /// The route to the node that was asked for, as far as each hop has reported its next.
     path_to: Option<Addr>,
     path: Vec<Addr>,
+    /// They are no part of the graph.
+    lost: Vec<NodeRow>,
+    /// The latest first.
+    events: Vec<EventRow>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -47,7 +54,12 @@ pub(crate) struct NodeProperties {
     key_fingerprints: Vec<String>,
     latitude: Option<f64>,
     longitude: Option<f64>,
+    /// The age of that position, if the node has not just reported it.
+    position_s: Option<f64>,
     problems: Vec<String>,
+    gateway: Option<Addr>,
+    /// On the way there from this node.
+    loss: Option<f32>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -66,6 +78,7 @@ pub(crate) struct EdgeProperties {
     up: Option<bool>,
     rate_mbit_s: Option<f64>,
     signal_dbm: Option<i8>,
+    loss: Option<f32>,
 }
 
 /// By their ends, the lower first.
@@ -96,6 +109,8 @@ impl Edges {
         let rate = link.rate_100_kbit_s.map(|rate| f64::from(rate) / 10.0);
         known.rate_mbit_s = known.rate_mbit_s.into_iter().chain(rate).reduce(f64::min);
         known.signal_dbm = known.signal_dbm.into_iter().chain(link.signal_dbm).min();
+        let loss = link.loss_percent.map(|percent| f32::from(percent.min(100)) / 100.0);
+        known.loss = known.loss.into_iter().chain(loss).reduce(f32::max);
     }
 }
 
@@ -138,6 +153,28 @@ fn path(own: Addr, target: Addr, routes: &[RouteRow], reports: &[Report]) -> Vec
         next = route.filter(|route| route.0 == target).map(|route| route.1);
     }
     path.into_iter().collect()
+}
+
+/// Along the cheapest path to each node. `None` if a link on it has not been measured.
+fn losses(own: Addr, links: &[Edge]) -> Map<Addr, Option<f32>> {
+    let mut around = Map::<Addr, Vec<_>>::default();
+    for link in links.iter().filter(|link| link.properties.up != Some(false)) {
+        around.entry(link.source).or_default().push((link.target, link));
+        around.entry(link.target).or_default().push((link.source, link));
+    }
+    // Dijkstra's, with the packets of a thousand that arrive.
+    let (mut open, mut done) = (BinaryHeap::from([(Reverse(0), Some(1000), own)]), Map::default());
+    while let Some((Reverse(cost), arrive, node)) = open.pop() {
+        if done.contains_key(&node) {
+            continue;
+        }
+        done.insert(node, arrive.map(|arrive: u16| f32::from(1000 - arrive) / 1000.0));
+        open.extend(around.get(&node).into_iter().flatten().map(|&(next, link)| {
+            let left = arrive.zip(link.properties.loss).map(|it| f32::from(it.0) * (1.0 - it.1));
+            (Reverse(cost + link.cost as u64), left.map(|left| left.round() as u16), next)
+        }));
+    }
+    done
 }
 
 impl Graph {
@@ -186,6 +223,7 @@ impl Graph {
             latitude: status.position.as_ref().and_then(|position| position.latitude),
             longitude: status.position.as_ref().and_then(|position| position.longitude),
             problems: status.problems.into_iter().chain(excess).collect(),
+            ..NodeProperties::default()
         };
         let path = path_to.map(|target| path(own, target, routes, reports)).unwrap_or_default();
         Some(Self {
@@ -196,8 +234,32 @@ impl Graph {
             router_id: own,
             nodes: nodes.into_values().collect(),
             links: by_ends.into_values().collect(),
-            properties: Path { path_to, path },
+            properties: Properties { path_to, path, ..Properties::default() },
         })
+    }
+
+    /// Takes lost nodes out of the graph, and gives the others their last positions. `rows` get the
+    /// loss on the way to each.
+    pub fn add_memory(&mut self, rows: &mut [NodeRow], events: Vec<EventRow>) {
+        self.properties.lost = rows.iter().filter(|row| row.is_lost()).cloned().collect();
+        self.properties.events = events;
+        let lost = Set::from_iter(self.properties.lost.iter().map(|row| row.address));
+        self.nodes.retain(|node| !lost.contains(&node.id));
+        self.links.retain(|link| !lost.contains(&link.source) && !lost.contains(&link.target));
+        let losses = losses(self.router_id, &self.links);
+        let mut nodes = Map::from_iter(self.nodes.iter_mut().map(|node| (node.id, node)));
+        for row in rows {
+            row.loss = losses.get(&row.address).copied().flatten();
+            let Some(Node { label, properties, .. }) = nodes.get_mut(&row.address) else {
+                continue;
+            };
+            *label = label.take().or(row.name.clone());
+            (properties.gateway, properties.loss) = (row.gateway, row.loss);
+            if properties.latitude.is_none() {
+                (properties.latitude, properties.longitude) = (row.latitude, row.longitude);
+                properties.position_s = row.position_s;
+            }
+        }
     }
 }
 
@@ -227,9 +289,9 @@ mod tests {
     fn report(node: usize, neighbour: usize, cost: u16) -> Report {
         let [address, neighbour] = [node, neighbour].map(Addr::of_node);
         let (rate_100_kbit_s, signal_dbm) = (Some(540 / u32::from(cost)), Some(-60 - cost as i8));
-        let links = vec![Link { neighbour, is_up: true, cost, rate_100_kbit_s, signal_dbm }];
-        let (name, route) = (Name::default(), Some((Addr::of_node(4), neighbour)));
-        Report { address, name, position: None, keys: vec![], route, problems: Vec::new(), links }
+        let (loss_percent, blank) = (Some(10 * cost as u8), Link::unmeasured(neighbour));
+        let links = vec![Link { cost, rate_100_kbit_s, signal_dbm, loss_percent, ..blank }];
+        Report { route: Some((Addr::of_node(4), neighbour)), links, ..Report::of(address) }
     }
 
     fn ends(reports: &[Report]) -> Vec<(usize, usize, Option<u32>)> {
@@ -269,6 +331,13 @@ mod tests {
             (*cost, properties.rate_mbit_s, properties.signal_dbm),
             (9.0, Some(6.0), Some(-69))
         );
+    }
+
+    #[test]
+    fn losses_add_up_along_the_cheapest_path() {
+        let reports = [report(1, 0, 1), report(2, 1, 2), report(2, 0, 4)];
+        let links = Vec::from_iter(edges(OWN, &[], &[], &reports).by_ends.into_values());
+        assert_eq!(Vec::from_iter(losses(OWN, &links).into_values()), [0.0, 0.1, 0.28].map(Some));
     }
 
     #[test]

@@ -20,6 +20,8 @@ pub(crate) enum Request {
     Status,
     Routes,
     Neighbours,
+    Nodes,
+    Events,
     Monitor,
     /// The whole mesh as far as it has reported, with the path to one node.
     Topology(Option<Addr>),
@@ -31,6 +33,8 @@ impl fmt::Display for Request {
             Self::Status => "status",
             Self::Routes => "routes",
             Self::Neighbours => "neighbours",
+            Self::Nodes => "nodes",
+            Self::Events => "events",
             Self::Monitor => "monitor",
             Self::Topology(None) => "topology",
             Self::Topology(Some(target)) => return write!(f, "topology {target}"),
@@ -43,8 +47,16 @@ impl Request {
         let line = str::from_utf8(line).ok()?.trim_ascii();
         let target = line.split_once(' ').and_then(|(_, target)| target.parse::<Ipv4Addr>().ok());
         let topology = Self::Topology(target.map(Addr::from));
-        [Self::Status, Self::Routes, Self::Neighbours, Self::Monitor, topology]
-            .into_iter()
-            .find(|each| each.to_string() == line)
+        [
+            Self::Status,
+            Self::Routes,
+            Self::Neighbours,
+            Self::Nodes,
+            Self::Events,
+            Self::Monitor,
+            topology,
+        ]
+        .into_iter()
+        .find(|each| each.to_string() == line)
     }
 }

@@ -5,7 +5,9 @@ use std::fmt::Display;
 
 use serde::{Deserialize, Serialize};
 
+pub(crate) use crate::node::history::EventRow;
 use crate::node::name::Name;
+pub(crate) use crate::node::roster::NodeRow;
 pub(crate) use crate::node::router::{NeighbourRow, RouteRow};
 use crate::protocols::Forwarding;
 use crate::routing::link::Relaying;
@@ -13,6 +15,9 @@ use crate::routing::{Addr, Profile, Time};
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Status {
+    /// All the rest in one sentence.
+    #[serde(default)]
+    pub verdict: String,
     pub version: String,
     pub pid: u32,
     pub proto: String,
@@ -30,7 +35,14 @@ pub(crate) struct Status {
     pub key_fingerprints: Vec<String>,
     pub encrypted: bool,
     pub position: Option<PositionRow>,
+    /// Those whose links work.
     pub neighbours: usize,
+    /// The nodes that have been seen, and are known to be gone.
+    #[serde(default)]
+    pub lost: Vec<Addr>,
+    /// The one in use, which may be this node.
+    pub gateway: Option<Addr>,
+    pub gateway_name: Option<Name>,
     pub routes: usize,
     pub problems: Vec<String>,
     pub warnings: Vec<String>,
@@ -40,6 +52,13 @@ pub(crate) struct Status {
     pub relaying: Option<Relaying>,
     pub multicast: Option<MulticastRow>,
     pub counters: Counters,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Nodes {
+    pub nodes: Vec<NodeRow>,
+    /// Whether more reports are worth waiting for.
+    pub is_waiting: bool,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -92,32 +92,25 @@ pub(crate) fn examine(config: &Config) -> Result<Vec<Finding>> {
     let networks = Networks::new(&host, Setup { tun_front, ..config.node.setup(&plan) });
     let wanted = reach::wanted(&host, &networks, &sysctl::read);
     add("sysctls", sysctls(&[wanted.tuning, wanted.forwarding].concat(), privileged.is_ok()));
-    for problem in wanted.problems.into_iter().filter(|_| ours.is_none()) {
+    for problem in wanted.problems.into_iter().chain(networks.clashes()).filter(|_| ours.is_none())
+    {
         add("forwarding", (Verdict::Problem, problem));
     }
     add("firewall", firewall::examine(config, ours));
     for status in daemons {
-        let verdict = match (status.problems.is_empty(), status.warnings.is_empty()) {
-            (false, _) => Verdict::Problem,
-            (true, false) => Verdict::Warning,
-            (true, true) => Verdict::Ok,
-        };
         let running = format!(
             "{} is running as process {}, with {} neighbours",
             status.proto, status.pid, status.neighbours
         );
-        add(
-            "daemon",
-            (
-                verdict,
-                [running]
-                    .into_iter()
-                    .chain(status.problems)
-                    .chain(status.warnings)
-                    .collect::<Vec<_>>()
-                    .join("\n"),
-            ),
-        );
+        add("daemon", (Verdict::Ok, running));
+        // What keeps an interface waiting is told above.
+        let is_told = |text: &String| {
+            let (name, why) = text.split_once(": waiting: ").unwrap_or_default();
+            !will_join && plan.waiting.get(name).is_some_and(|it| it == why)
+        };
+        let problems = status.problems.into_iter().filter(|text| !is_told(text));
+        problems.for_each(|text| add("daemon", (Verdict::Problem, text)));
+        status.warnings.into_iter().for_each(|text| add("daemon", (Verdict::Warning, text)));
     }
     Ok(findings)
 }

@@ -28,6 +28,7 @@ use crate::node::entropy::Entropy;
 use crate::node::host::{Interface, Rule};
 use crate::node::networks::Setup;
 use crate::node::plan::Plan;
+use crate::node::problems::{Check, Finding};
 use crate::node::reach::Guard;
 use crate::node::router::{ENCAPSULATION_PORT, Node, RouteRow, Surroundings};
 use crate::node::settings::Settings;
@@ -148,7 +149,6 @@ impl Driver {
                  bound to {name} may fail. It takes {} on {name}",
                 tc::NEEDS
             );
-            self.journal.warn_once("redirect", None, &failure);
             (self.redirect, self.redirect_failure) = (None, Some(failure));
         }
     }
@@ -196,8 +196,8 @@ impl Driver {
     }
 
     /// Handles input before timers. After a pause of this process, answers that have arrived thus
-    /// count before any timeout. `host_problems` are the rest of the daemon's.
-    pub fn work(&mut self, mut host_problems: Vec<String>) {
+    /// count before any timeout.
+    pub fn work(&mut self) {
         if !self.node.is_started() {
             return;
         }
@@ -209,19 +209,15 @@ impl Driver {
         self.read_encapsulated();
         self.multicast.work(&mut self.node, &self.raw, &mut self.buffer);
         self.read_tun();
-        host_problems.extend(self.ports.problems());
-        self.node.tick(self.clock.now(), &host_problems);
+        self.node.tick(self.clock.now());
         self.finish_round();
     }
 
-    pub fn problems(&self) -> impl Iterator<Item = String> {
-        self.node.problems(self.clock.now()).chain(self.ports.problems())
-    }
-
-    /// What makes it work less well than it could.
-    pub fn warnings(&self) -> impl Iterator<Item = String> {
-        let own = self.redirect_failure.clone().into_iter();
-        own.chain(self.node.warnings(self.clock.now())).chain(self.multicast.warnings())
+    /// What is wrong besides what the node can tell.
+    pub fn findings(&self) -> impl Iterator<Item = Finding> {
+        let warnings = self.redirect_failure.clone().into_iter().chain(self.multicast.warnings());
+        let clashes = self.node.subnet_clashes(|lan| self.multicast.is_elected_on(lan));
+        self.ports.findings().chain(clashes).chain(warnings.map(|text| Check::Warning.finds(text)))
     }
 
     pub fn routes(&self) -> Vec<RouteRow> {

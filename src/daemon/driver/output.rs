@@ -10,7 +10,7 @@ use crate::node::router::{Envelope, Output};
 use crate::routing::DropReason;
 
 impl Driver {
-    pub(super) fn finish_round(&mut self) {
+    pub fn finish_round(&mut self) {
         self.carry_out();
         self.commit_routes();
         self.tun.iter_mut().for_each(Tun::flush);
@@ -61,7 +61,6 @@ impl Driver {
                     self.commit_routes();
                     if let Err(error) = self.rules.set(rules) {
                         let failure = format!("the kernel refuses a policy rule: {error}");
-                        self.journal.warn_once("rule", None, &failure);
                         self.node.rule_refused(failure);
                     }
                 }

@@ -4,7 +4,6 @@ use std::io;
 use std::task::Context;
 
 use anyhow::{Result, anyhow};
-use tracing::{info, warn};
 
 use crate::daemon::clock::Clock;
 use crate::daemon::journal::Journal;
@@ -16,12 +15,13 @@ use crate::linux::udp::UdpPort;
 use crate::node::arp::Mac;
 use crate::node::events::Event;
 use crate::node::host::Interface;
+use crate::node::problems::{Check, Finding};
 use crate::node::router::{Envelope, FlowFilter, Radios};
 use crate::protocols;
 use crate::routing::link::{Medium, Station};
 use crate::routing::{Addr, Set, Time, secs};
 
-/// Sending must work for this long before a new failure is worth logging.
+/// Sending must work for this long before its failure is over.
 const RECOVERY: std::time::Duration = secs(5);
 
 /// The best medium first, so that it gets the first copy of a broadcast, sent or read.
@@ -70,9 +70,10 @@ impl Ports {
         sockets.filter(|it| self.control_ports.contains(&it.port)).map(UdpPort::backlog).sum()
     }
 
-    pub fn problems(&self) -> impl Iterator<Item = String> {
-        self.all.iter().filter_map(|port| {
-            Some(format!("{}: cannot send: {}", port.link.name, port.failing.as_ref()?.1))
+    pub fn findings(&self) -> impl Iterator<Item = Finding> {
+        self.all.iter().filter_map(|Port { link: Interface { name, .. }, failing, .. }| {
+            let text = format!("{name}: cannot send: {}", failing.as_ref()?.1);
+            Some(Check::Interface.finds_about(name, text))
         })
     }
 }
@@ -169,11 +170,9 @@ impl Port {
     pub fn note(&mut self, outcome: io::Result<()>, clock: Clock, journal: &Journal) {
         if let Err(error) = outcome {
             journal.record(Event::Count("send_error"));
-            if self.failing.replace((clock.now(), error.to_string())).is_none() {
-                warn!("{}: cannot send ({error}); carrying on", self.link.name);
-            }
-        } else if self.failing.take_if(|(since, _)| clock.now() - *since > RECOVERY).is_some() {
-            info!("{}: sending works again", self.link.name);
+            self.failing = Some((clock.now(), error.to_string()));
+        } else {
+            self.failing.take_if(|(since, _)| clock.now() - *since > RECOVERY);
         }
     }
 }

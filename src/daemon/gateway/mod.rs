@@ -9,7 +9,6 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use ipnet::IpNet;
 use probe::Probe;
-use tracing::{info, warn};
 
 use super::config::Config;
 use crate::linux::conntrack;
@@ -73,14 +72,7 @@ impl Gateway {
         self.routed_before = networks.routed_so_far();
         let is_lost = |it: &IpNet| !is_default(*it) && networks.standing(*it) == Standing::Lost;
         let lost = announce.iter().copied().filter(is_lost).collect();
-        let before = std::mem::replace(&mut self.lost, lost);
-        self.lost
-            .iter()
-            .filter(|it| !before.contains(it))
-            .for_each(|it| warn!("{}", withdrawn(it)));
-        for prefix in before.iter().filter(|it| announce.contains(it) && !is_lost(it)) {
-            info!("announcing {prefix} again");
-        }
+        self.lost = lost;
     }
 
     /// None are watched if an uplink needs no ARP, as a modem's does not. A VPN goes with its uplink.
@@ -127,19 +119,12 @@ impl Gateway {
         let failure = conntrack::forget_marked(WITHOUT_NAT).err().map(|error| {
             format!("flows that began without NAT are dropped; giving them NAT takes nf_conntrack_netlink: {error}")
         });
-        failure.iter().filter(|_| self.nat_failure.is_none()).for_each(|it| warn!("{it}"));
         self.nat_failure = failure;
     }
 
     fn judge(&mut self, now: Time) {
         let next_hops = Vec::from_iter(self.next_hops.iter().map(|(_, answers)| answers));
-        if self.uplink.judge(now, &next_hops, self.probe.as_ref().map(|it| &it.answers)) {
-            match self.uplink.problem() {
-                Some(problem) => warn!("{problem}"),
-                None if self.uplink.has_route() => info!("the uplink works again"),
-                None => {}
-            }
-        }
+        self.uplink.judge(now, &next_hops, self.probe.as_ref().map(|it| &it.answers));
     }
 
     pub fn warnings(&self) -> impl Iterator<Item = String> {

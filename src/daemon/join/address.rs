@@ -12,7 +12,7 @@ use ipnet::Ipv4Net;
 use sha2::{Digest, Sha256};
 use tracing::warn;
 
-use super::scans::mac_text;
+use crate::node::arp::mac_text;
 use crate::node::host::{DEFAULT_PREFIX, Interface};
 
 /// Addresses tried before a prefix counts as full.

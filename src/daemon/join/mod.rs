@@ -274,7 +274,6 @@ impl Join {
         }
         problems.sort();
         problems.dedup();
-        problems.iter().filter(|it| !self.problems.contains(it)).for_each(|it| warn!("{it}"));
         self.problems = problems;
     }
 

@@ -11,7 +11,7 @@ use tracing::warn;
 use crate::daemon::config::join::{JoinOptions, WifiMode, channel_at};
 use crate::linux::nl80211::{Bss, Network, Radio, Wiphy};
 use crate::linux::random;
-use crate::node::arp::Mac;
+use crate::node::arp::{Mac, mac_text};
 use crate::routing::{Rng, Time, millis, secs};
 
 /// How long a scan is given, of our channel and of all.
@@ -168,10 +168,6 @@ impl Scans {
 fn cell_id(name: &str) -> Mac {
     let hash = Sha256::digest(name);
     [2, hash[0], hash[1], hash[2], hash[3], hash[4]]
-}
-
-pub(super) fn mac_text(mac: Mac, separator: &str) -> String {
-    mac.map(|byte| format!("{byte:02x}")).join(separator)
 }
 
 #[cfg(test)]

@@ -142,9 +142,12 @@ impl Multicast {
         let lans = all.iter().filter(is_lan);
         self.failures.extend(keep_or_open(&mut self.lans, lans, |lan| &mut lan.link, open));
         self.divert();
-        if let Some(warning) = self.warnings().next() {
-            self.journal.warn_once("multicast", None, warning);
-        }
+    }
+
+    pub fn is_elected_on(&self, interface: &str) -> bool {
+        self.lans
+            .iter()
+            .any(|it| it.link.name == interface && it.election.is_forwarder(self.clock.now()))
     }
 
     pub fn deadline(&self) -> Option<Time> {

@@ -64,13 +64,15 @@ async fn answer(
     )
     .await??;
     let reply = match Request::parse(&line) {
-        Some(Request::Status) => json_line(&supervisor.borrow().status()),
+        Some(Request::Status) => json_line(&supervisor.borrow_mut().status()),
+        Some(Request::Nodes) => json_line(&supervisor.borrow_mut().nodes()),
+        Some(Request::Events) => json_line(&supervisor.borrow_mut().events()),
         Some(Request::Routes) => json_line(&supervisor.borrow_mut().for_reader().routes()),
         Some(Request::Neighbours) => json_line(&supervisor.borrow_mut().for_reader().neighbours()),
         Some(Request::Topology(target)) => json_line(&supervisor.borrow_mut().look(target)),
         Some(Request::Monitor) => return monitor(stream, supervisor).await,
         None => json_line(
-            &serde_json::json!({"error": "expected status, routes, neighbours, topology or monitor"}),
+            &serde_json::json!({"error": "expected status, routes, neighbours, nodes, events, topology or monitor"}),
         ),
     }?;
     let _held = memory.try_acquire_many(reply.len().min(MAX_UNREAD_BYTES) as u32)?;

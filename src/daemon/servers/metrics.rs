@@ -16,7 +16,7 @@ const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0";
 pub(super) fn handler(supervisor: Shared) -> Handler {
     Rc::new(move |request| match request.path.as_str() {
         "/metrics" | "/" => {
-            let supervisor = supervisor.borrow();
+            let mut supervisor = supervisor.borrow_mut();
             Response::ok(CONTENT_TYPE, render(&supervisor.status(), &supervisor.neighbours()))
         }
         _ => Response::refusal("404 Not Found", "The metrics are at /metrics."),
@@ -52,7 +52,8 @@ fn render(status: &Status, neighbours: &[NeighbourRow]) -> String {
     let mut out = Exposition::default();
     for (name, help, value) in [
         ("uptime_seconds", "Time since the daemon started", status.uptime_s),
-        ("neighbours", "Neighbours that the protocol knows", status.neighbours as f64),
+        ("neighbours", "Neighbours whose links work", status.neighbours as f64),
+        ("lost_nodes", "Nodes that have been seen, and are lost", status.lost.len() as f64),
         ("routes", "Routes in use", status.routes as f64),
         ("problems", "Problems that `manetd status` shows", status.problems.len() as f64),
     ] {
@@ -75,6 +76,9 @@ fn render(status: &Status, neighbours: &[NeighbourRow]) -> String {
     });
     links("neighbour_airtime_seconds", "Expected airtime of a frame to a neighbour", |link| {
         link.airtime_us.map(|airtime| f64::from(airtime) / 1e6)
+    });
+    links("neighbour_loss_ratio", "Share of the packets to a neighbour that is lost", |link| {
+        link.loss.map(|loss| (f64::from(loss) * 1e3).round() / 1e3)
     });
     // A family of its own, so that a new name does not break a link's series in two.
     out.family("gauge", "neighbour_info", "A neighbour's host name");

@@ -7,7 +7,6 @@ use std::net::SocketAddr;
 use std::time::Duration;
 use tokio::net::TcpListener;
 use tokio::task::JoinHandle;
-use tracing::{info, warn};
 
 use super::config::Options;
 use super::http::{self, Handler};
@@ -68,19 +67,14 @@ fn bind(
     Listener { what, address, is_awaited }: Listener,
     supervisor: &Shared,
 ) -> Option<TcpListener> {
-    let problems = &mut supervisor.borrow_mut().unbound_servers;
+    let mut supervisor = supervisor.borrow_mut();
     let socket = http::bind(address, is_awaited).and_then(TcpListener::from_std);
-    match &socket {
-        Ok(_) => {
-            problems.remove(what).into_iter().for_each(|_| info!("serving {what} at {address}"))
-        }
-        Err(error) => {
-            let problem = format!("cannot serve {what} at {address}, and will try again: {error}");
-            if problems.insert(what, problem.clone()).as_ref() != Some(&problem) {
-                warn!("{problem}");
-            }
-        }
+    supervisor.unbound_servers.remove(what);
+    if let Err(error) = &socket {
+        let problem = format!("cannot serve {what} at {address}, and will try again: {error}");
+        supervisor.unbound_servers.insert(what, problem);
     }
+    supervisor.review();
     socket.ok()
 }
 

@@ -42,13 +42,24 @@ impl Node {
             Seen::Received { source, destination, from } => {
                 self.packet_arrived(source, destination, interface, from)
             }
-            // Two of our own interfaces may well hear each other.
-            Seen::DuplicateAddress { from, .. }
-                if self.ports.iter().any(|port| port.link.mac == from) => {}
             Seen::DuplicateAddress { from, packet } => {
-                let own = self.port(interface).and_then(|port| port.link.mac);
-                self.services.own_address_heard(now, own < from, ip::udp_payload(&packet));
+                self.own_address_heard(interface, from, &packet)
             }
+        }
+    }
+
+    fn own_address_heard(&mut self, interface: u32, from: Option<Mac>, packet: &[u8]) {
+        let (own, datagram) =
+            (self.port(interface).and_then(|it| it.link.mac), ip::udp_payload(packet));
+        let is_control = ip::udp_port(packet).is_some_and(|it| it == wire::PORT);
+        // Two of our own interfaces may well hear each other.
+        if self.ports.iter().all(|port| port.link.mac != from) {
+            self.services.own_address_heard(self.now, own < from, datagram);
+        } else if let Some(datagram) = datagram.filter(|_| is_control && own == from)
+            && self.twins.heard(self.now, interface, datagram)
+        {
+            // Nothing is left to break the tie. If both move, they move to different addresses.
+            self.services.own_address_heard(self.now, self.entropy.bits() & 1 == 0, Some(datagram));
         }
     }
 

@@ -1,8 +1,10 @@
 //! The node itself: the stack and the services, joined to interfaces, IP packets and routes.
 
+mod checks;
 mod data;
 mod fallback;
 mod flows;
+mod gateway;
 mod held;
 mod output;
 mod peers;
@@ -12,6 +14,8 @@ mod receive;
 mod relaying;
 mod routes;
 mod send;
+mod subnets;
+mod twins;
 mod view;
 
 use std::collections::VecDeque;
@@ -28,6 +32,7 @@ use pieces::Pieces;
 pub(crate) use routes::NEXT_HOP;
 pub(crate) use send::mtu_for_full_packets;
 use send::{Batch, Port};
+use twins::Twins;
 pub(crate) use view::{NeighbourRow, RouteRow};
 
 use super::entropy::Entropy;
@@ -37,6 +42,7 @@ use super::plan::Plan;
 use super::policy::Policy;
 use super::reach::barrier::Barrier;
 use super::relay_check::RelayCheck;
+use super::roster::Roster;
 use super::services::announcements::Health;
 use super::services::topology::Report;
 use super::services::{self, Services};
@@ -76,6 +82,12 @@ pub(crate) struct Node {
     ports: Vec<Port>,
     peers: Peers,
     pieces: Pieces,
+    roster: Roster,
+    twins: Twins,
+    /// As the last review found them.
+    problems: Vec<String>,
+    last_gateway: Option<Addr>,
+    has_had_gateway: bool,
     /// What nodes have said of their path to a prefix of ours.
     path_mtus: Map<Addr, u16>,
     /// Those that the present rules lead to.
@@ -118,6 +130,11 @@ impl Node {
             ports: Vec::new(),
             peers: Peers::default(),
             pieces: Pieces::default(),
+            roster: Roster::new(address),
+            twins: Twins::default(),
+            problems: Vec::new(),
+            last_gateway: None,
+            has_had_gateway: false,
             path_mtus: Map::default(),
             tables: Set::default(),
             handover_ends: None,
@@ -238,10 +255,18 @@ impl Node {
         self.stack.send_multicast(now, flow, packet)
     }
 
-    /// What other nodes have reported of their links so far. Asks them again if that is due.
-    pub fn look(&mut self, now: Time, target: Option<Addr>) -> Vec<Report> {
+    /// What other nodes have reported of their links so far, and whether more are worth waiting for.
+    /// Asks them again if that is due.
+    pub fn look(&mut self, now: Time, target: Option<Addr>) -> (Vec<Report>, bool) {
         self.now = now;
-        self.services.look(now, target)
+        if !self.services.topology.is_asking() {
+            self.roster.begin_look(now);
+        }
+        let reports = self.services.look(now, target);
+        self.roster.lost().for_each(|lost| self.services.names.want(now, lost));
+        let reported = Set::from_iter(reports.iter().map(|report| report.address));
+        let is_complete = self.roster.judge_look(now, &reported, self.services.topology.patience());
+        (reports, !is_complete)
     }
 
     /// Whether it is this node's turn to give up a duplicate address.
@@ -276,8 +301,8 @@ impl Node {
         .filter(|_| self.started)
     }
 
-    /// Does what is due. `host_problems` go to whoever looks at the map.
-    pub fn tick(&mut self, now: Time, host_problems: &[String]) {
+    /// Does what is due.
+    pub fn tick(&mut self, now: Time) {
         if !self.started {
             return;
         }
@@ -289,8 +314,13 @@ impl Node {
             self.rebuild_routes();
         }
         self.stack.tick(now);
-        let problems = self.relay_problem().into_iter().chain(host_problems.iter().cloned());
-        self.services.tick(now, &self.stack, &Vec::from_iter(problems));
+        self.services.tick(now, &self.stack, &|report, target| {
+            (report.problems, report.gateway) = (self.problems.clone(), self.last_gateway);
+            report.sightings = self.roster.sightings(now, target);
+        });
+        if let Some(beacon) = self.fix.and_then(|fix| self.roster.beacon(now, fix.position)) {
+            self.send(kind::POSITION, None, beacon);
+        }
         if self.stack.busy_flows.take_changed(now) {
             self.put(Output::FlowFilter);
         }
@@ -316,7 +346,9 @@ impl Node {
                 break;
             }
         }
-        self.outputs.pop_front()
+        let output = self.outputs.pop_front();
+        output.iter().for_each(|output| self.note_output(output));
+        output
     }
 
     fn carry_out_services(&mut self) {
@@ -342,7 +374,12 @@ impl Node {
             Interface(neighbour, interface) => self.move_neighbour(neighbour, interface),
             Route { destination, next_hop } => self.set_route(destination, next_hop),
             Deliver(packet) => self.deliver(packet.payload.into(), Some(packet.ttl), packet.source),
-            Drop(packet, reason) => self.given_up(&packet, reason),
+            Drop(packet, reason) => {
+                if matches!(reason, DropReason::NoRoute | DropReason::Timeout) {
+                    self.roster.unreachable(self.now, packet.destination);
+                }
+                self.given_up(&packet, reason)
+            }
             Multicast(action) => self.carry_out_multicast(action),
             Reject(why) => self.tell(Event::rejected(self.sender, why)),
             Explain(destination, why) => self.note("why", destination, why),
@@ -377,7 +414,9 @@ impl Node {
         self.note("link", neighbour, event);
         match event {
             LinkEvent::Suspect => self.tell(Event::Count("link_suspect")),
+            LinkEvent::Confirmed => self.roster.probed(self.now, neighbour, true),
             LinkEvent::Lost => {
+                self.roster.probed(self.now, neighbour, false);
                 self.tell(Event::Count("link_lost"));
                 self.doubt_mac(neighbour);
                 self.drop_held(neighbour);

@@ -53,6 +53,10 @@ impl Peers {
         self.peers.len()
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = (Addr, &Peer)> {
+        self.peers.iter().map(|(&address, peer)| (address, peer))
+    }
+
     pub fn get(&self, address: Addr) -> Option<&Peer> {
         self.peers.get(&address)
     }

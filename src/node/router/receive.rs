@@ -62,8 +62,13 @@ impl Node {
         }
         match parsed {
             Some(Ok((Probe, body))) => self.probe_heard(from, interface, body),
+            Some(Ok((Position, body))) => {
+                let outcome = self.roster.beacon_heard(now, from, body);
+                outcome.unwrap_or_else(|why| self.tell(Event::rejected(from, why)))
+            }
             Some(Ok((id, body))) if self.services.receive(now, &self.stack, ends, id, body) => {}
             _ if port == self.settings.protocol.descriptor.port => {
+                self.services.mismatches.forget_protocol(from);
                 self.stack.handle(now, routing::Event::Message { from, ttl, broadcast, bytes })
             }
             Some(Ok((id, _))) => {

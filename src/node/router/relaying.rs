@@ -3,7 +3,6 @@
 use std::net::Ipv4Addr;
 
 use super::{Node, Output};
-use crate::node::events::Event;
 use crate::node::policy::host;
 use crate::node::relay_check;
 use crate::routing::Addr;
@@ -28,8 +27,6 @@ impl Node {
         let verdict = self.relay_check.verdict.unwrap_or_default();
         if std::mem::replace(&mut self.relaying, verdict) != verdict {
             self.stack.set_relaying(now, verdict);
-            let over = || Event::Notice("this host forwards again".into());
-            self.tell(self.relay_problem().map_or_else(over, Event::Problem));
         }
     }
 

@@ -75,19 +75,6 @@ impl Node {
         self.port(interface).is_some()
     }
 
-    pub fn problems(&self, now: Time) -> impl Iterator<Item = String> + use<> {
-        self.services.problem(now).into_iter().chain(self.relay_problem())
-    }
-
-    /// What makes it work less well than it could.
-    pub fn warnings(&self, now: Time) -> impl Iterator<Item = String> {
-        let rules = self.rule_failure.iter().map(|cause| {
-            format!("packets for announced prefixes cross this node encapsulated, since {cause}")
-        });
-        let ignored = self.services.mismatches.recent(now);
-        rules.chain(ignored.map(|(neighbour, why)| format!("ignoring {neighbour}: {why}")))
-    }
-
     pub fn relaying(&self) -> Option<Relaying> {
         self.relay_check.verdict
     }

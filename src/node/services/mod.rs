@@ -50,7 +50,7 @@ pub(crate) struct Services {
     sources: [Vec<Ipv4Net>; 2],
     /// The least of the interfaces'.
     mtu: u16,
-    uplink: Health,
+    pub uplink: Health,
     /// This node is a gateway, and yet sends its own packets to another.
     pub gives_way: bool,
     /// Whether another node offers a default route.
@@ -285,8 +285,9 @@ impl Services {
         ])
     }
 
-    /// Does what is due, short of [`Services::update`]. `problems` go into this node's report.
-    pub fn tick(&mut self, now: Time, stack: &Stack, problems: &[String]) {
+    /// Does what is due, short of [`Services::update`]. `complete` adds to this node's
+    /// report what only the whole node knows, given the query's target.
+    pub fn tick(&mut self, now: Time, stack: &Stack, complete: &dyn Fn(&mut Report, Option<Addr>)) {
         for datagram in self.announcements.tick(now, stack.max_message) {
             self.send(kind::ANNOUNCEMENT, None, datagram);
         }
@@ -300,20 +301,20 @@ impl Services {
             self.send(kind::CHALLENGE, None, it);
         }
         self.note_duplicate(now);
-        let duplicate = self.problem(now);
         let describe = |target: Option<Addr>, heard: &Set<Addr>| {
             let present = |link: &LinkInfo| {
                 topology::Link::present(link, !heard.contains(&link.info.address))
             };
-            Report {
-                address: self.address,
+            let mut report = Report {
                 name: self.names.own.clone(),
                 position: self.position,
                 keys: self.sessions.as_ref().map_or(Vec::new(), |it| it.keys().fingerprints()),
                 route: target.and_then(|target| Some((target, stack.next_hop(target)?))),
-                problems: duplicate.iter().chain(problems).cloned().collect(),
                 links: stack.neighbours(now).iter().filter_map(present).collect(),
-            }
+                ..Report::of(self.address)
+            };
+            complete(&mut report, target);
+            report
         };
         for (to, datagram) in self.topology.tick(now, stack.max_message, &describe) {
             self.send(kind::TOPOLOGY, to, datagram);
@@ -345,8 +346,6 @@ impl Services {
         if std::mem::replace(&mut self.is_duplicate, is_duplicate) == is_duplicate {
             return;
         }
-        let over = || Event::Notice(format!("no other node is using {} any more", self.address));
-        self.tell(self.problem(now).map_or_else(over, Event::Problem));
         let state = if is_duplicate { "duplicate" } else { "unique" };
         self.tell(Event::change("address", self.address, state));
     }

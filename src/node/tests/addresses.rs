@@ -4,8 +4,9 @@ use super::*;
 use crate::node::services::sessions::Keys;
 
 fn disputes(mesh: &mut Mesh) -> Vec<bool> {
-    let (now, nodes) = (mesh.now(), mesh.hosts.iter().filter_map(|host| host.node.as_ref()));
-    nodes.map(|node| node.problems(now).any(|it| it.starts_with("duplicate address"))).collect()
+    let running = Vec::from_iter((0..mesh.hosts.len()).filter(|&it| mesh.hosts[it].node.is_some()));
+    let disputes = |host| mesh.problems(host).iter().any(|it| it.starts_with("duplicate address"));
+    running.into_iter().map(disputes).collect()
 }
 
 /// Runs for a minute, in which each node that must move does so. Returns those.

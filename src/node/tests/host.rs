@@ -6,8 +6,10 @@ use std::rc::Rc;
 use ipnet::{IpNet, Ipv4Net};
 
 use crate::node::arp::Mac;
+use crate::node::diagnosis::Diagnosis;
 use crate::node::entropy::Entropy;
 use crate::node::events::Event;
+use crate::node::history::Change;
 use crate::node::host::{Interface, MAIN_TABLE, Placement, RouteKey, Rule, Target};
 use crate::node::multicast::Groups;
 use crate::node::plan::{Plan, Scope};
@@ -40,15 +42,19 @@ pub(super) struct Host {
     pub place: Position,
     /// A byte of its hardware addresses.
     pub card: u8,
+    /// Its hardware addresses follow from it.
+    pub serial: usize,
     pub node: Option<Node>,
     pub events: Vec<Event>,
+    pub diagnosis: Diagnosis,
+    /// What it has logged, in all its lives.
+    pub log: Vec<Change>,
     pub routes: Map<RouteKey, Target>,
     pub rules: Set<Rule>,
     /// The neighbours that the kernel's ARP has found on each interface. It never asks again by itself.
     pub resolved: Map<(u32, Addr), Mac>,
     /// The earliest deadline on the agenda.
     pub armed: Option<Time>,
-    index: usize,
 }
 
 /// Where the kernel sends a packet.
@@ -82,16 +88,18 @@ impl Host {
             card: 0,
             node: None,
             events: Vec::new(),
+            diagnosis: Diagnosis::default(),
+            log: Vec::new(),
             routes: Map::default(),
             rules: Set::default(),
             resolved: Map::default(),
             armed: None,
-            index,
+            serial: index,
         }
     }
 
     pub fn mac(&self, interface: u32) -> Mac {
-        [2, 0, self.card, interface as u8, (self.index >> 8) as u8, self.index as u8]
+        [2, 0, self.card, interface as u8, (self.serial >> 8) as u8, self.serial as u8]
     }
 
     /// Starts the node or reloads it, as the daemon does.
@@ -148,6 +156,11 @@ impl Host {
     /// As after a power cut.
     pub fn clear(&mut self) {
         (self.node, self.routes, self.rules, self.resolved, self.armed) = Default::default();
+        self.diagnosis = Diagnosis::default();
+    }
+
+    pub fn review(&mut self, now: Time) {
+        self.log.extend(self.diagnosis.review(now, self.node.as_mut(), Vec::new()));
     }
 
     pub fn is_own(&self, address: IpAddr) -> bool {

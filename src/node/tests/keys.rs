@@ -87,7 +87,7 @@ fn the_key_is_changed_without_a_loss() {
             }
             mesh.until(|mesh| {
                 let now = mesh.now();
-                let reports = mesh.node(0).look(now, None);
+                let reports = mesh.node(0).look(now, None).0;
                 mesh.drive(0, |_, _| {});
                 let wanted = Keys::numbered(secrets).fingerprints();
                 reports.iter().filter(|report| report.keys == wanted).count() == 2
@@ -108,8 +108,7 @@ fn a_node_with_another_key_or_none_is_kept_out_and_both_sides_name_the_cause() {
         mesh.restart(1, |host| host.keys = keys);
         mesh.run(secs(30));
         let says = |mesh: &mut Mesh, host: usize| {
-            let now = mesh.now();
-            mesh.node(host).warnings(now).any(|it| it.contains(causes[host]))
+            mesh.problems(host).iter().any(|it| it.contains(causes[host]))
         };
         assert!(says(&mut mesh, 0) && says(&mut mesh, 1), "{causes:?}");
         assert!(mesh.routes(1).is_empty());

@@ -15,7 +15,7 @@ use crate::protocols::Choice;
 use crate::routing::harness::Air;
 use crate::routing::link::Station;
 use crate::routing::stack::{ARP_RETRY, ARP_TRIES};
-use crate::routing::{Addr, Time, millis, secs, wire};
+use crate::routing::{Addr, Time, earliest, millis, secs, wire};
 
 const DISCARD_PORT: u16 = 9;
 /// Between the packets of a flow.
@@ -233,6 +233,14 @@ impl Mesh {
         self.node(host).routes(now, |_| true)
     }
 
+    /// As `status` lists them.
+    pub fn problems(&mut self, host: usize) -> Vec<String> {
+        let now = self.now();
+        self.hosts[host].review(now);
+        self.drive(host, |_, _| {});
+        self.hosts[host].diagnosis.problems.problems()
+    }
+
     /// How often all nodes together have sent, counted, dropped or rejected this kind of thing.
     pub fn count(&self, name: &str) -> usize {
         self.hosts.iter().map(|host| host.count(name)).sum()
@@ -249,9 +257,16 @@ impl Mesh {
         let Some(node) = &mut self.hosts[host].node else { return };
         call(node, now);
         self.carry_out(host);
-        self.node(host).tick(now, &[]);
+        self.node(host).tick(now);
         self.carry_out(host);
-        let Some(due) = self.node(host).deadline().map(|due| due.max(now)) else { return };
+        if self.hosts[host].diagnosis.is_due(now) {
+            self.hosts[host].review(now);
+            self.carry_out(host);
+        }
+        let Host { node, diagnosis, .. } = &self.hosts[host];
+        let due =
+            earliest([node.as_ref().and_then(Node::deadline), diagnosis.deadline(node.as_ref())]);
+        let Some(due) = due.map(|due| due.max(now)) else { return };
         if self.hosts[host].armed.is_none_or(|armed| due < armed) {
             self.hosts[host].armed = Some(due);
             self.air.schedule(due, host, Happening::Deadline);

@@ -119,10 +119,6 @@ fn routes_outlive_a_protocol_that_is_restarted() {
 fn a_neighbour_of_another_version_is_named_with_the_cure_until_it_is_upgraded() {
     for keys in [None, Some(Keys::numbered(&[1]))] {
         let mut mesh = Mesh::new(2, 1, |_, host| host.keys = keys.clone());
-        let warnings = |mesh: &mut Mesh| {
-            let now = mesh.now();
-            Vec::from_iter(mesh.node(0).warnings(now))
-        };
         for (from, version) in [(1, 1), (7, 3)] {
             let (port, bytes) = (crate::routing::wire::PORT, vec![0xd5, version, 1, 0].into());
             mesh.inject(0, Datagram { from: addr(from), to: None, port, ttl: 1, bytes });
@@ -131,11 +127,11 @@ fn a_neighbour_of_another_version_is_named_with_the_cure_until_it_is_upgraded() 
             "ignoring 10.77.0.2: it uses wire version 1, and this node 2; upgrade manetd on that node",
             "ignoring 10.77.0.8: it uses wire version 3, and this node 2; upgrade manetd on this node",
         ];
-        assert_eq!(warnings(&mut mesh), expected);
+        assert_eq!(mesh.problems(0), expected);
         mesh.link(0, 1);
         mesh.run(secs(30));
-        assert_eq!(warnings(&mut mesh), expected[1..]);
+        assert_eq!(mesh.problems(0), expected[1..]);
         mesh.run(secs(300));
-        assert!(warnings(&mut mesh).is_empty());
+        assert!(mesh.problems(0).is_empty());
     }
 }

@@ -54,6 +54,7 @@ pub(super) static AODV: Descriptor = Descriptor {
     port: wire::PORT,
     max_header: 0,
     needs_position: false,
+    is_proactive: false,
     bytes_per_node: 0,
     second_ip_header: false,
     messages: &["rreq", "rrep", "rrep_ack", "rerr", "hello"],
@@ -66,6 +67,7 @@ pub(super) static TAODV: Descriptor = Descriptor {
     name: "taodv",
     summary: "AODV with requests steered by position and routes chosen by load",
     needs_position: true,
+    is_proactive: false,
     bytes_per_node: 0,
     second_ip_header: false,
     configure: &|profile| {

@@ -40,6 +40,7 @@ pub(super) static DREAM: Descriptor = Descriptor {
     port: PORT,
     max_header: MAX_HEADER,
     needs_position: true,
+    is_proactive: false,
     bytes_per_node: 270,
     second_ip_header: false,
     messages: &["location", "search", "ack"],

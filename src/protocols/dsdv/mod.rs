@@ -34,6 +34,7 @@ pub(super) static DSDV: Descriptor = Descriptor {
     port: crate::routing::wire::PORT,
     max_header: 0,
     needs_position: false,
+    is_proactive: true,
     bytes_per_node: 50,
     second_ip_header: true,
     messages: &["update", "full_dump", "beacon", "farewell"],

@@ -44,6 +44,7 @@ pub(super) static DSR: Descriptor = Descriptor {
     port: crate::routing::wire::PORT,
     max_header: wire::MAX_HEADER,
     needs_position: false,
+    is_proactive: false,
     bytes_per_node: 0,
     second_ip_header: true,
     messages: &["rreq", "rrep", "rerr", "ack"],

@@ -28,6 +28,7 @@ pub(super) static GPSR: Descriptor = Descriptor {
     port: crate::routing::wire::PORT,
     max_header: wire::MAX_HEADER,
     needs_position: true,
+    is_proactive: false,
     bytes_per_node: 0,
     second_ip_header: false,
     messages: &["beacon", "search", "location"],

@@ -42,6 +42,7 @@ pub(crate) static MDSDV: Descriptor = Descriptor {
     port: PORT,
     max_header: DataHeader::LEN,
     needs_position: false,
+    is_proactive: true,
     bytes_per_node: 350,
     second_ip_header: false,
     messages: &["hello", "update", "full_dump", "request", "error", "failure"],

@@ -31,6 +31,7 @@ pub(super) static OLSR: Descriptor = Descriptor {
     port: wire::PORT,
     max_header: 0,
     needs_position: false,
+    is_proactive: true,
     bytes_per_node: 700,
     second_ip_header: false,
     messages: &["hello", "tc", "request", "table"],

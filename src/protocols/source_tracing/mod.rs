@@ -41,6 +41,7 @@ pub(super) static DST: Descriptor = Descriptor {
     port: PORT,
     max_header: 0,
     needs_position: false,
+    is_proactive: false,
     bytes_per_node: 450,
     second_ip_header: false,
     messages: &["update", "query", "request", "beacon"],
@@ -54,6 +55,7 @@ pub(super) static DST: Descriptor = Descriptor {
 pub(super) static BEST: Descriptor = Descriptor {
     name: "best",
     summary: "Bandwidth-efficient source tracing: routes to everyone, with few updates",
+    is_proactive: true,
     bytes_per_node: 450,
     second_ip_header: false,
     configure: &|profile| {

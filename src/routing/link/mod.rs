@@ -143,6 +143,10 @@ impl Links {
         self.config.link_station_data && self.channel.is_congested(now)
     }
 
+    pub(crate) fn is_on_demand(&self) -> bool {
+        self.settings.sensing.is_on_demand()
+    }
+
     pub(crate) fn config(&self) -> &LinkConfig {
         &self.config
     }

@@ -184,15 +184,19 @@ impl Neighbour {
                     Duration::from_micros((time / interfaces.usual_pace(link)) as u64)
                 });
         }
-        // A radio retries unicasts but not hellos, whose loss is mostly collisions.
-        let on_radio = self.base.is_some() && self.link.is_radio();
-        let loss = if on_radio { self.state.loss_unicast } else { self.state.loss() };
+        let loss = self.data_loss();
         while GRADES.get(self.grade + 1).is_some_and(|&(_, sink, _)| loss >= sink) {
             self.grade += 1;
         }
         while loss < GRADES[self.grade].2 {
             self.grade -= 1;
         }
+    }
+
+    /// A radio retries unicasts but not hellos, whose loss is mostly collisions.
+    fn data_loss(&self) -> f32 {
+        let on_radio = self.base.is_some() && self.link.is_radio();
+        if on_radio { self.state.loss_unicast } else { self.state.loss() }
     }
 
     pub(super) fn loss_factor(&self, now: Time) -> u8 {
@@ -223,6 +227,7 @@ impl Neighbour {
             signal_dbm: self.link.airtime.signal_dbm().map(tenths),
             rate_mbit_s: self.link.airtime.rate_mbit_s.map(tenths),
             airtime_us: airtime.map(|time| libm::ceilf(time) as u32),
+            loss: graded.then(|| libm::roundf(1e3 * self.data_loss()) / 1e3),
         }
     }
 }

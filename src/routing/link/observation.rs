@@ -125,4 +125,14 @@ pub(crate) struct LinkInfo {
     pub rate_mbit_s: Option<f32>,
     /// Expected, for a packet of 1,500 bytes.
     pub airtime_us: Option<u32>,
+    /// The share of data that it loses in each direction, as far as that has been seen.
+    pub loss: Option<f32>,
+}
+
+impl LinkInfo {
+    /// A link that is held down is still used as a last resort, if it has a cost.
+    pub fn works(&self) -> bool {
+        let state = self.info.state.as_str();
+        matches!(state, "up" | "suspect") || (state == "held" && self.info.cost.is_some())
+    }
 }

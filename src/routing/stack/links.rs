@@ -31,6 +31,17 @@ impl<P: Protocol + ?Sized> Stack<P> {
         self.act_on_links(now);
     }
 
+    /// Whether the protocol leaves idle neighbours alone, so that their silence means nothing.
+    pub fn is_on_demand(&self) -> bool {
+        self.links.is_on_demand()
+    }
+
+    /// Probes a link. The outcome comes as [`Output::Link`].
+    pub fn check_link(&mut self, now: Time, neighbour: Addr) {
+        self.links.check(now, neighbour);
+        self.act_on_links(now);
+    }
+
     /// The kernel has sent an ARP request. The packets that wait for the reply are invisible to us,
     /// so the request counts as the first probe.
     pub fn arp_asked(&mut self, now: Time, neighbour: Addr) {

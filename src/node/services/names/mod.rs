@@ -90,6 +90,10 @@ impl Names {
         self.known.get(&node).filter(|(_, expiry)| now < *expiry).map(|(name, _)| name)
     }
 
+    pub fn all(&self, now: Time) -> impl Iterator<Item = (Addr, &Name)> {
+        self.known.keys().filter_map(move |&node| Some((node, self.get(now, node)?)))
+    }
+
     /// Asks for the node's name, unless it is known or has been asked for in vain.
     pub fn want(&mut self, now: Time, node: Addr) {
         if self.get(now, node).is_none() && self.wanted.len() < MAX_WANTED && node.is_host() {

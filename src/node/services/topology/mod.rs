@@ -12,7 +12,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use wire::{Item, Passing, Query};
-pub(crate) use wire::{Link, Report};
+pub(crate) use wire::{Link, Report, Sighting};
 
 use crate::routing::wire::{WireId, encode, pack, unpack};
 use crate::routing::{
@@ -110,6 +110,21 @@ impl Topology {
 
     pub fn reports(&self) -> impl Iterator<Item = &Report> {
         self.reports.values().map(|(report, _)| report)
+    }
+
+    /// Each with the time at which it came.
+    pub fn arrivals(&self) -> impl Iterator<Item = (&Report, Time)> {
+        self.reports.values().map(|(report, arrived)| (report, *arrived))
+    }
+
+    /// Whether someone has looked lately.
+    pub fn is_asking(&self) -> bool {
+        self.asked_at.is_some()
+    }
+
+    /// In this time a node has had three chances to report.
+    pub fn patience(&self) -> Duration {
+        2 * self.period() + secs(1)
     }
 
     fn period(&self) -> Duration {

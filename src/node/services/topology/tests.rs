@@ -5,21 +5,9 @@ use crate::routing::Position;
 /// A key and the least MTU leave this much.
 const MAX_DATAGRAM: usize = 520;
 
-fn link(neighbour: Addr) -> Link {
-    Link { neighbour, is_up: true, cost: 1, rate_100_kbit_s: None, signal_dbm: None }
-}
-
 fn report(address: Addr, neighbours: impl IntoIterator<Item = Addr>) -> Report {
-    let links = neighbours.into_iter().map(link).collect();
-    Report {
-        address,
-        name: Name::default(),
-        position: None,
-        keys: vec![],
-        route: None,
-        problems: vec![],
-        links,
-    }
+    let links = neighbours.into_iter().map(Link::unmeasured).collect();
+    Report { links, ..Report::of(address) }
 }
 
 fn sender(node: usize) -> Sender {
@@ -40,17 +28,26 @@ fn items_are_pinned() {
         position: Position::from_degrees(1e-7, -1e-7),
         route: Some((origin, origin)),
         problems: vec!["b".into()],
-        links: vec![Link { rate_100_kbit_s: Some(55), signal_dbm: Some(-70), ..link(origin) }],
+        links: vec![Link {
+            rate_100_kbit_s: Some(55),
+            signal_dbm: Some(-70),
+            loss_percent: Some(12),
+            heard_s: 3,
+            ..Link::unmeasured(origin)
+        }],
+        gateway: Some(origin),
+        sightings: vec![Sighting { address: origin, by: other, heard_s: 7, position: None }],
         ..report(other, [])
     };
     let item =
         bytes_of(Item::Report(Passing { origin, hops_left: 9, body: report.clone().encode() }));
     let body = [
         &[10, 77, 0, 2, 1, b'a', 1, 2, 1, 0, 1, 10, 77, 0, 1, 10, 77, 0, 1, 1, 1, b'b'][..],
-        &[1, 10, 77, 0, 1, 1, 1, 1, 55, 1, 186],
+        &[1, 10, 77, 0, 1, 1, 1, 1, 55, 1, 186, 1, 12, 3],
+        &[1, 10, 77, 0, 1, 1, 10, 77, 0, 1, 10, 77, 0, 2, 7, 0],
     ]
     .concat();
-    assert_eq!(item, [&[1, 10, 77, 0, 1, 9, 33], &body[..]].concat());
+    assert_eq!(item, [&[1, 10, 77, 0, 1, 9, 52], &body[..]].concat());
     assert_eq!(Report::decode(&body), Ok(report));
 }
 
@@ -60,8 +57,8 @@ fn the_longest_report_fits_and_keeps_its_best_links() {
     long.links.iter_mut().zip((1..999).rev()).for_each(|(link, cost)| link.cost = cost);
     (long.name, long.problems) = (Name::lossy(&[b'x'; 99]), vec!["\x1b[2Jé\n".repeat(99); 9]);
     let read = Report::decode(&long.encode()).unwrap();
-    assert_eq!(Vec::from_iter(read.links.iter().map(|link| link.cost)), Vec::from_iter(1..=21));
-    assert_eq!(read.problems, vec![" [2J  ".repeat(20)[..117].to_owned() + "..."; 2]);
+    assert_eq!(Vec::from_iter(read.links.iter().map(|link| link.cost)), Vec::from_iter(1..=8));
+    assert_eq!(read.problems, vec![" [2J  ".repeat(30)[..157].to_owned() + "..."; 2]);
 }
 
 #[test]

@@ -25,6 +25,7 @@ pub(crate) static MDSDV0: Descriptor = Descriptor {
     port: PORT,
     max_header: DataHeader::LEN,
     needs_position: false,
+    is_proactive: true,
     bytes_per_node: 350,
     second_ip_header: false,
     messages: &["hello", "available", "update", "full_dump", "error", "failure"],

@@ -76,7 +76,10 @@ impl World<'_> {
 
     pub fn tick_services(&mut self, node: usize) {
         let (now, stack) = (self.time(), &self.nodes[node].stack);
-        self.interfaces[node].host.iter_mut().for_each(|it| it.services.tick(now, stack, &[]));
+        self.interfaces[node]
+            .host
+            .iter_mut()
+            .for_each(|it| it.services.tick(now, stack, &|_, _| {}));
     }
 
     pub fn tell_services_of_route(&mut self, node: usize, to: Addr, next_hop: Option<Addr>) {

@@ -3,6 +3,8 @@
 //! Every change is handled the same way: the whole host is read again, and any difference is
 //! corrected.
 
+mod answers;
+
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -12,13 +14,11 @@ use std::time::{Duration, Instant};
 use anyhow::{Context as _, Result, ensure};
 use sd_notify::NotifyState;
 use tokio::sync::Notify;
-use tracing::{error, info, warn};
+use tracing::{info, warn};
 
 use super::clock::Clock;
 use super::closures::Closures;
 use super::config::Config;
-use super::control::graph::Graph;
-use super::control::report::{InterfaceRow, NeighbourRow, PositionRow, RouteRow, Status};
 use super::driver::Driver;
 use super::forwarding::{Forwarding, read_host};
 use super::gateway::Gateway;
@@ -29,13 +29,14 @@ use super::position::Reading;
 use super::systemd::notify;
 use crate::linux::netlink::Netlink;
 use crate::linux::notifications::{Change, Notifications};
+use crate::node::diagnosis::Diagnosis;
 use crate::node::events::Event;
-use crate::node::host::{Family, Host, MAIN_TABLE};
-use crate::node::name::Name;
+use crate::node::host::{Family, Host, Interface, MAIN_TABLE};
 use crate::node::networks::{Networks, Setup};
 use crate::node::plan::Plan;
+use crate::node::problems::{Check, Finding};
 use crate::node::router::{Node, Surroundings, mtu_for_full_packets};
-use crate::routing::{Addr, Time, earliest, millis, secs};
+use crate::routing::{Time, earliest, millis, secs};
 
 /// Lets a burst of notifications end before the host is looked at.
 const SETTLING: Duration = millis(20);
@@ -69,8 +70,9 @@ pub(crate) struct Supervisor {
     /// Each interface's state as last logged.
     interfaces: BTreeMap<String, String>,
     failure: Option<String>,
-    /// What keeps a network from being shared, or a server from being reached.
-    host_problems: Vec<String>,
+    /// What was wrong with the host when it was last read.
+    host_findings: Vec<Finding>,
+    diagnosis: Diagnosis,
     /// Why each server that has no socket has none.
     pub unbound_servers: BTreeMap<&'static str, String>,
     position: Reading,
@@ -98,7 +100,8 @@ impl Supervisor {
             watchdog: sd_notify::watchdog_enabled().map(|limit| (limit / 3, Time::ZERO)),
             interfaces: BTreeMap::new(),
             failure: None,
-            host_problems: Vec::new(),
+            host_findings: Vec::new(),
+            diagnosis: Diagnosis::default(),
             unbound_servers: BTreeMap::new(),
             position: Reading::default(),
         };
@@ -110,6 +113,7 @@ impl Supervisor {
         );
         supervisor.advise();
         supervisor.reconcile()?;
+        supervisor.review();
         Ok(supervisor)
     }
 
@@ -120,7 +124,6 @@ impl Supervisor {
     }
 
     fn advise(&self) {
-        self.config.warnings.iter().for_each(|warning| warn!("{warning}"));
         match self.fingerprints().join(", ") {
             all if all.is_empty() => self.journal.warn_once(
                 "no key",
@@ -157,6 +160,7 @@ impl Supervisor {
             self.driver.as_ref().and_then(Driver::deadline),
             self.gateway.deadline(),
             self.join.deadline(),
+            self.diagnosis.deadline(self.node()),
             self.watchdog.map(|(_, due)| due),
         ]);
         self.clock.instant(others.map_or(self.next_check, |due| due.min(self.next_check)))
@@ -182,15 +186,12 @@ impl Supervisor {
                 (Change::Unreachable(..), None) => {}
             }
         }
-        if now >= self.next_check {
-            let failure = self.reconcile().err().map(|error| format!("{error:#}"));
-            if let Some(failure) = &failure {
+        let reads_host = now >= self.next_check;
+        if reads_host {
+            self.failure = self.reconcile().err().map(|error| format!("{error:#}"));
+            if self.failure.is_some() {
                 self.next_check = now + RETRY;
-                if self.failure.as_ref() != Some(failure) {
-                    error!("{failure}");
-                }
             }
-            self.failure = failure;
         }
         if let Some(Err(error)) = self.forwarding.tables.as_ref().map(|tables| tables.mend()) {
             self.journal.warn_once(
@@ -200,11 +201,10 @@ impl Supervisor {
             );
         }
         self.gateway.work(now, &self.netlink, self.forwarding.tables.as_ref());
-        let problems = self.host_problems().collect();
         if let Some(driver) = &mut self.driver {
             driver.node.set_uplink(now, self.gateway.uplink.health());
             let had_other_gateway = driver.node.has_other_gateway();
-            driver.work(problems);
+            driver.work();
             if driver.node.has_other_gateway() != had_other_gateway
                 && self.gateway.uplink.has_route()
             {
@@ -213,6 +213,9 @@ impl Supervisor {
         }
         if self.join.work(now, self.driver.as_mut()) {
             self.next_check = now;
+        }
+        if self.diagnosis.is_due(now) || reads_host {
+            self.review();
         }
         if let Some((period, due)) = self.watchdog.as_mut().filter(|(_, due)| *due <= now) {
             *due = now + *period;
@@ -252,6 +255,7 @@ impl Supervisor {
             .map_or(Ok(()), |driver| driver.open(self.config.node.clone(), plan.clone(), &links));
         let misplaced = plan.address.map(|_| listeners::misplaced(&self.config.options, &links));
         let mut problems = misplaced.unwrap_or_default();
+        let hindered = self.hindered_interfaces(&plan, &links);
         let mut forwarding = Ok(());
         if opened.is_ok() || current.is_some() {
             let tun = self.driver.as_ref().and_then(Driver::tun);
@@ -260,9 +264,9 @@ impl Supervisor {
             forwarding = self.follow_host(&host, &mut problems);
         }
         opened?;
+        self.host_findings = Vec::from_iter(problems.iter().map(|it| Check::Host.finds(it)));
+        self.host_findings.extend(hindered);
         self.log_interfaces(&plan);
-        problems.iter().filter(|it| !self.host_problems.contains(it)).for_each(|it| warn!("{it}"));
-        self.host_problems = problems;
         forwarding
     }
 
@@ -300,6 +304,17 @@ impl Supervisor {
         forwarding.and(gateway)
     }
 
+    /// A spare interface that is absent or unplugged is no problem.
+    fn hindered_interfaces(&self, plan: &Plan, links: &[Interface]) -> Vec<Finding> {
+        let is_port = |name: &str| links.iter().any(|it| it.name == name && it.master.is_some());
+        let hindered = plan.waiting.iter().filter(|(name, _)| {
+            is_port(name) || (plan.usable.is_empty() && !self.join.is_unhindered(name))
+        });
+        hindered
+            .map(|(name, why)| Check::Interface.finds(format!("{name}: waiting: {why}")))
+            .collect()
+    }
+
     fn log_interfaces(&mut self, plan: &Plan) {
         let routing =
             plan.address.map(|address| format!("routing as {address}")).unwrap_or_default();
@@ -319,10 +334,11 @@ impl Supervisor {
         for (name, state) in
             states.iter().filter(|(name, state)| self.interfaces.get(*name) != Some(state))
         {
+            let line = format!("{name}: {state}");
             if !plan.waiting.contains_key(name) || self.join.is_unhindered(name) {
-                info!("{name}: {state}")
-            } else {
-                warn!("{name}: {state}")
+                info!("{line}")
+            } else if self.host_findings.iter().all(|finding| finding.text != line) {
+                warn!("{line}")
             }
             self.journal.record(Event::change("interface", name, state));
         }
@@ -336,89 +352,27 @@ impl Supervisor {
         self.driver.as_ref().map(|driver| &driver.node)
     }
 
-    pub fn neighbours(&self) -> Vec<NeighbourRow> {
-        self.node().map_or(Vec::new(), |node| node.neighbours(self.clock.now()))
+    /// Runs the checks, and logs what has changed.
+    pub fn review(&mut self) {
+        let findings = self.findings();
+        let node = self.driver.as_mut().map(|driver| &mut driver.node);
+        self.diagnosis
+            .review(self.clock.now(), node, findings)
+            .iter()
+            .for_each(|it| self.journal.log(it));
+        self.driver.iter_mut().for_each(Driver::finish_round);
     }
 
-    pub fn routes(&self) -> Vec<RouteRow> {
-        self.driver.as_ref().map_or(Vec::new(), Driver::routes)
-    }
-
-    /// Someone is about to read the node's tables, so the names that they lack are asked for.
-    pub fn for_reader(&mut self) -> &Self {
-        self.asked.notify_one();
-        self.driver.iter_mut().for_each(|driver| driver.node.want_names(self.clock.now()));
-        self
-    }
-
-    /// The whole mesh as far as it has reported, with the path to `target`.
-    pub fn look(&mut self, target: Option<Addr>) -> Option<Graph> {
-        let reports = self.driver.as_mut()?.node.look(self.clock.now(), target);
-        Graph::new(self.for_reader().status(), &self.neighbours(), &self.routes(), &reports, target)
-    }
-
-    /// Those that are not the driver's.
-    fn host_problems(&self) -> impl Iterator<Item = String> {
-        let lasting = self.host_problems.iter().chain(self.unbound_servers.values());
-        (self.failure.clone().into_iter())
-            .chain(self.gateway.uplink.problem())
-            .chain(self.join.problems().iter().chain(lasting).cloned())
-    }
-
-    pub fn hostname(&self) -> Name {
-        self.config.options.name()
-    }
-
-    pub fn status(&self) -> Status {
-        let (options, protocol) = (&self.config.options, &self.config.node.protocol);
-        let (driver, node) = (self.driver.as_ref(), self.node());
-        let fix = self.position.fix;
-        let position = options.position.as_ref().map(|source| PositionRow {
-            source: source.to_string(),
-            state: self.position.note.clone(),
-            latitude: fix.map(|fix| fix.position.latitude()),
-            longitude: fix.map(|fix| fix.position.longitude()),
-            speed: fix.map(|fix| fix.speed),
-            heading: fix.map(|fix| fix.heading),
-        });
-        Status {
-            version: env!("CARGO_PKG_VERSION").into(),
-            pid: std::process::id(),
-            proto: protocol.descriptor.name.into(),
-            profile: protocol.profile,
-            forwarding: protocol.forwarding,
-            address: node.map(Node::address),
-            hostname: self.hostname().unless_empty(),
-            uptime_s: self.clock.now().as_secs_f64(),
-            interfaces: self
-                .interfaces
-                .iter()
-                .map(|(name, state)| InterfaceRow { name: name.clone(), state: state.clone() })
-                .collect(),
-            mesh: node.iter().flat_map(|node| &node.plan().mesh).map(ToString::to_string).collect(),
-            announce: options.announce.iter().map(ToString::to_string).collect(),
-            accept: options.accept.iter().map(ToString::to_string).collect(),
-            keys: self.fingerprints().len(),
-            key_fingerprints: self.fingerprints(),
-            encrypted: self.config.node.encrypts(),
-            position,
-            neighbours: self.neighbours().len(),
-            routes: self.routes().iter().filter(|route| route.active).count(),
-            problems: driver
-                .into_iter()
-                .flat_map(Driver::problems)
-                .chain(self.host_problems())
-                .collect(),
-            warnings: driver
-                .into_iter()
-                .flat_map(Driver::warnings)
-                .chain(self.config.warnings.iter().chain(&self.closures.warnings).cloned())
-                .chain(self.gateway.warnings())
-                .collect(),
-            uplink: self.gateway.uplink.state(),
-            relaying: node.and_then(Node::relaying),
-            multicast: driver.map(Driver::multicast),
-            counters: self.journal.counters(),
-        }
+    /// What is wrong besides what the node can tell.
+    fn findings(&self) -> Vec<Finding> {
+        let mut findings = self.host_findings.clone();
+        findings.extend(self.driver.iter().flat_map(Driver::findings));
+        findings.extend(self.failure.iter().map(|it| Check::Host.finds(it)));
+        findings.extend(self.join.problems().iter().map(|it| Check::Mismatch.finds(it)));
+        findings.extend(self.gateway.uplink.problem().map(|it| Check::Uplink.finds(it)));
+        let warnings = self.config.warnings.iter().chain(&self.closures.warnings).cloned();
+        findings.extend(warnings.chain(self.gateway.warnings()).map(|it| Check::Warning.finds(it)));
+        findings.extend(self.unbound_servers.values().map(|it| Check::Server.finds(it)));
+        findings
     }
 }
