@@ -64,7 +64,7 @@ impl Host {
         let ends = Endpoints { from, to: Some(self.0), port: wire::PORT };
         self.1.open(now, ends, datagram);
         wire::parse(datagram).into_iter().for_each(|(id, body)| {
-            self.1.receive(now, &self.2, ends, id, body);
+            self.1.receive(now, &mut self.2, ends, id, body);
         });
     }
 

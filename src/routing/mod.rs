@@ -21,6 +21,7 @@ pub(crate) mod parameters;
 mod pending;
 mod prefetch;
 mod rate;
+pub(crate) mod relays;
 mod reports;
 mod rng;
 mod searches;

@@ -105,7 +105,11 @@ impl Job {
         let protocol = self.selection()?;
         let path = data_path(&protocol);
         let range = self.settings.range_among(&scenario.movement);
-        let stack = |address, rng| protocol.stack(address, path, Some(range), rng);
+        let stack = |address, rng| {
+            let mut stack = protocol.stack(address, path, Some(range), rng);
+            stack.broadcast_rate = self.settings.basic_rate as f32;
+            stack
+        };
         recorder.control_port = protocol.descriptor.port;
         let metrics = self.run_stacks(scenario, path, &stack, recorder)?;
         let listed = protocol.descriptor.messages;

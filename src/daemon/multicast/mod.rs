@@ -359,8 +359,8 @@ impl Multicast {
         };
         MulticastRow {
             groups: self.groups.prefixes.iter().map(ToString::to_string).collect(),
-            rate_kbit_s: node.settings().protocol.link.multicast_rate,
-            relay: self.is_on() && node.relays_multicast(),
+            rate_kbit_s: node.multicast_rate(),
+            relay: self.is_on() && node.relays_multicast(now),
             lans: self.lans.iter().map(lan).collect(),
             rate_limited: node.limited_origins(now),
         }

@@ -161,6 +161,7 @@ impl Node {
             (self.stack, self.started) = (new_stack(self.address, &settings, &self.entropy), false);
             (self.relaying, self.handover_ends) = (Relaying::Works, Some(now + HANDOVER));
         }
+        self.stack.carries_multicast = !settings.groups.prefixes.is_empty();
         self.greeting_due |= self.services.set_keys(settings.keys.as_ref());
         (self.settings, self.plan) = (settings, plan);
     }
@@ -282,7 +283,7 @@ impl Node {
 
     pub fn stop(&mut self, now: Time) {
         self.now = now;
-        self.services.stop();
+        self.services.stop(now, &mut self.stack);
         if self.started {
             self.stack.handle(now, routing::Event::Stop);
         }
@@ -314,7 +315,7 @@ impl Node {
             self.rebuild_routes();
         }
         self.stack.tick(now);
-        self.services.tick(now, &self.stack, &|report, target| {
+        self.services.tick(now, &mut self.stack, &|report, target| {
             (report.problems, report.gateway) = (self.problems.clone(), self.last_gateway);
             report.sightings = self.roster.sightings(now, target);
         });

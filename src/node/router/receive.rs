@@ -52,7 +52,6 @@ impl Node {
         }
         match parsed {
             _ if is_tunnel => return self.receive_frame(reception, bytes),
-            Some(Ok((Multicast, _))) if self.settings.groups.prefixes.is_empty() => return,
             Some(Ok((Multicast, _))) => return self.stack.multicast_frame(now, from, bytes),
             _ => {}
         }
@@ -66,7 +65,8 @@ impl Node {
                 let outcome = self.roster.beacon_heard(now, from, body);
                 outcome.unwrap_or_else(|why| self.tell(Event::rejected(from, why)))
             }
-            Some(Ok((id, body))) if self.services.receive(now, &self.stack, ends, id, body) => {}
+            Some(Ok((id, body))) if self.services.receive(now, &mut self.stack, ends, id, body) => {
+            }
             _ if port == self.settings.protocol.descriptor.port => {
                 self.services.mismatches.forget_protocol(from);
                 self.stack.handle(now, routing::Event::Message { from, ttl, broadcast, bytes })

@@ -79,8 +79,13 @@ impl Node {
         self.relay_check.verdict
     }
 
-    pub fn relays_multicast(&self) -> bool {
-        self.stack.relays_multicast()
+    /// In kbit/s.
+    pub fn multicast_rate(&self) -> u32 {
+        self.stack.multicast_rate()
+    }
+
+    pub fn relays_multicast(&self, now: Time) -> bool {
+        self.stack.relays_multicast(now)
     }
 
     /// Those whose multicast has lately been over the rate.

@@ -21,6 +21,7 @@ use std::time::Duration;
 use addresses::Addresses;
 use announcements::{Announcements, Health};
 use echo::Echo;
+use flood::{Budget, Flood};
 use ipnet::Ipv4Net;
 use names::Names;
 use prefixes::Prefixes;
@@ -34,6 +35,7 @@ use super::mismatch::{Mismatch, Mismatches};
 use super::name::Name;
 use super::policy::Policy;
 use crate::routing::link::LinkInfo;
+use crate::routing::relays::Header;
 use crate::routing::stack::Stack;
 use crate::routing::wire::{self, WireId};
 use crate::routing::{Addr, Map, Position, Rejection, Set, Time, earliest, secs};
@@ -65,6 +67,7 @@ pub(crate) struct Services {
     pub next_hops: Map<Addr, Addr>,
     last_heard: Option<Time>,
     is_duplicate: bool,
+    budget: Budget,
     pub sessions: Option<Sessions>,
     pub mismatches: Mismatches,
     pub announcements: Announcements,
@@ -119,6 +122,7 @@ impl Services {
             next_hops: Map::default(),
             last_heard: None,
             is_duplicate: false,
+            budget: Budget::default(),
             sessions: None,
             mismatches: Mismatches::default(),
             announcements: Announcements::new(address, entropy.rng()),
@@ -226,22 +230,33 @@ impl Services {
     pub fn receive(
         &mut self,
         now: Time,
-        stack: &Stack,
+        stack: &mut Stack,
         ends: Endpoints,
         id: WireId,
         body: &[u8],
     ) -> bool {
         let from = ends.from;
+        let is_flood = self.floods().iter().any(|(_, flood)| flood.id == id);
+        if is_flood || id == WireId::Names {
+            self.budget.heard(now, stack.relays(now), body.len());
+        }
+        let body = match if is_flood { stack.flood_heard(now, from, body) } else { Ok(body) } {
+            Ok(body) => body,
+            Err(why) => {
+                self.tell(Event::rejected(from, why));
+                return true;
+            }
+        };
         let outcome = match id {
             WireId::Announcements => self.read_announcements(now, stack, from, body),
             WireId::Echo => self.echo.receive(now, from, body).map(|reply| {
                 reply.into_iter().for_each(|reply| self.send(kind::PROBE, Some(from), reply))
             }),
-            WireId::Addresses => self.addresses.receive(now, body, &mut self.names).map(|news| {
-                if news {
-                    self.announcements.announce_soon(now);
-                }
-            }),
+            WireId::Addresses => {
+                let news =
+                    self.addresses.receive(now, from, body, stack.relays(now), &mut self.names);
+                news.map(|news| _ = news.then(|| self.announcements.announce_soon(now)))
+            }
             WireId::Names => self.names.receive(now, body),
             WireId::Topology => {
                 let (cost, is_lossy) = stack.hop_cost(now, from);
@@ -287,16 +302,15 @@ impl Services {
 
     /// Does what is due, short of [`Services::update`]. `complete` adds to this node's
     /// report what only the whole node knows, given the query's target.
-    pub fn tick(&mut self, now: Time, stack: &Stack, complete: &dyn Fn(&mut Report, Option<Addr>)) {
-        for datagram in self.announcements.tick(now, stack.max_message) {
-            self.send(kind::ANNOUNCEMENT, None, datagram);
-        }
-        for datagram in self.addresses.tick(now, stack.max_message, &mut self.names) {
-            self.send(kind::ADDRESS, None, datagram);
-        }
-        for datagram in self.names.tick(now, stack.max_message) {
-            self.send(kind::NAME, None, datagram);
-        }
+    pub fn tick(
+        &mut self,
+        now: Time,
+        stack: &mut Stack,
+        complete: &dyn Fn(&mut Report, Option<Addr>),
+    ) {
+        self.announcements.tick(now);
+        self.addresses.tick(now, &mut self.names);
+        self.broadcast(now, stack);
         if let Some(it) = self.sessions.as_mut().and_then(|it| it.tick(now, stack.max_message)) {
             self.send(kind::CHALLENGE, None, it);
         }
@@ -321,9 +335,39 @@ impl Services {
         }
     }
 
+    /// Every service's flood, and what the counters call its datagrams.
+    fn floods(&mut self) -> [(&'static str, &mut Flood); 2] {
+        [
+            (kind::ANNOUNCEMENT, &mut self.announcements.flood),
+            (kind::ADDRESS, &mut self.addresses.flood),
+        ]
+    }
+
+    /// Sends what is due of the floods and the names, as far as their budget allows.
+    fn broadcast(&mut self, now: Time, stack: &mut Stack) {
+        let (mut budget, mut datagrams) = (std::mem::take(&mut self.budget), Vec::new());
+        let (room, is_due) = (stack.max_message, |due: Time| due <= now);
+        for (kind, flood) in self.floods() {
+            if flood.deadline().is_some_and(is_due) {
+                let datagram = flood.datagram(now, stack.relays(now), &mut budget, room);
+                datagrams.extend(datagram.map(|datagram| (kind, datagram)));
+            }
+        }
+        let wait = budget.wait_for_quiet(now);
+        if self.names.deadline().is_some_and(is_due) && !wait.is_zero() {
+            self.names.put_off(now + wait);
+        }
+        for datagram in self.names.tick(now, room) {
+            budget.sent(now, stack.relays(now), datagram.len());
+            datagrams.push((kind::NAME, datagram));
+        }
+        self.budget = budget;
+        datagrams.into_iter().for_each(|(kind, datagram)| self.send(kind, None, datagram));
+    }
+
     /// Withdraws this node's prefixes.
-    pub fn stop(&mut self) {
-        if let Some(datagram) = self.announcements.farewell() {
+    pub fn stop(&mut self, now: Time, stack: &mut Stack) {
+        if let Some(datagram) = self.announcements.farewell(now, stack.relays(now)) {
             self.send(kind::ANNOUNCEMENT, None, datagram);
         }
     }
@@ -335,7 +379,7 @@ impl Services {
         let ends = Endpoints { from: self.address, to: None, port: wire::PORT };
         if let Some((sessions, datagram)) = self.sessions.as_mut().zip(datagram)
             && let Ok(payload) = sessions.verify(ends, datagram)
-            && let Ok(body) = wire::body(WireId::Addresses, &payload)
+            && let Ok((_, body)) = wire::body(WireId::Addresses, &payload).and_then(Header::split)
         {
             self.addresses.receive_from_duplicate(now, body, &mut self.names);
         }

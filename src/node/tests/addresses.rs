@@ -76,3 +76,12 @@ fn of_two_settled_neighbours_with_one_address_and_a_key_one_moves() {
         assert_eq!(movers(&mut mesh).len(), 1, "seed {seed}");
     }
 }
+
+#[test]
+fn namesakes_on_either_side_of_one_node_find_each_other() {
+    let mut mesh = Mesh::in_line(3, |index, host| host.address = addr(index % 2));
+    for _ in 0..10 {
+        mesh.run(secs(20));
+        assert_eq!(disputes(&mut mesh), [true, false, true]);
+    }
+}

@@ -67,3 +67,14 @@ fn reports_go_round_a_one_way_shortcut() {
     watch(&mut mesh, 5);
     assert_eq!(known_at(&mut mesh, 0).0, 4);
 }
+
+#[test]
+fn a_long_line_stays_whole_though_reports_take_longer_than_the_time_between_queries() {
+    let mut mesh = quiet(40);
+    mesh.line(0..40);
+    watch(&mut mesh, 10);
+    for _ in 0..30 {
+        watch(&mut mesh, 1);
+        assert_eq!(known_at(&mut mesh, 0), (39, 77));
+    }
+}

@@ -1,6 +1,7 @@
 //! Whole nodes in virtual time.
 
 mod addresses;
+mod crowds;
 mod health;
 mod host;
 mod keys;

@@ -29,9 +29,9 @@ parameters! {
         link_max_wait: Duration = (secs(86_400), millis(800)) in millis(10)..=secs(86_400),
         /// How long the tunnel gathers frames into one acknowledgement.
         link_ack_delay: Duration = (millis(4), millis(4)) in Duration::ZERO..=millis(200),
-        /// The most multicast that each node may send into the mesh, in kbit/s.
-        multicast_rate: u32 = (400, 400) in 1..=1_000_000,
-        /// Whether only a reduced set of nodes relays steady multicast traffic.
+        /// The most multicast that each node may send into the mesh, in kbit/s; 0 follows the channel.
+        multicast_rate: u32 = (400, 0) in 0..=1_000_000,
+        /// Whether only a reduced set of nodes relays multicast.
         multicast_relay_set: bool = (true, true),
         /// Whether neighbours ask each other for the multicast packets that they have missed.
         multicast_repair: bool = (true, true),

@@ -98,8 +98,10 @@ impl Ihu {
     }
 }
 
+pub(in crate::routing) type Tag = [u8; 2];
+
 /// Shortens an address to 16 bits, uniquely within a /16. In a larger mesh a clash can make a
 /// one-way link look symmetric, until data fails on it.
-fn tag(node: Addr) -> [u8; 2] {
+pub(in crate::routing) fn tag(node: Addr) -> Tag {
     (node.0 as u16 ^ ((node.0 >> 16) as u16).wrapping_mul(0x9e37)).to_be_bytes()
 }

@@ -30,6 +30,10 @@ impl Interfaces {
         self.0.iter_mut().for_each(|each| each.pace.factor = each.pace.if_marked());
     }
 
+    pub fn greatest_slowness(&self) -> f32 {
+        self.0.iter().filter_map(Interface::slowness).fold(1.0, f32::max)
+    }
+
     pub fn remove(&mut self, index: u32) {
         self.0.retain(|each| each.index != index);
     }

@@ -31,15 +31,6 @@ impl Links {
         }
     }
 
-    /// A multicast frame has come from a neighbour, after `missed` others that did not.
-    pub(in crate::routing) fn multicast_heard(&mut self, now: Time, from: Addr, missed: u8) {
-        if let Some(index) = self.admit(from) {
-            let neighbour = &mut self.table[index];
-            neighbour.state.broadcasts.count(now, missed);
-            neighbour.link.heard_at = now;
-        }
-    }
-
     /// Whether an ARP reply could be so late that the kernel gives up on it.
     pub(in crate::routing) fn is_loaded(&self, now: Time, backlog: usize) -> bool {
         self.channel.is_loaded(now, backlog)

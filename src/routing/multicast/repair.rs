@@ -83,7 +83,7 @@ impl Repair {
     pub fn sent(&mut self, now: Time, id: Id) {
         if let Some(kept) = self.kept.iter_mut().rfind(|kept| kept.packet.id == id) {
             (kept.sent_at, kept.listings) = (Some(now), 0);
-            self.summary_due = Some(now + SUMMARY_DELAY);
+            self.summary_due.get_or_insert(now + SUMMARY_DELAY);
         }
     }
 
@@ -103,11 +103,14 @@ impl Repair {
     }
 
     /// For a frame that is about to leave. Packets that `are_waiting` to be sent need no mention.
-    pub fn summary(&mut self, now: Time, is_waiting: impl Fn(Id) -> bool) -> Vec<Id> {
+    pub fn summary(&mut self, now: Time, most: usize, is_waiting: impl Fn(Id) -> bool) -> Vec<Id> {
+        if most == 0 {
+            return Vec::new();
+        }
         self.forget_old(now);
         self.summary_due = None;
         let due = self.kept.iter_mut().rev().filter(|kept| kept.listings < LISTINGS);
-        let due = due.filter(|kept| !is_waiting(kept.packet.id)).take(MAX_SUMMARY);
+        let due = due.filter(|kept| !is_waiting(kept.packet.id)).take(most.min(MAX_SUMMARY));
         let list = |kept: &mut Kept| {
             kept.listings += 1;
             if kept.sent_at.is_some() && kept.listings == 1 {

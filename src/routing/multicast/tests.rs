@@ -71,7 +71,7 @@ fn steady_traffic_is_relayed_only_where_needed_and_silence_returns() {
     assert_eq!(arrivals(&net)[1..], [150; 9]);
     stream(&mut net, 0, 50);
     assert_eq!((&arrivals(&net)[1..], senders(&net)), (&[50; 9][..], vec![0, 4, 5]));
-    assert!(!net.node(9).relays_multicast());
+    assert!(!net.node(9).relays_multicast(net.now()));
     net.run(secs(20));
     assert!((0..10).all(|node| net.node(node).deadline().is_none()));
 }
@@ -116,7 +116,7 @@ fn a_poor_link_is_bypassed_unless_it_is_the_only_one() {
     net.link_with(2, 3, Link::lossy(0.4));
     stream(&mut net, 0, 200);
     stream(&mut net, 0, 200);
-    assert!(net.node(1).relays_multicast() && net.node(2).relays_multicast());
+    assert!([1, 2].iter().all(|&node| net.node(node).relays_multicast(net.now())));
     assert!(matches!(arrivals(&net)[..], [0, 200, 200, 150..=200]), "{:?}", arrivals(&net));
 }
 
@@ -157,17 +157,107 @@ fn a_video_stream_gets_the_rate_and_leaves_voice_alone() {
 
 #[test]
 fn a_relay_limits_an_origin_that_does_not_limit_itself() {
-    let mut net = network(2, 8);
+    let (mut net, mut origin) = (network(3, 8), Relays::new(addr(0)));
+    net.link(1, 2);
     for number in 0..5000 {
-        let packet =
-            Packet { id: Id::new(addr(0), number), hop_limit: 9, bytes: vec![0; 1250].into() };
-        let datagram = Frame { header: Header::default(), packets: vec![packet] }.encode();
+        let bytes = u32::to_be_bytes(number).repeat(312).into();
+        let packet = Packet { id: Id::new(addr(0), number), hop_limit: 9, bytes };
+        let datagram = Frame { header: Header::default(), packets: vec![packet] };
+        let datagram = datagram.encode(&origin.header(net.now(), false));
         let now = net.now();
         net.drive(1, |lone| lone.multicast_frame(now, addr(0), &datagram));
         net.run(millis(2));
     }
-    assert!((400..700).contains(&net.log.multicasts.len()), "{}", net.log.multicasts.len());
+    assert!(matches!(arrivals(&net)[..], [0, 5000, 400..700]), "{:?}", arrivals(&net));
     assert_eq!(net.node(1).limited_origins(net.now()), [addr(0)]);
+}
+
+#[test]
+fn in_a_room_nobody_repeats_what_all_have_heard() {
+    let mut net = network(40, 9);
+    (0..40).for_each(|a| (0..a).for_each(|b| net.link(a, b)));
+    stream(&mut net, 0, 100);
+    stream(&mut net, 7, 100);
+    assert_eq!((arrivals(&net).iter().sum::<usize>(), senders(&net)), (3900, vec![7]));
+}
+
+#[test]
+fn a_rare_packet_finds_the_only_way_out_of_a_room() {
+    let mut net = network(41, 10);
+    (0..40).for_each(|a| (0..a).for_each(|b| net.link(a, b)));
+    net.link(20, 40);
+    for origin in 0..20 {
+        stream(&mut net, origin, 1);
+        assert_eq!(arrivals(&net)[40], 1, "from {origin}");
+        net.run(secs(origin as u64));
+    }
+}
+
+#[test]
+fn a_node_that_carries_no_multicast_is_not_relied_on() {
+    let mut net = network(4, 11);
+    net.links(&[(0, 1), (0, 2), (1, 2), (1, 3), (2, 3)]);
+    net.drive(2, |lone| lone.carries_multicast = false);
+    for _ in 0..10 {
+        // As the floods of the services do.
+        let now = net.now();
+        let mut hello = Vec::new();
+        net.drive(2, |lone| hello = Frame::default().encode(&lone.relays(now).header(now, true)));
+        for node in [0, 1, 3] {
+            net.drive(node, |lone| lone.multicast_frame(now, addr(2), &hello));
+        }
+        stream(&mut net, 0, 10);
+        assert_eq!(arrivals(&net), [0, 10, 0, 10]);
+    }
+}
+
+#[test]
+fn the_slowest_flow_loses_nothing_however_many_are_faster() {
+    for (flows, kbit_s) in [(1, 1200), (4, 300), (100, 40), (800, 40)] {
+        let (mut net, mut rng) = (network(2, 12), Rng::new(flows));
+        net.link(0, 1);
+        let mut owed = 0.0;
+        for step in 0..1500 {
+            owed += (flows * kbit_s) as f64 / 800.0;
+            while owed >= 1.0 {
+                owed -= 1.0;
+                send(&mut net, 0, 1 + rng.below(flows), vec![1; 1000]);
+            }
+            (step >= 1000 && step % 10 == 0).then(|| send(&mut net, 0, 0, vec![2; 100]));
+            net.run(millis(10));
+        }
+        let arrived = |kind| net.log.multicasts.iter().filter(|it| it.1[0] == kind).count();
+        let arrived = [arrived(1), arrived(2)];
+        assert!(matches!(arrived, [700..850, 50]), "{flows}: {arrived:?}");
+    }
+}
+
+#[test]
+fn the_limit_follows_the_broadcast_rate_the_copies_and_a_full_channel() {
+    let limit = |count, mbit_s: f32, is_busy| {
+        let mut net = network(count, 13);
+        net.line(0..count);
+        (0..count).for_each(|node| net.drive(node, |lone| lone.broadcast_rate = 1e6 * mbit_s));
+        net.drive(0, |lone| lone.multicast_is_busy = is_busy);
+        stream(&mut net, 0, 250);
+        net.node(0).multicast_rate()
+    };
+    assert_eq!([limit(2, 1.0, false), limit(3, 1.0, false), limit(2, 12.0, true)], [400; 3]);
+    let others = [limit(2, 0.25, false), limit(2, 12.0, false), limit(3, 12.0, false)];
+    assert!(matches!(others, [100..110, 4000..4500, 1400..1600]), "{others:?}");
+}
+
+#[test]
+fn a_node_that_has_been_paused_ignores_the_frames_that_have_waited_for_it() {
+    let (mut net, mut origin) = (network(1, 14), Relays::new(addr(1)));
+    let began = net.now();
+    for (number, ms) in (0..).zip([0, 60_000, 60_010, 60_300]) {
+        let packet = Packet { id: Id::new(addr(1), number), hop_limit: 9, bytes: vec![0].into() };
+        let (now, frame) = (began + millis(ms), Frame { packets: vec![packet], ..<_>::default() });
+        let datagram = frame.encode(&origin.header(now, false));
+        net.drive(0, |lone| lone.multicast_frame(now, addr(1), &datagram));
+    }
+    assert_eq!(net.log.multicasts.len(), 2);
 }
 
 proptest! {

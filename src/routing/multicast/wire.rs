@@ -8,13 +8,17 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::MAX_PACKET;
+use crate::routing::relays;
 use crate::routing::wire::{self, WireId};
 use crate::routing::{Addr, Rejection};
 
+pub(super) const ID_LEN: usize = 8;
 /// The most that precedes each packet: its id, its hop limit and its length.
-pub(super) const PACKET_HEADER_LEN: usize = 12;
+pub(super) const PACKET_HEADER_LEN: usize = ID_LEN + 4;
+/// What a frame adds to its only packet, if it has no hello and its lists are empty.
+pub(super) const LEAST_OVERHEAD: usize = wire::HEADER_LEN + 4 + ID_LEN + 2;
 /// The most entries in each of a frame's lists.
-pub(super) const MAX_LISTED: usize = 64;
+const MAX_LISTED: usize = 64;
 
 /// Names a packet throughout the mesh, so that two with the same bytes are still two.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -37,32 +41,8 @@ pub(super) struct Packet {
     pub bytes: Bytes,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Hello {
-    /// The sender sees traffic, and wants its neighbours' hellos.
-    pub solicits: bool,
-    /// The next hello comes within this many quarter seconds.
-    pub interval: u8,
-    /// Router priority, as in RFC 6621, A.2.
-    pub priority: u8,
-    pub links: Vec<HelloLink>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct HelloLink {
-    pub neighbour: Addr,
-    pub priority: u8,
-    /// The percentage of the neighbour's frames that arrive.
-    pub delivery: u8,
-    /// Whether the sender relies on this link.
-    pub selected: bool,
-}
-
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Header {
-    /// Counts the sender's frames, which shows how many are lost.
-    pub sequence: u8,
-    pub hello: Option<Hello>,
     /// Packets that the sender has lately had.
     pub summary: Vec<Id>,
     /// Packets that it lacks, and who is to send each again.
@@ -76,29 +56,32 @@ pub(super) struct Frame {
 }
 
 impl Frame {
-    pub fn encode(&self) -> Vec<u8> {
-        let mut datagram = wire::encode(WireId::Multicast, &self.header);
-        for Packet { id, hop_limit, bytes } in &self.packets {
-            wire::append(&mut datagram, &(id, hop_limit, bytes.len() as u16));
+    /// Each packet's length is given plus one. The last has 0 instead, which is shorter.
+    pub fn encode(&self, relays: &relays::Header) -> Vec<u8> {
+        let mut datagram = wire::encode(WireId::Multicast, &(relays, &self.header));
+        for (place, Packet { id, hop_limit, bytes }) in (1..).zip(&self.packets) {
+            let length = if place == self.packets.len() { 0 } else { bytes.len() as u16 + 1 };
+            wire::append(&mut datagram, &(id, hop_limit, length));
             datagram.extend_from_slice(bytes);
         }
         datagram
     }
 
-    pub fn decode(datagram: &[u8]) -> Result<Self, Rejection> {
-        let (header, mut rest) = wire::split::<Header>(wire::body(WireId::Multicast, datagram)?)?;
-        let links = header.hello.as_ref().map_or(0, |hello| hello.links.len());
-        if links.max(header.summary.len()).max(header.requests.len()) > MAX_LISTED {
+    /// For what follows the relays' header.
+    pub fn decode(body: &[u8]) -> Result<Self, Rejection> {
+        let (header, mut rest) = wire::split::<Header>(body)?;
+        if header.summary.len().max(header.requests.len()) > MAX_LISTED {
             return Err(Rejection::Malformed);
         }
         let mut packets = Vec::new();
         while !rest.is_empty() {
             let ((id, hop_limit, length), after) = wire::split::<(Id, u8, u16)>(rest)?;
-            if usize::from(length) > MAX_PACKET {
+            let length = length.checked_sub(1).map_or(after.len(), usize::from);
+            if length > MAX_PACKET {
                 return Err(Rejection::Malformed);
             }
             let bytes;
-            (bytes, rest) = after.split_at_checked(length.into()).ok_or(Rejection::Malformed)?;
+            (bytes, rest) = after.split_at_checked(length).ok_or(Rejection::Malformed)?;
             packets.push(Packet { id, hop_limit, bytes: Bytes::copy_from_slice(bytes) });
         }
         Ok(Self { header, packets })
@@ -109,30 +92,28 @@ impl Frame {
 mod tests {
     use super::*;
 
+    fn body(frame: &Frame) -> Vec<u8> {
+        frame.encode(&<_>::default()).split_off(wire::HEADER_LEN + 2)
+    }
+
     #[test]
-    fn the_layout_is_pinned_and_a_cut_frame_is_refused() {
+    fn the_layout_is_pinned() {
         let (a, b) = (Addr::of_node(0), Addr::of_node(1));
-        let links = vec![HelloLink { neighbour: b, priority: 3, delivery: 90, selected: true }];
-        let header = Header {
-            sequence: 7,
-            hello: Some(Hello { solicits: true, interval: 4, priority: 2, links }),
-            summary: vec![Id::new(a, 5)],
-            requests: vec![(b, Id::new(b, 256))],
-        };
+        let header = Header { summary: vec![Id::new(a, 5)], requests: vec![(b, Id::new(b, 256))] };
         let packet = Packet { id: Id::new(a, 6), hop_limit: 64, bytes: Bytes::from_static(b"ip") };
-        let frame = Frame { header, packets: vec![packet] };
+        let frame = Frame { header, packets: vec![packet.clone(); 2] };
         let bytes = [
-            &[0xd5, 2, 134, 7][..],
-            &[1, 1, 4, 2, 1, 10, 77, 0, 2, 3, 90, 1],
-            &[1, 10, 77, 0, 1, 0, 0, 0, 5],
+            &[1, 10, 77, 0, 1, 0, 0, 0, 5][..],
             &[1, 10, 77, 0, 2, 10, 77, 0, 2, 0, 0, 1, 0],
-            &[10, 77, 0, 1, 0, 0, 0, 6, 64, 2, b'i', b'p'],
+            &[10, 77, 0, 1, 0, 0, 0, 6, 64, 3, b'i', b'p'],
+            &[10, 77, 0, 1, 0, 0, 0, 6, 64, 0, b'i', b'p'],
         ]
         .concat();
-        assert_eq!(frame.encode(), bytes);
+        assert_eq!(body(&frame), bytes);
         assert_eq!(Frame::decode(&bytes), Ok(frame));
-        let whole = (0..bytes.len()).filter(|&cut| Frame::decode(&bytes[..cut]).is_ok());
-        assert!(whole.eq([bytes.len() - 12]), "only its header is a frame too");
+        assert!(Frame::decode(&bytes[..bytes.len() - 13]).is_err());
+        let least = Frame { packets: vec![packet], ..Frame::default() };
+        assert_eq!(least.encode(&<_>::default()).len(), LEAST_OVERHEAD + 2);
     }
 
     #[test]
@@ -140,7 +121,7 @@ mod tests {
         let decodes = |length| {
             let (id, bytes) = (Id::new(Addr::of_node(0), 1), vec![0; length].into());
             let packets = vec![Packet { id, hop_limit: 1, bytes }];
-            Frame::decode(&Frame { packets, ..Frame::default() }.encode()).is_ok()
+            Frame::decode(&body(&Frame { packets, ..Frame::default() })).is_ok()
         };
         assert_eq!([64_000, 64_001].map(decodes), [true, false]);
     }

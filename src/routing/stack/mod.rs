@@ -28,6 +28,7 @@ pub(crate) use window::Window;
 
 use super::link::{LinkConfig, LinkInfo, Links, Probe};
 use super::multicast::Multicast;
+use super::relays::{LOWEST_BROADCAST_RATE, Relays};
 use super::{
     Addr, Context, DropReason, DuplicateCache, Effect, Event, Interests, LinkEvent, Map, Message,
     Packet, Protocol, Rejection, Rng, RouteInfo, Time, earliest, millis,
@@ -123,6 +124,11 @@ pub(crate) struct Stack<P: ?Sized = dyn Protocol> {
     /// Every effect that the protocol has asked for, if a test wants them.
     #[cfg(any(test, fuzzing))]
     pub tap: Option<Vec<Effect>>,
+    /// Made for the first flood.
+    relays: Option<Box<Relays>>,
+    /// The least of the interfaces', in bit/s.
+    pub broadcast_rate: f32,
+    pub carries_multicast: bool,
 }
 
 impl<P: Protocol + ?Sized> Stack<P> {
@@ -158,6 +164,9 @@ impl<P: Protocol + ?Sized> Stack<P> {
             rng,
             #[cfg(any(test, fuzzing))]
             tap: None,
+            relays: None,
+            broadcast_rate: LOWEST_BROADCAST_RATE,
+            carries_multicast: true,
         }
     }
 
@@ -244,7 +253,7 @@ impl<P: Protocol + ?Sized> Stack<P> {
         if self.protocol.deadline().is_some_and(|due| due <= now) || self.links.hello_is_due(now) {
             self.handle(now, Event::Deadline);
         }
-        if self.multicast.is_some() {
+        if self.multicast.as_ref().and_then(|it| it.deadline()).is_some_and(|due| due <= now) {
             self.with_multicast(now, Multicast::tick);
         }
     }

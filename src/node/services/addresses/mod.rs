@@ -9,19 +9,21 @@ use std::time::Duration;
 use conflict::Conflict;
 use serde::{Deserialize, Serialize};
 
-use super::flood::{Flood, Instance, Stamp};
+use super::flood::{Flood, Instance, Stamp, least_period};
 use super::names::Names;
 use crate::node::name::Name;
+use crate::routing::relays::Relays;
 use crate::routing::wire::{WireId, unpack};
-use crate::routing::{Addr, RateLimit, Rejection, Rng, Time, earliest, secs};
+use crate::routing::{Addr, Map, RateLimit, Rejection, Rng, Time, earliest, secs};
 
 /// Between probes. They are floods, so they are rare unless a new neighbour appears.
 const PERIOD: Duration = secs(1800);
 /// The same for an address that the daemon chose. Nobody has planned those, and when two meshes meet,
-/// a node far from the border sees nothing of it.
+/// a node far from the border sees nothing of it. It is longer in a large mesh.
 const PERIOD_IF_CHOSEN: Duration = secs(30);
 /// DEFEND_INTERVAL of RFC 5227, 1.1.
 const PERIOD_IN_CONFLICT: Duration = secs(10);
+const MAX_NEIGHBOURS: usize = 1024;
 
 /// The origin uses its address. A datagram is a run of these.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -33,7 +35,11 @@ struct Probe {
 }
 
 pub(crate) struct Addresses {
-    flood: Flood<Probe>,
+    pub(super) flood: Flood,
+    /// How many other nodes there are, going by their names.
+    nodes: usize,
+    /// For each neighbour's address, who has last probed for it, and until when it is disputed.
+    neighbours: Map<Addr, (Instance, Time)>,
     next_probe: Option<Time>,
     probes_sent: u32,
     conflict_limit: RateLimit,
@@ -42,8 +48,12 @@ pub(crate) struct Addresses {
 
 impl Addresses {
     pub fn new(address: Addr, rng: Rng) -> Self {
+        let mut flood = Flood::new(WireId::Addresses, address, rng);
+        flood.is_urgent = false;
         Self {
-            flood: Flood::new(WireId::Addresses, address, rng),
+            flood,
+            nodes: 0,
+            neighbours: Map::default(),
             next_probe: None,
             probes_sent: 0,
             conflict_limit: RateLimit::new(secs(1), 2),
@@ -87,23 +97,33 @@ impl Addresses {
     }
 
     fn period(&self) -> Duration {
-        if self.can_move() { PERIOD_IF_CHOSEN } else { PERIOD }
+        let shortest = if self.can_move() { PERIOD_IF_CHOSEN } else { PERIOD };
+        shortest.max(least_period(2 * self.nodes))
     }
 
-    /// Says whether another node's probe was new, so that this node may be too.
+    /// Says whether a node has introduced itself, and so may have heard no announcement yet.
     pub fn receive(
         &mut self,
         now: Time,
+        from: Addr,
         body: &[u8],
+        relays: &Relays,
         names: &mut Names,
     ) -> Result<bool, Rejection> {
         let mut has_news = false;
         for probe in unpack::<Probe>(body)? {
             if probe.stamp.origin == self.flood.own.origin {
                 self.own_address_probed(now, &probe, names);
-            } else if self.flood.is_new(now, probe.stamp) {
-                self.pass_on(now, probe, names);
-                has_news = true;
+            } else if self.flood.heard(now, from, probe.stamp) {
+                has_news |= probe.name.is_some();
+                self.take_note(now, &probe, names);
+                let origin = probe.stamp.origin;
+                if relays.is_neighbour(origin) && (self.is_disputed(now, &probe) || from != origin)
+                {
+                    self.flood.repeat(now, probe.stamp, &probe);
+                } else {
+                    self.flood.relay(now, from, probe.stamp, &probe);
+                }
             }
         }
         Ok(has_news)
@@ -119,23 +139,37 @@ impl Addresses {
         }
     }
 
-    fn pass_on(&mut self, now: Time, probe: Probe, names: &mut Names) {
+    /// Relays take two nodes with one address for one, which has no need of its own probe. So a probe
+    /// for a neighbour's address is repeated if it comes from elsewhere, or if there may be two.
+    fn is_disputed(&mut self, now: Time, probe: &Probe) -> bool {
+        let Stamp { origin, instance, .. } = probe.stamp;
+        if self.neighbours.len() >= MAX_NEIGHBOURS && !self.neighbours.contains_key(&origin) {
+            self.neighbours.swap_remove_index(self.flood.rng.below(MAX_NEIGHBOURS as u64) as usize);
+        }
+        let (last, until) = self.neighbours.entry(origin).or_insert((instance, now));
+        if probe.conflict.is_some() {
+            *until = now + 2 * PERIOD_IN_CONFLICT;
+        }
+        std::mem::replace(last, instance) != instance || now < *until
+    }
+
+    fn take_note(&mut self, now: Time, probe: &Probe, names: &mut Names) {
         if let Some(name) = probe.name.clone() {
             names.learn(now, probe.stamp.origin, name);
         }
         // Probes that are due soon go with this one, so that the mesh's share a few datagrams.
         if self.can_move() && self.probes_sent >= 2 && !self.is_duplicate(now) {
-            let is_near = |due: Time| due - now < PERIOD_IF_CHOSEN / 2;
+            let half = self.period() / 2;
+            let is_near = |due: Time| due - now < half;
             self.next_probe = self.next_probe.map(|due| if is_near(due) { now } else { due });
         }
-        self.flood.post(now, probe.stamp, probe);
     }
 
     /// The probe may be ours from before a restart. Only an answer that names our instance proves a
     /// conflict.
     fn own_address_probed(&mut self, now: Time, probe: &Probe, names: &mut Names) {
         let (ours, theirs) = (self.flood.own.instance, probe.stamp.instance);
-        if !self.flood.is_new(now, probe.stamp) {
+        if !self.flood.heard(now, probe.stamp.origin, probe.stamp) {
             return;
         }
         if probe.conflict == Some(ours) {
@@ -150,22 +184,20 @@ impl Addresses {
         // In a conflict, the other node's name has to be displaced.
         let is_news = self.probes_sent < 2 || self.is_duplicate(now);
         let (stamp, name) = (self.flood.next_stamp(), names.tell(now, is_news));
-        self.flood.post(now, stamp, Probe { stamp, conflict, name });
+        self.flood.originate(now, &Probe { stamp, conflict, name });
     }
 
     pub fn deadline(&self) -> Option<Time> {
         earliest([self.next_probe, self.flood.deadline()])
     }
 
-    /// Returns the datagrams to broadcast.
-    pub fn tick(&mut self, now: Time, max_datagram: usize, names: &mut Names) -> Vec<Vec<u8>> {
+    pub fn tick(&mut self, now: Time, names: &mut Names) {
         if self.next_probe.is_some_and(|due| due <= now) {
             self.post(now, None, names);
-            self.probes_sent += 1;
+            (self.probes_sent, self.nodes) = (self.probes_sent + 1, names.all(now).count());
             let calm = if self.probes_sent < 2 { secs(4) } else { self.period() };
             let wait = if self.is_duplicate(now) { PERIOD_IN_CONFLICT } else { calm };
             self.next_probe = Some(now + self.flood.rng.jittered(wait));
         }
-        self.flood.tick(now, max_datagram)
     }
 }

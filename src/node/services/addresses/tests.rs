@@ -1,5 +1,6 @@
 use super::*;
 use crate::routing::millis;
+use crate::routing::relays::{Header, Relays};
 use crate::routing::wire::{HEADER_LEN, encode};
 
 fn movable(seed: u64) -> Addresses {
@@ -34,15 +35,19 @@ fn a_neighbour_with_our_address_moves_us_but_a_recording_of_it_does_not() {
         now += millis(10);
         assert!(now < Time::ZERO + secs(40), "neither moves");
         for sender in 0..2 {
-            for datagram in pair[sender].tick(now, 1472, names) {
-                pair[1 - sender].receive_from_duplicate(now, &datagram[HEADER_LEN..], names);
-                recording.push(datagram);
+            pair[sender].tick(now, names);
+            let relays = &mut Relays::new(Addr::of_node(0));
+            if let Some(sent) = pair[sender].flood.datagram(now, relays, &mut <_>::default(), 1472)
+            {
+                let (_, body) = Header::split(&sent[HEADER_LEN..]).unwrap();
+                pair[1 - sender].receive_from_duplicate(now, body, names);
+                recording.push(body.to_vec());
             }
         }
     }
-    for datagram in recording.iter().cycle().take(100) {
+    for body in recording.iter().cycle().take(100) {
         now += secs(1);
-        restarted.receive_from_duplicate(now, &datagram[HEADER_LEN..], names);
+        restarted.receive_from_duplicate(now, body, names);
     }
     assert!(!restarted.is_duplicate(now) && !restarted.take_must_move());
 }

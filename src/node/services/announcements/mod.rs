@@ -13,12 +13,13 @@ use origins::{Distance, Origins};
 use wire::{Announcement, Prefixes};
 pub(crate) use wire::{Health, MAX_PREFIXES, PathMetric};
 
-use super::flood::Flood;
-use crate::routing::wire::{WireId, encode, unpack};
+use super::flood::{Flood, least_period};
+use crate::routing::relays::Relays;
+use crate::routing::wire::{WireId, unpack};
 use crate::routing::{Addr, Map, RateLimit, Rejection, Rng, Time, earliest, millis, secs};
 
 /// Between announcements of a prefix that another node could take over. Two missed ones then show a
-/// failure within 5 s.
+/// failure within 5 s. It is longer where many nodes announce.
 const PERIOD: Duration = secs(2);
 /// The same for a node's own further addresses, which no other node can take over.
 const SLOW_PERIOD: Duration = secs(10);
@@ -42,11 +43,12 @@ pub(crate) struct OwnPrefixes {
 }
 
 pub(crate) struct Announcements {
-    flood: Flood<Announcement>,
+    pub(super) flood: Flood,
     announced: OwnPrefixes,
     /// The wait before the next repeat of the last change.
     repeat: Duration,
     next_announcement: Option<Time>,
+    last_announcement: Time,
     origins: Origins,
     /// Limits how many unknown origins each neighbour may add.
     new_origins: Map<Addr, RateLimit>,
@@ -59,6 +61,7 @@ impl Announcements {
             announced: OwnPrefixes::default(),
             repeat: FIRST_REPEAT,
             next_announcement: None,
+            last_announcement: Time::ZERO,
             origins: Origins::default(),
             new_origins: Map::default(),
         }
@@ -80,11 +83,18 @@ impl Announcements {
 
     /// There may be a node that has heard none yet.
     pub fn announce_soon(&mut self, now: Time) {
-        self.next_announcement = self.next_announcement.map(|due| due.min(now + millis(500)));
+        let spacing = least_period(self.origins.len()) / 4;
+        let soon = (now + millis(500)).max(self.last_announcement + spacing);
+        self.next_announcement =
+            self.next_announcement.map(|due| due.min(soon + self.flood.rng.up_to(spacing / 2)));
     }
 
+    /// Many LANs do not slow the few gateways down, whose loss has to be noticed.
     fn period(&self) -> Duration {
-        if self.announced.urgent { PERIOD } else { SLOW_PERIOD }
+        let has_rival = self.origins.has_rival(self.flood.own.origin, &self.announced.prefixes);
+        let others = if has_rival { self.origins.rivals() } else { self.origins.len() };
+        let shortest = if self.announced.urgent { PERIOD } else { SLOW_PERIOD };
+        secs(least_period(1 + others).max(shortest).as_secs())
     }
 
     pub fn offers(&self) -> impl Iterator<Item = Offer> {
@@ -144,15 +154,19 @@ impl Announcements {
                 mtu: before.mtu.min(link.mtu).max(LEAST_MTU),
             };
             let latest = Distance { hops: item.hops, metric: item.metric };
-            let is_new = self.flood.is_new(now, stamp);
+            let is_new = self.flood.heard(now, from, stamp);
             let Some(distances) = self.origins.distances_of(stamp, latest, is_new) else {
                 continue;
             };
-            let period = secs(item.period_s.into()).clamp(secs(1), SLOW_PERIOD);
+            let period = secs(item.period_s.max(1).into());
             self.origins.record(now, &item, distances, period);
             heard(stamp.origin);
-            if item.hops < MAX_HOPS {
-                self.flood.post(now, stamp, item);
+            // A cheaper way is worth a second flood only if someone's choice may depend on it.
+            let is_news = is_new
+                || self.flood.is_waiting(stamp)
+                || self.origins.has_rival(stamp.origin, &item.prefixes.0);
+            if is_news && item.hops < MAX_HOPS {
+                self.flood.relay(now, from, stamp, &item);
             }
         }
         outcome
@@ -162,26 +176,28 @@ impl Announcements {
         earliest([self.next_announcement, self.origins.deadline(), self.flood.deadline()])
     }
 
-    /// Returns the datagrams to broadcast.
-    pub fn tick(&mut self, now: Time, max_datagram: usize) -> Vec<Vec<u8>> {
+    pub fn tick(&mut self, now: Time) {
         if self.next_announcement.take_if(|due| *due <= now).is_some() {
             let own = self.own_announcement();
-            self.flood.post(now, own.stamp, own);
+            self.flood.originate(now, &own);
+            self.last_announcement = now;
+            let (repeat, period) =
+                (Some(self.repeat).filter(|&it| it <= LAST_REPEAT), self.period());
             let wait = match self.announced.prefixes.is_empty() {
-                true => Some(self.repeat).filter(|&wait| wait <= LAST_REPEAT),
-                false => Some(self.repeat.min(self.period())),
+                true => repeat,
+                false => Some(repeat.unwrap_or(period).min(period)),
             };
             self.next_announcement = wait.map(|wait| now + self.flood.rng.jittered(wait));
             self.repeat = (2 * self.repeat).min(2 * LAST_REPEAT);
         }
         self.origins.review(now);
-        self.flood.tick(now, max_datagram)
     }
 
     /// The datagram that withdraws our prefixes, if there are any.
-    pub fn farewell(&mut self) -> Option<Vec<u8>> {
+    pub fn farewell(&mut self, now: Time, relays: &mut Relays) -> Option<Vec<u8>> {
         let had_any = !std::mem::take(&mut self.announced.prefixes).is_empty();
-        had_any.then(|| encode(WireId::Announcements, &self.own_announcement()))
+        let withdrawal = had_any.then(|| self.own_announcement())?;
+        Some(self.flood.last_datagram(now, relays, &withdrawal))
     }
 
     fn own_announcement(&mut self) -> Announcement {

@@ -179,9 +179,23 @@ impl Origins {
         known.map(|it| it.distances.latest.metric).is_some_and(|it| !it.one_way && it.cost <= cost)
     }
 
-    #[cfg(test)]
     pub fn len(&self) -> usize {
         self.table.len()
+    }
+
+    /// Whether nodes choose between `owner` and another for one of its `prefixes`, or may soon.
+    pub fn has_rival(&self, owner: Addr, prefixes: &[(IpNet, Health)]) -> bool {
+        let is_own = |offered: IpNet| prefixes.iter().any(|&(prefix, _)| prefix == offered);
+        prefixes.iter().any(|(prefix, _)| prefix.prefix_len() == 0)
+            || self.offers().any(|offer| offer.owner != owner && is_own(offer.prefix))
+    }
+
+    /// How many origins have a rival.
+    pub fn rivals(&self) -> usize {
+        let mut owners = Map::<IpNet, usize>::default();
+        self.offers().for_each(|offer| *owners.entry(offer.prefix).or_default() += 1);
+        let is_shared = |(prefix, _): &(IpNet, _)| prefix.prefix_len() == 0 || owners[prefix] > 1;
+        self.table.values().filter(|origin| origin.prefixes.iter().any(is_shared)).count()
     }
 
     pub fn take_changed(&mut self) -> bool {

@@ -1,7 +1,7 @@
 use super::origins::MAX_ORIGINS;
 use super::*;
 use crate::node::services::flood::Stamp;
-use crate::routing::wire::HEADER_LEN;
+use crate::routing::wire::{HEADER_LEN, encode};
 
 const LINK: PathMetric = PathMetric { cost: 2, lossy: false, one_way: false, mtu: 1500 };
 

@@ -144,6 +144,13 @@ impl Names {
         }
     }
 
+    /// Nothing is to be sent before this time.
+    pub fn put_off(&mut self, until: Time) {
+        for due in self.next_request.iter_mut().chain(&mut self.next_answer) {
+            *due = (*due).max(until + self.rng.up_to(ANSWER_JITTER));
+        }
+    }
+
     pub fn deadline(&self) -> Option<Time> {
         earliest([self.next_request, self.next_answer])
     }

@@ -165,6 +165,9 @@ impl Topology {
         if old.is_none_or(|old| now >= old.began + LEAST_GAP)
             && self.seen.is_new(now, (query.origin, query.id))
         {
+            // In a deep tree, reports are still on their way up when the next query comes down.
+            let (queue, queued_bytes, send_at) = (self.trees.swap_remove(&query.origin))
+                .map_or_else(Default::default, |old| (old.queue, old.queued_bytes, old.send_at));
             let tree = Tree {
                 query,
                 began: now,
@@ -173,9 +176,9 @@ impl Topology {
                 heard: Set::default(),
                 relay_at,
                 report_at: None,
-                queue: VecDeque::new(),
-                queued_bytes: 0,
-                send_at: None,
+                queue,
+                queued_bytes,
+                send_at,
             };
             self.trees.insert(query.origin, tree);
         }

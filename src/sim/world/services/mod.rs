@@ -75,7 +75,7 @@ impl World<'_> {
     }
 
     pub fn tick_services(&mut self, node: usize) {
-        let (now, stack) = (self.time(), &self.nodes[node].stack);
+        let (now, stack) = (self.time(), &mut self.nodes[node].stack);
         self.interfaces[node]
             .host
             .iter_mut()
@@ -223,7 +223,7 @@ impl World<'_> {
         let (now, ends) = (self.time(), Endpoints { from, to, port: wire::PORT });
         if let (Some(host), Ok((id, body))) = (&mut self.interfaces[node].host, wire::parse(bytes))
         {
-            host.services.receive(now, &self.nodes[node].stack, ends, id, body);
+            host.services.receive(now, &mut self.nodes[node].stack, ends, id, body);
         }
         self.drain(node);
     }

@@ -30,13 +30,13 @@ fn every_protocol_carries_flows_for_lans_and_the_internet_under_a_key() {
 }
 
 #[test]
-fn a_gateway_costs_one_datagram_for_each_node_and_period() {
+fn a_gateway_costs_one_datagram_for_each_relay_and_period() {
     assert!(run("--flows 1").services.is_empty());
     let sent =
         run("--flows 1 --gateways 1 --duration 420 --warm-up 20").services[kind::ANNOUNCEMENT];
-    // Every 1.5 to 2 s.
-    assert!((6 * 200..6 * 267).contains(&sent.packets), "{sent:?}");
-    assert!((55 * sent.packets..=58 * sent.packets).contains(&sent.bytes), "{sent:?}");
+    // Every 1.5 to 2 s, from all but the ends of the line.
+    assert!((4 * 200..4 * 267).contains(&sent.packets), "{sent:?}");
+    assert!((65 * sent.packets..=69 * sent.packets).contains(&sent.bytes), "{sent:?}");
 }
 
 #[test]
