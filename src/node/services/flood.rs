@@ -84,12 +84,15 @@ pub(super) struct Flood {
     pub id: WireId,
     /// False for items that are to give way to those of other services.
     pub is_urgent: bool,
+    /// False if a node's items add to each other. Otherwise one takes the place of an earlier one
+    /// that is still waiting.
+    pub replaces: bool,
     /// That of this node's last item.
     pub own: Stamp,
     pub rng: Rng,
     seen: DuplicateCache<Stamp>,
-    /// The oldest first. A later item of one run takes the place of an earlier one.
-    waiting: Map<(Addr, Instance), Waiting>,
+    /// The oldest first.
+    waiting: Map<Stamp, Waiting>,
     due: Option<Time>,
 }
 
@@ -105,7 +108,16 @@ impl Flood {
     pub fn new(id: WireId, origin: Addr, mut rng: Rng) -> Self {
         let own = Stamp { origin, instance: (rng.bits() as u32).to_be_bytes(), sequence: 0 };
         let seen = DuplicateCache::new(MEMORY, 8192);
-        Self { id, is_urgent: true, own, rng, seen, waiting: Map::default(), due: None }
+        Self {
+            id,
+            is_urgent: true,
+            replaces: true,
+            own,
+            rng,
+            seen,
+            waiting: Map::default(),
+            due: None,
+        }
     }
 
     pub fn next_stamp(&mut self) -> Stamp {
@@ -115,8 +127,7 @@ impl Flood {
 
     /// To be told of every copy. Says whether it is the first.
     pub fn heard(&mut self, now: Time, from: Addr, stamp: Stamp) -> bool {
-        if let Some(Waiting { sequence, senders, .. }) =
-            self.waiting.get_mut(&(stamp.origin, stamp.instance))
+        if let Some(Waiting { sequence, senders, .. }) = self.waiting.get_mut(&self.key(stamp))
             && *sequence == stamp.sequence
             && (1..senders.inline_size()).contains(&senders.len())
         {
@@ -141,19 +152,23 @@ impl Flood {
     }
 
     pub fn is_waiting(&self, stamp: Stamp) -> bool {
-        self.waiting.contains_key(&(stamp.origin, stamp.instance))
+        self.waiting.contains_key(&self.key(stamp))
+    }
+
+    fn key(&self, stamp: Stamp) -> Stamp {
+        if self.replaces { Stamp { sequence: 0, ..stamp } } else { stamp }
     }
 
     fn post(&mut self, now: Time, from: Option<Addr>, stamp: Stamp, item: &impl Serialize) {
-        let Stamp { origin, instance, sequence } = stamp;
+        let (key, sequence) = (self.key(stamp), stamp.sequence);
         if self.waiting.len() >= MAX_WAITING_ITEMS && stamp != self.own && !self.is_waiting(stamp) {
             return;
         }
-        let earlier = self.waiting.get(&(origin, instance)).filter(|it| it.sequence == sequence);
+        let earlier = self.waiting.get(&key).filter(|it| it.sequence == sequence);
         let senders = earlier.map_or(from.into_iter().collect(), |it| it.senders.clone());
         let mut bytes = Vec::new();
         wire::append(&mut bytes, item);
-        self.waiting.insert((origin, instance), Waiting { sequence, bytes, since: now, senders });
+        self.waiting.insert(key, Waiting { sequence, bytes, since: now, senders });
         if self.due.is_none() {
             self.gather(now);
         }
