@@ -14,6 +14,7 @@ from contextlib import ExitStack, contextmanager
 from itertools import pairwise
 from pathlib import Path
 from statistics import median, quantiles
+from tempfile import TemporaryDirectory
 
 from common import MANETD, manetd_json, print_table, run
 from testbed import DAEMONS, Lab, Streams, lab
@@ -169,8 +170,11 @@ def cables(flags: str | None, program: str = MANETD) -> Iterator[Callable[[], fl
 
 
 def throughput() -> None:
-    ways = [None, "--proto mdsdv", "--proto aodv", "--proto mdsdv --forwarding tunnel", "--proto dsr"]
     with ExitStack() as stack:
+        key = Path(stack.enter_context(TemporaryDirectory()), "key")
+        run(MANETD, "keygen", key)
+        tunnelled = ["--proto mdsdv --forwarding tunnel", f"--key-file {key}", "--proto dsr"]
+        ways = [None, "--proto mdsdv", "--proto aodv", *tunnelled]
         measures = {way: stack.enter_context(cables(way)) for way in ways}
         time.sleep(5)
         rounds = [{way: measure() for way, measure in measures.items()} for _ in range(21)]

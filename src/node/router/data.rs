@@ -71,6 +71,12 @@ impl Node {
             return;
         }
         let ip::Header { source, destination, protocol, .. } = *header;
+        // A closed interface hands over these too, and they must not follow a default route.
+        if destination == Ipv4Addr::BROADCAST
+            || matches!(destination, IpAddr::V6(it) if it.is_unicast_link_local())
+        {
+            return self.dropped(DropReason::NoRoute);
+        }
         // An ICMP error is no connection, and must not draw a route that leads away from its addressee.
         if ip::quoted(&bytes).is_none() {
             self.services.note_use(now, source, destination, protocol);

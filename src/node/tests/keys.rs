@@ -119,6 +119,21 @@ fn a_node_with_another_key_or_none_is_kept_out_and_both_sides_name_the_cause() {
 }
 
 #[test]
+fn what_is_meant_for_the_link_does_not_go_to_a_gateway() {
+    let mut mesh = keyed(2);
+    mesh.change(1, |host| {
+        host.announce = ["0.0.0.0/0", "::/0"].map(|it| it.parse().unwrap()).into()
+    });
+    mesh.settle_at(0, [198, 51, 100, 1].into(), 1);
+    for ends in [["0.0.0.0", "255.255.255.255"], ["fe80::1", "fe80::2"]] {
+        let [from, to] = ends.map(|it| it.parse().unwrap());
+        let number = mesh.send_as(0, from, to);
+        mesh.run(secs(1));
+        assert_eq!(mesh.arrivals[number], []);
+    }
+}
+
+#[test]
 fn with_plaintext_the_kernel_forwards() {
     let mut mesh = Mesh::in_line(3, |_, host| host.keys = plaintext());
     mesh.settle(0, 2);
