@@ -16,6 +16,7 @@ mod listeners;
 mod logging;
 mod multicast;
 pub(crate) mod position;
+mod radio_mtu;
 mod servers;
 mod supervisor;
 mod systemd;

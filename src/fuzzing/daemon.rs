@@ -150,7 +150,7 @@ fn sealed(input: &[u8]) -> bool {
                 assert_eq!(node.open(now, ends, &datagram), Verdict::Replayed);
                 understood = true;
             }
-            verdict => assert_eq!(verdict, Verdict::Handshake),
+            verdict => assert!(matches!(verdict, Verdict::Handshake { .. } | Verdict::Unproven)),
         }
         if let Some(question) = node.tick(now, 500).filter(|_| step.kind % 2 == 0) {
             let question = sealed(&mut node, now, None, question);

@@ -95,7 +95,7 @@ impl Program<'_> {
             .then(Filter::on(Load::Length).if_below(self.start() + IP_LEN, self.refuse()))
             .then(self.if_mesh(12, || self.refuse()))
             .then(self.if_mesh(16, || self.refuse()))
-            .then(self.if_udp(if self.closure.passes_dhcp { dhcp } else { Filter::default() }))
+            .then(self.if_udp(if self.closure.is_cable { dhcp } else { Filter::default() }))
             .then(rest())
     }
 

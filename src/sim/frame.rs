@@ -9,7 +9,7 @@ pub(super) const IP_HEADER: usize = 20;
 pub(super) const UDP_HEADER: usize = 8;
 pub(super) const ARP_BYTES: usize = 28;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Frame {
     /// `None` for a broadcast.
     pub to: Option<Addr>,
@@ -18,7 +18,7 @@ pub(super) struct Frame {
     pub body: Body,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) enum Body {
     Message(Message),
     /// A datagram of one of the services.

@@ -7,7 +7,7 @@ use anyhow::Result;
 use super::frame::Frame;
 use super::roles::{Role, ServiceFlags};
 use crate::node::services::Services;
-use crate::node::services::sessions::Keys;
+use crate::node::services::sessions::{Keys, Waiting};
 use crate::protocols::Descriptor;
 use crate::routing::stack::DataPath;
 use crate::routing::{Rng, Time, earliest};
@@ -26,6 +26,7 @@ pub(super) struct Host {
     pub services: Services,
     /// Packets that wait for a route to their prefix, and until when.
     pub held: VecDeque<(Time, Frame)>,
+    pub unproven: Waiting<Frame>,
 }
 
 impl Hosting {

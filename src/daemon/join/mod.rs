@@ -77,12 +77,11 @@ impl Join {
     }
 
     /// Corrects the radios and the addresses, and returns the host's interfaces as they then are.
-    /// The radios get `mtu` if they allow it. `is_routing` says that the daemon's port is in our own hands.
+    /// `is_routing` says that the daemon's port is in our own hands.
     pub fn follow(
         &mut self,
         now: Time,
         options: &Options,
-        mtu: Option<usize>,
         is_routing: bool,
     ) -> Result<Vec<Interface>> {
         let netlink = self.netlink.clone();
@@ -100,7 +99,6 @@ impl Join {
         for Member { index, options, radio, undo, .. } in &mut self.members {
             if let (Some(radio), Some(link)) = (radio, links.iter().find(|it| it.index == *index)) {
                 radio.follow(&mut Turn { now, options, netlink: &netlink, link, undo });
-                undo.raise_mtu(&netlink, link, mtu.filter(|_| radio.is_taken()));
             }
         }
         self.note_problems();

@@ -21,6 +21,7 @@ use tracing::warn;
 
 use crate::daemon::control::client;
 use crate::daemon::forwarding::{Forwarding, read_host};
+use crate::daemon::radio_mtu;
 use crate::linux::closure::Closed;
 use crate::linux::links::{self, dump_links};
 use crate::linux::netlink::Netlink;
@@ -42,8 +43,6 @@ pub(super) struct Changes {
     pub radio: Option<(u32, bool, bool)>,
     /// `forwarding` and `nolearn` in a mesh that another program has joined.
     pub mesh_routing: Option<(bool, bool)>,
-    /// Before we raised it.
-    mtu: Option<usize>,
 }
 
 /// Undoes its changes when dropped.
@@ -107,16 +106,6 @@ impl Undo {
         self.changes.address()
     }
 
-    /// `None` puts it back. A radio that refuses keeps its own, and the mesh then keeps to that.
-    pub fn raise_mtu(&mut self, netlink: &Netlink, link: &Interface, wanted: Option<usize>) {
-        let own = self.changes.mtu.unwrap_or(link.mtu);
-        let mtu = own.max(wanted.unwrap_or(0));
-        if mtu != link.mtu {
-            self.note(|changes| changes.mtu = Some(own));
-            let _ = links::set_mtu(netlink, link.index, mtu);
-        }
-    }
-
     /// Makes `wanted` the one address of ours on the interface. True if that took a change.
     pub fn set_address(
         &mut self,
@@ -162,11 +151,7 @@ impl Changes {
         let removed = address.map_or(Ok(()), |net| links::remove_address(&netlink, &link, net));
         let radio =
             Radio::open(link.index).map_or(Ok(()), |it| self.undo_radio(&netlink, &link, &it));
-        let mtu = self.mtu.map_or(Ok(()), |mtu| links::set_mtu(&netlink, link.index, mtu));
-        removed
-            .and(radio)
-            .and(mtu)
-            .with_context(|| format!("cannot put {} back as it was", link.name))
+        removed.and(radio).with_context(|| format!("cannot put {} back as it was", link.name))
     }
 
     fn undo_radio(&self, netlink: &Netlink, link: &Interface, radio: &Radio) -> io::Result<()> {
@@ -240,7 +225,9 @@ pub(crate) fn restore(path: &Path) -> Result<()> {
     let outcome = stop_forwarding(changes.index).and(changes.undo());
     // A link that is still in the mesh stays closed.
     if changes.radio.is_some() {
-        drop(Closed::new(Rc::new(Netlink::open()?), changes.index));
+        let netlink = Rc::new(Netlink::open()?);
+        radio_mtu::set(&netlink, changes.index, None);
+        drop(Closed::new(netlink, changes.index));
     }
     file.set_len(0).and(fs::remove_file(path))?;
     outcome

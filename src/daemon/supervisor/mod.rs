@@ -35,7 +35,7 @@ use crate::node::host::{Family, Host, Interface, MAIN_TABLE};
 use crate::node::networks::{Networks, Setup};
 use crate::node::plan::Plan;
 use crate::node::problems::{Check, Finding};
-use crate::node::router::{Node, Surroundings, mtu_for_full_packets};
+use crate::node::router::{Node, Surroundings};
 use crate::routing::{Time, earliest, millis, secs};
 
 /// Lets a burst of notifications end before the host is looked at.
@@ -226,8 +226,7 @@ impl Supervisor {
     fn reconcile(&mut self) -> Result<()> {
         self.next_check = self.clock.now() + ROUTINE_CHECK;
         let current = self.node().map(Node::address);
-        let (options, mtu) = (&self.config.options, mtu_for_full_packets(&self.config.node));
-        let links = self.join.follow(self.clock.now(), options, mtu, current.is_some())?;
+        let links = self.join.follow(self.clock.now(), &self.config.options, current.is_some())?;
         if self.interfaces.is_empty() {
             self.join.check()?;
         }
@@ -259,7 +258,9 @@ impl Supervisor {
         let mut forwarding = Ok(());
         if opened.is_ok() || current.is_some() {
             let tun = self.driver.as_ref().and_then(Driver::tun);
-            self.closures.follow(&self.config.node, (&plan, &self.join), &links, tun)?;
+            if self.closures.follow(&self.config.node, (&plan, &self.join), &links, tun)? {
+                return self.reconcile();
+            }
             let host = read_host(&self.netlink, links, self.config.node.placement.protocol)?;
             forwarding = self.follow_host(&host, &mut problems);
         }

@@ -17,8 +17,8 @@ pub(crate) struct Closure {
     pub own_ports: Set<u16>,
     /// Of the other protocols. Another program may hold one.
     pub other_ports: Set<u16>,
-    /// A cable may be waiting for a lease in another network.
-    pub passes_dhcp: bool,
+    /// It passes DHCP then, since it may be waiting for a lease in another network.
+    pub is_cable: bool,
     /// That other network. Its traffic passes, unless it has an address of the mesh.
     pub shared_with: Option<Ipv4Net>,
 }
@@ -56,7 +56,7 @@ impl Closure {
             mesh: plan.mesh.clone(),
             other_ports: all_ports.filter(|port| !own_ports.contains(port)).collect(),
             own_ports,
-            passes_dhcp: medium == Medium::Cable,
+            is_cable: medium == Medium::Cable,
             shared_with: other.filter(|_| medium == Medium::Cable).map(Ipv4Net::trunc),
         })
     }

@@ -30,8 +30,8 @@ pub(crate) use output::{Envelope, FlowFilter, Output, Radios, Reception, Seen, S
 use peers::Peers;
 use pieces::Pieces;
 pub(crate) use routes::NEXT_HOP;
-pub(crate) use send::mtu_for_full_packets;
 use send::{Batch, Port};
+pub(crate) use send::{STANDARD_MTU, mtu_for_full_packets};
 use twins::Twins;
 pub(crate) use view::{NeighbourRow, RouteRow};
 
@@ -44,6 +44,7 @@ use super::reach::barrier::Barrier;
 use super::relay_check::RelayCheck;
 use super::roster::Roster;
 use super::services::announcements::Health;
+use super::services::sessions::Waiting;
 use super::services::topology::Report;
 use super::services::{self, Services};
 use super::settings::Settings;
@@ -82,6 +83,7 @@ pub(crate) struct Node {
     ports: Vec<Port>,
     peers: Peers,
     pieces: Pieces,
+    unproven: Waiting<(Reception, Vec<u8>)>,
     roster: Roster,
     twins: Twins,
     /// As the last review found them.
@@ -130,6 +132,7 @@ impl Node {
             ports: Vec::new(),
             peers: Peers::default(),
             pieces: Pieces::default(),
+            unproven: Waiting::default(),
             roster: Roster::new(address),
             twins: Twins::default(),
             problems: Vec::new(),
@@ -178,17 +181,17 @@ impl Node {
         for closed in old.into_iter().filter(|_| self.started) {
             self.stack.interface_closed(now, closed.link.index);
         }
-        let full = mtu_for_full_packets(&self.settings);
-        if let Some(sessions) = &mut self.services.sessions {
-            sessions.has_standard_mtu |= self.ports.iter().any(|it| Some(it.link.mtu) < full);
-        }
-        self.stack.max_message = self.max_datagram();
     }
 
     /// Asks for all its routes and rules again, and starts or wakes the protocol if that is due.
     pub fn resume(&mut self, now: Time, surroundings: Surroundings) {
         let Surroundings { networks, barrier, name, tun, tun_front, can_move } = surroundings;
         (self.now, self.tun, self.tun_front, self.barrier) = (now, tun, tun_front, barrier);
+        let full = mtu_for_full_packets(self.settings.protocol.descriptor);
+        if let Some(sessions) = self.services.sessions.as_mut().filter(|it| it.keys().encrypts) {
+            sessions.has_standard_mtu |= self.ports.iter().any(|port| port.link.mtu < full);
+        }
+        self.stack.max_message = self.max_datagram();
         self.set_rule_failure(self.barrier.obstacle());
         self.services.addresses.set_can_move(now, can_move);
         let policy = Policy { networks, ..self.settings.policy(self.plan.clone()) };

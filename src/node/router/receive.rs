@@ -31,6 +31,13 @@ impl Node {
                 return self.stack.heard_on(now, from, Arrival { fresh: false, ..arrival });
             }
             Opened::Replayed => return self.refuse("replayed", "a datagram was repeated"),
+            Opened::Unproven => {
+                return self.unproven.hold(now, from, (*reception, datagram.into()));
+            }
+            Opened::Proven => {
+                let waiting = self.unproven.release(now, from);
+                return waiting.iter().for_each(|(how, it)| self.receive(now, how, it, radios));
+            }
             Opened::Nothing => return,
         };
         if let (wire::PORT, Ok(piece)) = (port, wire::body(Piece, &bytes)) {

@@ -11,14 +11,14 @@ use crate::node::events::{Event, kind};
 use crate::node::host::Interface;
 use crate::node::ip;
 use crate::node::services::sessions::SEAL_LEN;
-use crate::node::settings::Settings;
+use crate::protocols::Descriptor;
 use crate::routing::link::{ANY_INTERFACE, Medium};
 use crate::routing::stack::{TUNNEL_HEADER_LEN, TunnelFrame};
 use crate::routing::{Addr, Message, Time, secs, wire};
 
 pub(super) const IP_AND_UDP: usize = 28;
 /// Ethernet's, which every radio can carry.
-const STANDARD_MTU: usize = 1500;
+pub(crate) const STANDARD_MTU: usize = 1500;
 /// The kernel's limits for one segmented send.
 const MAX_SEGMENTS: usize = 64;
 const MAX_BATCH_BYTES: usize = 65_000;
@@ -48,9 +48,8 @@ pub(super) struct Batch {
 }
 
 /// What an interface needs for a packet of the standard size to cross it encrypted, in one frame.
-pub(crate) fn mtu_for_full_packets(settings: &Settings) -> Option<usize> {
-    let headers = TUNNEL_HEADER_LEN + settings.protocol.descriptor.max_header;
-    settings.encrypts().then_some(IP_AND_UDP + SEAL_LEN + headers + STANDARD_MTU)
+pub(crate) fn mtu_for_full_packets(protocol: &Descriptor) -> usize {
+    IP_AND_UDP + SEAL_LEN + TUNNEL_HEADER_LEN + protocol.max_header + STANDARD_MTU
 }
 
 impl Batch {

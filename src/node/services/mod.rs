@@ -94,15 +94,12 @@ pub(crate) enum Opened<'a> {
     Genuine(Cow<'a, [u8]>),
     /// It has been seen before, perhaps on another interface.
     Replayed,
+    /// Keep it [`sessions::Waiting`].
+    Unproven,
+    /// What waits of this sender's may be received again.
+    Proven,
     /// It was refused, or was part of a handshake.
     Nothing,
-}
-
-#[cfg(feature = "sim")]
-impl<'a> Opened<'a> {
-    pub fn genuine(self) -> Option<Cow<'a, [u8]>> {
-        if let Self::Genuine(payload) = self { Some(payload) } else { None }
-    }
 }
 
 impl Services {
@@ -221,7 +218,12 @@ impl Services {
                 self.tell(Event::mismatch(ends.from, mismatch));
             }
             Verdict::Early => self.tell(Event::Count("before_handshake")),
-            Verdict::Handshake => self.mismatches.forget(ends.from),
+            Verdict::Unproven => return Opened::Unproven,
+            Verdict::Handshake { is_over: true } => {
+                self.mismatches.forget(ends.from);
+                return Opened::Proven;
+            }
+            Verdict::Handshake { is_over: false } => {}
         }
         Opened::Nothing
     }

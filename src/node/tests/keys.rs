@@ -57,6 +57,17 @@ fn sessions_last_without_a_further_handshake_even_in_a_silent_mesh() {
 }
 
 #[test]
+fn the_first_request_to_a_stranger_is_not_lost() {
+    let mut mesh = Mesh::new(3, 1, |_, host| {
+        (host.choice.proto, host.keys) = (Some("aodv".into()), Some(Keys::numbered(&[1])))
+    });
+    mesh.link(1, 2);
+    mesh.run(secs(60));
+    mesh.link(0, 1);
+    assert!(mesh.carries(0, 1, 100));
+}
+
+#[test]
 fn nothing_can_be_read_on_the_air_under_any_protocol() {
     for protocol in crate::protocols::ALL.iter().filter(|it| !it.is_oracle()) {
         let mut mesh = Mesh::in_line(3, |_, host| {

@@ -179,7 +179,7 @@ impl World<'_> {
         (self.interfaces[node].off || self.interfaces[node].absent).then_some(DropReason::NodeDown)
     }
 
-    fn discard(&mut self, node: usize, frame: &Frame, reason: DropReason) {
+    pub fn discard(&mut self, node: usize, frame: &Frame, reason: DropReason) {
         if let Some(packet) = frame.packet() {
             self.drop(node, packet, reason);
         }
@@ -239,23 +239,24 @@ impl World<'_> {
         {
             return self.discard(node, frame, reason);
         }
-        let (now, from, broadcast) = (self.time(), Addr::of_node(sender), frame.to.is_none());
         if let Some(packet) = frame.packet() {
             self.recorder.relayed(sender, node, packet);
             if self.may_fall_silent {
                 self.accounting.arrive(node, packet);
             }
-            if self.dropping.is_some() && self.misbehaves(node, from, frame) {
+            if self.dropping.is_some() && self.misbehaves(node, Addr::of_node(sender), frame) {
                 return;
             }
         }
-        let mut opened = None;
         if self.hosting.is_some() && frame.is_datagram() {
-            opened = self.open(node, sender, frame);
-            if opened.is_none() {
-                return self.discard(node, frame, DropReason::LinkBroken);
-            }
+            return self.open(node, sender, frame);
         }
+        self.take_in(node, sender, frame, None);
+    }
+
+    /// `opened` is what a datagram held under its seal.
+    pub fn take_in(&mut self, node: usize, sender: usize, frame: &Frame, opened: Option<&[u8]>) {
+        let (now, from, broadcast) = (self.time(), Addr::of_node(sender), frame.to.is_none());
         if self.path != DataPath::Direct
             && frame.is_datagram()
             && self.nodes[node].stack.wants_observation(now, from, ANY_INTERFACE)
@@ -264,11 +265,11 @@ impl World<'_> {
         }
         match &frame.body {
             Body::Message(message) => {
-                let bytes = opened.as_deref().unwrap_or(&message.bytes);
+                let bytes = opened.unwrap_or(&message.bytes);
                 self.tell(node, Event::Message { from, ttl: message.ttl, broadcast, bytes });
             }
             Body::Service(_) => {
-                self.receive_for_service(node, from, frame.to, &opened.unwrap_or_default())
+                self.receive_for_service(node, from, frame.to, opened.unwrap_or_default())
             }
             Body::Packet(packet) => {
                 self.route(node, Packet { previous_hop: Some(from), ..packet.clone() })
@@ -281,7 +282,7 @@ impl World<'_> {
                 self.multicast.iter_mut().for_each(|it| it.arrived(self.now, node, packet, true))
             }
             Body::Relayed { datagram, .. } => {
-                let datagram = opened.as_deref().unwrap_or(datagram);
+                let datagram = opened.unwrap_or(datagram);
                 self.nodes[node].stack.multicast_frame(now, from, datagram);
                 self.drain(node);
             }

@@ -20,7 +20,7 @@ const NONCE_REUSE: Duration = secs(10);
 const FIRST_GAP: Duration = millis(100);
 const LAST_GAP: Duration = millis(3200);
 /// A sender is asked for this long after each of its datagrams, since it may send no more.
-const PERSISTENCE: Duration = secs(1);
+pub(super) const PERSISTENCE: Duration = secs(1);
 /// Between any two of our challenges.
 const LEAST_SPACING: Duration = millis(10);
 /// So few neighbours need not take turns.

@@ -11,6 +11,7 @@ mod sealed;
 mod session;
 #[cfg(test)]
 mod tests;
+mod waiting;
 
 use std::borrow::Cow;
 use std::time::Duration;
@@ -22,6 +23,7 @@ pub(crate) use keys::{Fingerprint, Keys};
 pub(crate) use sealed::{Endpoints, SEAL_LEN};
 use sealed::{Header, Index, SenderKey};
 use session::{Counters, Session};
+pub(crate) use waiting::Waiting;
 
 use crate::node::entropy::Entropy;
 use crate::node::mismatch::Mismatch;
@@ -49,8 +51,12 @@ pub(crate) enum Verdict<'a> {
     Replayed,
     /// Sent before the handshake, so it may be late or replayed.
     Early,
-    /// Part of a handshake, or from a sender that has to go through one.
-    Handshake,
+    /// Its sender has yet to answer a challenge. Keep it [`Waiting`].
+    Unproven,
+    /// Part of a handshake, which it may have ended.
+    Handshake {
+        is_over: bool,
+    },
 }
 
 pub(crate) struct Sessions {
@@ -66,6 +72,8 @@ pub(crate) struct Sessions {
     counters: [u32; 2],
     sessions: Map<Run, Box<Session>>,
     challenges: Challenges,
+    /// When the first datagram came.
+    began: Option<Time>,
 }
 
 fn new_index(entropy: &Entropy) -> Index {
@@ -83,6 +91,7 @@ impl Sessions {
             index,
             counters: [0; 2],
             sessions: Map::default(),
+            began: None,
             challenges: Challenges::new(entropy.clone()),
             entropy,
         }
@@ -154,13 +163,14 @@ impl Sessions {
         };
         let header = Header::of(datagram).expect("it has been verified");
         let run = (ends.from, header.index);
-        let mut age = Duration::MAX;
+        let (mut age, began) = (Duration::MAX, *self.began.get_or_insert(now));
         if let Some(session) = self.sessions.get_mut(&run) {
-            let counters = &mut session.counters[ends.class()];
-            if header.counter <= counters.start {
+            if header.counter <= session.counters[ends.class()].start
+                && !session.was_just_missed(header.seconds, began)
+            {
                 return Verdict::Early;
             }
-            if !counters.admit(now, header.counter) {
+            if !session.counters[ends.class()].admit(now, header.counter) {
                 return Verdict::Replayed;
             }
             (age, session.heard_at) = (session.age(now, header.seconds), now);
@@ -185,9 +195,10 @@ impl Sessions {
             self.challenges.doubt(now, run, self.present(now));
         }
         self.has_standard_mtu |= header.has_standard_mtu && age < MAX_AGE;
-        match age < MAX_AGE && challenge.is_none() {
-            true => Verdict::Genuine(payload.into()),
-            false => Verdict::Handshake,
+        match (challenge, age < MAX_AGE) {
+            (Some(_), is_over) => Verdict::Handshake { is_over },
+            (None, true) => Verdict::Genuine(payload.into()),
+            (None, false) => Verdict::Unproven,
         }
     }
 
@@ -203,6 +214,8 @@ impl Sessions {
         });
         session.proof = proof;
         session.counters.iter_mut().zip(counters).for_each(|(class, to)| class.reached(now, to));
+        // The answer itself.
+        session.counters[1].admit(now, counters[1]);
     }
 
     fn present(&self, now: Time) -> usize {

@@ -12,6 +12,9 @@ pub(super) const REORDERING: Duration = secs(1);
 /// Two clocks differ in rate by less than one part in this many. NTP slews by no more.
 const DRIFT: u32 = 2000;
 
+/// How many datagrams from just before a handshake may still be admitted.
+const BACKLOG: u32 = 1024;
+
 pub(super) struct Session {
     /// `None` after the secrets have changed.
     pub key: Option<SenderKey>,
@@ -23,6 +26,13 @@ pub(super) struct Session {
 }
 
 impl Session {
+    /// Whether a datagram from before the handshake is at most 2 s older than that, and was surely
+    /// sealed after `began`. An earlier run of this node cannot have received it then.
+    pub fn was_just_missed(&self, seconds: u32, began: Time) -> bool {
+        let older = secs(1) + secs(self.proof.1.saturating_sub(seconds).into());
+        older <= 2 * REORDERING && began + older < self.proof.0
+    }
+
     /// At most how long ago a datagram with these `seconds` was sealed. One from the future counts as
     /// old too, since our own clock has then stood still, as it does while the host sleeps.
     pub fn age(&self, now: Time, seconds: u32) -> Duration {
@@ -44,7 +54,8 @@ pub(super) struct Counters {
 
 impl Counters {
     pub fn after(start: u32) -> Self {
-        Self { start, seen: Window::after(start), floor: start, coming: [(Time::ZERO, start); 2] }
+        let floor = start.saturating_sub(BACKLOG);
+        Self { start, seen: Window::after(floor), floor, coming: [(Time::ZERO, floor); 2] }
     }
 
     /// False if the counter has been seen, or was overtaken too long ago.

@@ -176,6 +176,20 @@ fn a_recording_is_useless_after_either_side_restarts() {
 }
 
 #[test]
+fn what_came_just_before_the_handshake_passes_once_unless_an_earlier_run_may_have_had_it() {
+    for (first_heard, expected) in [(0, [false, true, true, false]), (99, [false; 4])] {
+        let (mut a, mut b) = (node(A, &[1]), node(B, &[1]));
+        let another = sealed(&mut node(Addr(9), &[1]), ZERO, None, b"hello");
+        b.open(ZERO + secs(first_heard), Endpoints { from: Addr(9), ..TO_ALL }, &another);
+        let sent = [97, 99, 100].map(|at| sealed(&mut a, ZERO + secs(at), Some(B), b"data"));
+        let now = ZERO + secs(100);
+        assert_eq!(b.open(now, TO_B, &sent[2]), Verdict::Unproven);
+        converse(&mut [(&mut a, secs(100)), (&mut b, secs(100))]);
+        assert_eq!([0, 1, 2, 2].map(|it| is_genuine(&mut b, now, TO_B, &sent[it])), expected);
+    }
+}
+
+#[test]
 fn a_broadcast_may_arrive_long_after_later_unicasts() {
     let (mut a, mut b) = pair();
     let held_back = sealed(&mut a, ZERO, None, b"hello");

@@ -6,7 +6,6 @@
 #[cfg(test)]
 mod tests;
 
-use std::borrow::Cow;
 use std::collections::VecDeque;
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -19,7 +18,7 @@ use crate::node::plan::Plan;
 use crate::node::policy::Policy;
 use crate::node::services::sessions::{Endpoints, SEAL_LEN};
 use crate::node::services::transit::{Egress, LONGEST_WAIT, MAX_HELD};
-use crate::node::services::{Output, Services};
+use crate::node::services::{Opened, Output, Services};
 use crate::routing::link::Observation;
 use crate::routing::stack::DataPath;
 use crate::routing::{Addr, DropReason, Message, Time, wire};
@@ -53,7 +52,8 @@ impl World<'_> {
         services.set_keys(hosting.keys.as_ref());
         services.follow(now, policy, format!("node-{node}").into(), mtu as u16);
         self.nodes[node].stack.max_message = mtu - IP_HEADER - UDP_HEADER - services.seal_len();
-        self.interfaces[node].host = Some(Box::new(Host { services, held: VecDeque::new() }));
+        self.interfaces[node].host =
+            Some(Box::new(Host { services, held: VecDeque::new(), unproven: <_>::default() }));
         self.greet(node);
     }
 
@@ -195,28 +195,33 @@ impl World<'_> {
         None
     }
 
-    /// What a datagram holds, if it is to be read.
-    pub fn open<'a>(
-        &mut self,
-        node: usize,
-        sender: usize,
-        frame: &'a Frame,
-    ) -> Option<Cow<'a, [u8]>> {
+    /// Takes in a datagram, unless the services refuse it.
+    pub fn open(&mut self, node: usize, sender: usize, frame: &Frame) {
         let (now, to, port) = (self.time(), frame.to, self.port_of(frame));
-        let ends = Endpoints { from: Addr::of_node(sender), to, port };
-        let mut stand_in = Vec::new();
-        let payload = match frame.datagram() {
-            Some(datagram) => self.services(node)?.open(now, ends, datagram).genuine(),
-            None => {
-                // A frame of the tunnel has no bytes here.
-                self.services(sender)
-                    .into_iter()
-                    .for_each(|it| it.seal(now, to, port, &mut stand_in, 0));
-                self.services(node)?.open(now, ends, &stand_in).genuine().map(|_| Cow::default())
-            }
+        let (from, mut stand_in) = (Addr::of_node(sender), Vec::new());
+        let datagram = frame.datagram().unwrap_or_else(|| {
+            // A frame of the tunnel has no bytes here.
+            let services = self.services(sender);
+            services.into_iter().for_each(|it| it.seal(now, to, port, &mut stand_in, 0));
+            &stand_in
+        });
+        let Some(host) = &mut self.interfaces[node].host else {
+            return self.discard(node, frame, DropReason::LinkBroken);
         };
+        match host.services.open(now, Endpoints { from, to, port }, datagram) {
+            Opened::Genuine(payload) => self.take_in(node, sender, frame, Some(&payload)),
+            Opened::Proven => {
+                host.unproven.release(now, from).iter().for_each(|it| self.open(node, sender, it))
+            }
+            refused => {
+                if matches!(refused, Opened::Unproven) {
+                    host.unproven.hold(now, from, frame.clone());
+                }
+                // It counts only if the packet does not arrive after all.
+                self.discard(node, frame, DropReason::LinkBroken);
+            }
+        }
         self.drain(node);
-        payload
     }
 
     pub fn receive_for_service(&mut self, node: usize, from: Addr, to: Option<Addr>, bytes: &[u8]) {
