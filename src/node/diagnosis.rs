@@ -11,6 +11,8 @@ use crate::routing::{Time, earliest, secs};
 
 /// The least time between reviews that nobody has asked for.
 const REVIEW_GAP: Duration = secs(2);
+/// The same for a node that has settled. Reviews would be much of what an idle daemon costs.
+const SETTLED_GAP: Duration = secs(15);
 const MOST_NAMED: usize = 3;
 
 #[derive(Default)]
@@ -24,9 +26,12 @@ pub(crate) struct Diagnosis {
 
 impl Diagnosis {
     /// To be asked at the end of each round.
-    pub fn is_due(&mut self, now: Time) -> bool {
+    pub fn is_due(&mut self, now: Time, node: Option<&Node>) -> bool {
         self.is_stale = true;
         now >= self.reviewed_at + REVIEW_GAP
+            && (now >= self.reviewed_at + SETTLED_GAP
+                || !node.is_some_and(|node| node.is_settled(now))
+                || self.deadline(node).is_some_and(|due| due <= now))
     }
 
     /// `findings` are the host's. Returns what is to be logged.

@@ -214,7 +214,8 @@ impl Supervisor {
         if self.join.work(now, self.driver.as_mut()) {
             self.next_check = now;
         }
-        if self.diagnosis.is_due(now) || reads_host {
+        let node = self.driver.as_ref().map(|driver| &driver.node);
+        if self.diagnosis.is_due(now, node) || reads_host {
             self.review();
         }
         if let Some((period, due)) = self.watchdog.as_mut().filter(|(_, due)| *due <= now) {

@@ -22,6 +22,8 @@ use crate::routing::{Addr, Map, Position, Set, Time, millis};
 const MAX_NODES: usize = 2048;
 /// Under a protocol that keeps routes to all, a node is lost after so long without a route or a sign.
 const LOST_AFTER: Moment = 10.0;
+/// The loss of a route is told to the roster within this time, however long ago it was last told.
+const TOLD_WITHIN: Moment = 2.0;
 /// A node that was heard more recently is among the links of a report.
 const SILENT_AFTER: Moment = 5.0;
 /// So many of a report's sightings are the latest, and the others take turns.
@@ -171,6 +173,8 @@ impl Roster {
             let was_routed = std::mem::replace(&mut known.is_routed, routed.contains(address));
             if known.is_routed && (routes_to_all || !was_routed) {
                 known.seen(now);
+            } else if was_routed && routes_to_all {
+                known.seen(now - TOLD_WITHIN);
             } else if routes_to_all && now >= known.seen_at + LOST_AFTER {
                 known.lost_at = Some(known.seen_at + LOST_AFTER / 2.0);
             }

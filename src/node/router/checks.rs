@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{Node, Output};
 use crate::node::arp;
-use crate::node::events::Event;
+use crate::node::events::{Event, kind};
 use crate::node::history::Change;
 use crate::node::mismatch::Mismatch;
 use crate::node::problems::{Check, Finding};
@@ -15,6 +15,8 @@ use crate::routing::{RouteInfo, Set, Time, secs};
 /// A node that has changed its address was last heard under the old one before this time has passed.
 const RECENT: Duration = secs(15);
 const BUSY: Duration = secs(3);
+/// By then, whatever follows from a change has shown.
+const SETTLED_AFTER: Duration = secs(30);
 /// About where a link's cost is tripled.
 const MUCH_LOSS: f32 = 0.18;
 
@@ -48,6 +50,15 @@ impl Node {
 
     /// The checks learn from what the node sends and tells.
     pub(super) fn note_output(&mut self, output: &Output) {
+        let is_routine = match output {
+            Output::Event(Event::Sent(kind, _)) => *kind != kind::TOPOLOGY,
+            Output::Event(Event::Count(name)) => *name == "message_received",
+            Output::Datagrams { .. } | Output::Trial(_) => true,
+            _ => false,
+        };
+        if !is_routine {
+            self.settles_at = self.now + SETTLED_AFTER;
+        }
         match output {
             Output::Event(Event::Sent(kind, bytes)) => self.roster.sent(kind, *bytes),
             Output::Event(Event::Rejected { kind, from, .. }) => {
@@ -166,6 +177,12 @@ impl Node {
     /// They go to whoever looks at the map.
     pub fn set_problems(&mut self, problems: Vec<String>) {
         self.problems = problems;
+    }
+
+    /// Whether only hellos have come and gone of late, on sound links, so that a review would find
+    /// nothing new.
+    pub fn is_settled(&self, now: Time) -> bool {
+        now >= self.settles_at && !self.is_silent_when_idle() && self.stack.links_are_sound()
     }
 
     pub fn review_deadline(&self) -> Option<Time> {

@@ -108,6 +108,8 @@ pub(crate) struct Node {
     outputs: VecDeque<Output>,
     /// A round has ended, so what was gathered is to leave.
     is_flush_due: bool,
+    /// See [`Node::is_settled`].
+    settles_at: Time,
 }
 
 fn new_stack(address: Addr, settings: &Settings, entropy: &Entropy) -> Stack {
@@ -150,6 +152,7 @@ impl Node {
             sender: address,
             outputs: VecDeque::new(),
             is_flush_due: false,
+            settles_at: Time::ZERO,
             settings,
             entropy,
         }

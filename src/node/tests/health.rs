@@ -244,6 +244,23 @@ fn changes_of_gateway_are_told_and_it_is_a_problem_when_none_has_an_uplink() {
 }
 
 #[test]
+fn a_settled_node_is_rarely_reviewed_and_still_tells_of_a_loss_in_time() {
+    for phase in [0, 5, 10] {
+        let mut mesh = line("mdsdv", 4);
+        mesh.run(secs(100));
+        mesh.problems(0);
+        let (now, Host { node, diagnosis, .. }) = (mesh.now(), &mut mesh.hosts[0]);
+        let mut is_due = |after| diagnosis.is_due(now + secs(after), node.as_ref());
+        assert_eq!([is_due(14), is_due(15)], [false, true]);
+        mesh.run(secs(phase));
+        mesh.cut(2, 3);
+        mesh.until(|mesh| mesh.routes(0).iter().filter(|route| route.active).count() < 3);
+        let took = mesh.until(|mesh| mesh.node(0).roster().lost().eq([addr(3)]));
+        assert!((secs(7)..secs(15)).contains(&took), "{phase}: {took:?}");
+    }
+}
+
+#[test]
 fn a_healthy_mesh_has_no_problem_while_nodes_restart() {
     for (seed, protocol) in every_protocol().enumerate() {
         let mut mesh = Mesh::new(6, seed as u64, |index, host| {

@@ -259,7 +259,8 @@ impl Mesh {
         self.carry_out(host);
         self.node(host).tick(now);
         self.carry_out(host);
-        if self.hosts[host].diagnosis.is_due(now) {
+        let Host { node, diagnosis, .. } = &mut self.hosts[host];
+        if diagnosis.is_due(now, node.as_ref()) {
             self.hosts[host].review(now);
             self.carry_out(host);
         }

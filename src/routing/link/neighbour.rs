@@ -86,6 +86,11 @@ impl Neighbour {
         self.reported.map(|(cost, _)| cost)
     }
 
+    /// Whether it is usable and loses next to nothing.
+    pub fn is_sound(&self) -> bool {
+        self.cost().is_some() && self.state.loss().max(self.state.loss_unicast) < GRADES[1].2
+    }
+
     pub fn is_suspect(&self) -> bool {
         self.reported.is_some_and(|(_, suspect)| suspect)
     }

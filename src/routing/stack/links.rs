@@ -11,6 +11,10 @@ impl<P: Protocol + ?Sized> Stack<P> {
         self.act_on_links(now);
     }
 
+    pub fn links_are_sound(&self) -> bool {
+        self.links.iter().all(|(_, neighbour)| neighbour.is_sound())
+    }
+
     pub fn interface_closed(&mut self, now: Time, interface: u32) {
         self.links.interface_closed(now, interface);
         self.act_on_links(now);
