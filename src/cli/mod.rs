@@ -32,6 +32,8 @@ mod sim;
 mod sweep;
 #[cfg(feature = "daemon")]
 mod topology;
+#[cfg(feature = "daemon")]
+mod trace;
 
 use std::process::ExitCode;
 
@@ -69,6 +71,9 @@ enum Command {
     /// List every node that it has seen, lost ones too
     #[cfg(feature = "daemon")]
     Nodes(inspect::Args),
+    /// Measure each hop on the way to a node, and mark the weakest
+    #[cfg(feature = "daemon")]
+    Trace(trace::Args),
     /// Show what has happened: nodes lost and found, gateways and problems
     #[cfg(feature = "daemon")]
     Events(events::Args),
@@ -161,6 +166,8 @@ fn run(cli: Cli) -> Result<()> {
         Command::Status(args) => inspect::run(Request::Status, args),
         #[cfg(feature = "daemon")]
         Command::Nodes(args) => nodes::run(args),
+        #[cfg(feature = "daemon")]
+        Command::Trace(args) => trace::run(args),
         #[cfg(feature = "daemon")]
         Command::Events(args) => events::run(args),
         #[cfg(feature = "daemon")]

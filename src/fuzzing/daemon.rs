@@ -8,7 +8,9 @@ use tun_rs::{GROTable, VIRTIO_NET_HDR_LEN};
 use super::steps::{series, steps};
 use super::{Part, Target, run_part, seeds_of, texts};
 use crate::daemon::control::Request;
-use crate::daemon::control::report::{MonitorEvent, NeighbourRow, RouteRow, Status};
+use crate::daemon::control::report::{
+    EventRow, MonitorEvent, NeighbourRow, Nodes, RouteRow, Status,
+};
 use crate::linux::{capture, flow_monitor};
 use crate::node::entropy::Entropy;
 use crate::node::events::Event;
@@ -17,13 +19,15 @@ use crate::node::ip;
 use crate::node::multicast::Groups;
 use crate::node::plan::Plan;
 use crate::node::policy::Policy;
+use crate::node::roster::Roster;
 use crate::node::services::sessions::{Endpoints, Keys, Sessions, Verdict};
 use crate::node::services::{self, Services, transit};
+use crate::node::trace::{self, Tracer};
 use crate::protocols::Choice;
 use crate::routing::multicast::Action;
 use crate::routing::stack::{Output, Stack};
 use crate::routing::wire::{self, WireId};
-use crate::routing::{Addr, Profile, Rng, Time, millis};
+use crate::routing::{Addr, Position, Profile, Rng, Time, millis};
 
 pub const DAEMON: Target =
     Target { run: |input| run_part(PARTS, input), seeds: || seeds_of(PARTS) };
@@ -31,6 +35,7 @@ pub const DAEMON: Target =
 const PARTS: &[Part] = &[
     (mesh_services, service_seeds),
     (sealed, sealed_seeds),
+    (diagnosis, diagnosis_seeds),
     (carried, carried_seeds),
     (sniffed, sniffed_seeds),
     (multicast, multicast_seeds),
@@ -169,6 +174,54 @@ fn sealed_seeds() -> Vec<Vec<u8>> {
     vec![series(0, &[challenge, forgery, b"a message".to_vec()])]
 }
 
+fn datagrams_of(tracer: &mut Tracer) -> Vec<Vec<u8>> {
+    let bytes = |(trace::Output::Send(_, it) | trace::Output::Route { search: it, .. })| it;
+    std::iter::from_fn(|| tracer.output()).map(bytes).collect()
+}
+
+/// Traces and positions. What a node passes on fits a datagram and can be read.
+fn diagnosis(input: &[u8]) -> bool {
+    let [mut node, mut next] = [OWN, PEER].map(|address| Tracer::new(address, Rng::new(1)));
+    let (mut roster, mut now, mut understood) = (Roster::new(OWN), Time::ZERO, false);
+    let link = |_| trace::Figures::default();
+    for step in steps(input) {
+        now += step.wait();
+        node.ask(now, PEER);
+        node.tick(now, &link);
+        node.pass(now, step.bytes, step.kind % 2 == 0);
+        understood |= node.receive(now, PEER, step.bytes, &link).is_ok();
+        let body = wire::body(WireId::Position, step.bytes);
+        understood |= body.and_then(|body| roster.beacon_heard(now, PEER, body)).is_ok();
+        std::hint::black_box((roster.rows(now), roster.sightings(now, None)));
+        for datagram in datagrams_of(&mut node) {
+            assert!(
+                datagram.len() <= MAX_DATAGRAM && next.receive(now, OWN, &datagram, &link).is_ok()
+            );
+        }
+    }
+    understood
+}
+
+/// What a neighbour says while each of the two traces the other, and where it is.
+fn diagnosis_seeds() -> Vec<Vec<u8>> {
+    let [mut node, mut peer] = [OWN, PEER].map(|address| Tracer::new(address, Rng::new(1)));
+    let (mut roster, link) = (Roster::new(PEER), |_| trace::Figures::default());
+    roster.heard(Time::ZERO, OWN);
+    let mut said = Vec::from_iter(roster.beacon(Time::ZERO, Position::from_metres(1.0, 2.0)));
+    for now in (0..30).map(|tick| Time::ZERO + millis(200 * tick)) {
+        for (tracer, target) in [(&mut node, PEER), (&mut peer, OWN)] {
+            tracer.ask(now, target);
+            tracer.tick(now, &link);
+        }
+        datagrams_of(&mut node).iter().for_each(|it| _ = peer.receive(now, OWN, it, &link));
+        for datagram in datagrams_of(&mut peer) {
+            let _ = node.receive(now, PEER, &datagram, &link);
+            said.push(datagram);
+        }
+    }
+    vec![series(0, &said)]
+}
+
 /// A neighbour's packets are read, changed, answered with ICMP, and joined up for the TUN device.
 fn carried(input: &[u8]) -> bool {
     let mut batch = Vec::new();
@@ -287,6 +340,9 @@ fn control(line: &[u8]) -> bool {
         | serde_json::from_slice::<Status>(line).is_ok()
         | serde_json::from_slice::<Vec<RouteRow>>(line).is_ok()
         | serde_json::from_slice::<Vec<NeighbourRow>>(line).is_ok()
+        | serde_json::from_slice::<Nodes>(line).is_ok()
+        | serde_json::from_slice::<Vec<EventRow>>(line).is_ok()
+        | serde_json::from_slice::<trace::Route>(line).is_ok()
         | serde_json::from_slice::<MonitorEvent>(line).is_ok()
 }
 

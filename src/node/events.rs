@@ -17,6 +17,7 @@ pub(crate) mod kind {
     pub(crate) const TRANSIT: &str = "transit";
     pub(crate) const TOPOLOGY: &str = "topology";
     pub(crate) const POSITION: &str = "position";
+    pub(crate) const TRACE: &str = "trace";
     pub(crate) const MULTICAST: &str = "multicast";
     pub(crate) const MULTICAST_CONTROL: &str = "multicast_control";
     pub(crate) const CHALLENGE: &str = "challenge";

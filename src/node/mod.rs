@@ -36,4 +36,6 @@ pub(crate) mod settings;
 #[cfg(all(test, feature = "daemon"))]
 mod tests;
 #[cfg(feature = "daemon")]
+pub(crate) mod trace;
+#[cfg(feature = "daemon")]
 pub(crate) mod uplink;

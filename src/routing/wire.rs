@@ -58,6 +58,7 @@ registry! {
     Sealed = 144,
     Piece = 145,
     Position = 150,
+    Trace = 151,
 }
 
 /// Integers below 251 take one byte, and larger ones a marker and their big-endian bytes.

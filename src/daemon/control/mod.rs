@@ -25,6 +25,8 @@ pub(crate) enum Request {
     Monitor,
     /// The whole mesh as far as it has reported, with the path to one node.
     Topology(Option<Addr>),
+    /// Begins a trace. The answer is `null` until it has a result.
+    Trace(Addr),
 }
 
 impl fmt::Display for Request {
@@ -38,6 +40,7 @@ impl fmt::Display for Request {
             Self::Monitor => "monitor",
             Self::Topology(None) => "topology",
             Self::Topology(Some(target)) => return write!(f, "topology {target}"),
+            Self::Trace(target) => return write!(f, "trace {target}"),
         })
     }
 }
@@ -46,7 +49,8 @@ impl Request {
     pub fn parse(line: &[u8]) -> Option<Self> {
         let line = str::from_utf8(line).ok()?.trim_ascii();
         let target = line.split_once(' ').and_then(|(_, target)| target.parse::<Ipv4Addr>().ok());
-        let topology = Self::Topology(target.map(Addr::from));
+        let target = target.map(Addr::from);
+        let topology = Self::Topology(target);
         [
             Self::Status,
             Self::Routes,
@@ -57,6 +61,7 @@ impl Request {
             topology,
         ]
         .into_iter()
+        .chain(target.map(Self::Trace))
         .find(|each| each.to_string() == line)
     }
 }

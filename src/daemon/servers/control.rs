@@ -70,9 +70,10 @@ async fn answer(
         Some(Request::Routes) => json_line(&supervisor.borrow_mut().for_reader().routes()),
         Some(Request::Neighbours) => json_line(&supervisor.borrow_mut().for_reader().neighbours()),
         Some(Request::Topology(target)) => json_line(&supervisor.borrow_mut().look(target)),
+        Some(Request::Trace(target)) => json_line(&supervisor.borrow_mut().trace(target)),
         Some(Request::Monitor) => return monitor(stream, supervisor).await,
         None => json_line(
-            &serde_json::json!({"error": "expected status, routes, neighbours, nodes, events, topology or monitor"}),
+            &serde_json::json!({"error": "expected status, routes, neighbours, nodes, events, topology, trace or monitor"}),
         ),
     }?;
     let _held = memory.try_acquire_many(reply.len().min(MAX_UNREAD_BYTES) as u32)?;

@@ -8,6 +8,7 @@ use crate::daemon::control::report::{
 use crate::daemon::driver::Driver;
 use crate::node::name::Name;
 use crate::node::router::Node;
+use crate::node::trace::Route;
 use crate::routing::Addr;
 
 /// The map shows so many of the latest.
@@ -49,6 +50,15 @@ impl Supervisor {
             self.diagnosis.history.rows(now).rev().take(EVENTS_ON_MAP).collect(),
         );
         Some((graph, Nodes { nodes, is_waiting }))
+    }
+
+    /// `None` until there is a result.
+    pub fn trace(&mut self, target: Addr) -> Option<Route> {
+        self.asked.notify_one();
+        match self.driver.as_mut().filter(|driver| driver.node.is_started()) {
+            Some(driver) => driver.node.trace(self.clock.now(), target),
+            None => Some(Route { target, reached: false, hops: Vec::new() }),
+        }
     }
 
     pub fn events(&mut self) -> Vec<EventRow> {

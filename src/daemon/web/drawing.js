@@ -2,7 +2,7 @@
 
 /** @typedef {import("./layout.js").Point} Point */
 /** @typedef {{id: string, at: Point, label: string, kind: string, ring: string, rank: number}} Dot */
-/** @typedef {{from: Point, to: Point, kind: string, label: string}} Line */
+/** @typedef {{from: Point, to: Point, kind: string, label: string, isNotable?: boolean}} Line */
 /** @typedef {{dots: Dot[], lines: Line[], routes: {points: Point[], kind: string}[], metresPerUnit: number}} Scene */
 /** @typedef {[left: number, top: number, right: number, bottom: number]} Box */
 
@@ -27,13 +27,14 @@ export function shape(tag, attributes, text = "") {
 }
 
 /**
- * A gateway is a square and a node with a problem a triangle, so that colour is not the only sign.
+ * A gateway is a square, a node with a problem a triangle and a lost one a cross, so that colour is not the only sign.
  * @param {Point} at
  * @param {number} radius
  * @param {string} kind
  */
 export function mark({ x, y }, radius, kind) {
   const r = Math.max(radius, 4) * 1.3, style = { class: `node ${kind}` };
+  if (kind === "lost") return shape("path", { d: `M${x - r} ${y - r}l${2 * r} ${2 * r}m0 ${-2 * r}l${-2 * r} ${2 * r}`, ...style });
   if (kind.includes("gateway")) return shape("rect", { x: x - r, y: y - r, width: 2 * r, height: 2 * r, ...style });
   if (kind.includes("troubled")) return shape("path", { d: `M${x} ${y - 1.4 * r}l${1.3 * r} ${2.3 * r}h${-2.6 * r}z`, ...style });
   return shape("circle", { cx: x, cy: y, r: radius, ...style });
@@ -80,7 +81,7 @@ class Labels {
    * @param {Point[]} avoided
    */
   add(text, kind, at, gap, avoided) {
-    Labels.ruler.font = `${kind === "strong" ? "bold 12" : kind === "figure" ? 11 : 12}px system-ui, sans-serif`;
+    Labels.ruler.font = `${kind === "strong" ? "bold 12" : kind.startsWith("figure") ? 11 : 12}px system-ui, sans-serif`;
     const half = Labels.ruler.measureText(text).width / 2 + 3;
     const offsets = gap ? [[0, gap + 9], [0, -gap - 9], [gap + half, 0], [-gap - half, 0]] : [[0, 0]];
     for (const [dx, dy] of offsets) {
@@ -212,13 +213,17 @@ export class Drawing {
     const labels = new Labels(page), points = shown.map((dot) => dot.at);
     const most = shown.length <= FEW_NODES ? Infinity : page.width * page.height / AREA_PER_LABEL;
     labels.taken.push([page.width - 250, page.height - 52, page.width, page.height], [0, page.height - 36, 130, page.height]);
-    for (const { label, at, ring, rank } of [...shown].reverse()) {
-      if (labels.made.length >= most) break;
-      labels.add(label, ring ? "strong" : "", at, radius + (ring ? 6 : 3), rank >= NOTABLE ? [] : points);
+    /** @type {(line: Line) => Point} */
+    const middle = ({ from, to }) => ({ x: (from.x + to.x) / 2, y: (from.y + to.y) / 2 });
+    for (const line of strokes.filter((line) => line.isNotable && distance(line.from, line.to) > 40).reverse()) {
+      if (labels.made.length < most / 2) labels.add(line.label, "figure notable", middle(line), 0, points);
     }
-    for (const { label, from, to } of strokes) {
-      if (!label || distance(from, to) < 100 || labels.made.length >= most) continue;
-      labels.add(label, "figure", { x: (from.x + to.x) / 2, y: (from.y + to.y) / 2 }, 0, points);
+    for (const { label, at, ring, rank, kind } of [...shown].reverse()) {
+      if (labels.made.length >= most) break;
+      labels.add(label, ring ? "strong" : kind === "lost" ? kind : "", at, radius + (ring ? 6 : 3), rank >= NOTABLE ? [] : points);
+    }
+    for (const line of strokes.filter((line) => line.label && !line.isNotable && distance(line.from, line.to) >= 100)) {
+      if (labels.made.length < most) labels.add(line.label, "figure", middle(line), 0, points);
     }
     this.svg.replaceChildren(
       ...strokes.map(({ from, to, kind }) => shape("line", { x1: from.x, y1: from.y, x2: to.x, y2: to.y, class: kind })),

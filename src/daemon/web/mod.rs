@@ -16,10 +16,12 @@ use crate::routing::{Addr, millis};
 
 /// However many clients ask, the graph is built no more often than this.
 const SNAPSHOT_LIFETIME: Duration = millis(500);
-const FILES: [(&str, &str, &str); 5] = [
+const FILES: [(&str, &str, &str); 7] = [
     ("/", "text/html", include_str!("page.html")),
     ("/style.css", "text/css", include_str!("style.css")),
     ("/page.js", "text/javascript", include_str!("page.js")),
+    ("/panel.js", "text/javascript", include_str!("panel.js")),
+    ("/mesh.js", "text/javascript", include_str!("mesh.js")),
     ("/drawing.js", "text/javascript", include_str!("drawing.js")),
     ("/layout.js", "text/javascript", include_str!("layout.js")),
 ];

@@ -15,6 +15,7 @@ mod relaying;
 mod routes;
 mod send;
 mod subnets;
+mod tracing;
 mod twins;
 mod view;
 
@@ -48,6 +49,7 @@ use super::services::sessions::Waiting;
 use super::services::topology::Report;
 use super::services::{self, Services};
 use super::settings::Settings;
+use super::trace::{Tracer, is_search};
 use crate::routing::link::{Medium, Relaying};
 use crate::routing::multicast::{Action, Counter};
 use crate::routing::stack::{self, Stack};
@@ -85,6 +87,7 @@ pub(crate) struct Node {
     pieces: Pieces,
     unproven: Waiting<(Reception, Vec<u8>)>,
     roster: Roster,
+    tracer: Tracer,
     twins: Twins,
     /// As the last review found them.
     problems: Vec<String>,
@@ -136,6 +139,7 @@ impl Node {
             pieces: Pieces::default(),
             unproven: Waiting::default(),
             roster: Roster::new(address),
+            tracer: Tracer::new(address, entropy.rng()),
             twins: Twins::default(),
             problems: Vec::new(),
             last_gateway: None,
@@ -303,6 +307,7 @@ impl Node {
             self.held.front().map(|held| held.until),
             self.relay_check.deadline(),
             self.stack.busy_flows.deadline(),
+            self.tracer.deadline(),
             self.handover_ends,
         ])
         .filter(|_| self.started)
@@ -328,6 +333,7 @@ impl Node {
         if let Some(beacon) = self.fix.and_then(|fix| self.roster.beacon(now, fix.position)) {
             self.send(kind::POSITION, None, beacon);
         }
+        self.tick_tracer();
         if self.stack.busy_flows.take_changed(now) {
             self.put(Output::FlowFilter);
         }
@@ -374,6 +380,7 @@ impl Node {
         use stack::Output::*;
         match output {
             Message(message) => self.send_message(message),
+            Packet { packet, .. } | Deliver(packet) if is_search(&packet.payload) => {}
             Packet { next_hop: Some(next_hop), packet } => self.send_packet(next_hop, packet),
             Tunnel { next_hop, frame } => self.send_frame(next_hop, &frame),
             Probe(probe) => self.probe(probe),

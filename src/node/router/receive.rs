@@ -68,6 +68,8 @@ impl Node {
         }
         match parsed {
             Some(Ok((Probe, body))) => self.probe_heard(from, interface, body),
+            Some(Ok((Trace, _))) if !broadcast => self.trace_heard(from, bytes),
+            Some(Ok((Trace, _))) => self.tell(Event::rejected(from, Rejection::Malformed)),
             Some(Ok((Position, body))) => {
                 let outcome = self.roster.beacon_heard(now, from, body);
                 outcome.unwrap_or_else(|why| self.tell(Event::rejected(from, why)))
@@ -96,7 +98,10 @@ impl Node {
                 "other_forwarding",
                 "it forwards through the tunnel, and this node through the kernel",
             ),
-            Some(frame) => {
+            Some(mut frame) => {
+                if let TunnelFrame::Data { packet, .. } = &mut frame {
+                    self.trace_passing(packet, broadcast);
+                }
                 let is_answered = !broadcast && !matches!(frame, TunnelFrame::Ack(_));
                 if let Some(peer) = self.peers.get_mut(from).filter(|_| is_answered) {
                     peer.tunnels_on = interface;

@@ -11,6 +11,7 @@ mod names;
 mod prefixes;
 mod roles;
 mod routing;
+mod trace;
 
 use host::Host;
 use mesh::Mesh;
