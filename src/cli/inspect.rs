@@ -10,6 +10,7 @@ use crate::daemon::control::{Request, client};
 use crate::node::name::Name;
 
 #[derive(clap::Args)]
+#[group(id = "inspect")]
 pub(super) struct Args {
     /// Print JSON
     #[arg(long)]

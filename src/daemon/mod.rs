@@ -22,6 +22,7 @@ mod supervisor;
 mod systemd;
 #[cfg(feature = "web")]
 pub(crate) mod web;
+mod widths;
 
 use std::cell::RefCell;
 use std::convert::Infallible;

@@ -5,6 +5,7 @@
 
 mod closure;
 mod configuration;
+mod diagnosis;
 mod firewalls;
 mod flooding;
 mod forwarding;
@@ -46,6 +47,7 @@ fn main() -> ExitCode {
         prefixes::all(),
         multicast::all(),
         gateways::all(),
+        diagnosis::all(),
         firewalls::all(),
         reach::all(),
         sharing::all(),

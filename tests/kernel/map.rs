@@ -167,7 +167,8 @@ fn the_page_shows_gateways_problems_positions_and_the_path() {
     eventually("the page has it all", || {
         let path = polled(&lab[0], "?to=10.77.0.4")["properties"]["path"].clone();
         let wanted = [
-            "4&nbsp;nodes · 3&nbsp;links · 1&nbsp;gateway · 1&nbsp;problem",
+            "4&nbsp;nodes · 3&nbsp;links · 1&nbsp;gateway",
+            "1&nbsp;problem",
             "<rect",
             "class=\"scale\"",
             "At 50.00000, 8.00300",
@@ -196,9 +197,12 @@ fn large_mesh() -> Value {
         let cost = if node % 12 == 0 { 24 } else { 3 };
         json!({"source": address(node), "target": address(other), "cost": cost, "properties": properties})
     });
+    let lost = json!({"address": address(240), "name": "walker", "state": "lost", "heard_s": 300, "heard_by": address(100)});
+    let event =
+        json!({"ago_s": 290, "event": "node", "state": "lost", "detail": "lost <img src=y>"});
     json!({
         "type": "NetworkGraph", "protocol": "mdsdv", "version": "1", "metric": "cost", "router_id": address(0),
-        "nodes": Vec::from_iter(nodes), "links": Vec::from_iter(links), "properties": {"path": []},
+        "nodes": Vec::from_iter(nodes), "links": Vec::from_iter(links), "properties": {"path": [], "lost": [lost], "events": [event]},
     })
 }
 
@@ -233,6 +237,10 @@ fn the_page_of_a_large_mesh_is_legible_on_a_phone() {
         &["240&nbsp;nodes · 240&nbsp;links", "&lt;img src=x&gt;", "5.5 Mb/s", "-80 dBm"],
     );
     assert_has(&page, &[">house-37</text>", "The cheapest path"]);
+    assert_has(
+        &page,
+        &["1&nbsp;node lost", ">walker, 5&nbsp;min ago</text>", "lost &lt;img src=y&gt;"],
+    );
     assert!(!page.contains("<img"));
     assert_eq!(page.matches("class=\"link poor\"").count(), 20 + 1, "and one in the legend");
 

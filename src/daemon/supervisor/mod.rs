@@ -27,6 +27,7 @@ use super::journal::Journal;
 use super::listeners;
 use super::position::Reading;
 use super::systemd::notify;
+use super::widths::Widths;
 use crate::linux::netlink::Netlink;
 use crate::linux::notifications::{Change, Notifications};
 use crate::node::diagnosis::Diagnosis;
@@ -72,6 +73,7 @@ pub(crate) struct Supervisor {
     failure: Option<String>,
     /// What was wrong with the host when it was last read.
     host_findings: Vec<Finding>,
+    widths: Widths,
     diagnosis: Diagnosis,
     /// Why each server that has no socket has none.
     pub unbound_servers: BTreeMap<&'static str, String>,
@@ -101,6 +103,7 @@ impl Supervisor {
             interfaces: BTreeMap::new(),
             failure: None,
             host_findings: Vec::new(),
+            widths: Widths::default(),
             diagnosis: Diagnosis::default(),
             unbound_servers: BTreeMap::new(),
             position: Reading::default(),
@@ -160,6 +163,7 @@ impl Supervisor {
             self.driver.as_ref().and_then(Driver::deadline),
             self.gateway.deadline(),
             self.join.deadline(),
+            self.widths.deadline(),
             self.diagnosis.deadline(self.node()),
             self.watchdog.map(|(_, due)| due),
         ]);
@@ -214,6 +218,10 @@ impl Supervisor {
         if self.join.work(now, self.driver.as_mut()) {
             self.next_check = now;
         }
+        self.widths.work(now, |interface| {
+            let mut all = self.driver.iter().flat_map(|driver| driver.node.neighbours(now));
+            all.any(|row| row.link.works() && row.interface.as_deref() == Some(interface))
+        });
         let node = self.driver.as_ref().map(|driver| &driver.node);
         if self.diagnosis.is_due(now, node) || reads_host {
             self.review();
@@ -255,6 +263,7 @@ impl Supervisor {
             .map_or(Ok(()), |driver| driver.open(self.config.node.clone(), plan.clone(), &links));
         let misplaced = plan.address.map(|_| listeners::misplaced(&self.config.options, &links));
         let mut problems = misplaced.unwrap_or_default();
+        self.widths.follow(&plan.usable);
         let hindered = self.hindered_interfaces(&plan, &links);
         let mut forwarding = Ok(());
         if opened.is_ok() || current.is_some() {
@@ -371,6 +380,7 @@ impl Supervisor {
         findings.extend(self.driver.iter().flat_map(Driver::findings));
         findings.extend(self.failure.iter().map(|it| Check::Host.finds(it)));
         findings.extend(self.join.problems().iter().map(|it| Check::Mismatch.finds(it)));
+        findings.extend(self.widths.findings());
         findings.extend(self.gateway.uplink.problem().map(|it| Check::Uplink.finds(it)));
         let warnings = self.config.warnings.iter().chain(&self.closures.warnings).cloned();
         findings.extend(warnings.chain(self.gateway.warnings()).map(|it| Check::Warning.finds(it)));

@@ -3,14 +3,13 @@
 use std::io;
 
 use super::settings::{ATTR_MESH_CONFIG, mesh_routing};
-use super::{ATTR_MAC, ATTR_SSID, ATTR_WIPHY_FREQ, Network, Radio};
+use super::{ATTR_MAC, ATTR_SSID, ATTR_WIPHY_CHANNEL_TYPE, ATTR_WIPHY_FREQ, Network, Radio};
 
 const CMD_JOIN_IBSS: u8 = 43;
 const CMD_JOIN_MESH: u8 = 68;
 const CMD_SET_MCAST_RATE: u8 = 92;
 const ATTR_BEACON_INTERVAL: u16 = 12;
 const ATTR_MESH_ID: u16 = 24;
-const ATTR_WIPHY_CHANNEL_TYPE: u16 = 39;
 const ATTR_FREQ_FIXED: u16 = 60;
 const ATTR_MCAST_RATE: u16 = 107;
 const MESHCONF_MAX_PEER_LINKS: u16 = 4;

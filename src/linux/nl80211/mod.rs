@@ -13,7 +13,7 @@ pub(crate) use join::Parameters;
 use nix::libc;
 pub(crate) use reader::StationReader;
 pub(crate) use scan::{Bss, Network};
-pub(crate) use settings::{MeshConfig, Mode};
+pub(crate) use settings::{MeshConfig, Mode, Side};
 pub(crate) use wiphy::{Channel, Wiphy};
 
 use super::attributes::{Attributes, Request};
@@ -24,6 +24,7 @@ const GENERIC_HEADER_LEN: usize = 4;
 const ATTR_IFINDEX: u16 = 3;
 const ATTR_MAC: u16 = 6;
 const ATTR_WIPHY_FREQ: u16 = 38;
+const ATTR_WIPHY_CHANNEL_TYPE: u16 = 39;
 const ATTR_SSID: u16 = 52;
 
 /// One Wi-Fi interface.

@@ -3,7 +3,7 @@
 use std::io;
 use std::time::Duration;
 
-use super::{Attributes, Radio, Request};
+use super::{Attributes, Radio, Request, Side};
 use crate::node::arp::Mac;
 use crate::routing::millis;
 
@@ -20,10 +20,11 @@ const BSS_INFORMATION_ELEMENTS: u16 = 6;
 const BSS_STATUS: u16 = 9;
 const BSS_STATUS_IBSS_JOINED: u32 = 2;
 const BSS_SEEN_MS_AGO: u16 = 10;
-/// These four are IEEE 802.11's own numbers.
+/// These five are IEEE 802.11's own numbers.
 const CAPABILITY_IBSS: u16 = 1 << 1;
 const CAPABILITY_PRIVACY: u16 = 1 << 4;
 const ELEMENT_SSID: u8 = 0;
+const ELEMENT_HT_OPERATION: u8 = 61;
 const ELEMENT_MESH_ID: u8 = 114;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -68,12 +69,31 @@ impl Radio {
         Ok(found)
     }
 
+    /// Of the 802.11s nodes of any name that have lately been heard on this channel, at 40 MHz.
+    pub fn sides_of_meshes(&self, mhz: u32) -> Vec<Side> {
+        let mut sides = Vec::new();
+        let _ = self.dump(&self.command(CMD_GET_SCAN), |answer| sides.extend(side(answer, mhz)));
+        sides
+    }
+
     /// The ad hoc cell that the radio is really in.
     pub fn joined_cell(&self) -> Option<Network> {
         let mut cell = None;
         self.dump(&self.command(CMD_GET_SCAN), |answer| cell = cell.or(joined_cell(answer)))
             .ok()?;
         cell
+    }
+}
+
+fn side(answer: Attributes<'_>, mhz: u32) -> Option<Side> {
+    let bss = answer.nested(ATTR_BSS).filter(|bss| bss.u32(BSS_FREQUENCY) == Some(mhz))?;
+    let elements = bss.bytes(BSS_INFORMATION_ELEMENTS)?;
+    element(elements, ELEMENT_MESH_ID)?;
+    // The secondary channel's offset follows the primary channel.
+    match element(elements, ELEMENT_HT_OPERATION)?.get(1)? & 3 {
+        1 => Some(Side::Above),
+        3 => Some(Side::Below),
+        _ => None,
     }
 }
 
@@ -130,6 +150,22 @@ mod tests {
             .with(BSS_INFORMATION_ELEMENTS, elements);
         let answer = Request::default().nest(ATTR_BSS, &inner);
         bss(Attributes::after(0, answer.bytes()), "air", millis(1000))
+    }
+
+    #[test]
+    fn only_a_mesh_of_40_mhz_on_the_channel_has_a_side() {
+        let read = |mhz, elements: &[u8]| {
+            let inner = Request::default()
+                .with(BSS_FREQUENCY, &2437u32.to_ne_bytes())
+                .with(BSS_INFORMATION_ELEMENTS, elements);
+            side(Attributes::after(0, Request::default().nest(ATTR_BSS, &inner).bytes()), mhz)
+        };
+        let mesh = |offset| [114, 1, b'a', 61, 2, 6, offset];
+        assert_eq!(
+            [5, 7, 0].map(|it| read(2437, &mesh(it))),
+            [Some(Side::Above), Some(Side::Below), None]
+        );
+        assert_eq!([read(2412, &mesh(5)), read(2437, &mesh(5)[3..])], [None; 2]);
     }
 
     #[test]

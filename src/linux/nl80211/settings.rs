@@ -18,6 +18,8 @@ const MESHCONF_FORWARDING: u16 = 19;
 const MESHCONF_POWER_MODE: u16 = 26;
 const MESHCONF_NOLEARN: u16 = 30;
 const MESH_POWER_ACTIVE: u32 = 1;
+const CHAN_HT40MINUS: u32 = 2;
+const CHAN_HT40PLUS: u32 = 3;
 
 /// `enum nl80211_iftype`.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -53,6 +55,13 @@ impl Mode {
     }
 }
 
+/// Where a channel of 40 MHz has its second half.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Side {
+    Above,
+    Below,
+}
+
 /// The parameters of 802.11s that matter to routing above it.
 #[derive(Clone, Copy)]
 pub(crate) struct MeshConfig {
@@ -82,6 +91,16 @@ impl Radio {
     /// The channel that it is on.
     pub fn mhz(&self) -> Option<u32> {
         self.get(&self.command(CMD_GET_INTERFACE), |answer| answer.u32(super::ATTR_WIPHY_FREQ)).ok()
+    }
+
+    /// `None` unless its channel is 40 MHz wide.
+    pub fn side(&self) -> Option<Side> {
+        let request = self.command(CMD_GET_INTERFACE);
+        match self.get(&request, |answer| answer.u32(super::ATTR_WIPHY_CHANNEL_TYPE)).ok()? {
+            CHAN_HT40PLUS => Some(Side::Above),
+            CHAN_HT40MINUS => Some(Side::Below),
+            _ => None,
+        }
     }
 
     pub fn set_power_save(&self, on: bool) -> io::Result<()> {

@@ -24,7 +24,7 @@ const MAX_NODES: usize = 2048;
 const LOST_AFTER: Moment = 10.0;
 /// The loss of a route is told to the roster within this time, however long ago it was last told.
 const TOLD_WITHIN: Moment = 2.0;
-/// A node that was heard more recently is among the links of a report.
+/// A neighbour that was heard more recently is among the links of a report.
 const SILENT_AFTER: Moment = 5.0;
 /// So many of a report's sightings are the latest, and the others take turns.
 const LATEST_SIGHTINGS: usize = 2;
@@ -244,8 +244,8 @@ impl Roster {
         for index in 1..self.nodes.len() {
             let (address, known) = (self.nodes.keys()[index], &mut self.nodes[index]);
             let is_up = !known.is_lost();
-            // A new neighbour has been told of as that.
-            let is_news = known.lost_at.is_some() || !known.link.is_told_up;
+            // A new neighbour is told of as that.
+            let is_news = known.lost_at.is_some() || known.link.heard_at.is_none();
             if std::mem::replace(&mut known.is_told_up, is_up) == is_up || !is_news {
                 continue;
             }
@@ -268,7 +268,9 @@ impl Roster {
         let near = self.others().filter(|(_, known)| known.was_near);
         let doubtful = near.filter(|(_, known)| !(self.routes_to_all && known.is_routed));
         let mut all = Vec::from_iter(doubtful.filter_map(|it| it.1.sighting(now, it.0)));
-        all.retain(|it| f64::from(it.heard_s) > SILENT_AFTER);
+        all.retain(|it| {
+            f64::from(it.heard_s) > SILENT_AFTER || !self.nodes[&it.address].link.is_up()
+        });
         all.sort_by_key(|it| (Some(it.address) != target, it.by != self.address, it.heard_s));
         if let Some(rest @ [_, ..]) = all.get_mut(LATEST_SIGHTINGS..) {
             rest.rotate_left((now * 1e3) as usize % rest.len());

@@ -19,18 +19,18 @@ const ONE_WAY_MEMORY: Duration = secs(60);
 
 #[derive(Default)]
 pub(super) struct Link {
-    heard_at: Option<Time>,
+    pub heard_at: Option<Time>,
     /// When probes last failed, unless it has answered since.
     failed_at: Option<Time>,
     /// It was heard after a failure, and is being probed again.
     is_checked: bool,
     is_one_way: bool,
     down_since: Option<Time>,
-    pub is_told_up: bool,
+    is_told_up: bool,
 }
 
 impl Link {
-    fn is_up(&self) -> bool {
+    pub fn is_up(&self) -> bool {
         self.is_told_up && self.down_since.is_none()
     }
 

@@ -62,7 +62,7 @@ impl Sighting {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Link {
     pub neighbour: Addr,
-    /// False while it is one-way, suspect or held down.
+    /// False while it cannot be used, as when it is one-way.
     pub is_up: bool,
     pub cost: u16,
     pub rate_100_kbit_s: Option<u32>,
@@ -158,7 +158,7 @@ impl Link {
         let is_stale = may_be_stale && link.info.heard_s > STALE_AFTER_S;
         (link.info.state != "lost" && !is_stale).then(|| Self {
             neighbour: link.info.address,
-            is_up: link.info.state == "up",
+            is_up: link.works(),
             cost: link.info.cost.map_or(1, |cost| cost.round() as u16),
             rate_100_kbit_s: link.rate_mbit_s.map(|rate| (rate * 10.0).round() as u32),
             signal_dbm: link.signal_dbm.map(|signal| signal.round() as i8),
