@@ -14,7 +14,6 @@ mod journal;
 pub(crate) mod key_file;
 mod listeners;
 mod logging;
-mod multicast;
 pub(crate) mod position;
 mod radio_mtu;
 mod servers;

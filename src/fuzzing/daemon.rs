@@ -16,7 +16,8 @@ use crate::node::entropy::Entropy;
 use crate::node::events::Event;
 use crate::node::host::DEFAULT_PREFIX;
 use crate::node::ip;
-use crate::node::multicast::Groups;
+use crate::node::multicast::{Groups, mdns};
+use crate::node::packing::{self, PlainCopy};
 use crate::node::plan::Plan;
 use crate::node::policy::Policy;
 use crate::node::roster::Roster;
@@ -292,14 +293,23 @@ fn multicast_frames(node: &mut Stack, now: &mut Time, end: Time) -> Option<Vec<V
         node.tick(*now);
     }
     *now = end;
-    let (groups, mut frames) = (Groups::new(&[]).expect("the default is valid"), Some(Vec::new()));
+    let (groups, mut frames) =
+        (Groups::new(&[], false).expect("the default is valid"), Some(Vec::new()));
     while let Some(output) = node.output() {
         match output {
             Output::Multicast(Action::Send { datagram, .. }) => {
                 frames.iter_mut().for_each(|frames| frames.push(datagram.clone()))
             }
-            Output::Multicast(Action::Deliver { packet, .. }) => {
-                assert!(groups.select(&packet).is_none_or(|it| it.0.destination.is_multicast()))
+            Output::Multicast(Action::Deliver { origin, packet }) => {
+                let (mut packet, _) =
+                    packing::unpack(origin, &packet, 0).unwrap_or((vec![], PlainCopy::None));
+                mdns::withdraw_link_local(&mut packet);
+                if let Some((header, packet)) = groups.carried([].into_iter()).select(&packet) {
+                    assert!(header.destination.is_multicast());
+                    assert!(
+                        crate::node::ip::fragments(packet, 100, 0).iter().all(|it| it.len() <= 100)
+                    );
+                }
             }
             Output::Reject(_) => frames = None,
             _ => {}
@@ -327,6 +337,7 @@ fn multicast_seeds() -> Vec<Vec<u8>> {
     let (mut node, mut now, mut packet) = (stack_of(1), Time::ZERO, Vec::new());
     let udp = PacketBuilder::ipv4([10, 77, 0, 2], [239, 2, 3, 1], 1).udp(1, 2);
     udp.write(&mut packet, b"x").expect("it is short");
+    let packet = packing::pack(PEER, &packet, PlainCopy::None);
     (0..12).for_each(|_| _ = node.send_multicast(now, 0, packet.clone().into()));
     vec![series(
         0,

@@ -1,4 +1,4 @@
-//! Multicast packets on one interface: capturing them, and handing them to local programs.
+//! Multicast packets on one interface: taking or copying them, and handing them to local programs.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
@@ -8,21 +8,27 @@ use std::task::Context;
 
 use ipnet::IpNet;
 use nix::libc;
-use nix::sys::socket::{self, LinkAddr, sockopt};
+use nix::sys::socket::{self, LinkAddr, MsgFlags, sockopt};
 use nix::{setsockopt_impl, sockopt_impl};
 use socket2::{Domain, Protocol, Socket, Type};
 
 use super::Readable;
-use super::bpf::{Filter, Load};
+use super::bpf::{Filter, Load, NETWORK_HEADER};
 use super::capture::{ETHERNET_HEADER_LEN, OffloadHeader, finished_packet};
 use super::flow_monitor::link_address;
 use super::netlink::Netlink;
+use super::raw::RawSender;
 use super::tc::{Action, Filters, Slot};
-use crate::node::arp::Mac;
+use crate::node::arp::{BROADCAST, Mac};
 use crate::node::host::Interface;
+use crate::node::ip;
+use crate::node::multicast::{Carried, LINK_PORTS};
 
 /// A frame to this address never leaves: a tc filter turns it back into the interface's input.
 pub(super) const DELIVERY_MAC: Mac = *b"\x06mcast";
+/// IEEE 802's first EtherType for local use. A LAN's hellos are not IP, so that no firewall can make two
+/// nodes forward.
+const HELLO_TYPE: i32 = 0x88b5;
 /// Room for the fragments of a few large datagrams. It is only taken when used.
 const BUFFER_BYTES: usize = 1 << 20;
 
@@ -48,55 +54,38 @@ pub(crate) enum Captured<'a> {
 }
 
 impl GroupCapture {
-    pub fn of_sent(interface: u32, groups: &[IpNet]) -> io::Result<Self> {
+    pub fn of_sent(link: &Interface, carried: &Carried) -> io::Result<Self> {
         let outgoing = Filter::on(Load::PacketType)
             .unless_equal(libc::PACKET_OUTGOING.into(), Filter::reject());
-        Ok(Self(vec![open(interface, libc::ETH_P_ALL, outgoing.then(to_groups(groups)))?]))
+        let filter = outgoing.then(to_everyone(carried, link.is_ethernet));
+        Ok(Self(vec![open(link.index, libc::ETH_P_ALL, filter)?]))
     }
 
-    /// Being bound to IP, it comes after the ingress filters of tc and nftables. So it sees only
-    /// what the host's programs may get.
-    pub fn of_received(interface: u32, groups: &[IpNet]) -> io::Result<Self> {
+    /// Being bound to IP, it comes after the ingress filters of tc and nftables. So it sees only what
+    /// the host's programs may get, but also the groups that none of them has joined.
+    pub fn of_lan(interface: u32, carried: &Carried) -> io::Result<Self> {
         let families = [(libc::ETH_P_IP, true), (libc::ETH_P_IPV6, false)].into_iter();
-        let needed = families.filter(|&(_, v4)| groups.iter().any(|it| it.addr().is_ipv4() == v4));
-        let filter = || {
-            Filter::on(Load::PacketType)
-                .if_equal(libc::PACKET_OTHERHOST.into(), Filter::reject())
-                .then(Filter::if_frame_to(DELIVERY_MAC, Filter::reject()))
-                .then(to_groups(groups))
+        let needed =
+            families.filter(|it| carried.groups.iter().any(|net| net.addr().is_ipv4() == it.1));
+        let open = |(family, _)| {
+            let socket = open(interface, family, to_everyone(carried, true))?;
+            let (mr_ifindex, mr_type) = (interface as i32, libc::PACKET_MR_ALLMULTI as u16);
+            let request = libc::packet_mreq { mr_ifindex, mr_type, mr_alen: 0, mr_address: [0; 8] };
+            socket::setsockopt(socket.get(), Membership, &request)?;
+            Ok(socket)
         };
-        needed
-            .map(|(family, _)| open(interface, family, filter()))
-            .collect::<Result<_, _>>()
-            .map(Self)
-    }
-
-    /// Has the device take the groups that this host has not joined, too.
-    pub fn take_all_groups(&self, interface: u32) -> io::Result<()> {
-        let request = libc::packet_mreq {
-            mr_ifindex: interface as i32,
-            mr_type: libc::PACKET_MR_ALLMULTI as u16,
-            mr_alen: 0,
-            mr_address: [0; 8],
-        };
-        self.0
-            .iter()
-            .try_for_each(|socket| Ok(socket::setsockopt(socket.get(), Membership, &request)?))
+        needed.map(open).collect::<io::Result<_>>().map(Self)
     }
 
     pub fn is_ready(&self, cx: &mut Context<'_>) -> bool {
         self.0.iter().any(|socket| socket.is_ready(cx))
     }
 
-    /// `None` when nothing is waiting. With `ask_kernel`, that is so even if the runtime has yet to
-    /// notice a packet.
-    pub fn next<'a>(&self, buffer: &'a mut [u8], ask_kernel: bool) -> Option<Captured<'a>> {
+    /// `None` when nothing is waiting.
+    pub fn next<'a>(&self, buffer: &'a mut [u8]) -> Option<Captured<'a>> {
         let mut receive =
             |socket: &Socket| Ok(socket::recvfrom::<LinkAddr>(socket.as_raw_fd(), buffer)?);
-        let read = self.0.iter().find_map(|socket| match socket.read(&mut receive) {
-            None if ask_kernel => receive(socket.get()).ok().map(Ok),
-            read => read,
-        })?;
+        let read = self.0.iter().find_map(|socket| socket.read(&mut receive))?;
         let Ok((length, Some(link))) = read else { return Some(Captured::Error) };
         let link_header = if link.hatype() == libc::ARPHRD_ETHER { ETHERNET_HEADER_LEN } else { 0 };
         let packet = buffer.get_mut(..length).and_then(|read| finished_packet(read, link_header));
@@ -114,17 +103,14 @@ fn open(interface: u32, ether_type: i32, filter: Filter) -> io::Result<Readable<
     Readable::new(socket)
 }
 
-/// Accepts a packet to one of the groups, unless it is IGMP or has hop-by-hop options, as MLD has.
-fn to_groups(groups: &[IpNet]) -> Filter {
+/// Accepts what [`Carried::select`] does, and the same with a TTL of 0, which Linux would send on.
+pub(super) fn to_everyone(carried: &Carried, is_ethernet: bool) -> Filter {
+    let (accept, reject) = (|| Filter::accept(u32::MAX), Filter::reject);
     let of_family =
         |ether_type: i32, then| Filter::on(Load::EtherType).if_equal(ether_type as u32, then);
-    let unless = |at, protocol: i32| {
-        Filter::on(Load::IpByte(at)).if_equal(protocol as u32, Filter::reject())
-    };
-    let mut filter = of_family(libc::ETH_P_IP, unless(9, libc::IPPROTO_IGMP))
-        .then(of_family(libc::ETH_P_IPV6, unless(6, libc::IPPROTO_HOPOPTS)));
-    for group in groups {
-        let (ether_type, start, address, mask) = match group {
+    let if_byte = |at, value: i32, then| Filter::on(Load::IpByte(at)).if_equal(value as u32, then);
+    let to = |destination: IpNet, then: Filter| {
+        let (ether_type, start, address, mask) = match destination {
             IpNet::V4(net) => {
                 let wide = |address: std::net::Ipv4Addr| u128::from(address.to_bits()) << 96;
                 (libc::ETH_P_IP, 16, wide(net.addr()), wide(net.netmask()))
@@ -133,17 +119,67 @@ fn to_groups(groups: &[IpNet]) -> Filter {
         };
         let word = |bits: u128, index: u32| (bits >> (96 - 32 * index)) as u32;
         let words = (0..4).filter(|&index| word(mask, index) != 0);
-        let matches = words.fold(Filter::accept(u32::MAX), |then, index| {
+        let matches = words.fold(then, |then, index| {
             let masked = Filter::on(Load::IpWord(start + 4 * index)).and(word(mask, index));
             masked.if_equal(word(address, index), then)
         });
-        filter = filter.then(of_family(ether_type, matches));
+        of_family(ether_type, matches)
+    };
+    // 128 is an echo request.
+    let icmpv6 = Filter::on(Load::IpByte(40)).unless_equal(128, reject());
+    let ipv6 =
+        if_byte(6, libc::IPPROTO_HOPOPTS, reject()).then(if_byte(6, libc::IPPROTO_ICMPV6, icmpv6));
+    let broadcast = || {
+        // Only the first fragment has a port.
+        let first =
+            Filter::on(Load::Port(NETWORK_HEADER)).reject_any_of(&LINK_PORTS.map(u32::from));
+        let udp = Filter::on(Load::IpHalf(6)).and(0x1fff).if_equal(0, first).then(accept());
+        if_byte(9, libc::IPPROTO_UDP, udp)
+    };
+    // Unicast leaves at once.
+    let unicast = is_ethernet.then(|| Filter::on(Load::Byte(0)).and(1).if_equal(0, reject()));
+    (unicast.into_iter())
+        .chain([of_family(libc::ETH_P_IP, if_byte(9, libc::IPPROTO_IGMP, reject()))])
+        .chain([of_family(libc::ETH_P_IPV6, ipv6)])
+        .chain(carried.exceptions.iter().map(|&group| to(group.into(), reject())))
+        .chain(carried.groups.iter().map(|&group| to(group, accept())))
+        .chain(carried.broadcasts.iter().map(|&it| to(IpAddr::V4(it).into(), broadcast())))
+        .chain([reject()])
+        .collect()
+}
+
+/// The hellos by which the nodes on a LAN elect its forwarder.
+pub(crate) struct LanHellos(Readable<Socket>);
+
+impl LanHellos {
+    pub fn open(interface: u32) -> io::Result<Self> {
+        let socket = Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), None)?;
+        socket::bind(socket.as_raw_fd(), &link_address(interface, HELLO_TYPE, [0; 6]))?;
+        Readable::new(socket).map(Self)
     }
-    filter.then(Filter::reject())
+
+    pub fn is_ready(&self, cx: &mut Context<'_>) -> bool {
+        self.0.is_ready(cx)
+    }
+
+    pub fn next<'a>(&self, buffer: &'a mut [u8]) -> Option<&'a [u8]> {
+        let receive = |it: &Socket| Ok(socket::recv(it.as_raw_fd(), buffer, MsgFlags::empty())?);
+        let length = self.0.read(receive)?.ok()?;
+        Some(&buffer[..length])
+    }
+}
+
+pub(crate) fn send_lan_hello(raw: &RawSender, interface: u32, hello: &[u8]) -> io::Result<()> {
+    raw.send_as(HELLO_TYPE, hello, BROADCAST, interface)
+}
+
+pub(crate) fn send_to_lan(raw: &RawSender, interface: u32, packet: &[u8]) -> io::Result<()> {
+    let header = ip::header(packet).ok_or(io::ErrorKind::InvalidData)?;
+    raw.send_frame(packet, group_mac(header.destination), interface)
 }
 
 /// The Ethernet address of a group (RFC 1112, 6.4 and RFC 2464, 7).
-pub(crate) fn group_mac(group: IpAddr) -> Mac {
+fn group_mac(group: IpAddr) -> Mac {
     match group {
         IpAddr::V4(group) => {
             let [_, b, c, d] = group.octets();
@@ -167,13 +203,17 @@ pub(crate) struct Delivery {
 
 impl Delivery {
     pub fn new(netlink: Rc<Netlink>, interface: u32) -> Self {
-        let filters = Filters::new(netlink, interface, [Slot::DELIVERY, Slot::POLICING]);
+        let filters = Filters::new(netlink, interface, [Slot::DELIVERY, Slot::GROUPS_OUT]);
         Self { interface, filters, has_filter: false, raw: [None, None] }
     }
 
-    /// Makes the filter if it is missing. Without it, [`Delivery::loop_back`] has to do.
-    pub fn install(&mut self, link: &Interface) -> io::Result<()> {
+    /// Makes the filter if it is missing. Without it, packets arrive with a TTL of 0.
+    pub fn install(&mut self, link: &Interface, is_wanted: bool) -> io::Result<()> {
         self.has_filter = false;
+        if !is_wanted {
+            self.filters.remove(Slot::DELIVERY);
+            return Ok(());
+        }
         link.mac.ok_or(io::Error::other("it has no Ethernet addresses"))?;
         let ours =
             Filter::if_frame_to(DELIVERY_MAC, Filter::accept(u32::MAX)).then(Filter::reject());
@@ -182,13 +222,13 @@ impl Delivery {
         Ok(())
     }
 
-    /// Where to send a frame so that it arrives here unchanged, if that works.
-    pub fn mac(&self) -> Option<Mac> {
-        self.has_filter.then_some(DELIVERY_MAC)
-    }
-
-    /// For a packet with a TTL of 0, which the kernel gives to local members and does not send.
-    pub fn loop_back(&mut self, packet: &[u8], group: IpAddr) -> io::Result<()> {
+    pub fn deliver(&mut self, raw: &RawSender, mut packet: Vec<u8>) -> io::Result<()> {
+        if self.has_filter {
+            return raw.send_frame(&packet, DELIVERY_MAC, self.interface);
+        }
+        let group = ip::header(&packet).ok_or(io::ErrorKind::InvalidData)?.destination;
+        // The kernel gives such a packet to local members, and does not send it.
+        ip::set_ttl(&mut packet, 0);
         let to = SocketAddr::new(group, 0);
         let socket = match &mut self.raw[usize::from(group.is_ipv6())] {
             Some(socket) => socket,
@@ -201,17 +241,16 @@ impl Delivery {
                 none.insert(socket)
             }
         };
-        socket.send_to(packet, &to.into()).map(drop)
+        socket.send_to(&packet, &to.into()).map(drop)
     }
 
-    /// What the host sends to these groups goes to the TUN device, and no longer on the air.
-    pub fn divert(&self, groups: &[IpNet], tun: Option<u32>) -> io::Result<()> {
-        match tun.filter(|_| !groups.is_empty()) {
-            Some(tun) => self.filters.set(Slot::POLICING, &to_groups(groups), Action::SendOn(tun)),
-            None => {
-                self.filters.remove(Slot::POLICING);
-                Ok(())
-            }
-        }
+    /// What the host sends to these destinations goes to this TUN device, and no longer on the air.
+    pub fn divert(&self, link: &Interface, wanted: Option<(&Carried, u32)>) -> io::Result<()> {
+        let Some((carried, tun)) = wanted else {
+            self.filters.remove(Slot::GROUPS_OUT);
+            return Ok(());
+        };
+        let program = to_everyone(carried, link.is_ethernet);
+        self.filters.set(Slot::GROUPS_OUT, &program, Action::SendOn(tun))
     }
 }

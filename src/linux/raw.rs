@@ -47,8 +47,18 @@ impl RawSender {
     /// would take it for a new connection, and give it another port.
     pub fn send_frame(&self, packet: &[u8], to: Mac, interface: u32) -> io::Result<()> {
         let is_ipv6 = packet.first().is_some_and(|first| first >> 4 == 6);
-        let to =
-            link_address(interface, if is_ipv6 { libc::ETH_P_IPV6 } else { libc::ETH_P_IP }, to);
+        let ether_type = if is_ipv6 { libc::ETH_P_IPV6 } else { libc::ETH_P_IP };
+        self.send_as(ether_type, packet, to, interface)
+    }
+
+    pub(super) fn send_as(
+        &self,
+        ether_type: i32,
+        packet: &[u8],
+        to: Mac,
+        interface: u32,
+    ) -> io::Result<()> {
+        let to = link_address(interface, ether_type, to);
         socket::sendto(self.frames.as_raw_fd(), packet, &to, MsgFlags::empty())?;
         Ok(())
     }

@@ -3,7 +3,7 @@
 //!
 //! Routes for the daemon lead to a next hop on the interface that does not exist. A tc filter there
 //! moves its frames to the TUN device, and another moves what the daemon writes to the interface's
-//! input.
+//! input. The same two carry IPv4's multicast, since each further filter slows every packet.
 
 use std::io;
 use std::rc::Rc;
@@ -12,10 +12,12 @@ use ipnet::Ipv4Net;
 use nix::libc;
 
 use super::bpf::{Filter, Load};
+use super::multicast::to_everyone;
 use super::neighbours::Neighbour;
 use super::netlink::Netlink;
 use super::tc::{self, Action, Filters, Slot, TC_ACT_SHOT, TC_ACT_UNSPEC};
 use crate::node::arp::Mac;
+use crate::node::multicast::Carried;
 use crate::node::reach::Guard;
 use crate::node::router::NEXT_HOP;
 
@@ -38,10 +40,11 @@ impl Redirect {
     }
 
     /// Makes whatever is missing.
-    pub fn install(&self, tun: u32) -> io::Result<()> {
+    pub fn install(&self, tun: u32, diverted: &Carried) -> io::Result<()> {
         let matches = || Filter::accept(u32::MAX);
-        let to_next_hop = Filter::if_frame_to(NEXT_HOP_MAC, matches()).then(Filter::reject());
-        self.filters.set(Slot::UNICAST_OUT, &to_next_hop, Action::SendOn(tun))?;
+        let to_next_hop = Filter::if_frame_to(NEXT_HOP_MAC, matches());
+        let outward = to_next_hop.then(to_everyone(diverted, true));
+        self.filters.set(Slot::UNICAST_OUT, &outward, Action::SendOn(tun))?;
         tc::set(
             &self.netlink,
             tun,

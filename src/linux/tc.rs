@@ -49,7 +49,7 @@ impl Slot {
     pub const UNICAST_IN: Self = Self { hook: INGRESS, priority: 7, ether_type: libc::ETH_P_IP };
     pub const UNICAST_OUT: Self = Self { hook: EGRESS, ..Self::UNICAST_IN };
     pub const DELIVERY: Self = Self { hook: EGRESS, priority: 8, ether_type: libc::ETH_P_ALL };
-    pub const POLICING: Self = Self { priority: 9, ..Self::DELIVERY };
+    pub const GROUPS_OUT: Self = Self { priority: 9, ..Self::DELIVERY };
     pub const CLOSED_OUT: Self = Self { priority: 10, ..Self::DELIVERY };
     pub const CLOSED_IN: Self = Self { hook: INGRESS, ..Self::CLOSED_OUT };
 }

@@ -84,6 +84,68 @@ pub(crate) fn udp_payload(packet: &[u8]) -> Option<&[u8]> {
     packet.get(transport(packet, IpNumber::UDP)? + UdpHeader::LEN..header(packet)?.total_length)
 }
 
+/// Changes two bytes of a whole UDP datagram's payload.
+pub(crate) fn set_udp_word(packet: &mut [u8], at: usize, new: u16) -> Option<()> {
+    let start = transport(packet, IpNumber::UDP)?;
+    let udp = packet.get_mut(start..start + UdpHeader::LEN + at + 2)?;
+    let has_checksum = udp[6..8] != [0; 2];
+    replace_word(udp, UdpHeader::LEN + at, new, 6);
+    // A checksum of 0 means none, and one that comes out so is sent as all ones (RFC 768).
+    if !has_checksum || udp[6..8] == [0; 2] {
+        udp[6..8].fill(if has_checksum { 0xff } else { 0 });
+    }
+    Some(())
+}
+
+/// Only for a packet that has a [`header`]. Of IPv6, only if the fragment header comes first.
+pub(crate) fn is_fragment(packet: &[u8]) -> bool {
+    match packet[0] >> 4 {
+        6 => packet[6] == IpNumber::IPV6_FRAGMENTATION_HEADER.0,
+        _ => (packet[6] & 0x3f, packet[7]) != (0, 0),
+    }
+}
+
+/// Cuts a multicast packet to fit `mtu`, even one that forbids it: its sender would never hear that it
+/// is too large. `identification` is for an IPv6 packet that has none.
+pub(crate) fn fragments(packet: &[u8], mtu: usize, identification: u32) -> Vec<Vec<u8>> {
+    let Some(header) = header(packet).filter(|_| packet.len() > mtu) else {
+        return vec![packet.to_vec()];
+    };
+    let (head, mut data) = packet.split_at(header.length);
+    let (mut head, is_ipv4) = (head.to_vec(), header.source.is_ipv4());
+    match data.split_at_checked(8) {
+        _ if is_ipv4 => {}
+        Some((own, rest)) if is_fragment(packet) => {
+            head.extend(own);
+            data = rest;
+        }
+        _ => {
+            head.extend([[head[6], 0, 0, 0], identification.to_be_bytes()].as_flattened());
+            head[6] = IpNumber::IPV6_FRAGMENTATION_HEADER.0;
+        }
+    }
+    // Where the offset stands, by how much it is shifted, and the flag for more fragments.
+    let (at, shift, more) = if is_ipv4 { (6, 0, 0x2000) } else { (42, 3, 1) };
+    let word = u16::from_be_bytes([head[at], head[at + 1]]);
+    let parts = data.chunks((mtu.saturating_sub(head.len()) & !7).max(8));
+    let (mut offset, count) = (word >> shift & 0x1fff, parts.len());
+    let fragment = |(place, part): (usize, &[u8])| {
+        let mut fragment = [&head, part].concat();
+        let new = (offset & 0x1fff) << shift | if place < count { more } else { word & more };
+        let length = fragment.len() as u16;
+        offset = offset.wrapping_add(part.len() as u16 / 8);
+        if is_ipv4 {
+            replace_word(&mut fragment, 2, length, 10);
+            replace_word(&mut fragment, at, new, 10);
+        } else {
+            fragment[4..6].copy_from_slice(&(length - 40).to_be_bytes());
+            fragment[at..at + 2].copy_from_slice(&new.to_be_bytes());
+        }
+        fragment
+    };
+    (1..).zip(parts).map(fragment).collect()
+}
+
 /// The start of the packet that an ICMP "destination unreachable" or "time exceeded" is about.
 pub(crate) fn quoted(packet: &[u8]) -> Option<&[u8]> {
     let icmp = &packet[transport(packet, IpNumber::ICMP)?..];
@@ -158,6 +220,30 @@ mod tests {
             let mut packet = datagram(64);
             set_ttl(&mut packet, ttl);
             assert_eq!(packet, datagram(ttl));
+        }
+    }
+
+    #[test]
+    fn fragments_and_fragments_of_them_join_again() {
+        use etherparse::SlicedPacket;
+        use etherparse::defrag::IpDefragPool;
+        let payload = Vec::from_iter((0..4000).map(|at| (at % 251) as u8));
+        for ip in
+            [PacketBuilder::ipv4([9; 4], [239; 4], 1), PacketBuilder::ipv6([9; 16], [255; 16], 1)]
+        {
+            let (mut packet, mut pool) = (Vec::new(), IpDefragPool::<(), ()>::new());
+            ip.udp(1, 2).write(&mut packet, &payload).unwrap();
+            let parts =
+                fragments(&packet, 1500, 7).into_iter().flat_map(|it| fragments(&it, 1280, 8));
+            let joined = Vec::from_iter(parts.map(|part| {
+                let checked = Ipv4HeaderSlice::from_slice(&part).map(|it| it.to_header());
+                assert!(checked.iter().all(|it| it.header_checksum == it.calc_header_checksum()));
+                assert!(part.len() <= 1280 && is_fragment(&part));
+                let sliced = SlicedPacket::from_ip(&part).unwrap();
+                pool.process_sliced_packet(&sliced, (), ()).unwrap().map(|it| it.payload)
+            }));
+            let whole = packet[header(&packet).unwrap().length..].to_vec();
+            assert_eq!(joined, [None, None, None, None, Some(whole)]);
         }
     }
 

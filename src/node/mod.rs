@@ -18,6 +18,7 @@ pub(crate) mod mismatch;
 pub(crate) mod multicast;
 pub(crate) mod name;
 pub(crate) mod networks;
+pub(crate) mod packing;
 pub(crate) mod plan;
 pub(crate) mod policy;
 #[cfg(feature = "daemon")]

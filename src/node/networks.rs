@@ -320,6 +320,15 @@ impl Networks {
         lans
     }
 
+    /// The interface by which the host's own routes send to a group, unless it is the mesh's.
+    pub(super) fn way_past_mesh(&self, group: IpNet) -> Option<&str> {
+        let around = self.all.iter().filter(|Network { route, .. }| {
+            route.prefix.contains(&group) && (route.table == MAIN_TABLE || is_default(route.prefix))
+        });
+        let best = around.max_by_key(|it| (it.route.prefix.prefix_len(), !it.route.metric))?;
+        (!self.routes_on(&best.interface)).then_some(&best.interface)
+    }
+
     pub(super) fn uplink_interfaces(&self, family: Family) -> Set<&str> {
         let uplinks = self.all.iter().filter(|it| it.role == Role::Uplink);
         let of_family = uplinks.filter(|it| Family::of(it.route.prefix) == family);

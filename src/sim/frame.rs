@@ -1,7 +1,5 @@
 //! What the simulated link layer carries.
 
-use bytes::Bytes;
-
 use crate::routing::stack::TunnelFrame;
 use crate::routing::{Addr, Message, Packet};
 
@@ -25,8 +23,6 @@ pub(super) enum Body {
     Service(Message),
     Packet(Packet),
     Tunnel(TunnelFrame),
-    /// A multicast IP packet, as the application sent it.
-    Multicast(Bytes),
     /// A datagram of the stack's multicast forwarding, and how many packets it holds.
     Relayed {
         datagram: Vec<u8>,
@@ -78,7 +74,7 @@ impl Frame {
     }
 
     pub fn is_multicast(&self) -> bool {
-        matches!(self.body, Body::Multicast(_) | Body::Relayed { .. })
+        matches!(self.body, Body::Relayed { .. })
     }
 
     /// Its name in a trace.
@@ -88,7 +84,6 @@ impl Frame {
             Body::Packet(_) | Body::Tunnel(TunnelFrame::Data { .. }) => "data",
             Body::Tunnel(TunnelFrame::Ping { .. }) => "tunnel_ping",
             Body::Tunnel(TunnelFrame::Ack(_)) => "tunnel_ack",
-            Body::Multicast(_) => "multicast",
             Body::Relayed { packets: 0, .. } => "multicast_control",
             Body::Relayed { .. } => "multicast_data",
             Body::ArpRequest(..) if self.to.is_some() => "probe",

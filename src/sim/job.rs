@@ -107,7 +107,8 @@ impl Job {
         let range = self.settings.range_among(&scenario.movement);
         let stack = |address, rng| {
             let mut stack = protocol.stack(address, path, Some(range), rng);
-            stack.broadcast_rate = self.settings.basic_rate as f32;
+            let rate = self.settings.basic_rate as f32;
+            stack.broadcast_rate = rate..=rate;
             stack
         };
         recorder.control_port = protocol.descriptor.port;

@@ -1,24 +1,20 @@
 //! Multicast flows: every other node is a receiver.
-//!
-//! As on a real node, the application's own frame reaches the neighbours, and the stack carries a
-//! copy to everyone.
 
 use std::collections::VecDeque;
 
 use anyhow::{Result, ensure};
 use bytes::Bytes;
-use etherparse::{IpHeaders, IpNumber, Ipv4Header, PacketBuilder};
+use etherparse::PacketBuilder;
 
 use super::events::Nanos;
 use super::frame::{Body, Frame, IP_HEADER, UDP_HEADER};
+use crate::node::packing::{PlainCopy, pack};
 use crate::routing::multicast::MAX_PACKET;
 use crate::routing::{Addr, Rng};
 use crate::scenario::multicast::{MulticastResults, MulticastTally};
 use crate::scenario::{Flow, Scenario, Schedule, Spec, limits};
 
 const GROUP: [u8; 4] = [239, 2, 3, 1];
-/// The discard service: the payload means nothing.
-const PORT: u16 = 9;
 /// A datagram that arrives later than this is counted as lost.
 const LIFETIME: Nanos = 60_000_000_000;
 
@@ -97,8 +93,6 @@ enum Receiver {
     /// The sender, or a node that was absent.
     None,
     Waiting,
-    /// It has the application's own frame, so its daemon will not deliver the copy.
-    HeardDirectly,
     Served,
 }
 
@@ -135,20 +129,18 @@ impl Traffic {
         packet
     }
 
-    /// The datagram's number is in its source port and its IP identification.
+    /// As the daemon would carry it. The datagram's number is in its ports, which precede the payload.
     fn packet(&self, node: usize, number: u32) -> Bytes {
-        let source = Addr::of_node(node).0.to_be_bytes();
-        let ip = Ipv4Header::new(0, 1, IpNumber::UDP, source, GROUP).expect("0 is a valid length");
-        let ip =
-            IpHeaders::Ipv4(Ipv4Header { identification: number as u16, ..ip }, <_>::default());
-        let mut bytes = Vec::new();
-        let udp = PacketBuilder::ip(ip).udp((number >> 16) as u16, PORT);
+        let (origin, mut bytes) = (Addr::of_node(node), Vec::new());
+        let ip = PacketBuilder::ipv4(origin.0.to_be_bytes(), GROUP, 1);
+        let udp = ip.udp((number >> 16) as u16, number as u16);
         udp.write(&mut bytes, &self.payload).expect("the size has been checked");
-        bytes.into()
+        pack(origin, &bytes, PlainCopy::None).into()
     }
 
-    pub fn arrived(&mut self, now: Nanos, node: usize, packet: &[u8], directly: bool) {
-        let number = u32::from_be_bytes([packet[20], packet[21], packet[4], packet[5]]);
+    pub fn arrived(&mut self, now: Nanos, node: usize, packet: &[u8]) {
+        let ports = packet[..packet.len() - self.payload.len()].last_chunk();
+        let number = u32::from_be_bytes(*ports.expect("it is one of ours"));
         let Some(datagram) = self.open.get_mut(number.wrapping_sub(self.first) as usize) else {
             return;
         };
@@ -156,10 +148,9 @@ impl Traffic {
         match *receiver {
             Receiver::None => return,
             Receiver::Waiting => self.tally.deliver(node, (now - datagram.sent_at) as f64 / 1e9),
-            Receiver::HeardDirectly => {}
             Receiver::Served => self.tally.duplicates += 1,
         }
-        *receiver = if directly { Receiver::HeardDirectly } else { Receiver::Served };
+        *receiver = Receiver::Served;
     }
 
     pub fn transmitted(&mut self, frame: &Frame) {

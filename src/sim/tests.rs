@@ -320,12 +320,12 @@ fn multicast(flags: &str) -> crate::scenario::multicast::MulticastResults {
 }
 
 #[test]
-fn a_plain_flood_takes_a_frame_from_each_node_and_the_senders_own() {
+fn a_plain_flood_takes_a_frame_from_each_node() {
     let run = multicast(
         "--nodes 5 --mobility line --channel ideal --multicast-flows 1 --packet-rate 1 --duration 20 \
          --set multicast_relay_set=false --set multicast_repair=false",
     );
-    assert_eq!((run.transmissions, run.pdf, run.duplicates), (Some(6.0), Some(100.0), 0));
+    assert_eq!((run.transmissions, run.pdf, run.duplicates), (Some(5.0), Some(100.0), 0));
     let mut delivered = Vec::from_iter(run.per_receiver.iter().map(|each| each.delivered));
     delivered.sort_unstable();
     assert_eq!(delivered, [0, run.sent, run.sent, run.sent, run.sent]);

@@ -18,7 +18,10 @@ const PORT: u16 = 6969;
 tests! {
     every_node_gets_each_datagram_once_and_unchanged for crate::protocols::ALL,
     large_datagrams_and_programs_that_name_no_interface_work,
-    a_copy_that_overtakes_its_datagram_is_no_duplicate,
+    a_datagram_arrives_once_on_each_interface,
+    a_broadcast_to_the_subnet_crosses_unless_it_is_for_the_link,
+    ordinary_hosts_on_a_mesh_interface_still_get_a_programs_frames,
+    a_crash_leaves_no_filter_that_the_next_daemon_misses,
     only_the_chosen_groups_are_carried,
     a_lan_with_two_nodes_takes_part_once_and_survives_their_loss,
     a_lan_takes_part_behind_nat_and_a_tunnel,
@@ -153,19 +156,61 @@ fn large_datagrams_and_programs_that_name_no_interface_work() {
     let (server, sender) = (Member::on(&uplink, "eth0", GROUP), Member::on(&lab[0], "", GROUP));
     sender.send(b"out");
     assert_eq!((server.gets(1).len(), far.waiting().len()), (1, 0));
+    let is_warned = || lab[0].run(&mut manetd("status")).contains("--multicast-route");
+    eventually("status says so", is_warned);
+    daemons[0].end(Signal::SIGTERM);
+    daemons[0] = lab[0].start("--multicast-route wlan0");
+    far.reaches(&[&Member::on(&lab[0], "", GROUP)]);
+    assert!(!is_warned());
 
     let has_route = || lab[2].tool("ip route show table all").contains("239.0.0.0/8");
     assert!(has_route() && daemons[2].end(Signal::SIGTERM).success() && !has_route());
     assert!(!lab[2].tool("tc qdisc show").contains("clsact"));
 }
 
-fn a_copy_that_overtakes_its_datagram_is_no_duplicate() {
+fn a_datagram_arrives_once_on_each_interface() {
     let lab = Lab::bare("line:2 --delay 12ms");
     lab[0].wire("eth0", "10.77.1.1/16", &lab[1], "10.77.1.2/16");
     let _daemons = lab.start_all("eth0");
     let ([sender, on_radio], on_cable) = (members(&lab, GROUP), Member::on(&lab[1], "eth0", GROUP));
     (0..5).for_each(|_| sender.send(b"here"));
     assert_eq!([on_radio.gets(5).len(), on_cable.gets(5).len()], [5, 5]);
+}
+
+fn a_broadcast_to_the_subnet_crosses_unless_it_is_for_the_link() {
+    let lab = Lab::bare("line:3");
+    let _daemons = lab.start_all("");
+    for (port, size, expected) in [(14550, 40, [1, 1]), (14550, 3000, [1, 1]), (137, 40, [1, 0])] {
+        let [sender, others @ ..] = [0, 1, 2].map(|node| {
+            let socket = lab[node].visit(|| UdpSocket::bind(("0.0.0.0", port))).unwrap();
+            socket.set_broadcast(true).unwrap();
+            socket.set_read_timeout(Some(millis(500))).unwrap();
+            socket
+        });
+        sender.send_to(&vec![7; size], ("10.77.255.255", port)).unwrap();
+        let count = |it: UdpSocket| std::iter::from_fn(|| it.recv(&mut [0; 9]).ok()).count();
+        assert_eq!(others.map(count), expected, "{size} bytes to port {port}");
+    }
+}
+
+fn ordinary_hosts_on_a_mesh_interface_still_get_a_programs_frames() {
+    let lab = Lab::bare("line:4");
+    lab[1].add_address("wlan0", "192.168.1.2/24");
+    let _daemons = [1, 2, 3].map(|node| lab[node].start("wlan0"));
+    let [ordinary, sender, near, far] = members(&lab, GROUP);
+    sender.reaches(&[&far, &near, &ordinary]);
+    sender.send(b"here");
+    assert_eq!([ordinary, near, far].map(|member| member.gets(1).len()), [1; 3]);
+}
+
+fn a_crash_leaves_no_filter_that_the_next_daemon_misses() {
+    let lab = Lab::bare("line:2");
+    lab[0].start("--multicast default,ff05::/16 wlan0").end(Signal::SIGKILL);
+    let mut daemon = lab[0].start("--multicast none wlan0");
+    let [sender, other] = members(&lab, GROUP);
+    sender.reaches(&[&other]);
+    assert!(daemon.end(Signal::SIGTERM).success());
+    assert_eq!(lab[0].tool("tc filter show dev wlan0 egress"), "");
 }
 
 fn only_the_chosen_groups_are_carried() {
@@ -291,9 +336,6 @@ fn a_heavy_stream_is_limited_and_shown() {
     assert_eq!(far.gets(20).len(), 20);
     assert_has(&lab[0].run(&mut manetd("status")), &["400 kbit/s", "10.77.0.1 is over the limit"]);
     assert_eq!(daemons[0].times_logged("to 239.9.9.9 is over the rate limit"), 1);
-    eventually("the filter goes", || {
-        !lab[0].tool("tc filter show dev wlan0 egress").contains("pref 9")
-    });
 }
 
 fn only_holders_of_the_key_are_relayed() {
@@ -322,5 +364,8 @@ fn without_tc_filters_datagrams_still_arrive() {
         sender.send(b"here");
         assert_eq!((far.gets(1), near.gets(1).len()), (from(source, 0, b"here", 1), 1));
     }
+    let [far, near, sender] = members(&lab, GROUP);
+    sender.send(b"back");
+    assert_eq!([far.gets(1).len(), near.gets(1).len()], [1; 2]);
     assert_has(&lab[2].run(&mut manetd("status")), &["multicast arrives on wlan0 with a TTL of 0"]);
 }

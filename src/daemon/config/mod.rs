@@ -80,9 +80,12 @@ pub(crate) struct Options {
     /// Install routes to offered networks that lie within this one
     #[arg(long, value_name = "CIDR", value_parser = prefix, help_heading = "Routes")]
     pub accept: Vec<IpNet>,
-    /// The groups to carry across the mesh, or none [default: 239.0.0.0/8 and mDNS, which the word default names]
+    /// The groups to carry across the mesh, or none [default: the usual ones and UDP broadcasts, which the word default names]
     #[arg(long, value_name = "GROUPS", value_delimiter = ',', value_parser = multicast::Choice::parse, help_heading = "Routes")]
     pub multicast: Vec<multicast::Choice>,
+    /// Route those groups into the mesh even if the host has a default route, for programs that name no interface
+    #[arg(long, help_heading = "Routes")]
+    pub multicast_route: bool,
     /// The kernel table for our routes [default: 254, the main one]
     ///
     /// Another needs an `ip rule` of yours, with a priority above 3200.
@@ -224,7 +227,7 @@ impl Options {
             protocol,
             choice: options.choice.clone(),
             scope: options.scope(),
-            groups: Groups::new(&options.multicast)?,
+            groups: Groups::new(&options.multicast, options.multicast_route)?,
             keys,
             gateway: options.gateway,
             gateway_priority: options.gateway_priority.unwrap_or(0),

@@ -79,8 +79,8 @@ impl Driver {
                     _ if self.tun_input.must_drop(now) => {
                         self.journal.record(Event::dropped(DropReason::QueueFull))
                     }
-                    Some(ip::Header { destination: group, .. }) if group.is_multicast() => {
-                        self.multicast.sent_to_tun(&mut self.node, &self.raw, group, &packet)
+                    Some(header) if self.node.is_for_everyone(header.destination) => {
+                        self.node.multicast_sent(now, &packet, false)
                     }
                     Some(header) => self.node.route(now, &header, packet),
                     None => {}

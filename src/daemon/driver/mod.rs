@@ -1,6 +1,7 @@
 //! Joins a node to the kernel: tells it what the sockets have, and does what it asks.
 
 mod input;
+mod multicast;
 mod output;
 mod ports;
 mod queues;
@@ -9,13 +10,12 @@ use std::rc::Rc;
 use std::task::Context;
 
 use anyhow::{Context as _, Result};
+use multicast::Multicast;
 use ports::Ports;
 use queues::{Input, QueueLimit};
 
 use super::clock::Clock;
-use super::control::report::MulticastRow;
 use super::journal::Journal;
-use super::multicast::Multicast;
 use crate::linux::fib::Fib;
 use crate::linux::netlink::Netlink;
 use crate::linux::raw::RawSender;
@@ -25,14 +25,15 @@ use crate::linux::tun::Tun;
 use crate::linux::udp::UdpPort;
 use crate::linux::{random, tc};
 use crate::node::entropy::Entropy;
-use crate::node::host::{Interface, Rule};
+use crate::node::host::{Host, Interface};
 use crate::node::networks::Setup;
 use crate::node::plan::Plan;
 use crate::node::problems::{Check, Finding};
 use crate::node::reach::Guard;
 use crate::node::router::{ENCAPSULATION_PORT, Node, RouteRow, Surroundings};
 use crate::node::settings::Settings;
-use crate::routing::{Addr, Time, earliest};
+use crate::routing::link::Medium;
+use crate::routing::{Addr, Time};
 
 pub(crate) struct Driver {
     /// What is asked of it from outside is carried out by the next [`Driver::work`].
@@ -40,13 +41,13 @@ pub(crate) struct Driver {
     ports: Ports,
     netlink: Rc<Netlink>,
     redirect_failure: Option<String>,
+    /// Dropped before `redirect`, which made the qdisc that the two share.
+    multicast: Multicast,
     /// These four must be dropped in this order, since each refers to the next.
     rules: RuleTable,
     fib: Fib,
     redirect: Option<Redirect>,
     tun: Option<Tun>,
-    /// After `redirect`, since it made the qdisc that the two share.
-    multicast: Multicast,
     encapsulation_socket: Option<UdpPort>,
     encapsulation_queue: QueueLimit,
     encapsulation_input: Input,
@@ -73,7 +74,7 @@ impl Driver {
             fib: Fib::new(netlink.clone(), settings.placement),
             redirect: None,
             tun: None,
-            multicast: Multicast::new(address, netlink.clone(), clock, journal.clone()),
+            multicast: Multicast::default(),
             encapsulation_socket: None,
             encapsulation_queue: QueueLimit::default(),
             encapsulation_input: Input::default(),
@@ -111,9 +112,8 @@ impl Driver {
                 Some(socket.map_err(|error| ports::explain(&address.to_string(), &error))?);
         }
         self.open_tun(links)?;
-        let tun = self.tun();
-        self.multicast.follow(self.node.settings(), &self.node.plan().usable, links, tun);
         self.hide_tun();
+        self.open_multicast();
         Ok(())
     }
 
@@ -140,9 +140,10 @@ impl Driver {
         self.redirect.take_if(|old| link.is_none_or(|link| link.index != old.interface));
         self.redirect_failure = None;
         let (Some(link), Some(tun)) = (link, &self.tun) else { return };
+        let diverted = self.diverted_on(link);
         let redirect =
             self.redirect.get_or_insert_with(|| Redirect::new(self.netlink.clone(), link.index));
-        if let Err(error) = redirect.install(tun.index) {
+        if let Err(error) = redirect.install(tun.index, &diverted) {
             let (name, tun) = (&link.name, &tun.name);
             let failure = format!(
                 "cannot add tc filters to {name}: {error}. Firewall and NAT rules must name {tun} too, and programs \
@@ -151,6 +152,10 @@ impl Driver {
             );
             (self.redirect, self.redirect_failure) = (None, Some(failure));
         }
+    }
+
+    pub fn radios(&self) -> impl Iterator<Item = &Interface> {
+        self.ports.all.iter().filter(|port| port.medium == Medium::Radio).map(|port| &port.link)
     }
 
     pub fn tun(&self) -> Option<u32> {
@@ -164,8 +169,8 @@ impl Driver {
 
     /// Learns what the kernel really holds, and mends whatever differs from what the node wants.
     /// It adds the TUN device to `surroundings`.
-    pub fn resume(&mut self, rules: &[Rule], surroundings: Surroundings) -> Result<()> {
-        let tun = self.tun();
+    pub fn resume(&mut self, host: &Host, surroundings: Surroundings) -> Result<()> {
+        let (tun, rules) = (self.tun(), &host.rules);
         let interfaces = Vec::from_iter(self.ports.all.iter().map(|it| it.link.index).chain(tun));
         self.rules.reread(rules, |rule| self.node.owns_rule(rule, rules));
         let reread = self.fib.reread(self.node.settings().placement, &interfaces);
@@ -173,6 +178,7 @@ impl Driver {
         let tun_front = self.redirect.as_ref().map(|redirect| redirect.interface);
         self.node.set_explains(self.journal.has_listener());
         self.node.resume(self.clock.now(), Surroundings { tun, tun_front, ..surroundings });
+        self.open_lans(&host.links);
         self.finish_round();
         Ok(())
     }
@@ -183,8 +189,7 @@ impl Driver {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        earliest([self.node.deadline(), self.multicast.deadline()])
-            .filter(|_| self.node.is_started())
+        self.node.deadline()
     }
 
     pub fn is_ready(&self, cx: &mut Context<'_>) -> bool {
@@ -207,7 +212,7 @@ impl Driver {
         self.read_sockets();
         self.node.release_held(self.clock.now());
         self.read_encapsulated();
-        self.multicast.work(&mut self.node, &self.raw, &mut self.buffer);
+        self.read_multicast();
         self.read_tun();
         self.node.tick(self.clock.now());
         self.finish_round();
@@ -216,15 +221,10 @@ impl Driver {
     /// What is wrong besides what the node can tell.
     pub fn findings(&self) -> impl Iterator<Item = Finding> {
         let warnings = self.redirect_failure.clone().into_iter().chain(self.multicast.warnings());
-        let clashes = self.node.subnet_clashes(|lan| self.multicast.is_elected_on(lan));
-        self.ports.findings().chain(clashes).chain(warnings.map(|text| Check::Warning.finds(text)))
+        self.ports.findings().chain(warnings.map(|text| Check::Warning.finds(text)))
     }
 
     pub fn routes(&self) -> Vec<RouteRow> {
         self.node.routes(self.clock.now(), |prefix| self.fib.is_installed(prefix.into()))
-    }
-
-    pub fn multicast(&self) -> MulticastRow {
-        self.multicast.describe(&self.node)
     }
 }

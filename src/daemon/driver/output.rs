@@ -3,6 +3,7 @@
 use std::io::ErrorKind;
 
 use super::Driver;
+use crate::linux::multicast::{send_lan_hello, send_to_lan};
 use crate::linux::tun::Tun;
 use crate::node::events::Event;
 use crate::node::host::RouteKey;
@@ -41,7 +42,7 @@ impl Driver {
                         self.journal.record(Event::dropped(DropReason::LinkBroken));
                     }
                 }
-                Output::Multicast(datagram) => self.multicast.broadcast(&datagram),
+                Output::Multicast(datagram) => self.broadcast_multicast(&datagram),
                 // A probe that cannot be sent goes unanswered, which is the right result.
                 Output::Arp { interface, to, bytes } => {
                     _ = self.ports.get(interface).map(|it| it.flow_monitor.send_arp(&bytes, to))
@@ -51,9 +52,12 @@ impl Driver {
                     tun.write(&packet);
                     tun.flush();
                 }),
-                Output::DeliverMulticast { packet, from_neighbour } => {
-                    self.multicast.deliver(&self.raw, packet, from_neighbour)
+                Output::Arrive(interface, packet) => self.arrive(interface, packet),
+                Output::ToLan(interface, packet) => {
+                    self.note_multicast(send_to_lan(&self.raw, interface, &packet))
                 }
+                // It may be a farewell on a cable that has just been pulled.
+                Output::LanHello(interface, it) => _ = send_lan_hello(&self.raw, interface, &it),
                 Output::Icmp { to, packet } => _ = self.raw.send(&packet, to, None),
                 Output::Route(key, target) => self.fib.set(key, target),
                 Output::Routes(all) => self.fib.set_all(all),

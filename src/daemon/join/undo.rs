@@ -24,6 +24,7 @@ use crate::daemon::forwarding::{Forwarding, read_host};
 use crate::daemon::radio_mtu;
 use crate::linux::closure::Closed;
 use crate::linux::links::{self, dump_links};
+use crate::linux::multicast::Delivery;
 use crate::linux::netlink::Netlink;
 use crate::linux::nl80211::{Mode, Radio};
 use crate::linux::redirect::Redirect;
@@ -240,6 +241,6 @@ fn stop_forwarding(interface: u32) -> Result<()> {
     // Each takes over what the daemon left, and removes it when dropped.
     Forwarding::new(netlink.clone())
         .take_over(&host, &Vec::from_iter(ours.map(|it| it.name.clone())));
-    drop(Redirect::new(netlink, interface));
+    drop((Delivery::new(netlink.clone(), interface), Redirect::new(netlink, interface)));
     Ok(())
 }

@@ -304,14 +304,16 @@ impl Supervisor {
         );
         driver.node.set_uplink(self.clock.now(), self.gateway.uplink.health());
         problems.extend(wanted.problems);
+        let has_set_rates = driver.radios().all(|link| self.join.has_taken(link) == Some(true));
         let surroundings = Surroundings {
+            broadcast_rate: has_set_rates.then(|| 1e5 * options.join.rate() as f32),
             networks,
             barrier: wanted.barrier,
             name: options.name(),
             can_move: self.join.own_choice() == Some(driver.node.address()),
             ..Surroundings::default()
         };
-        driver.resume(&host.rules, surroundings)?;
+        driver.resume(host, surroundings)?;
         forwarding.and(gateway)
     }
 

@@ -7,6 +7,8 @@ use crate::routing::{Addr, Time, millis, secs};
 
 const HELLO_INTERVAL: Duration = secs(1);
 const HOLD_TIME: Duration = millis(3500);
+/// A forwarder that has sent no hello for so long has been paused, and another may have taken over.
+const LAPSE: Duration = secs(3);
 /// A candidate waits this long for a better node to object.
 const OBJECTION_TIME: Duration = millis(200);
 const PREFIX: &[u8; 7] = b"manetd\x01";
@@ -28,7 +30,11 @@ impl Election {
     }
 
     pub fn is_forwarder(&self, now: Time) -> bool {
-        now >= self.forwards_from
+        now >= self.forwards_from && !self.has_lapsed(now)
+    }
+
+    fn has_lapsed(&self, now: Time) -> bool {
+        self.last_hello.is_some_and(|last| now - last >= LAPSE)
     }
 
     /// Whether to forward a packet. Traffic brings the next hello forward, since hellos may have
@@ -47,7 +53,8 @@ impl Election {
     /// The hello to broadcast on the LAN, if one is due.
     pub fn tick(&mut self, now: Time) -> Option<Vec<u8>> {
         (now >= self.hello_due).then(|| {
-            self.forwards_from = self.forwards_from.min(now + OBJECTION_TIME);
+            let since = if self.has_lapsed(now) { Time::NEVER } else { self.forwards_from };
+            self.forwards_from = since.min(now + OBJECTION_TIME);
             (self.hello_due, self.last_hello) = (now + HELLO_INTERVAL, Some(now));
             self.hello(false)
         })
@@ -105,6 +112,19 @@ mod tests {
         let now = &mut (Time::ZERO + millis(300));
         assert!(nodes.iter_mut().all(|node| node.forwards(*now)));
         assert_eq!(run(&mut nodes, now, millis(10)), [true, false]);
+    }
+
+    #[test]
+    fn a_forwarder_that_was_paused_drops_what_has_waited_for_it() {
+        let (now, node) = (&mut Time::default(), Election::new(Time::ZERO, (Addr::of_node(1), 2)));
+        let mut nodes = [node];
+        assert_eq!(run(&mut nodes, now, secs(2)), [true]);
+        *now += secs(4);
+        assert!(!nodes[0].forwards(*now));
+        assert_eq!(
+            [millis(100); 3].map(|span| run(&mut nodes, now, span)[0]),
+            [false, false, true]
+        );
     }
 
     #[test]

@@ -7,12 +7,21 @@ use etherparse::IpNumber;
 use ipnet::{IpNet, Ipv4Net};
 
 use crate::node::ip;
+use crate::routing::wire;
 
 /// Keeps the socket filters small.
 const MAX_GROUPS: usize = 32;
-/// The administratively scoped groups (RFC 2365), and mDNS's.
-const DEFAULT: [Ipv4Net; 2] =
-    [Ipv4Net::new_assert(Ipv4Addr::new(239, 0, 0, 0), 8), Ipv4Net::new_assert(MDNS, 32)];
+/// The administratively scoped groups (RFC 2365), and those of mDNS, Zenoh and ATAK's chat.
+const DEFAULT: [Ipv4Net; 4] = [
+    Ipv4Net::new_assert(Ipv4Addr::new(239, 0, 0, 0), 8),
+    Ipv4Net::new_assert(MDNS, 32),
+    Ipv4Net::new_assert(Ipv4Addr::new(224, 0, 0, 224), 32),
+    Ipv4Net::new_assert(Ipv4Addr::new(224, 10, 10, 1), 32),
+];
+/// A broadcast to one of these is for the link alone: DHCP, NetBIOS, RIP, AODV, OLSR, B.A.T.M.A.N.,
+/// and this daemon's own two.
+pub(crate) const LINK_PORTS: [u16; 10] =
+    [67, 68, 137, 138, 520, 654, 698, 4305, wire::PORT, wire::PORT + 1];
 const MDNS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 251);
 /// Every printer and television chatters on these, so a prefix does not include them.
 const SSDP: [IpAddr; 3] = [
@@ -54,10 +63,27 @@ pub(crate) struct Groups {
     pub prefixes: Vec<IpNet>,
     /// Those that the owner has named, and not just taken by default.
     named: Vec<IpNet>,
+    has_broadcasts: bool,
+    /// Whether their routes come before the host's default route.
+    pub go_first: bool,
+}
+
+/// The destinations of what crosses the mesh.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Carried {
+    pub groups: Vec<IpNet>,
+    /// These lie within the groups.
+    pub exceptions: Vec<IpAddr>,
+    /// Of the mesh's subnets. Only UDP is carried to them, and not to the [`LINK_PORTS`].
+    pub broadcasts: Vec<Ipv4Addr>,
 }
 
 impl Groups {
-    pub fn new(choices: &[Choice]) -> Result<Self> {
+    pub fn new(choices: &[Choice], go_first: bool) -> Result<Self> {
+        ensure!(
+            !go_first || !choices.contains(&Choice::None),
+            "--multicast-route does nothing with --multicast none"
+        );
         ensure!(
             choices.len() == 1 || !choices.contains(&Choice::None),
             "--multicast none cannot be given together with groups"
@@ -70,30 +96,59 @@ impl Groups {
                 Choice::Prefix(prefix) => named.push(prefix),
             }
         }
+        ensure!(
+            named.len() <= MAX_GROUPS,
+            "--multicast takes at most {MAX_GROUPS} groups or prefixes"
+        );
         groups.extend(&named);
         groups.sort();
         groups.dedup();
-        ensure!(
-            groups.len() <= MAX_GROUPS,
-            "--multicast takes at most {MAX_GROUPS} groups or prefixes"
-        );
-        Ok(Self { prefixes: groups, named })
+        let has_broadcasts = choices.is_empty() || choices.contains(&Choice::Default);
+        Ok(Self { prefixes: groups, named, has_broadcasts, go_first })
+    }
+
+    /// For a node with these addresses in the mesh.
+    pub fn carried(&self, addresses: impl Iterator<Item = Ipv4Net>) -> Carried {
+        let subnets = addresses.filter(|net| self.has_broadcasts && net.prefix_len() < 31);
+        let mut broadcasts = Vec::from_iter(subnets.map(|net| net.broadcast()));
+        broadcasts.sort();
+        broadcasts.dedup();
+        broadcasts.truncate(MAX_GROUPS);
+        let unnamed = SSDP.into_iter().filter(|&group| !self.prefixes.contains(&group.into()));
+        Carried { groups: self.prefixes.clone(), exceptions: unnamed.collect(), broadcasts }
+    }
+
+    /// Those whose programs may leave the choice of an interface to the routes. mDNS's name each.
+    pub fn needing_routes(&self) -> impl DoubleEndedIterator<Item = IpNet> {
+        let mdns = IpNet::from(IpAddr::V4(MDNS));
+        self.prefixes.iter().copied().filter(move |&group| group.addr().is_ipv4() && group != mdns)
     }
 
     /// A LAN's devices tell their owners' names by mDNS, and mean them for that LAN alone.
     pub fn crosses_to_lans(&self, group: IpAddr) -> bool {
-        group != MDNS || self.named.iter().any(|prefix| prefix.contains(&group))
+        group.is_multicast() && (group != MDNS || self.named.iter().any(|it| it.contains(&group)))
+    }
+}
+
+impl Carried {
+    pub fn is_empty(&self) -> bool {
+        self.groups.is_empty()
     }
 
     /// The header and the packet without any padding, if it is one to carry. Messages about
-    /// membership, routers and neighbours concern one link only.
+    /// membership, routers and neighbours concern one link only, and those with a TTL of 0 one host.
     pub fn select<'a>(&self, packet: &'a [u8]) -> Option<(ip::Header, &'a [u8])> {
         let header = ip::header(packet)?;
         let group = header.destination;
-        let is_named = if SSDP.contains(&group) {
-            self.prefixes.contains(&group.into())
-        } else {
-            self.prefixes.iter().any(|prefix| prefix.contains(&group))
+        let is_named = match group {
+            IpAddr::V4(address) if self.broadcasts.contains(&address) => {
+                header.protocol == IpNumber::UDP
+                    && ip::udp_port(packet).is_none_or(|port| !LINK_PORTS.contains(&port))
+            }
+            _ => {
+                !self.exceptions.contains(&group)
+                    && self.groups.iter().any(|it| it.contains(&group))
+            }
         };
         let is_for_the_link = match header.protocol {
             IpNumber::IGMP | IpNumber::IPV6_HEADER_HOP_BY_HOP => true,
@@ -102,7 +157,7 @@ impl Groups {
             _ => false,
         };
         let packet = packet.get(..header.total_length).filter(|it| it.len() >= header.length)?;
-        (is_named && !is_for_the_link).then_some((header, packet))
+        (is_named && !is_for_the_link && header.ttl > 0).then_some((header, packet))
     }
 }
 
@@ -113,7 +168,7 @@ mod tests {
     use super::*;
 
     fn groups(words: &[&str]) -> Result<Groups> {
-        Groups::new(&Vec::from_iter(words.iter().map(|word| Choice::parse(word).unwrap())))
+        Groups::new(&Vec::from_iter(words.iter().map(|word| Choice::parse(word).unwrap())), false)
     }
 
     fn datagram(group: &str) -> Vec<u8> {
@@ -131,7 +186,7 @@ mod tests {
         let all =
             ["239.2.3.1", "224.0.0.251", "239.255.255.250", "224.0.0.1", "ff05::2", "10.77.0.2"];
         let carried = |words: &[&str]| {
-            let groups = groups(words).unwrap();
+            let groups = groups(words).unwrap().carried([].into_iter());
             all.map(|group| u8::from(groups.select(&datagram(group)).is_some()))
         };
         assert_eq!(carried(&[]), [1, 1, 0, 0, 0, 0]);
@@ -152,7 +207,8 @@ mod tests {
 
     #[test]
     fn padding_is_cut_and_short_packets_and_igmp_are_refused() {
-        let (groups, mut packet) = (groups(&[]).unwrap(), datagram("239.2.3.1"));
+        let (groups, mut packet) =
+            (groups(&[]).unwrap().carried([].into_iter()), datagram("239.2.3.1"));
         assert_eq!(groups.select(&[&packet[..], &[0; 9]].concat()).unwrap().1, packet);
         assert!(groups.select(&packet[..packet.len() - 1]).is_none());
         packet[9] = 2;

@@ -2,5 +2,6 @@
 
 pub(crate) mod election;
 mod groups;
+pub(crate) mod mdns;
 
-pub(crate) use groups::{Choice, Groups};
+pub(crate) use groups::{Carried, Choice, Groups, LINK_PORTS};

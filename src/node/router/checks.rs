@@ -42,6 +42,8 @@ impl Node {
         findings.extend(self.isolation().into_iter().filter(|_| !has_cause));
         findings.extend(self.relay_problem().map(|it| Check::Relaying.finds(it)));
         findings.extend(self.lossy_links(&links, &routes));
+        findings.extend(self.subnet_clashes());
+        findings.extend(self.misrouted_multicast());
         findings.extend(self.rule_failure.iter().map(|cause| {
             let harm = "packets for announced prefixes cross this node encapsulated";
             Check::Warning.finds(format!("{harm}, since {cause}"))

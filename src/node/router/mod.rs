@@ -6,6 +6,7 @@ mod fallback;
 mod flows;
 mod gateway;
 mod held;
+mod multicast;
 mod output;
 mod peers;
 mod pieces;
@@ -23,10 +24,10 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 use std::time::Duration;
 
-use bytes::Bytes;
 pub(crate) use data::ENCAPSULATION_PORT;
 pub(crate) use fallback::OWN_UPLINK;
 use held::Held;
+use multicast::Edges;
 pub(crate) use output::{Envelope, FlowFilter, Output, Radios, Reception, Seen, Surroundings};
 use peers::Peers;
 use pieces::Pieces;
@@ -51,10 +52,9 @@ use super::services::{self, Services};
 use super::settings::Settings;
 use super::trace::{Tracer, is_search};
 use crate::routing::link::{Medium, Relaying};
-use crate::routing::multicast::{Action, Counter};
 use crate::routing::stack::{self, Stack};
 use crate::routing::{
-    self, Addr, DropReason, Fix, LinkEvent, Map, RateLimit, Set, Time, earliest, millis, secs, wire,
+    self, Addr, DropReason, Fix, LinkEvent, Map, RateLimit, Set, Time, earliest, millis, secs,
 };
 
 /// How long routes outlive a protocol that a reload has restarted.
@@ -84,6 +84,7 @@ pub(crate) struct Node {
     /// The best medium first, so that it gets the first copy of a broadcast.
     ports: Vec<Port>,
     peers: Peers,
+    edges: Edges,
     pieces: Pieces,
     unproven: Waiting<(Reception, Vec<u8>)>,
     roster: Roster,
@@ -136,6 +137,7 @@ impl Node {
             fix: None,
             ports: Vec::new(),
             peers: Peers::default(),
+            edges: Edges::default(),
             pieces: Pieces::default(),
             unproven: Waiting::default(),
             roster: Roster::new(address),
@@ -171,9 +173,9 @@ impl Node {
             (self.stack, self.started) = (new_stack(self.address, &settings, &self.entropy), false);
             (self.relaying, self.handover_ends) = (Relaying::Works, Some(now + HANDOVER));
         }
-        self.stack.carries_multicast = !settings.groups.prefixes.is_empty();
         self.greeting_due |= self.services.set_keys(settings.keys.as_ref());
         (self.settings, self.plan) = (settings, plan);
+        self.follow_groups();
     }
 
     /// Those of the plan's interfaces that the driver has opened, the best first.
@@ -192,7 +194,9 @@ impl Node {
 
     /// Asks for all its routes and rules again, and starts or wakes the protocol if that is due.
     pub fn resume(&mut self, now: Time, surroundings: Surroundings) {
-        let Surroundings { networks, barrier, name, tun, tun_front, can_move } = surroundings;
+        let Surroundings { networks, barrier, name, tun, tun_front, can_move, broadcast_rate } =
+            surroundings;
+        self.set_broadcast_rate(broadcast_rate);
         (self.now, self.tun, self.tun_front, self.barrier) = (now, tun, tun_front, barrier);
         let full = mtu_for_full_packets(self.settings.protocol.descriptor);
         if let Some(sessions) = self.services.sessions.as_mut().filter(|it| it.keys().encrypts) {
@@ -260,12 +264,6 @@ impl Node {
         }
     }
 
-    /// False if the packet is over the rate limit. Those of one `flow` share their turn.
-    pub fn send_multicast(&mut self, now: Time, flow: u64, packet: Bytes) -> bool {
-        self.now = now;
-        self.stack.send_multicast(now, flow, packet)
-    }
-
     /// What other nodes have reported of their links so far, and whether more are worth waiting for.
     /// Asks them again if that is due.
     pub fn look(&mut self, now: Time, target: Option<Addr>) -> (Vec<Report>, bool) {
@@ -294,6 +292,7 @@ impl Node {
     pub fn stop(&mut self, now: Time) {
         self.now = now;
         self.services.stop(now, &mut self.stack);
+        self.set_lans(now, std::iter::empty());
         if self.started {
             self.stack.handle(now, routing::Event::Stop);
         }
@@ -309,6 +308,7 @@ impl Node {
             self.stack.busy_flows.deadline(),
             self.tracer.deadline(),
             self.handover_ends,
+            self.next_lan_hello(),
         ])
         .filter(|_| self.started)
     }
@@ -342,6 +342,7 @@ impl Node {
             self.rebuild_routes();
         }
         self.check_relaying();
+        self.send_lan_hellos();
         self.is_flush_due = true;
     }
 
@@ -399,28 +400,6 @@ impl Node {
             Explain(destination, why) => self.note("why", destination, why),
             Link(neighbour, event) => self.link_changed(neighbour, event),
             Packet { next_hop: None, .. } | Recall(_) => {}
-        }
-    }
-
-    fn carry_out_multicast(&mut self, action: Action) {
-        match action {
-            Action::Send { datagram, packets } => {
-                let kind = if packets > 0 { kind::MULTICAST } else { kind::MULTICAST_CONTROL };
-                for mut datagram in self.in_pieces(None, datagram) {
-                    self.seal(kind, None, wire::PORT, &mut datagram, 0);
-                    self.put(Output::Multicast(datagram));
-                }
-            }
-            Action::Deliver { origin, packet } => {
-                let from_neighbour = self.peers.get(origin).is_some();
-                self.put(Output::DeliverMulticast { packet, from_neighbour })
-            }
-            Action::Count(counter) => self.tell(match counter {
-                Counter::Relayed => Event::Count("multicast_relayed"),
-                Counter::Repaired => Event::Count("multicast_repaired"),
-                Counter::RateLimited => Event::Dropped("multicast_rate_limit"),
-                Counter::QueueFull => Event::Dropped("multicast_queue_full"),
-            }),
         }
     }
 

@@ -46,11 +46,12 @@ pub(crate) enum Output {
     Deliver(BytesMut),
     /// The same, but at once and not joined to others: it is to show whether the host forwards.
     Trial(Vec<u8>),
-    /// A multicast IP packet for the host and its LANs.
-    DeliverMulticast {
-        packet: Bytes,
-        from_neighbour: bool,
-    },
+    /// A multicast IP packet that is to arrive on this mesh interface, where [`Output::Deliver`] cannot put it.
+    Arrive(u32, Vec<u8>),
+    /// A multicast IP packet for the LAN on this interface.
+    ToLan(u32, Vec<u8>),
+    /// For the other nodes on that LAN.
+    LanHello(u32, Vec<u8>),
     /// An ICMP error, to be sent as the host's own.
     Icmp {
         to: Addr,
@@ -106,6 +107,8 @@ pub(crate) struct Surroundings {
     pub tun_front: Option<u32>,
     /// Whether the daemon chose the node's address, and may choose another.
     pub can_move: bool,
+    /// In bit/s, if the daemon has set up every radio.
+    pub broadcast_rate: Option<f32>,
 }
 
 /// What the driver has seen on an interface, besides datagrams.

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use super::data::IPV6_MIN_MTU;
 use super::{Node, Output};
 use crate::node::events::Event;
-use crate::node::host::{DEFAULT_TABLE, Family, RouteKey, Rule, Target};
+use crate::node::host::{Family, RouteKey, Rule, Target};
 use crate::node::policy::{host, ipv4};
 use crate::node::reach::barrier::{Verdict, is_barrier};
 use crate::node::services::announcements::Offer;
@@ -94,19 +94,6 @@ impl Node {
             ordinary.flat_map(|(prefix, target)| self.keys(prefix).map(move |key| (key, target)));
         let all = rest.into_iter().chain(ordinary).chain(tables).chain(self.multicast_routes());
         all.chain(self.fallback_route()).filter_map(|(key, target)| Some((key, target?))).collect()
-    }
-
-    /// For programs that name no interface. The kernel asks this table last, so a host's other
-    /// routes keep their multicast.
-    fn multicast_routes(&self) -> impl Iterator<Item = (RouteKey, Option<Target>)> {
-        let link = self.plan.usable.iter().min_by_key(|link| !link.has_address(self.address));
-        let target = link.filter(|_| self.barrier.first_priority.is_some()).map(|link| Target {
-            interface: link.index,
-            source: Some(host(self.address).addr()),
-            ..Target::default()
-        });
-        let groups = self.settings.groups.prefixes.iter().filter(|group| group.addr().is_ipv4());
-        groups.map(move |&prefix| (RouteKey { table: Some(DEFAULT_TABLE), prefix }, target))
     }
 
     fn wanted_rules(&self) -> Set<Rule> {

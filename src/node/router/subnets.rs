@@ -8,9 +8,10 @@ use crate::node::problems::{Check, Finding};
 use crate::routing::secs;
 
 impl Node {
-    /// `is_elected` says whether this node forwards multicast for the LAN on an interface. The lowest
-    /// address on a LAN wins that election, so a lower one that has the same subnet is on another LAN.
-    pub fn subnet_clashes(&self, is_elected: impl Fn(&str) -> bool) -> Vec<Finding> {
+    /// The lowest address on a LAN is elected to forward its multicast. So if this node is, a lower one
+    /// that has the same subnet is on another LAN.
+    pub(super) fn subnet_clashes(&self) -> Vec<Finding> {
+        let is_elected = |name: &str| self.lans(self.now).any(|lan| lan == (name, true));
         let networks = &self.policy().networks;
         let mut findings = Vec::from_iter(networks.clashes().map(|it| Check::SameSubnet.finds(it)));
         let (uplinks, lans) = (Vec::from_iter(networks.uplink_subnets()), networks.lans());

@@ -25,6 +25,7 @@ use crate::routing::{Addr, Fix, Map, Position, Profile, Set, Time};
 pub(super) const AIR: u32 = 1;
 pub(super) const CABLE: u32 = 2;
 const TUN: u32 = 3;
+pub(super) const LAN: u32 = 9;
 
 /// The first fields are the owner's to change, through [`super::Mesh::change`].
 pub(super) struct Host {
@@ -39,6 +40,7 @@ pub(super) struct Host {
     pub priority: u8,
     pub can_move: bool,
     pub mtu: usize,
+    pub multicast_route: bool,
     pub place: Position,
     /// A byte of its hardware addresses.
     pub card: u8,
@@ -46,6 +48,8 @@ pub(super) struct Host {
     pub serial: usize,
     pub node: Option<Node>,
     pub events: Vec<Event>,
+    /// What the node has given to each interface's programs, or to the LAN.
+    pub multicast: Vec<(u32, Vec<u8>)>,
     pub diagnosis: Diagnosis,
     /// What it has logged, in all its lives.
     pub log: Vec<Change>,
@@ -84,10 +88,12 @@ impl Host {
             priority: 0,
             can_move: false,
             mtu: 1500,
+            multicast_route: false,
             place: Position::from_metres(100.0 * index as f64, 0.0),
             card: 0,
             node: None,
             events: Vec::new(),
+            multicast: Vec::new(),
             diagnosis: Diagnosis::default(),
             log: Vec::new(),
             routes: Map::default(),
@@ -134,7 +140,7 @@ impl Host {
             accept: vec![IpNet::default(), "::/0".parse().unwrap()],
             placement: Placement { table: MAIN_TABLE, metric: 1, protocol: 77 },
             has_own_metric: false,
-            groups: Groups::new(&[]).unwrap(),
+            groups: Groups::new(&[], self.multicast_route).unwrap(),
         });
         let new = || Node::new(self.address, settings.clone(), Entropy::seeded(seed));
         let node = self.node.get_or_insert_with(new);

@@ -82,7 +82,7 @@ impl DerefMut for Mesh {
     }
 }
 
-fn udp(from: IpAddr, to: IpAddr, port: u16, payload: &[u8]) -> Vec<u8> {
+pub(super) fn udp(from: IpAddr, to: IpAddr, port: u16, payload: &[u8]) -> Vec<u8> {
     let (mut packet, ip) = (
         Vec::new(),
         match (from, to) {
@@ -408,6 +408,12 @@ impl Mesh {
                 Output::Forward { interface, next_hop, packet, .. } => {
                     self.transmit_to(host, interface, next_hop, Frame::Packet(packet))
                 }
+                Output::Deliver(packet) if packet.get(18..20) == Some(&[255; 2]) => {
+                    self.hosts[host].multicast.push((AIR, packet.into()))
+                }
+                Output::Arrive(interface, packet) | Output::ToLan(interface, packet) => {
+                    self.hosts[host].multicast.push((interface, packet))
+                }
                 Output::Deliver(packet) => packets.push((Some(AIR), packet.freeze())),
                 Output::Icmp { packet, .. } => packets.push((None, packet.into())),
                 Output::Route(key, Some(target)) => _ = self.hosts[host].routes.insert(key, target),
@@ -415,7 +421,7 @@ impl Mesh {
                 Output::Routes(routes) => self.hosts[host].routes = routes,
                 Output::Rules(rules) => self.hosts[host].rules = rules,
                 Output::Event(event) => self.hosts[host].events.push(event),
-                Output::Trial(_) | Output::DeliverMulticast { .. } | Output::FlowFilter => {}
+                Output::Trial(_) | Output::LanHello(..) | Output::FlowFilter => {}
             }
         }
         packets.into_iter().for_each(|(entrance, packet)| self.route(host, entrance, packet));

@@ -7,6 +7,7 @@ mod host;
 mod keys;
 mod map;
 mod mesh;
+mod multicast;
 mod names;
 mod prefixes;
 mod roles;

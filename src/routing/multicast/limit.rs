@@ -18,9 +18,11 @@ const GAIN: f32 = 1.0 / 32.0;
 pub(in crate::routing) struct Limit {
     /// How many neighbours repeat a packet of this node's.
     copies: f32,
-    /// Below 1 while the channel proves slower or fuller than its rate suggests. Some drivers ignore
-    /// the broadcast rate that they are given.
-    trust: f32,
+    /// What the channel has been found to carry, in kbit/s. Its broadcast rate may be unknown, and some
+    /// drivers ignore the one that they are given.
+    found: f32,
+    /// Whether a packet has been refused since the last review.
+    has_refused: bool,
     /// For how long our frames have stood in the interface since the last review.
     waited: Duration,
     reviewed_at: Time,
@@ -28,7 +30,13 @@ pub(in crate::routing) struct Limit {
 
 impl Default for Limit {
     fn default() -> Self {
-        Self { copies: 2.0, trust: 1.0, waited: Duration::ZERO, reviewed_at: Time::ZERO }
+        Self {
+            copies: 2.0,
+            found: ON_THE_SLOWEST,
+            has_refused: false,
+            waited: Duration::ZERO,
+            reviewed_at: Time::ZERO,
+        }
     }
 }
 
@@ -47,20 +55,26 @@ impl Limit {
     pub fn own(&self, links: &Links, ceiling: f32) -> f32 {
         match links.config().multicast_rate {
             0 => {
-                (ceiling * self.trust / (1.0 + 2.0 * self.copies)).max(ON_THE_SLOWEST.min(ceiling))
+                self.found.min(ceiling / (1.0 + 2.0 * self.copies)).max(ON_THE_SLOWEST.min(ceiling))
             }
             _ => ceiling,
         }
     }
 
-    pub fn packet_sent(&mut self, now: Time) {
-        self.copies *= 1.0 - GAIN;
+    /// A packet has been held to the limit `rate`. That rises while it is reached and our frames leave
+    /// promptly, and falls when they do not.
+    pub fn offered(&mut self, now: Time, rate: f32, is_admitted: bool) {
+        self.copies *= if is_admitted { 1.0 - GAIN } else { 1.0 };
+        self.has_refused |= !is_admitted;
         let span = now - self.reviewed_at;
-        if span >= REVIEW_GAP {
-            let factor = if 2 * self.waited > span { 0.5 } else { 1.25 };
-            self.trust = (self.trust * factor).clamp(1.0 / 64.0, 1.0);
-            (self.waited, self.reviewed_at) = (Duration::ZERO, now);
+        if span < REVIEW_GAP {
+            return;
+        } else if 2 * self.waited > span {
+            self.found = rate / 2.0;
+        } else if self.has_refused && 4 * self.waited < span {
+            self.found = rate * 1.5;
         }
+        (self.waited, self.reviewed_at, self.has_refused) = (Duration::ZERO, now, false);
     }
 
     pub fn copy_heard(&mut self) {

@@ -190,11 +190,12 @@ impl Multicast {
     /// A packet enters the mesh here. False if it is over the rate limit.
     pub fn originate(&mut self, env: &mut Env<'_>, flow: u64, bytes: Bytes) -> bool {
         let rate = self.limit.own(env.links, env.ceiling);
-        let Some(turn) = self.policer.admit_own(env.now, (self.me, flow), bytes.len(), rate) else {
+        let turn = self.policer.admit_own(env.now, (self.me, flow), bytes.len(), rate);
+        self.limit.offered(env.now, rate, turn.is_some());
+        let Some(turn) = turn else {
             env.act(Action::Count(Counter::RateLimited));
             return false;
         };
-        self.limit.packet_sent(env.now);
         self.next_number = self.next_number.wrapping_add(1);
         let packet = Packet { id: Id::new(self.me, self.next_number), hop_limit: HOP_LIMIT, bytes };
         self.seen.is_new(env.now, packet.id);

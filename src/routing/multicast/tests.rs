@@ -237,9 +237,13 @@ fn the_limit_follows_the_broadcast_rate_the_copies_and_a_full_channel() {
     let limit = |count, mbit_s: f32, is_busy| {
         let mut net = network(count, 13);
         net.line(0..count);
-        (0..count).for_each(|node| net.drive(node, |lone| lone.broadcast_rate = 1e6 * mbit_s));
+        (0..count)
+            .for_each(|node| net.drive(node, |lone| lone.broadcast_rate = 1e6..=1e6 * mbit_s));
         net.drive(0, |lone| lone.multicast_is_busy = is_busy);
-        stream(&mut net, 0, 250);
+        for _ in 0..2000 {
+            send(&mut net, 0, 0, vec![0; 4000]);
+            net.run(millis(5));
+        }
         net.node(0).multicast_rate()
     };
     assert_eq!([limit(2, 1.0, false), limit(3, 1.0, false), limit(2, 12.0, true)], [400; 3]);

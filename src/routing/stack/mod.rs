@@ -14,6 +14,7 @@ mod tunnel;
 mod window;
 
 use std::collections::VecDeque;
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use delayed::Delayed;
@@ -126,8 +127,8 @@ pub(crate) struct Stack<P: ?Sized = dyn Protocol> {
     pub tap: Option<Vec<Effect>>,
     /// Made for the first flood.
     relays: Option<Box<Relays>>,
-    /// The least of the interfaces', in bit/s.
-    pub broadcast_rate: f32,
+    /// That of the slowest interface, in bit/s, as far as the driver knows it.
+    pub broadcast_rate: RangeInclusive<f32>,
     pub carries_multicast: bool,
 }
 
@@ -165,7 +166,7 @@ impl<P: Protocol + ?Sized> Stack<P> {
             #[cfg(any(test, fuzzing))]
             tap: None,
             relays: None,
-            broadcast_rate: LOWEST_BROADCAST_RATE,
+            broadcast_rate: LOWEST_BROADCAST_RATE..=LOWEST_BROADCAST_RATE,
             carries_multicast: true,
         }
     }

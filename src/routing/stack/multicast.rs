@@ -41,7 +41,7 @@ impl<P: Protocol + ?Sized> Stack<P> {
 
     pub fn relays(&mut self, now: Time) -> &mut Relays {
         let relays = self.relays.get_or_insert_with(|| Box::new(Relays::new(self.address)));
-        relays.review(now, &self.links, self.broadcast_rate, self.carries_multicast);
+        relays.review(now, &self.links, *self.broadcast_rate.start(), self.carries_multicast);
         relays
     }
 
@@ -53,7 +53,7 @@ impl<P: Protocol + ?Sized> Stack<P> {
     /// What this node may send now, in kbit/s.
     #[cfg(any(test, feature = "daemon"))]
     pub fn multicast_rate(&self) -> u32 {
-        let ceiling = Limit::ceiling(&self.links, self.broadcast_rate);
+        let ceiling = Limit::ceiling(&self.links, *self.broadcast_rate.end());
         let limit = self.multicast.as_ref().map_or_else(Limit::default, |it| it.limit.clone());
         limit.own(&self.links, ceiling).round() as u32
     }
@@ -70,7 +70,7 @@ impl<P: Protocol + ?Sized> Stack<P> {
         call: impl FnOnce(&mut Multicast, &mut Env<'_>) -> R,
     ) -> R {
         self.relays(now);
-        let ceiling = Limit::ceiling(&self.links, self.broadcast_rate);
+        let ceiling = Limit::ceiling(&self.links, *self.broadcast_rate.end());
         let Self { address, links, max_message, multicast_is_busy, outputs, rng, .. } = self;
         let multicast = (self.multicast)
             .get_or_insert_with(|| Box::new(Multicast::new(*address, Rng::new(rng.bits()))));

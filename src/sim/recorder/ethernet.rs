@@ -47,7 +47,6 @@ pub(super) fn render(
             frame.encode(&mut bytes);
             (0, udp(from, to, 1, wire::PORT, &bytes))
         }
-        Body::Multicast(packet) => (0, packet.to_vec()),
         Body::Relayed { datagram, .. } => (0, udp(from, to, 1, wire::PORT, datagram)),
         Body::ArpRequest(_, target) => arp(1, *target, [0; 6]),
         Body::ArpReply(_) => arp(2, to, to_mac),

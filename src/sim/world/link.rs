@@ -278,9 +278,6 @@ impl World<'_> {
                 self.nodes[node].stack.tunnel_frame(now, from, broadcast, frame.clone());
                 self.drain(node);
             }
-            Body::Multicast(packet) => {
-                self.multicast.iter_mut().for_each(|it| it.arrived(self.now, node, packet, true))
-            }
             Body::Relayed { datagram, .. } => {
                 let datagram = opened.unwrap_or(datagram);
                 self.nodes[node].stack.multicast_frame(now, from, datagram);

@@ -27,11 +27,7 @@ impl World<'_> {
         }
         let is_present = |other: usize| !self.interfaces[other].absent;
         let packet = traffic.send(self.now, node, self.nodes.len(), is_present);
-        if self.nodes[node].stack.send_multicast(now, flow as u64, packet.clone())
-            && self.seal_len() == 0
-        {
-            self.send(node, Frame { to: None, bytes: packet.len(), body: Body::Multicast(packet) });
-        }
+        self.nodes[node].stack.send_multicast(now, flow as u64, packet);
         self.drain(node);
     }
 
@@ -45,7 +41,7 @@ impl World<'_> {
                     Frame { to: None, bytes, body: Body::Relayed { datagram, packets } },
                 );
             }
-            Action::Deliver { packet, .. } => traffic.arrived(self.now, node, &packet, false),
+            Action::Deliver { packet, .. } => traffic.arrived(self.now, node, &packet),
             Action::Count(Counter::RateLimited) => traffic.tally.rate_limited += 1,
             Action::Count(_) => {}
         }
