@@ -74,6 +74,9 @@ fn status(status: Status) -> Result<()> {
     rows.extend(
         status.interfaces.iter().map(|row| ("Interface", format!("{}: {}", row.name, row.state))),
     );
+    rows.extend(
+        status.clients.iter().map(|row| ("Clients", format!("{}: {}", row.name, row.state))),
+    );
     rows.extend(status.position.iter().map(|row| {
         let (latitude, longitude) = (or_dash(row.latitude, 6), or_dash(row.longitude, 6));
         let fix = row.speed.map(|speed| {

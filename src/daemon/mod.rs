@@ -16,6 +16,7 @@ mod listeners;
 mod logging;
 pub(crate) mod position;
 mod radio_mtu;
+mod resolved;
 mod servers;
 mod supervisor;
 mod systemd;
@@ -37,6 +38,7 @@ use key_file::Secrets;
 use position::Locator;
 use sd_notify::NotifyState;
 use servers::Servers;
+use servers::dns::NameServer;
 use supervisor::{Shared, Supervisor};
 use systemd::notify;
 use tokio::signal::unix::{SignalKind, signal};
@@ -144,8 +146,9 @@ async fn serve(flags: &Flags, config: Config, typed: Option<Secrets>) -> Result<
 async fn main_loop(supervisor: &Shared) -> Result<Infallible> {
     let mut timer = Timer::new().context("cannot make a timer")?;
     let asked = supervisor.borrow().asked.clone();
-    let mut notified = pin!(asked.notified());
+    let (mut notified, mut name_server) = (pin!(asked.notified()), NameServer::default());
     loop {
+        name_server.follow(supervisor);
         timer.set(supervisor.borrow().deadline()).context("cannot set the timer")?;
         poll_fn(|cx| {
             if supervisor.borrow().is_ready(cx) || timer.has_expired(cx) {

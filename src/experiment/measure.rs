@@ -29,7 +29,7 @@ fn per(amount: f64, packets: u64) -> Option<f64> {
     (packets > 0).then(|| amount / packets as f64)
 }
 
-pub(super) const SCALARS: [Measure; 46] = [
+pub(super) const SCALARS: [Measure; 47] = [
     measure("sent", "Packets sent", |run| count(run.sent)),
     measure("delivered", "Packets delivered", |run| count(run.delivered)),
     measure("dropped", "Packets dropped", |run| count(run.dropped)),
@@ -102,6 +102,9 @@ pub(super) const SCALARS: [Measure; 46] = [
     }),
     measure("transit_bytes", "Bytes of requests for routes", |run| {
         service_bytes(run, Some(kind::TRANSIT))
+    }),
+    measure("clients_bytes", "Bytes of claims for clients", |run| {
+        service_bytes(run, Some(kind::CLIENTS))
     }),
     measure("challenge_bytes", "Bytes of challenges", |run| {
         service_bytes(run, Some(kind::CHALLENGE))

@@ -15,15 +15,16 @@ use crate::linux::{capture, flow_monitor};
 use crate::node::entropy::Entropy;
 use crate::node::events::Event;
 use crate::node::host::DEFAULT_PREFIX;
-use crate::node::ip;
 use crate::node::multicast::{Groups, mdns};
 use crate::node::packing::{self, PlainCopy};
 use crate::node::plan::Plan;
 use crate::node::policy::Policy;
+use crate::node::pool::Pool;
 use crate::node::roster::Roster;
 use crate::node::services::sessions::{Endpoints, Keys, Sessions, Verdict};
 use crate::node::services::{self, Services, transit};
 use crate::node::trace::{self, Tracer};
+use crate::node::{dhcp, dns, ip};
 use crate::protocols::Choice;
 use crate::routing::multicast::Action;
 use crate::routing::stack::{Output, Stack};
@@ -40,6 +41,7 @@ const PARTS: &[Part] = &[
     (carried, carried_seeds),
     (sniffed, sniffed_seeds),
     (multicast, multicast_seeds),
+    (from_clients, client_seeds),
     (control, || texts(&CONTROL_LINES)),
 ];
 const OWN: Addr = Addr::of_node(0);
@@ -126,6 +128,7 @@ fn service_seeds() -> Vec<Vec<u8>> {
         other.1.route_changed(Time::ZERO, Addr::of_node(7), Some(OWN));
         for now in (0..30).map(|tick| Time::ZERO + millis(200 * tick)) {
             node.run(now, now).0.iter().for_each(|datagram| other.hear(now, OWN, datagram));
+            other.1.clients.attach(now, 1, [2; 6], Addr::of_node(40_000));
             other.1.note_use(now, [10, 77, 0, 2].into(), [192, 168, 0, 9].into(), 17.into());
             said.extend(other.run(now, now).0);
         }
@@ -369,3 +372,21 @@ const CONTROL_LINES: [&str; 6] = [
     r#"[{"address":"10.77.0.2","state":"up","heard_s":0.5,"quality":1.0,"interface":"wlan0"}]"#,
     r#"{"uptime_s":2.0,"event":"route","subject":"10.77.0.3","detail":"via 10.77.0.2"}"#,
 ];
+
+/// A DHCP message or a DNS query. Each can be answered.
+fn from_clients(input: &[u8]) -> bool {
+    let request = dhcp::Message::decode(input).inspect(|request| {
+        request.reply(dhcp::Kind::Ack, request.address, [2; 6], Pool(DEFAULT_PREFIX));
+    });
+    let query = dns::Query::parse(input).inspect(|query| {
+        query.subject();
+        query.answer_address(Some(OWN));
+    });
+    request.is_some() || query.is_some()
+}
+
+fn client_seeds() -> Vec<Vec<u8>> {
+    let request = dhcp::Message::new(dhcp::Kind::Request, [2; 6], Some(PEER)).request();
+    let query = dns::query("pi.mesh.internal", simple_dns::TYPE::A);
+    vec![request[etherparse::Ethernet2Header::LEN..].to_vec(), query]
+}

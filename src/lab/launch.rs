@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::fs::File;
 use std::os::unix::process::CommandExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
@@ -13,6 +13,7 @@ use nix::unistd::Pid;
 
 use super::Folder;
 use super::namespace::{INTERFACE, Namespace};
+use crate::daemon::config::Flags;
 use crate::node::name::Name;
 use crate::protocols::{Choice, Selection};
 use crate::routing::{Addr, Profile, millis, secs};
@@ -26,6 +27,9 @@ const GRACE: Duration = secs(3);
 pub(crate) struct Software {
     #[command(flatten)]
     pub choice: Choice,
+    /// Give every daemon this configuration file
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["proto", "profile", "forwarding", "set", "daemon"])]
+    pub config: Option<PathBuf>,
     /// Run this shell command on each node instead of manetd, or nothing if it is empty
     ///
     /// It finds its node in $MANETD_LAB_NODE and $MANETD_LAB_ADDRESS, its position in the file
@@ -37,12 +41,17 @@ pub(crate) struct Software {
 impl Software {
     /// `None` for a foreign daemon.
     pub fn selection(&self) -> Result<Option<Selection>> {
+        if let Some(path) = &self.config {
+            let config = Flags::of_file(path).resolve()?;
+            config.check_key()?;
+            return Ok(Some(config.options.choice.select(Profile::Field)?));
+        }
         self.daemon.is_none().then(|| self.choice.select(Profile::Field)).transpose()
     }
 }
 
 pub(super) enum Launcher {
-    Ours { flags: Vec<String>, needs_position: bool },
+    Ours { flags: Vec<OsString>, needs_position: bool },
     Foreign(String),
 }
 
@@ -56,10 +65,11 @@ impl Launcher {
             format!("--profile={}", protocol.profile),
             format!("--forwarding={}", protocol.forwarding),
         ];
-        let flags = chosen
-            .into_iter()
-            .chain(software.choice.set.iter().map(|setting| format!("--set={setting}")))
-            .collect();
+        let set = software.choice.set.iter().map(|setting| format!("--set={setting}"));
+        let flags = match &software.config {
+            Some(path) => vec!["--config".into(), path.into()],
+            None => chosen.into_iter().chain(set).map(Into::into).collect(),
+        };
         Ok(Self::Ours { flags, needs_position: protocol.descriptor.needs_position })
     }
 
@@ -113,7 +123,7 @@ impl Launcher {
 }
 
 /// The nodes share the host's name, so each daemon is given one.
-fn hostname(topology: &Topology, node: usize) -> Name {
+pub(super) fn hostname(topology: &Topology, node: usize) -> Name {
     let label = topology.labels.get(node).cloned().flatten();
     label.unwrap_or_else(|| format!("node-{}", topology.names[node])).into()
 }
@@ -138,6 +148,7 @@ pub(super) fn environment(
         ("MANETD_LAB_POSITION", folder.position(node).display().to_string()),
         ("MANETD_LAB_DIR", own.display().to_string()),
         ("RUNTIME_DIRECTORY", own.display().to_string()),
+        ("STATE_DIRECTORY", own.display().to_string()),
         (folder.mark().0, folder.mark().1.to_owned()),
     ];
     Ok(variables.map(|(name, value)| (name.to_owned(), value)).into())

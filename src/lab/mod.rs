@@ -6,6 +6,7 @@
 mod channel;
 mod daemons;
 pub(crate) mod demo;
+mod edges;
 mod folder;
 mod launch;
 mod links;
@@ -18,12 +19,14 @@ pub(crate) mod requests;
 pub(crate) mod run;
 mod traffic;
 mod transfers;
+mod wiring;
 
 use std::os::fd::AsFd;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use edges::Edges;
 pub(crate) use folder::{Folder, check_name};
 pub(crate) use launch::Software;
 use launch::{Launcher, Process};
@@ -50,6 +53,7 @@ pub(crate) struct Lab {
     radio: Radio,
     launcher: Launcher,
     links: Links,
+    edges: Edges,
     began: Instant,
     /// How many steps the movement has been followed for; `None` if nothing moves.
     steps: Option<u64>,
@@ -108,6 +112,7 @@ impl Lab {
             radio: Radio::start(taps, capture)?,
             launcher,
             links: Links::new(topology.pairs_at(0.0), quality),
+            edges: Edges::default(),
             began: Instant::now(),
             steps: topology.moves().then_some(0),
             topology,
@@ -127,7 +132,7 @@ impl Lab {
         }
     }
 
-    /// By its name or its address.
+    /// By its id, its address or its host name.
     fn node(&self, name: &str) -> Result<usize> {
         let names = &self.topology.names;
         let by_address = || {
@@ -136,7 +141,17 @@ impl Lab {
                 .map(|address| Addr::from(address).node_index())
                 .filter(|&node| node < names.len())
         };
-        let found = names.iter().position(|known| known == name).or_else(by_address);
+        let mut found = names.iter().position(|known| known == name).or_else(by_address);
+        if found.is_none() {
+            let is_meant = |&node: &usize| launch::hostname(&self.topology, node).is_meant_by(name);
+            let named = Vec::from_iter((0..names.len()).filter(is_meant));
+            ensure!(
+                named.len() < 2,
+                "{} nodes are called {name:?}; give an id or an address",
+                named.len()
+            );
+            found = named.first().copied();
+        }
         found.ok_or_else(|| {
             anyhow!(
                 "there is no node {name:?}; the nodes run from {:?} to {:?}",

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -78,7 +78,7 @@ fn private_mounts() -> nix::Result<()> {
 }
 
 /// Moves this process, which must have one thread, to a node of the lab that `owner` keeps.
-pub(super) fn enter(owner: u32, network: &Path) -> Result<()> {
+pub(super) fn enter(owner: u32, network: &Path, resolver: Option<&Path>) -> Result<()> {
     let theirs = |kind: &str| -> io::Result<Option<File>> {
         let file = File::open(format!("/proc/{owner}/ns/{kind}"))?;
         Ok((file.metadata()?.ino() != fs::metadata(format!("/proc/self/ns/{kind}"))?.ino())
@@ -87,9 +87,13 @@ pub(super) fn enter(owner: u32, network: &Path) -> Result<()> {
     let (user, network) = (theirs("user")?, File::open(network)?);
     user.map_or(Ok(()), |user| setns(user, CloneFlags::CLONE_NEWUSER))?;
     setns(network, CloneFlags::CLONE_NEWNET)?;
-    // So that /sys/class/net shows the node's interfaces. Where that is forbidden, all else still works.
-    let _ = private_mounts()
-        .and_then(|()| mount(Some("sysfs"), "/sys", Some("sysfs"), MsFlags::empty(), NO_PATH));
+    // Where mounting is forbidden, all else still works.
+    if private_mounts().is_ok() {
+        // So that /sys/class/net shows the node's interfaces.
+        _ = mount(Some("sysfs"), "/sys", Some("sysfs"), MsFlags::empty(), NO_PATH);
+        _ = resolver
+            .map(|it| mount(Some(it), "/etc/resolv.conf", NO_PATH, MsFlags::MS_BIND, NO_PATH));
+    }
     Ok(())
 }
 
@@ -99,12 +103,17 @@ fn on_own_thread<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> 
         .map_err(|_| anyhow!("a thread of the lab has failed"))?
 }
 
+impl AsFd for Namespace {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
 impl Namespace {
-    /// A new host with its interface up. Only a `foreign` daemon gets any help with sysctls.
-    pub fn with_radio(index: usize, foreign: bool) -> Result<(Self, SyncDevice)> {
+    /// A new host with nothing but a loopback interface.
+    pub fn new() -> Result<Self> {
         on_own_thread(|| {
             unshare(CloneFlags::CLONE_NEWNET)?;
-            let namespace = Self(File::open("/proc/thread-self/ns/net")?);
             let up = LinkHeader {
                 index: LOOPBACK_INDEX,
                 flags: LinkFlags::Up,
@@ -112,6 +121,14 @@ impl Namespace {
                 ..LinkHeader::default()
             };
             Netlink::open()?.request(nix::libc::RTM_SETLINK, 0, &up)?;
+            Ok(Self(File::open("/proc/thread-self/ns/net")?))
+        })
+    }
+
+    /// A new node with its interface up. Only a `foreign` daemon gets any help with sysctls.
+    pub fn with_radio(index: usize, foreign: bool) -> Result<(Self, SyncDevice)> {
+        let namespace = Self::new()?;
+        let tap = namespace.visit(|| {
             // These fail only on a kernel without IPv6.
             let _ = ["accept_dad", "router_solicitations"]
                 .map(|name| sysctl::write(&format!("net/ipv6/conf/default/{name}"), 0));
@@ -135,8 +152,9 @@ impl Namespace {
                 "cannot make a TAP device; is /dev/net/tun there, and open to this user?",
             )?;
             tap.set_nonblocking(true)?;
-            Ok((namespace, tap))
-        })
+            Ok(tap)
+        })?;
+        Ok((namespace, tap))
     }
 
     pub fn try_clone(&self) -> io::Result<Self> {

@@ -11,7 +11,8 @@ use serde_json::Value;
 
 use super::links::{Links, Rule};
 use super::requests::{
-    Ends, LabStatus, LinkStatus, NodeAccess, NodeStatus, Request, read_line, with_socket,
+    ClientStatus, Ends, LabStatus, LinkStatus, NodeAccess, NodeStatus, Request, read_line,
+    with_socket,
 };
 use super::{Interrupted, Lab, Quality, launch};
 use crate::routing::{Addr, secs};
@@ -62,16 +63,10 @@ fn reply(mut stream: &UnixStream, outcome: Result<Value>) {
 fn handle(lab: &mut Lab, request: Request) -> Result<Value> {
     match request {
         Request::Status => return Ok(serde_json::to_value(status(lab))?),
-        Request::Enter(name) => {
-            let node = lab.node(&name)?;
-            let environment = launch::environment(node, &lab.topology.names[node], &lab.folder)?;
-            return Ok(serde_json::to_value(NodeAccess {
-                owner: std::process::id(),
-                netns: lab.nodes[node].namespace.path(),
-                environment,
-                programs: lab.folder.programs(),
-                log: lab.folder.log(node),
-            })?);
+        Request::Enter(name) => return Ok(serde_json::to_value(access(lab, &name)?)?),
+        Request::Uplink { node, is_in } => lab.set_uplink(lab.node(&node)?, is_in)?,
+        Request::Client { name, node } => {
+            return Ok(serde_json::to_value(lab.place_client(&name, lab.node(&node)?)?)?);
         }
         Request::Cut(ends) => {
             let direction = (lab.node(&ends.from)?, lab.node(&ends.to)?);
@@ -101,6 +96,28 @@ fn handle(lab: &mut Lab, request: Request) -> Result<Value> {
     Ok(Value::Null)
 }
 
+fn access(lab: &Lab, name: &str) -> Result<NodeAccess> {
+    let (owner, programs, folder) = (std::process::id(), lab.folder.programs(), &lab.folder);
+    if let Some(edge) = lab.edge(name).filter(|_| lab.node(name).is_err()) {
+        let address = edge.address.map(|it| ("MANETD_LAB_ADDRESS".into(), it.to_string()));
+        let mark = (folder.mark().0.into(), folder.mark().1.into());
+        let (netns, environment) =
+            (edge.namespace.path(), address.into_iter().chain([mark]).collect());
+        return Ok(NodeAccess {
+            owner,
+            netns,
+            environment,
+            programs,
+            resolver: edge.resolver,
+            log: None,
+        });
+    }
+    let node = lab.node(name)?;
+    let (netns, log) = (lab.nodes[node].namespace.path(), Some(folder.log(node)));
+    let environment = launch::environment(node, &lab.topology.names[node], folder)?;
+    Ok(NodeAccess { owner, netns, environment, programs, resolver: None, log })
+}
+
 /// `rule` gets each direction's present quality.
 fn apply(lab: &mut Lab, ends: &Ends, rule: impl Fn(Quality) -> Result<Rule>) -> Result<()> {
     let (from, to) = (lab.node(&ends.from)?, lab.node(&ends.to)?);
@@ -127,6 +144,8 @@ fn status(lab: &mut Lab) -> LabStatus {
                 (Addr::of_node(index), node.namespace.path(), lab.folder.log(index));
             NodeStatus {
                 id: name(index),
+                name: launch::hostname(&lab.topology, index),
+                uplink: lab.edges.uplinks.get(&index).copied(),
                 address,
                 daemon,
                 pid,
@@ -144,6 +163,11 @@ fn status(lab: &mut Lab) -> LabStatus {
             .into_iter()
             .map(|((from, to), quality)| LinkStatus { from: name(from), to: name(to), quality })
             .collect(),
+        clients: Vec::from_iter(lab.edges.clients.iter().map(|(own, client)| ClientStatus {
+            name: own.clone(),
+            node: name(client.node),
+            address: client.address,
+        })),
         cuts: lab.links.cuts().map(|(from, to)| (name(from), name(to))).collect(),
     }
 }

@@ -15,6 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use super::launch::search_path;
 use super::{Change, Folder, Quality, namespace};
+use crate::node::name::Name;
 use crate::routing::Addr;
 
 pub(crate) const DEFAULT_NAME: &str = "default";
@@ -40,6 +41,15 @@ pub(crate) enum Request {
         kill: bool,
     },
     Start(String),
+    Uplink {
+        node: String,
+        is_in: bool,
+    },
+    /// Answered with its address.
+    Client {
+        name: String,
+        node: String,
+    },
     Down,
 }
 
@@ -52,12 +62,23 @@ pub(crate) struct LabStatus {
     /// Each direction that carries frames now.
     pub links: Vec<LinkStatus>,
     pub cuts: Vec<(String, String)>,
+    pub clients: Vec<ClientStatus>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct ClientStatus {
+    pub name: String,
+    pub node: String,
+    pub address: Option<Addr>,
 }
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct NodeStatus {
     pub id: String,
+    pub name: Name,
     pub address: Addr,
+    /// Whether its cable is in, if it has one.
+    pub uplink: Option<bool>,
     /// `running`, `stopped` or how it ended.
     pub daemon: String,
     pub pid: Option<u32>,
@@ -84,13 +105,16 @@ pub(crate) struct NodeAccess {
     pub(super) environment: Vec<(String, String)>,
     /// Holds `manetd`, and belongs at the front of the search path.
     pub(super) programs: PathBuf,
-    pub log: PathBuf,
+    /// The file that stands in for `/etc/resolv.conf`.
+    pub(super) resolver: Option<PathBuf>,
+    pub log: Option<PathBuf>,
 }
 
 impl NodeAccess {
     /// This process becomes `program`, on the node.
     pub fn exec(&self, program: &OsStr, arguments: &[OsString]) -> Result<()> {
-        namespace::enter(self.owner, &self.netns).context("cannot enter the node")?;
+        namespace::enter(self.owner, &self.netns, self.resolver.as_deref())
+            .context("cannot enter the node")?;
         let error = Command::new(program)
             .args(arguments)
             .env("PATH", search_path(&self.programs))

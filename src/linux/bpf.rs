@@ -19,6 +19,7 @@ pub(crate) enum Load {
     UdpPayloadByte(u32),
     EtherType,
     PacketType,
+    HasVlanTag,
     Half(u32),
     IpHalf(u32),
     IpByte(u32),
@@ -49,6 +50,7 @@ impl Filter {
             Load::IpWord(offset) => (libc::BPF_W | libc::BPF_ABS, NETWORK_HEADER + offset),
             Load::EtherType => ancillary(libc::SKF_AD_PROTOCOL),
             Load::PacketType => ancillary(libc::SKF_AD_PKTTYPE),
+            Load::HasVlanTag => ancillary(libc::SKF_AD_VLAN_TAG_PRESENT),
             Load::Port(start) => {
                 self = self.push(libc::BPF_LDX | libc::BPF_B | libc::BPF_MSH, 0, 0, start);
                 (libc::BPF_H | libc::BPF_IND, start + 2)
@@ -64,6 +66,11 @@ impl Filter {
     /// Runs `then` if the value last loaded is `value`.
     pub fn if_equal(self, value: u32, then: Self) -> Self {
         self.push(libc::BPF_JMP | libc::BPF_JEQ, 0, then.length(), value).then(then)
+    }
+
+    pub fn if_equal_else(self, value: u32, then: Self, otherwise: Self) -> Self {
+        let skip = otherwise.length().into();
+        self.if_equal(value, then.push(libc::BPF_JMP | libc::BPF_JA, 0, 0, skip)).then(otherwise)
     }
 
     pub fn unless_equal(self, value: u32, then: Self) -> Self {

@@ -1,5 +1,6 @@
 //! Linux: netlink, sysctls, sockets and the TUN device. Nothing here knows about routing protocols.
 
+pub(crate) mod access;
 mod attributes;
 pub(crate) mod barrier;
 pub(crate) mod bpf;

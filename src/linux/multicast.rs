@@ -41,6 +41,13 @@ sockopt_impl!(
     libc::packet_mreq
 );
 
+/// `kind` is one that needs no address.
+pub(super) fn add_membership(socket: &Socket, interface: u32, kind: i32) -> io::Result<()> {
+    let (mr_ifindex, mr_type) = (interface as i32, kind as u16);
+    let request = libc::packet_mreq { mr_ifindex, mr_type, mr_alen: 0, mr_address: [0; 8] };
+    Ok(socket::setsockopt(socket, Membership, &request)?)
+}
+
 /// Packet sockets that get a copy of the packets to some groups.
 pub(crate) struct GroupCapture(Vec<Readable<Socket>>);
 
@@ -69,9 +76,7 @@ impl GroupCapture {
             families.filter(|it| carried.groups.iter().any(|net| net.addr().is_ipv4() == it.1));
         let open = |(family, _)| {
             let socket = open(interface, family, to_everyone(carried, true))?;
-            let (mr_ifindex, mr_type) = (interface as i32, libc::PACKET_MR_ALLMULTI as u16);
-            let request = libc::packet_mreq { mr_ifindex, mr_type, mr_alen: 0, mr_address: [0; 8] };
-            socket::setsockopt(socket.get(), Membership, &request)?;
+            add_membership(socket.get(), interface, libc::PACKET_MR_ALLMULTI)?;
             Ok(socket)
         };
         needed.map(open).collect::<io::Result<_>>().map(Self)
@@ -181,6 +186,7 @@ pub(crate) fn send_to_lan(raw: &RawSender, interface: u32, packet: &[u8]) -> io:
 /// The Ethernet address of a group (RFC 1112, 6.4 and RFC 2464, 7).
 fn group_mac(group: IpAddr) -> Mac {
     match group {
+        _ if !group.is_multicast() => crate::node::arp::BROADCAST,
         IpAddr::V4(group) => {
             let [_, b, c, d] = group.octets();
             [0x01, 0x00, 0x5e, b & 0x7f, c, d]

@@ -14,6 +14,7 @@ pub(crate) mod kind {
     pub(crate) const ANNOUNCEMENT: &str = "directory";
     pub(crate) const ADDRESS: &str = "address";
     pub(crate) const NAME: &str = "name";
+    pub(crate) const CLIENTS: &str = "clients";
     pub(crate) const TRANSIT: &str = "transit";
     pub(crate) const TOPOLOGY: &str = "topology";
     pub(crate) const POSITION: &str = "position";

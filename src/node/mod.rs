@@ -5,7 +5,11 @@
 #[cfg(feature = "daemon")]
 pub(crate) mod arp;
 #[cfg(feature = "daemon")]
+pub(crate) mod dhcp;
+#[cfg(feature = "daemon")]
 pub(crate) mod diagnosis;
+#[cfg(feature = "daemon")]
+pub(crate) mod dns;
 pub(crate) mod entropy;
 pub(crate) mod events;
 #[cfg(feature = "daemon")]
@@ -21,6 +25,7 @@ pub(crate) mod networks;
 pub(crate) mod packing;
 pub(crate) mod plan;
 pub(crate) mod policy;
+pub(crate) mod pool;
 #[cfg(feature = "daemon")]
 pub(crate) mod problems;
 #[cfg(feature = "daemon")]

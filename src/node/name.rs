@@ -6,6 +6,8 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
+/// Where nodes' names stand in the DNS. ICANN keeps `internal` for private use.
+pub(crate) const DOMAIN: &str = "mesh.internal";
 /// The longest label of a domain name (RFC 1035, 2.3.4).
 const MAX_BYTES: usize = 63;
 
@@ -27,6 +29,13 @@ impl Name {
 
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+
+    /// Whether someone who types `text` means this name: in any case, with or without the domain.
+    pub fn is_meant_by(&self, text: &str) -> bool {
+        let full = format!("{self}.{DOMAIN}");
+        let text = text.strip_suffix('.').unwrap_or(text);
+        !self.0.is_empty() && [&self.0, &full].iter().any(|it| it.eq_ignore_ascii_case(text))
     }
 
     pub fn unless_empty(&self) -> Option<Self> {

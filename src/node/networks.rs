@@ -5,6 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use ipnet::{IpNet, Ipv4Net};
 
 use super::host::{Action, Family, Host, Interface, LOCAL_TABLE, MAIN_TABLE, Route, Rule};
+use super::pool::Pool;
 use crate::routing::{Addr, Map, Set};
 
 /// Worse than any that a network manager gives, so that the host's own routes win.
@@ -46,6 +47,8 @@ pub(crate) struct Setup {
     /// The interfaces that were named, and those of them on which the node routes.
     pub interfaces: Vec<String>,
     pub usable: Vec<Interface>,
+    /// Those that serve clients.
+    pub clients: Vec<String>,
     pub tun: Option<String>,
     /// The interface on which the daemon's packets seem to arrive. It has our tc filters.
     pub tun_front: Option<String>,
@@ -165,9 +168,12 @@ impl Networks {
                 && !is_vpn(it)
                 && !self.leads_into_mesh(route, &link.name)
         });
+        let router = self.pool().map(|pool| IpAddr::V4(pool.router().into()));
         // On the mesh's interface, only the next hop tells the uplink from the mesh.
         let uplinks = in_use.iter().filter(|it @ (route, link)| {
             (has_way_out || !is_vpn(it))
+                // The host is another node's client.
+                && route.gateway.is_none_or(|next_hop| Some(next_hop) != router)
                 && (route.gateway.is_some() || !self.routes_on(&link.name))
                 && self.setup.tun.as_ref() != Some(&link.name)
         });
@@ -304,9 +310,15 @@ impl Networks {
         self.all.iter().filter(|network| network.role != Role::Mesh)
     }
 
-    /// Each announced prefix with the interfaces by which the host reaches it.
-    pub(super) fn lans(&self) -> Set<(&str, IpNet)> {
-        let mut lans = Set::default();
+    fn pool(&self) -> Option<Pool> {
+        Pool::of(&self.setup.mesh, self.setup.address?)
+    }
+
+    /// The shared LANs: each announced prefix with the interfaces by which the host reaches it, and
+    /// the mesh's own with those of the clients.
+    pub(super) fn lans<'a>(&'a self) -> Set<(&'a str, IpNet)> {
+        let of_clients = |name: &'a String| Some((name.as_str(), self.pool()?.0.into()));
+        let mut lans = Set::from_iter(self.setup.clients.iter().filter_map(of_clients));
         for prefix in self.announced() {
             let around = || self.own().filter(|it| it.route.prefix.contains(&prefix));
             let longest = around().map(|it| it.route.prefix.prefix_len()).max();

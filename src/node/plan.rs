@@ -1,15 +1,19 @@
 //! From the configuration and the host's interfaces to where the node routes, and under which address.
 
 use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
 
 use ipnet::{IpNet, Ipv4Net};
 
 use crate::node::host::Interface;
+use crate::node::pool::Pool;
 use crate::routing::Addr;
 use crate::suggest::did_you_mean;
 
 /// Below this, the protocols' messages and the tunnel's header would not fit.
 const MIN_MTU: usize = 576;
+
+const ABSENT: &str = "there is no such interface";
 
 /// Where the owner has asked the node to route.
 #[derive(Clone, Debug, Default)]
@@ -17,6 +21,8 @@ pub(crate) struct Scope {
     pub interfaces: Vec<String>,
     /// The mesh's addresses besides each interface's subnet.
     pub prefix: Vec<Ipv4Net>,
+    /// The interfaces on which to serve clients.
+    pub clients: Vec<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -33,6 +39,9 @@ pub(crate) struct Plan {
     pub local: Vec<Ipv4Net>,
     /// Those of them whose interface has no carrier.
     pub unplugged: Vec<Ipv4Net>,
+    /// The interfaces that serve clients, and why each of the others that are up does not.
+    pub clients: Vec<Interface>,
+    pub not_serving: BTreeMap<String, String>,
 }
 
 impl Plan {
@@ -77,7 +86,12 @@ impl Plan {
             all_addresses().filter(|net| in_mesh(net)).map(|net| Addr::from(net.addr())).collect();
         aliases.sort();
         aliases.dedup();
-        aliases.retain(|&alias| Some(alias) != address);
+        // Every node that serves clients has their router's address.
+        let router = address.and_then(|it| Pool::of(&mesh, it)).map(Pool::router);
+        let is_for_clients = |alias: Addr| {
+            Some(alias) == router && all_addresses().any(|net| *net == Ipv4Addr::from(alias).into())
+        };
+        aliases.retain(|&alias| Some(alias) != address && !is_for_clients(alias));
         let local = all_addresses().copied().filter(|net| !in_mesh(net)).collect();
 
         let unplugged = links.iter().filter(|link| !link.carrier).flat_map(|it| &it.addresses);
@@ -96,14 +110,42 @@ impl Plan {
                 None => {
                     let names: Vec<_> =
                         links.iter().map(|link| &link.name).filter(|name| *name != "lo").collect();
-                    plan.waiting.insert(
-                        name.clone(),
-                        format!("there is no such interface{}", did_you_mean(name, &names)),
-                    );
+                    plan.waiting
+                        .insert(name.clone(), format!("{ABSENT}{}", did_you_mean(name, &names)));
                 }
             }
         }
+        for link in links.iter().filter(|link| link.up && scope.clients.contains(&link.name)) {
+            match plan.obstacle_to_clients(link) {
+                _ if address.is_none() => {}
+                Some(obstacle) => drop(plan.not_serving.insert(link.name.clone(), obstacle)),
+                None => plan.clients.push(link.clone()),
+            }
+        }
         plan
+    }
+
+    /// Whether the host lacks this interface, and routes on another. One file may serve many hosts.
+    pub fn does_without(&self, name: &str) -> bool {
+        !self.usable.is_empty() && self.waiting.get(name).is_some_and(|why| why.starts_with(ABSENT))
+    }
+
+    pub fn pool(&self) -> Option<Pool> {
+        Pool::of(&self.mesh, self.address?)
+    }
+
+    fn obstacle_to_clients(&self, link: &Interface) -> Option<String> {
+        Some(match (self.pool().map(Pool::router), link.leases.first()) {
+            _ if link.mac.is_none() => "it is neither Ethernet nor Wi-Fi".into(),
+            (_, Some(lease)) => {
+                format!("it has the lease {lease}, so its network has a DHCP server")
+            }
+            (None, _) => "the mesh's subnet is smaller than a /28".into(),
+            (Some(router), _) if self.is_own(router) => {
+                format!("{router} is kept for the clients' router; give this node another address")
+            }
+            _ => return None,
+        })
     }
 
     /// The interface to hide the TUN device behind: the one that has the node's address, or else the
@@ -114,7 +156,7 @@ impl Plan {
     }
 
     pub fn is_in_mesh(&self, address: Addr) -> bool {
-        self.mesh.iter().any(|prefix| prefix.contains(&std::net::Ipv4Addr::from(address)))
+        self.mesh.iter().any(|prefix| prefix.contains(&Ipv4Addr::from(address)))
     }
 
     pub fn is_own(&self, address: Addr) -> bool {

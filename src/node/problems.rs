@@ -39,7 +39,7 @@ pub(crate) enum Check {
     Uplink,
     NoGateway,
     LossyLink,
-    /// The map or the metrics cannot be served.
+    /// The map, the metrics or names cannot be served.
     Server,
     /// Traffic flows, but less well than it could. This alone is a warning, and no problem.
     Warning,

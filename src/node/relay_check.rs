@@ -156,7 +156,7 @@ impl RelayCheck {
 /// The problem, for `status` and the log.
 pub(crate) fn describe(relaying: Relaying) -> Option<&'static str> {
     match relaying {
-        Relaying::Works => None,
+        Relaying::Works | Relaying::LastResort | Relaying::Never => None,
         Relaying::DropsAll => Some(
             "this host does not forward other nodes' packets; `manetd doctor` prints the rule that cures it",
         ),

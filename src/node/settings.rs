@@ -10,12 +10,23 @@ use super::policy::Policy;
 use super::services::sessions::Keys;
 use crate::protocols::{Choice, Forwarding, Selection};
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, clap::ValueEnum)]
+pub(crate) enum Relay {
+    #[default]
+    Always,
+    /// Only where there is no other way, as for a drone or a node on its last battery
+    LastResort,
+    /// For a leaf, which still serves its own LANs, clients and uplink
+    Never,
+}
+
 pub(crate) struct Settings {
     pub protocol: Selection,
     /// What `protocol` was made from. When it changes, the protocol is restarted.
     pub choice: Choice,
     pub scope: Scope,
     pub keys: Option<Keys>,
+    pub relay: Relay,
     pub gateway: bool,
     pub gateway_priority: u8,
     pub announce: Vec<IpNet>,
@@ -42,6 +53,7 @@ impl Settings {
             mesh: plan.mesh.clone(),
             interfaces: self.scope.interfaces.clone(),
             usable: plan.usable.clone(),
+            clients: plan.clients.iter().map(|link| link.name.clone()).collect(),
             kernel_forwards: self.kernel_forwards(),
             gateway: self.gateway,
             announce: self.announce.clone(),

@@ -29,6 +29,14 @@ pub(crate) struct Descriptor {
     pub configure: &'static (dyn Fn(Profile) -> Box<dyn Blueprint> + Sync),
 }
 
+#[cfg(feature = "daemon")]
+impl Descriptor {
+    /// It builds no routes, and so a node cannot keep out of them.
+    pub fn chooses_by_position(&self) -> bool {
+        self.needs_position && self.forwarding == Forwarding::Tunnel
+    }
+}
+
 /// How data crosses a node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]

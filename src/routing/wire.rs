@@ -55,6 +55,7 @@ registry! {
     Transit = 137,
     Topology = 138,
     Echo = 142,
+    Clients = 143,
     Sealed = 144,
     Piece = 145,
     Position = 150,

@@ -1,4 +1,4 @@
-//! Which services a run asks for, and which nodes are gateways or have a LAN.
+//! Which services a run asks for, and which nodes are gateways or have a LAN or clients.
 
 use std::cmp::Reverse;
 use std::net::{IpAddr, Ipv4Addr};
@@ -6,6 +6,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use anyhow::{Result, ensure};
 use ipnet::{IpNet, Ipv4Net};
 
+use crate::node::services::clients::{MAX_ATTACHED, MAX_CLIENTS};
 use crate::routing::stack::DataPath;
 use crate::routing::{Addr, Rng};
 use crate::scenario::Scenario;
@@ -26,6 +27,9 @@ pub(crate) struct ServiceFlags {
     /// How many nodes announce a LAN; their flows begin and end at a host on it
     #[arg(long, value_name = "N", default_value_t = 0, value_parser = clap::value_parser!(u32).range(0..=MOST))]
     lans: u32,
+    /// How many clients the nodes serve, in equal shares; a node's flows begin and end at one of its own
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = clap::value_parser!(u32).range(0..=MAX_CLIENTS as i64))]
+    clients: u32,
     /// Seal every datagram and tunnel the data, as --key-file does; with --forwarding kernel, as --plaintext does
     #[arg(long)]
     pub(in crate::sim) keyed: bool,
@@ -35,6 +39,9 @@ pub(crate) struct ServiceFlags {
 pub(super) struct Role {
     pub is_gateway: bool,
     lan: Option<Ipv4Net>,
+    pub clients: usize,
+    /// The address of one of them, once it has one.
+    pub client: Option<Addr>,
 }
 
 impl Role {
@@ -44,19 +51,22 @@ impl Role {
 
     /// Where the flows of the node with this role begin and end.
     pub fn host(self, node: usize) -> IpAddr {
-        self.lan.and_then(|lan| lan.hosts().next()).unwrap_or(Addr::of_node(node).into()).into()
+        self.lan
+            .and_then(|lan| lan.hosts().next())
+            .unwrap_or(self.client.unwrap_or(Addr::of_node(node)).into())
+            .into()
     }
 }
 
 impl ServiceFlags {
     pub(super) fn are_given(&self) -> bool {
-        self.gateways > 0 || self.lans > 0 || self.keyed
+        self.gateways > 0 || self.lans > 0 || self.clients > 0 || self.keyed
     }
 
     pub(in crate::sim) fn check(&self, path: DataPath) -> Result<()> {
         ensure!(
             !self.are_given() || path != DataPath::Direct,
-            "--gateways, --lans and --keyed need nodes that forward as the daemon does: add --profile field, \
+            "--gateways, --lans, --clients and --keyed need nodes that forward as the daemon does: add --profile field, \
              with a protocol that the daemon can run"
         );
         Ok(())
@@ -80,6 +90,11 @@ impl ServiceFlags {
             .for_each(|it| roles[it].is_gateway = true);
         for (number, node) in (0..).zip(first("lans", self.lans, &|_| 0)) {
             roles[node].lan = Ipv4Net::new((FIRST_LAN.to_bits() + (number << 8)).into(), 24).ok();
+        }
+        let clients = self.clients as usize;
+        ensure!(clients <= MAX_ATTACHED * count, "a node serves at most {MAX_ATTACHED} --clients");
+        for (node, role) in roles.iter_mut().enumerate() {
+            role.clients = clients / count + usize::from(node < clients % count);
         }
         Ok(roles)
     }

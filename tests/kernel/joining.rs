@@ -16,6 +16,7 @@ tests! {
     duplicates_with_a_key_part_too for ["line:2", "ring:3"],
     duplicates_with_a_key_part_when_their_meshes_meet,
     the_operator_s_address_never_moves,
+    a_fixed_address_stays_and_a_chosen_one_gives_way,
     the_map_can_be_served_at_the_chosen_address_alone,
 }
 
@@ -43,6 +44,22 @@ fn make_twin(lab: &Lab, node: usize) {
     let stored =
         files.map(|name| name.into_string().unwrap()).find(|it| it.starts_with("address-"));
     lab[node].write(&stored.unwrap(), &format!("{TWIN}/16"));
+}
+
+fn a_fixed_address_stays_and_a_chosen_one_gives_way() {
+    let lab = Lab::bare("line:2");
+    make_twin(&lab, 0);
+    lab[1].remove_address("wlan0", "10.77.0.2/16");
+    let mut daemons = [join(&lab[0], "wlan0"), join(&lab[1], &format!("--address {TWIN} wlan0"))];
+    eventually("the other moves", || ![TWIN, ""].contains(&&*name(&lab[0])));
+    Flow::new(&lab[0], &lab[1], TWIN).settle();
+    daemons[1].end(Signal::SIGTERM);
+    assert!(!has_address(&lab[1], TWIN));
+    assert_has(
+        &lab[1].refusal("--join air --open --address 10.9.0.1 wlan0"),
+        &["outside the mesh"],
+    );
+    assert_has(&lab[1].refusal("--address 10.77.0.9 wlan0"), &["without --join"]);
 }
 
 fn a_chosen_address_lasts_through_restarts_and_is_taken_back() {

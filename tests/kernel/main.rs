@@ -3,6 +3,7 @@
 //! The harness is our own because only a process with one thread can enter a user namespace, and
 //! because these tests mostly wait, so that more can run at once than there are processors.
 
+mod clients;
 mod closure;
 mod configuration;
 mod diagnosis;
@@ -48,6 +49,7 @@ fn main() -> ExitCode {
         multicast::all(),
         gateways::all(),
         diagnosis::all(),
+        clients::all(),
         firewalls::all(),
         reach::all(),
         sharing::all(),

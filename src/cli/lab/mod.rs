@@ -13,6 +13,7 @@ use serde::de::DeserializeOwned;
 use super::output;
 use crate::lab::requests::{self, DEFAULT_NAME, Ends, LabStatus, NodeAccess, Request};
 use crate::lab::{self, Change, Folder, Lab, Quality, Software};
+use crate::routing::Addr;
 use crate::scenario::given::Rules;
 use crate::scenario::graph::UnknownEnds;
 use crate::scenario::topology::Topology;
@@ -33,7 +34,7 @@ enum Command {
     Up(Box<up::Args>),
     /// Run a command on a node
     Exec {
-        /// The node's id or address
+        /// The node's id, name or address; a client's name; or internet
         node: String,
         /// The command and its arguments, after --
         #[arg(required = true, trailing_var_arg = true, allow_hyphen_values = true)]
@@ -59,18 +60,34 @@ enum Command {
         #[command(flatten)]
         quality: Change,
     },
+    /// Plug a node's eth0 into a mock internet, whose server is 203.0.113.1
+    Uplink {
+        /// The node's id, name or address
+        node: String,
+        /// Pull the cable instead
+        #[arg(long)]
+        down: bool,
+    },
+    /// Connect a phone to a node's access point ap0, or have it walk there from another
+    Client {
+        /// A name for it, which `exec` takes
+        #[arg(id = "client", value_name = "CLIENT")]
+        name: String,
+        /// The node's id, name or address
+        node: String,
+    },
     /// Stop a node's daemon
     Stop(Halt),
     /// Start a node's daemon again
     Start {
-        /// The node's id or address
+        /// The node's id, name or address
         node: String,
     },
     /// Stop a node's daemon and start it again
     Restart(Halt),
     /// Print what a node's daemon has logged
     Log {
-        /// The node's id or address
+        /// The node's id, name or address
         node: String,
     },
     /// Show the nodes and links
@@ -104,7 +121,7 @@ struct Setup {
 
 #[derive(clap::Args)]
 struct Pair {
-    /// One end: a node's id or address
+    /// One end: a node's id, name or address
     from: String,
     /// The other
     to: String,
@@ -115,7 +132,7 @@ struct Pair {
 
 #[derive(clap::Args)]
 struct Halt {
-    /// The node's id or address
+    /// The node's id, name or address
     node: String,
     /// With SIGKILL, as in a crash
     #[arg(long)]
@@ -157,6 +174,14 @@ pub(super) fn run(args: &Args) -> Result<()> {
             })))
         }
         Command::Link { pair, quality } => args.ask(&Request::Link(pair.ends(), *quality)),
+        Command::Uplink { node, down } => {
+            args.ask(&Request::Uplink { node: node.clone(), is_in: !down })
+        }
+        Command::Client { name, node } => {
+            let address: Addr =
+                args.ask(&Request::Client { name: name.clone(), node: node.clone() })?;
+            output::line(format_args!("{name} has the address {address}."))
+        }
         Command::Stop(halt) => stop(halt),
         Command::Start { node } => args.ask(&Request::Start(node.clone())),
         Command::Restart(halt) => {
@@ -178,6 +203,10 @@ impl Args {
 }
 
 fn log(access: &NodeAccess) -> Result<()> {
-    let log = std::fs::read(&access.log).context("no daemon has run on this node")?;
+    let log = access
+        .log
+        .as_ref()
+        .and_then(|log| std::fs::read(log).ok())
+        .context("no daemon has run on this node")?;
     String::from_utf8_lossy(&log).lines().map(output::printable).try_for_each(output::line)
 }

@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use crate::cli::output;
-use crate::lab::requests::{LabStatus, LinkStatus};
+use crate::lab::requests::{ClientStatus, LabStatus, LinkStatus};
 
 pub(super) fn print(status: &LabStatus) -> Result<()> {
     let rows = status.nodes.iter().map(|node| {
@@ -28,6 +28,15 @@ pub(super) fn print(status: &LabStatus) -> Result<()> {
     if !status.cuts.is_empty() {
         let cuts: Vec<_> = status.cuts.iter().map(|(from, to)| format!("{from} -> {to}")).collect();
         output::line(output::printable(&format!("Cut: {}", cuts.join(", "))))?;
+    }
+    for node in &status.nodes {
+        if let Some(state) = node.uplink.map(|is_in| if is_in { "up" } else { "down" }) {
+            output::line(output::printable(&format!("The uplink of {} is {state}", node.id)))?;
+        }
+    }
+    for ClientStatus { name, node, address } in &status.clients {
+        let address = address.map_or("no address".into(), |it| it.to_string());
+        output::line(output::printable(&format!("{name} is at {node}, with {address}")))?;
     }
     let folder = status.nodes.first().and_then(|node| node.log.parent()).unwrap_or("".as_ref());
     output::line(format_args!(

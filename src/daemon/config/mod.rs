@@ -18,14 +18,15 @@ use join::JoinOptions;
 use super::key_file::{self, Secrets};
 use super::position::Source;
 use crate::linux::hostname;
-use crate::node::host::{MAIN_TABLE, Placement};
+use crate::node::host::{DEFAULT_PREFIX, MAIN_TABLE, Placement};
 use crate::node::multicast::{self, Groups};
 use crate::node::name::Name;
 use crate::node::networks::DEFAULT_METRIC;
 use crate::node::plan::Scope;
+use crate::node::pool::Pool;
 use crate::node::services::announcements::MAX_PREFIXES;
 use crate::node::services::sessions::Keys;
-use crate::node::settings::Settings;
+use crate::node::settings::{Relay, Settings};
 use crate::protocols::{Choice, Forwarding};
 use crate::routing::{Addr, Profile};
 
@@ -59,6 +60,9 @@ pub(crate) struct Options {
     pub choice: Choice,
     #[command(flatten)]
     pub join: JoinOptions,
+    /// With --join, the node's address, in place of one that it chooses
+    #[arg(long, value_name = "ADDRESS", value_parser = node_address, help_heading = "Radio")]
+    pub address: Option<Ipv4Addr>,
 
     /// Addresses of the mesh besides each interface's subnet; needed with a /32 address
     ///
@@ -77,9 +81,17 @@ pub(crate) struct Options {
     /// Offer a network behind this node; 0.0.0.0/0 makes it a gateway without NAT
     #[arg(long, value_name = "CIDR", value_parser = prefix, help_heading = "Routes")]
     pub announce: Vec<IpNet>,
+    /// Give phones and laptops on this access point or cable an address, a router and DNS
+    ///
+    /// The interface need not exist.
+    #[arg(long, value_name = "IFACE", value_parser = interface, help_heading = "Routes")]
+    pub clients: Vec<String>,
     /// Install routes to offered networks that lie within this one
     #[arg(long, value_name = "CIDR", value_parser = prefix, help_heading = "Routes")]
     pub accept: Vec<IpNet>,
+    /// When to carry other nodes' packets [default: always]
+    #[arg(long, value_name = "WHEN", help_heading = "Routes")]
+    pub relay: Option<Relay>,
     /// The groups to carry across the mesh, or none [default: the usual ones and UDP broadcasts, which the word default names]
     #[arg(long, value_name = "GROUPS", value_delimiter = ',', value_parser = multicast::Choice::parse, help_heading = "Routes")]
     pub multicast: Vec<multicast::Choice>,
@@ -176,6 +188,12 @@ impl Options {
     pub fn resolve_with(self, secrets: Option<Secrets>) -> Result<Config> {
         let mut options = self;
         options.join.check()?;
+        options.check_address()?;
+        if let Some(name) = options.clients.iter().find(|it| options.interfaces.contains(it)) {
+            bail!(
+                "{name} cannot both be in the mesh and serve --clients; those need an interface of their own"
+            );
+        }
         ensure!(
             !options.open || options.key_file.is_none(),
             "--open is for a mesh without a key; leave out it or --key-file"
@@ -204,6 +222,12 @@ impl Options {
             );
         }
         let protocol = options.choice.select(Profile::Field)?;
+        let relay = options.relay.unwrap_or_default();
+        ensure!(
+            relay == Relay::Always || !protocol.descriptor.chooses_by_position(),
+            "{} chooses relays by their position alone, so --relay needs another protocol",
+            protocol.descriptor.name
+        );
         if protocol.descriptor.needs_position && options.position.is_none() {
             let name = protocol.descriptor.name;
             bail!(
@@ -211,7 +235,7 @@ impl Options {
             );
         }
         ensure!(
-            options.interfaces.len() <= MAX_INTERFACES,
+            options.interfaces.len() + options.clients.len() <= MAX_INTERFACES,
             "there are more than the limit of {MAX_INTERFACES} interfaces"
         );
         ensure!(
@@ -229,6 +253,7 @@ impl Options {
             scope: options.scope(),
             groups: Groups::new(&options.multicast, options.multicast_route)?,
             keys,
+            relay,
             gateway: options.gateway,
             gateway_priority: options.gateway_priority.unwrap_or(0),
             announce: options.announce.clone(),
@@ -239,8 +264,39 @@ impl Options {
         Ok(Config { options, node, warnings })
     }
 
+    fn check_address(&self) -> Result<()> {
+        let Some(address) = self.address else { return Ok(()) };
+        let prefix = self.join_prefix();
+        ensure!(
+            self.join.name.is_some(),
+            "--address does nothing without --join NAME; give the interface its address with `ip address add`"
+        );
+        ensure!(
+            prefix.contains(&address),
+            "--address {address} is outside the mesh's {prefix}; choose another, or name the mesh's with --prefix"
+        );
+        ensure!(
+            prefix.prefix_len() == 31 || ![prefix.network(), prefix.broadcast()].contains(&address),
+            "--address {address} is no host's in {prefix}"
+        );
+        ensure!(
+            Pool::of(&[prefix], address.into()).is_none_or(|pool| pool.router() != address.into()),
+            "--address {address} is kept for the clients' router; choose another"
+        );
+        Ok(())
+    }
+
+    /// Where `--join` puts the node.
+    pub fn join_prefix(&self) -> Ipv4Net {
+        self.prefix.first().copied().unwrap_or(DEFAULT_PREFIX)
+    }
+
     pub fn scope(&self) -> Scope {
-        Scope { interfaces: self.interfaces.clone(), prefix: self.prefix.clone() }
+        Scope {
+            interfaces: self.interfaces.clone(),
+            prefix: self.prefix.clone(),
+            clients: self.clients.clone(),
+        }
     }
 
     /// What this node is called now.
@@ -282,8 +338,12 @@ fn mesh_prefix(text: &str) -> Result<Ipv4Net, String> {
 }
 
 fn probe_address(text: &str) -> Result<Ipv4Addr, String> {
+    node_address(text).map_err(|_| "expected the IPv4 address of a host beyond the uplink".into())
+}
+
+fn node_address(text: &str) -> Result<Ipv4Addr, String> {
     let address = text.parse().ok().filter(|&address: &Ipv4Addr| Addr::from(address).is_host());
-    address.ok_or("expected the IPv4 address of a host beyond the uplink".into())
+    address.ok_or("expected an IPv4 address without a length, such as 10.77.0.5".into())
 }
 
 fn priority(text: &str) -> Result<u8, String> {

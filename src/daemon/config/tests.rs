@@ -158,7 +158,8 @@ fn the_help_and_the_example_give_the_true_defaults() {
     assert!(spelt_out.contains("metric = "), "{spelt_out}");
     let in_effect = |file: &str| {
         let Config { options, node, .. } =
-            resolve(&format!("join = 'mesh'\nkey_file = 'key'\n{file}"), "").unwrap();
+            resolve(&format!("join = 'mesh'\nkey_file = 'key'\ngateway = true\n{file}"), "")
+                .unwrap();
         let log = (options.log_level.unwrap_or_default(), options.log_format.unwrap_or_default());
         (node.placement, node.protocol.descriptor.name, log)
     };
@@ -183,4 +184,11 @@ fn a_file_may_spell_its_values_more_freely_than_a_flag() {
         let message = format!("{:#}", resolve(file, "").err().unwrap());
         assert!(message.contains(expected), "{file}: {message}");
     }
+}
+
+#[test]
+fn the_guide_shows_the_team_s_file_as_it_is() {
+    let file = include_str!("../../../configs/team.toml");
+    let settings = String::from_iter(file.split_inclusive('\n').filter(|it| !it.starts_with('#')));
+    assert!(include_str!("../../../docs/guides/phones.md").contains(&settings));
 }

@@ -30,6 +30,9 @@ pub(crate) struct Status {
     pub mesh: Vec<String>,
     pub announce: Vec<String>,
     pub accept: Vec<String>,
+    /// The interfaces that are named for clients.
+    #[serde(default)]
+    pub clients: Vec<InterfaceRow>,
     pub keys: usize,
     /// The first key seals, and any opens.
     pub key_fingerprints: Vec<String>,

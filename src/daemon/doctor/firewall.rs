@@ -9,6 +9,9 @@ use crate::protocols::Forwarding;
 use crate::routing::link::Relaying;
 use crate::routing::wire;
 
+/// Only firewalld itself can change this table.
+const FIREWALLD: &str = "inet firewalld {";
+
 /// The listings of nftables and of the legacy iptables.
 struct Rules {
     nft: String,
@@ -32,6 +35,12 @@ pub(super) fn examine(config: &Config, daemon: Option<&Status>) -> Outcome {
         Some(Relaying::DropsAll) => problem(
             "packets that this node should relay are dropped",
             rules.cure(interfaces, false),
+        ),
+        Some(Relaying::DropsAsymmetric) if rules.nft.contains(FIREWALLD) => (
+            Verdict::Problem,
+            "firewalld drops relayed packets as invalid when their replies take another path, and no \
+             rule comes before that one. Give the mesh a key, or every node --forwarding tunnel."
+                .into(),
         ),
         Some(Relaying::DropsAsymmetric) => problem(
             "relayed packets are dropped as invalid when their replies take another path",
@@ -106,7 +115,9 @@ impl Rules {
     fn cure(&self, interfaces: &[String], outward: bool) -> String {
         let mut commands = Vec::new();
         let mut chains = self.forward_chains();
-        if chains.is_empty() {
+        if self.nft.contains(FIREWALLD) {
+            commands.extend(firewalld_cure(interfaces, outward));
+        } else if chains.is_empty() {
             chains.push(Chain::Iptables("iptables"));
         }
         for (chain, from) in
@@ -125,7 +136,10 @@ impl Rules {
     /// Those of IPv4, in tables that drop anything.
     fn forward_chains(&self) -> Vec<Chain> {
         let mut chains = Vec::new();
-        for table in format!("\n{}", self.nft).split("\ntable ").filter(|table| blocks(table)) {
+        for table in format!("\n{}", self.nft)
+            .split("\ntable ")
+            .filter(|table| blocks(table) && !table.starts_with(FIREWALLD))
+        {
             let mut words = table.split_whitespace();
             let (Some(family @ ("ip" | "inet")), Some(name)) = (words.next(), words.next()) else {
                 continue;
@@ -142,6 +156,27 @@ impl Rules {
         );
         chains
     }
+}
+
+/// Gives the interfaces a zone of their own.
+fn firewalld_cure(interfaces: &[String], outward: bool) -> Vec<String> {
+    let ports =
+        "--add-port=654/udp --add-port=698/udp --add-port=6690-6692/udp --add-port=6692/tcp";
+    let mut changes = vec!["--new-zone mesh".to_owned()];
+    changes.extend(
+        ["--add-service ssh --add-service dns", ports].map(|it| format!("--zone mesh {it}")),
+    );
+    changes.extend(
+        interfaces.iter().map(|it| format!("--zone mesh --change-interface {}", quoted(it))),
+    );
+    changes.push("--zone mesh --add-forward".into());
+    if outward {
+        changes.push("--new-policy from-mesh".into());
+        let steps = ["--add-ingress-zone mesh", "--add-egress-zone ANY", "--set-target ACCEPT"];
+        changes.extend(steps.map(|step| format!("--policy from-mesh {step}")));
+    }
+    let permanent = changes.into_iter().map(|change| format!("firewall-cmd --permanent {change}"));
+    permanent.chain(["firewall-cmd --reload".into()]).collect()
 }
 
 fn blocks(rules: &str) -> bool {
@@ -220,6 +255,14 @@ mod tests {
             [docker, &mended].map(|rules| verdict(rules, &["wlan0".into()])),
             [Verdict::Problem, Verdict::Warning]
         );
+    }
+
+    #[test]
+    fn firewalld_is_changed_only_through_its_own_command() {
+        let nft = "table inet firewalld {\n\tchain filter_FORWARD {\n\t\ttype filter hook forward priority 10;\n\t\treject\n\t}\n}\n";
+        let cure = Rules { nft: nft.into(), legacy: String::new() }.cure(&["wlan0".into()], true);
+        assert!(cure.lines().all(|line| line.starts_with("firewall-cmd ")), "{cure}");
+        assert!(cure.contains("--change-interface wlan0") && cure.contains("--set-target ACCEPT"));
     }
 
     #[test]

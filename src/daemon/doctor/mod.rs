@@ -51,6 +51,11 @@ pub(crate) fn examine(config: &Config) -> Result<Vec<Finding>> {
     let mut will_join = false;
     for name in &config.options.interfaces {
         let link = links.iter().find(|link| link.name == *name);
+        let is_present = |it: &Interface| config.options.interfaces.contains(&it.name);
+        if link.is_none() && links.iter().any(is_present) {
+            add("interface", (Verdict::Ok, format!("{name} is absent, and is used if it appears")));
+            continue;
+        }
         // Until a daemon has joined, the interface's mode and address say nothing.
         let has_joined = ours.is_some() && !plan.waiting.contains_key(name);
         if let Some(link) = link.filter(|_| config.options.join.name.is_some() && !has_joined) {

@@ -1,6 +1,7 @@
 //! Reads a bounded share of what each descriptor has, and gives it to the node.
 
 use super::Driver;
+use crate::linux::access::MAX_FRAME;
 use crate::linux::tun::Tun;
 use crate::node::events::Event;
 use crate::node::ip;
@@ -39,6 +40,17 @@ impl Driver {
             }
         }
         self.carry_out();
+    }
+
+    pub(super) fn read_clients(&mut self) {
+        for index in 0..self.client_ports.all.len() {
+            for _ in 0..READ_BUDGET {
+                let port = &self.client_ports.all[index];
+                let Some(frame) = port.socket.next(&mut self.buffer[..MAX_FRAME]) else { break };
+                self.node.client_frame(self.clock.now(), port.link.index, frame);
+                self.carry_out();
+            }
+        }
     }
 
     pub(super) fn read_encapsulated(&mut self) {

@@ -1,5 +1,6 @@
 //! Joins a node to the kernel: tells it what the sockets have, and does what it asks.
 
+mod clients;
 mod input;
 mod multicast;
 mod output;
@@ -10,6 +11,7 @@ use std::rc::Rc;
 use std::task::Context;
 
 use anyhow::{Context as _, Result};
+use clients::ClientPorts;
 use multicast::Multicast;
 use ports::Ports;
 use queues::{Input, QueueLimit};
@@ -39,6 +41,7 @@ pub(crate) struct Driver {
     /// What is asked of it from outside is carried out by the next [`Driver::work`].
     pub node: Node,
     ports: Ports,
+    client_ports: ClientPorts,
     netlink: Rc<Netlink>,
     redirect_failure: Option<String>,
     /// Dropped before `redirect`, which made the qdisc that the two share.
@@ -69,6 +72,7 @@ impl Driver {
     ) -> Result<Self> {
         Ok(Self {
             ports: Ports::default(),
+            client_ports: ClientPorts::default(),
             redirect_failure: None,
             rules: RuleTable::new(netlink.clone()),
             fib: Fib::new(netlink.clone(), settings.placement),
@@ -112,6 +116,7 @@ impl Driver {
                 Some(socket.map_err(|error| ports::explain(&address.to_string(), &error))?);
         }
         self.open_tun(links)?;
+        self.client_ports.follow(&self.netlink, self.node.plan());
         self.hide_tun();
         self.open_multicast();
         Ok(())
@@ -162,6 +167,11 @@ impl Driver {
         self.tun.as_ref().map(|tun| tun.index)
     }
 
+    /// Why an interface that is up serves no clients.
+    pub fn client_problems(&self) -> &[String] {
+        &self.client_ports.problems
+    }
+
     pub fn set_guard(&self, guard: Option<&Guard>) -> Result<()> {
         let outcome = self.redirect.as_ref().map_or(Ok(()), |redirect| redirect.set_guard(guard));
         outcome.context("cannot add the tc filter that confines what is forwarded from the air")
@@ -171,7 +181,8 @@ impl Driver {
     /// It adds the TUN device to `surroundings`.
     pub fn resume(&mut self, host: &Host, surroundings: Surroundings) -> Result<()> {
         let (tun, rules) = (self.tun(), &host.rules);
-        let interfaces = Vec::from_iter(self.ports.all.iter().map(|it| it.link.index).chain(tun));
+        let links = self.ports.all.iter().map(|it| &it.link).chain(&self.node.plan().clients);
+        let interfaces = Vec::from_iter(links.map(|link| link.index).chain(tun));
         self.rules.reread(rules, |rule| self.node.owns_rule(rule, rules));
         let reread = self.fib.reread(self.node.settings().placement, &interfaces);
         reread.context("cannot read the routing table")?;
@@ -195,6 +206,7 @@ impl Driver {
     pub fn is_ready(&self, cx: &mut Context<'_>) -> bool {
         self.node.is_started()
             && (self.ports.is_ready(cx)
+                || self.client_ports.is_ready(cx)
                 || self.multicast.is_ready(cx)
                 || self.tun.as_ref().is_some_and(|tun| tun.is_ready(cx))
                 || self.encapsulation_socket.as_ref().is_some_and(|socket| socket.is_ready(cx)))
@@ -213,6 +225,7 @@ impl Driver {
         self.node.release_held(self.clock.now());
         self.read_encapsulated();
         self.read_multicast();
+        self.read_clients();
         self.read_tun();
         self.node.tick(self.clock.now());
         self.finish_round();

@@ -47,6 +47,12 @@ impl Driver {
                 Output::Arp { interface, to, bytes } => {
                     _ = self.ports.get(interface).map(|it| it.flow_monitor.send_arp(&bytes, to))
                 }
+                Output::ClientFrame { interface, frame } => {
+                    self.commit_routes();
+                    let port = self.client_ports.all.iter().find(|it| it.link.index == interface);
+                    // The client asks again.
+                    _ = port.map(|port| port.socket.send(&frame));
+                }
                 Output::Deliver(packet) => self.tun.iter_mut().for_each(|tun| tun.write(&packet)),
                 Output::Trial(packet) => self.tun.iter_mut().for_each(|tun| {
                     tun.write(&packet);
@@ -60,7 +66,10 @@ impl Driver {
                 Output::LanHello(interface, it) => _ = send_lan_hello(&self.raw, interface, &it),
                 Output::Icmp { to, packet } => _ = self.raw.send(&packet, to, None),
                 Output::Route(key, target) => self.fib.set(key, target),
-                Output::Routes(all) => self.fib.set_all(all),
+                Output::Routes(all) => {
+                    self.fib.set_all(all);
+                    self.set_client_filters();
+                }
                 Output::Rules(rules) => {
                     self.commit_routes();
                     if let Err(error) = self.rules.set(rules) {
@@ -79,6 +88,15 @@ impl Driver {
             self.journal.record(Event::Count("route_refused"));
             let warning = format_args!("the kernel refuses a route to {prefix}: {error}");
             self.journal.warn_once("refused", None, warning);
+        }
+    }
+
+    fn set_client_filters(&mut self) {
+        for port in &mut self.client_ports.all {
+            if let Err(error) = port.socket.set_known(self.node.clients_on(port.link.index)) {
+                let warning = format_args!("cannot set a packet filter: {error}");
+                self.journal.warn_once("filter", None, warning);
+            }
         }
     }
 

@@ -14,14 +14,10 @@ use tracing::warn;
 
 use crate::node::arp::mac_text;
 use crate::node::host::{DEFAULT_PREFIX, Interface};
+use crate::node::pool::Pool;
 
 /// Addresses tried before a prefix counts as full.
 const MAX_TRIES: u64 = 4096;
-
-/// `prefixes` are those of `--prefix`.
-pub(super) fn prefix(prefixes: &[Ipv4Net]) -> Ipv4Net {
-    prefixes.first().copied().unwrap_or(DEFAULT_PREFIX)
-}
 
 /// An address that the operator gave the interface for the mesh. `ours` is the one that we gave it.
 pub(super) fn operators(
@@ -67,7 +63,9 @@ pub(super) fn pick(prefix: Ipv4Net, number: u64, taken: &[Ipv4Addr]) -> Option<I
 fn is_usable(net: Ipv4Net) -> bool {
     let is_edge = [net.network(), net.broadcast()].contains(&net.addr())
         || matches!(net.addr().octets(), [.., 0 | 255]);
-    crate::routing::Addr::from(net.addr()).is_host() && (!is_edge || net.prefix_len() == 31)
+    let address = crate::routing::Addr::from(net.addr());
+    let is_clients_router = Pool::of(&[net], address).is_some_and(|it| it.router() == address);
+    address.is_host() && !is_clients_router && (!is_edge || net.prefix_len() == 31)
 }
 
 pub(super) fn store(link: &Interface, net: Ipv4Net) {

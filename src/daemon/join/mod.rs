@@ -31,7 +31,7 @@ use crate::routing::{Addr, RateLimit, Time, secs, wire};
 
 /// Whether the node might give itself this address.
 pub(super) fn may_choose(options: &Options, candidate: IpAddr) -> bool {
-    let prefix = address::prefix(&options.prefix);
+    let prefix = options.join_prefix();
     options.join.name.is_some() && matches!(candidate, IpAddr::V4(it) if prefix.contains(&it))
 }
 
@@ -42,6 +42,8 @@ pub(super) struct Join {
     members: Vec<Member>,
     /// The address that the node uses unless the operator gives it one.
     chosen: Option<Ipv4Net>,
+    /// It is that of `--address`, and never moves.
+    is_fixed: bool,
     /// RFC 5227, 2.1.1: after ten conflicts, one new address a minute.
     moves: RateLimit,
     problems: Vec<String>,
@@ -71,6 +73,7 @@ impl Join {
             netlink,
             members: Vec::new(),
             chosen: None,
+            is_fixed: false,
             moves: RateLimit::new(secs(60), 10),
             problems: Vec::new(),
         }
@@ -102,7 +105,7 @@ impl Join {
             }
         }
         self.note_problems();
-        self.assign(&options.prefix, &dump()?)?;
+        self.assign(options, &dump()?)?;
         dump()
     }
 
@@ -146,12 +149,16 @@ impl Join {
     }
 
     /// Gives the node's one address to each interface that is ready and has none from the operator.
-    fn assign(&mut self, prefixes: &[Ipv4Net], links: &[Interface]) -> Result<()> {
-        let prefix = address::prefix(prefixes);
+    fn assign(&mut self, options: &Options, links: &[Interface]) -> Result<()> {
+        let prefix = options.join_prefix();
+        let fixed = options.address.and_then(|it| Ipv4Net::new(it, prefix.prefix_len()).ok());
+        if std::mem::replace(&mut self.is_fixed, fixed.is_some()) || self.is_fixed {
+            self.chosen = fixed;
+        }
         let mut pairs = Vec::from_iter(self.members.iter_mut().filter_map(|member| {
             let link = links.iter().find(|link| link.index == member.index)?;
-            let given = address::operators(link, member.undo.address(), prefixes);
-            Some((member, link, given))
+            let given = address::operators(link, member.undo.address(), &options.prefix);
+            Some((member, link, given.filter(|&given| fixed.is_none_or(|fixed| fixed == given))))
         }));
         let mut given = pairs.iter().filter_map(|(.., given)| *given);
         let shared = given.find(|net| net.trunc() == prefix);
@@ -168,7 +175,7 @@ impl Join {
                 .undo
                 .set_address(&self.netlink, link, wanted)
                 .with_context(|| format!("cannot change the address of {}", link.name))?;
-            if let Some(net) = wanted.filter(|_| changed && shared.is_none()) {
+            if let Some(net) = wanted.filter(|_| changed && shared.or(fixed).is_none()) {
                 address::store(link, net);
             }
         }
@@ -176,8 +183,13 @@ impl Join {
         Ok(())
     }
 
-    /// The address that we chose, if an interface has it.
-    pub fn own_choice(&self) -> Option<Addr> {
+    /// Whether the node chose this address by itself, and so may choose another.
+    pub fn can_move_from(&self, address: Addr) -> bool {
+        !self.is_fixed && self.own_choice() == Some(address)
+    }
+
+    /// The address that we gave the node, if an interface has it.
+    fn own_choice(&self) -> Option<Addr> {
         let is_in_use =
             |net: &Ipv4Net| self.members.iter().any(|it| it.undo.address() == Some(*net));
         self.chosen.filter(is_in_use).map(|net| net.addr().into())

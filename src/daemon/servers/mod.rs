@@ -1,6 +1,7 @@
-//! What answers questions: the control socket, and over HTTP the metrics and the map.
+//! What answers questions: the control socket, the name server, and over HTTP the metrics and the map.
 
 pub(super) mod control;
+pub(super) mod dns;
 mod metrics;
 
 use std::net::SocketAddr;
@@ -37,7 +38,10 @@ impl Servers {
             task.abort();
             let _ = task.await;
         }
-        supervisor.borrow_mut().unbound_servers.clear();
+        self.0
+            .iter()
+            .flatten()
+            .for_each(|it| _ = supervisor.borrow_mut().unbound_servers.remove(it.what));
         self.0 = listeners::of(options);
         for (handler, listener) in HANDLERS.iter().zip(self.0) {
             let Some(listener) = listener else { continue };
@@ -62,13 +66,22 @@ impl Servers {
     }
 }
 
-/// A failure is a problem in `status`, and routing goes on.
 fn bind(
     Listener { what, address, is_awaited }: Listener,
     supervisor: &Shared,
 ) -> Option<TcpListener> {
-    let mut supervisor = supervisor.borrow_mut();
     let socket = http::bind(address, is_awaited).and_then(TcpListener::from_std);
+    note_binding(what, address, socket, supervisor)
+}
+
+/// A failure is a problem in `status`, and routing goes on.
+fn note_binding<T>(
+    what: &'static str,
+    address: SocketAddr,
+    socket: std::io::Result<T>,
+    supervisor: &Shared,
+) -> Option<T> {
+    let mut supervisor = supervisor.borrow_mut();
     supervisor.unbound_servers.remove(what);
     if let Err(error) = &socket {
         let problem = format!("cannot serve {what} at {address}, and will try again: {error}");

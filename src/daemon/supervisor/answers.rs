@@ -102,6 +102,11 @@ impl Supervisor {
             mesh: node.iter().flat_map(|node| &node.plan().mesh).map(ToString::to_string).collect(),
             announce: options.announce.iter().map(ToString::to_string).collect(),
             accept: options.accept.iter().map(ToString::to_string).collect(),
+            clients: node
+                .into_iter()
+                .flat_map(Node::client_interfaces)
+                .map(|(name, state)| InterfaceRow { name: name.clone(), state })
+                .collect(),
             keys: self.fingerprints().len(),
             key_fingerprints: self.fingerprints(),
             encrypted: self.config.node.encrypts(),

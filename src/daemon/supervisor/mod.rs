@@ -305,12 +305,13 @@ impl Supervisor {
         driver.node.set_uplink(self.clock.now(), self.gateway.uplink.health());
         problems.extend(wanted.problems);
         let has_set_rates = driver.radios().all(|link| self.join.has_taken(link) == Some(true));
+        problems.extend_from_slice(driver.client_problems());
         let surroundings = Surroundings {
             broadcast_rate: has_set_rates.then(|| 1e5 * options.join.rate() as f32),
             networks,
             barrier: wanted.barrier,
             name: options.name(),
-            can_move: self.join.own_choice() == Some(driver.node.address()),
+            can_move: self.join.can_move_from(driver.node.address()),
             ..Surroundings::default()
         };
         driver.resume(host, surroundings)?;
@@ -348,7 +349,10 @@ impl Supervisor {
             states.iter().filter(|(name, state)| self.interfaces.get(*name) != Some(state))
         {
             let line = format!("{name}: {state}");
-            if !plan.waiting.contains_key(name) || self.join.is_unhindered(name) {
+            if !plan.waiting.contains_key(name)
+                || plan.does_without(name)
+                || self.join.is_unhindered(name)
+            {
                 info!("{line}")
             } else if self.host_findings.iter().all(|finding| finding.text != line) {
                 warn!("{line}")
@@ -359,6 +363,10 @@ impl Supervisor {
             states.iter().map(|(name, state)| format!("{name}: {state}")).collect();
         notify(&[NotifyState::Status(&summary.join("; "))]);
         self.interfaces = states;
+    }
+
+    pub fn node_mut(&mut self) -> Option<&mut Node> {
+        self.driver.as_mut().map(|driver| &mut driver.node)
     }
 
     pub fn node(&self) -> Option<&Node> {

@@ -89,7 +89,18 @@ impl Barrier {
         sharing: &Sharing<'_>,
         entrances: &Set<&str>,
     ) -> Result<(), &'static str> {
-        let opened = entrances.iter().copied().filter(|name| !sharing.forwarded_already(name));
+        // Clients are new to the host, so whatever it forwarded before was not meant for them. A
+        // gateway's filter keeps them in.
+        let setup = &sharing.networks.setup;
+        let has_clients = |name: &str| {
+            sharing.family == Family::Ipv4
+                && !setup.gateway
+                && setup.clients.iter().any(|it| it == name)
+        };
+        let opened = entrances
+            .iter()
+            .copied()
+            .filter(|name| !sharing.forwarded_already(name) || has_clients(name));
         let opened = Vec::from_iter(opened);
         if opened.is_empty() {
             return Ok(());

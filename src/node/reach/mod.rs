@@ -113,7 +113,8 @@ impl<'a> Sharing<'a> {
             entrances.extend(setup.usable.iter().map(|link| link.name.as_str()));
         }
         // An IPv6 prefix of one address is the node's own.
-        if self.announces_default || self.announced.iter().any(|it| it.prefix_len() < 128) {
+        let has_lan = self.announced.iter().any(|it| it.prefix_len() < 128);
+        if self.announces_default || has_lan || (is_ipv4 && !setup.clients.is_empty()) {
             let lans = self.lans.iter().map(|&(interface, _)| interface);
             entrances.extend(lans.filter(|name| !(is_ipv4 && self.networks.routes_on(name))));
             entrances.extend(self.uplinks.iter().filter(|_| self.announces_default));

@@ -10,7 +10,9 @@ pub(super) fn tuning(host: &Host, networks: &Networks, original: Original<'_>) -
     let setup = &networks.setup;
     let conf = |device: &str, name: &str| Family::Ipv4.setting(device, name);
     let (mut wants, tun) = (Vec::new(), setup.tun.as_deref());
-    let ours: Vec<&str> = setup.usable.iter().map(|link| link.name.as_str()).chain(tun).collect();
+    let on_subnet =
+        || setup.usable.iter().map(|link| &link.name).chain(&setup.clients).map(|it| &**it);
+    let ours: Vec<&str> = on_subnet().chain(tun).collect();
     let devices = || host.links.iter().map(|link| link.name.as_str()).chain(["default"]);
     // Of `all` and a device's own value the kernel takes the higher. So for `all` to come down,
     // every device that is not `lowered` with it is first raised to what it had in effect.
@@ -47,7 +49,7 @@ pub(super) fn tuning(host: &Host, networks: &Networks, original: Original<'_>) -
     }
     // A redirect names a next hop that its receiver may not hear. A tunnel works all the same.
     let no_redirects: &[u32] = if setup.kernel_forwards { &[0] } else { &[] };
-    for device in setup.usable.iter().map(|link| link.name.as_str()).chain(["all"]) {
+    for device in on_subnet().chain(["all"]) {
         want(conf(device, "send_redirects"), 0, no_redirects);
         want(conf(device, "accept_redirects"), 0, &[]);
     }

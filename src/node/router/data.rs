@@ -54,14 +54,31 @@ impl Node {
         largest.unwrap_or(1500).clamp(IPV6_MIN_MTU, u16::MAX.into())
     }
 
+    /// False for the packets of other nodes, which the kernel passes on.
+    fn enters_here(&self, source: IpAddr) -> bool {
+        let IpAddr::V4(source) = source else { return true };
+        let source = Addr::from(source);
+        !self.settings.kernel_forwards()
+            || !self.plan.is_in_mesh(source)
+            || self.plan.is_own(source)
+            || self.services.clients.interface_of(source).is_some()
+            // A LAN may be numbered within the mesh's subnet.
+            || self.policy().offered().any(|lan| !is_default(lan) && lan.contains(&host(source)))
+    }
+
+    /// The same as far as can be told, with the LANs of other nodes counted in.
+    fn is_from_another(&self, source: IpAddr) -> bool {
+        let is_their_lan = || {
+            let mut offers = self.services.announcements.offers();
+            offers.any(|it| !is_default(it.prefix) && it.prefix.contains(&source))
+                && !self.policy().offered().any(|own| !is_default(own) && own.contains(&source))
+        };
+        !self.enters_here(source) || (self.settings.kernel_forwards() && is_their_lan())
+    }
+
     /// The node that the protocol should take for a packet's source.
     pub(super) fn entry_node(&self, source: Addr) -> Addr {
-        let relayed = self.settings.kernel_forwards()
-            && self.plan.is_in_mesh(source)
-            && !self.plan.is_own(source)
-            // A LAN may be numbered within the mesh's subnet.
-            && !self.policy().offered().any(|lan| !is_default(lan) && lan.contains(&host(source)));
-        if relayed { source } else { self.address }
+        if self.enters_here(host(source).addr()) { self.address } else { source }
     }
 
     /// A unicast IP packet has followed one of the routes that lead to the node.
@@ -77,13 +94,21 @@ impl Node {
         {
             return self.dropped(DropReason::NoRoute);
         }
+        if self.is_leaf() && self.is_from_another(source) {
+            self.send_icmp(ip::UNREACHABLE, &bytes);
+            return self.dropped(DropReason::NotRelayed);
+        }
         // An ICMP error is no connection, and must not draw a route that leads away from its addressee.
         if ip::quoted(&bytes).is_none() {
             self.services.note_use(now, source, destination, protocol);
         }
         let kernel_forwards = self.settings.kernel_forwards();
         let exit = match (self.services.owner_of(source, destination), destination) {
-            (Some((prefix, _)), _) if self.services.would_return(prefix, source, destination) => {
+            // A client that was last here has left.
+            (Some((prefix, owner)), _)
+                if self.services.would_return(prefix, source, destination)
+                    || (owner == self.address && self.services.client(destination).is_some()) =>
+            {
                 return self.send_icmp(ip::UNREACHABLE, &bytes);
             }
             (Some((_, owner)), _)
@@ -152,12 +177,21 @@ impl Node {
 
     /// Gives the host a packet, if it is for this node or for a prefix that this node announces.
     pub(super) fn deliver(&mut self, mut packet: BytesMut, ttl: Option<u8>, source: Addr) {
-        let Some(ip::Header { destination, .. }) = ip::header(&packet) else {
+        let Some(ip::Header { source: sender, destination, .. }) = ip::header(&packet) else {
             return self.tell(Event::rejected(self.sender, Rejection::Malformed));
         };
+        // If a client has just moved on, the host passes its packet back to be sent after it.
+        let is_for_client =
+            !self.plan.clients.is_empty() && self.services.client(destination).is_some();
         if !self.policy().is_own(destination)
-            && !self.policy().offered().any(|prefix| prefix.contains(&destination))
+            && !is_for_client
+            && !self.policy().offered().any(|it| {
+                it.contains(&destination) && !self.policy().is_beaten_by_mesh(it, destination)
+            })
         {
+            if self.look_for_client(destination) {
+                return self.dropped(DropReason::NoRoute);
+            }
             self.services.announcements.correct(self.now);
             let why =
                 format!("it sent a packet for {destination}, which this node does not announce");
@@ -170,6 +204,10 @@ impl Node {
             // It would seem to have come from a neighbour.
             let why = "it sent a routing message as data";
             return self.tell(Event::refused("outside_mesh", source, why));
+        }
+        // One for a client may have come by way of that client's last node.
+        if let (IpAddr::V4(sender), false) = (sender, is_for_client) {
+            self.services.clients.seen_at(sender.into(), source);
         }
         ttl.into_iter().for_each(|ttl| ip::set_ttl(&mut packet, ttl));
         ip::clamp_mss(&mut packet, self.inner_mtu(u16::MAX));

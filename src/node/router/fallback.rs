@@ -2,7 +2,8 @@
 //!
 //! It stands in a table apart, which rules consult just before the main one, and so after a VPN's.
 //! A connection that began through the mesh has the node's address, and so stays there. While a
-//! gateway gives way to another, so do its new connections and its LANs.
+//! gateway gives way to another, so do its new connections and its LANs. A client that has brought
+//! its own gateway along keeps to it.
 
 use std::net::Ipv4Addr;
 
@@ -56,6 +57,11 @@ impl Node {
             let (networks, lans) = (&self.policy().networks, self.policy().networks.lans());
             let is_ours = |it: &(&str, IpNet)| it.1.addr().is_ipv4() && !networks.routes_on(it.0);
             sources.extend(lans.into_iter().filter(is_ours));
+        } else if self.policy().is_gateway() {
+            sources.extend(self.services.clients.attached().filter_map(|(interface, claim)| {
+                let link = self.plan.clients.iter().find(|link| link.index == interface)?;
+                (claim.gateway? != self.address).then(|| (link.name.as_str(), host(claim.address)))
+            }));
         }
         for (interface, from) in sources {
             let rule = Rule { from, interface: interface.into(), ..main.clone() };

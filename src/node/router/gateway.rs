@@ -12,10 +12,11 @@ use crate::routing::Addr;
 impl Node {
     /// The node through which this one reaches the internet, which may be itself.
     pub fn gateway(&self) -> Option<Addr> {
-        let chosen = self.services.prefixes.get(IpNet::default());
-        let other = chosen.filter(|offer| offer.health < Health::Doubtful).map(|offer| offer.owner);
-        let is_own = self.policy().is_gateway() && !self.has_failed_uplink();
-        if is_own && !self.services.gives_way { Some(self.address) } else { other }
+        let other = self.services.prefixes.get(IpNet::default());
+        self.services.gateway().filter(|&gateway| match gateway == self.address {
+            true => !self.has_failed_uplink(),
+            false => other.is_some_and(|offer| offer.health < Health::Doubtful),
+        })
     }
 
     fn has_failed_uplink(&self) -> bool {

@@ -1,11 +1,13 @@
 //! The node itself: the stack and the services, joined to interfaces, IP packets and routes.
 
+mod access;
 mod checks;
 mod data;
 mod fallback;
 mod flows;
 mod gateway;
 mod held;
+mod lookups;
 mod multicast;
 mod output;
 mod peers;
@@ -24,9 +26,11 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 use std::time::Duration;
 
+use access::Access;
 pub(crate) use data::ENCAPSULATION_PORT;
 pub(crate) use fallback::OWN_UPLINK;
 use held::Held;
+pub(crate) use lookups::Resolvers;
 use multicast::Edges;
 pub(crate) use output::{Envelope, FlowFilter, Output, Radios, Reception, Seen, Surroundings};
 use peers::Peers;
@@ -104,9 +108,12 @@ pub(crate) struct Node {
     held: VecDeque<Held>,
     batches: Vec<Batch>,
     relay_check: RelayCheck,
-    /// What the stack has been told.
+    /// The last verdict of that.
     relaying: Relaying,
     icmp_rate: RateLimit,
+    access: Access,
+    /// When all nodes were last asked for their names.
+    name_search: Option<Time>,
     /// The sender of the datagram being handled, in case the stack rejects it.
     sender: Addr,
     outputs: VecDeque<Output>,
@@ -155,6 +162,8 @@ impl Node {
             relay_check: RelayCheck::default(),
             relaying: Relaying::Works,
             icmp_rate: RateLimit::new(millis(5), 1000),
+            access: Access::default(),
+            name_search: None,
             sender: address,
             outputs: VecDeque::new(),
             is_flush_due: false,
@@ -176,6 +185,7 @@ impl Node {
         self.greeting_due |= self.services.set_keys(settings.keys.as_ref());
         (self.settings, self.plan) = (settings, plan);
         self.follow_groups();
+        self.tell_stack_of_relaying();
     }
 
     /// Those of the plan's interfaces that the driver has opened, the best first.
@@ -205,6 +215,7 @@ impl Node {
         self.stack.max_message = self.max_datagram();
         self.set_rule_failure(self.barrier.obstacle());
         self.services.addresses.set_can_move(now, can_move);
+        self.follow_client_interfaces();
         let policy = Policy { networks, ..self.settings.policy(self.plan.clone()) };
         self.services.follow(now, policy, name, self.mtu() as u16);
         self.rebuild_routes();
@@ -309,6 +320,7 @@ impl Node {
             self.tracer.deadline(),
             self.handover_ends,
             self.next_lan_hello(),
+            self.access.deadline(),
         ])
         .filter(|_| self.started)
     }
@@ -343,6 +355,7 @@ impl Node {
         }
         self.check_relaying();
         self.send_lan_hellos();
+        self.tend_clients();
         self.is_flush_due = true;
     }
 

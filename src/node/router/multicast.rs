@@ -71,7 +71,9 @@ impl Node {
         let shared = self.policy().networks.lans();
         let is_on = |link: &Interface, &(name, prefix): &(&str, IpNet)| {
             let has_own = |net: &Ipv4Net| prefix.contains(&IpAddr::V4(net.addr()));
-            name == link.name && is_network(prefix) && link.addresses.iter().any(has_own)
+            name == link.name
+                && (self.serves_clients_on(link.index)
+                    || is_network(prefix) && link.addresses.iter().any(has_own))
         };
         let is_lan = |link: &&Interface| {
             link.carrier
@@ -80,6 +82,15 @@ impl Node {
                 && shared.iter().any(|lan| is_on(link, lan))
         };
         links.iter().filter(|_| self.stack.carries_multicast).filter(is_lan).collect()
+    }
+
+    fn serves_clients_on(&self, interface: u32) -> bool {
+        self.plan.clients.iter().any(|link| link.index == interface)
+    }
+
+    /// Clients are in the mesh's own subnet, so they take part in its mDNS and broadcasts too.
+    fn crosses_to(&self, interface: u32, group: IpAddr) -> bool {
+        self.serves_clients_on(interface) || self.settings.groups.crosses_to_lans(group)
     }
 
     /// Those of [`Node::wanted_lans`] that the driver has opened.
@@ -148,17 +159,20 @@ impl Node {
     pub fn multicast_on_lan(&mut self, now: Time, interface: u32, packet: &[u8]) {
         self.now = now;
         let Some((header, packet)) = self.edges.carried.select(packet) else { return };
-        if !self.settings.groups.crosses_to_lans(header.destination)
+        if !self.crosses_to(interface, header.destination)
             || !self.lan(interface).is_some_and(|lan| lan.election.forwards(now))
         {
             return;
         }
         let mut announced = self.settings.announce.iter().filter(|&&prefix| is_network(prefix));
-        if header.source.is_ipv4() && !announced.any(|prefix| prefix.contains(&header.source)) {
+        let is_shared = announced.any(|prefix| prefix.contains(&header.source))
+            || self.has_client_on(interface, header.source);
+        if header.source.is_ipv4() && !is_shared {
             self.tell(Event::Dropped("multicast_foreign_source"));
         } else if let Some(packet) = self.originate(&header, packet, PlainCopy::None) {
             self.send_to_lans(&header, &packet, Some(interface));
-            self.give_to_host(&header, &packet, |_, _| false);
+            // A broadcast has reached the host's programs from the LAN itself.
+            self.give_to_host(&header, &packet, |_, _| !header.destination.is_multicast());
         }
     }
 
@@ -250,18 +264,20 @@ impl Node {
     }
 
     fn send_to_lans(&mut self, header: &ip::Header, packet: &[u8], from: Option<u32>) {
-        if !self.settings.groups.crosses_to_lans(header.destination) {
-            return;
-        }
-        let identification = self.next_identification();
-        for Lan { link, election } in &mut self.edges.lans {
+        let (identification, mut lans) =
+            (self.next_identification(), std::mem::take(&mut self.edges.lans));
+        for Lan { link, election } in &mut lans {
             let is_from_there = from == Some(link.index)
                 || link.addresses.iter().any(|&net| IpNet::V4(net).contains(&header.source));
-            if !is_from_there && election.forwards(self.now) {
+            if !is_from_there
+                && self.crosses_to(link.index, header.destination)
+                && election.forwards(self.now)
+            {
                 let fragments = ip::fragments(packet, link.mtu, identification);
                 self.outputs.extend(fragments.into_iter().map(|it| Output::ToLan(link.index, it)));
             }
         }
+        self.edges.lans = lans;
     }
 
     fn next_identification(&mut self) -> u32 {

@@ -35,6 +35,11 @@ pub(crate) enum Output {
         to: Mac,
         bytes: Vec<u8>,
     },
+    /// A whole Ethernet frame, for an interface that serves clients.
+    ClientFrame {
+        interface: u32,
+        frame: Vec<u8>,
+    },
     /// An IP packet that has passed the firewall, for a neighbour. Without `mac`, the host finds it.
     Forward {
         interface: u32,

@@ -5,7 +5,9 @@ use std::net::Ipv4Addr;
 use super::{Node, Output};
 use crate::node::policy::host;
 use crate::node::relay_check;
+use crate::node::settings::Relay;
 use crate::routing::Addr;
+use crate::routing::link::Relaying;
 
 /// How many of the mesh's highest addresses are looked through for two that are unused.
 const CANDIDATES: usize = 64;
@@ -15,7 +17,7 @@ impl Node {
         let now = self.now;
         self.relay_check.tick(now);
         if self.relay_check.is_due(now, self.flow_filter().received) {
-            if !self.settings.kernel_forwards() || self.tun_front.is_none() {
+            if !self.settings.kernel_forwards() || self.tun_front.is_none() || self.is_leaf() {
                 self.relay_check = Default::default();
                 self.relay_check.start(now, None, 0);
             } else if self.peers.len() >= 2 {
@@ -26,8 +28,22 @@ impl Node {
         }
         let verdict = self.relay_check.verdict.unwrap_or_default();
         if std::mem::replace(&mut self.relaying, verdict) != verdict {
-            self.stack.set_relaying(now, verdict);
+            self.tell_stack_of_relaying();
         }
+    }
+
+    pub(super) fn tell_stack_of_relaying(&mut self) {
+        let asked = match self.settings.relay {
+            Relay::Always => Relaying::Works,
+            Relay::LastResort => Relaying::LastResort,
+            Relay::Never => Relaying::Never,
+        };
+        self.stack.set_relaying(self.now, asked.max(self.relaying));
+    }
+
+    /// The kernel then gets no route to a neighbour, so that every packet passes the node.
+    pub(super) fn is_leaf(&self) -> bool {
+        self.settings.relay == Relay::Never
     }
 
     pub(super) fn relay_problem(&self) -> Option<String> {
@@ -41,6 +57,8 @@ impl Node {
             let offer = self.services.prefixes.lookup(address.into());
             self.policy().is_routable(node)
                 && !self.services.next_hops.contains_key(&node)
+                && self.services.clients.get(node).is_none()
+                && self.plan.pool().is_none_or(|pool| pool.router() != node)
                 && offer.is_none_or(|offer| offer.prefix != host(node))
         });
         Some([unused.next()?, unused.next()?])

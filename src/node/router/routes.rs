@@ -89,11 +89,28 @@ impl Node {
         let is_prohibited = self.barrier.routes.get(&IpNet::default()) == Some(&Verdict::Prohibit);
         let rest =
             is_prohibited.then(|| (default_route(self.barrier.table), to_self(IpNet::default())));
-        let ordinary = unrouted.chain(nodes).chain(announced);
+        let ordinary = unrouted.chain(nodes).chain(announced).chain(self.client_routes());
         let ordinary =
             ordinary.flat_map(|(prefix, target)| self.keys(prefix).map(move |key| (key, target)));
         let all = rest.into_iter().chain(ordinary).chain(tables).chain(self.multicast_routes());
         all.chain(self.fallback_route()).filter_map(|(key, target)| Some((key, target?))).collect()
+    }
+
+    /// The others' clients need none in the tunnel, whose MTU the mesh's own route has.
+    fn client_routes(&self) -> impl Iterator<Item = (IpNet, Option<Target>)> {
+        let clients = &self.services.clients;
+        clients.all().map(|client| client.claim.address).filter_map(|address| {
+            let target = match clients.interface_of(address) {
+                Some(interface) => {
+                    Target { interface, source: Some(host(self.address).addr()), ..<_>::default() }
+                }
+                None if self.settings.kernel_forwards() && self.policy().is_routable(address) => {
+                    self.own_target(host(address), self.inner_mtu(u16::MAX))?
+                }
+                None => return None,
+            };
+            Some((host(address), Some(target)))
+        })
     }
 
     fn wanted_rules(&self) -> Set<Rule> {
@@ -130,12 +147,16 @@ impl Node {
     }
 
     pub(super) fn set_rule_failure(&mut self, failure: Option<String>) {
-        (self.services.grants_routes, self.rule_failure) = (failure.is_none(), failure);
+        (self.services.grants_routes, self.rule_failure) =
+            (failure.is_none() && !self.is_leaf(), failure);
     }
 
     fn node_target(&self, node: Addr) -> Option<Target> {
-        let next_hop =
-            self.services.next_hops.get(&node).filter(|_| self.policy().is_routable(node));
+        let next_hop = self
+            .services
+            .next_hops
+            .get(&node)
+            .filter(|_| self.policy().is_routable(node) && !self.is_leaf());
         self.neighbour_target(*next_hop?, self.path_mtus.get(&node).copied())
     }
 

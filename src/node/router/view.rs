@@ -10,6 +10,7 @@ use crate::node::name::Name;
 use crate::node::networks::is_default;
 use crate::node::plan::Plan;
 use crate::node::services::announcements::Health;
+use crate::node::services::clients::Claim;
 use crate::node::services::transit::Egress;
 use crate::node::settings::Settings;
 use crate::routing::link::{LinkInfo, Relaying};
@@ -178,7 +179,49 @@ impl Node {
                 detail: format!("behind {}{remarks}", offer.owner),
             }
         });
-        nodes.chain(prefixes).collect()
+        nodes.chain(prefixes).chain(self.client_rows(now)).collect()
+    }
+
+    fn client_rows(&self, now: Time) -> Vec<RouteRow> {
+        let clients = &self.services.clients;
+        let mut all = Vec::from_iter(clients.all().map(|it| (it.owner, it.claim)));
+        all.retain(|(owner, it)| {
+            *owner != self.address || clients.interface_of(it.address).is_some()
+        });
+        all.sort_by_key(|(_, claim)| claim.address);
+        let row = |(owner, Claim { address, mac, .. })| {
+            let next_hop = self.services.next_hops.get(&owner).copied();
+            let mut lans = self.plan.clients.iter();
+            let lan = lans.find(|link| clients.interface_of(address) == Some(link.index));
+            let mac = mac.map(|byte| format!("{byte:02x}")).join(":");
+            RouteRow {
+                destination: format!("{address}/32"),
+                name: self.name_of(now, owner),
+                owner: Some(owner),
+                next_hop,
+                interface: lan.map(|it| it.name.clone()).or_else(|| self.interface_to(next_hop?)),
+                hops: None,
+                cost: None,
+                sequence: None,
+                active: true,
+                state: state(true, true),
+                detail: format!("client {mac} at {owner}"),
+            }
+        };
+        all.into_iter().map(row).collect()
+    }
+
+    /// What each interface that is named for clients is doing.
+    pub fn client_interfaces(&self) -> impl Iterator<Item = (&String, String)> {
+        self.settings.scope.clients.iter().map(|name| {
+            let link = self.plan.clients.iter().find(|link| link.name == *name);
+            let state = match (link, self.plan.not_serving.get(name)) {
+                (Some(link), _) => format!("serving {}", self.clients_on(link.index).len()),
+                (None, Some(_)) => "not serving".into(),
+                (None, None) => "absent or down".into(),
+            };
+            (name, state)
+        })
     }
 
     fn interface_to(&self, neighbour: Addr) -> Option<String> {

@@ -5,8 +5,10 @@
 
 mod addresses;
 pub(crate) mod announcements;
+pub(crate) mod clients;
 mod echo;
 mod flood;
+mod leases;
 mod names;
 mod owners;
 pub(crate) mod prefixes;
@@ -20,6 +22,7 @@ use std::time::Duration;
 
 use addresses::Addresses;
 use announcements::{Announcements, Health};
+use clients::Clients;
 use echo::Echo;
 use flood::{Budget, Flood};
 use ipnet::Ipv4Net;
@@ -73,6 +76,7 @@ pub(crate) struct Services {
     pub announcements: Announcements,
     pub addresses: Addresses,
     pub names: Names,
+    pub clients: Clients,
     pub prefixes: Prefixes,
     pub transit: Transit,
     pub topology: Topology,
@@ -128,6 +132,7 @@ impl Services {
             prefixes: Prefixes::default(),
             transit: Transit::new(address),
             topology: Topology::new(address, entropy.rng()),
+            clients: Clients::new(address, entropy.rng()),
             outputs: VecDeque::new(),
             entropy,
         }
@@ -208,6 +213,7 @@ impl Services {
                 }
                 if self.last_heard.replace(now).is_none_or(|last| now - last > ISOLATED_AFTER) {
                     self.addresses.first_neighbour_heard(now);
+                    self.clients.claim_soon(now, |_| true);
                     self.announcements.announce_soon(now);
                 }
                 return Opened::Genuine(payload);
@@ -257,8 +263,9 @@ impl Services {
             WireId::Addresses => {
                 let news =
                     self.addresses.receive(now, from, body, stack.relays(now), &mut self.names);
-                news.map(|news| _ = news.then(|| self.announcements.announce_soon(now)))
+                news.map(|news| _ = news.then(|| self.greet_newcomer(now)))
             }
+            WireId::Clients => self.read_claims(now, from, body),
             WireId::Names => self.names.receive(now, body),
             WireId::Topology => {
                 let (cost, is_lossy) = stack.hop_cost(now, from);
@@ -275,11 +282,22 @@ impl Services {
     pub fn route_changed(&mut self, now: Time, destination: Addr, next_hop: Option<Addr>) {
         if let Some(next_hop) = next_hop {
             self.names.want(now, destination);
+            self.clients.remove(destination);
             self.next_hops.insert(destination, next_hop);
         } else {
             self.next_hops.swap_remove(&destination);
         }
         self.transit.route_changed(now, destination);
+    }
+
+    /// Counts in the names that a look at the topology has brought.
+    pub fn address_of(&mut self, now: Time, name: &str) -> Option<Addr> {
+        for report in self.topology.reports() {
+            if self.names.get(now, report.address).is_none() {
+                self.names.learn(now, report.address, report.name.clone());
+            }
+        }
+        self.names.address_of(now, name)
     }
 
     /// What other nodes have reported of their links so far. Asks them again if that is due.
@@ -295,6 +313,7 @@ impl Services {
             self.announcements.deadline(),
             self.addresses.deadline(),
             self.names.deadline(),
+            self.clients.deadline(),
             self.prefixes.deadline(),
             self.transit.deadline(),
             self.topology.deadline(),
@@ -310,6 +329,10 @@ impl Services {
         stack: &mut Stack,
         complete: &dyn Fn(&mut Report, Option<Addr>),
     ) {
+        if self.clients.is_due(now) {
+            self.choose_clients_gateways(now);
+            self.clients.tick(now);
+        }
         self.announcements.tick(now);
         self.addresses.tick(now, &mut self.names);
         self.broadcast(now, stack);
@@ -338,8 +361,9 @@ impl Services {
     }
 
     /// Every service's flood, and what the counters call its datagrams.
-    fn floods(&mut self) -> [(&'static str, &mut Flood); 2] {
+    fn floods(&mut self) -> [(&'static str, &mut Flood); 3] {
         [
+            (kind::CLIENTS, &mut self.clients.flood),
             (kind::ANNOUNCEMENT, &mut self.announcements.flood),
             (kind::ADDRESS, &mut self.addresses.flood),
         ]

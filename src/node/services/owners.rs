@@ -8,6 +8,7 @@ use etherparse::IpNumber;
 use ipnet::{IpNet, Ipv4Net};
 
 use super::announcements::{Health, Offer, OwnPrefixes, PathMetric};
+use super::prefixes::connection_lifetime;
 use super::transit::wire::{self, Item};
 use super::transit::{Egress, Exit, Key};
 use super::{Output, Services};
@@ -26,7 +27,7 @@ impl Services {
     }
 
     /// `None` if the prefix is left out of announcements.
-    fn health_of(&self, prefix: IpNet) -> Option<Health> {
+    pub(super) fn health_of(&self, prefix: IpNet) -> Option<Health> {
         match (self.policy.networks.standing(prefix), is_default(prefix)) {
             (Standing::Routed, true) => Some(self.uplink),
             (Standing::Routed | Standing::BeyondUplink, _) => Some(Health::Good),
@@ -83,7 +84,11 @@ impl Services {
         for (to, items) in self.transit.tick(now, |owner| self.next_hops.get(&owner).copied()) {
             self.send_items(stack, to, &items);
         }
-        self.transit.take_changed() || chosen
+        let has_client_moved = self.clients.take_changed();
+        if has_client_moved {
+            self.choose_clients_gateways(now);
+        }
+        self.clients.take_changed() | self.transit.take_changed() | has_client_moved | chosen
     }
 
     /// Why an offer cannot be used, if it cannot.
@@ -117,6 +122,7 @@ impl Services {
         let changed = self.prefixes.choose(now, usable.into_iter());
         let gives_way = self.must_give_way();
         let has_turned = std::mem::replace(&mut self.gives_way, gives_way) != gives_way;
+        self.choose_clients_gateways(now);
         for &prefix in &changed {
             ipv4(prefix).into_iter().for_each(|prefix| self.transit.release(now, prefix));
             if self.explains {
@@ -149,6 +155,7 @@ impl Services {
     pub fn would_return(&self, prefix: IpNet, source: IpAddr, destination: IpAddr) -> bool {
         let is_for_another = || {
             self.sources[1].iter().any(|&own| IpNet::from(own).contains(&source))
+                || self.own_client(source).is_some()
                 || self
                     .specific_route(source, destination)
                     .is_some_and(|it| it.1.owner != self.address)
@@ -171,12 +178,23 @@ impl Services {
 
     /// The prefix that takes a packet, and its owner.
     pub fn owner_of(&self, source: IpAddr, destination: IpAddr) -> Option<(IpNet, Addr)> {
-        let chosen = self.prefixes.lookup(destination).map(|offer| (offer.prefix, offer.owner));
+        if let Some(client) = self.client(destination) {
+            return Some((destination.into(), client.place()));
+        }
+        let chosen = self.prefixes.lookup(destination).map(|offer| {
+            (offer.prefix, self.clients_gateway(source, offer.prefix).unwrap_or(offer.owner))
+        });
         let specific = self.specific_route(source, destination);
         let specific = specific.map(|(key, exit, _)| (key.destination.into(), exit.owner));
         // Of equals, this takes the last.
         let best = chosen.into_iter().chain(specific).max_by_key(|(prefix, _)| prefix.prefix_len());
         best.filter(|&(prefix, _)| !self.policy.is_beaten_by_mesh(prefix, destination))
+    }
+
+    /// The gateway that a client of this node's keeps to, if `prefix` is the default route.
+    fn clients_gateway(&self, source: IpAddr, prefix: IpNet) -> Option<Addr> {
+        let client = self.own_client(source).filter(|_| prefix == IpNet::default())?;
+        client.claim.gateway.filter(|&gateway| gateway != self.address)
     }
 
     /// The node that a packet is bound for, as far as this one can tell.
@@ -187,7 +205,7 @@ impl Services {
 
     pub fn egress_to(&self, owner: Addr, source: IpAddr, destination: IpAddr) -> Egress {
         self.specific_route(source, destination)
-            .filter(|(_, exit, _)| exit.owner == owner)
+            .filter(|(_, exit, _)| exit.owner == owner && self.client(destination).is_none())
             .map_or(Egress::Encapsulated, |(.., egress)| egress)
     }
 
@@ -207,8 +225,11 @@ impl Services {
         }
     }
 
+    /// Clients come and go too fast for routes of their own, and each may have another gateway.
     fn can_go_plain(&self, offer: &Offer) -> bool {
-        self.policy.kernel_forwards && self.policy.is_routable(offer.owner)
+        self.policy.kernel_forwards
+            && self.policy.is_routable(offer.owner)
+            && self.clients.attached().len() == 0
     }
 
     pub fn specific_route(
@@ -229,6 +250,12 @@ impl Services {
         else {
             return self.note_masqueraded(now, source, destination);
         };
+        if let Some(gateway) = self.clients_gateway(source, offer.prefix) {
+            self.clients.keep_gateway(source, now + connection_lifetime(protocol));
+            if gateway != offer.owner {
+                return;
+            }
+        }
         let is_own =
             self.sources(offer.prefix).iter().any(|&own| IpNet::from(own).contains(&source));
         if is_own || self.specific_route(source, destination).is_none() {

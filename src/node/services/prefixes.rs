@@ -18,7 +18,7 @@ use crate::routing::{Addr, Map, Set, Time, earliest, millis, secs};
 const MAX_PREFIXES: usize = 4096;
 /// How long a NAT must keep an idle TCP connection (RFC 5382, REQ-5), and how long it should keep
 /// any other (RFC 4787, REQ-5).
-const TCP_LIFETIME: Duration = secs(124 * 60);
+pub(super) const TCP_LIFETIME: Duration = secs(124 * 60);
 const UDP_LIFETIME: Duration = secs(300);
 /// An owner is watched for this long after a packet for it.
 const IN_USE: Duration = secs(5);
@@ -28,6 +28,15 @@ const PATIENCE: Duration = secs(3);
 const HOLD_DOWN: Duration = secs(60);
 /// The pause after choosing, for each offer, so that a flood of them cannot take all our time.
 const PAUSE_PER_OFFER: Duration = Duration::from_micros(50);
+
+/// How long after a packet of this protocol its connection may be open.
+pub(super) fn connection_lifetime(protocol: IpNumber) -> Duration {
+    match protocol {
+        IpNumber::ICMP | IpNumber::IPV6_ICMP => Duration::ZERO,
+        IpNumber::TCP => TCP_LIFETIME,
+        _ => UDP_LIFETIME,
+    }
+}
 
 #[derive(Default)]
 pub(crate) struct Prefixes {
@@ -123,13 +132,8 @@ impl Prefixes {
     /// This node has sent a packet of this IP protocol to `prefix`.
     pub fn used(&mut self, now: Time, prefix: IpNet, protocol: IpNumber) {
         let Some(choice) = self.chosen.get_mut(&prefix) else { return };
-        let lifetime = match protocol {
-            IpNumber::ICMP | IpNumber::IPV6_ICMP => Duration::ZERO,
-            IpNumber::TCP => TCP_LIFETIME,
-            _ => UDP_LIFETIME,
-        };
         (choice.used_until, choice.kept_until) =
-            (now + IN_USE, choice.kept_until.max(now + lifetime));
+            (now + IN_USE, choice.kept_until.max(now + connection_lifetime(protocol)));
         self.next_review = earliest([self.next_review, choice.deadline(now)]);
     }
 

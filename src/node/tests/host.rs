@@ -12,12 +12,13 @@ use crate::node::events::Event;
 use crate::node::history::Change;
 use crate::node::host::{Interface, MAIN_TABLE, Placement, RouteKey, Rule, Target};
 use crate::node::multicast::Groups;
+use crate::node::networks::{Networks, Setup};
 use crate::node::plan::{Plan, Scope};
 use crate::node::reach::barrier::Barrier;
 use crate::node::router::{NEXT_HOP, Node, Surroundings};
 use crate::node::services::announcements::Health;
 use crate::node::services::sessions::Keys;
-use crate::node::settings::Settings;
+use crate::node::settings::{Relay, Settings};
 use crate::protocols::{Choice, Forwarding};
 use crate::routing::link::Medium;
 use crate::routing::{Addr, Fix, Map, Position, Profile, Set, Time};
@@ -26,6 +27,7 @@ pub(super) const AIR: u32 = 1;
 pub(super) const CABLE: u32 = 2;
 const TUN: u32 = 3;
 pub(super) const LAN: u32 = 9;
+pub(super) const ACCESS_POINT: u32 = 4;
 
 /// The first fields are the owner's to change, through [`super::Mesh::change`].
 pub(super) struct Host {
@@ -36,8 +38,10 @@ pub(super) struct Host {
     pub keys: Option<Keys>,
     pub announce: Vec<IpNet>,
     pub has_cable: bool,
+    pub serves_clients: bool,
     pub uplink: Health,
     pub priority: u8,
+    pub relay: Relay,
     pub can_move: bool,
     pub mtu: usize,
     pub multicast_route: bool,
@@ -53,6 +57,8 @@ pub(super) struct Host {
     pub diagnosis: Diagnosis,
     /// What it has logged, in all its lives.
     pub log: Vec<Change>,
+    /// What it has sent to its clients.
+    pub client_frames: Vec<Vec<u8>>,
     pub routes: Map<RouteKey, Target>,
     pub rules: Set<Rule>,
     /// The neighbours that the kernel's ARP has found on each interface. It never asks again by itself.
@@ -84,8 +90,10 @@ impl Host {
             keys: None,
             announce: Vec::new(),
             has_cable: false,
+            serves_clients: false,
             uplink: Health::Good,
             priority: 0,
+            relay: Relay::Always,
             can_move: false,
             mtu: 1500,
             multicast_route: false,
@@ -96,6 +104,7 @@ impl Host {
             multicast: Vec::new(),
             diagnosis: Diagnosis::default(),
             log: Vec::new(),
+            client_frames: Vec::new(),
             routes: Map::default(),
             rules: Set::default(),
             resolved: Map::default(),
@@ -123,9 +132,18 @@ impl Host {
         };
         let links =
             Vec::from_iter(self.has_cable.then_some(CABLE).into_iter().chain([AIR]).map(link));
-        let scope =
-            Scope { interfaces: links.iter().map(|it| it.name.clone()).collect(), prefix: vec![] };
-        let plan = Plan::new(&scope, &links, None);
+        let scope = Scope {
+            interfaces: links.iter().map(|it| it.name.clone()).collect(),
+            prefix: vec![],
+            clients: vec!["ap0".into()],
+        };
+        let access_point = Interface {
+            name: "ap0".into(),
+            up: self.serves_clients,
+            addresses: vec![],
+            ..link(ACCESS_POINT)
+        };
+        let plan = Plan::new(&scope, &[&links[..], &[access_point]].concat(), None);
         let tunnel = self.keys.as_ref().filter(|it| it.encrypts).map(|_| Forwarding::Tunnel);
         let choice =
             Choice { forwarding: tunnel.or(self.choice.forwarding), ..self.choice.clone() };
@@ -134,6 +152,7 @@ impl Host {
             choice,
             scope,
             keys: self.keys.clone(),
+            relay: self.relay,
             gateway: false,
             gateway_priority: self.priority,
             announce: self.announce.clone(),
@@ -142,6 +161,8 @@ impl Host {
             has_own_metric: false,
             groups: Groups::new(&[], self.multicast_route).unwrap(),
         });
+        // The host has no routes of its own, so it is taken to reach what it announces.
+        let setup = Setup { announce: Vec::new(), ..settings.setup(&plan) };
         let new = || Node::new(self.address, settings.clone(), Entropy::seeded(seed));
         let node = self.node.get_or_insert_with(new);
         node.set_position(now, Some(Fix::moving(self.place, 0.0, 0.0)));
@@ -150,6 +171,7 @@ impl Host {
         node.set_interfaces(now, links.into_iter().map(|link| (link.clone(), medium(link.index))));
         node.set_uplink(now, self.uplink);
         let surroundings = Surroundings {
+            networks: Networks::new(&Default::default(), setup),
             barrier: Barrier { first_priority: Some(2000), ..Barrier::default() },
             name: self.name.parse().unwrap(),
             tun: Some(TUN),
@@ -181,7 +203,8 @@ impl Host {
         // Each of the host's own packets is the first of its connection.
         let from = if self.is_own(from) { Ipv4Addr::UNSPECIFIED.into() } else { from };
         let mut rules = Vec::from_iter(self.rules.iter().filter(|rule| {
-            rule.interface == entrance.map_or("lo", name_of)
+            rule.interface
+                == entrance.map_or(if from.is_unspecified() { "lo" } else { "ap0" }, name_of)
                 && rule.icmp_type.is_none()
                 && rule.from.contains(&from)
                 && rule.to.contains(&to)
@@ -199,6 +222,7 @@ impl Host {
         let routes = self.routes.iter().filter(|(key, _)| key.table.unwrap_or(MAIN_TABLE) == table);
         let ours = routes.map(|(key, target)| match target.gateway.filter(|&it| it != NEXT_HOP) {
             Some(neighbour) => (key.prefix, Hop::Neighbour(target.interface, neighbour.into())),
+            None if target.interface == ACCESS_POINT => (key.prefix, Hop::Here),
             None => (key.prefix, Hop::Node),
         });
         let own = self.announce.iter().filter(|_| table == MAIN_TABLE).map(|&it| (it, Hop::Here));

@@ -209,6 +209,17 @@ impl Mesh {
     /// those was in coming.
     #[track_caller]
     pub fn settle_at(&mut self, host: usize, to: IpAddr, exit: usize) -> Duration {
+        self.settle_as((host, ip_of(self.hosts[host].address)), to, exit)
+    }
+
+    /// The same from an address behind the host.
+    #[track_caller]
+    pub fn settle_as(
+        &mut self,
+        (host, from): (usize, IpAddr),
+        to: IpAddr,
+        exit: usize,
+    ) -> Duration {
         let (began, first) = (self.now(), self.arrivals.len());
         let whole_run = |mesh: &Self| {
             let runs = mesh.arrivals[first..].windows(25);
@@ -217,7 +228,7 @@ impl Mesh {
             whole.next().map(|run| run[0][0].0)
         };
         self.until(|mesh| {
-            mesh.send(host, to);
+            mesh.send_as(host, from, to);
             whole_run(mesh).is_some()
         });
         whole_run(self).unwrap() - began
@@ -420,6 +431,7 @@ impl Mesh {
                 Output::Route(key, None) => _ = self.hosts[host].routes.swap_remove(&key),
                 Output::Routes(routes) => self.hosts[host].routes = routes,
                 Output::Rules(rules) => self.hosts[host].rules = rules,
+                Output::ClientFrame { frame, .. } => self.hosts[host].client_frames.push(frame),
                 Output::Event(event) => self.hosts[host].events.push(event),
                 Output::Trial(_) | Output::LanHello(..) | Output::FlowFilter => {}
             }

@@ -1,6 +1,7 @@
 //! Whole nodes in virtual time.
 
 mod addresses;
+mod clients;
 mod crowds;
 mod health;
 mod host;
@@ -10,6 +11,7 @@ mod mesh;
 mod multicast;
 mod names;
 mod prefixes;
+mod relaying;
 mod roles;
 mod routing;
 mod trace;

@@ -9,7 +9,7 @@ use super::*;
 use crate::node::events::kind;
 use crate::node::services::announcements::Health;
 
-const SERVER: IpAddr = IpAddr::V4(std::net::Ipv4Addr::new(198, 51, 100, 7));
+pub(super) const SERVER: IpAddr = IpAddr::V4(std::net::Ipv4Addr::new(198, 51, 100, 7));
 
 fn lan() -> IpNet {
     "192.168.1.0/24".parse().unwrap()

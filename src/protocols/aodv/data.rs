@@ -64,7 +64,7 @@ impl Aodv {
     ) {
         if self.note_data(cx, source, destination, previous_hop).is_some()
             && source != self.me
-            && cx.links.relaying() == Relaying::DropsAll
+            && cx.links.relaying() >= Relaying::DropsAll
         {
             self.give_route_up(cx, destination);
         }

@@ -55,7 +55,8 @@ impl Aodv {
             // A host that cannot forward relays only the network-wide request, so any other route
             // is found first.
             let is_widest = received.ttl.saturating_add(request.hops) > self.config.net_diameter;
-            if cx.links.relaying() == Relaying::DropsAll && !is_widest {
+            let relaying = cx.links.relaying();
+            if relaying == Relaying::Never || (relaying >= Relaying::LastResort && !is_widest) {
                 return;
             }
             delay += BAD_RELAY_DELAY;

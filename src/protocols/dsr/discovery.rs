@@ -11,7 +11,7 @@ use super::path::{Path, fingerprint, is_sound, joined, reversed};
 use super::table::Tier;
 use super::wire::{Errors, Request, Route, RoutedMessage};
 use crate::routing::explain;
-use crate::routing::link::Neighbour;
+use crate::routing::link::{Neighbour, Relaying};
 use crate::routing::{Addr, Context, Message, Time};
 
 impl Request {
@@ -119,12 +119,22 @@ impl Dsr {
         }
         let congested = (1..cx.backlog()).contains(&self.config.max_backlog);
         if !congested
+            && self.is_willing(cx, &request, hop_limit)
             && !self.reply_from_cache(cx, &request)
             && hop_limit > 1
             && request.record.len() <= self.config.max_hops
         {
             let message = Message::broadcast("rreq", request.encode()).with_ttl(hop_limit - 1);
             cx.relay(request.flood(), message, self.config.jitter);
+        }
+    }
+
+    /// A last resort keeps out of a search until its initiator floods again, having found no way.
+    fn is_willing(&mut self, cx: &Context<'_>, request: &Request, hop_limit: u8) -> bool {
+        let search = (request.record[0], 0, request.target, u8::MAX);
+        match cx.links.relaying() {
+            Relaying::LastResort => hop_limit > 1 && !self.seen_requests.is_new(cx.now(), search),
+            relaying => relaying != Relaying::Never,
         }
     }
 

@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
+use super::table::WILL_NEVER;
 use super::wire::{self, Body, Header, Link, MAX_ADDRESSES, PACKET_HEADER};
 use super::{Olsr, paths};
+use crate::routing::link::Relaying;
 use crate::routing::{Addr, Context, Message, Time, millis};
 
 /// Between triggered messages, so that the changes of one moment travel together.
@@ -100,11 +102,14 @@ impl Olsr {
             (code, (node, it.cost.unwrap_or(1)))
         }));
         links.sort_unstable();
+        // Neighbours then choose other MPRs where they can, whose links the mesh gets to know.
+        let willingness = match cx.links.relaying() {
+            Relaying::Never => WILL_NEVER,
+            Relaying::LastResort => self.config.willingness.min(WILL_NEVER + 1),
+            _ => self.config.willingness,
+        };
         for links in parts(&links) {
-            self.originate(
-                cx,
-                &Body::Hello { interval, willingness: self.config.willingness, links },
-            );
+            self.originate(cx, &Body::Hello { interval, willingness, links });
         }
     }
 

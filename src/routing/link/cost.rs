@@ -71,15 +71,29 @@ impl Scale {
     }
 }
 
-/// What the driver has found that its host does to other nodes' packets.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+/// What a host does to other nodes' packets, as its driver has found or its owner has asked.
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    serde::Serialize,
+    serde::Deserialize,
+)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Relaying {
     #[default]
     Works,
     /// It drops a flow of which it sees only one direction.
     DropsAsymmetric,
+    /// It is to carry them only where there is no other way.
+    LastResort,
     DropsAll,
+    Never,
 }
 
 impl Relaying {
@@ -88,7 +102,8 @@ impl Relaying {
         match self {
             Self::Works => 1,
             Self::DropsAsymmetric => 16,
-            Self::DropsAll => 64,
+            Self::LastResort | Self::DropsAll => 64,
+            Self::Never => 256,
         }
     }
 }

@@ -13,8 +13,10 @@ impl Links {
     /// Raises the cost of every link, as a stub router does in OSPF (RFC 6987). Paths through this
     /// node become a last resort, and paths to it stay as they are.
     pub(in crate::routing) fn set_relaying(&mut self, now: Time, relaying: Relaying) {
-        (self.relaying, self.next_sweep) = (relaying, now);
-        self.plan();
+        if std::mem::replace(&mut self.relaying, relaying) != relaying {
+            self.next_sweep = now;
+            self.plan();
+        }
     }
 
     /// Whether a neighbour hears us. `None` if the protocol has no hellos to tell.

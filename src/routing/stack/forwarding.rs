@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::frame::UNNUMBERED;
 use super::{Ack, DataPath, Output, Route, Stack, TunnelFrame};
+use crate::routing::link::Relaying;
 use crate::routing::{Addr, DropReason, Event, Frame, Packet, Protocol, Time, secs};
 
 /// How long a neighbour's daemon may go unheard before the tunnel asks it for an acknowledgement:
@@ -115,7 +116,9 @@ impl<P: Protocol + ?Sized> Stack<P> {
 
     pub(super) fn forward(&mut self, now: Time, next_hop: Option<Addr>, mut packet: Packet) {
         if self.lowers_ttl(&packet) {
-            if packet.ttl <= 1 {
+            if self.links.relaying() == Relaying::Never {
+                return self.outputs.push_back(Output::Drop(packet, DropReason::NotRelayed));
+            } else if packet.ttl <= 1 {
                 return self.outputs.push_back(Output::Drop(packet, DropReason::TtlExpired));
             }
             packet.ttl -= 1;

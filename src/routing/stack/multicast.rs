@@ -3,6 +3,7 @@
 use bytes::Bytes;
 
 use super::{Output, Stack};
+use crate::routing::link::Relaying;
 use crate::routing::multicast::{Env, Limit, Multicast};
 use crate::routing::relays::{Header, Relays};
 use crate::routing::wire::{self, WireId};
@@ -41,7 +42,13 @@ impl<P: Protocol + ?Sized> Stack<P> {
 
     pub fn relays(&mut self, now: Time) -> &mut Relays {
         let relays = self.relays.get_or_insert_with(|| Box::new(Relays::new(self.address)));
-        relays.review(now, &self.links, *self.broadcast_rate.start(), self.carries_multicast);
+        let is_spared = matches!(self.links.relaying(), Relaying::LastResort | Relaying::Never);
+        relays.review(
+            now,
+            &self.links,
+            *self.broadcast_rate.start(),
+            self.carries_multicast && !is_spared,
+        );
         relays
     }
 

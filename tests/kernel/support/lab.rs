@@ -56,6 +56,18 @@ impl Lab {
         json(&mut self.command("status --json"))
     }
 
+    /// A client, or the mock internet.
+    pub fn edge(&self, name: &str) -> Host {
+        let mut shell = self.command(&format!("exec {name} -- sh -c"));
+        let path = self.folder.path().join(format!("{name}.pid"));
+        let script = format!("echo $$ >{0}.new; mv {0}.new {0}; exec sleep 60", path.display());
+        let _visitor = Process::spawn(shell.arg(script), self.folder.path().join("visitor"));
+        eventually("it has entered", || path.exists());
+        let pid = std::fs::read_to_string(&path).unwrap();
+        std::fs::remove_file(path).unwrap();
+        Host::at(format!("/proc/{}/ns/net", pid.trim()).as_ref())
+    }
+
     /// How many frames each node has put on the air.
     pub fn frames(&self) -> Vec<u64> {
         let status = self.status();

@@ -94,6 +94,14 @@ impl Names {
         self.known.keys().filter_map(move |&node| Some((node, self.get(now, node)?)))
     }
 
+    /// Of several nodes with one name, this one itself, or else the last to tell it.
+    pub fn address_of(&self, now: Time, name: &str) -> Option<Addr> {
+        let is_meant = |it: &Name| it.as_str().eq_ignore_ascii_case(name);
+        let named = self.known.iter().filter(|(_, (it, expiry))| now < *expiry && is_meant(it));
+        let other = named.max_by_key(|(_, (_, expiry))| *expiry).map(|(&node, _)| node);
+        is_meant(&self.own).then_some(self.address).or(other)
+    }
+
     /// Asks for the node's name, unless it is known or has been asked for in vain.
     pub fn want(&mut self, now: Time, node: Addr) {
         if self.get(now, node).is_none() && self.wanted.len() < MAX_WANTED && node.is_host() {

@@ -16,6 +16,7 @@ use super::World;
 use crate::node::entropy::Entropy;
 use crate::node::plan::Plan;
 use crate::node::policy::Policy;
+use crate::node::services::clients::Poll;
 use crate::node::services::sessions::{Endpoints, SEAL_LEN};
 use crate::node::services::transit::{Egress, LONGEST_WAIT, MAX_HELD};
 use crate::node::services::{Opened, Output, Services};
@@ -51,6 +52,14 @@ impl World<'_> {
         );
         services.set_keys(hosting.keys.as_ref());
         services.follow(now, policy, format!("node-{node}").into(), mtu as u16);
+        for number in 0..hosting.roles[node].clients {
+            let [a, b, c, d] = (node as u32).to_be_bytes();
+            let mac = [2, a, b, c, d, number as u8];
+            if let Some(address) = services.address_for(now, mac, None, |_| false) {
+                services.clients.attach(now, 0, mac, address);
+                hosting.roles[node].client = Some(address);
+            }
+        }
         self.nodes[node].stack.max_message = mtu - IP_HEADER - UDP_HEADER - services.seal_len();
         self.interfaces[node].host =
             Some(Box::new(Host { services, held: VecDeque::new(), unproven: <_>::default() }));
@@ -91,6 +100,9 @@ impl World<'_> {
     pub fn serve(&mut self, node: usize) -> bool {
         let (now, mut has_sent) = (self.time(), false);
         let Some(host) = &mut self.interfaces[node].host else { return false };
+        for Poll { interface, claim } in host.services.clients.take_polls() {
+            host.services.clients.attach(now, interface, claim.mac, claim.address);
+        }
         let has_changed = host.services.update(now, &self.nodes[node].stack);
         let is_overdue = host.held.front().is_some_and(|held| held.0 <= now);
         let held =
@@ -114,6 +126,11 @@ impl World<'_> {
         has_sent
     }
 
+    fn is_node(&self, address: IpAddr) -> bool {
+        let nodes = Addr::of_node(0)..Addr::of_node(self.nodes.len());
+        matches!(address, IpAddr::V4(address) if nodes.contains(&address.into()))
+    }
+
     /// The IP addresses of a packet's two ends.
     fn ends_of(&self, payload: Payload) -> Option<(IpAddr, IpAddr)> {
         let (roles, flow) = (&self.hosting.as_ref()?.roles, &self.sources[payload.flow]);
@@ -126,8 +143,7 @@ impl World<'_> {
     /// The node that a new packet is bound for: `to`, or the owner of its prefix if there is one.
     pub fn exit_node(&mut self, from: usize, to: usize, payload: Payload) -> Option<usize> {
         let (now, ends) = (self.time(), self.ends_of(payload));
-        let Some((source, destination)) =
-            ends.filter(|it| from != to && !IpNet::V4(MESH).contains(&it.1))
+        let Some((source, destination)) = ends.filter(|it| from != to && !self.is_node(it.1))
         else {
             return Some(to);
         };
@@ -172,7 +188,7 @@ impl World<'_> {
     fn find_egress(&mut self, node: usize, mut frame: Frame, until: Time) -> Option<Frame> {
         let Body::Packet(packet) = &mut frame.body else { return Some(frame) };
         let (now, payload) = (self.time(), self.accounting.payload(packet));
-        let ends = self.ends_of(payload).filter(|it| !IpNet::V4(MESH).contains(&it.1));
+        let ends = self.ends_of(payload).filter(|it| !self.is_node(it.1));
         let is_encapsulated = packet.length != self.length_of(payload);
         let added = IP_HEADER + UDP_HEADER + wire::HEADER_LEN + self.seal_len();
         let (Some((source, destination)), Some(host), false) =

@@ -30,13 +30,26 @@ fn every_protocol_carries_flows_for_lans_and_the_internet_under_a_key() {
 }
 
 #[test]
+fn two_hundred_clients_on_twenty_nodes_reach_each_other_at_little_cost() {
+    for flags in ["--keyed", "--proto aodv"] {
+        let line = format!(
+            "--nodes 20 --clients 200 --flows 20 --packet-rate 1 --duration 400 --warm-up 40 {flags}"
+        );
+        let run = run(&line);
+        assert!(run.pdf.unwrap() > 99.0, "{flags}: {:?} of {}", run.drops, run.sent);
+        let bytes_per_node_and_second = run.services[kind::CLIENTS].bytes / 20 / 360;
+        assert!((50..300).contains(&bytes_per_node_and_second), "{bytes_per_node_and_second}");
+    }
+}
+
+#[test]
 fn a_gateway_costs_one_datagram_for_each_relay_and_period() {
     assert!(run("--flows 1").services.is_empty());
     let sent =
         run("--flows 1 --gateways 1 --duration 420 --warm-up 20").services[kind::ANNOUNCEMENT];
     // Every 1.5 to 2 s, from all but the ends of the line.
     assert!((4 * 200..4 * 267).contains(&sent.packets), "{sent:?}");
-    assert!((65 * sent.packets..=69 * sent.packets).contains(&sent.bytes), "{sent:?}");
+    assert!((65 * sent.packets..=70 * sent.packets).contains(&sent.bytes), "{sent:?}");
 }
 
 #[test]
