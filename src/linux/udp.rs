@@ -25,6 +25,10 @@ pub(super) const CONTROL_PRIORITY: i32 = 6;
 const BYTES_PER_QUEUED_DATAGRAM: usize = 2048;
 const IP_SOURCE_OFFSET: u32 = 12;
 
+/// Room for what comes with a datagram, aligned as a `cmsghdr`. nix's own would be allocated each time.
+#[repr(align(8))]
+struct Control([u8; 128]);
+
 pub(crate) struct UdpPort {
     socket: Readable<Socket>,
     pub port: u16,
@@ -102,12 +106,11 @@ impl UdpPort {
 
     pub fn receive(&self, buffer: &mut [u8]) -> Option<Received> {
         let read = self.socket.read(|socket| {
-            let (mut control, mut slices) =
-                (nix::cmsg_space!(libc::in_pktinfo, i32, i32), [IoSliceMut::new(buffer)]);
+            let (mut control, mut slices) = (Control([0; _]), [IoSliceMut::new(buffer)]);
             let message = socket::recvmsg::<SockaddrIn>(
                 socket.as_raw_fd(),
                 &mut slices,
-                Some(&mut control),
+                Some(&mut control.0),
                 MsgFlags::empty(),
             )?;
             let from = message.address.map_or(Ipv4Addr::UNSPECIFIED, |address| address.ip()).into();
