@@ -9,6 +9,9 @@ use crate::daemon::control::report::{MonitorEvent, MulticastRow, NeighbourRow, R
 use crate::daemon::control::{Request, client};
 use crate::node::name::Name;
 
+/// `status` names so many lost nodes.
+const MOST_LOST: usize = 6;
+
 #[derive(clap::Args)]
 #[group(id = "inspect")]
 pub(super) struct Args {
@@ -58,6 +61,7 @@ fn status(status: Status) -> Result<()> {
             .join(", ")
     };
     output::line(format_args!("{}\n", output::printable(&status.verdict)))?;
+    let more = if status.lost.len() > MOST_LOST { ", and more" } else { "" };
     let mut rows = Vec::from_iter(status.problems.iter().map(|it| ("PROBLEM", it.clone())));
     rows.extend(status.warnings.iter().map(|warning| ("Warning", warning.clone())));
     rows.extend([
@@ -115,6 +119,11 @@ fn status(status: Status) -> Result<()> {
         ),
         ("Multicast", status.multicast.as_ref().map(multicast).unwrap_or_default()),
         ("Neighbours", status.neighbours.to_string()),
+        (
+            "Lost nodes",
+            Vec::from_iter(status.lost.iter().take(MOST_LOST).map(ToString::to_string)).join(", ")
+                + more,
+        ),
         ("Routes", status.routes.to_string()),
         (
             "Sent",

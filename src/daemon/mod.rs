@@ -100,13 +100,15 @@ async fn serve(flags: &Flags, config: Config, typed: Option<Secrets>) -> Result<
     tokio::task::spawn_local(async move { watched.watch().await });
     let mut locator = Locator::new();
     let options = config.options.clone();
-    let supervisor: Shared = Rc::new(RefCell::new(Supervisor::start(config)?));
+    let supervisor: Shared = Rc::new(RefCell::new(Supervisor::new(config)?));
+    // First, so that an early client waits for its answer and is not refused.
+    let mut servers = Servers::default();
+    servers.follow(&options, &supervisor).await;
+    supervisor.borrow_mut().start()?;
     tokio::task::spawn_local(servers::control::serve(
         servers::control::bind()?,
         supervisor.clone(),
     ));
-    let mut servers = Servers::default();
-    servers.follow(&options, &supervisor).await;
     locator.follow(options.position);
     notify(&[NotifyState::Ready]);
 

@@ -83,9 +83,13 @@ fn summary(node: &Node) -> String {
             return "No neighbour is known, which is usual under this protocol until there is traffic."
                 .into();
         }
-        (count, _) => format!("{} and {}", counted(count, "neighbour"), {
-            counted(roster.count_up(), "node") + " in all"
-        }),
+        (count, _) => {
+            format!(
+                "{}, {} in all",
+                counted(count, "neighbour"),
+                counted(roster.count_up(), "node")
+            )
+        }
     };
     parts += &match node.gateway() {
         Some(own) if own == node.address() => ", and this node is the gateway".into(),

@@ -37,8 +37,9 @@ pub(crate) enum Check {
     SameSubnet,
     /// This gateway's own.
     Uplink,
-    NoGateway,
     LossyLink,
+    /// Every node has it at once, so it must not keep a node's own problems out of its report.
+    NoGateway,
     /// The map, the metrics or names cannot be served.
     Server,
     /// Traffic flows, but less well than it could. This alone is a warning, and no problem.

@@ -143,7 +143,13 @@ impl Uplink {
 
     pub fn problem(&self) -> Option<String> {
         let what = if self.health == Health::Poor { "a poor" } else { "no" };
-        Some(format!("{what} uplink, so other gateways are preferred: {}", self.fault.as_ref()?))
+        let fault = self.fault.as_ref()?;
+        let cure = if fault == CLOSED_FIREWALL || !self.is_set_up {
+            ""
+        } else {
+            "; check its modem or cable"
+        };
+        Some(format!("{what} uplink, so other gateways are preferred: {fault}{cure}"))
     }
 
     /// For `status`.

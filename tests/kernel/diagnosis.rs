@@ -16,9 +16,7 @@ fn a_lost_node_is_listed_logged_and_in_the_verdict() {
     let lab = Lab::up("line:3");
     lab.flow(0, 2).settle();
     let show = |arguments| lab[0].run(&mut manetd(arguments));
-    eventually("all is well", || {
-        show("status").starts_with("All is well: 1 neighbour and 3 nodes")
-    });
+    eventually("all is well", || show("status").starts_with("All is well: 1 neighbour, 3 nodes"));
     eventually("both are known", || lab[1].ask("status")["neighbours"] == 2);
     lab.order("stop 2");
     within(secs(60), "it is lost", || lab[0].row("nodes", "name", "node-2")["state"] == "lost");

@@ -191,7 +191,7 @@ fn another_protocol_is_ignored_and_named_once(other: &str) {
         assert_eq!(flow.stream(1), 0);
         lab[0].counter("rejected/other_protocol") >= 3
     });
-    assert_eq!(ours.times_logged("ignoring 10.77.0.2: it runs another protocol"), 1);
+    assert_eq!(ours.times_logged(": it runs another protocol"), 1);
     assert_eq!(lab[0].ask("status")["neighbours"], 0);
 }
 

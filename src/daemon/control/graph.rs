@@ -187,6 +187,9 @@ impl Graph {
         path_to: Option<Addr>,
     ) -> Option<Self> {
         let own = status.address?;
+        // With `--gateway` and no uplink, it offers no default route.
+        let is_offered =
+            |it: &String| !it.ends_with("/0") || status.uplink.as_deref() != Some("none");
         let Edges { by_ends, is_cut_short } = edges(own, neighbours, routes, reports);
         let ends = by_ends.keys().flat_map(|&(a, b)| [a, b]);
         let mut ids =
@@ -218,7 +221,7 @@ impl Graph {
         nodes[&own].label = status.hostname;
         nodes[&own].properties = NodeProperties {
             reported: true,
-            announces: status.announce,
+            announces: status.announce.into_iter().filter(is_offered).collect(),
             key_fingerprints: status.key_fingerprints,
             latitude: status.position.as_ref().and_then(|position| position.latitude),
             longitude: status.position.as_ref().and_then(|position| position.longitude),

@@ -81,11 +81,11 @@ pub(crate) struct Supervisor {
 }
 
 impl Supervisor {
-    /// Fails only for problems that waiting would not solve.
-    pub fn start(config: Config) -> Result<Self> {
+    /// Changes nothing until [`Supervisor::start`].
+    pub fn new(config: Config) -> Result<Self> {
         let netlink = Rc::new(Netlink::open().context("cannot open a netlink socket")?);
         let clock = Clock::start();
-        let mut supervisor = Self {
+        let supervisor = Self {
             driver: None,
             gateway: Gateway::default(),
             join: Join::new(netlink.clone()),
@@ -115,9 +115,14 @@ impl Supervisor {
             protocol.descriptor.name, protocol.profile, protocol.forwarding
         );
         supervisor.advise();
-        supervisor.reconcile()?;
-        supervisor.review();
         Ok(supervisor)
+    }
+
+    /// Fails only for problems that waiting would not solve.
+    pub fn start(&mut self) -> Result<()> {
+        self.reconcile()?;
+        self.review();
+        Ok(())
     }
 
     pub fn reconfigure(&mut self, config: Config) {

@@ -27,13 +27,6 @@ export const hasPosition = (node) => node.properties.latitude !== null;
 /** @type {(link: Link, id: string) => string} */
 export const otherEnd = (link, id) => link.source === id ? link.target : link.source;
 
-/** @param {MeshNode} node */
-export function kindOf(node) {
-  const { problems, reported } = node.properties;
-  if (node.lost) return "lost";
-  return [isGateway(node) && "gateway", problems.length && "troubled", !reported && "silent"].filter(Boolean).join(" ");
-}
-
 export class Mesh {
   /** @param {Graph} graph */
   constructor(graph) {
@@ -47,6 +40,11 @@ export class Mesh {
     /** @type {Map<string, Link[]>} */
     this.around = new Map(this.all.map((node) => [node.id, []]));
     for (const link of graph.links) [link.source, link.target].forEach((id) => this.around.get(id)?.push(link));
+    /** The nodes that have each problem. @type {Map<string, string[]>} */
+    this.problems = new Map();
+    for (const { id, properties } of graph.nodes) {
+      for (const problem of properties.problems) this.problems.set(problem, [...this.problems.get(problem) ?? [], id]);
+    }
     this.usualCost = quantile(graph.links.filter((link) => link.properties.up).map((link) => link.cost), 0.4) ?? 1;
   }
 
@@ -58,6 +56,16 @@ export class Mesh {
   /** @param {string} id */
   linksOf(id) {
     return this.around.get(id) ?? [];
+  }
+
+  /**
+   * A problem that most nodes have, such as the want of a gateway, marks none of them.
+   * @param {MeshNode} node
+   */
+  kindOf(node) {
+    const { problems, reported } = node.properties, most = Math.max(2, this.graph.nodes.length / 2);
+    const isTroubled = problems.some((problem) => Number(this.problems.get(problem)?.length) <= most);
+    return node.lost ? "lost" : [isGateway(node) && "gateway", isTroubled && "troubled", !reported && "silent"].filter(Boolean).join(" ");
   }
 
   /** From each lost node to the one that heard it last. */

@@ -2,7 +2,7 @@
 
 import { distance, Drawing, NOTABLE, quantile } from "./drawing.js";
 import { arrange } from "./layout.js";
-import { hasPosition, kindOf, Mesh, SOME_LOSS } from "./mesh.js";
+import { hasPosition, Mesh, SOME_LOSS } from "./mesh.js";
 import { ago, fill, part, percent, rateOf, showFound, showPanel } from "./panel.js";
 
 /** @typedef {import("./layout.js").Point} Point */
@@ -71,7 +71,7 @@ function showPicture() {
   /** @param {string} id */
   const at = (id) => layout.places.get(id) ?? { x: 0, y: 0 };
   const dots = mesh.all.map((node) => {
-    const { id, lost } = node, name = mesh.nameOf(id), kind = kindOf(node);
+    const { id, lost } = node, name = mesh.nameOf(id), kind = mesh.kindOf(node);
     const ring = id === chosen?.id ? "ring chosen" : id === graph.router_id ? "ring" : "";
     const importance = ring ? 4 : lost ? 3 : /gateway|troubled/.test(kind) ? 2 : onPath.has(id) ? 1 : 0;
     const rank = importance * NOTABLE + Math.min(mesh.linksOf(id).length, NOTABLE - 1);

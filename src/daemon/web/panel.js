@@ -1,13 +1,14 @@
 // The words around the picture. Whatever comes from the mesh is set as text, never as markup.
 
 import { mark, shape } from "./drawing.js";
-import { isGateway, kindOf, MUCH_LOSS, otherEnd, SOME_LOSS } from "./mesh.js";
+import { isGateway, MUCH_LOSS, otherEnd, SOME_LOSS } from "./mesh.js";
 
 /** @typedef {import("./mesh.js").Mesh} Mesh */
 /** @typedef {import("./mesh.js").MeshNode} MeshNode */
 /** @typedef {import("./mesh.js").Figures} Figures */
 
 const MAX_FOUND = 8;
+const MAX_NAMED = 3;
 
 /** @param {string} id */
 export const part = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
@@ -59,9 +60,24 @@ function lastHeard(mesh, { lost }) {
   return lost.heard_by ? [`last heard ${ago(lost.heard_s)} by `, anchor(mesh, lost.heard_by)] : [`last reached ${ago(lost.heard_s)}`];
 }
 
+/** @type {(mesh: Mesh, ids: string[], ...text: (Node | string)[]) => HTMLElement} */
+function about(mesh, ids, ...text) {
+  const named = ids.slice(0, MAX_NAMED).flatMap((id) => [", ", anchor(mesh, id)]).slice(1);
+  const more = ids.length > MAX_NAMED ? ` and ${ids.length - MAX_NAMED} more` : "";
+  return element("li", "", element("b", "", ...named, more), ": ", ...text);
+}
+
+/** @type {(mesh: Mesh, isWanted?: (problem: string) => boolean) => HTMLElement[]} */
+function problemRows(mesh, isWanted = () => true) {
+  return [...mesh.problems].filter(([problem]) => isWanted(problem)).map(([problem, ids]) => {
+    const [fault, ...cure] = problem.split("; ");
+    return about(mesh, ids, element("span", "problem", fault), ["", ...cure].join("; "));
+  });
+}
+
 /** @param {Mesh} mesh */
 function showLegend(mesh) {
-  const used = [...mesh.graph.links.map((link) => mesh.grade(link)), ...mesh.all.map(kindOf), "good"].join(), middle = { x: 10, y: 7 };
+  const used = [...mesh.graph.links.map((link) => mesh.grade(link)), ...mesh.all.map((node) => mesh.kindOf(node)), "good"].join(), middle = { x: 10, y: 7 };
   /** @type {(sample: SVGElement, text: string) => HTMLElement} */
   const entry = (sample, text) => {
     const picture = shape("svg", {});
@@ -148,6 +164,7 @@ function showChosen(mesh, node) {
     "chosen",
     element("h2", "", mesh.nameOf(id)),
     lost ? element("p", "problem", "Lost: ", ...lastHeard(mesh, node)) : "",
+    element("ul", "", ...problemRows(mesh, (problem) => Boolean(lost) && problem.match(/[\d.]+\d/g)?.includes(id) === true)),
     ...problems.map((problem) => element("p", "problem", problem)),
     ...(isOwn || lost ? [] : describePath(mesh, id)),
     ...facts.filter(Boolean).map((fact) => element("p", "faint", fact)),
@@ -182,14 +199,7 @@ function keyRows(mesh) {
  */
 export function showPanel(mesh, chosen) {
   const { nodes, links, protocol, router_id, properties: { lost, events } } = mesh.graph;
-  /** @type {(id: string, ...text: (Node | string)[]) => HTMLElement} */
-  const about = (id, ...text) => element("li", "", element("b", "", anchor(mesh, id)), ": ", ...text);
-  const problems = nodes.flatMap(({ id, properties }) =>
-    properties.problems.map((problem) => {
-      const [fault, ...cure] = problem.split("; ");
-      return about(id, element("span", "problem", fault), ["", ...cure].join("; "));
-    })
-  );
+  const problems = problemRows(mesh);
   const trouble = [lost.length && `${counted(lost.length, "node")} lost`, problems.length && counted(problems.length, "problem")];
   const verdict = trouble.filter(Boolean).join(" · "), isKnown = nodes.every((node) => node.properties.reported);
   const direct = links.filter((link) => link.properties.hops === 1);
@@ -200,7 +210,7 @@ export function showPanel(mesh, chosen) {
   showChosen(mesh, chosen);
   fill(
     "trouble",
-    ...section("Lost", mesh.lost.map((node) => about(node.id, ...lastHeard(mesh, node)))),
+    ...section("Lost", mesh.lost.map((node) => about(mesh, [node.id], ...lastHeard(mesh, node)))),
     ...section("Problems", problems),
   );
   showLegend(mesh);

@@ -26,6 +26,8 @@ const LOST_AFTER: Moment = 10.0;
 const TOLD_WITHIN: Moment = 2.0;
 /// A neighbour that was heard more recently is among the links of a report.
 const SILENT_AFTER: Moment = 5.0;
+/// A sighting's age is rounded, and it takes time to arrive.
+const AGE_ERROR: Moment = 1.5;
 /// So many of a report's sightings are the latest, and the others take turns.
 const LATEST_SIGHTINGS: usize = 2;
 /// When all that were expected have reported, the time for any others.
@@ -207,7 +209,9 @@ impl Roster {
         let heard_at = now - f64::from(sighting.heard_s);
         let is_new = !self.nodes.contains_key(&sighting.address);
         let known = self.entry(sighting.address, heard_at);
-        known.heard(heard_at, sighting.by);
+        if known.heard.is_none_or(|(at, _)| heard_at > at + AGE_ERROR) {
+            known.heard(heard_at, sighting.by);
+        }
         if let Some((age, position)) = sighting.position {
             known.located(now - f64::from(age), position);
         }
@@ -240,7 +244,7 @@ impl Roster {
     }
 
     /// The nodes that have been lost and found since the last call.
-    pub fn take_changes(&mut self, now: Time, changes: &mut Vec<Change>) {
+    pub fn take_changes(&mut self, changes: &mut Vec<Change>) {
         for index in 1..self.nodes.len() {
             let (address, known) = (self.nodes.keys()[index], &mut self.nodes[index]);
             let is_up = !known.is_lost();
@@ -249,15 +253,8 @@ impl Roster {
             if std::mem::replace(&mut known.is_told_up, is_up) == is_up || !is_news {
                 continue;
             }
-            let (heard, label) = (known.heard, self.label(address));
-            let (state, mut text) = match is_up {
-                true => ("found", format!("found the node {label}")),
-                false => ("lost", format!("lost the node {label}")),
-            };
-            if let Some((at, by)) = heard.filter(|it| !is_up && it.1 != self.address) {
-                let ago = now.as_secs_f64() - at;
-                text += &format!(", which {} heard {ago:.0} s before", self.label(by));
-            }
+            let state = if is_up { "found" } else { "lost" };
+            let text = format!("{state} the node {}", self.label(address));
             changes.push(Change { topic: Topic::Node, subject: address.to_string(), state, text });
         }
     }

@@ -34,7 +34,8 @@ impl Node {
         changes.extend(self.gateway_change());
         findings.extend(self.missing_gateway());
         findings.extend(self.services.mismatches.recent(now).map(|(neighbour, why)| {
-            Check::Mismatch.finds_about(neighbour, format!("ignoring {neighbour}: {why}"))
+            Check::Mismatch
+                .finds_about(neighbour, format!("ignoring {}: {why}", self.roster.label(neighbour)))
         }));
         findings.extend(self.shared_hardware_addresses());
         findings.extend(self.services.problem(now).map(|it| Check::SameAddress.finds(it)));
@@ -80,7 +81,12 @@ impl Node {
         let roster = &mut self.roster;
         roster.set_own(now, self.services.position, gateway);
         roster.named(now, self.address, &self.services.names.own);
-        self.peers.iter().for_each(|(address, peer)| roster.heard(peer.heard_at, address));
+        for (address, peer) in self.peers.iter() {
+            roster.heard(peer.heard_at, address);
+            if now < peer.heard_at + RECENT {
+                self.services.names.want(now, address);
+            }
+        }
         self.services.names.all(now).for_each(|(address, name)| roster.named(now, address, name));
         self.services.topology.arrivals().for_each(|(report, at)| roster.reported(at, report));
         let routed = Set::from_iter(routes.iter().map(|route| route.destination));
@@ -88,7 +94,7 @@ impl Node {
         for doubted in roster.set_links(now, links, !self.stack.is_on_demand(), told) {
             self.stack.check_link(now, doubted);
         }
-        roster.take_changes(now, told);
+        roster.take_changes(told);
     }
 
     fn routes_to_all(&self) -> bool {

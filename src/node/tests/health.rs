@@ -286,8 +286,7 @@ fn a_healthy_mesh_has_no_problem_while_nodes_restart() {
             assert_eq!(logged(&mesh, host, Topic::Problem), [""; 0], "{protocol:?} at {host}");
         }
         assert_eq!(states(&nodes(&mut mesh, 5)), "up up up up up up", "{protocol:?}");
-        let said =
-            "All is well: 1 neighbour and 6 nodes in all, and the gateway is pi0 (10.77.0.1).";
+        let said = "All is well: 1 neighbour, 6 nodes in all, and the gateway is pi0 (10.77.0.1).";
         assert_eq!(verdict(&mut mesh, 5), said, "{protocol:?}");
     }
 }
