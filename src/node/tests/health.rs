@@ -165,10 +165,14 @@ fn a_node_that_hears_nobody_says_so_and_so_does_its_neighbour() {
 fn a_lossy_link_is_a_problem_on_other_maps_too_unless_there_is_a_way_round() {
     for proto in KINDS {
         let mut mesh = line(proto, 3);
+        mesh.run(secs(10));
         mesh.link_with(1, 2, Link::lossy(0.35));
         talk(&mut mesh, (0, 2), 10, 60);
         let said = logged(&mesh, 1, Topic::Problem);
-        assert!(said.first().is_some_and(|it| it.contains("to pi2 (10.77.0.3) loses")), "{proto}");
+        assert!(
+            said.first().is_some_and(|it| it.contains("to pi2 (10.77.0.3) loses")),
+            "{proto}: {said:?}"
+        );
         assert!(said.len() <= 3, "{proto}: {said:?}");
     }
     let mut mesh = line("mdsdv", 3);
