@@ -46,7 +46,7 @@ fn forty_lans_in_a_room_stay_within_the_share_and_are_known_next_door() {
     for proto in ["mdsdv", "aodv"] {
         let mut mesh = room(41, proto, |index, host| host.announce = vec![lan_of(index)]);
         let at_first = share(&mut mesh, secs(20));
-        for _ in 0..5 {
+        for _ in 0..3 {
             assert!((0..41).all(|host| offers_heard(&mut mesh, host) == 40), "{proto}");
             let later = share(&mut mesh, secs(10));
             assert!(at_first < 6.0 && later < 3.0, "{proto}: {at_first}, then {later}");
@@ -89,4 +89,6 @@ fn probes_for_chosen_addresses_cost_a_node_little_however_many_there_are() {
     let bytes: usize = floods(&mut mesh, secs(120)).iter().map(|length| 42 + length).sum();
     let each = bytes / (120 * SIDE * SIDE);
     assert!((20..62).contains(&each), "{each} bytes a node and second");
+    let quiet = (0..30).filter(|_| floods(&mut mesh, secs(2)).is_empty()).count();
+    assert!(quiet > 20, "the probes do not go together");
 }

@@ -29,9 +29,18 @@ const MAX_NEIGHBOURS: usize = 1024;
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 struct Probe {
     stamp: Stamp,
-    /// Another instance that it has heard using the address.
-    conflict: Option<Instance>,
+    reason: Reason,
     name: Option<Name>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+enum Reason {
+    /// Its period has ended. Other nodes then probe too, so that all share a few datagrams.
+    Period,
+    /// It has heard this other instance using the address.
+    Conflict(Instance),
+    /// Such a probe draws no others, or they would never end.
+    Other,
 }
 
 pub(crate) struct Addresses {
@@ -42,6 +51,7 @@ pub(crate) struct Addresses {
     neighbours: Map<Addr, (Instance, Time)>,
     next_probe: Option<Time>,
     probes_sent: u32,
+    last_probe: Time,
     conflict_limit: RateLimit,
     conflict: Conflict,
 }
@@ -56,6 +66,7 @@ impl Addresses {
             neighbours: Map::default(),
             next_probe: None,
             probes_sent: 0,
+            last_probe: Time::ZERO,
             conflict_limit: RateLimit::new(secs(1), 2),
             conflict: Conflict::default(),
         }
@@ -147,7 +158,7 @@ impl Addresses {
             self.neighbours.swap_remove_index(self.flood.rng.below(MAX_NEIGHBOURS as u64) as usize);
         }
         let (last, until) = self.neighbours.entry(origin).or_insert((instance, now));
-        if probe.conflict.is_some() {
+        if matches!(probe.reason, Reason::Conflict(_)) {
             *until = now + 2 * PERIOD_IN_CONFLICT;
         }
         std::mem::replace(last, instance) != instance || now < *until
@@ -157,12 +168,17 @@ impl Addresses {
         if let Some(name) = probe.name.clone() {
             names.learn(now, probe.stamp.origin, name);
         }
-        // Probes that are due soon go with this one, so that the mesh's share a few datagrams.
-        if self.can_move() && self.probes_sent >= 2 && !self.is_duplicate(now) {
-            let half = self.period() / 2;
-            let is_near = |due: Time| due - now < half;
-            self.next_probe = self.next_probe.map(|due| if is_near(due) { now } else { due });
+        if probe.reason == Reason::Period
+            && self.can_move()
+            && self.is_settled(now)
+            && now - self.last_probe > self.period() / 3
+        {
+            self.probe(now, Reason::Other, names);
         }
+    }
+
+    fn is_settled(&self, now: Time) -> bool {
+        self.probes_sent >= 2 && !self.is_duplicate(now)
     }
 
     /// The probe may be ours from before a restart. Only an answer that names our instance proves a
@@ -172,19 +188,19 @@ impl Addresses {
         if !self.flood.heard(now, probe.stamp.origin, probe.stamp) {
             return;
         }
-        if probe.conflict == Some(ours) {
+        if probe.reason == Reason::Conflict(ours) {
             self.duplicate_heard(now, ours < theirs, true);
         }
         if theirs != ours && self.conflict_limit.allow(now) {
-            self.post(now, Some(theirs), names);
+            self.post(now, Reason::Conflict(theirs), names);
         }
     }
 
-    fn post(&mut self, now: Time, conflict: Option<Instance>, names: &mut Names) {
+    fn post(&mut self, now: Time, reason: Reason, names: &mut Names) {
         // In a conflict, the other node's name has to be displaced.
-        let is_news = self.probes_sent < 2 || self.is_duplicate(now);
+        let is_news = !self.is_settled(now);
         let (stamp, name) = (self.flood.next_stamp(), names.tell(now, is_news));
-        self.flood.originate(now, &Probe { stamp, conflict, name });
+        self.flood.originate(now, &Probe { stamp, reason, name });
     }
 
     pub fn deadline(&self) -> Option<Time> {
@@ -193,11 +209,17 @@ impl Addresses {
 
     pub fn tick(&mut self, now: Time, names: &mut Names) {
         if self.next_probe.is_some_and(|due| due <= now) {
-            self.post(now, None, names);
-            (self.probes_sent, self.nodes) = (self.probes_sent + 1, names.all(now).count());
-            let calm = if self.probes_sent < 2 { secs(4) } else { self.period() };
-            let wait = if self.is_duplicate(now) { PERIOD_IN_CONFLICT } else { calm };
-            self.next_probe = Some(now + self.flood.rng.jittered(wait));
+            let reason = if self.is_settled(now) { Reason::Period } else { Reason::Other };
+            self.probe(now, reason, names);
         }
+    }
+
+    fn probe(&mut self, now: Time, reason: Reason, names: &mut Names) {
+        self.post(now, reason, names);
+        (self.probes_sent, self.last_probe) = (self.probes_sent + 1, now);
+        self.nodes = names.all(now).count();
+        let calm = if self.probes_sent < 2 { secs(4) } else { self.period() };
+        let wait = if self.is_duplicate(now) { PERIOD_IN_CONFLICT } else { calm };
+        self.next_probe = Some(now + self.flood.rng.jittered(wait));
     }
 }

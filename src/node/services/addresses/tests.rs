@@ -13,7 +13,7 @@ fn movable(seed: u64) -> Addresses {
 #[test]
 fn a_probe_is_pinned() {
     let stamp = Stamp { origin: Addr::of_node(0), instance: [1, 2, 3, 4], sequence: 5 };
-    let probe = Probe { stamp, conflict: Some([9; 4]), name: "pi".parse().ok() };
+    let probe = Probe { stamp, reason: Reason::Conflict([9; 4]), name: "pi".parse().ok() };
     let bytes = [0xd5, 2, 135, 10, 77, 0, 1, 1, 2, 3, 4, 5, 1, 9, 9, 9, 9, 1, 2, b'p', b'i'];
     assert_eq!(encode(WireId::Addresses, &probe), bytes);
 }
