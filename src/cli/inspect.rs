@@ -107,7 +107,7 @@ fn status(status: Status) -> Result<()> {
                 all => format!("{all}; nothing is encrypted, because of --plaintext"),
             },
         ),
-        ("Announces", status.announce.join(", ")),
+        ("Announces", announced(&status)),
         ("Uplink", status.uplink.clone().unwrap_or_default()),
         ("Accepts", status.accept.join(", ")),
         (
@@ -141,6 +141,12 @@ fn status(status: Status) -> Result<()> {
             .filter(|row| !row.1.is_empty())
             .map(|(name, value)| [name.to_owned(), value]),
     )
+}
+
+fn announced(status: &Status) -> String {
+    let lacks_uplink = status.uplink.as_deref() == Some("none");
+    let offered = status.announce.iter().filter(|it| !(lacks_uplink && *it == "0.0.0.0/0"));
+    Vec::from_iter(offered.map(String::as_str)).join(", ")
 }
 
 fn multicast(row: &MulticastRow) -> String {

@@ -53,14 +53,11 @@ pub(super) fn run(args: &Args) -> Result<()> {
 }
 
 /// A name that is known to be one node's, or an address.
-fn resolve(daemon: &Daemon, text: &str) -> Result<Addr> {
-    if let Ok(address) = text.parse::<Ipv4Addr>() {
+fn resolve(daemon: &Daemon, name: &str) -> Result<Addr> {
+    if let Ok(address) = name.parse::<Ipv4Addr>() {
         return Ok(address.into());
     }
-    let name = text.strip_suffix(".mesh.internal").unwrap_or(text);
-    let is_meant = |node: &&NodeRow| {
-        node.name.as_ref().is_some_and(|it| it.as_str().eq_ignore_ascii_case(name))
-    };
+    let is_meant = |node: &&NodeRow| node.name.as_ref().is_some_and(|it| it.is_meant_by(name));
     let known = nodes::ask_until(daemon, |nodes| nodes.iter().any(|node| is_meant(&node)))?;
     let mut meant = Vec::from_iter(known.iter().filter(is_meant));
     // A node that has changed its address is lost under the old one.

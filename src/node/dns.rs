@@ -2,7 +2,7 @@
 
 use std::net::Ipv4Addr;
 
-use simple_dns::rdata::RData;
+use simple_dns::rdata::{OPT, RData};
 use simple_dns::{CLASS, OPCODE, Packet, PacketFlag, RCODE, ResourceRecord};
 
 use super::name::{DOMAIN, Name};
@@ -10,6 +10,8 @@ use crate::routing::Addr;
 
 /// In seconds. A node may move to another address.
 const TTL: u32 = 30;
+/// The longest query that is invited: it fits the least MTU of IPv6.
+const EDNS_SIZE: u16 = 1232;
 
 pub(crate) struct Query<'a>(Packet<'a>);
 
@@ -79,6 +81,12 @@ impl<'a> Query<'a> {
             reply.set_flags(PacketFlag::RECURSION_DESIRED);
         }
         *reply.rcode_mut() = code;
+        // Without it a resolver gives up EDNS, for the queries that are passed on too.
+        *reply.opt_mut() = self.0.opt().map(|_| OPT {
+            opt_codes: Vec::new(),
+            udp_packet_size: EDNS_SIZE,
+            version: 0,
+        });
         reply.questions.push(question.clone());
         let record =
             data.map(|data| ResourceRecord::new(question.qname.clone(), CLASS::IN, TTL, data));

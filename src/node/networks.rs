@@ -113,8 +113,8 @@ pub(crate) struct Networks {
     /// Those of them that work without the mesh.
     uplinks: Vec<Route>,
     standings: Map<IpNet, Standing>,
-    /// The interfaces without a carrier whose routes are to give way to the mesh's.
-    pub(super) unplugged: Set<(String, Family)>,
+    /// The interfaces whose routes are to give way to others while they have no carrier.
+    pub(super) replaceable: Set<(String, Family)>,
     /// The host's own.
     addresses: Vec<IpNet>,
     /// The parts of the mesh's prefix that the host routes elsewhere.
@@ -134,9 +134,9 @@ impl Networks {
         let standing = |&prefix: &IpNet| (prefix, networks.judge(prefix, &routes));
         networks.standings = networks.setup.announce.iter().map(standing).collect();
         let place = |(route, link): &LinkedRoute<'_>| (link.name.clone(), Family::of(route.prefix));
-        let unplugged = routes.iter().filter(|it| networks.must_give_way(it));
-        networks.unplugged = unplugged.map(place).collect();
-        routes.retain(|it| !networks.unplugged.contains(&place(it)));
+        let replaceable = routes.iter().filter(|it| networks.is_replaceable(it));
+        networks.replaceable = replaceable.map(place).collect();
+        routes.retain(|it| it.1.carrier || !networks.replaceable.contains(&place(it)));
         networks.all = Vec::from_iter(routes.into_iter().map(|(route, link)| Network {
             role: networks.role(route, &link.name),
             route: route.clone(),
@@ -215,8 +215,9 @@ impl Networks {
         }
     }
 
-    /// Linux goes on using a route whose interface has lost its carrier.
-    fn must_give_way(&self, (route, link): &LinkedRoute<'_>) -> bool {
+    /// Linux goes on using a route whose interface has lost its carrier, unless it is told otherwise
+    /// beforehand: it weighs a route's next hops only at that moment.
+    fn is_replaceable(&self, (route, link): &LinkedRoute<'_>) -> bool {
         let Setup { interfaces, announce, accept, .. } = &self.setup;
         let is_replaceable = match is_default(route.prefix) {
             true => {
@@ -224,7 +225,7 @@ impl Networks {
             }
             false => announce.iter().any(|&it| !is_default(it) && overlap(it, route.prefix)),
         };
-        !link.carrier && is_replaceable && !interfaces.contains(&link.name)
+        is_replaceable && !interfaces.contains(&link.name)
     }
 
     /// Whether the table of this route can take the host's or the mesh's packets for the internet.

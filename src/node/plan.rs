@@ -42,6 +42,8 @@ pub(crate) struct Plan {
     /// The interfaces that serve clients, and why each of the others that are up does not.
     pub clients: Vec<Interface>,
     pub not_serving: BTreeMap<String, String>,
+    /// Those of the former, and of their bridge ports, that have a carrier.
+    pub client_ports: Vec<u32>,
 }
 
 impl Plan {
@@ -122,6 +124,11 @@ impl Plan {
                 None => plan.clients.push(link.clone()),
             }
         }
+        let leads_to_clients = |link: &&Interface| {
+            let master = link.master.as_ref().map(|(_, name)| name);
+            link.carrier && plan.clients.iter().any(|it| it == *link || Some(&it.name) == master)
+        };
+        plan.client_ports = links.iter().filter(leads_to_clients).map(|link| link.index).collect();
         plan
     }
 

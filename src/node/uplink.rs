@@ -25,6 +25,10 @@ const IN_FLIGHT: u32 = 2;
 const LOST_WHEN_POOR: u32 = 6;
 const LOST_WHEN_RECOVERED: u32 = 1;
 
+/// An uplink that fails twice within this time is poor until it has worked for as long. Each return
+/// would otherwise draw the mesh back to it, and break every connection.
+const FLAP_MEMORY: Duration = secs(60);
+
 pub(crate) const CLOSED_FIREWALL: &str =
     "the firewall drops all that the mesh sends out; `manetd doctor` prints the rule that cures it";
 
@@ -36,6 +40,9 @@ pub(crate) struct Uplink {
     /// Whether the host forwards as it should.
     is_set_up: bool,
     firewall: Firewall,
+    /// Until when another failure would be the second.
+    shaky_until: Time,
+    is_flapping: bool,
     /// As last judged.
     health: Health,
     fault: Option<String>,
@@ -122,6 +129,11 @@ impl Uplink {
         let dead = next_hops.first().filter(|_| next_hops.iter().all(|it| it.has_failed()));
         let silent = dead.copied().or(pings.filter(|it| it.has_failed()));
         let failed = |fault: &str| (Health::Doubtful, Some(fault.to_owned()));
+        let has_worked = self.health < Health::Doubtful;
+        if !has_worked {
+            self.shaky_until = now + FLAP_MEMORY;
+        }
+        self.is_flapping &= now < self.shaky_until;
         (self.health, self.fault) = match self.standing {
             None | Some(Standing::Absent) => (Health::Good, None),
             _ if !self.has_route() => {
@@ -133,8 +145,10 @@ impl Uplink {
             _ if let Some(it) = pings.filter(|it| it.is_lossy) => {
                 (Health::Poor, Some(format!("many pings to {} are lost", it.address)))
             }
+            _ if self.is_flapping => (Health::Poor, Some("it keeps failing".into())),
             _ => (Health::Good, None),
         };
+        self.is_flapping |= has_worked && self.health == Health::Doubtful && now < self.shaky_until;
     }
 
     pub fn health(&self) -> Health {
@@ -179,6 +193,20 @@ mod tests {
             uplink.health()
         };
         (0..count).map(step).collect()
+    }
+
+    #[test]
+    fn an_uplink_that_keeps_failing_is_poor_until_it_has_worked_for_a_minute() {
+        let mut uplink = gateway();
+        let times = [(0, false), (100, true), (110, false), (300, true), (359, true), (360, true)];
+        let after = [(500, false), (501, true)];
+        let healths = times.into_iter().chain(after).map(|(second, is_up)| {
+            uplink.standing = Some(if is_up { Standing::Routed } else { Standing::Lost });
+            uplink.judge(Time::ZERO + secs(second), &[], None);
+            uplink.health()
+        });
+        use Health::*;
+        assert!(healths.eq([Doubtful, Good, Doubtful, Poor, Poor, Good, Doubtful, Good]));
     }
 
     #[test]

@@ -50,7 +50,7 @@ fn a_team_runs_from_one_file() {
     assert_has(&lab.order("exec phone -- getent hosts node-3"), &["10.77.0.4"]);
     assert_eq!(dig(&phone, "+tcp NODE-1.mesh.internal"), "10.77.0.2");
     assert_eq!(dig(&phone, "-x 10.77.0.3"), "node-2.mesh.internal.");
-    assert_eq!(dig(&phone, "nobody.mesh.internal"), "");
+    assert_has(&phone.tool(&format!("dig @{ROUTER} nobody.mesh.internal")), &["NXDOMAIN", "EDNS"]);
     for host in &lab.hosts {
         let status = host.ask("status");
         assert_eq!(format!("{}{}", status["problems"], status["warnings"]), "[][]");

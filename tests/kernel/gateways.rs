@@ -16,6 +16,8 @@ tests! {
     neighbours_can_use_gateways_beyond_each_other for ["mdsdv", "aodv"],
     a_gateway_without_an_uplink_uses_another for EACH_WAY,
     a_connection_outlives_the_return_of_the_hosts_own_uplink,
+    a_route_with_two_next_hops_is_an_uplink_until_both_are_down,
+    a_leaf_uses_the_mesh_and_relays_nothing for EACH_WAY,
     a_forwarded_port_answers_by_its_own_gateway for ["--gateway", "--announce 0.0.0.0/0"],
     the_mesh_and_the_uplink_may_share_an_interface for ["mdsdv", "aodv", "mdsdv --key-file key"],
     a_flow_that_it_relayed_is_masqueraded_once_it_is_the_gateway for EACH_WAY,
@@ -176,6 +178,33 @@ fn a_gateway_without_an_uplink_uses_another(protocol: &str) {
     start(&lab, 0, protocol, "").end(Signal::SIGTERM);
     assert_eq!(lab[0].tool("ip rule show"), rules);
     lab[0].assert_sysctls(&before);
+}
+
+fn a_route_with_two_next_hops_is_an_uplink_until_both_are_down() {
+    let lab = Lab::bare("line:2");
+    let server = internet(&[&lab[1]]);
+    lab[1].wire("eth1", "198.51.1.2/24", &server, "198.51.1.1/24");
+    lab[1].tool("ip route add default nexthop via 198.51.0.1 nexthop via 198.51.1.1");
+    lab[1].tool("ip route del default metric 600");
+    let _daemons = [start(&lab, 0, "mdsdv", CLIENT), start(&lab, 1, "mdsdv", "--gateway")];
+    for (down, up) in [("eth0", "eth1"), ("eth1", "eth0")] {
+        server.set_up(up, true);
+        server.set_up(down, false);
+        Flow::new(&lab[0], &server, SERVER).settle();
+    }
+    server.set_up("eth0", false);
+    eventually("it is withdrawn", || lab[0].route("0.0.0.0/0").is_none());
+}
+
+fn a_leaf_uses_the_mesh_and_relays_nothing(protocol: &str) {
+    let lab = Lab::bare("line:3");
+    let server = internet(&[&lab[2]]);
+    lab[1].set_sysctl("ipv4/ip_forward", 1);
+    let flags = [CLIENT, &format!("--relay never {CLIENT}"), "--gateway"];
+    let _daemons = [0, 1, 2].map(|node| start(&lab, node, protocol, flags[node]));
+    Flow::new(&lab[1], &server, SERVER).settle();
+    lab.flow(0, 1).settle();
+    assert_eq!((lab.flow(0, 2).stream(50), choice(&lab[0])), (0, (None, 0)));
 }
 
 fn a_connection_outlives_the_return_of_the_hosts_own_uplink() {

@@ -61,9 +61,7 @@ impl Gateway {
         if self.probe.as_ref().map(|probe| probe.answers.address) != target {
             outcome = target.map(Probe::open).transpose().map(|probe| self.probe = probe);
         }
-        let is_watching = self.uplink.has_route()
-            && (self.wants_nat || self.probe.is_some() || !self.next_hops.is_empty());
-        self.next_look = is_watching.then(|| self.next_look.unwrap_or(now));
+        self.next_look = self.uplink.has_route().then(|| self.next_look.unwrap_or(now));
         self.judge(now);
         outcome.context("cannot open a socket for --uplink-probe")
     }

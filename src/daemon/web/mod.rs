@@ -75,7 +75,7 @@ fn is_ours(host: &str, names: &[Name]) -> bool {
     host.parse::<Ipv4Addr>().is_ok()
         || in_brackets.is_some_and(|address| address.parse::<Ipv6Addr>().is_ok())
         || host == "localhost"
-        || (!label.is_empty() && names.iter().any(|name| name.as_str().eq_ignore_ascii_case(label)))
+        || names.iter().any(|name| name.is_meant_by(label))
 }
 
 #[cfg(test)]
@@ -93,6 +93,7 @@ mod tests {
             "localhost:1",
             "roof",
             "ROOF.local:80",
+            "roof.mesh.internal:80",
         ] {
             assert!(is_ours(host, &names), "{host}");
         }

@@ -44,7 +44,7 @@ pub(super) fn tuning(host: &Host, networks: &Networks, original: Original<'_>) -
         // Packets come from the air while the route back still leads to the TUN device.
         want(conf(device, "rp_filter"), 0, if Some(device) == tun { &[] } else { &[0, 2] });
     }
-    for (device, family) in &networks.unplugged {
+    for (device, family) in &networks.replaceable {
         want(family.setting(device, "ignore_routes_with_linkdown"), 1, &[]);
     }
     // A redirect names a next hop that its receiver may not hear. A tunnel works all the same.

@@ -13,17 +13,27 @@ use super::{Node, Output};
 use crate::node::arp::{self, Arp, Kind, Mac};
 use crate::node::events::Event;
 use crate::node::pool::Pool;
-use crate::node::services::clients::Poll;
+use crate::node::services::clients::{MAX_ATTACHED, Poll};
 use crate::node::{dhcp, ip};
-use crate::routing::{Addr, Map, RateLimit, Time, millis, secs};
+use crate::routing::{Addr, Map, RateLimit, Time, earliest, millis, secs};
 
-/// Between the probes by which nodes on one LAN find each other.
+/// Between the probes by which nodes on one LAN find each other, and the same once they have.
 const PROBE_INTERVAL: Duration = secs(30);
+const SHARED_PROBE_INTERVAL: Duration = secs(1);
+/// Another node has left the LAN when it has missed three.
+const PEER_LIFETIME: Duration = millis(3500);
+const MAX_PEERS: usize = 64;
+/// When others' clients are asked for, after a cable has been plugged in. Its far end may be slower.
+const SEARCHES: [Duration; 4] = [millis(1200), millis(500), millis(150), Duration::ZERO];
 const MAX_DECLINED: usize = 64;
 
 pub(super) struct Access {
-    /// Until when another node counts as serving the same LAN, by interface.
-    shared_until: Map<u32, Time>,
+    /// Until when another node counts as serving the LAN on an interface too.
+    peers: Map<(u32, Addr), Time>,
+    /// See [`crate::node::plan::Plan::client_ports`].
+    ports: Vec<u32>,
+    /// The next is last.
+    searches: Vec<Time>,
     next_probe: Option<Time>,
     /// Addresses that clients have found to be in use, the oldest first.
     declined: Vec<Addr>,
@@ -36,7 +46,9 @@ pub(super) struct Access {
 impl Default for Access {
     fn default() -> Self {
         Self {
-            shared_until: Map::default(),
+            peers: Map::default(),
+            ports: Vec::new(),
+            searches: Vec::new(),
             next_probe: None,
             declined: Vec::new(),
             replies: RateLimit::new(millis(2), 1000),
@@ -47,7 +59,7 @@ impl Default for Access {
 
 impl Access {
     pub fn deadline(&self) -> Option<Time> {
-        self.next_probe
+        earliest([self.next_probe, self.searches.last().copied()])
     }
 }
 
@@ -72,26 +84,47 @@ impl Node {
     pub(super) fn follow_client_interfaces(&mut self) {
         let is_gone = |interface| self.plan.clients.iter().all(|link| link.index != interface);
         self.services.clients.detach(is_gone);
-        self.access.shared_until.retain(|&interface, _| !is_gone(interface));
+        let before = std::mem::replace(&mut self.access.ports, self.plan.client_ports.clone());
+        if self.access.ports.iter().any(|port| !before.contains(port)) {
+            self.access.searches = SEARCHES.map(|wait| self.now + wait).into();
+        }
         self.access.next_probe = self.plan.clients.first().map(|_| self.now);
     }
 
     pub(super) fn tend_clients(&mut self) {
+        let now = self.now;
         for Poll { interface, claim } in self.services.clients.take_polls() {
             if let Some(lan) = self.client_lan(interface) {
+                self.ask_for(lan, claim.mac, claim.address);
+            }
+        }
+        // An access point tells of a client that joins it, but on a cable an idle one says nothing.
+        if self.access.searches.pop_if(|due| *due <= now).is_some() {
+            let others = self.services.clients.all().filter(|it| it.owner != self.address);
+            for claim in Vec::from_iter(others.map(|it| it.claim).take(MAX_ATTACHED)) {
+                self.client_lans()
+                    .into_iter()
+                    .for_each(|it| self.ask_for(it, claim.mac, claim.address));
+            }
+        }
+        if let Some(due) = self.access.next_probe.as_mut().filter(|due| **due <= now) {
+            self.access.peers.retain(|_, until| now < *until);
+            let is_alone = self.access.peers.is_empty();
+            *due = now + if is_alone { PROBE_INTERVAL } else { SHARED_PROBE_INTERVAL };
+            for lan in self.client_lans() {
                 self.send_client_arp(
                     lan,
-                    claim.mac,
-                    Kind::KernelRequest,
+                    arp::BROADCAST,
+                    Kind::Probe,
+                    self.address,
                     lan.pool.router(),
-                    claim.address,
                 );
             }
         }
-        if let Some(due) = self.access.next_probe.as_mut().filter(|due| **due <= self.now) {
-            *due = self.now + PROBE_INTERVAL;
-            self.client_lans().into_iter().for_each(|lan| self.look_for_other_nodes(lan));
-        }
+    }
+
+    fn ask_for(&mut self, lan: Lan, to: Mac, address: Addr) {
+        self.send_client_arp(lan, to, Kind::KernelRequest, lan.pool.router(), address);
     }
 
     /// Asks for a client that this node may have had before it restarted. False if there can be none.
@@ -100,21 +133,24 @@ impl Node {
         let (address, mut lans) = (Addr::from(address), self.client_lans());
         lans.retain(|lan| lan.pool.has(address));
         if self.access.rare_replies.allow(self.now) {
-            for &lan in &lans {
-                self.send_client_arp(
-                    lan,
-                    arp::BROADCAST,
-                    Kind::KernelRequest,
-                    lan.pool.router(),
-                    address,
-                );
-            }
+            lans.iter().for_each(|&lan| self.ask_for(lan, arp::BROADCAST, address));
         }
         !lans.is_empty()
     }
 
-    fn look_for_other_nodes(&mut self, lan: Lan) {
-        self.send_client_arp(lan, arp::BROADCAST, Kind::Probe, Addr(0), lan.pool.router());
+    fn peer_heard(&mut self, lan: Lan, node: Addr) {
+        let (now, peers) = (self.now, &mut self.access.peers);
+        if peers.insert((lan.interface, node), now + PEER_LIFETIME).is_none() {
+            peers.truncate(MAX_PEERS);
+            self.access.next_probe = self.access.next_probe.map(|due| due.min(now + millis(100)));
+        }
+    }
+
+    /// Whether another node on the same LAN has this client. Both hear it, and must not take turns.
+    fn is_with_peer(&self, interface: u32, client: Addr) -> bool {
+        let owner = self.services.clients.get(client).map(|it| it.owner);
+        let until = owner.and_then(|owner| self.access.peers.get(&(interface, owner)));
+        until.is_some_and(|&until| self.now < until)
     }
 
     /// An Ethernet frame from a client's interface. Those between known clients and this node may
@@ -133,18 +169,15 @@ impl Node {
             (IpAddr::V4(from), IpAddr::V4(to)) => Some((Addr::from(from), Addr::from(to))),
             _ => None,
         });
-        let is_shared = self.is_lan_shared(interface);
+        let is_shared = self.access.peers.keys().any(|peer| peer.0 == interface);
         let is_astray = arp::is_unicast(to) && to != lan.mac;
+        let probe = arp.filter(|it| (it.kind, it.target) == (Kind::Probe, lan.pool.router()));
         if !arp::is_unicast(client) || client == lan.mac || (is_shared && is_astray) {
             return;
-        } else if arp.is_some_and(|it| {
-            (it.kind, it.target) == (Kind::Probe, lan.pool.router()) && it.sender.0 == 0
-        }) {
-            self.access.shared_until.insert(interface, now + 3 * PROBE_INTERVAL);
-            if !is_shared {
-                self.look_for_other_nodes(lan);
-            }
-            return;
+        } else if let Some(probe) = probe
+            .filter(|it| lan.pool.has(it.sender) && self.services.clients.get(it.sender).is_none())
+        {
+            return self.peer_heard(lan, probe.sender);
         } else if let Some(request) = ends.and_then(|_| dhcp::Message::decode(payload)) {
             if request.client == client {
                 self.answer_dhcp(lan, request);
@@ -152,11 +185,7 @@ impl Node {
             return;
         }
         let source = arp.map(|it| it.sender).or(ends.map(|it| it.0)).filter(|&it| lan.pool.has(it));
-        let known = self.services.clients.address_of(client);
-        // Every node on a LAN hears a client's broadcasts, but only one its unicasts.
-        if !is_shared || to == lan.mac || known.is_none() {
-            self.client_heard(lan, client, source, known);
-        }
+        self.client_heard(lan, client, source);
         if let Some(request) = arp.filter(|it| !it.is_reply() && it.sender.0 != 0) {
             if request.target != request.sender && self.is_reached_through_us(lan, request.target) {
                 self.send_client_arp(
@@ -175,10 +204,10 @@ impl Node {
         }
     }
 
-    /// `source` is the address that it uses, if the frame tells, and `known` the one claimed for it.
-    fn client_heard(&mut self, lan: Lan, client: Mac, source: Option<Addr>, known: Option<Addr>) {
+    /// `source` is the address that it uses, if the frame tells.
+    fn client_heard(&mut self, lan: Lan, client: Mac, source: Option<Addr>) {
         let usable = source.filter(|&it| self.services.is_free_for(self.now, client, it));
-        if let Some(address) = usable.or(known) {
+        if let Some(address) = usable.or(self.services.clients.address_of(client)) {
             if self.attach(lan, client, address) {
                 self.claim_address(lan, client, lan.pool.router());
             }
@@ -190,7 +219,8 @@ impl Node {
 
     /// True if the client is new here.
     fn attach(&mut self, lan: Lan, client: Mac, address: Addr) -> bool {
-        let is_new = self.services.clients.attach(self.now, lan.interface, client, address);
+        let is_new = !self.is_with_peer(lan.interface, address)
+            && self.services.clients.attach(self.now, lan.interface, client, address);
         if is_new {
             self.tell(Event::Count("client_attached"));
             self.note("client", address, "is here");
@@ -202,8 +232,7 @@ impl Node {
 
     fn is_reached_through_us(&self, lan: Lan, address: Addr) -> bool {
         address == lan.pool.router()
-            || (lan.pool.has(address)
-                && self.services.clients.interface_of(address) != Some(lan.interface))
+            || (lan.pool.has(address) && !self.is_on(lan.interface, address))
     }
 
     fn answer_dhcp(&mut self, lan: Lan, request: dhcp::Message) {
@@ -265,16 +294,14 @@ impl Node {
         }
     }
 
-    /// Whether a client with this address may be on an interface. Another node there may hold it.
+    /// Whether a client with this address is on an interface. Another node there may have it.
     pub(super) fn has_client_on(&self, interface: u32, address: IpAddr) -> bool {
-        self.services.client(address).is_some_and(|it| {
-            self.services.clients.interface_of(it.claim.address) == Some(interface)
-                || self.is_lan_shared(interface)
-        })
+        self.services.client(address).is_some_and(|it| self.is_on(interface, it.claim.address))
     }
 
-    fn is_lan_shared(&self, interface: u32) -> bool {
-        self.access.shared_until.get(&interface).is_some_and(|&until| self.now < until)
+    fn is_on(&self, interface: u32, client: Addr) -> bool {
+        self.services.clients.interface_of(client) == Some(interface)
+            || self.is_with_peer(interface, client)
     }
 
     /// The hardware addresses of the clients on an interface.

@@ -185,7 +185,7 @@ impl Node {
         self.greeting_due |= self.services.set_keys(settings.keys.as_ref());
         (self.settings, self.plan) = (settings, plan);
         self.follow_groups();
-        self.tell_stack_of_relaying();
+        self.apply_relaying();
     }
 
     /// Those of the plan's interfaces that the driver has opened, the best first.

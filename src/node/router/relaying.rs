@@ -28,17 +28,18 @@ impl Node {
         }
         let verdict = self.relay_check.verdict.unwrap_or_default();
         if std::mem::replace(&mut self.relaying, verdict) != verdict {
-            self.tell_stack_of_relaying();
+            self.apply_relaying();
         }
     }
 
-    pub(super) fn tell_stack_of_relaying(&mut self) {
+    pub(super) fn apply_relaying(&mut self) {
         let asked = match self.settings.relay {
             Relay::Always => Relaying::Works,
             Relay::LastResort => Relaying::LastResort,
             Relay::Never => Relaying::Never,
         };
         self.stack.set_relaying(self.now, asked.max(self.relaying));
+        self.services.set_leaf(self.is_leaf());
     }
 
     /// The kernel then gets no route to a neighbour, so that every packet passes the node.

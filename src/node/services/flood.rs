@@ -87,6 +87,8 @@ pub(super) struct Flood {
     /// False if a node's items add to each other. Otherwise one takes the place of an earlier one
     /// that is still waiting.
     pub replaces: bool,
+    /// A leaf passes nothing on, or others would choose a gateway that they cannot reach.
+    pub is_leaf: bool,
     /// That of this node's last item.
     pub own: Stamp,
     pub rng: Rng,
@@ -112,6 +114,7 @@ impl Flood {
             id,
             is_urgent: true,
             replaces: true,
+            is_leaf: false,
             own,
             rng,
             seen,
@@ -161,7 +164,8 @@ impl Flood {
 
     fn post(&mut self, now: Time, from: Option<Addr>, stamp: Stamp, item: &impl Serialize) {
         let (key, sequence) = (self.key(stamp), stamp.sequence);
-        if self.waiting.len() >= MAX_WAITING_ITEMS && stamp != self.own && !self.is_waiting(stamp) {
+        let is_full = self.waiting.len() >= MAX_WAITING_ITEMS && !self.is_waiting(stamp);
+        if (is_full || self.is_leaf) && stamp != self.own {
             return;
         }
         let earlier = self.waiting.get(&key).filter(|it| it.sequence == sequence);

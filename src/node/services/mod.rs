@@ -360,6 +360,10 @@ impl Services {
         }
     }
 
+    pub fn set_leaf(&mut self, is_leaf: bool) {
+        self.floods().into_iter().for_each(|(_, flood)| flood.is_leaf = is_leaf);
+    }
+
     /// Every service's flood, and what the counters call its datagrams.
     fn floods(&mut self) -> [(&'static str, &mut Flood); 3] {
         [

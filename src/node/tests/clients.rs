@@ -6,7 +6,7 @@ use super::host::ACCESS_POINT;
 use super::mesh::ip_of;
 use super::prefixes::SERVER;
 use super::*;
-use crate::node::arp::{self, Arp, Mac};
+use crate::node::arp::{Arp, Mac};
 use crate::node::dhcp::{Kind, Message};
 use crate::node::host::DEFAULT_PREFIX;
 use crate::node::pool::Pool;
@@ -176,18 +176,31 @@ fn a_node_that_restarts_asks_for_the_clients_that_it_had() {
 #[test]
 fn two_nodes_on_one_switch_do_not_fight_over_a_client() {
     let mut mesh = serving(&Choice::default(), 2);
-    for (from, to) in [(0, 1), (1, 0)] {
-        let probe = mesh.hosts[from].client_frames.last().unwrap().clone();
-        mesh.answers(to, &probe);
-    }
+    let probe = mesh.hosts[0].client_frames[0].clone();
     let address = mesh.lease(0, phone(1));
     mesh.run(secs(1));
-    assert_eq!(mesh.stray((phone(1), address), 0, 1, addr(0)), []);
-    let broadcast = [arp::BROADCAST, phone(1), [0; 6]].concat();
-    mesh.answers(1, &broadcast);
+    mesh.answers(1, &probe);
+    assert_eq!([0, 1].map(|to| mesh.stray((phone(1), address), to, 1, addr(0))), [[], []]);
+    assert_eq!(mesh.dhcp(1, Kind::Request, phone(1), Some(address)).unwrap().kind, Kind::Ack);
     assert_eq!(mesh.count("client_attached"), 1);
+    // The first has left the switch.
+    mesh.run(secs(4));
     mesh.stray((phone(1), address), 1, 1, addr(0));
     mesh.settle_at(0, ip_of(address), 1);
+}
+
+#[test]
+fn an_idle_client_is_asked_for_where_a_cable_is_plugged_in() {
+    let mut mesh = serving(&Choice::default(), 2);
+    mesh.change(1, |host| host.serves_clients = false);
+    mesh.lease(0, phone(1));
+    mesh.run(secs(1));
+    mesh.change(1, |host| host.serves_clients = true);
+    mesh.run(secs(60));
+    assert_eq!(
+        mesh.hosts[1].client_frames.iter().filter(|it| it.starts_with(&phone(1))).count(),
+        4
+    );
 }
 
 #[test]

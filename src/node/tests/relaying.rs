@@ -58,3 +58,14 @@ fn a_leaf_relays_nothing_and_reaches_all() {
         }
     }
 }
+
+#[test]
+fn a_gateway_behind_a_leaf_is_not_offered() {
+    let mut mesh = Mesh::in_line(3, |node, host| match node {
+        0 => {}
+        1 => host.relay = Relay::Never,
+        _ => host.announce = vec![<_>::default()],
+    });
+    mesh.run(secs(20));
+    assert_eq!([0, 1].map(|node| mesh.node(node).gateway()), [None, Some(addr(2))]);
+}

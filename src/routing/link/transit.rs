@@ -38,7 +38,8 @@ impl Links {
                 (units(link.graded_cost(now, self.relaying)) as u16, link.loss_factor(now) > 1)
             }
             None if on_demand => (self.relaying.penalty() as u16, false),
-            _ => (units(DEAREST_LINK) as u16, false),
+            // Broadcasts come by a link on which unicasts have failed.
+            link => (units(DEAREST_LINK) as u16, link.is_some() && on_demand),
         }
     }
 }

@@ -22,6 +22,7 @@ use smallvec::SmallVec;
 use wire::{Frame, Header, ID_LEN, Id, LEAST_OVERHEAD, PACKET_HEADER_LEN, Packet};
 
 use super::link::Links;
+use super::link::Relaying;
 use super::relays::Relays;
 use super::{Addr, DuplicateCache, Rejection, Rng, Time, earliest, millis, secs};
 
@@ -112,7 +113,9 @@ impl Env<'_> {
     }
 
     fn needs_relay(&self, senders: &[Addr]) -> bool {
-        !self.links.config().multicast_relay_set || self.relays.is_needed(self.now, senders)
+        self.links.relaying() != Relaying::Never
+            && (!self.links.config().multicast_relay_set
+                || self.relays.is_needed(self.now, senders))
     }
 }
 
