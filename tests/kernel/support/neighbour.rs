@@ -38,7 +38,8 @@ pub fn announcement(owner: Ipv4Addr, sequence: u8, prefixes: &[Ipv4Net]) -> Vec<
     for prefix in prefixes {
         body.extend([prefix.prefix_len(), 0].into_iter().chain(prefix.addr().octets()).chain([0]));
     }
-    [&[0xd5, 2, 130], &body[..]].concat()
+    // The header of floods, without a hello.
+    [&[0xd5, 2, 130, sequence, 0], &body[..]].concat()
 }
 
 /// Notes the daemon's datagrams that reach a host from one neighbour.
