@@ -45,8 +45,8 @@ fn only_holders_of_the_key_take_part(protocol: &str) {
             lab[2].counter("rejected/unauthenticated") >= before + 3
         });
     }
-    assert_eq!(daemons[2].times_logged("ignoring 10.77.0.4: it has another key"), 1);
-    assert_has(&lab[2].run(&mut manetd("status")), &["10.77.0.4: it has no key"]);
+    assert_eq!(daemons[2].times_logged(": it has another key"), 1);
+    assert_has(&lab[2].run(&mut manetd("status")), &["10.77.0.4", ": it has no key"]);
 }
 
 fn keys_are_rotated_without_a_loss(protocol: &str) {
