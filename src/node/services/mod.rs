@@ -340,6 +340,11 @@ impl Services {
             self.send(kind::CHALLENGE, None, it);
         }
         self.note_duplicate(now);
+        // The stack has a table of next hops only where the kernel forwards.
+        let next_hop = |target| {
+            let mut routes = stack.routes(now).into_iter();
+            routes.find(|route| route.active && route.destination == target)?.next_hop
+        };
         let describe = |target: Option<Addr>, heard: &Set<Addr>| {
             let present = |link: &LinkInfo| {
                 topology::Link::present(link, !heard.contains(&link.info.address))
@@ -348,7 +353,7 @@ impl Services {
                 name: self.names.own.clone(),
                 position: self.position,
                 keys: self.sessions.as_ref().map_or(Vec::new(), |it| it.keys().fingerprints()),
-                route: target.and_then(|target| Some((target, stack.next_hop(target)?))),
+                route: target.and_then(|target| Some((target, next_hop(target)?))),
                 links: stack.neighbours(now).iter().filter_map(present).collect(),
                 ..Report::of(self.address)
             };

@@ -187,6 +187,16 @@ fn a_lossy_link_is_a_problem_on_other_maps_too_unless_there_is_a_way_round() {
 }
 
 #[test]
+fn reports_confirm_the_route_in_the_tunnel_too() {
+    let mut mesh = Mesh::in_line(3, |_, host| host.keys = key(1));
+    mesh.settle(0, 2);
+    mesh.drive(0, |node, now| _ = node.look(now, Some(addr(2))));
+    mesh.run(secs(2));
+    let reports = mesh.node(0).services().topology.reports();
+    assert_eq!(Vec::from_iter(reports.filter_map(|it| it.route)), [(addr(2), addr(2))]);
+}
+
+#[test]
 fn another_key_or_protocol_is_named_until_it_is_mended() {
     let mistakes: [(fn(&mut Host), _); 2] = [
         (|host| host.keys = key(2), "another key"),
