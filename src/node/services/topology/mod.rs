@@ -11,8 +11,10 @@ mod wire;
 use std::collections::VecDeque;
 use std::time::Duration;
 
+#[cfg(feature = "daemon")]
+pub(crate) use wire::Sighting;
 use wire::{Item, Passing, Query};
-pub(crate) use wire::{Link, Report, Sighting};
+pub(crate) use wire::{Link, Report};
 
 use crate::routing::wire::{WireId, encode, pack, unpack};
 use crate::routing::{
