@@ -27,7 +27,7 @@ use lateness::LastSent;
 use tunnel::Tunnel;
 pub(crate) use window::Window;
 
-use super::link::{LinkConfig, LinkInfo, Links, Probe, Relaying};
+use super::link::{LinkConfig, LinkInfo, Links, Probe};
 use super::multicast::Multicast;
 use super::relays::{LOWEST_BROADCAST_RATE, Relays};
 use super::{
@@ -195,7 +195,7 @@ impl<P: Protocol + ?Sized> Stack<P> {
     }
 
     #[cfg(feature = "daemon")]
-    pub fn set_relaying(&mut self, now: Time, relaying: Relaying) {
+    pub fn set_relaying(&mut self, now: Time, relaying: super::link::Relaying) {
         self.links.set_relaying(now, relaying);
     }
 
