@@ -9,6 +9,9 @@ use super::{Addr, DropReason, Packet, Rng, Time};
 /// half or twice this delivers the same.
 const CONGESTED_JITTER_FACTOR: u32 = 5;
 
+/// A neighbourhood is a crowd if it is this many times as large as the few who are needed.
+const CROWD_FACTOR: u64 = 5;
+
 /// A protocol's view of its driver while it handles one event.
 pub struct Context<'a> {
     pub(crate) now: Time,
@@ -139,6 +142,13 @@ impl Context<'_> {
             let delay = self.rng.up_to(jitter);
             self.send(message.after(delay));
         }
+    }
+
+    /// Whether to leave a request to the other neighbours that have heard it. In a crowd, about
+    /// `few` are drawn to act on it. They may be the wrong ones, so this is only for a first attempt.
+    pub(crate) fn leaves_to_crowd(&mut self, few: u8) -> bool {
+        let (neighbours, few) = (self.links.len() as u64, u64::from(few));
+        neighbours > CROWD_FACTOR * few && self.rng.below(neighbours) >= few
     }
 
     /// Another copy of a flood has been heard.

@@ -119,7 +119,8 @@ pub enum Event<'a> {
         /// What was sent, as it was sent. Only the simulator returns control messages.
         frame: Frame<'a, Packet>,
     },
-    /// A packet comes back unsent after [`Context::recall`].
+    /// A packet comes back unsent after [`Context::recall`]. The built-in protocols with hellos also
+    /// get back the one that has made a link suspect.
     Recalled {
         /// The neighbour it was waiting for.
         next_hop: Addr,

@@ -90,6 +90,12 @@ impl PendingQueue {
         self.counts.of(destination) > 0
     }
 
+    /// Whether a packet for `destination` has been waiting for `span`.
+    pub fn has_waited(&self, now: Time, destination: Addr, span: Duration) -> bool {
+        let oldest = self.packets.iter().find(|(_, held)| held.destination == destination);
+        oldest.is_some_and(|&(expiry, _)| expiry + span <= now + self.timeout)
+    }
+
     pub fn destinations(&self) -> impl Iterator<Item = Addr> + '_ {
         self.counts.0.keys().copied()
     }

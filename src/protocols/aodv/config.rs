@@ -48,7 +48,7 @@ parameters! {
         neighbour_ratelimit: u32 = (100_000, 200) in 1..=100_000,
         /// Copies of requests that may be heard in a second before flood control starts.
         calm_requests: u32 = (100_000, 100) in 1..=100_000,
-        /// Under flood control, about how many neighbours relay each request.
+        /// About how many neighbours relay a request under flood control, or act on a search's first in a crowd.
         crowd_relays: u8 = (255, 6) in 1..=255,
         /// The longest random delay before a broadcast is passed on.
         jitter: Duration = (millis(10), millis(10)) in secs(0)..=secs(1),

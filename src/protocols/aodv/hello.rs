@@ -6,7 +6,7 @@ use super::Aodv;
 use super::neighbours::NeighbourState;
 use super::table::{Cost, Offer};
 use super::wire::{Reply, RouteError, whole_millis};
-use crate::routing::link::Neighbour;
+use crate::routing::link::{CAPACITY, HELLO_SPACING, Neighbour};
 use crate::routing::{Addr, Context, Message, Time, millis, secs};
 
 /// HELLO_INTERVAL of RFC 3561, 10. Any other is announced in an extension.
@@ -41,6 +41,7 @@ impl Aodv {
 
     pub(super) fn send_hello(&mut self, cx: &mut Context<'_>) {
         let (now, interval) = (cx.now(), self.config.hello_interval.max(MIN_INTERVAL));
+        let interval = interval.max(HELLO_SPACING * cx.links.len().min(CAPACITY) as u32);
         if now >= self.hellos.active_until {
             self.hellos.due = Time::NEVER;
             return;

@@ -108,8 +108,13 @@ impl Aodv {
         }
         self.note_position(now, request.originator, &request.extensions);
         if for_me {
-            self.answer_for_myself(cx, request);
-        } else if !self.answer_from_table(cx, from, request)
+            return self.answer_for_myself(cx, request);
+        }
+        let is_first_ring = ttl.saturating_add(request.hops - 1) <= self.config.ttl_start;
+        if is_first_ring && cx.leaves_to_crowd(self.config.crowd_relays) {
+            return;
+        }
+        if !self.answer_from_table(cx, from, request)
             && ttl > 1
             && !self.leaves_relaying_to_others(cx)
         {

@@ -24,7 +24,7 @@ fn assert_flows(net: &mut Network, from: usize, to: usize) {
 }
 
 /// The share of a 1 Mb/s channel that the logged messages took, with headers and contention.
-fn airtime(net: &Network, span: Duration) -> f64 {
+pub(super) fn airtime(net: &Network, span: Duration) -> f64 {
     let bytes = net.log.control_bytes() + 120 * net.log.messages.len();
     bytes as f64 * 8e-6 / span.as_secs_f64()
 }
@@ -36,6 +36,20 @@ pub(super) fn a_cut_is_routed_around(subject: &Subject) {
         net.cut(relay, 3);
         stream(&mut net, 0, 3, secs(1));
         assert_flows(&mut net, 0, 3);
+    });
+}
+
+/// The packet is alone, so no later one shows the break.
+pub(super) fn a_lone_packet_takes_the_standby(subject: &Subject) {
+    subject.on_each_path(&DIAMOND, |mut net| {
+        for (a, b) in [(0, 1), (0, 2), (1, 3), (2, 3)] {
+            net.link_with(a, b, Link::radio(-70.0));
+        }
+        net.flow(0, 3, 30, secs(1));
+        let relay = net.trace(0, 3, secs(1)).expect("there is a path")[1];
+        net.run(secs(1));
+        net.cut(0, relay);
+        assert_eq!(net.trace(0, 3, millis(100)), Some(vec![0, 3 - relay, 3]));
     });
 }
 

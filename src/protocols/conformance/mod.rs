@@ -4,6 +4,7 @@
 
 mod bad_input;
 mod churn;
+mod crowds;
 mod exhaustive;
 mod faults;
 mod settings;
@@ -130,6 +131,9 @@ macro_rules! subjects {
                 faults::a_dead_relay_raises_no_storm,
                 faults::simultaneous_searches_succeed,
                 faults::departed_nodes_are_forgotten,
+                crowds::a_convoy_forgets_those_that_have_left,
+                crowds::a_room_leaves_the_channel_to_its_data,
+                crowds::the_way_out_of_a_room_is_found,
             );
         })*
 
@@ -148,6 +152,11 @@ fn a_clean_detour_is_preferred() {
     [mdsdv::subject(), dsdv::subject(), best::subject()]
         .iter()
         .for_each(faults::a_clean_detour_is_preferred);
+}
+
+#[test]
+fn a_lone_packet_takes_the_standby() {
+    faults::a_lone_packet_takes_the_standby(&mdsdv::subject());
 }
 
 #[test]

@@ -20,7 +20,7 @@ parameters! {
         /// Longest wait for a node's first update.
         start_delay: Duration = (secs(2), millis(100)) in Duration::ZERO..=secs(60),
         /// How long a location or a silent neighbour is remembered.
-        lifetime: Duration = (secs(86_400), secs(180)) in secs(1)..=secs(86_400),
+        lifetime: Duration = (secs(86_400), secs(80)) in secs(1)..=secs(86_400),
         /// Whether a new or restarted neighbour is told this node's location.
         greet: bool = (false, true),
         /// Longest wait before a broadcast is repeated.

@@ -12,6 +12,9 @@ const MAX_WAITING: usize = 512;
 /// A suspect or lossy link on a reverse path costs more than two good hops.
 const POOR_LINK_FACTOR: u32 = 3;
 
+/// The jitter of a repeat suits this many neighbours, and grows with more.
+const CROWD: u32 = 20;
+
 impl Dream {
     pub(super) fn announce(&mut self, cx: &mut Context<'_>) {
         let short_reach = (self.config.short_reach * self.range) as u32;
@@ -68,7 +71,9 @@ impl Dream {
             return cx.reject(Rejection::TableFull);
         }
         if self.to_repeat.is_empty() {
-            self.repeat_due = cx.now() + cx.rng().up_to(self.config.jitter);
+            // In a crowd the first few repeats must be heard in time to cancel the others.
+            let crowd = if self.config.redundancy > 0 { cx.links.len() as u32 / CROWD } else { 0 };
+            self.repeat_due = cx.now() + cx.rng().up_to(self.config.jitter * crowd.max(1));
         }
         self.to_repeat.push((update.location.node, update.reach));
     }

@@ -78,6 +78,7 @@ impl Dsdv {
         }
         self.table.changed(destination).cost = true;
         if self.config.beacons {
+            cx.links.node_joined(now);
             self.trigger_update(cx);
         }
         self.put_to_use(cx, destination, offer);

@@ -13,6 +13,10 @@ use crate::routing::{UpdateTimer, explain};
 /// twice this delivers the same.
 const NEWCOMER_FOR: Duration = secs(5);
 
+/// The least period, for each pair of nodes that hear each other. In a period each sends its route to
+/// the other twice, in 0.2 ms at 1 Mb/s, so these entries take 3% of such a channel at most.
+const PERIOD_PER_PAIR: Duration = Duration::from_micros(6400);
+
 #[derive(Debug)]
 pub(super) struct Schedule {
     started_at: Time,
@@ -123,8 +127,7 @@ impl Dsdv {
             // The number is from before a restart. Until ours is newer, nobody will believe it.
             self.raise_sequence(cx.now(), (metric.sequence | 1).wrapping_add(1));
             self.trigger_update(cx);
-        } else if lead == 1 && cx.now() >= self.schedule.sequence_raised_at + self.config.period / 2
-        {
+        } else if lead == 1 && cx.now() >= self.schedule.sequence_raised_at + self.period(cx) / 2 {
             self.raise_sequence(cx.now(), self.sequence.wrapping_add(2));
         }
     }
@@ -160,8 +163,12 @@ impl Dsdv {
         }
     }
 
+    fn period(&self, cx: &Context<'_>) -> Duration {
+        self.config.period.max(PERIOD_PER_PAIR * cx.links.crowd().pow(2))
+    }
+
     fn send_periodic_dump(&mut self, cx: &mut Context<'_>) {
-        let (now, period) = (cx.now(), self.config.period);
+        let (now, period) = (cx.now(), self.period(cx));
         if self.config.route_periods > 0 {
             for destination in self.table.expire(now, period * self.config.route_periods) {
                 explain!(cx, destination, "route expired: its next hop has not repeated it");

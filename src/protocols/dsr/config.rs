@@ -54,6 +54,8 @@ parameters! {
         max_replies: u8 = (0, 2) in 0..=16,
         /// Nodes up to this many hops from the initiator may answer from their caches.
         cached_reply_hops: usize = (MAX_HOPS, 1) in 0..=MAX_HOPS,
+        /// About how many of a crowd of neighbours answer from their caches.
+        crowd_replies: u8 = (255, 3) in 1..=255,
         /// How long an answer from the cache is held back for each hop of its route.
         reply_holdoff: Duration = (OFF, millis(2)) in OFF..=millis(100),
 

@@ -149,6 +149,9 @@ impl Dsr {
         if hops > self.config.max_hops || !is_sound(&joined(&request.record, &onward)) {
             return false;
         }
+        if cx.leaves_to_crowd(self.config.crowd_replies) {
+            return false;
+        }
         let (message, route) = self.reply(now, &request.record, &onward);
         // Section 8.2.5: shorter routes go first, and may make this one needless.
         let holdoff = self.config.reply_holdoff * self.searches.wait_factor;

@@ -196,6 +196,7 @@ impl<E: Exchange> Protocol for Mdsdv<E> {
                 self.exchange.take_neighbour_changes(cx, node);
                 self.reroute(cx, packet);
             }
+            Event::Recalled { packet, .. } => self.reroute(cx, packet),
             Event::Link(neighbour, news) => {
                 self.exchange.on_neighbour(cx, node, neighbour, news);
                 if news != LinkEvent::Lost {

@@ -225,7 +225,8 @@ impl<S: Extra<Routes = RouteList>> Destination<S> {
 #[derive(Debug, Default)]
 pub(super) struct Table<S: Extra = ()> {
     destinations: Map<Addr, Destination<S>>,
-    cursor: Cursor,
+    /// Only for a table that is kept sorted. In any other its guesses are cache misses.
+    cursor: Option<Cursor>,
     /// How many of the destinations each neighbour introduced.
     shares: Counts,
 }
@@ -248,14 +249,23 @@ impl<S: Extra> Table<S> {
     /// As [`Table::get_mut`], but quicker in a table that is kept sorted.
     #[inline]
     pub fn seek(&mut self, destination: Addr) -> Option<&mut Destination<S>> {
-        let index = self.cursor.seek(&self.destinations, destination)?;
+        let index = self.index_of(destination)?;
         Some(&mut self.destinations[index])
+    }
+
+    #[inline]
+    fn index_of(&mut self, destination: Addr) -> Option<usize> {
+        match &mut self.cursor {
+            Some(cursor) => cursor.seek(&self.destinations, destination),
+            None => self.destinations.get_index_of(&destination),
+        }
     }
 
     /// Puts the destinations in order of address, so that a neighbour can read the next list of them
     /// in one pass over its own table.
     pub fn sort(&mut self) {
         Cursor::sort(&mut self.destinations);
+        self.cursor.get_or_insert_default();
     }
 
     /// Whether it is unlikely to be in the processor's cache.
@@ -277,7 +287,7 @@ impl<S: Extra> Table<S> {
         introduced_by: Addr,
         needed: impl FnOnce() -> bool,
     ) -> Option<&mut Destination<S>> {
-        let index = match self.cursor.seek(&self.destinations, destination) {
+        let index = match self.index_of(destination) {
             Some(index) => index,
             None => self.add(destination, introduced_by, needed())?,
         };

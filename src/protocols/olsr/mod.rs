@@ -70,6 +70,8 @@ struct Olsr {
     pending: PendingQueue,
 
     hello_due: Time,
+    /// With `link_hellos`: until then they go without a HELLO, unless something has changed.
+    list_due: Time,
     tc_due: Time,
     triggers: UpdateTimer,
     urgent_triggers: RateLimit,
@@ -101,6 +103,7 @@ impl Olsr {
             calculated: (Time::ZERO, 0),
             pending: PendingQueue::new(HELD_PER_DESTINATION, HELD_IN_ALL, config.hold_time),
             hello_due: Time::NEVER,
+            list_due: Time::ZERO,
             tc_due: Time::NEVER,
             triggers: UpdateTimer::default(),
             urgent_triggers: now_and_then(),
@@ -136,7 +139,10 @@ impl Olsr {
         self.routes_are_stale = true;
         self.mprs_are_stale |= before.is_some() != cost.is_some();
         if cost.is_none() {
-            self.calculated.1 = 0;
+            // The routes through it must go at once. A poor link has none, and can wait.
+            if !config.link_hellos || self.routes.values().any(|route| route.next_hop == node) {
+                self.calculated.1 = 0;
+            }
         } else if before.is_none() && !self.routes.contains_key(&node) {
             self.request_table(cx, node);
         }

@@ -3,6 +3,8 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
+use indexmap::map::Entry;
+
 use super::table::{Known, Neighbours, Topology, WILL_ALWAYS};
 use crate::routing::link::units;
 use crate::routing::{Addr, Counts, Map, Time};
@@ -75,12 +77,17 @@ pub(super) fn routes(
             },
         ))
     });
-    let (mut best, mut work) = (Map::from_iter(first_hops), 0);
+    let mut best = Map::with_capacity_and_hasher(topology.nodes.len(), Default::default());
+    best.extend(first_hops);
+    // Every link costs something, so among nodes of one cost the order does not matter.
+    let key = |cost: u32, index: usize| Reverse(u64::from(cost) << 32 | index as u64);
     let mut frontier =
-        BinaryHeap::from_iter(best.iter().map(|(&node, &route)| Reverse((route, node))));
-    while let Some(Reverse((route, node))) = frontier.pop() {
+        BinaryHeap::from_iter(best.values().enumerate().map(|(index, it)| key(it.cost, index)));
+    let mut work = 0;
+    while let Some(Reverse(popped)) = frontier.pop() {
+        let Some((&node, &route)) = best.get_index(popped as u32 as usize) else { continue };
         let links = match neighbours.get(&node).filter(|it| it.cost.is_some()) {
-            _ if best[&node] != route => None,
+            _ if u64::from(route.cost) != popped >> 32 => None,
             Some(neighbour) => neighbour.relays().then_some(&neighbour.two_hop),
             None => topology.nodes.get(&node).map(|(_, links)| links),
         };
@@ -88,9 +95,17 @@ pub(super) fn routes(
             let (cost, hops) = (route.cost + units(cost), route.hops + 1);
             let second_link = if hops == 2 { Reverse(since) } else { route.second_link };
             let longer = Route { cost, hops, second_link, ..route };
-            if to != me && best.get(&to).map_or(best.len() < MAX_ROUTES, |known| longer < *known) {
-                best.insert(to, longer);
-                frontier.push(Reverse((longer, to)));
+            let has_room = best.len() < MAX_ROUTES;
+            match best.entry(to) {
+                Entry::Occupied(mut known) if cost <= known.get().cost && longer < *known.get() => {
+                    let is_cheaper = cost < known.insert(longer).cost;
+                    frontier.extend(is_cheaper.then(|| key(cost, known.index())));
+                }
+                Entry::Vacant(place) if to != me && has_room => {
+                    frontier.push(key(cost, place.index()));
+                    place.insert(longer);
+                }
+                _ => {}
             }
             work += 1;
         }

@@ -6,12 +6,24 @@ use super::table::WILL_NEVER;
 use super::wire::{self, Body, Header, Link, MAX_ADDRESSES, PACKET_HEADER};
 use super::{Olsr, paths};
 use crate::routing::link::Relaying;
-use crate::routing::{Addr, Context, Message, Time, millis};
+use crate::routing::{Addr, Context, Message, Time, millis, secs};
 
 /// Between triggered messages, so that the changes of one moment travel together.
 const TRIGGER_GAP: Duration = millis(200);
 /// The rest of a larger table comes with the next TCs.
 const MOST_TABLE_PACKETS: usize = 16;
+
+/// The least interval of HELLOs and of TCs, for each pair of nodes that hear each other. Each names
+/// the other in 40 µs at 1 Mb/s, so either kind takes 1.5% of such a channel.
+const INTERVAL_PER_PAIR: Duration = Duration::from_micros(2700);
+/// Three of these must be over soon enough for a node that has left to be forgotten. It is reached
+/// at 100 neighbours.
+const LONGEST_INTERVAL: Duration = secs(25);
+
+/// What a crowd makes of the intervals.
+fn least_interval(cx: &Context<'_>) -> Duration {
+    (INTERVAL_PER_PAIR * cx.links.crowd().pow(2)).min(LONGEST_INTERVAL)
+}
 
 /// Messages that wait out their jitter, and then share a packet.
 pub(super) struct Outbox {
@@ -86,6 +98,10 @@ impl Olsr {
         if self.config.link_hellos {
             let hello = Body::LinkHello(cx.hello());
             self.originate(cx, &hello);
+            if now < self.list_due && self.triggers.due.is_none_or(|due| now < due) {
+                return;
+            }
+            self.list_due = now + least_interval(cx).saturating_sub(interval);
         } else {
             self.hello_due = now + interval;
         }
@@ -116,7 +132,7 @@ impl Olsr {
     fn send_tc(&mut self, cx: &mut Context<'_>) {
         let (now, config) = (cx.now(), &self.config);
         // The link layer's hellos leave at once, so nodes that started together must drift apart.
-        let interval = config.tc_interval;
+        let interval = config.tc_interval.max(least_interval(cx));
         self.tc_due = now + if config.link_hellos { cx.rng().jittered(interval) } else { interval };
         let named = self.neighbours.iter().filter(|(_, it)| match config.tc_redundancy {
             0 => it.is_selector(now),
@@ -142,7 +158,7 @@ impl Olsr {
 
     pub(super) fn request_table(&mut self, cx: &mut Context<'_>, from: Addr) {
         if self.config.request_tables && self.requests.allow(cx.now()) {
-            let request = self.encode(&Body::TableRequest);
+            let request = self.encode(cx, &Body::TableRequest);
             cx.send(Message::unicast(from, "request", self.packet(&request)));
         }
     }
@@ -178,19 +194,20 @@ impl Olsr {
         }
     }
 
-    fn encode(&mut self, body: &Body) -> Vec<u8> {
+    fn encode(&mut self, cx: &Context<'_>, body: &Body) -> Vec<u8> {
         self.message_sequence = self.message_sequence.wrapping_add(1);
         let (validity, ttl) = match body {
             Body::Tc { .. } => (self.config.tc_validity(), u8::MAX),
             _ => (self.config.hello_validity(), 1),
         };
+        let validity = validity.max(3 * least_interval(cx));
         let header =
             Header { validity, originator: self.me, ttl, hops: 0, sequence: self.message_sequence };
         wire::encode(header, body, self.config.link_hellos)
     }
 
     fn originate(&mut self, cx: &mut Context<'_>, body: &Body) {
-        let message = self.encode(body);
+        let message = self.encode(cx, body);
         self.queue(cx, if matches!(body, Body::Tc { .. }) { "tc" } else { "hello" }, &message);
     }
 

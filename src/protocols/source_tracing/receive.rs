@@ -146,10 +146,13 @@ impl SourceTracing {
     /// Recomputes the routes, and acts on those that changed.
     pub(super) fn settle(&mut self, cx: &mut Context<'_>) {
         self.assembled_by = None;
-        self.outbox.set_neighbour_count(self.table.neighbour_count());
+        self.outbox.set_neighbour_count(cx.links.count_usable());
         let mut changes = take(&mut self.changes);
         self.table.settle(cx.now(), &mut changes);
         for change in changes.drain(..) {
+            if change.is_first {
+                cx.links.node_joined(cx.now());
+            }
             self.install(cx, &change);
             self.announce(cx, &change);
         }

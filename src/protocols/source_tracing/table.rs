@@ -32,6 +32,8 @@ pub(super) struct RouteChange {
     pub distance: u16,
     pub old_distance: u16,
     pub announced_distance: u16,
+    /// The destination was not known before.
+    pub is_first: bool,
 }
 
 /// Changes to the columns reach the routes at the next [`Table::settle`].
@@ -58,10 +60,6 @@ impl Table {
             swept_at: Time::ZERO,
             is_full: false,
         }
-    }
-
-    pub fn neighbour_count(&self) -> usize {
-        self.columns.len()
     }
 
     /// Whether there is an entry, finite or not.
@@ -248,6 +246,7 @@ impl Table {
                 distance: new.path.distance,
                 old_distance: old.path.distance,
                 announced_distance: new.announced.distance,
+                is_first: old.changed_at == Time::ZERO,
             });
         });
         let interval = if self.is_full { FULL_SWEEP_INTERVAL } else { SWEEP_INTERVAL };

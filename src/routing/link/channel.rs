@@ -11,6 +11,8 @@ pub(super) const SLOW_RTT: Duration = millis(20);
 /// Above this RTT no packet is sent again: it would only push another out of the queue. Measured:
 /// half or twice this delivers the same.
 const SATURATED_RTT: Duration = millis(50);
+/// Packets this far apart fill no queue. Their long RTTs come from retries on a failing link.
+const SPARSE: Duration = millis(250);
 /// Each control message heard is taken to occupy a slow channel for this long, since most of a
 /// flood is sent by nodes out of range. On a fast channel it is four RTTs. Measured: half or twice
 /// this delivers the same.
@@ -23,6 +25,10 @@ const CONGESTED_DELAY: Duration = millis(12);
 /// Only unicasts show congestion, and a node that merely relays floods seldom sends one. With 5 s,
 /// AODV delivered 4 points less on a full channel.
 const CONGESTION_MEMORY: Duration = secs(30);
+/// No frame is as quick as this on a full channel, nor at 1 Mb/s.
+const QUICK_DELAY: Duration = Duration::from_micros(1500);
+/// A few only seem so, since the driver takes any frame from the neighbour for a sign of life.
+const FEW_QUICK: f32 = 0.3;
 
 #[derive(Debug, Default)]
 pub(super) struct Channel {
@@ -36,6 +42,9 @@ pub(super) struct Channel {
     /// The mean time until our frames are answered or acknowledged.
     delay: Duration,
     congested_until: Time,
+    /// The share of the last few frames that went out at once.
+    quick: f32,
+    packet_sent_at: Time,
     /// Until this time, frames for a failing link may be blocking our transmit queue.
     pub blocked_until: Time,
 }
@@ -56,6 +65,9 @@ impl Channel {
     /// A unicast took this long from our queue to its answer or acknowledgement.
     pub fn frame_took(&mut self, now: Time, took: Duration) {
         self.delay = (self.delay * 3 + took.min(MAX_RTT)) / 4;
+        if !took.is_zero() {
+            self.quick += (f32::from(took < QUICK_DELAY) - self.quick) / 8.0;
+        }
         // The mean can be old, so it counts only if this frame was slow too.
         if self.delay.min(took) > CONGESTED_DELAY {
             self.congested_until = now + CONGESTION_MEMORY;
@@ -64,6 +76,11 @@ impl Channel {
 
     pub fn is_congested(&self, now: Time) -> bool {
         now < self.congested_until
+    }
+
+    /// The retries on one failing link look like congestion too, but between them frames are quick.
+    pub fn is_full(&self, now: Time) -> bool {
+        self.is_congested(now) && self.quick < FEW_QUICK
     }
 
     pub fn is_in_burst(&self, now: Time) -> bool {
@@ -75,8 +92,10 @@ impl Channel {
         self.rtt > SLOW_RTT || (self.is_in_burst(now) && backlog > 0)
     }
 
-    pub fn is_saturated(&self) -> bool {
-        self.rtt.max(self.delay) >= SATURATED_RTT
+    /// Notes a packet that is being sent, and says whether it would be worth sending again.
+    pub fn has_room_for_copy(&mut self, now: Time) -> bool {
+        let is_alone = now >= std::mem::replace(&mut self.packet_sent_at, now) + SPARSE;
+        is_alone || self.rtt.max(self.delay) < SATURATED_RTT
     }
 }
 
@@ -89,6 +108,16 @@ pub(super) fn smooth(mean: Duration, sample: Duration) -> Duration {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_channel_is_full_only_while_few_frames_are_quick() {
+        let mut channel = Channel::default();
+        (0..8).for_each(|_| channel.frame_took(Time::ZERO, millis(1)));
+        channel.frame_took(Time::ZERO, millis(200));
+        assert!(channel.is_congested(Time::ZERO) && !channel.is_full(Time::ZERO));
+        (0..8).for_each(|_| channel.frame_took(Time::ZERO, millis(20)));
+        assert!(channel.is_full(Time::ZERO));
+    }
 
     #[test]
     fn a_quick_frame_does_not_revive_old_congestion() {

@@ -3,18 +3,21 @@
 
 use std::collections::VecDeque;
 
-use crate::routing::{Addr, Packet};
+use crate::routing::{Addr, Map, Packet};
 
 #[derive(Debug)]
 pub(super) struct Copies {
     limit: usize,
     /// Each with its next hop, oldest first.
     packets: VecDeque<(Addr, Packet)>,
+    /// For each next hop, the last packet that seems to have arrived, until the next reading of the
+    /// driver's counters bears that out.
+    presumed: Map<Addr, Packet>,
 }
 
 impl Copies {
     pub fn new(limit: usize) -> Self {
-        Self { limit, packets: VecDeque::new() }
+        Self { limit, packets: VecDeque::new(), presumed: Map::default() }
     }
 
     pub fn keep(&mut self, next_hop: Addr, packet: Packet) {
@@ -29,14 +32,24 @@ impl Copies {
         }
     }
 
-    pub fn forget(&mut self, next_hop: Addr) {
-        self.packets.retain(|(hop, _)| *hop != next_hop);
+    /// What was sent seems to have arrived.
+    pub fn confirm(&mut self, next_hop: Addr) {
+        self.presumed.swap_remove(&next_hop);
+        if let Some(last) = self.take(next_hop).pop().filter(|_| self.presumed.len() < self.limit) {
+            self.presumed.insert(next_hop, last);
+        }
     }
 
+    pub fn count(&self, next_hop: Addr) -> usize {
+        self.packets.iter().filter(|(hop, _)| *hop == next_hop).count()
+    }
+
+    /// Something has failed. If no packet is in doubt, it was the one presumed to have arrived.
     pub fn take(&mut self, next_hop: Addr) -> Vec<Packet> {
+        let presumed = self.presumed.swap_remove(&next_hop);
         let kept = self.packets.iter().filter(|(hop, _)| *hop == next_hop);
-        let taken = kept.map(|(_, packet)| packet.clone()).collect();
-        self.forget(next_hop);
-        taken
+        let taken = Vec::from_iter(kept.map(|(_, packet)| packet.clone()));
+        self.packets.retain(|(hop, _)| *hop != next_hop);
+        if taken.is_empty() { Vec::from_iter(presumed) } else { taken }
     }
 }

@@ -7,10 +7,12 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::routing::{Addr, millis};
+use crate::routing::{Addr, millis, secs};
 
 const COMPLETE: u8 = 1;
 const FAREWELL: u8 = 2;
+/// The upper four bits of the flags are the seconds for which turnover is yet to last.
+const TURNOVER_SHIFT: u8 = 4;
 const INTERVAL_UNIT: Duration = millis(250);
 
 /// A hello with its IHUs. Unknown flags are ignored.
@@ -48,6 +50,15 @@ impl Hello {
 
     pub(super) fn farewell(epoch: u16, sequence: u8) -> Self {
         Self { flags: FAREWELL, ..Self::new(epoch, sequence, Duration::ZERO, false, Vec::new()) }
+    }
+
+    /// Rounds down, so that it runs out however often it is passed back and forth.
+    pub(super) fn with_turnover(self, left: Duration) -> Self {
+        Self { flags: self.flags | (left.as_secs().min(15) as u8) << TURNOVER_SHIFT, ..self }
+    }
+
+    pub(super) fn turnover(&self) -> Duration {
+        secs((self.flags >> TURNOVER_SHIFT).into())
     }
 
     pub(super) fn epoch(&self) -> u16 {

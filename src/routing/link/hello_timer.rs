@@ -10,6 +10,9 @@ const RETRY: Duration = millis(250);
 /// With more neighbours than this, the shortest interval grows in proportion, up to 2.5 times.
 /// Measured: half or twice this delivers the same.
 const DENSE: u32 = 10;
+/// The least interval, for each neighbour. A hello takes 0.9 ms at 1 Mb/s, so all of them together
+/// take 2.6% of such a channel at most.
+pub(crate) const HELLO_SPACING: Duration = millis(40);
 /// How far triggered hellos may run ahead of their steady rate. Measured: half or twice this
 /// delivers the same.
 const BURST: Duration = secs(1);
@@ -79,6 +82,7 @@ impl HelloTimer {
         }
         let stretched = (self.interval * neighbours / DENSE).min(self.min * 5 / 2);
         let interval = stretched.clamp(self.interval, self.max.max(self.interval));
+        let interval = interval.max(HELLO_SPACING * neighbours);
         let mut due = now + rng.jittered(interval);
         if unanswered {
             self.triggered = true;

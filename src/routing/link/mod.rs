@@ -31,6 +31,7 @@ mod state;
 #[cfg(test)]
 mod tests;
 mod transit;
+mod turnover;
 mod watch;
 
 use std::collections::VecDeque;
@@ -43,6 +44,7 @@ use copies::Copies;
 pub(crate) use cost::{Relaying, Scale, extend_path, multiply, units};
 pub(crate) use hello::Hello;
 pub(super) use hello::{Tag, tag};
+pub(crate) use hello_timer::HELLO_SPACING;
 use interfaces::Interfaces;
 pub(crate) use neighbour::Neighbour;
 pub(super) use observation::Action;
@@ -52,6 +54,7 @@ pub(crate) use observation::{
 use probe::Prober;
 use schedule::Schedule;
 use sensing::Hellos;
+use turnover::Turnover;
 
 use super::{Addr, LinkEvent, Map, Time, earliest};
 
@@ -74,6 +77,7 @@ pub(crate) struct Links {
     me: Addr,
     table: Map<Addr, Neighbour>,
     hellos: Hellos,
+    turnover: Turnover,
     /// No neighbour's state needs attention before this time.
     next_sweep: Time,
     /// No prober needs attention before this time.
@@ -97,6 +101,7 @@ impl Links {
             me,
             table: Map::default(),
             hellos: Hellos::new(settings.sensing),
+            turnover: Turnover::default(),
             next_sweep: Time::NEVER,
             next_probe: None,
             interfaces: Interfaces::default(),
@@ -147,6 +152,11 @@ impl Links {
 
     pub(crate) fn is_on_demand(&self) -> bool {
         self.settings.sensing.is_on_demand()
+    }
+
+    /// Whether nearly all of them have.
+    pub(crate) fn is_full(&self, now: Time) -> bool {
+        self.channel.is_full(now)
     }
 
     pub(crate) fn config(&self) -> &LinkConfig {
@@ -233,7 +243,9 @@ impl Links {
                 self.events.push_back((address, event));
             }
         }
-        self.next_sweep = self.next_sweep.min(neighbour.state.deadline(now));
+        let deadline = neighbour.state.deadline(now);
+        let overdue_at = self.overdue_at(now, index).unwrap_or(Time::NEVER);
+        self.next_sweep = self.next_sweep.min(deadline).min(overdue_at.max(now));
         self.plan();
     }
 }

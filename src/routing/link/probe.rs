@@ -38,6 +38,9 @@ const QUICK_RTT: Duration = millis(2);
 /// Between readings of the driver's counters: about what the retries of one frame take. Measured:
 /// half or twice this delivers the same.
 const POLL_INTERVAL: Duration = millis(20);
+/// Any frame from a neighbour resets its inactive time, so ours may still be failing when it seems
+/// to have arrived. The counters are read once more after this time, which outlasts its retries.
+const LAST_POLL: Duration = millis(100);
 /// The kernel counts a station's inactive time in ticks of up to this length.
 const JIFFY: Duration = millis(10);
 /// The update about a suspect link is sent this long before the probe, whose retries would block
@@ -102,6 +105,8 @@ pub(super) struct Prober {
     /// Whether that frame was really seen. The frames of a filtered flow are only assumed.
     frame_was_seen: bool,
     next_poll: Option<Time>,
+    /// When [`LAST_POLL`] is over.
+    settled_at: Option<Time>,
 }
 
 /// The driver's counts of frames to one neighbour.
@@ -189,7 +194,7 @@ impl Prober {
         let is_due = if self.has_counters() {
             self.frame_was_seen |= self.unconfirmed_since.is_none();
             self.unconfirmed_since.get_or_insert(env.now);
-            self.next_poll.get_or_insert(env.now + POLL_INTERVAL);
+            self.next_poll = earliest([self.next_poll, Some(env.now + POLL_INTERVAL)]);
             env.failed
         } else {
             self.last_check.is_none()
@@ -205,8 +210,7 @@ impl Prober {
     /// has probably arrived, and its copy would be a duplicate.
     pub fn is_in_doubt(&self, env: &Env<'_>) -> bool {
         let answer_is_old = |last| env.now > last + env.config.link_interval;
-        (self.has_counters() || self.check.is_some() || self.last_check.is_some_and(answer_is_old))
-            && !env.channel.is_saturated()
+        self.has_counters() || self.check.is_some() || self.last_check.is_some_and(answer_is_old)
     }
 
     /// Probes now, and reports the outcome even if it is good.
@@ -259,7 +263,7 @@ impl Prober {
         let new = station.and_then(Counters::of);
         let old = std::mem::replace(&mut self.counters, new);
         let (Some(old), Some(new), Some(station)) = (old, new, station) else {
-            self.next_poll = None;
+            (self.next_poll, self.settled_at) = (None, None);
             if self.unconfirmed_since.take().is_some() {
                 self.watch(env, env.now);
             }
@@ -270,12 +274,18 @@ impl Prober {
         env.interface.counts_failures |= new.failures > 0;
         env.interface.counts_retries |= new.retries > 0;
         (0..sent.saturating_sub(failures).min(24)).for_each(|_| env.link.delivery.count(true));
-        if failures > 0 && (self.check.is_some() || self.unconfirmed_since.is_some()) {
+        let is_waiting = self.check.is_some() || self.unconfirmed_since.is_some();
+        if failures > 0 && (is_waiting || self.settled_at.is_some()) {
             // Frames that fail among many that get through have collided.
             let have_collided =
                 sent > 2 * failures + 1 && station.inactive < env.config.link_retry / 3;
             self.frames_failed(env, failures, have_collided);
             return false;
+        }
+        if !is_waiting {
+            let is_settled = self.settled_at.take_if(|at| *at <= env.now).is_some();
+            self.next_poll = self.settled_at;
+            return is_settled;
         }
         let Some(since) = self.unconfirmed_since.filter(|_| self.check.is_none()) else {
             return false;
@@ -371,6 +381,18 @@ impl Prober {
                 env.report(LinkEvent::Lost);
             }
             return now < lost_at;
+        }
+        // An answer may be lost, and a frame that waits for ARP shows in no counter. The verdict
+        // can wait, but a link that has failed or has never answered is better avoided meanwhile.
+        if counted
+            && !env.channel.is_full(now)
+            && (check.failures > 0 || self.min_rtt == MAX_RTT)
+            && now >= check.began + config.link_timeout / 2
+            && !std::mem::replace(&mut check.suspect, true)
+        {
+            env.report(LinkEvent::Suspect);
+            (check.probes, check.due) = (check.probes + 1, now + gap);
+            return true;
         }
         // A backlog alone does not show load: retries to a dead neighbour cause one too.
         let loaded =
@@ -475,8 +497,9 @@ impl Prober {
     /// Notes that everything sent so far has arrived.
     fn confirm(&mut self, env: &mut Env<'_>) {
         let goes_on = self.has_counters() && self.used_until > env.now;
+        self.settled_at = self.has_counters().then_some(env.now + LAST_POLL);
         (self.unconfirmed_since, self.frame_was_seen) = (goes_on.then_some(env.now), false);
-        self.next_poll = goes_on.then_some(env.now + POLL_INTERVAL);
+        self.next_poll = goes_on.then_some(env.now + POLL_INTERVAL).or(self.settled_at);
         let quality = env.link.delivery.0;
         let recovered = quality > 0.98 && self.reported_quality < 0.95;
         // A falling ratio may settle just past the limit of a lossy link, which must not go untold.

@@ -36,7 +36,7 @@ pub(super) const LOOK_AGAIN: Duration = secs(1);
 pub(super) const LEAST_PAUSE: Duration = millis(28);
 /// All who share a channel may be measuring at once. Together they take one part in so many of it:
 /// the first in a small neighbourhood, and the second in a crowd.
-const EAGER_SHARE: (u32, u32) = (3, 10);
+const EAGER_SHARE: (u32, u32) = (3, 50);
 /// The same for nodes that have data to send.
 const BUSY_SHARE: u32 = 40;
 /// An idle node measures a link only this soon after it has come to rest. On a slow or crowded

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::choice::LINK_MEMORY;
-use super::hello_timer::HelloTimer;
-use super::{Hello, Links, Sensing};
+use super::hello_timer::{HELLO_SPACING, HelloTimer};
+use super::{CAPACITY, Hello, Links, Sensing};
 use crate::routing::{Addr, LinkEvent, Rng, Time, secs};
 
 /// A hello names every neighbour if there are no more than this, and otherwise only now and then.
@@ -48,10 +48,14 @@ impl Hellos {
 impl Links {
     pub(in crate::routing) fn start_hellos(&mut self, now: Time, rng: &mut Rng) {
         self.hellos.epoch = rng.bits() as u16;
+        self.turnover.start(now);
         self.greet(now, rng);
     }
 
     pub(in crate::routing) fn hello(&mut self, now: Time, rng: &mut Rng) -> Hello {
+        if self.has_turnover(now) {
+            self.hellos.neighbours_changed();
+        }
         let Links { table, hellos, .. } = self;
         let audible = table.values().filter(|each| each.state.audible).count();
         let complete =
@@ -70,7 +74,17 @@ impl Links {
         hellos.sequence = hellos.sequence.wrapping_add(1);
         let hello = Hello::new(hellos.epoch, hellos.sequence, interval, complete, ihus);
         self.plan();
-        hello
+        hello.with_turnover(self.turnover.left(now))
+    }
+
+    /// The most neighbours that this node has, or that one of them shows by hellos that are slowed
+    /// down. Messages whose size grows with that number must be sent less often too.
+    pub(crate) fn crowd(&self) -> u32 {
+        let Sensing::Hellos { max_interval, .. } = self.settings.sensing else { return 0 };
+        let audible = || self.table.values().filter(|each| each.state.audible);
+        let slowed = audible().map(|each| each.state.interval).filter(|&it| it > max_interval);
+        let shown = slowed.max().unwrap_or_default().div_duration_f32(HELLO_SPACING) as usize;
+        shown.max(audible().count()).min(CAPACITY) as u32
     }
 
     pub(in crate::routing) fn farewell(&mut self) -> Hello {
@@ -102,7 +116,8 @@ impl Links {
         if hello.is_farewell() {
             return true;
         }
-        if self.table[index].state.on_hello(now, hello, self.me, patience) {
+        let is_news = self.turnover.extend(now, hello.turnover());
+        if self.table[index].state.on_hello(now, hello, self.me, patience) || is_news {
             self.trigger(now, rng);
         }
         self.probe_if_failing(now, index);
@@ -215,6 +230,7 @@ impl Links {
                 self.link_moved(now);
             }
             self.probe_if_failing(now, index);
+            self.probe_if_overdue(now, index);
             self.update_neighbour(now, index);
             let neighbour = &self.table[index];
             if !neighbour.state.is_forgotten(now, self.settings.sensing)

@@ -51,7 +51,9 @@ pub(super) struct State {
     /// At some time nearly all of them arrived.
     pub was_clear: bool,
     /// As its last hello announced.
-    interval: Duration,
+    pub interval: Duration,
+    /// That interval has passed, and this has been acted on.
+    pub is_overdue: bool,
     /// The part of `loss_in` that most links have. It is due to collisions, which no detour avoids.
     pub common_loss: f32,
     announced_loss: f32,
@@ -115,7 +117,7 @@ impl State {
         self.loss_in *= MEMORY;
         self.broadcasts.count(now, (step - 1).clamp(0, 16) as u8);
         self.was_clear |= self.broadcasts.proven_delivery() > CLEAR;
-        self.interval = hello.interval();
+        (self.interval, self.is_overdue) = (hello.interval(), false);
         self.last = Some((hello.epoch(), hello.sequence));
         self.heard_at = now;
         // Silence means less on a link that is known to lose hellos.
@@ -229,6 +231,10 @@ impl State {
             (true, false) => self.heard_at + self.timeout,
             (false, _) => Time::NEVER,
         }
+    }
+
+    pub fn overdue_at(&self) -> Option<Time> {
+        (!self.is_overdue).then_some(self.heard_at + self.interval + self.interval / 16)
     }
 
     pub fn is_forgotten(&self, now: Time, sensing: Sensing) -> bool {

@@ -77,7 +77,7 @@ impl Links {
             && self
                 .with_prober(now, index, |prober, env| prober.observe(env, seen.station.as_ref()))
         {
-            self.copies.forget(address);
+            self.copies.confirm(address);
         }
         self.wake_series(now, index);
         self.update_neighbour(now, index);
@@ -111,7 +111,7 @@ impl Links {
             prober.watch(env, now);
             prober.is_in_doubt(env)
         });
-        if in_doubt == Some(true) {
+        if self.channel.has_room_for_copy(now) && in_doubt == Some(true) {
             self.copies.keep(neighbour, Packet { late_at, ..packet.clone() });
         }
     }
@@ -138,6 +138,32 @@ impl Links {
     /// What may have been lost on the way to `neighbour`.
     pub(in crate::routing) fn take_copies(&mut self, neighbour: Addr) -> Vec<Packet> {
         self.copies.take(neighbour)
+    }
+
+    /// The packets to send again, now that a probe has been answered after so many `failures`.
+    pub(in crate::routing) fn take_failed(
+        &mut self,
+        neighbour: Addr,
+        failures: u32,
+    ) -> Vec<Packet> {
+        if failures == 0 && self.has_counters(neighbour) {
+            self.copies.confirm(neighbour);
+            return Vec::new();
+        }
+        // The driver does not say which frames failed, but the oldest have had most time to.
+        self.copies.take(neighbour).into_iter().take(failures as usize).collect()
+    }
+
+    /// Whether a packet that has made the link suspect is to be routed anew: the driver's counters
+    /// leave no doubt which it was, and the protocol may have a standby.
+    pub(in crate::routing) fn may_recall(&self, neighbour: Addr) -> bool {
+        self.settings.sensing.has_hellos()
+            && self.has_counters(neighbour)
+            && self.copies.count(neighbour) <= 1
+    }
+
+    pub(in crate::routing) fn keep_copy(&mut self, neighbour: Addr, packet: Packet) {
+        self.copies.keep(neighbour, packet);
     }
 
     /// Probes now, and reports the outcome even if it is good.

@@ -11,6 +11,10 @@ use crate::routing::{Addr, DropReason, Event, Frame, Packet, Protocol, Time, sec
 /// ACTIVE_ROUTE_TIMEOUT of RFC 3561, 10.
 const PROOF_OF_LIFE: Duration = secs(3);
 
+/// A frame that waits for ARP in vain shows in no counter. So a neighbour is asked for an
+/// acknowledgement at first, and again when the kernel may have forgotten it (`gc_stale_time`).
+const PROOF_OF_ARP: Duration = secs(60);
+
 impl<P: Protocol + ?Sized> Stack<P> {
     pub fn next_hop(&self, destination: Addr) -> Option<Addr> {
         self.routes.get(&destination).map(|route| route.next_hop)
@@ -148,6 +152,8 @@ impl<P: Protocol + ?Sized> Stack<P> {
             _ if now > packet.late_at => {
                 self.outputs.push_back(Output::Drop(packet, DropReason::Late))
             }
+            // There is no other way, so it waits for the verdict after all.
+            _ if self.recalled_from == next_hop => self.links.keep_copy(neighbour, packet),
             DataPath::Direct => self.outputs.push_back(Output::Packet { next_hop, packet }),
             DataPath::Kernel => {
                 self.links.watch_packet(now, neighbour, &packet, packet.late_at);
@@ -175,6 +181,8 @@ impl<P: Protocol + ?Sized> Stack<P> {
     fn is_alive(&self, now: Time, neighbour: Addr) -> bool {
         let span = if self.links.is_congested(now) { 4 * PROOF_OF_LIFE } else { PROOF_OF_LIFE };
         let since = now.minus(span);
-        self.links.heard_since(neighbour, since) || self.tunnel.asked_since(neighbour, since)
+        let asked_since = |since| self.tunnel.asked_since(neighbour, since);
+        asked_since(since)
+            || (self.links.heard_since(neighbour, since) && asked_since(now.minus(PROOF_OF_ARP)))
     }
 }

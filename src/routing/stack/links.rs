@@ -90,9 +90,9 @@ impl<P: Protocol + ?Sized> Stack<P> {
             Action::Use(neighbour, on) => self.outputs.push_back(Output::Interface(neighbour, on)),
             Action::Report(neighbour, event) => self.report_link(now, neighbour, event),
             Action::Answered(neighbour, failures) => {
-                // The driver does not say which frames failed, but the oldest have had most time to.
-                let copies = self.links.take_copies(neighbour).into_iter().take(failures as usize);
-                copies.for_each(|packet| self.transmit(now, neighbour, packet));
+                for packet in self.links.take_failed(neighbour, failures) {
+                    self.transmit(now, neighbour, packet);
+                }
             }
         }
     }
@@ -107,6 +107,17 @@ impl<P: Protocol + ?Sized> Stack<P> {
         self.links.accept(now, &mut self.rng, neighbour, event);
         while let Some((neighbour, event)) = self.links.event() {
             self.tell_protocol(now, Event::Link(neighbour, event));
+        }
+        // The verdict can take longer than the packet may wait.
+        if event == LinkEvent::Suspect
+            && self.links.may_recall(neighbour)
+            && let Some(packet) = (self.links.take_copies(neighbour).pop())
+                .or_else(|| self.tunnel.oldest_packet(neighbour))
+        {
+            let packet = self.with_ttl_restored(packet);
+            self.recalled_from = Some(neighbour);
+            self.tell_protocol(now, Event::Recalled { next_hop: neighbour, packet });
+            self.recalled_from = None;
         }
         for packet in stranded {
             let frame = Frame::Packet(self.with_ttl_restored(packet));

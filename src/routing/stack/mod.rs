@@ -121,6 +121,8 @@ pub(crate) struct Stack<P: ?Sized = dyn Protocol> {
     reported_flows: DuplicateCache<(Addr, Addr, Option<Addr>)>,
     pub busy_flows: Box<BusyFlows>,
     last_sent: LastSent,
+    /// The suspect neighbour whose packet the protocol is routing anew.
+    recalled_from: Option<Addr>,
     tunnel: Box<Tunnel>,
     /// Every effect that the protocol has asked for, if a test wants them.
     #[cfg(any(test, fuzzing))]
@@ -160,6 +162,7 @@ impl<P: Protocol + ?Sized> Stack<P> {
             reported_flows: DuplicateCache::new(ROUTE_USE_PERIOD, MAX_FLOWS),
             busy_flows: Box::default(),
             last_sent: LastSent::default(),
+            recalled_from: None,
             tunnel: Box::new(Tunnel::new(link.link_ack_delay, Rng::new(rng.bits()))),
             links: Links::new(address, link, interests.links),
             rng,

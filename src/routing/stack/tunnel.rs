@@ -110,6 +110,11 @@ impl Tunnel {
         self.outgoing.get(&neighbour).is_some_and(|link| link.numbered_at >= since)
     }
 
+    /// A copy of the oldest packet that a neighbour has yet to acknowledge.
+    pub fn oldest_packet(&self, neighbour: Addr) -> Option<Packet> {
+        self.outgoing.get(&neighbour)?.unacknowledged.iter().find_map(|sent| sent.packet.clone())
+    }
+
     pub fn ping(&mut self, now: Time, to: Addr, outputs: &mut VecDeque<Output>) {
         self.transmit(now, to, None, 1, outputs);
     }

@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use super::super::wire::{Entry, Span};
 use super::feasibility::Selector;
 use super::{Destination, Priority, Table};
-use crate::routing::{Addr, Time};
+use crate::routing::{Addr, Set, Time};
 
 /// A replay that is under way or has been asked for.
 #[derive(Clone, Copy, Debug)]
@@ -16,6 +16,11 @@ struct Pass {
     after: u64,
     through: u64,
     urgent: bool,
+}
+
+/// One says that a destination is in a queue, and the other that it was put at the front.
+fn queue_bits(priority: Priority, first: bool) -> u8 {
+    (1 | u8::from(first) << 1) << (2 * priority as u8)
 }
 
 #[derive(Debug, Default)]
@@ -45,9 +50,9 @@ impl ChangeLog {
         priority: Priority,
         first: bool,
     ) {
-        let (queue, bit) = (&mut self.waiting[priority as usize], 1 << priority as u8);
-        if known.state.queued & bit == 0 {
-            known.state.queued |= bit;
+        let (queue, bits) = (&mut self.waiting[priority as usize], queue_bits(priority, first));
+        if known.state.queued & bits != bits {
+            known.state.queued |= bits;
             if first { queue.push_front(address) } else { queue.push_back(address) }
         }
     }
@@ -67,10 +72,18 @@ impl ChangeLog {
         if self.records.len() > 2 * table.len() + 16 {
             self.records.retain(|&record| Self::current(table, record).is_some());
         }
+        let queue = &mut self.waiting[priority as usize];
+        if queue.len() > 2 * table.len() + 16 {
+            *queue = Set::from_iter(queue.drain(..)).into_iter().collect();
+        }
         loop {
             let address = self.waiting[priority as usize].pop_front()?;
             let Some(known) = table.get_mut(address) else { continue };
-            known.state.queued &= !(1 << priority as u8);
+            // One that was moved to the front has left its old place behind.
+            if known.state.queued & queue_bits(priority, false) == 0 {
+                continue;
+            }
+            known.state.queued &= !queue_bits(priority, true);
             let selector = Selector { me, address };
             if (std::mem::take(&mut known.state.asked_for) || selector.difference(known).is_some())
                 && let Some(entry) = selector.entry(known)

@@ -1,5 +1,4 @@
-//! Sequence-number requests and searches: how a node gets a route when none is feasible (after RFC
-//! 8966, 3.8).
+//! Requests: how a node gets a route when none is feasible (after RFC 8966, 3.8).
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -8,18 +7,20 @@ use std::time::Duration;
 use super::super::table::{INFINITE, Route};
 use super::super::wire::{Request, RequestKind};
 use super::feasibility::Selector;
-use super::{Destination, IN_USE_FOR, Incremental, Node, Priority};
+use super::search::FULL_FACTOR;
+use super::{Config, Destination, Incremental, Node, Priority};
 use crate::routing::{Addr, Context, Map, RateLimit, Sequence, Time, earliest, millis, secs};
 
 /// Half of these are reserved for repairs that have a neighbour to ask.
 const MAX_REPAIRS: usize = 128;
 /// How often a request is sent on another node's behalf. RFC 8966, 3.8.2.1 asks for a small number.
 const RELAY_ATTEMPTS: u8 = 3;
+/// If this many requests have not made a far better route feasible, the routes that they follow are
+/// out of date. Measured: searching then raises delivery among 500 moving nodes from 98% to 99%.
+const ATTEMPTS_BEFORE_SEARCH: u8 = 2;
 /// Caps the back-off between requests. Measured: the benchmark never reaches it.
 const LONGEST_WAIT: Duration = secs(8);
-/// The widest search, in hops. Measured: the benchmark never reaches it.
-const LONGEST_REACH: u8 = 16;
-/// About this many neighbours answer the first search. Measured: the benchmark never reaches it.
+/// About this many neighbours answer a route request. Measured: the benchmark never reaches it.
 const ANSWERS: f64 = 8.0;
 /// An infeasible route usually becomes feasible by itself within this time, so the request waits.
 /// Measured: half or twice this delivers the same.
@@ -32,10 +33,22 @@ struct Repair {
     attempts: u8,
     /// The sequence number that a neighbour is waiting for.
     owed: Option<u16>,
-    /// How far a neighbour's search has yet to go; `None` if this node has data of its own.
-    reach: Option<u8>,
+    /// When to search, if there is data and still no route; and how often that has been done.
+    search_at: Option<Time>,
+    searches: u8,
     /// Whom the last request was addressed to, if anyone.
     asked: Option<Addr>,
+}
+
+impl Repair {
+    fn put_off_search(&mut self, now: Time, config: &Config) {
+        self.searches = self.searches.saturating_add(1);
+        self.search_at = Some(now + back_off(config, self.searches.saturating_add(1)));
+    }
+}
+
+fn back_off(config: &Config, attempts: u8) -> Duration {
+    (config.request_timeout * (1 << attempts.min(10))).min(LONGEST_WAIT)
 }
 
 #[derive(Debug)]
@@ -79,6 +92,13 @@ impl Requests {
         Some(repair)
     }
 
+    /// Another node's search serves this one too.
+    pub fn search_heard(&mut self, now: Time, address: Addr, config: &Config) {
+        if let Some(repair) = self.repairs.get_mut(&address) {
+            repair.put_off_search(now, config);
+        }
+    }
+
     /// Plans whatever requests a destination needs. Says whether a neighbour's has just been met.
     #[inline]
     pub fn review(&mut self, now: Time, selector: Selector, known: &mut Destination) -> bool {
@@ -97,6 +117,10 @@ impl Requests {
             self.repair(now, address, ask);
         }
         let Some(repair) = self.repairs.get_mut(&address) else { return false };
+        if in_need && is_cut_off(known) {
+            repair.due = repair.due.min(repair.search_at.unwrap_or(now));
+            self.next_repair = earliest([self.next_repair, Some(repair.due)]);
+        }
         let met = repair.owed.take_if(|&mut owed| has_sequence(selector, known, owed)).is_some();
         if !in_need && repair.owed.is_none() {
             self.repairs.swap_remove(&address);
@@ -119,15 +143,8 @@ impl Incremental {
     /// Data is waiting for an unknown destination. A neighbour may know it already.
     pub(super) fn request_unknown(&mut self, cx: &mut Context<'_>, destination: Addr) {
         if self.outbox.neighbour_count > 0 && self.requests.unknown_limit.allow(cx.now()) {
-            let kind = RequestKind::Search { below: INFINITE, reach: 0 };
+            let kind = RequestKind::Route { below: INFINITE };
             self.outbox.request(cx, Request { destination, urgent: true, kind });
-        }
-    }
-
-    /// This node has data for the destination, so a search is no longer only on another's behalf.
-    pub(super) fn take_over_search(&mut self, address: Addr) {
-        if let Some(repair) = self.requests.repairs.get_mut(&address) {
-            repair.reach = None;
         }
     }
 
@@ -192,14 +209,9 @@ impl Incremental {
             (None, Some(sequence), Some(route)) if !route.suspect => {
                 RequestKind::SequenceNumber { via: route.next_hop, sequence }
             }
-            _ if !is_cut_off(known) || (repair.reach.is_some() && repair.attempts > 0) => {
-                return false;
-            }
+            _ if !is_cut_off(known) => return false,
             (.., route) => {
-                let widening = (1u8 << repair.attempts.min(7)) - 1;
-                let reach = repair.reach.unwrap_or(widening).min(LONGEST_REACH);
-                let below = route.map_or(INFINITE, Route::detour_limit);
-                RequestKind::Search { below, reach }
+                RequestKind::Route { below: route.map_or(INFINITE, Route::detour_limit) }
             }
         };
         repair.asked = None;
@@ -210,16 +222,31 @@ impl Incremental {
             }
             repair.asked = Some(via);
         }
-        if is_cut_off(known) && repair.reach.is_none() {
+        if is_cut_off(known) {
             // A neighbour that still sends us data has missed the retraction.
             self.answer(cx, address, known, true);
         }
-        self.outbox.request(cx, Request { destination: address, urgent: true, kind });
-        let wait = node.config.request_timeout * (1 << repair.attempts.min(10));
-        // A relayed search is remembered until its duplicates have died out.
-        repair.due =
-            now + if repair.reach.is_some() { wait.max(GRACE) } else { wait.min(LONGEST_WAIT) };
+        repair.due = now + back_off(&node.config, repair.attempts);
         repair.attempts = repair.attempts.saturating_add(1);
+        // On a full channel links fail by collisions, and a flood would add to them.
+        let (is_stuck, slower) = match cx.links.is_full(now) {
+            true => (known.active().is_none(), FULL_FACTOR),
+            false => (is_cut_off(known) || repair.attempts > ATTEMPTS_BEFORE_SEARCH, 1),
+        };
+        let later = now + node.config.request_timeout * slower;
+        if !is_stuck || now >= known.state.in_use_until {
+            repair.search_at = repair.search_at.max(Some(later));
+        } else {
+            if *repair.search_at.get_or_insert(later) <= now {
+                let sequence = known.state.advertised.map(|entry| entry.sequence);
+                match self.search(cx, address, sequence) {
+                    true => repair.put_off_search(now, &node.config),
+                    false => repair.search_at = Some(later),
+                }
+            }
+            repair.due = repair.due.min(repair.search_at.unwrap_or(later));
+        }
+        self.outbox.request(cx, Request { destination: address, urgent: true, kind });
         true
     }
 
@@ -231,6 +258,7 @@ impl Incremental {
         request: Request,
     ) {
         match request.kind {
+            RequestKind::Search(search) => self.on_search(cx, node, request.destination, search),
             RequestKind::SequenceNumber { via, .. } if via != node.me => {}
             kind if request.destination == node.me => {
                 if let RequestKind::SequenceNumber { sequence, .. } = kind {
@@ -242,9 +270,7 @@ impl Incremental {
             RequestKind::SequenceNumber { sequence, .. } => {
                 self.on_sequence_request(cx, node, request, sequence)
             }
-            RequestKind::Search { below, reach } => {
-                self.on_search(cx, node, from, request, below, reach)
-            }
+            RequestKind::Route { below } => self.on_route_request(cx, node, from, request, below),
         }
     }
 
@@ -285,39 +311,20 @@ impl Incremental {
         }
     }
 
-    fn on_search(
+    fn on_route_request(
         &mut self,
         cx: &mut Context<'_>,
         node: &mut Node,
         from: Addr,
         request: Request,
         below: u8,
-        reach: u8,
     ) {
-        let (now, address) = (cx.now(), request.destination);
-        let Some(known) = node.table.get_mut(address) else { return };
-        let helps = |route: &Route| route.next_hop != from && route.cost() < below;
-        if known.active().is_some_and(helps) {
-            if reach > 0
-                || !request.urgent
-                || cx.rng().chance(ANSWERS / self.outbox.neighbour_count.max(1) as f64)
-            {
-                self.answer(cx, address, known, request.urgent);
-            }
-        } else if request.urgent
-            && let Some(reach) = reach.checked_sub(1)
-            && known.active().is_none_or(|route| route.next_hop == from)
+        let Some(known) = node.table.get_mut(request.destination) else { return };
+        let share = ANSWERS / self.outbox.neighbour_count.max(1) as f64;
+        if known.active().is_some_and(|route| route.next_hop != from && route.cost() < below)
+            && (!request.urgent || cx.rng().chance(share))
         {
-            let new = !self.requests.repairs.contains_key(&address);
-            known.state.in_use_until = now + IN_USE_FOR;
-            if is_cut_off(known)
-                && let Some(repair) = self.requests.repair(now, address, None)
-                && (new || repair.reach.is_some_and(|earlier| reach > earlier.saturating_mul(2)))
-            {
-                (repair.reach, repair.attempts, repair.due) = (Some(reach), 0, now);
-                self.requests.next_repair = Some(now);
-            }
-            self.review(cx, address, known);
+            self.answer(cx, request.destination, known, request.urgent);
         }
     }
 

@@ -36,7 +36,7 @@ pub(in super::super) struct State {
     pub in_use_until: Time,
     /// The cheapest route that there was no room for.
     pub cheapest_dropped: u8,
-    /// One bit for each queue of the change log that it is in.
+    /// The queues of the change log that it is in.
     pub queued: u8,
     /// It is to be advertised even if nothing has changed.
     pub asked_for: bool,
@@ -60,6 +60,18 @@ impl Default for State {
             asked_for: false,
             request_planned: false,
         }
+    }
+}
+
+impl Destination {
+    /// Whether an offer can change what this node uses, advertises or asks for. Most are standbys.
+    #[inline]
+    pub(super) fn may_be_changed_by(&self, now: Time, offer: &Route) -> bool {
+        now < self.state.in_use_until
+            || self.active().is_none_or(|active| {
+                active.next_hop == offer.next_hop
+                    || offer.cost().min(self.state.cheapest_dropped) < active.cost()
+            })
     }
 }
 
@@ -125,6 +137,11 @@ impl Selector {
         } else if known.routes.len() < max_routes {
             known.routes.push(route);
             return true;
+        }
+        let cost = route.cost();
+        if known.routes.iter().all(|old| old.cost() < cost) {
+            known.state.cheapest_dropped = known.state.cheapest_dropped.min(cost);
+            return false;
         }
         let active = known.active().copied();
         let preference_key = |route: &Route| {

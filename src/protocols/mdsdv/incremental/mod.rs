@@ -9,6 +9,7 @@ mod discovery;
 mod feasibility;
 mod neighbours;
 mod outbox;
+mod search;
 mod send;
 
 use std::time::Duration;
@@ -18,6 +19,7 @@ use discovery::Requests;
 use feasibility::{Difference, Selector, State};
 use neighbours::Neighbours;
 use outbox::{Outbox, Priority};
+use search::Searches;
 
 use super::table::{INFINITE, Route, Tick};
 use super::wire::Entry;
@@ -31,8 +33,8 @@ type Node = super::Node<State>;
 type Table = super::Table<State>;
 type Destination = super::Destination<State>;
 
-/// A route counts as in use for this long after a packet, or after a search that this node relays.
-/// Measured: half or twice this delivers the same.
+/// A route counts as in use for this long after a packet. Measured: half or twice this delivers the
+/// same.
 const IN_USE_FOR: Duration = secs(2);
 
 pub(super) struct Incremental {
@@ -42,6 +44,7 @@ pub(super) struct Incremental {
     neighbours: Neighbours,
     outbox: Outbox,
     requests: Requests,
+    searches: Searches,
     next_purge: Option<Time>,
 }
 
@@ -65,7 +68,16 @@ impl Incremental {
                 (Priority::Now, false)
             }
             // Newest first, so that a real new node does not wait behind a flood of forged ones.
-            Some(Difference::NeverAdvertised) => (Priority::Soon, true),
+            Some(Difference::NeverAdvertised) => {
+                cx.links.node_joined(now);
+                (Priority::Soon, true)
+            }
+            // A retraction must catch up with the route that newcomers are passing on.
+            Some(Difference::Reachability)
+                if known.next_hop().is_none() && cx.links.has_turnover(now) =>
+            {
+                (Priority::Soon, true)
+            }
             Some(difference) => (Priority::Background, difference == Difference::Reachability),
         };
         self.change_log.enqueue(address, known, priority, first);
@@ -90,7 +102,7 @@ impl Incremental {
             return self.neighbours.request_full_tables(|_| true);
         }
         known.state.cheapest_dropped = cheapest;
-        let kind = RequestKind::Search { below: cheapest - 1, reach: 0 };
+        let kind = RequestKind::Route { below: cheapest - 1 };
         self.outbox.request(cx, Request { destination, urgent: false, kind });
     }
 
@@ -118,7 +130,12 @@ impl Incremental {
                 units(least_cost)
             );
         }
-        if selector.keep(known, route, node.config.max_routes) {
+        let is_answer = search::is_answer(known, &route);
+        if is_answer {
+            self.on_answer(cx, address, known, &route);
+        }
+        let is_news = is_answer || known.may_be_changed_by(cx.now(), &route);
+        if selector.keep(known, route, node.config.max_routes) && is_news {
             self.review(cx, address, known);
         }
         true
@@ -218,9 +235,8 @@ impl Incremental {
         let direct = Route::direct(node.me, from, update.sequence, Tick::at(cx.now()));
         let direct = Route { link_cost, suspect: cx.links.is_suspect(from), ..direct };
         self.offer(cx, node, from, direct);
-        for entries in
-            [update.replay.map(|replay| replay.entries), update.changes].into_iter().flatten()
-        {
+        let replay = update.replay.filter(|_| verdict.needs_replay);
+        for entries in [replay.map(|replay| replay.entries), update.changes].into_iter().flatten() {
             self.learn(cx, node, &direct, entries);
         }
         if let Some(ask) = update.replay_requests.iter().find(|ask| ask.neighbour == node.me) {
@@ -246,6 +262,7 @@ impl Exchange for Incremental {
             neighbours: Neighbours::default(),
             outbox: Outbox::new(config),
             requests: Requests::new(),
+            searches: Searches::new(),
             next_purge: None,
         }
     }
@@ -257,7 +274,12 @@ impl Exchange for Incremental {
     }
 
     fn deadline(&self) -> Option<Time> {
-        earliest([self.outbox.deadline(), self.requests.deadline(), self.next_purge])
+        earliest([
+            self.outbox.deadline(),
+            self.requests.deadline(),
+            self.searches.answer_at,
+            self.next_purge,
+        ])
     }
 
     fn start(&mut self, cx: &mut Context<'_>, _: &mut Node) {
@@ -272,6 +294,9 @@ impl Exchange for Incremental {
     fn on_deadline(&mut self, cx: &mut Context<'_>, node: &mut Node) {
         if self.next_purge.is_some_and(|due| due <= cx.now()) {
             self.purge(cx, node);
+        }
+        if self.searches.answer_at.take_if(|due| *due <= cx.now()).is_some() {
+            self.outbox.wake(cx, Priority::Now);
         }
         self.send_due_requests(cx, node);
         self.send_update(cx, node);
@@ -352,14 +377,16 @@ impl Exchange for Incremental {
 
     fn on_use(&mut self, cx: &mut Context<'_>, node: &mut Node, address: Addr) {
         let Some(known) = node.table.get_mut(address) else {
-            if !node.pending.is_waiting_for(address) && node.pending.len() < node.config.queue_total
+            if node.pending.has_waited(cx.now(), address, node.config.request_timeout) {
+                self.search_unknown(cx, address);
+            } else if !node.pending.is_waiting_for(address)
+                && node.pending.len() < node.config.queue_total
             {
                 self.request_unknown(cx, address);
             }
             return;
         };
         known.state.in_use_until = cx.now() + IN_USE_FOR;
-        self.take_over_search(address);
         self.review(cx, address, known);
     }
 

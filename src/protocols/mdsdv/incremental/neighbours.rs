@@ -42,6 +42,8 @@ struct Neighbour {
 pub(super) struct Verdict {
     /// A missed retraction can no longer be replayed, so all its routes must be dropped first.
     pub start_over: bool,
+    /// Its replay may hold changes that have not been heard. Most are for another neighbour.
+    pub needs_replay: bool,
     /// A replay request is waiting to be sent.
     pub ask: Option<Priority>,
 }
@@ -104,6 +106,9 @@ impl Neighbours {
         if before_changes > peer.version {
             peer.unbroken_after = before_changes;
         }
+        let needs_replay = update.replay.is_some_and(|replay| {
+            replay.span.through > peer.complete && replay.span.after < peer.unbroken_after
+        });
         (peer.version, peer.heard_at) = (update.version, now);
         peer.expected_by = now + update.hello.interval();
         if let Some(replay) = &update.replay
@@ -120,7 +125,7 @@ impl Neighbours {
             peer.ask = Some(if urgent { Priority::Soon } else { Priority::Background });
             peer.next_ask = now + if urgent { URGENT_ASK_INTERVAL } else { ask_interval };
         }
-        Some(Verdict { start_over, ask: peer.ask })
+        Some(Verdict { start_over, needs_replay, ask: peer.ask })
     }
 
     /// Routes that there was no room for may be worth having once their link costs half as much.

@@ -149,18 +149,20 @@ impl Outbox {
         self.background.credit -= each * background;
     }
 
-    /// Queues a request in place of any other for the same destination.
+    /// Queues a request in place of any other for the same destination, except a search.
     pub fn request(&mut self, cx: &mut Context<'_>, request: Request) {
         match request.kind {
             RequestKind::SequenceNumber { via, sequence } => {
                 explain!(cx, request.destination, "asking {via} for sequence number {sequence}")
             }
-            RequestKind::Search { reach, .. } => {
-                explain!(cx, request.destination, "searching with a hop limit of {}", reach + 1)
+            RequestKind::Route { .. } => {
+                explain!(cx, request.destination, "asking the neighbours for a route")
             }
+            RequestKind::Search(_) => {}
         }
         let queue = &mut self.requests[usize::from(!request.urgent)];
-        if queue.len() < MAX_REQUESTS {
+        let is_search = |queued: &Request| matches!(queued.kind, RequestKind::Search(_));
+        if queue.len() < MAX_REQUESTS && !queue.get(&request.destination).is_some_and(is_search) {
             queue.insert(request.destination, request);
         }
         self.wake(cx, if request.urgent { Priority::Now } else { Priority::Background });

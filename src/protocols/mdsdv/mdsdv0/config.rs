@@ -43,7 +43,7 @@ impl Config {
         Shared {
             incremental: self.hardened,
             period: self.period,
-            route_lifetime: self.period * 7 / 2,
+            route_lifetime: self.period * 5 / 2,
             forget_after: self.period * 7,
             jitter: self.jitter,
             max_routes: self.max_routes,

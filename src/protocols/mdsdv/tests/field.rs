@@ -1,7 +1,7 @@
 //! One node of the `field` exchange, among neighbours whose every message the test writes.
 
 use super::super::table::INFINITE;
-use super::super::wire::{Draft, Entry, ReplayRequest, Request, RequestKind, Update};
+use super::super::wire::{Draft, Entry, ReplayRequest, Request, RequestKind, Search, Update};
 use super::*;
 use crate::routing::harness::{TestNode, addr};
 use crate::routing::link::Hello;
@@ -24,6 +24,11 @@ impl Sent {
     fn route(&self) -> Option<(u16, u8)> {
         let entry = self.changes.iter().rfind(|entry| entry.destination == addr(TARGET))?;
         Some((entry.sequence, entry.cost))
+    }
+
+    fn searches(&self) -> Vec<Search> {
+        let search = |kind| if let RequestKind::Search(it) = kind { Some(it) } else { None };
+        self.questions().into_iter().filter_map(search).collect()
     }
 
     fn questions(&self) -> Vec<RequestKind> {
@@ -160,12 +165,61 @@ fn data_without_a_feasible_route_asks_for_a_new_sequence_number() {
 }
 
 #[test]
-fn data_without_any_route_searches_ever_further() {
+fn data_without_any_route_asks_the_neighbours_and_then_searches_ever_more_rarely() {
     let mut node = with_route(10);
     node.send_data();
     node.offer(1, 10, INFINITE);
-    let searches = [0, 1, 3].map(|reach| RequestKind::Search { below: INFINITE, reach });
-    assert_eq!(node.wait(1900).questions()[..3], searches);
+    assert_eq!(node.wait(50).questions(), [RequestKind::Route { below: INFINITE }]);
+    assert!(matches!(node.wait(100).searches()[..], [Search { sequence: Some(10), .. }]));
+    let later = (0..30).flat_map(|_| {
+        node.send_data();
+        node.wait(1000).searches()
+    });
+    assert_eq!(later.count(), 7);
+}
+
+#[test]
+fn requests_that_go_from_one_stale_route_to_the_next_do_not_put_off_the_search() {
+    let mut node = with_route(10);
+    node.send_data();
+    node.offer(1, 10, INFINITE);
+    let searches = (0..6).flat_map(|round| {
+        node.offer(2 + round % 2, 10, 20 - round as u8);
+        node.wait(20).searches()
+    });
+    assert_eq!(searches.count(), 1);
+}
+
+#[test]
+fn an_unknown_destination_is_sought_once_a_second_packet_waits_for_it() {
+    let mut node = Node::new();
+    node.hear(1, |_| {});
+    let searches = [1, 2, 3].map(|id| {
+        node.lone.event(Event::Packet(crate::routing::harness::packet(ME, TARGET, id)));
+        node.wait(500).searches().len()
+    });
+    assert_eq!(searches, [0, 1, 0]);
+}
+
+#[test]
+fn a_search_is_relayed_once_even_by_a_node_with_a_route() {
+    let (mut node, search) = (with_route(10), Search { sequence: Some(8), id: 1, hops_left: 5 });
+    node.ask(2, TARGET, RequestKind::Search(search));
+    assert_eq!(node.wait(1000).searches(), [Search { sequence: Some(10), hops_left: 4, ..search }]);
+    node.ask(3, TARGET, RequestKind::Search(search));
+    node.ask(3, TARGET + 1, RequestKind::Search(Search { hops_left: 0, ..search }));
+    assert_eq!(node.wait(1000).searches(), []);
+}
+
+#[test]
+fn the_answer_to_a_search_displaces_cheaper_routes_and_is_passed_on_at_once() {
+    let mut node = with_route(10);
+    node.ask(1, ME, RequestKind::Search(Search { sequence: Some(10), id: 1, hops_left: 5 }));
+    let answer = node.wait(10).sequence;
+    node.offer(2, 10, 2);
+    assert_eq!(node.next_hop(), Some(1));
+    node.offer(3, answer, 9);
+    assert_eq!((node.next_hop(), node.wait(10).route()), (Some(3), Some((answer, 10))));
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::protocols::mdsdv::wire::{
-    Draft, Entry, Layout, ReplayRequest, Request, RequestKind, Span, Update,
+    Draft, Entry, Layout, ReplayRequest, Request, RequestKind, Search, Span, Update,
 };
 
 const SENDER: Addr = Addr(0x0a4d_0001);
@@ -62,7 +62,7 @@ fn a_list_is_as_narrow_as_its_addresses_allow() {
 
 #[test]
 fn a_update_with_every_section() {
-    let parts: [&[u8]; 8] = [
+    let parts: [&[u8]; 9] = [
         &[0xd5, 2, 1, 5],
         &[0xab, 0xcd, 7, 10, 1, 1, 0, 2, 0x85],
         &[12, 40],
@@ -70,13 +70,15 @@ fn a_update_with_every_section() {
         &[2, 12, 20, 30, 3, 1, 8, 2, 4, 1, 6, 4, 255, 4],
         &[3, 6, 10, 77, 0, 2, 17, 1],
         &[4, 11, 10, 77, 0, 9, 1, 0, 10, 77, 0, 2, 13],
-        &[4, 8, 10, 77, 0, 8, 0, 1, 255, 3],
+        &[4, 7, 10, 77, 0, 8, 0, 1, 255],
+        &[4, 10, 10, 77, 0, 7, 1, 2, 1, 13, 99, 3],
     ];
     let bytes = parts.concat();
     let update = Update::decode(SENDER, &bytes[4..]).unwrap();
-    let (renew, search) = (
+    let (renew, route, search) = (
         RequestKind::SequenceNumber { via: node(2), sequence: 13 },
-        RequestKind::Search { below: 255, reach: 3 },
+        RequestKind::Route { below: 255 },
+        RequestKind::Search(Search { sequence: Some(13), id: 99, hops_left: 3 }),
     );
     let mut draft = Draft::new(&update.hello, 12);
     draft.changes = vec![entry(node(9), node(9), 6, 5)];
@@ -85,7 +87,8 @@ fn a_update_with_every_section() {
     draft.replay_requests = vec![ReplayRequest { neighbour: node(2), since: 17, urgent: true }];
     draft.requests = vec![
         Request { destination: node(9), urgent: true, kind: renew },
-        Request { destination: node(8), urgent: false, kind: search },
+        Request { destination: node(8), urgent: false, kind: route },
+        Request { destination: node(7), urgent: true, kind: search },
     ];
 
     assert_eq!((update.sequence, update.version), (12, 40));

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 pub(super) use entries::{Entries, Entry, Layout};
-pub(super) use update::{Draft, ReplayRequest, Request, RequestKind, Span, Update};
+pub(super) use update::{Draft, ReplayRequest, Request, RequestKind, Search, Span, Update};
 
 use crate::routing::wire::{self, WireId};
 use crate::routing::{Addr, Rejection};

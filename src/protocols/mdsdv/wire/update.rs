@@ -29,10 +29,24 @@ pub(in crate::protocols::mdsdv) struct Request {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(in crate::protocols::mdsdv) enum RequestKind {
     /// `via` is to come up with this sequence number, from the destination if need be.
-    SequenceNumber { via: Addr, sequence: u16 },
-    /// Whoever has a route that costs less than `below` is to say so. Those who have lost theirs
-    /// ask in turn, for `reach` more hops.
-    Search { below: u8, reach: u8 },
+    SequenceNumber {
+        via: Addr,
+        sequence: u16,
+    },
+    /// Any neighbour with a route that costs less than `below` is to say so.
+    Route {
+        below: u8,
+    },
+    Search(Search),
+}
+
+/// A flooded request, which only the destination answers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(in crate::protocols::mdsdv) struct Search {
+    /// The newest of the destination's numbers that it has met on its way.
+    pub sequence: Option<u16>,
+    pub id: u8,
+    pub hops_left: u8,
 }
 
 /// The changes numbered above `after` and up to `through`, less those since superseded.

@@ -6,6 +6,8 @@ mod rig;
 
 use std::time::Duration;
 
+use rig::{Rig, Truth};
+
 use super::hello::Ihu;
 use super::*;
 use crate::routing::harness::{self, DataPath, Network, addr};
@@ -33,7 +35,9 @@ impl Protocol for Greeter {
             Event::Message { from, bytes, .. } => {
                 cx.hello_heard(from, &wire::decode(WireId::Mdsdv, bytes).unwrap());
             }
-            Event::Packet(packet) => cx.forward(packet.destination, packet),
+            Event::Packet(packet) | Event::Recalled { packet, .. } => {
+                cx.forward(packet.destination, packet)
+            }
             Event::Link(_, change) => self.changes.push(change),
             _ => {}
         }
@@ -269,6 +273,34 @@ fn a_frame_that_the_driver_gave_up_is_sent_again() {
     net.run(millis(50));
     assert_eq!(net.log.deliveries.iter().map(|each| each.id).collect::<Vec<_>>(), [id]);
     assert_eq!(net.protocol(0).changes, [LinkEvent::Suspect, LinkEvent::Confirmed]);
+}
+
+#[test]
+fn a_frame_is_sent_again_although_the_neighbour_was_heard_during_its_retries() {
+    for (failures, resent) in [(1, &[][..]), (2, &[7])] {
+        let station = |failures| Some(Station { failures: Some(failures), ..Station::default() });
+        let mut rig = Rig::new(&[Truth { station: station(1), ..Truth::radio(1, 1, 400) }]);
+        rig.run(secs(30));
+        rig.stack.kernel_sent(rig.now, &harness::packet(0, 1, 7));
+        rig.run(millis(60));
+        rig.links[0].station = station(failures);
+        rig.run(secs(1));
+        assert_eq!(rig.packets, resent);
+    }
+}
+
+#[test]
+fn hellos_keep_to_their_share_in_any_crowd() {
+    for count in [70, 200] {
+        let greeter = |_: &_| Box::new(Greeter { changes: Vec::new() });
+        let mut net = Network::new(count, DataPath::Kernel, 1, greeter);
+        (0..count).for_each(|a| (0..a).for_each(|b| net.link(a, b)));
+        net.run(secs(20));
+        net.log.clear();
+        net.run(secs(20));
+        assert!(net.log.messages.len() < 20 * 32, "{} of {count}", net.log.messages.len());
+        assert_eq!(net.node(0).links().count_usable(), count - 1);
+    }
 }
 
 #[test]

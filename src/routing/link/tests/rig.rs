@@ -79,6 +79,8 @@ pub struct Rig {
     pub moves: Vec<(usize, u32)>,
     /// What the probes and their answers have taken.
     pub spent: Duration,
+    /// The ids of the packets that the stack has sent.
+    pub packets: Vec<u32>,
     answers: Vec<(Time, Truth)>,
     next_broadcast: Time,
     rng: Rng,
@@ -93,6 +95,7 @@ impl Rig {
             stack: Stack::new(addr(0), DataPath::Kernel, Box::new(Listener), config, Rng::new(2)),
             moves: Vec::new(),
             spent: Duration::ZERO,
+            packets: Vec::new(),
             answers: Vec::new(),
             next_broadcast: Time::ZERO + millis(1),
             rng,
@@ -186,6 +189,7 @@ impl Rig {
                         self.answers.push((self.now + took + wait, link));
                     }
                 }
+                Output::Packet { packet, .. } => self.packets.push(packet.id),
                 _ => {}
             }
         }

@@ -2,6 +2,7 @@
 //!
 //! Every node floods an update about itself once a period, and at once when a route error names it.
 
+mod age;
 mod feasibility;
 mod maintenance;
 mod outbox;
@@ -12,7 +13,7 @@ use feasibility::{Destination, State};
 use outbox::Outbox;
 
 use super::super::table::{INFINITE, Route, Tick};
-use super::super::wire::{Failure, Head};
+use super::super::wire::{Entry, Failure, Head};
 use super::super::{Config, Exchange};
 use super::wire::{Error, HELLO, Header};
 use super::{OTHER_EXCHANGE, leads_onward};
@@ -38,6 +39,8 @@ pub(super) struct Hardened {
     pub sequence: u16,
     started_at: Time,
     next_flood: Option<Time>,
+    /// Routes are expired with the first hello after this.
+    next_expiry: Time,
     outbox: Outbox,
     searches: Searches,
     /// Searches for unknown and for known destinations are limited apart, so that traffic to absent
@@ -126,16 +129,19 @@ impl Hardened {
 
     /// Starts a flood of our own, and forgets what has not been flooded for long.
     fn start_flood(&mut self, cx: &mut Context<'_>, node: &mut Node) {
-        let (now, Config { period, route_lifetime, forget_after, .. }) =
-            (cx.now(), node.config.clone());
+        let (now, Config { period, forget_after, .. }) = (cx.now(), node.config.clone());
         self.sequence = self.sequence.wrapping_add(2);
         self.next_flood = Some(now + cx.rng().jittered(period));
-        let (tick, lifetime) = (Tick::at(now), Tick::count(route_lifetime));
-        self.remove(cx, node, "it expired", |route| {
-            route.hops > 1 && tick.since(route.heard) > lifetime
-        });
         node.table.retain(|_, known| {
             !known.routes.is_empty() || now < known.state.reachable_at + forget_after
+        });
+    }
+
+    fn expire(&mut self, cx: &mut Context<'_>, node: &mut Node) {
+        let (now, config) = (Tick::at(cx.now()), node.config.clone());
+        self.next_expiry = cx.now() + config.period / 8;
+        self.remove(cx, node, "it expired", |route| {
+            route.hops > 1 && age::has_expired(route, now, &config)
         });
     }
 
@@ -154,7 +160,14 @@ impl Hardened {
             errors: self.outbox.take_errors(),
         };
         let entries: Vec<_> = std::iter::from_fn(|| self.outbox.take_update())
-            .filter_map(|address| Some(node.table.get(address)?.active()?.entry(address)))
+            .filter_map(|address| {
+                let route = node.table.get(address)?.active()?;
+                let age = age::to_send(route, Tick::at(cx.now()), is_dump, &node.config);
+                Some(Entry {
+                    least_cost: if route.hops > 1 { age } else { 0 },
+                    ..route.entry(address)
+                })
+            })
             .take(header.capacity(cx.max_message()))
             .collect();
         let kind = match (header.errors.is_empty(), entries.is_empty()) {
@@ -181,6 +194,7 @@ impl Exchange for Hardened {
             sequence: 0,
             started_at: Time::ZERO,
             next_flood: None,
+            next_expiry: Time::ZERO,
             outbox: Outbox::default(),
             searches: Searches::default(),
             search_limits: [RateLimit::new(millis(500), 4), RateLimit::per_second(32)],
@@ -215,6 +229,9 @@ impl Exchange for Hardened {
         let now = cx.now();
         if self.next_flood.is_some_and(|due| due <= now) {
             self.start_flood(cx, node);
+        }
+        if self.next_expiry <= now {
+            self.expire(cx, node);
         }
         for (destination, _) in self.searches.retry(now, &node.pending, &SEARCH_WAITS) {
             self.search(cx, node, destination);
@@ -253,7 +270,9 @@ impl Exchange for Hardened {
                 && extend_path(entry.cost, link_cost) < INFINITE
             {
                 let route = Route { link_cost, ..Route::through(from, &entry, heard) };
-                placed &= self.offer(cx, node, entry.destination, route);
+                if !age::has_expired(&route, heard, &node.config) {
+                    placed &= self.offer(cx, node, entry.destination, route);
+                }
             }
         });
         for error in header.errors {
