@@ -237,7 +237,7 @@ impl Driver {
         self.ports.findings().chain(warnings.map(|text| Check::Warning.finds(text)))
     }
 
-    pub fn routes(&self) -> Vec<RouteRow> {
+    pub fn routes(&self) -> impl Iterator<Item = RouteRow> {
         self.node.routes(self.clock.now(), |prefix| self.fib.is_installed(prefix.into()))
     }
 }

@@ -289,7 +289,7 @@ impl Join {
 
     fn move_away(&mut self, now: Time, driver: &Driver) -> bool {
         let Some(old) = self.chosen.filter(|_| self.moves.allow(now)) else { return false };
-        let known = driver.routes().into_iter().filter_map(|route| route.destination.parse().ok());
+        let known = driver.routes().filter_map(|route| route.destination.parse().ok());
         let taken: Vec<Ipv4Addr> = known.chain([old.addr()]).collect();
         // By chance, since the other node may have our hardware address too.
         let Some(new) = address::pick(old.trunc(), random(), &taken) else {

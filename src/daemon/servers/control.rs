@@ -67,7 +67,7 @@ async fn answer(
         Some(Request::Status) => json_line(&supervisor.borrow_mut().status()),
         Some(Request::Nodes) => json_line(&supervisor.borrow_mut().nodes()),
         Some(Request::Events) => json_line(&supervisor.borrow_mut().events()),
-        Some(Request::Routes) => json_line(&supervisor.borrow_mut().for_reader().routes()),
+        Some(Request::Routes) => json_list(supervisor.borrow_mut().for_reader().routes()),
         Some(Request::Neighbours) => json_line(&supervisor.borrow_mut().for_reader().neighbours()),
         Some(Request::Topology(target)) => json_line(&supervisor.borrow_mut().look(target)),
         Some(Request::Trace(target)) => json_line(&supervisor.borrow_mut().trace(target)),
@@ -94,6 +94,14 @@ async fn monitor(mut stream: UnixStream, supervisor: &Shared) -> Result<()> {
             _ = stream.read(&mut unwanted) => return Ok(()),
         };
     }
+}
+
+/// The same as [`json_line`] of a list, without holding the list.
+fn json_list(rows: impl Iterator<Item = impl Serialize>) -> Result<Vec<u8>> {
+    let mut line = Vec::new();
+    serde::Serializer::collect_seq(&mut serde_json::Serializer::new(&mut line), rows)?;
+    line.push(b'\n');
+    Ok(line)
 }
 
 fn json_line(value: &impl Serialize) -> Result<Vec<u8>> {

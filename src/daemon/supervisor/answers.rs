@@ -19,8 +19,8 @@ impl Supervisor {
         self.node().map_or(Vec::new(), |node| node.neighbours(self.clock.now()))
     }
 
-    pub fn routes(&self) -> Vec<RouteRow> {
-        self.driver.as_ref().map_or(Vec::new(), Driver::routes)
+    pub fn routes(&self) -> impl Iterator<Item = RouteRow> {
+        self.driver.iter().flat_map(Driver::routes)
     }
 
     /// Someone is about to read the node's tables, so the names that they lack are asked for.
@@ -43,7 +43,13 @@ impl Supervisor {
         let now = self.clock.now();
         let (reports, is_waiting) = self.driver.as_mut()?.node.look(now, target);
         let status = self.for_reader().status();
-        let mut graph = Graph::new(status, &self.neighbours(), &self.routes(), &reports, target)?;
+        let mut graph = Graph::new(
+            status,
+            &self.neighbours(),
+            &Vec::from_iter(self.routes()),
+            &reports,
+            target,
+        )?;
         let mut nodes = self.node()?.roster().rows(now);
         graph.add_memory(
             &mut nodes,
@@ -115,7 +121,7 @@ impl Supervisor {
             lost: roster.iter().flat_map(|roster| roster.lost()).collect(),
             gateway,
             gateway_name: gateway.and_then(|gateway| roster?.name(gateway).cloned()),
-            routes: self.routes().iter().filter(|route| route.active).count(),
+            routes: self.routes().filter(|route| route.active).count(),
             problems: self.diagnosis.problems.problems(),
             warnings: self.diagnosis.problems.warnings(),
             uplink: self.gateway.uplink.state(),

@@ -119,11 +119,16 @@ impl Node {
             .collect()
     }
 
-    /// `is_installed` says whether the kernel has taken the route to a prefix.
-    pub fn routes(&self, now: Time, is_installed: impl Fn(IpNet) -> bool) -> Vec<RouteRow> {
+    /// `is_installed` says whether the kernel has taken the route to a prefix. The rows are made one by
+    /// one, since all of a flooded table's would double the daemon's memory.
+    pub fn routes(
+        &self,
+        now: Time,
+        is_installed: impl Fn(IpNet) -> bool,
+    ) -> impl Iterator<Item = RouteRow> {
         let mut routes = self.stack.routes(now);
         routes.sort_by_key(|route| (route.destination, !route.active, route.hops));
-        let nodes = routes.into_iter().map(|route| {
+        let nodes = routes.into_iter().map(move |route| {
             let allowed = self.policy().is_routable(route.destination);
             RouteRow {
                 destination: route.destination.to_string(),
@@ -141,7 +146,7 @@ impl Node {
         });
         let mut offers: Vec<_> = self.services.announcements.offers().collect();
         offers.sort_by_key(|offer| (offer.prefix, offer.metric.cost));
-        let prefixes = offers.into_iter().map(|offer| {
+        let prefixes = offers.into_iter().map(move |offer| {
             let next_hop = self.services.next_hops.get(&offer.owner).copied();
             let refusal = self.services.refusal(&offer);
             let chosen = self.services.prefixes.get(offer.prefix);
@@ -179,7 +184,7 @@ impl Node {
                 detail: format!("behind {}{remarks}", offer.owner),
             }
         });
-        nodes.chain(prefixes).chain(self.client_rows(now)).collect()
+        nodes.chain(prefixes).chain(self.client_rows(now))
     }
 
     fn client_rows(&self, now: Time) -> Vec<RouteRow> {

@@ -241,7 +241,7 @@ impl Mesh {
 
     pub fn routes(&mut self, host: usize) -> Vec<RouteRow> {
         let now = self.now();
-        self.node(host).routes(now, |_| true)
+        self.node(host).routes(now, |_| true).collect()
     }
 
     /// As `status` lists them.
