@@ -18,6 +18,7 @@ fn a_lost_node_is_listed_logged_and_in_the_verdict() {
     let show = |arguments| lab[0].run(&mut manetd(arguments));
     eventually("all is well", || show("status").starts_with("All is well: 1 neighbour, 3 nodes"));
     eventually("both are known", || lab[1].ask("status")["neighbours"] == 2);
+    eventually("it has told its name", || lab[0].row("nodes", "name", "node-2")["state"] == "up");
     lab.order("stop 2");
     within(secs(60), "it is lost", || lab[0].row("nodes", "name", "node-2")["state"] == "lost");
     assert_eq!(lab[0].row("nodes", "name", "node-2")["heard_by"], "10.77.0.2");

@@ -95,7 +95,7 @@ fn a_newcomer_learns_names_and_a_new_name_spreads() {
 fn a_name_from_the_air_is_made_harmless() {
     let lab = Lab::up("line:2 --proto dsdv");
     let send = inject(&lab[1], address(0), 6690);
-    let probe = [0xd5, 2, 135, 10, 77, 0, 9, 0, 0, 0, 0, 1, 0, 1, 8];
+    let probe = [0xd5, 2, 135, 0, 0, 10, 77, 0, 9, 0, 0, 0, 0, 1, 0, 1, 8];
     eventually("it is shown", || {
         send(&dsdv_routes(&[address(8)]));
         send(&[&probe, &b"\x1b[J\"<a>\n"[..]].concat());
