@@ -8,7 +8,8 @@ use rand_xoshiro::rand_core::{RngCore, SeedableRng};
 
 use crate::support::*;
 
-const MEMORY_LIMIT_KIB: u64 = 32 << 10;
+/// Of the 32 MiB, the rest is for the program's own pages. A test's build has twice as many as a release.
+const MEMORY_LIMIT_KIB: u64 = 20 << 10;
 
 tests! {
     memory_stays_level_as_nodes_come_and_go,
@@ -127,8 +128,9 @@ fn invented_destinations_stay_within_32_mib(protocol: &str) {
     }
     bystander.settle();
     lab.flow(1, 0).settle();
-    let peak: u64 = daemons[1].property("VmHWM").parse().unwrap();
-    assert!(peak < MEMORY_LIMIT_KIB, "{peak} KiB");
+    let [peak, program] =
+        ["VmHWM", "RssFile"].map(|it| daemons[1].property(it).parse::<u64>().unwrap());
+    assert!(peak - program < MEMORY_LIMIT_KIB, "{peak} KiB, of which {program} are the program");
     assert!(most_nodes > 100, "the flood was not believed, and so shows nothing");
     assert!(daemons[1].log().lines().count() < 100, "the log is flooded too");
 }
