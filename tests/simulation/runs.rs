@@ -217,7 +217,12 @@ fn the_oracle_sends_no_message_and_nothing_beats_it() {
     for radio in ["", "--channel 802.11g --profile field", "--fading nakagami"] {
         let flags =
             format!("--nodes 20 --area 1500x400 --speed 20 --flows 4 --duration 60 {radio}");
-        let oracle = mean_of(3, &format!("--proto oracle {flags}"), "pdf");
+        // The last packet may be on its way when the run ends.
+        let ceiling = |seed| {
+            let run = sim(here(), &format!("--proto oracle {flags} --seed {seed}"));
+            number(&run, "pdf") + 100.0 * number(&run, "in_flight").min(1.0) / number(&run, "sent")
+        };
+        let oracle = (1..=3).map(ceiling).sum::<f64>() / 3.0 + 1e-9;
         for proto in PROTOCOLS {
             let pdf = mean_of(3, &format!("--proto {proto} {flags}"), "pdf");
             assert!(pdf <= oracle, "{proto} {radio}: {pdf} against {oracle}");
