@@ -18,7 +18,8 @@ const PROMISING: f32 = 1.6;
 /// That route's cost is asked for again after this time.
 const ROUTE_MEMORY: Duration = secs(10);
 /// On one interface, idle links beyond so many keep their guess, which the others have corrected.
-/// Among more nodes than this each measures fewer, so that together they send no more probes.
+/// Among more neighbours than this a node measures fewer, so that all together send no more probes.
+/// On a wire, where the links are alike, it then measures one.
 const MOST_MEASURED: usize = 12;
 /// The same where the signal is all that tells which links are promising.
 const MOST_WITHOUT_ROUTES: usize = 4;
@@ -207,12 +208,15 @@ impl Links {
         for (.., link) in rows().filter(|(.., link)| link.airtime.is_measured()) {
             *measured.entry(link.interface).or_default() += 1;
         }
-        let in_a_crowd = MOST_MEASURED.pow(2) / self.table.len().max(1);
         let is_wanted = |(_, neighbour, link): &(Addr, &Neighbour, &Link)| {
             let is_unranked = neighbour.route.is_none() && link.airtime.signal_dbm().is_some();
             let most = if is_unranked { MOST_WITHOUT_ROUTES } else { MOST_MEASURED };
-            let has_room =
-                measured.get(&link.interface).is_none_or(|&it| it < most.min(in_a_crowd));
+            let most = match self.table.len() {
+                ..=MOST_MEASURED => most,
+                crowd if link.is_radio() => most.min(MOST_MEASURED.pow(2) / crowd),
+                _ => 1,
+            };
+            let has_room = measured.get(&link.interface).is_none_or(|&it| it < most);
             let needs_proof = neighbour.needs_proof(link);
             (has_room
                 || needs_proof
