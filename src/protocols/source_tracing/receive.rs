@@ -150,7 +150,8 @@ impl SourceTracing {
         let mut changes = take(&mut self.changes);
         self.table.settle(cx.now(), &mut changes);
         for change in changes.drain(..) {
-            if change.is_first {
+            // Only a newcomer's neighbours say so, since each of DST's searches teaches far nodes too.
+            if change.is_first && cx.links.cost(change.destination).is_some() {
                 cx.links.node_joined(cx.now());
             }
             self.install(cx, &change);

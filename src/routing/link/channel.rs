@@ -8,6 +8,8 @@ use crate::routing::{Time, millis, secs};
 pub(super) const MAX_RTT: Duration = millis(500);
 /// An ARP exchange at 1 Mb/s takes about 4 ms, so an RTT of five times that means a loaded channel.
 pub(super) const SLOW_RTT: Duration = millis(20);
+/// An ARP exchange at 802.11g's rates is quicker than this, and one at 2 Mb/s is not.
+const QUICK_RTT: Duration = millis(2);
 /// Above this RTT no packet is sent again: it would only push another out of the queue. Measured:
 /// half or twice this delivers the same.
 const SATURATED_RTT: Duration = millis(50);
@@ -39,6 +41,7 @@ pub(super) struct Channel {
     burst_until: Time,
     /// The mean over all links, used as the first estimate for a new one.
     pub rtt: Duration,
+    least_rtt: Option<Duration>,
     /// The mean time until our frames are answered or acknowledged.
     delay: Duration,
     congested_until: Time,
@@ -74,6 +77,10 @@ impl Channel {
         }
     }
 
+    pub fn note_rtt(&mut self, rtt: Duration) {
+        self.least_rtt = Some(self.least_rtt.map_or(rtt, |least| least.min(rtt)));
+    }
+
     pub fn is_congested(&self, now: Time) -> bool {
         now < self.congested_until
     }
@@ -81,6 +88,12 @@ impl Channel {
     /// The retries on one failing link look like congestion too, but between them frames are quick.
     pub fn is_full(&self, now: Time) -> bool {
         self.is_congested(now) && self.quick < FEW_QUICK
+    }
+
+    /// Whether frames are so quick that acting on a mere suspicion is cheap. On a loaded slow channel
+    /// most failures are collisions, and the extra updates and copies would cost several points of delivery.
+    pub fn is_quick(&self) -> bool {
+        self.least_rtt.is_none_or(|least| least <= QUICK_RTT)
     }
 
     pub fn is_in_burst(&self, now: Time) -> bool {

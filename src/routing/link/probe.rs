@@ -385,6 +385,7 @@ impl Prober {
         // An answer may be lost, and a frame that waits for ARP shows in no counter. The verdict
         // can wait, but a link that has failed or has never answered is better avoided meanwhile.
         if counted
+            && env.channel.is_quick()
             && !env.channel.is_full(now)
             && (check.failures > 0 || self.min_rtt == MAX_RTT)
             && now >= check.began + config.link_timeout / 2
@@ -479,6 +480,7 @@ impl Prober {
         self.rtt = smooth(self.rtt, sample);
         self.min_rtt = self.min_rtt.min(sample);
         env.channel.rtt = smooth(env.channel.rtt, sample);
+        env.channel.note_rtt(sample);
         env.frame_took(sample / 2);
     }
 
@@ -497,7 +499,8 @@ impl Prober {
     /// Notes that everything sent so far has arrived.
     fn confirm(&mut self, env: &mut Env<'_>) {
         let goes_on = self.has_counters() && self.used_until > env.now;
-        self.settled_at = self.has_counters().then_some(env.now + LAST_POLL);
+        self.settled_at =
+            (self.has_counters() && env.channel.is_quick()).then_some(env.now + LAST_POLL);
         (self.unconfirmed_since, self.frame_was_seen) = (goes_on.then_some(env.now), false);
         self.next_poll = goes_on.then_some(env.now + POLL_INTERVAL).or(self.settled_at);
         let quality = env.link.delivery.0;

@@ -51,8 +51,9 @@ impl Links {
         }
     }
 
+    /// Not on a congested channel, where hellos are overdue because they have collided.
     pub(crate) fn has_turnover(&self, now: Time) -> bool {
-        now < self.turnover.until
+        now < self.turnover.until && !self.channel.is_congested(now)
     }
 
     /// When to probe a neighbour unless it is heard. A slow link often loses hellos, and its probes

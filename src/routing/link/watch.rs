@@ -158,6 +158,7 @@ impl Links {
     /// leave no doubt which it was, and the protocol may have a standby.
     pub(in crate::routing) fn may_recall(&self, neighbour: Addr) -> bool {
         self.settings.sensing.has_hellos()
+            && self.channel.is_quick()
             && self.has_counters(neighbour)
             && self.copies.count(neighbour) <= 1
     }
