@@ -150,8 +150,7 @@ impl SourceTracing {
         let mut changes = take(&mut self.changes);
         self.table.settle(cx.now(), &mut changes);
         for change in changes.drain(..) {
-            // Only a newcomer's neighbours say so, since each of DST's searches teaches far nodes too.
-            if change.is_first && cx.links.cost(change.destination).is_some() {
+            if change.is_first {
                 cx.links.node_joined(cx.now());
             }
             self.install(cx, &change);
