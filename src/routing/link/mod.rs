@@ -154,7 +154,7 @@ impl Links {
         self.settings.sensing.is_on_demand()
     }
 
-    /// Whether nearly all of them have.
+    /// Whether nearly all frames have lately had to wait long for the channel.
     pub(crate) fn is_full(&self, now: Time) -> bool {
         self.channel.is_full(now)
     }

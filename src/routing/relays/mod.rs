@@ -40,7 +40,7 @@ const GOOD: Grade = 3;
 const ENOUGH_WHEN_BUSY: f32 = 0.88;
 /// How long the channel counts as busy after a frame has had to wait for it.
 const BUSY_MEMORY: Duration = secs(10);
-/// With more neighbours than this, their links can be compared. The link layer has the same number.
+/// With more neighbours than this, their links can be compared.
 const DENSE: usize = 6;
 /// With more than this, each speaks too rarely to tell a good link from a fair one.
 const CROWDED: usize = 32;
